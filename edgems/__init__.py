@@ -1,0 +1,42 @@
+"""Edge multiscale finite elements for −∇·(κ∇u) = f with rough, high-contrast κ."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from edgems.exceptions import ConvergenceWarning, InputError
+
+if TYPE_CHECKING:
+    from edgems.bases import Haar, Hierarchical, MsFEM, Steklov
+    from edgems.coarse.grid import CoarseGrid
+    from edgems.problem import MultiscaleProblem
+
+__version__ = "0.1.0"
+__all__ = [
+    "CoarseGrid",
+    "ConvergenceWarning",
+    "Haar",
+    "Hierarchical",
+    "InputError",
+    "MsFEM",
+    "MultiscaleProblem",
+    "Steklov",
+]
+
+# Loaded on first use, so that `edgems --help` does not wait for dolfinx.
+_HOMES = {
+    "CoarseGrid": "coarse.grid",
+    "MultiscaleProblem": "problem",
+    **dict.fromkeys(["Haar", "Hierarchical", "MsFEM", "Steklov"], "bases"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"edgems.{_HOMES[name]}"), name)
+    if name in ("gallery", "plot", "wavelets"):
+        return import_module(f"edgems.{name}")
+    raise AttributeError(f"module 'edgems' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "gallery", "plot", "wavelets"]

@@ -1,0 +1,49 @@
+"""WEMsFEM (algorithm 2 of the paper): κ-harmonic extensions of wavelets on ∂ω."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from edgems.bases.protocol import Basis, LocalProblem
+from edgems.exceptions import whole_number
+
+# Some thousands of traces a neighbourhood: far past where the fine solution is reached.
+_MOST_LEVELS = {2: 10, 3: 5}
+
+
+@dataclass(frozen=True)
+class EdgeWavelets(Basis):
+    """A basis given by its traces."""
+
+    level: int = 2
+
+    def __post_init__(self) -> None:
+        whole_number("the level", self.level, 0, _MOST_LEVELS[2])
+
+    @abstractmethod
+    def _count(self, dim: int) -> int:
+        """The number of traces."""
+
+    @abstractmethod
+    def _traces(self, points: np.ndarray) -> np.ndarray:
+        """The traces at points on the boundary of the unit box."""
+
+    def _size(self, dim: int, load_functions: int) -> int:
+        whole_number(f"in {dim}-D the level", self.level, 0, _MOST_LEVELS[dim])
+        return self._count(dim) + load_functions
+
+    def _functions(self, local: LocalProblem) -> np.ndarray:
+        points = local.boundary
+        if len(points) * self._count(points.shape[1]) > 200_000:  # too large to keep
+            traces = self._traces(points)
+        else:
+            traces = _shared_traces(self, points.tobytes(), points.shape[1])
+        functions = local.extend(traces)
+        return np.hstack([functions, local.loads()]) if local.load_functions else functions
+
+
+@lru_cache(maxsize=32)
+def _shared_traces(basis: EdgeWavelets, points: bytes, dim: int) -> np.ndarray:
+    return basis._traces(np.frombuffer(points).reshape(-1, dim))

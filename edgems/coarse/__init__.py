@@ -1,0 +1,1 @@
+"""Which fine cells and dofs make each coarse cell and neighbourhood, and on which rank."""

@@ -1,0 +1,127 @@
+"""From the user's ``coarse`` argument to grid lines that suit the mesh."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.coarse.grid import CoarseGrid
+from edgems.exceptions import InputError, whole_number
+from edgems.fine.space import FineSpace
+from edgems.linalg.native import kernel
+from edgems.runtime.parallel import allreduce
+
+type Coarse = int | Sequence[int] | CoarseGrid | None
+
+# H/h. Smaller boxes make the coarse solve dear; larger ones, the local problems.
+_CELLS_A_SIDE = {2: 32, 3: 8}
+
+
+class Survey(NamedTuple):
+    """The sizes of a mesh's cells, by axis."""
+
+    midpoints: np.ndarray
+    mean_width: np.ndarray
+    least_width: np.ndarray
+    lines: list[np.ndarray] | None  # of a rectangular grid, which may have cells missing
+
+
+def survey(space: FineSpace) -> Survey:
+    """Measure the cells. Collective."""
+    comm, tolerance = space.comm, 1e-9 * (space.upper - space.lower)
+    midpoints, starts, widths, aligned = _measure(space.dofmap, space.x, tolerance)
+    lines = None
+    if comm.allreduce(aligned, op=MPI.LAND):
+        lines = []
+        for axis, start in enumerate(starts):
+            values = np.unique(np.concatenate(comm.allgather(np.unique(start))))
+            distinct = np.diff(values, prepend=-np.inf) > tolerance[axis]
+            lines.append(np.append(values[distinct], space.upper[axis]))
+        if math.prod(len(axis) - 1 for axis in lines) > 100 * space.cells:
+            lines = None
+    mean = allreduce(comm, widths[0]) / space.cells
+    return Survey(midpoints, mean, allreduce(comm, widths[1], MPI.MIN), lines)
+
+
+def choose_lines(coarse: Coarse, space: FineSpace, cells: Survey) -> list[np.ndarray]:
+    """Grid lines from one end of the mesh to the other, on fine grid lines if there are any."""
+    extent = space.upper - space.lower
+    if cells.lines is not None:
+        most = [len(axis) - 1 for axis in cells.lines]
+    else:
+        most = [int(n) for n in extent / np.maximum(cells.least_width, 1e-9 * extent)]
+    counts = _default(space, cells, most) if coarse is None else _counts(coarse, space.dim)
+    too_many = cells.lines is None and math.prod(counts) > space.cells
+    if too_many or any(n > limit for n, limit in zip(counts, most, strict=True)):
+        fine = " × ".join(map(str, most)) if cells.lines is not None else f"{space.cells:,}"
+        raise InputError(
+            f"the coarse grid ({' × '.join(map(str, counts))} cells) is finer than the mesh "
+            f"({fine} cells): ask for fewer coarse cells, or refine the mesh"
+        )
+    if isinstance(coarse, CoarseGrid):
+        margin = 1e-9 * extent
+        return [
+            np.concatenate([[low], axis[(axis > low + gap) & (axis < high - gap)], [high]])
+            for axis, low, high, gap in zip(
+                coarse.lines, space.lower, space.upper, margin, strict=True
+            )
+        ]
+    if cells.lines is None:
+        return [np.linspace(*ends, n + 1) for *ends, n in zip(space.lower, space.upper, counts)]  # noqa: B905
+    return [
+        axis[(2 * np.arange(n + 1) * (len(axis) - 1) + n) // (2 * n)]
+        for axis, n in zip(cells.lines, counts, strict=True)
+    ]
+
+
+def _counts(coarse: Any, dim: int) -> list[int]:
+    if isinstance(coarse, CoarseGrid):
+        coarse = coarse.shape
+    counts = list(coarse) if np.ndim(coarse) == 1 else [coarse] * dim
+    if len(counts) != dim:
+        raise InputError(
+            f"the coarse grid has {len(counts)} axes and the mesh {dim}: give one count, or {dim}"
+        )
+    return [whole_number("the number of coarse cells", n, 1, 10**9) for n in counts]
+
+
+def _default(space: FineSpace, cells: Survey, most: list[int]) -> list[int]:
+    tdim = space.V.mesh.topology.dim
+    across = np.array(most, dtype=float)
+    if cells.lines is None:
+        across = np.minimum(across, (space.upper - space.lower) / cells.mean_width)
+        # On a graded mesh the mean width is the small cells': do not drown the rest in boxes.
+        across *= min(1.0, (2 * space.size / across.prod()) ** (1 / space.dim))
+    counts = np.rint(across / _CELLS_A_SIDE[tdim])
+    return np.maximum(counts, np.where(across >= 8, 2, 1)).astype(int).tolist()
+
+
+@kernel
+def _measure(
+    dofmap: np.ndarray, x: np.ndarray, tolerance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+    """Midpoints, lower ends, (total, least) widths, and whether all vertices are box corners."""
+    count, k, dim = dofmap.shape[0], dofmap.shape[1], x.shape[1]
+    midpoints, starts, widths = np.empty((dim, count)), np.empty((dim, count)), np.empty((2, dim))
+    off = 0
+    for axis in range(dim):
+        total, least = 0.0, np.inf
+        for cell in range(count):
+            low = high = mean = x[dofmap[cell, 0], axis]
+            for v in range(1, k):
+                value = x[dofmap[cell, v], axis]
+                low = value if value < low else low
+                high = value if value > high else high
+                mean += value
+            if off == 0:
+                for v in range(k):
+                    value = x[dofmap[cell, v], axis]
+                    off += (value - low > tolerance[axis]) & (high - value > tolerance[axis])
+                off += high - low <= tolerance[axis]
+            midpoints[axis, cell], starts[axis, cell] = mean / k, low
+            total, least = total + (high - low), min(least, high - low)
+        widths[0, axis], widths[1, axis] = total, least
+    return midpoints, starts, widths, off == 0

@@ -1,0 +1,153 @@
+"""Static condensation of each box onto its boundary."""
+
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.coarse.boxes import Boxes
+from edgems.exceptions import InputError
+from edgems.fine import positivity
+from edgems.fine.elements import Elements
+from edgems.fine.space import corners
+from edgems.linalg import frontal
+from edgems.linalg.native import at, kernel
+from edgems.runtime.memory import arena
+from edgems.runtime.parallel import together
+from edgems.runtime.progress import track
+
+SINGULAR = (
+    "a is singular or indefinite to working precision near {}: keep the contrast of κ below "
+    "about 1e12, and integrate a exactly enough to hold every mode"
+)
+
+
+class Condensation:
+    """S_K = A_bb − A_bi A_ii⁻¹ A_ib for this rank's boxes. Every method is collective.
+
+    Fine vectors are owned dofs × columns, in Fortran order.
+
+    Attributes:
+        schur: S_K by box, on the dofs of `Box.boundary`.
+        shift_invariant: Whether a(1, v) = 0 for all v, as without reaction and Robin terms.
+    """
+
+    def __init__(self, boxes: Boxes) -> None:
+        self.boxes = boxes
+        widths = [len(box.boundary) for box in boxes.mine.values()]
+        panels = arena([box.plan.size for box in boxes.mine.values()])
+        squares = arena([n * n for n in widths])
+        self._factors = {
+            number: frontal.Factor(box.plan, storage)
+            for (number, box), storage in zip(boxes.mine.items(), panels, strict=True)
+        }
+        self.schur = {b: s.reshape(n, n) for b, s, n in zip(boxes.mine, squares, widths)}  # noqa: B905
+        self._holds: dict[int, bool] = {}
+        self.shift_invariant = False
+        self.skeleton_dofs = np.flatnonzero(boxes.skeleton[: boxes.halo.owned])
+
+    @staticmethod
+    def numbers_needed(boxes: Boxes) -> int:
+        """The size of the factors and Schur complements."""
+        return sum(box.plan.size + len(box.boundary) ** 2 for box in boxes.mine.values())
+
+    def update(self, elements: Elements, changed: np.ndarray) -> None:
+        """Condense the boxes in the mask ``changed``."""
+        boxes = self.boxes
+        matrices_of = boxes.fetch_matrices(elements, changed)
+        with together(boxes.comm):
+            for number in track([b for b in boxes.mine if changed[b]], "coarse cells"):
+                box = boxes.mine[number]
+                matrices, locate = (
+                    matrices_of(box),
+                    partial(corners, boxes.x, boxes.dofmap, box.cells),
+                )
+                self._holds[number] = bool(positivity.check(matrices, locate).any())
+                try:
+                    self._factors[number].factorise(matrices, self.schur[number])
+                except frontal.NotPositive:
+                    raise InputError(SINGULAR.format(positivity.describe(locate(0)[0]))) from None
+        self.shift_invariant = not boxes.comm.allreduce(any(self._holds.values()), op=MPI.LOR)
+
+    def condense(self, loads: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+        """Skeleton loads, the interior state for `expand`, and this rank's interior energies.
+
+        Overwrites ``loads``.
+        """
+        halo, columns = self.boxes.halo, loads.shape[1]
+        view = halo.gather(loads)
+        view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
+        energies = np.zeros(columns)
+        sizes = [len(box.dofs) * columns for box in self.boxes.mine.values()]
+        state = [x.reshape(-1, columns) for x in arena(sizes)]
+        for (number, box), x in zip(self.boxes.mine.items(), state, strict=True):
+            plan, panels = box.plan, self._factors[number].panels
+            _condense(
+                plan.fronts, plan.indices, panels, box.dofs, plan.eliminated, view.T, x, energies
+            )
+        return np.ascontiguousarray(halo.reduce(view)[self.skeleton_dofs]), state, energies
+
+    def expand(self, values: np.ndarray, state: list[np.ndarray] | None = None) -> np.ndarray:
+        """Fine vectors from their skeleton values: κ-harmonic in the boxes if there is no state."""
+        halo, columns = self.boxes.halo, values.shape[1]
+        owned = np.zeros((halo.owned, columns), order="F")
+        owned[self.skeleton_dofs] = values
+        view = halo.gather(owned)
+        view[halo.owned :][~self.boxes.skeleton[halo.owned :]] = 0.0
+        for i, (number, box) in enumerate(self.boxes.mine.items()):
+            plan, panels = box.plan, self._factors[number].panels
+            x = np.zeros((len(box.dofs), columns)) if state is None else state[i]
+            _expand(plan.fronts, plan.indices, panels, box.dofs, plan.eliminated, view.T, x)
+        view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
+        return halo.reduce(view)
+
+
+@kernel
+def _condense(
+    fronts: np.ndarray,
+    indices: np.ndarray,
+    panels: np.ndarray,
+    dofs: np.ndarray,
+    interior: int,
+    loads: np.ndarray,
+    x: np.ndarray,
+    energies: np.ndarray,
+) -> None:
+    m = len(loads)
+    for c in range(m):
+        load, column = at(loads, c * loads.shape[1]), at(x, c)
+        for i in range(interior):
+            column[i * m] = load[dofs[i]]
+        for i in range(interior, len(dofs)):
+            column[i * m] = 0.0
+    frontal.forward(fronts, indices, panels, x)
+    for c in range(m):
+        load, column, total = at(loads, c * loads.shape[1]), at(x, c), 0.0
+        for i in range(interior):
+            total += column[i * m] ** 2
+        energies[c] += total
+        for i in range(interior, len(dofs)):
+            load[dofs[i]] += column[i * m]
+
+
+@kernel
+def _expand(
+    fronts: np.ndarray,
+    indices: np.ndarray,
+    panels: np.ndarray,
+    dofs: np.ndarray,
+    interior: int,
+    solutions: np.ndarray,
+    x: np.ndarray,
+) -> None:
+    m = len(solutions)
+    for c in range(m):
+        solution, column = at(solutions, c * solutions.shape[1]), at(x, c)
+        for i in range(interior, len(dofs)):
+            column[i * m] = solution[dofs[i]]
+    frontal.backward(fronts, indices, panels, x)
+    for c in range(m):
+        solution, column = at(solutions, c * solutions.shape[1]), at(x, c)
+        for i in range(interior):
+            solution[dofs[i]] = column[i * m]

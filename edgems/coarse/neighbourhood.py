@@ -1,0 +1,227 @@
+"""A neighbourhood ω: its dofs, its hat, and the functions that it adds to the coarse space."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from edgems.bases.protocol import Basis
+from edgems.coarse.cover import Cover
+from edgems.coarse.facets import Facets, boundary_mass
+from edgems.linalg import rows
+from edgems.linalg.native import at, kernel
+from edgems.linalg.orthonormal import independent_columns, orthonormaliser
+
+# Dependence is judged on nodal values, not in energy: at contrast 1e8 the combinations that
+# matter have 1e-8 of the energy of the functions that they are made from.
+_DEPENDENT = 1e-10
+
+
+class Site(NamedTuple):
+    """Where a neighbourhood lies."""
+
+    vertex: int
+    position: np.ndarray  # of the vertex in the grid
+    boxes: list[int]
+    ends: np.ndarray  # (lower, upper) × axes × (grid line, coordinate)
+
+
+def sites(cover: Cover) -> Iterator[Site]:
+    """Those of this rank's neighbourhoods."""
+    numbering, lines = cover.numbering, cover.boxes.overlay.grid.lines
+    index = numbering.vertex_index(cover.vertices)
+    reach = np.clip(index[:, None] + [[-1], [1]], 0, numbering.box_shape)
+    coordinates = np.stack([axis[reach[..., a]] for a, axis in enumerate(lines)], axis=-1)
+    ends = np.stack([reach, coordinates], axis=-1)
+    around = numbering.boxes_around(cover.vertices).tolist()
+    for i, vertex in enumerate(cover.vertices.tolist()):
+        yield Site(vertex, index[i], [b for b in around[i] if b in cover.box_dofs], ends[i])
+
+
+class Neighbourhood(ABC):
+    """The part of `bases.protocol.LocalProblem` that both formulations share.
+
+    The first `inner` of its `dofs` are free and have all their cells in ω. The others carry the
+    traces. A Neumann or Robin boundary is natural in every local problem, so it carries none.
+    """
+
+    load_functions = 0
+    weights_mass = True
+
+    def __init__(self, cover: Cover, site: Site) -> None:
+        self.vertex, self.boxes, self._position = site.vertex, site.boxes, site.position
+        lists = [cover.box_dofs[box] for box in site.boxes]
+        self.dofs, self._places, self.inner, self.chi, self.boundary, self.anchored = _arrange(
+            np.concatenate(lists), cover.scratch, cover.x, cover.t, cover.strip, cover.fixed,
+            site.position, site.ends,
+        )  # fmt: skip
+        self._cover = cover
+        self.inner_dofs = self.dofs[: self.inner]
+        self.fixed = cover.fixed.take(self.dofs[self.inner :])
+        self.meets_dirichlet = bool(self.fixed.any())
+        self.places, start = [], 0  # for each box, its dofs' places in `dofs`
+        for dofs in lists:
+            self.places.append(self._places[start : start + len(dofs)])
+            start += len(dofs)
+        self.eigenvalue: float | None = None
+        self.functions = np.empty((self.inner, 0))
+        self.facets: dict[int, Facets] = {}
+
+    def reorder(self, order: np.ndarray) -> None:
+        """Renumber the inner dofs."""
+        _reorder(order, self.dofs, self.chi, self._places)
+
+    @abstractmethod
+    def factorise(self) -> None:
+        """Prepare `solve`, `couple` and `times` for the current operator."""
+
+    @abstractmethod
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        """A_ii⁻¹ loads, with i the inner dofs. May overwrite the loads."""
+
+    @abstractmethod
+    def couple(self, traces: np.ndarray) -> np.ndarray:
+        """A_ib traces, with b the boundary dofs."""
+
+    @abstractmethod
+    def times(self, functions: np.ndarray) -> np.ndarray:
+        """A applied to functions that vanish on the boundary, on all the dofs."""
+
+    @abstractmethod
+    def release(self) -> None:
+        """Free what only building the functions needs."""
+
+    @abstractmethod
+    def steklov(self, count: int, weighted: bool) -> tuple[np.ndarray, np.ndarray]:
+        """See `bases.protocol.LocalProblem`."""
+
+    def loads(self) -> np.ndarray:
+        return np.empty((self.inner, 0))
+
+    @property
+    def free_boundary(self) -> np.ndarray:
+        """Where traces may be nonzero. Unless ω is anchored, χ sees to the Dirichlet dofs."""
+        return ~(self.fixed & self.anchored)
+
+    def extend(self, traces: np.ndarray) -> np.ndarray:
+        if self.anchored:
+            traces = traces * self.free_boundary[:, None]
+        return self.solve(self.couple(-traces))
+
+    def add_solution(self, loads: np.ndarray, out: np.ndarray, times_chi: bool) -> np.ndarray:
+        """out += (χ) A_ii⁻¹ loads, both on the cover. Returns the local solutions' energies."""
+        solutions = self.solve(rows.take(loads, self.inner_dofs))
+        return _deposit(solutions, self.chi, times_chi, self.inner_dofs, loads, out)
+
+    def mass(self, weighted: bool) -> csr_array:
+        """The mass matrix on the boundary dofs."""
+        facets = [self.facets[box] for box in self.boxes]
+        return boundary_mass(facets, self.places, self.inner, len(self.dofs), weighted)
+
+    def build(self, basis: Basis) -> np.ndarray:
+        """Set `functions` to an a-orthonormal basis of χ × the local space; return A functions."""
+        self.factorise()
+        functions = independent_columns(basis._functions(self) * self.chi[:, None], _DEPENDENT)
+        products = self.times(functions)
+        transform = orthonormaliser(functions.T @ products[: self.inner])
+        self.functions = functions @ transform
+        self.release()
+        return products @ transform
+
+    def lift(self, values: np.ndarray) -> np.ndarray:
+        """The κ-harmonic function with the Dirichlet ``values`` (given on the cover).
+
+        The rest of ∂ω takes the nearest of them. Zero there would leave a jump, which no smooth
+        trace or mode can take back.
+        """
+        return self.solve(self.couple(-rows.take(values, self._nearest_fixed)))
+
+    @cached_property
+    def _nearest_fixed(self) -> np.ndarray:
+        from scipy.spatial import KDTree  # slow to import, and most problems have zero data
+
+        boundary = self.dofs[self.inner :]
+        # The lopsided scaling settles ties the same way on every rank.
+        points = self._cover.t[boundary] * np.array([1.0, 1.0137, 1.0291])[: len(self._position)]
+        return boundary[self.fixed][KDTree(points[self.fixed]).query(points)[1]]
+
+
+@kernel
+def _arrange(
+    ids: np.ndarray,
+    scratch: np.ndarray,
+    x: np.ndarray,
+    t: np.ndarray,
+    strip: np.ndarray,
+    fixed: np.ndarray,
+    position: np.ndarray,
+    ends: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, int, np.ndarray, np.ndarray, bool]:
+    found, places = rows.number(ids, scratch)
+    hats, inside = np.empty(len(found)), np.empty(len(found), np.bool_)
+    inner, anchored = 0, False
+    for i in range(len(found)):
+        dof, hat, within = found[i], 1.0, True
+        for axis in range(x.shape[1]):
+            hat *= max(0.0, 1.0 - abs(t[dof, axis] - position[axis]))
+            within &= abs(strip[dof, axis] - 2 * position[axis] + 1) <= 1
+        hats[i], inside[i] = hat, within and not fixed[dof]
+        anchored |= fixed[dof] and hat > 0.0
+        inner += inside[i]
+    dofs, moved = np.empty(len(found), np.int32), np.empty(len(found), np.int32)
+    chi, boundary = np.empty(inner), np.empty((len(found) - inner, x.shape[1]))
+    next_inner, next_outer = 0, inner
+    for i in range(len(found)):
+        dof = found[i]
+        moved[i] = next_inner if inside[i] else next_outer
+        dofs[moved[i]] = dof
+        if inside[i]:
+            chi[next_inner] = hats[i]
+            next_inner += 1
+            continue
+        for axis in range(x.shape[1]):
+            s = (x[dof, axis] - ends[0, axis, 1]) / (ends[1, axis, 1] - ends[0, axis, 1])
+            if t[dof, axis] <= ends[0, axis, 0] or s < 0.0:
+                s = 0.0
+            if t[dof, axis] >= ends[1, axis, 0] or s > 1.0:
+                s = 1.0
+            # Rounded, so that congruent neighbourhoods can share their traces.
+            boundary[next_outer - inner, axis] = np.rint(s * 2.0**40) / 2.0**40
+        next_outer += 1
+    for i in range(len(places)):
+        places[i] = moved[places[i]]
+    return dofs, places, inner, chi, boundary, anchored
+
+
+@kernel
+def _reorder(order: np.ndarray, dofs: np.ndarray, chi: np.ndarray, places: np.ndarray) -> None:
+    old_dofs, old_chi, moved = dofs.copy(), chi.copy(), np.empty(len(order), np.int32)
+    for i in range(len(order)):
+        dofs[i], chi[i], moved[order[i]] = old_dofs[order[i]], old_chi[order[i]], i
+    for i in range(len(places)):
+        if places[i] < len(order):
+            places[i] = moved[places[i]]
+
+
+@kernel
+def _deposit(
+    solutions: np.ndarray,
+    chi: np.ndarray,
+    times_chi: bool,
+    dofs: np.ndarray,
+    loads: np.ndarray,
+    out: np.ndarray,
+) -> np.ndarray:
+    m = loads.shape[1]
+    result = np.zeros(m)
+    energies = at(result, 0)
+    for i in range(len(dofs)):
+        solution, load, row = at(solutions, i * m), at(loads, dofs[i] * m), at(out, dofs[i] * m)
+        weight = chi[i] if times_chi else 1.0
+        for c in range(m):
+            energies[c] += solution[c] * load[c]
+            row[c] += weight * solution[c]
+    return result

@@ -1,0 +1,131 @@
+"""The coarse matrix in PETSc, and its solver."""
+
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  (PETSc needs libmpi loaded)
+
+import numpy as np
+from petsc4py import PETSc
+
+from edgems.coarse.cover import Cover
+from edgems.exceptions import InputError
+from edgems.runtime import petsc
+
+# Functions of different neighbourhoods are dependent too (exactly so for κ = 1). The shift, on a
+# unit diagonal, makes the matrix definite; further sweeps take its bias out again.
+SHIFT = 1e-12
+
+_CURE = "change petsc_options, or leave them out for a direct solve"
+
+
+class CoarseSolver:
+    """A symmetric matrix with one block row a vertex. Collective, but for setting entries."""
+
+    def __init__(self, cover: Cover, width: int, prefix: str, options: dict[str, Any]) -> None:
+        comm, owner = cover.comm, cover.boxes.vertex_owner
+        PETSc.garbage_cleanup(comm)  # in parallel, petsc4py only queues what Python has dropped
+        active = np.flatnonzero(owner >= 0)
+        self.slot = np.full(len(owner) + 1, -1, dtype=PETSc.IntType)
+        self.slot[active[np.argsort(owner[active], kind="stable")]] = np.arange(len(active))
+        self._prefix, self._identity = prefix, np.eye(width)
+        chosen = options.get("pc_type", PETSc.Options(prefix).getString("pc_type", "cholesky"))
+        self._options = _defaults(chosen, cover.numbering.dim) | options
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOptionsPrefix(prefix)
+        try:
+            with petsc.options(prefix, self._options):
+                self.ksp.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(f"PETSc does not take petsc_options={options}: {_CURE}") from error
+
+        # Other preconditioners want both triangles, entry by entry.
+        self._upper = chosen == "cholesky" and self.ksp.pc.getFactorSolverType() == "mumps"
+        slots = self.slot[cover.vertices, None]
+        around = cover.numbering.vertices_around(cover.vertices)
+        coupled = self.slot[around] >= (slots if self._upper else 0)
+        own = (coupled & (owner[around] == comm.rank)).sum(axis=1)
+        counts = np.array([own, coupled.sum(axis=1) - own], dtype=PETSc.IntType)
+        size = len(slots) * width, len(active) * width
+        self.matrix = PETSc.Mat().create(comm)
+        self.matrix.setSizes((size, size), bsize=width)
+        self.matrix.setType("sbaij" if self._upper else "aij")
+        per_row = counts if self._upper else np.repeat(counts * width, width, axis=1)
+        self.matrix.setPreallocationNNZ(tuple(per_row) if len(slots) else (0, 0))
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+
+    @staticmethod
+    def numbers_needed(shape: np.ndarray, vertices: int, width: int) -> float:
+        """About the size of the matrix and its factor, on all ranks together."""
+        *_, middle, _ = sides = np.sort(shape)
+        fill = 6 * np.log2(middle) if len(sides) == 2 else 6 * sides[0] + 4 * np.log2(middle)
+        return vertices * width**2 * (1.5 * fill + 3 ** len(sides))
+
+    def set_column(self, vertex: int, others: list[int], blocks: np.ndarray) -> None:
+        """Set the blocks (other, vertex), and by symmetry their transposes."""
+        column, slots = self.slot[vertex], self.slot[others]
+        if vertex in others:
+            blocks[others.index(vertex)] += SHIFT * self._identity
+        above, below = (slots <= column, slots > column) if self._upper else (slots >= 0,) * 2
+        if above.any():
+            self.matrix.setValuesBlocked(slots[above], column, blocks[above])
+        if below.any():
+            row = blocks[below].transpose(2, 0, 1).ravel()
+            self.matrix.setValuesBlocked(column, slots[below], row)
+
+    def add(self, vertices: np.ndarray, block: np.ndarray) -> None:
+        """Add a symmetric block on these vertices, instead of setting columns."""
+        if self._upper:
+            self.matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+        slots = self.slot[vertices]
+        self.matrix.setValues(slots, slots, block, addv=True)
+
+    def factorise(self) -> None:
+        """Set the solver up for the current entries. PETSc keeps the symbolic factorisation."""
+        self.matrix.assemble()
+        self.ksp.setOperators(self.matrix)
+        try:
+            with petsc.options(self._prefix, self._options):
+                self.ksp.setUp()
+                self.ksp.pc.setUpOnBlocks()
+        except PETSc.Error as error:
+            raise InputError(f"PETSc could not set the coarse solver up: {_CURE}") from error
+
+    def solve(self, loads: np.ndarray, sweeps: int) -> np.ndarray:
+        """Solve for this rank's vertices × width × columns, by iterated Tikhonov sweeps."""
+        flat = loads.reshape(-1, loads.shape[2])
+        result = self._solve(flat)
+        for _ in range(sweeps - 1):
+            result = self._solve(flat + SHIFT * result)
+        return np.ascontiguousarray(result).reshape(loads.shape)
+
+    def _solve(self, loads: np.ndarray) -> np.ndarray:
+        if loads.shape[1] == 1:
+            x, b = self.matrix.createVecs()
+            b.array[:] = loads[:, 0]
+            self.ksp.solve(b, x)
+            result = x.array[:, None].copy()
+        else:
+            size = self.matrix.getSizes()[0], (None, loads.shape[1])
+            x, b = (PETSc.Mat().createDense(size, comm=self.matrix.comm) for _ in range(2))
+            b.getDenseArray()[:] = loads
+            b.assemble()
+            x.assemble()
+            self.ksp.matSolve(b, x)
+            result = x.getDenseArray().copy()
+        x.destroy()
+        b.destroy()
+        petsc.check_converged(self.ksp, "the coarse solve", _CURE)
+        return result
+
+
+def _defaults(pc_type: str, dim: int) -> dict[str, Any]:
+    if pc_type not in ("cholesky", "lu"):
+        return {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_norm_type": "natural"}
+    return {
+        "ksp_type": "preonly",
+        "pc_type": pc_type,
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_7": 2 if dim == 2 else 5,  # AMF or METIS
+        "mat_mumps_cntl_1": 0.0,  # no pivoting: the shift has made it needless
+    }

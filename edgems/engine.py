@@ -1,0 +1,93 @@
+"""Keeping a formulation in step with the current values of the user's forms."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.bases import Hierarchical, MsFEM
+from edgems.bases.protocol import Basis
+from edgems.coarse.boxes import Boxes
+from edgems.coarse.choice import Coarse
+from edgems.coarse.overlay import Overlay
+from edgems.exceptions import InputError
+from edgems.fine.problem import FineProblem
+from edgems.formulation import Formulation, Settings
+from edgems.runtime.progress import Clock
+from edgems.skeleton.formulation import SkeletonFormulation
+
+
+def choose_basis(basis: Basis | None, dim: int) -> Basis:
+    """The user's basis, or the default for the dimension."""
+    if basis is None:
+        return Hierarchical(level=2 if dim == 2 else 1)
+    if not isinstance(basis, Basis):
+        raise InputError(
+            f"unknown basis {basis!r}: use edgems.Hierarchical(level), Haar(level), "
+            "Steklov(modes) or MsFEM(oversampling)"
+        )
+    return basis
+
+
+def _choose_formulation(name: str, basis: Basis, overlay: Overlay) -> type[Formulation[Any]]:
+    if name not in ("skeleton", "paper"):
+        raise InputError(f"unknown formulation {name!r}: use 'skeleton' or 'paper'")
+    oversampled = isinstance(basis, MsFEM) and basis.oversampling > 0
+    if name == "skeleton":
+        if oversampled:
+            raise InputError("oversampled MsFEM is nonconforming: use the formulation 'paper'")
+        return SkeletonFormulation
+    from edgems.paper import formulation, oversampling  # with SciPy modules that are slow to load
+
+    if not oversampled:
+        return formulation.PaperFormulation
+    oversampling.check_grid(overlay)
+    return oversampling.OversampledFormulation
+
+
+class Engine:
+    """Builds the formulation at first need, then redoes what has changed. Collective.
+
+    Attributes:
+        rebuilt: How many boxes and neighbourhoods the last `current` had to redo.
+        version: Counts the changes of the operator.
+    """
+
+    def __init__(
+        self, fine: FineProblem, coarse: Coarse, name: str, settings: Settings, clock: Clock
+    ) -> None:
+        self._fine, self._coarse, self._settings, self._clock = fine, coarse, settings, clock
+        self.overlay = Overlay(fine.space, coarse)
+        self._kind = _choose_formulation(name, settings.basis, self.overlay)
+        settings.basis._size(fine.space.dim, self._kind.local_problem.load_functions)
+        self.method: Formulation[Any] | None = None
+        # Cleared only once an update is through, so one that fails leaves nothing stale.
+        self._dirty = np.ones(fine.elements.count, dtype=bool)
+        self.rebuilt, self.version = (0, 0), 0
+
+    def current(self) -> Formulation[Any]:
+        """The formulation for the values of this moment."""
+        fine = self._fine
+        with self._clock("layout"):
+            fine.follow_mesh()
+            if self.overlay.space is not fine.space:
+                self.method = None
+                self.overlay = Overlay(fine.space, self._coarse)
+            self._dirty |= fine.elements.refresh()
+            self.rebuilt = 0, 0
+            if self.method and not fine.comm.allreduce(self._dirty.any(), op=MPI.LOR):
+                return self.method
+            fine.settle_constants()
+            if self.method and fine.comm.allreduce(
+                not np.array_equal(fine.fixed, self.method.cover.boxes.fixed), op=MPI.LOR
+            ):
+                self.method = None
+            if self.method is None:
+                self._dirty[:] = True
+                boxes = Boxes(self.overlay, fine.fixed)
+                self.method = self._kind(fine, boxes, self._settings, self._clock)
+        self.version += 1
+        self.rebuilt = self.method.update(self._dirty)
+        self._dirty[:] = False
+        return self.method

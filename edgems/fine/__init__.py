@@ -1,0 +1,1 @@
+"""The user's fine problem: its forms, element matrices, conditions and direct solution."""

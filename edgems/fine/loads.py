@@ -1,0 +1,67 @@
+"""Loads as the user gives them: linear forms, or vectors already assembled."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from edgems.exceptions import InputError
+from edgems.fine import forms
+from edgems.fine.problem import FineProblem
+from edgems.runtime.parallel import together
+
+type LoadLike = ufl.Form | np.ndarray | la.Vector | PETSc.Vec
+
+
+class Load:
+    """A load that is read afresh at every use. Collective.
+
+    With ``split``, a form's Neumann and Robin terms can be had on their own too.
+    """
+
+    def __init__(self, fine: FineProblem, load: LoadLike, split: bool) -> None:
+        self._fine, self._vector = fine, None
+        self._form: fem.Form | None = None
+        self.boundary_form: fem.Form | None = None
+        if isinstance(load, np.ndarray | la.Vector | PETSc.Vec):
+            self._vector = load
+            with together(fine.comm):
+                values = self._values()
+                sizes = (fine.halo.owned,), (fine.halo.size,)
+                if values.shape not in sizes or values.dtype.kind not in "fiu":
+                    raise InputError(
+                        "an assembled load must hold one real number for each local dof of the "
+                        f"space ({fine.halo.owned:,}), not {values.dtype} of shape {values.shape}"
+                    )
+            return
+        forms.check_load(load, fine.V)
+        if isinstance(load, ufl.Form) and not load.empty():
+            self._form = fine.compile(load)
+            if split and (on_facets := load.integrals_by_type("exterior_facet")):
+                self.boundary_form = fine.compile(ufl.Form(on_facets))
+
+    def _values(self) -> np.ndarray:
+        if isinstance(self._vector, PETSc.Vec):
+            return self._vector.array_r
+        return np.asarray(getattr(self._vector, "array", self._vector))
+
+    def assemble(self) -> np.ndarray:
+        """Its entries at the owned dofs."""
+        if self._vector is not None:
+            return self._values()[: self._fine.halo.owned]
+        return self._fine.assemble(self._form)
+
+
+def assemble(fine: FineProblem, loads: Sequence[Load]) -> tuple[np.ndarray, np.ndarray | None]:
+    """The loads as checked columns, and their boundary parts if any has one. Collective."""
+    vectors = np.empty((fine.halo.owned, len(loads)), order="F")
+    for column, load in zip(vectors.T, loads, strict=True):
+        column[:] = load.assemble()
+    fine.check_loads(vectors)
+    if all(load.boundary_form is None for load in loads):
+        return vectors, None
+    return vectors, np.column_stack([fine.assemble(load.boundary_form) for load in loads])

@@ -1,0 +1,180 @@
+"""The fine problem: the forms and conditions, with their current values."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from edgems.exceptions import InputError
+from edgems.fine import forms, positivity
+from edgems.fine.elements import Elements
+from edgems.fine.space import FineSpace, corners
+from edgems.runtime.parallel import allreduce, together
+
+
+class FineProblem:
+    """a(u, v) = L(v) with conditions. Vectors hold the owned dofs; every method is collective."""
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        bcs: Sequence[fem.DirichletBC],
+        form_compiler_options: dict[str, Any] | None,
+        jit_options: dict[str, Any] | None,
+    ) -> None:
+        self.a, self.V, self.bcs = a, forms.space_of(a), list(bcs)
+        self._compiler = form_compiler_options or {}
+        self._jit = forms.fast_jit_options() | (jit_options or {})
+        self.space = FineSpace(self.V)
+        self.comm, self.halo = self.space.comm, self.space.halo
+        self.dirichlet = np.zeros(self.halo.owned, dtype=bool)
+        for bc in self.bcs:
+            if not (
+                isinstance(bc, fem.DirichletBC) and self.V._cpp_object.contains(bc.function_space)
+            ):
+                raise InputError("bcs must be a list of dolfinx DirichletBC on the space of a")
+            self.dirichlet[self.dofs_of(bc)] = True
+        self.elements = Elements(self.compile(a), self.V)
+        self.floating = False
+        self.fixed = self.dirichlet
+
+    def compile(self, form: ufl.Form) -> fem.Form:
+        """Compile with the problem's options."""
+        return fem.form(form, form_compiler_options=dict(self._compiler), jit_options=self._jit)
+
+    @staticmethod
+    def dofs_of(bc: fem.DirichletBC) -> np.ndarray:
+        """The owned dofs of a condition. Not collective."""
+        dofs, owned = bc.dof_indices()
+        return dofs[:owned]
+
+    def follow_mesh(self) -> None:
+        """Make a new `space` if the mesh has moved."""
+        if self.space.moved():
+            self.space = FineSpace(self.V)
+
+    def settle_constants(self) -> None:
+        """Set `fixed` so that the solution is unique, or refuse.
+
+        A connected problem that nothing holds is `floating`: one of its dofs is then fixed at
+        zero, and `normalise` takes the mean off afterwards.
+        """
+        space, owned = self.space, self.halo.owned
+        parts = space.parts
+        held = self._all_labels(parts[:owned][self.dirichlet])
+        firsts = np.flatnonzero(parts[:owned] == np.arange(owned) + self.halo.start)
+        every = self._all_labels(parts[firsts])
+        loose = np.setdiff1d(every, held)
+        if len(loose):
+            of_cell = parts[space.dofmap[:, 0]]
+            found = [held]
+            with together(self.comm):
+                for cells, matrices in self.elements.chunks(
+                    np.flatnonzero(np.isin(of_cell, loose))
+                ):
+                    holds = positivity.check(
+                        matrices, partial(corners, space.x, space.dofmap, cells)
+                    )
+                    found.append(np.unique(of_cell[cells[holds]]))
+            loose = np.setdiff1d(loose, self._all_labels(np.concatenate(found)))
+        self.floating, self.fixed = bool(len(loose)), self.dirichlet
+        if not self.floating:
+            return
+        # Chosen by position, so that it does not depend on the numbering or the ranks.
+        dofs = np.flatnonzero(np.isin(parts[:owned], loose))
+        dofs = dofs[np.lexsort(space.x[dofs].T[::-1])[:1]]
+        offers = [(*space.x[dof], self.comm.rank) for dof in dofs]
+        *point, rank = min(offer for some in self.comm.allgather(offers) for offer in some)
+        if len(every) > 1:
+            raise InputError(
+                f"no condition holds {len(loose)} of the {len(every)} disconnected parts of the "
+                f"mesh, such as the one at {positivity.describe(np.array(point))}: give each a "
+                "Dirichlet, Robin or reaction term, or leave it out of the mesh"
+            )
+        self.fixed = self.dirichlet.copy()
+        self.fixed[dofs] = rank == self.comm.rank
+
+    def _all_labels(self, labels: np.ndarray) -> np.ndarray:
+        return np.unique(np.concatenate(self.comm.allgather(np.unique(labels))))
+
+    def boundary_values(self) -> np.ndarray:
+        """The Dirichlet data, zero elsewhere. Where conditions overlap the last one wins."""
+        values = np.zeros(self.halo.size)
+        for bc in self.bcs:
+            bc.set(values)
+        if self.comm.allreduce(not np.isfinite(values).all(), op=MPI.LOR):
+            raise InputError("a Dirichlet value is NaN or infinite: every value must be finite")
+        return values[: self.halo.owned]
+
+    def assemble(self, form: fem.Form | None) -> np.ndarray:
+        """The vector of a linear form, or zero."""
+        vector = np.zeros(self.halo.size)
+        if form is not None:
+            fem.assemble_vector(vector, form)
+        return self.halo.reduce(vector)
+
+    def check_loads(self, loads: np.ndarray) -> None:
+        """Refuse loads (dofs × columns) that have no solution; balance the rest exactly."""
+        net = allreduce(self.comm, loads.sum(axis=0))
+        if not np.isfinite(net).all():
+            raise InputError("the load is NaN or infinite: every coefficient of L must be finite")
+        if self.floating:
+            gross = allreduce(self.comm, np.abs(loads).sum(axis=0))
+            if (np.abs(net) > 1e-6 * gross).any():
+                raise InputError(
+                    "the load of this pure Neumann problem is unbalanced: sources and boundary "
+                    f"fluxes sum to {net[np.abs(net).argmax()]:.6g}, not 0; subtract the mean "
+                    "source, or add a Dirichlet condition"
+                )
+            loads -= np.outer(self._mean_weights(), net)
+
+    def normalise(self, solutions: np.ndarray) -> None:
+        """Give the solutions (dofs × columns) of a floating problem zero mean."""
+        if self.floating:
+            solutions -= allreduce(self.comm, self._mean_weights() @ solutions)
+
+    def _mean_weights(self) -> np.ndarray:
+        weights = self.assemble(self._unit_load)
+        return weights / self.comm.allreduce(weights.sum())
+
+    @cached_property
+    def _unit_load(self) -> fem.Form:
+        return self.compile(ufl.TestFunction(self.V) * ufl.dx)
+
+    @cached_property
+    def cell_space(self) -> fem.FunctionSpace:
+        """Piecewise constants."""
+        return fem.functionspace(self.V.mesh, ("DG", 0))
+
+    def volumes(self) -> np.ndarray:
+        """The volume of each owned cell."""
+        Q = self.cell_space
+        volumes = fem.assemble_vector(self.compile(ufl.TestFunction(Q) * ufl.dx)).array
+        return volumes[Q.dofmap.list[: self.elements.count, 0]]
+
+    def kappa(self) -> np.ndarray:
+        """κ on each owned cell, read off the form: Σⱼ a(xⱼ, xⱼ) / (d · volume).
+
+        That is the cell's mean of a scalar κ, or of a tensor's eigenvalues.
+        """
+        dim = self.V.mesh.topology.dim
+        return self.elements.energies(self.space.x, centred=True) / (dim * self.volumes())
+
+    def on_cells(self, values: np.ndarray, name: str) -> fem.Function:
+        """A piecewise constant Function from one value for each owned cell."""
+        function = fem.Function(self.cell_space, name=name)
+        function.x.array[self.cell_space.dofmap.list[: len(values), 0]] = values
+        function.x.scatter_forward()
+        return function
+
+    def function(self, values: np.ndarray, into: fem.Function | None = None) -> fem.Function:
+        """A Function in V with these owned values."""
+        u = fem.Function(self.V, name="u") if into is None else into
+        u.x.array[: self.halo.owned] = values
+        u.x.scatter_forward()
+        return u

@@ -1,0 +1,82 @@
+"""The plain dolfinx solve of the fine problem, and the paper's two errors against it."""
+
+from typing import Any, NamedTuple
+
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+
+import numpy as np
+import ufl
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+
+from edgems.fine.elements import Elements
+from edgems.fine.problem import FineProblem
+from edgems.runtime import memory, petsc
+from edgems.runtime.parallel import allreduce
+
+_PREFIX = "edgems_reference_"
+_DIRECT_IN_3D = 60_000  # dofs; past them MUMPS takes minutes
+
+
+class Errors(NamedTuple):
+    """The paper's relative errors against the fine solution u_h, as fractions."""
+
+    energy: float
+    """(a(e, e) / a(u_h, u_h))^½, for e = u − u_h."""
+    l2: float
+    """‖κ^½ e‖ / ‖κ^½ u_h‖, with κ as its mean over each fine cell."""
+
+
+def fine_solution(fine: FineProblem, load: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The owned values of u_h, given the Dirichlet ``values``. Collective."""
+    dim, size = fine.V.mesh.topology.dim, fine.space.size
+    options: dict[str, Any]
+    if dim == 2 or size <= _DIRECT_IN_3D:
+        options = {"ksp_type": "preonly", "pc_type": "cholesky"}
+        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2 if dim == 2 else 5}
+        per_dof = 50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)
+    else:
+        options = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
+        options |= {"ksp_rtol": 1e-12, "ksp_norm_type": "natural", "ksp_max_it": 5000}
+        per_dof = 2500
+    memory.require(fine.comm, per_dof * len(load), "the reference solve", "do without it")
+    A = fem_petsc.assemble_matrix(fine.elements.form)
+    A.assemble()
+    A.setOption(PETSc.Mat.Option.SPD, True)
+    x, b = A.createVecs()
+    x.array[:], b.array[:] = values, load
+    fixed = np.flatnonzero(fine.fixed).astype(PETSc.IntType) + fine.halo.start
+    diagonal = A.getDiagonal()
+    A.zeroRowsColumns(fixed, diagonal.sum() / size, x, b)  # on A's scale, whatever κ's unit
+    ksp = PETSc.KSP().create(fine.comm)
+    ksp.setOptionsPrefix(_PREFIX)
+    ksp.setOperators(A)
+    try:
+        with petsc.options(_PREFIX, options):
+            ksp.setFromOptions()
+            ksp.solve(b, x)
+        petsc.check_converged(ksp, "the reference solve", "do without it")
+        u = np.where(fine.fixed, values, x.array_r)[:, None]
+    finally:
+        for item in (ksp, A, x, b, diagonal):
+            item.destroy()
+    fine.normalise(u)
+    return u[:, 0]
+
+
+def errors(
+    fine: FineProblem, u: np.ndarray, reference: np.ndarray, jumps: np.ndarray | None
+) -> Errors:
+    """Cell by cell, from local dof values; with ``jumps`` that is the broken norm. Collective."""
+    dofmap = fine.space.dofmap
+    trial, test = ufl.TrialFunction(fine.V), ufl.TestFunction(fine.V)
+    mass = Elements(fine.compile(trial * test * ufl.dx), fine.V)
+    kappa = fine.kappa()
+    error = (u - reference)[dofmap] + (0.0 if jumps is None else jumps)
+    squares = [
+        [fine.elements.energies(v[..., None]).sum(), kappa @ mass.energies(v[..., None])]
+        for v in (error, reference)
+    ]
+    of_error, of_reference = np.maximum(allreduce(fine.comm, squares), 0.0)
+    # Against a solution with no energy the absolute error is the only one there is.
+    return Errors(*np.sqrt(of_error / np.where(of_reference > 0, of_reference, 1.0)).tolist())

@@ -1,0 +1,107 @@
+"""The fine space as plain arrays: cells, dofs, coordinates and connected parts."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from edgems.exceptions import InputError
+from edgems.linalg.native import kernel
+from edgems.runtime.halo import Halo
+from edgems.runtime.parallel import allreduce, private_comm
+
+
+class FineSpace:
+    """A degree-1 space on a mesh as it lies now. Collective.
+
+    Attributes:
+        dofmap: The dofs of this rank's own cells.
+        x: Coordinates of the local dofs, without any axis along which the mesh is flat.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        mesh, index_map = V.mesh, V.dofmap.index_map
+        self.V, self.comm = V, private_comm(mesh.comm)
+        self.halo = Halo(self.comm, index_map.size_local, np.array(index_map.ghosts))
+        self.size: int = index_map.size_global
+        cells = mesh.topology.index_map(mesh.topology.dim)
+        self.cells: int = cells.size_global
+        self.dofmap = np.array(V.dofmap.list[: cells.size_local])
+        self._nodes = mesh.geometry.x.copy()
+        x, low, high = _coordinates(
+            V.dofmap.list, mesh.geometry.dofmaps[0], self._nodes, self.halo.size
+        )
+        low, high = allreduce(self.comm, low, MPI.MIN), allreduce(self.comm, high, MPI.MAX)
+        self.axes = np.flatnonzero(high - low > 1e-12 * (high - low).max())
+        if not np.isfinite([low, high]).all() or len(self.axes) < 2:
+            raise InputError("the mesh is empty, flat or not finite: check its coordinates")
+        self.dim = len(self.axes)
+        self.x = x.take(self.axes, axis=1) if self.dim < 3 else x
+        self.lower, self.upper = low[self.axes], high[self.axes]
+
+    def moved(self) -> bool:
+        """Whether the mesh's nodes have changed since. Collective."""
+        same = np.array_equal(self._nodes, self.V.mesh.geometry.x)
+        return self.comm.allreduce(not same, op=MPI.LOR)
+
+    @cached_property
+    def parts(self) -> np.ndarray:
+        """For each local dof, the least global dof of its connected part. Collective."""
+        halo = self.halo
+        roots = _roots(self.dofmap, halo.size)
+        if self.comm.size == 1:
+            return roots
+        labels = halo.to_global(np.arange(halo.size))
+        while True:
+            least = labels.copy()
+            np.minimum.at(least, roots, labels)
+            merged = halo.gather(halo.reduce(least[roots], np.minimum))
+            if self.comm.allreduce(np.array_equal(merged, labels), op=MPI.LAND):
+                return labels
+            labels = merged
+
+
+def corners(x: np.ndarray, dofmap: np.ndarray, cells: np.ndarray, i: int) -> np.ndarray:
+    """The vertices of ``cells[i]``."""
+    return x[dofmap[cells[i]]]
+
+
+@kernel
+def _coordinates(
+    dofmap: np.ndarray, nodes: np.ndarray, points: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Vertices are a cell's first nodes. Unlike dolfinx's push-forward, a copy is exact."""
+    x, low, high = np.empty((size, 3)), np.empty(3), np.empty(3)
+    for cell in range(len(dofmap)):
+        for k in range(dofmap.shape[1]):
+            for axis in range(3):
+                x[dofmap[cell, k], axis] = points[nodes[cell, k], axis]
+    for axis in range(3):
+        least, most = np.inf, -np.inf
+        for dof in range(size):
+            least, most = min(least, x[dof, axis]), max(most, x[dof, axis])
+        low[axis], high[axis] = least, most
+    return x, low, high
+
+
+@kernel
+def _roots(dofmap: np.ndarray, size: int) -> np.ndarray:
+    """Union–find. SciPy's components would need the graph built, at ten times the cost."""
+    parent = np.empty(size, np.int32)
+    for dof in range(size):
+        parent[dof] = dof
+    for cell in range(len(dofmap)):
+        root = -1
+        for k in range(dofmap.shape[1]):
+            dof = dofmap[cell, k]
+            while parent[dof] != dof:
+                parent[dof] = parent[parent[dof]]
+                dof = parent[dof]
+            if root >= 0:
+                parent[max(root, dof)] = min(root, dof)
+            root = dof if root < 0 else min(root, dof)
+    for dof in range(size):
+        parent[dof] = parent[parent[dof]]
+    return parent

@@ -1,0 +1,32 @@
+"""The flow through each Dirichlet boundary, from the residual."""
+
+from typing import Any
+
+import numpy as np
+
+from edgems.formulation import Formulation
+from edgems.runtime.parallel import allreduce
+
+
+def outflows(method: Formulation[Any], u: np.ndarray, load: np.ndarray) -> list[float]:
+    """L(w) − a(u, w) for each condition, where w is 1 on it and 0 on the others. Collective.
+
+    For the fine solution any such w gives the same. For a multiscale u, w is the method's own
+    solution with those boundary values: the w then sum to one, so the flows balance the source
+    exactly, and their error is the product of two energy errors.
+    """
+    fine, owned = method.fine, method.fine.halo.owned
+    product = np.zeros(fine.halo.size)
+    for cells, matrices in fine.elements.chunks():
+        dofs = fine.space.dofmap[cells]
+        np.add.at(product, dofs.ravel(), np.einsum("cij,cj->ci", matrices, u[dofs]).ravel())
+    residual = load - fine.halo.reduce(product)
+    sharing = np.zeros(owned)
+    for bc in fine.bcs:
+        sharing[fine.dofs_of(bc)] += 1
+    flows = []
+    for bc in fine.bcs:
+        values, dofs = np.zeros(owned), fine.dofs_of(bc)
+        values[dofs] = 1 / sharing[dofs]
+        flows.append(residual @ method.harmonic(values))
+    return allreduce(fine.comm, flows).tolist()

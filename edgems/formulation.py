@@ -1,0 +1,235 @@
+"""What the two formulations share: neighbourhoods over a cover, and a coarse space on top."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems import iteration
+from edgems.bases import Steklov
+from edgems.bases.protocol import Basis
+from edgems.coarse.boxes import Boxes
+from edgems.coarse.condensation import SINGULAR, Condensation
+from edgems.coarse.cover import Cover
+from edgems.coarse.facets import Facets, skeleton_facets
+from edgems.coarse.neighbourhood import Neighbourhood
+from edgems.coarse_solver import CoarseSolver
+from edgems.exceptions import InputError
+from edgems.fine.positivity import describe
+from edgems.fine.problem import FineProblem
+from edgems.galerkin import Galerkin
+from edgems.linalg.frontal import NotPositive
+from edgems.runtime import memory
+from edgems.runtime.parallel import allreduce, together
+from edgems.runtime.progress import Clock, track
+
+
+class Settings(NamedTuple):
+    """The user's choices."""
+
+    basis: Basis
+    prefix: str
+    petsc_options: dict[str, Any]
+
+
+class Formulation[Local: Neighbourhood](ABC):
+    """A two-level method. Every method is collective.
+
+    Fine vectors are owned dofs × columns in Fortran order; those on the cover are in C order.
+    """
+
+    local_problem: type[Local]
+    jumps: np.ndarray | None = None
+    """A nonconforming solution less the one returned, at the vertices of each owned cell."""
+
+    def __init__(self, fine: FineProblem, boxes: Boxes, settings: Settings, clock: Clock) -> None:
+        self.fine, self.comm, self.clock = fine, fine.comm, clock
+        self.basis, self.settings = settings.basis, settings
+        self.cover, self.neighbourhoods = self._lay_out(boxes)
+        self._fixed = np.flatnonzero(self.cover.fixed[: self.cover.halo.owned])
+        self._facets: dict[int, Facets] = {}
+        for local in self.neighbourhoods:
+            local.facets = self._facets
+        size = self.basis._size(fine.space.dim, self.local_problem.load_functions)
+        inner = self.comm.allreduce(max((n.inner for n in self.neighbourhoods), default=0), MPI.MAX)
+        self.width = max(1, min(size, inner))
+        self._require_memory(size)
+        self.condensation = Condensation(boxes)
+        self.galerkin = Galerkin(
+            self.cover, self.neighbourhoods, self.width, settings.prefix, settings.petsc_options
+        )
+        self._allocate()
+
+    @abstractmethod
+    def _lay_out(self, boxes: Boxes) -> tuple[Cover, list[Local]]:
+        """The cover and this rank's neighbourhoods, with nothing large allocated."""
+
+    @abstractmethod
+    def _numbers_needed(self) -> float:
+        """The size of this rank's local factors."""
+
+    @abstractmethod
+    def _allocate(self) -> None:
+        """Make room for them."""
+
+    @abstractmethod
+    def _prepare(self, boxes: np.ndarray, vertices: np.ndarray) -> Iterator[Sequence[Local]]:
+        """Bring the changed neighbourhoods their operators, a batch at a time."""
+
+    @abstractmethod
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """A x on the cover, Dirichlet rows and columns included."""
+
+    @abstractmethod
+    def condense(self, loads: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
+        """Fine loads → those on the cover, a state for `expand`, and the energy left off it."""
+
+    @abstractmethod
+    def expand(self, u: np.ndarray, state: Any = None) -> np.ndarray:
+        """The fine vectors with the values u on the cover."""
+
+    def _require_memory(self, traces: int) -> None:
+        boxes = self.cover.boxes
+        largest = max((len(n.dofs) for n in self.neighbourhoods), default=0)
+        outer = max((len(n.boundary) for n in self.neighbourhoods), default=0)
+        scratch = 5 * largest * traces + (4 * outer**2 if isinstance(self.basis, Steklov) else 0)
+        scratch += max(
+            (b.plan.work + b.plan.slots.size * 8 for b in boxes.mine.values()), default=0
+        )
+        functions = self.width * sum(n.inner for n in self.neighbourhoods)
+        vertices = int((boxes.vertex_owner >= 0).sum())
+        coarse = CoarseSolver.numbers_needed(
+            self.cover.numbering.vertex_shape, vertices, self.width
+        )
+        local = Condensation.numbers_needed(boxes) + self._numbers_needed() + functions + scratch
+        coarse_dominates = coarse > self.comm.allreduce(local)
+        self.bytes_needed = 8 * (local + coarse / self.comm.size + 6 * boxes.halo.size)
+        grid = "fewer coarse cells" if coarse_dominates else "more coarse cells"
+        memory.require(
+            self.comm,
+            self.bytes_needed,
+            "this problem",
+            f"use {grid}, a lower level or fewer modes, a coarser mesh, or more machines",
+        )
+
+    def update(self, cells: np.ndarray) -> tuple[int, int]:
+        """Redo what depends on these cells; return how many boxes and neighbourhoods that is."""
+        boxes = self.cover.boxes.touched_by(cells)
+        if not boxes.any():
+            return 0, 0
+        with self.clock("condensation"):
+            self.condensation.update(self.fine.elements, boxes)
+        vertices = self.cover.vertices_touching(boxes)
+        with self.clock("basis"):
+            spectral = isinstance(self.basis, Steklov)
+            if spectral or self.local_problem.load_functions:
+                self._facets.update(skeleton_facets(self.cover, self.fine, boxes, spectral))
+            self.galerkin.forget(vertices)
+            for batch in self._prepare(boxes, vertices):
+                with together(self.comm):
+                    for local in track(batch, "neighbourhoods"):
+                        self._build(local)
+        with self.clock("coarse"):
+            self.galerkin.finish(vertices)
+        return int(boxes.sum()), int(vertices.sum())
+
+    def _build(self, local: Local) -> None:
+        try:
+            self.galerkin.add(local, local.build(self.basis))
+        except NotPositive:
+            raise InputError(SINGULAR.format(describe(self.cover.x[local.dofs[0]]))) from None
+
+    def solve(
+        self,
+        loads: np.ndarray,
+        boundary_loads: np.ndarray | None,
+        values: np.ndarray,
+        rtol: float | None,
+        max_iterations: int,
+    ) -> tuple[np.ndarray, iteration.Report]:
+        """Solve for fine ``loads``, which are overwritten, and one vector of Dirichlet ``values``.
+
+        ``boundary_loads`` are the loads' Neumann and Robin parts.
+        """
+        values = values[self.cover.fine_dofs, None]
+        offset = self._offset(values[self._fixed])
+        values[self._fixed] -= offset
+        loads, state, interior_energy = self.condense(loads)
+        u, report = self._solve(
+            loads, boundary_loads, values, interior_energy, rtol, max_iterations
+        )
+        if not self.comm.allreduce(values.any(), op=MPI.LOR):
+            # The error is then orthogonal to u, so u_h has the energy of both.
+            report = report._replace(estimate=report.estimate / np.hypot(1, report.estimate))
+        u = self.expand(u, state)
+        if offset:
+            u += offset
+        return u, report
+
+    def _solve(
+        self,
+        loads: np.ndarray,
+        boundary_loads: np.ndarray | None,
+        values: np.ndarray,
+        interior_energy: np.ndarray,
+        rtol: float | None,
+        max_iterations: int,
+    ) -> tuple[np.ndarray, iteration.Report]:
+        u = self._particular(self._local_loads(loads, boundary_loads), values, loads.shape[1])
+        return u, iteration.improve(self, u, loads, interior_energy, rtol, max_iterations)
+
+    @abstractmethod
+    def _local_loads(self, loads: np.ndarray, boundary: np.ndarray | None) -> np.ndarray | None:
+        """The part of the loads that is solved in the neighbourhoods, if any."""
+
+    def _offset(self, values: np.ndarray) -> float:
+        """A level to take off pressures such as 3e7 ± 1e3, whose digits would go to rounding."""
+        ends = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
+        low, high = allreduce(self.comm, ends, MPI.MAX) * [-1, 1]
+        return np.clip(0.0, low, high) if self.condensation.shift_invariant and low <= high else 0.0
+
+    def _particular(self, loads: np.ndarray | None, values: np.ndarray, columns: int) -> np.ndarray:
+        """u₀ = Σ χᵢ bᵢ, where bᵢ solves the local problem with these loads and Dirichlet values."""
+        halo = self.cover.halo
+        u, data = np.zeros((halo.size, columns)), halo.gather(values)
+        if loads is not None:
+            view = halo.gather(loads)
+            for local in self.neighbourhoods:
+                local.add_solution(view, u, times_chi=True)
+        if data.any():
+            for local in self.neighbourhoods:
+                if local.meets_dirichlet:
+                    u[local.inner_dofs] += local.chi[:, None] * local.lift(data)
+        return halo.reduce(u) + values
+
+    def harmonic(self, values: np.ndarray) -> np.ndarray:
+        """The conforming one-shot solution with these Dirichlet values and no load."""
+        u = self._particular(None, values[self.cover.fine_dofs, None], 1)
+        return self.expand(u - self.correct(self.free(self.apply(u)), sweeps=2))[:, 0]
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Q + (I − QA) B (I − AQ) on a fine vector; the identity on Dirichlet rows."""
+        loads, state, _ = self.condense(residual.copy()[:, None])
+        u = self.correct(self.free(loads))
+        u += self.smooth(self.free(loads - self.apply(u)))[0]
+        u += self.correct(self.free(loads - self.apply(u)))
+        return np.where(self.fine.dirichlet, residual, self.expand(u, state)[:, 0])
+
+    def free(self, x: np.ndarray) -> np.ndarray:
+        x[self._fixed] = 0.0
+        return x
+
+    def smooth(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        view = self.cover.halo.gather(residuals)
+        result = np.zeros_like(view)
+        shares = [local.add_solution(view, result, False) for local in self.neighbourhoods]
+        return self.cover.halo.reduce(result), np.reshape(shares, (-1, view.shape[1]))
+
+    def correct(self, residuals: np.ndarray, sweeps: int = 1) -> np.ndarray:
+        return self.galerkin.correct(residuals, sweeps)
+
+    def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return allreduce(self.comm, np.einsum("ij,ij->j", x, y))

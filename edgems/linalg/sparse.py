@@ -1,0 +1,52 @@
+"""`frontal`'s factorisation for an assembled matrix: each entry is an element of two dofs."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from edgems.linalg.dissection import Plans
+from edgems.linalg.frontal import Factor
+from edgems.linalg.native import kernel
+
+
+class SparseCholesky:
+    """The factor of ``matrix[free][:, free]``, whose dofs lie at ``x``."""
+
+    def __init__(self, matrix: csr_array, free: np.ndarray, x: np.ndarray, plans: Plans) -> None:
+        place = np.where(free, np.cumsum(free) - 1, -1).astype(np.int32)
+        pairs, values = _upper_entries(matrix.indptr, matrix.indices, matrix.data, place)
+
+        def centres() -> np.ndarray:
+            ends = x[free][pairs]
+            spacing = np.abs(ends[:, 0] - ends[:, 1]).sum(axis=0)
+            return ends.sum(axis=1) / np.where(spacing > 0, spacing, 1.0)
+
+        self._factor = Factor(plans.get(pairs, np.zeros(free.sum(), dtype=bool), centres))
+        self._factor.factorise(values)
+
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        """A⁻¹x, for x of free dofs × columns."""
+        order = self._factor.plan.order
+        result = np.empty(x.shape)
+        result[order] = self._factor.solve(np.ascontiguousarray(x.take(order, axis=0)))
+        return result
+
+
+def sparse_plans() -> Plans:
+    """A store of plans for `SparseCholesky`."""
+    return Plans(leaf=100)
+
+
+@kernel
+def _upper_entries(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, place: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    room = len(data) // 2 + len(place)
+    pairs, values, count = np.empty((room, 2), np.int32), np.zeros((room, 2, 2)), 0
+    for row in range(len(place)):
+        for entry in range(indptr[row], indptr[row + 1]):
+            if 0 <= place[row] <= place[indices[entry]]:
+                pairs[count, 0], pairs[count, 1] = place[row], place[indices[entry]]
+                values[count, 0, 1] = data[entry]
+                values[count, 1, 0] = data[entry] if indices[entry] != row else 0.0
+                count += 1
+    return pairs[:count], values[:count]

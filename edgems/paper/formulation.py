@@ -1,0 +1,89 @@
+"""ESMsFEM, WEMsFEM and MsFEM as published: Galerkin in span{χᵢ × local functions}."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.sparse import csr_array
+
+from edgems.coarse.boxes import Boxes
+from edgems.coarse.cover import Cover
+from edgems.coarse.neighbourhood import sites
+from edgems.formulation import Formulation
+from edgems.linalg.sparse import sparse_plans
+from edgems.paper import partition
+from edgems.paper.patch import Patch
+from edgems.paper.submeshes import assemble_patches
+from edgems.runtime.parallel import together
+from edgems.runtime.progress import track
+
+
+class PaperFormulation(Formulation[Patch]):
+    """Solves on all fine dofs. The source enters the space only through vⁱ."""
+
+    local_problem = Patch
+
+    def _lay_out(self, boxes: Boxes) -> tuple[Cover, list[Patch]]:
+        cover, plans = Cover(boxes, skeleton_only=False), sparse_plans()
+        return cover, [Patch(cover, site, plans) for site in sites(cover)]
+
+    def _numbers_needed(self) -> float:
+        inner = np.array([patch.inner for patch in self.neighbourhoods], dtype=float) + 2
+        dim = self.cover.numbering.dim
+        fill = 3.5 * np.log2(inner) if dim == 2 else 12 * inner ** (1 / 3)
+        return float(inner @ fill) + 4 * 3**dim * self.cover.halo.size
+
+    def _allocate(self) -> None:
+        self._weight = fem.Function(self.fine.cell_space)
+        self._weight_load = self.fine.compile(self._weight * ufl.TestFunction(self.fine.V) * ufl.dx)
+
+    def _prepare(self, boxes: np.ndarray, vertices: np.ndarray) -> Iterator[Sequence[Patch]]:
+        fine, cover, numbering = self.fine, self.cover, self.cover.numbering
+        self._assemble()
+        chi = partition.partition_of_unity(cover, self.condensation)
+        self._weight.x.array[:] = fine.on_cells(partition.weight(fine, chi), "").x.array
+        chi = cover.halo.gather(chi)
+        patches = {patch.vertex: patch for patch in self.neighbourhoods}
+        changed = np.flatnonzero(vertices)
+        # Neighbourhoods three vertices apart share no dof.
+        colours = numbering.vertex_index(changed) % 3 @ 3 ** np.arange(numbering.dim)
+        for colour in track(np.unique(colours), "submeshes"):
+            some = changed[colours == colour]
+            patch_of_box = np.full(numbering.boxes + 1, -1)
+            patch_of_box[numbering.boxes_around(some)] = some[:, None]
+            pieces = assemble_patches(
+                fine,
+                patch_of_box[cover.boxes.overlay.box],
+                cover.boxes.vertex_owner,
+                self._weight_load,
+            )
+            batch = [patches[vertex] for vertex in sorted(pieces)]
+            with together(self.comm):
+                for patch in batch:
+                    patch.receive(pieces.pop(patch.vertex), chi)
+            yield batch
+
+    def _assemble(self) -> None:
+        """This rank's cells' part of the fine matrix, on its owned and ghost dofs."""
+        size = self.fine.halo.size
+        matrix = fem.assemble_matrix(self.fine.elements.form)
+        whole = csr_array((matrix.data, matrix.indices, matrix.indptr))
+        whole.resize(max(size, whole.shape[0]), max(size, whole.shape[1]))
+        self._matrix = whole[:size, :size]
+
+    def _local_loads(self, loads: np.ndarray, boundary: np.ndarray | None) -> np.ndarray | None:
+        # The paper has no Neumann data. Traces cannot carry it, so it is lifted as u_D is.
+        return None if boundary is None else np.ascontiguousarray(boundary)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        return self.fine.halo.reduce(self._matrix @ self.fine.halo.gather(x))
+
+    def condense(self, loads: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
+        return np.ascontiguousarray(loads), None, np.zeros(loads.shape[1])
+
+    def expand(self, u: np.ndarray, state: Any = None) -> np.ndarray:
+        return u

@@ -1,0 +1,116 @@
+"""The user's forms on dolfinx submeshes, cut into the patches that each submesh holds.
+
+A submesh for each patch would cost as much as the mesh, and MPI would run out of communicators
+after some hundreds. So patches that share no vertex share a submesh: their matrices are the
+diagonal blocks of one assembly.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+from scipy.sparse import coo_array, csr_array
+
+from edgems.fine.elements import integrals
+from edgems.fine.problem import FineProblem
+from edgems.runtime.parallel import deliver
+
+
+class Piece(NamedTuple):
+    """One rank's part of a patch. Dofs between ranks lie in several pieces, which add up."""
+
+    dofs: np.ndarray  # global numbers in the user's space
+    x: np.ndarray
+    matrix: csr_array
+    load: np.ndarray
+
+
+def assemble_patches(
+    fine: FineProblem, patch_of_cell: np.ndarray, owner: np.ndarray, load: fem.Form | None
+) -> dict[int, list[Piece]]:
+    """a and ``load`` on separate patches of cells (−1: in none), at their owners. Collective."""
+    cells = np.flatnonzero(patch_of_cell >= 0).astype(np.int32)
+    if not fine.comm.allreduce(len(cells), op=MPI.MAX):
+        return {}
+    parent = fine.V.mesh
+    submesh, cell_map, _, _ = mesh.create_submesh(parent, parent.topology.dim, cells)
+    V = fem.functionspace(submesh, ("Lagrange", 1))
+    inside = np.append(patch_of_cell >= 0, False)
+    size = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
+    assembled = fem.assemble_matrix(_restrict(fine.elements.form, V, cell_map, inside))
+    rows = assembled.indptr[: size + 1]
+    entries = assembled.data[: rows[-1]], assembled.indices[: rows[-1]], rows
+    matrix = csr_array(entries, shape=(size, max(size, entries[1].max(initial=0) + 1)))
+    vector = np.zeros(size)
+    if load is not None:
+        fem.assemble_vector(vector, _restrict(load, V, cell_map, inside))
+
+    dofmap = V.dofmap.list[cell_map.sub_topology_to_topology(cells, inverse=True)]
+    patch, parent_dof = np.full(size, -1), np.zeros(size, dtype=np.int32)
+    patch[dofmap], parent_dof[dofmap] = patch_of_cell[cells, None], fine.space.dofmap[cells]
+    parcels: dict[int, dict[int, Piece]] = defaultdict(dict)
+    for number, dofs, block in _diagonal_blocks(matrix, patch):
+        local = parent_dof[dofs]
+        piece = Piece(fine.halo.to_global(local), fine.space.x[local], block, vector[dofs])
+        parcels[int(owner[number])][number] = piece
+    pieces = defaultdict(list)
+    for parcel in deliver(fine.comm, parcels):
+        for number, piece in parcel.items():
+            pieces[number].append(piece)
+    return pieces
+
+
+def join(pieces: list[Piece], places: list[np.ndarray], size: int) -> tuple[csr_array, np.ndarray]:
+    """A patch's matrix and load, with each piece's dofs at its ``places``."""
+    load, parts = np.zeros(size), []
+    for piece, place in zip(pieces, places, strict=True):
+        load[place] += piece.load
+        block = piece.matrix
+        parts.append((block.data, np.repeat(place, np.diff(block.indptr)), place[block.indices]))
+    data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    # Sorting by columns, then by rows, is two linear passes; SciPy's own route sorts each row.
+    return coo_array((data, (rows, columns)), shape=(size, size)).tocsc().tocsr(), load
+
+
+def _restrict(
+    form: fem.Form, V: fem.FunctionSpace, cell_map: mesh.EntityMap, inside: np.ndarray
+) -> fem.Form:
+    """The same compiled kernels and coefficients, with test and trial functions on a submesh.
+
+    The measures stay the parent's, so subdomains keep their tags and ds stays off ∂ω.
+    """
+    terms = defaultdict(list)
+    for integral in integrals(form):
+        entities = integral.entities[inside[integral.entities[:, 0]]].ravel()
+        terms[integral.kind].append(
+            (integral.number, integral.address, entities, integral.coefficients)
+        )
+    whole = form._cpp_object
+    return fem.Form(
+        type(whole)(
+            [V._cpp_object] * form.rank,
+            dict(terms),
+            whole.coefficients,
+            whole.constants,
+            False,
+            [cell_map._cpp_object],
+            whole.mesh,
+        )
+    )
+
+
+def _diagonal_blocks(
+    matrix: csr_array, patch: np.ndarray
+) -> Iterator[tuple[int, np.ndarray, csr_array]]:
+    order = np.flatnonzero(patch >= 0)
+    order = order[np.argsort(patch[order], kind="stable")]
+    matrix = matrix[order][:, order]
+    numbers, starts = np.unique(patch[order], return_index=True)
+    for number, start, end in zip(
+        numbers.tolist(), starts, [*starts[1:], len(order)], strict=False
+    ):
+        yield number, order[start:end], matrix[start:end, start:end]

@@ -1,0 +1,288 @@
+"""The public object."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from numbers import Real
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from edgems import basis_matrix, fluxes, summary
+from edgems.bases.protocol import Basis
+from edgems.coarse.choice import Coarse
+from edgems.coarse.grid import CoarseGrid
+from edgems.engine import Engine, choose_basis
+from edgems.exceptions import ConvergenceWarning, InputError, whole_number
+from edgems.fine import loads, reference
+from edgems.fine.problem import FineProblem
+from edgems.fine.reference import Errors
+from edgems.formulation import Formulation, Settings
+from edgems.preconditioner import Preconditioner
+from edgems.runtime import memory
+from edgems.runtime.parallel import allreduce
+from edgems.runtime.progress import Clock
+from edgems.runtime.threads import one_thread
+
+_BLOCK = 16  # loads solved at once: enough for dgemm, few enough to stay in cache
+
+
+class MultiscaleProblem:
+    """a(u, v) = L(v), solved by an edge multiscale method. It reads like ``LinearProblem``.
+
+    The constructor and all methods are collective over the mesh's communicator. Attributes are
+    not, and are the same on every rank. The work starts at the first `solve`.
+
+    Args:
+        a: A symmetric positive bilinear form on a scalar degree-1 Lagrange space.
+        L: The load.
+        bcs: Dirichlet conditions. With none, and nothing else to hold the solution, the load
+            must balance and the solution has zero mean.
+        coarse: Coarse cells along each axis (one count, or one an axis), or a `CoarseGrid`. By
+            default they are 32 fine cells wide in 2-D, and 8 in 3-D.
+        basis: `Hierarchical`, `Haar`, `Steklov` or `MsFEM`. By default `Hierarchical`, at
+            level 2 in 2-D and level 1 in 3-D.
+        formulation: ``"skeleton"``, or ``"paper"`` for the methods as published.
+        u: A Function for `solve` to fill. Without it each solve returns a new one.
+        petsc_options: For the KSP of the coarse system; by default MUMPS's Cholesky.
+        petsc_options_prefix: That KSP's prefix in PETSc's options database.
+        form_compiler_options: As in dolfinx.
+        jit_options: As in dolfinx. By default kernels are compiled for this processor.
+
+    Attributes:
+        basis: The basis in use.
+        formulation: Its formulation.
+        fine_dofs: The size of the fine space, Dirichlet dofs included.
+        coarse_dofs: The number of basis functions. This and the rest are None until a solve.
+        estimate: The estimated relative energy error of the last answer. It is not a bound.
+        energy: a(u, u) for the last answer.
+        iterations: The steps that it took; 0 for a one-shot solve.
+        converged: False if it stopped short of ``rtol``.
+        spectral_gap: The paper's Λ: the least Steklov eigenvalue that any neighbourhood leaves
+            out. None for other bases, or if none is left out.
+
+    Raises:
+        InputError: Here or in a solve, on every rank, for what edgems cannot solve.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        *,
+        coarse: Coarse = None,
+        basis: Basis | None = None,
+        formulation: str = "skeleton",
+        u: fem.Function | None = None,
+        petsc_options: dict[str, Any] | None = None,
+        petsc_options_prefix: str = "edgems_coarse_",
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+    ) -> None:
+        self._clock = Clock()
+        with self._clock("layout"):
+            conditions = bcs if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+            fine = FineProblem(a, list(conditions), form_compiler_options, jit_options)
+            if u is not None and getattr(u, "function_space", None) != fine.V:
+                raise InputError("u must be a Function in the space of a")
+            self._fine, self._into = fine, u
+            self.basis, self.formulation = choose_basis(basis, fine.space.dim), formulation
+            settings = Settings(self.basis, petsc_options_prefix, dict(petsc_options or {}))
+            self._engine = Engine(fine, coarse, formulation, settings, self._clock)
+            self._load = loads.Load(fine, L, split=formulation == "paper")
+        self.fine_dofs: int = fine.space.size
+        self.coarse_dofs: int | None = None
+        self.estimate: float | None = None
+        self.energy: float | None = None
+        self.iterations: int | None = None
+        self.converged: bool | None = None
+        self.spectral_gap: float | None = None
+        self._counted = 0
+        self._last: summary.Answer | None = None
+
+    @property
+    def coarse(self) -> CoarseGrid:
+        """The coarse grid in use. Lines too close together for the mesh have been dropped."""
+        return self._engine.overlay.grid
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """This rank's wall-clock time for the last solve, by phase."""
+        return dict(self._last.seconds) if self._last else {}
+
+    def solve(self, *, rtol: float | None = None, max_iterations: int = 200) -> fem.Function:
+        """Solve for the current values in ``a``, ``L`` and ``bcs``, redoing only what changed.
+
+        Args:
+            rtol: Iterate until `estimate` is this small. Without it, one multiscale solve.
+            max_iterations: The step limit.
+
+        Warns:
+            ConvergenceWarning: If rounding or the step limit stops it short of ``rtol``.
+        """
+        return self._solve([self._load], rtol, max_iterations, self._into)[0]
+
+    def solve_many(
+        self,
+        Ls: Iterable[loads.LoadLike],
+        *,
+        rtol: float | None = None,
+        max_iterations: int = 200,
+    ) -> list[fem.Function]:
+        """Solve for many loads in place of ``L``, as a block, with the same conditions.
+
+        Args:
+            Ls: Linear forms, or assembled vectors (NumPy, dolfinx or PETSc) with ghost
+                contributions summed and no lifting applied.
+            rtol: As in `solve`. `estimate` and `iterations` are then those of the worst load;
+                `energy`, `errors` and the like are those of the last.
+            max_iterations: As in `solve`.
+        """
+        if isinstance(Ls, ufl.Form) or not isinstance(Ls, Iterable):
+            raise InputError("solve_many takes a list of loads")
+        many = [loads.Load(self._fine, L, split=self.formulation == "paper") for L in Ls]
+        need = 8 * self._fine.halo.size * (len(many) + 6 * min(len(many), _BLOCK))
+        memory.require(
+            self._fine.comm, need, f"solving {len(many):,} loads", "pass fewer at a time"
+        )
+        return self._solve(many, rtol, max_iterations, None) if many else []
+
+    def _solve(
+        self, many: list[loads.Load], rtol: float | None, limit: int, into: fem.Function | None
+    ) -> list[fem.Function]:
+        if rtol is not None and not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
+            raise InputError(f"rtol must lie between 0 and 1, not {rtol!r}")
+        limit = whole_number("max_iterations", limit, 1, 10**6)
+        fine, solutions, estimates, steps = self._fine, [], [], 0
+        self._last = self.estimate = self.energy = self.iterations = self.converged = None
+        method = self._current()
+        with one_thread(), self._clock("solve"):
+            values = fine.boundary_values()
+            for start in range(0, len(many), _BLOCK):
+                vectors, boundary = loads.assemble(fine, many[start : start + _BLOCK])
+                last_load = vectors[:, -1].copy()
+                u, report = method.solve(vectors, boundary, values, rtol, limit)
+                if not np.isfinite([report.energy, report.estimate]).all():
+                    raise InputError("the solution overflows: scale κ, the load or the domain")
+                fine.normalise(u)
+                solutions += [fine.function(column, into) for column in u.T]
+                estimates.append(report.estimate.max())
+                steps = max(steps, report.iterations)
+        self.estimate, self.energy = float(max(estimates)), float(report.energy[-1])
+        self.iterations, self.converged = steps, rtol is None or self.estimate <= rtol
+        self._last = summary.Answer(
+            u[:, -1].copy(), last_load, report.shares[:, -1], self._engine.rebuilt,
+            self._engine.version, self._clock.seconds,
+        )  # fmt: skip
+        self._clock.seconds = {}
+        if not self.converged:
+            cause = f"the limit of {limit} steps" if steps >= limit else "rounding"
+            cure = "raise the level or max_iterations" if steps >= limit else "ask for less"
+            message = (
+                f"{cause} stopped the iteration at an estimated error of {self.estimate:.1e}, "
+                f"short of rtol = {rtol:g}: {cure}"
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return solutions
+
+    def _current(self) -> Formulation[Any]:
+        with one_thread():
+            method = self._engine.current()
+        if self._counted != self._engine.version:
+            self._counted = self._engine.version
+            self.coarse_dofs = int(basis_matrix.function_counts(method).sum())
+            left_out = [n.eigenvalue for n in method.neighbourhoods if n.eigenvalue is not None]
+            gap = self._fine.comm.allreduce(min(left_out, default=np.inf), op=MPI.MIN)
+            self.spectral_gap = gap if gap < np.inf else None
+        return method
+
+    def _answer(self) -> tuple[Formulation[Any], summary.Answer]:
+        if self._last is None:
+            raise InputError("there is no answer yet: call solve() first")
+        method = self._current()
+        if self._last.version != self._engine.version:
+            raise InputError("a has changed since the last answer: call solve() again")
+        return method, self._last
+
+    def reference(self) -> fem.Function:
+        """The fine solution u_h for the current values, by MUMPS or, if large and 3-D, GAMG."""
+        self._current()
+        return self._reference(loads.assemble(self._fine, [self._load])[0][:, 0])
+
+    def _reference(self, load: np.ndarray, values: np.ndarray | None = None) -> fem.Function:
+        values = self._fine.boundary_values() if values is None else values
+        with one_thread():
+            return self._fine.function(reference.fine_solution(self._fine, load, values))
+
+    def errors(self, u_h: fem.Function | None = None) -> Errors:
+        """The last answer's true relative errors, ``.energy`` and ``.l2``, as in the paper.
+
+        For oversampled MsFEM they are those of the nonconforming solution, in the broken norm.
+
+        Args:
+            u_h: The fine solution, if it is at hand from `reference`.
+        """
+        method, last = self._answer()
+        if u_h is None:
+            u_h = self._reference(last.load, last.u * self._fine.dirichlet)
+        elif getattr(u_h, "function_space", None) != self._fine.V:
+            raise InputError("u_h must be a Function in the space of a")
+        u = self._fine.halo.gather(last.u)
+        return reference.errors(self._fine, u, u_h.x.array, method.jumps)
+
+    def outflows(self) -> list[float]:
+        """The last answer's flow out through each of ``bcs``. Together they balance the source."""
+        method, last = self._answer()
+        with one_thread():
+            return fluxes.outflows(method, self._fine.halo.gather(last.u), last.load)
+
+    def error_shares(self) -> fem.Function:
+        """Each neighbourhood's share of `estimate` squared, on the cells nearest its vertex."""
+        method, last = self._answer()
+        shares = np.zeros(method.cover.numbering.vertices)
+        shares[method.cover.vertices] = last.shares
+        shares = allreduce(self._fine.comm, shares)
+        nearest = self._engine.overlay.nearest_vertices()
+        return self._fine.on_cells(shares[nearest] / (shares.sum() or 1.0), "error share")
+
+    def basis_function(self, index: int) -> fem.Function:
+        """One of the `coarse_dofs` basis functions, numbered vertex by vertex, x fastest.
+
+        Those of a vertex are orthonormal in energy, taken coarsest trace or lowest mode first.
+        """
+        method = self._conforming()
+        index = whole_number("the index", index, 0, (self.coarse_dofs or 0) - 1)
+        with one_thread():
+            return self._fine.function(basis_matrix.basis_function(method, index))
+
+    def basis_matrix(self) -> PETSc.Mat:
+        """The basis as a new sparse matrix of `fine_dofs` rows and `coarse_dofs` columns."""
+        method = self._conforming()
+        with one_thread():
+            return basis_matrix.basis_matrix(method)
+
+    def _conforming(self) -> Formulation[Any]:
+        if getattr(self.basis, "oversampling", 0):
+            raise InputError(
+                "oversampled functions jump between coarse cells, so they are not in the space "
+                "of a: use oversampling 0"
+            )
+        return self._current()
+
+    def precondition(self, ksp: PETSc.KSP) -> None:
+        """Make the two-level method the preconditioner of ``ksp``. It is symmetric, for CG.
+
+        The operator of ``ksp`` is to be the matrix of ``a`` with ``bcs``, as dolfinx assembles
+        it. When that matrix is assembled again, the preconditioner follows the new values.
+        """
+        self._current()
+        ksp.pc.setType(PETSc.PC.Type.PYTHON)
+        ksp.pc.setPythonContext(Preconditioner(self._engine))
+
+    def __str__(self) -> str:
+        return summary.table(summary.rows(self, self._last))

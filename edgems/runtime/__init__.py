@@ -1,0 +1,1 @@
+"""Ranks, memory, threads and clocks. Nothing here knows of finite elements."""

@@ -1,0 +1,80 @@
+"""Communicators, errors that reach every rank, and messages between neighbours."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+import numpy as np
+
+_duplicates: list[MPI.Intracomm] = []
+
+
+def private_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """Our own communicator over the ranks of ``comm``. Collective.
+
+    MPI has about 2,000 communicators, so there is one for each set of ranks, not each problem.
+    """
+    for duplicate in _duplicates:
+        if duplicate.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return duplicate
+    _duplicates.append(comm.Dup())
+    return _duplicates[-1]
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    if comm.size == 1:
+        yield
+        return
+    try:
+        yield
+    except Exception as error:
+        first = comm.allreduce(comm.rank, op=MPI.MIN)
+        comm.bcast(_portable(error), root=first)
+        raise
+    first = comm.allreduce(comm.size, op=MPI.MIN)
+    if first < comm.size:
+        raise comm.bcast(None, root=first)
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return MPI.pickle.loads(MPI.pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run ``work`` on rank 0, and give its result or its error to every rank."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def allreduce(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """Reduce an array over the ranks, entry by entry."""
+    result = np.array(values, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    return result
+
+
+def deliver(comm: MPI.Intracomm, parcels: dict[int, Any]) -> list[Any]:
+    """Send ``parcels[rank]`` to each rank named; return what arrives, by sender. Collective."""
+    if comm.size == 1:
+        return list(parcels.values())
+    sending, arriving = np.zeros((2, comm.size), dtype=np.int8)
+    sending[list(parcels)] = 1
+    comm.Alltoall(sending, arriving)
+    post = pkl5.Intracomm(comm)  # sends arrays without a copy, and past 2 GB
+    requests = [post.isend(parcel, rank) for rank, parcel in parcels.items() if rank != comm.rank]
+    received = [
+        parcels[rank] if rank == comm.rank else post.recv(source=rank)
+        for rank in np.flatnonzero(arriving).tolist()
+    ]
+    pkl5.Request.waitall(requests)
+    return received

@@ -1,0 +1,35 @@
+"""Time by phase, and progress bars for the command."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from time import perf_counter
+
+show_bars: ContextVar[bool] = ContextVar("show_bars", default=False)
+
+
+def track[T](items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
+    """Iterate, with a bar if bars are on, stderr is a terminal and the work takes a while."""
+    if not (show_bars.get() and sys.stderr.isatty()):
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, desc=label, total=total, delay=0.5, leave=False)
+
+
+class Clock:
+    """Wall-clock seconds by phase. A phase inside another is not counted twice."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        self.seconds.setdefault(phase, 0.0)
+        start, before = perf_counter(), sum(self.seconds.values())
+        try:
+            yield
+        finally:
+            inner = sum(self.seconds.values()) - before
+            self.seconds[phase] += perf_counter() - start - inner

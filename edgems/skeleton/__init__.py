@@ -1,0 +1,1 @@
+"""The skeleton formulation: local problems on condensed coarse cells."""
