@@ -16,9 +16,6 @@ from edgems.runtime.parallel import allreduce
 
 type Coarse = int | Sequence[int] | CoarseGrid | None
 
-# H/h. Smaller boxes make the coarse solve dear; larger ones, the local problems.
-_CELLS_A_SIDE = {2: 32, 3: 8}
-
 
 class Survey(NamedTuple):
     """The sizes of a mesh's cells, by axis."""
@@ -37,7 +34,7 @@ def survey(space: FineSpace) -> Survey:
     if comm.allreduce(aligned, op=MPI.LAND):
         lines = []
         for axis, start in enumerate(starts):
-            values = np.unique(np.concatenate(comm.allgather(np.unique(start))))
+            values = np.unique(np.concatenate(comm.allgather(np.unique(_sift(start)))))
             distinct = np.diff(values, prepend=-np.inf) > tolerance[axis]
             lines.append(np.append(values[distinct], space.upper[axis]))
         if math.prod(len(axis) - 1 for axis in lines) > 100 * space.cells:
@@ -95,8 +92,24 @@ def _default(space: FineSpace, cells: Survey, most: list[int]) -> list[int]:
         across = np.minimum(across, (space.upper - space.lower) / cells.mean_width)
         # On a graded mesh the mean width is the small cells': do not drown the rest in boxes.
         across *= min(1.0, (2 * space.size / across.prod()) ** (1 / space.dim))
-    counts = np.rint(across / _CELLS_A_SIDE[tdim])
+    # H/h. Smaller boxes make the coarse solve dear; larger ones, the local problems.
+    side = np.clip(np.sqrt(space.size) // 16, 32, 64) if tdim == 2 else 8
+    counts = np.rint(across / side)
     return np.maximum(counts, np.where(across >= 8, 2, 1)).astype(int).tolist()
+
+
+@kernel
+def _sift(values: np.ndarray) -> np.ndarray:
+    """The values less most of their repeats, which spares np.unique a sort of every cell."""
+    table, result, count = np.empty(1 << 14), np.empty(len(values)), 0
+    table[:] = np.inf
+    bits = values.view(np.uint64)
+    for i in range(len(values)):
+        slot = (bits[i] * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(50)
+        if table[slot] != values[i]:
+            table[slot] = result[count] = values[i]
+            count += 1
+    return result[:count]
 
 
 @kernel

@@ -68,6 +68,8 @@ class Condensation:
                     self._factors[number].factorise(matrices, self.schur[number])
                 except frontal.NotPositive:
                     raise InputError(SINGULAR.format(positivity.describe(locate(0)[0]))) from None
+                if not self._holds[number]:
+                    _zero_row_sums(self.schur[number])
         self.shift_invariant = not boxes.comm.allreduce(any(self._holds.values()), op=MPI.LOR)
 
     def condense(self, loads: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
@@ -98,9 +100,21 @@ class Condensation:
         for i, (number, box) in enumerate(self.boxes.mine.items()):
             plan, panels = box.plan, self._factors[number].panels
             x = np.zeros((len(box.dofs), columns)) if state is None else state[i]
-            _expand(plan.fronts, plan.indices, panels, box.dofs, plan.eliminated, view.T, x)
+            holds = self._holds[number]
+            _expand(plan.fronts, plan.indices, panels, box.dofs, plan.eliminated, holds, view.T, x)
         view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
         return halo.reduce(view)
+
+
+@kernel
+def _zero_row_sums(schur: np.ndarray) -> None:
+    """Rounding leaves S·1 at 1e-16 of the largest κ, which drains a channel like a reaction."""
+    for i in range(len(schur)):
+        row, total = at(schur, i * len(schur)), 0.0
+        row[i] = 0.0
+        for j in range(len(schur)):
+            total += row[j]
+        row[i] = -total
 
 
 @kernel
@@ -138,16 +152,20 @@ def _expand(
     panels: np.ndarray,
     dofs: np.ndarray,
     interior: int,
+    holds: bool,
     solutions: np.ndarray,
     x: np.ndarray,
 ) -> None:
-    m = len(solutions)
+    m, levels = len(solutions), np.zeros(len(solutions))
     for c in range(m):
         solution, column = at(solutions, c * solutions.shape[1]), at(x, c)
+        # A constant extends to itself. Solving for the rest keeps rounding off the inclusions.
+        for i in range(interior, interior if holds else len(dofs)):
+            levels[c] += solution[dofs[i]] / (len(dofs) - interior)
         for i in range(interior, len(dofs)):
-            column[i * m] = solution[dofs[i]]
+            column[i * m] = solution[dofs[i]] - levels[c]
     frontal.backward(fronts, indices, panels, x)
     for c in range(m):
-        solution, column = at(solutions, c * solutions.shape[1]), at(x, c)
+        solution, column, level = at(solutions, c * solutions.shape[1]), at(x, c), levels[c]
         for i in range(interior):
-            solution[dofs[i]] = column[i * m]
+            solution[dofs[i]] = column[i * m] + level

@@ -6,16 +6,19 @@ its cell's.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
+from edgems.fine.congruence import is_affine_and_homogeneous
 from edgems.linalg.native import at, kernel, tabulate_tensor
 
 _CHUNK = 8192
+_LARGE = 2.0**200  # a coefficient beside which the rest of a form is lost, whatever the units
 
 
 class Integral(NamedTuple):
@@ -48,7 +51,8 @@ def integrals(form: fem.Form) -> Iterator[Integral]:
 class Elements:
     """The element matrices of a bilinear form on this rank's cells, as of the last `refresh`."""
 
-    def __init__(self, form: fem.Form, V: fem.FunctionSpace) -> None:
+    def __init__(self, a: ufl.Form, form: fem.Form) -> None:
+        V = a.arguments()[0].ufl_function_space()
         self.form, self._geometry = form, V.mesh.geometry
         self.count = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
         self.dofmap = V.dofmap.list[: self.count]
@@ -62,6 +66,9 @@ class Elements:
         self._kernels = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         self._head, self._next = _link(self._cells, len(self._nodes))
         self._values, self._constants = self._pack()
+        # How many integrals, cell integrals all, congruent cells may share.
+        worthwhile = self._values.shape[1] <= 16 and is_affine_and_homogeneous(a)
+        self._sharing = worthwhile * sum(i.kind == fem.IntegralType.cell for i in self._integrals)
 
     def _pack(self) -> tuple[np.ndarray, np.ndarray]:
         packed = fem.pack_coefficients(self.form)
@@ -93,7 +100,7 @@ class Elements:
         result = np.zeros((len(cells), k, k))
         _tabulate(
             cells, self._head[: self.count], self._next, self._kernels, self._facets,
-            self._addresses, values, constants, self._nodes, self._geometry.x, result,
+            self._addresses, self._sharing, values, constants, self._nodes, self._geometry.x, result,
         )  # fmt: skip
         return result
 
@@ -135,6 +142,7 @@ def _tabulate(
     kernels: np.ndarray,
     facets: np.ndarray,
     addresses: np.ndarray,
+    sharing: int,
     values: np.ndarray,
     constants: np.ndarray,
     nodes: np.ndarray,
@@ -147,19 +155,45 @@ def _tabulate(
             for node in range(nodes.shape[1]):
                 for axis in range(3):
                     corners[i, node, axis] = x[nodes[cells[i], node], axis]
+    size, width, points = result.shape[1] ** 2, values.shape[1], nodes.shape[1] * 3
+    c, permutation = at(constants, 0), at(unpermuted, 0)
+    # The matrix of cell `model` with no coefficients, then its slope in each.
+    model, shared, slopes, probe = -1, -1, np.zeros((width + 1, size)), np.zeros(width + 1)
     for i in range(len(cells)):
         term = head[cells[i]] if cells[i] < len(head) else -1
+        matrix, here = at(result, i * size), at(corners, i * points)
         while term >= 0:
-            tabulate_tensor(
-                addresses[kernels[term]],
-                at(result, i * result.shape[1] ** 2),
-                at(values, term * values.shape[1]),
-                at(constants, 0),
-                at(corners, i * nodes.shape[1] * 3),
-                at(facets, term),
-                at(unpermuted, 0),
-            )
+            address, w = addresses[kernels[term]], at(values, term * width)
+            if model < 0 and kernels[term] < sharing:
+                model, shared = i, kernels[term]
+                for j in range(width + 1):
+                    slope = at(slopes, j * size)
+                    probe[j] = _LARGE if j else 0.0
+                    tabulate_tensor(
+                        address, slope, at(probe, 1), c, here, at(facets, 0), permutation
+                    )
+                    probe[j] = 0.0
+                    for entry in range(size if j else 0):
+                        slope[entry] = (slope[entry] - slopes[0, entry]) / _LARGE
+            if kernels[term] == shared and _translates(here, at(corners, model * points), points):
+                for j in range(width + 1):
+                    slope, weight = at(slopes, j * size), w[j - 1] if j else 1.0
+                    for entry in range(size):
+                        matrix[entry] += weight * slope[entry]
+            else:
+                tabulate_tensor(address, matrix, w, c, here, at(facets, term), permutation)
             term = following[term]
+
+
+@kernel
+def _translates(a: Any, b: Any, count: int) -> bool:
+    """Whether two cells' edges agree as far as their coordinates' rounding can tell."""
+    off = 0
+    for axis in range(3):
+        tolerance = 4e-16 * (abs(a[axis]) + abs(b[axis]) + abs(a[count - 3 + axis]))
+        for i in range(3 + axis, count, 3):
+            off += abs((a[i] - a[axis]) - (b[i] - b[axis])) > tolerance
+    return off == 0
 
 
 @kernel

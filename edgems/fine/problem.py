@@ -39,7 +39,7 @@ class FineProblem:
             ):
                 raise InputError("bcs must be a list of dolfinx DirichletBC on the space of a")
             self.dirichlet[self.dofs_of(bc)] = True
-        self.elements = Elements(self.compile(a), self.V)
+        self.elements = Elements(a, self.compile(a))
         self.floating = False
         self.fixed = self.dirichlet
 

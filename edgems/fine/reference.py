@@ -69,8 +69,8 @@ def errors(
 ) -> Errors:
     """Cell by cell, from local dof values; with ``jumps`` that is the broken norm. Collective."""
     dofmap = fine.space.dofmap
-    trial, test = ufl.TrialFunction(fine.V), ufl.TestFunction(fine.V)
-    mass = Elements(fine.compile(trial * test * ufl.dx), fine.V)
+    mass_form = ufl.TrialFunction(fine.V) * ufl.TestFunction(fine.V) * ufl.dx
+    mass = Elements(mass_form, fine.compile(mass_form))
     kappa = fine.kappa()
     error = (u - reference)[dofmap] + (0.0 if jumps is None else jumps)
     squares = [

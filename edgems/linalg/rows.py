@@ -7,6 +7,8 @@ import numpy as np
 
 from edgems.linalg.native import at, gemm, kernel
 
+_SMALL = 500_000
+
 
 @kernel
 def take(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -38,7 +40,14 @@ def multiply(matrix: np.ndarray, transpose: bool, x: np.ndarray) -> np.ndarray:
     result = np.zeros((n, m))
     a, b, out = at(matrix, 0), at(x, 0), at(result, 0)
     if m > 1 and n and k:
-        gemm(transpose, False, n, m, k, 1.0, a, columns, b, m, 0.0, out, m)
+        # In strips, for which OpenBLAS has kernels that do not copy the matrix first.
+        strip = max(16, _SMALL // (m * columns)) if m <= 32 else rows
+        for start in range(0, rows, strip):
+            some, part = min(strip, rows - start), at(a, start * columns)
+            if transpose:
+                gemm(True, False, n, m, some, 1.0, part, columns, at(b, start * m), m, 1.0, out, m)
+            else:
+                gemm(False, False, some, m, k, 1.0, part, k, b, m, 0.0, at(out, start * m), m)
     elif m == 1:
         for i in range(rows):
             row = at(a, i * columns)
