@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from edgems.bases import Haar, Hierarchical, MsFEM, Steklov
     from edgems.coarse.grid import CoarseGrid
     from edgems.problem import MultiscaleProblem
+    from edgems.sampling import sample
 
 __version__ = "0.1.0"
 __all__ = [
@@ -20,12 +21,14 @@ __all__ = [
     "MsFEM",
     "MultiscaleProblem",
     "Steklov",
+    "sample",
 ]
 
 # Loaded on first use, so that `edgems --help` does not wait for dolfinx.
 _HOMES = {
     "CoarseGrid": "coarse.grid",
     "MultiscaleProblem": "problem",
+    "sample": "sampling",
     **dict.fromkeys(["Haar", "Hierarchical", "MsFEM", "Steklov"], "bases"),
 }
 

@@ -18,10 +18,15 @@ from edgems.runtime.progress import Clock
 from edgems.skeleton.formulation import SkeletonFormulation
 
 
+def default_level(dim: int) -> int:
+    """Level 2 in 3-D has 98 functions a vertex, and a coarse solve dearer than the fine one."""
+    return 2 if dim == 2 else 1
+
+
 def choose_basis(basis: Basis | None, dim: int) -> Basis:
     """The user's basis, or the default for the dimension."""
     if basis is None:
-        return Hierarchical(level=2 if dim == 2 else 1)
+        return Hierarchical(default_level(dim))
     if not isinstance(basis, Basis):
         raise InputError(
             f"unknown basis {basis!r}: use edgems.Hierarchical(level), Haar(level), "

@@ -63,7 +63,7 @@ class Galerkin:
             item = halo.to_global(local.inner_dofs), local.functions
             for rank in set(self._owner[self._around[local.vertex]].tolist()) - {halo.comm.rank}:
                 parcels[rank][local.vertex] = item
-        for parcel in deliver(halo.comm, parcels):
+        for parcel in deliver(self._cover.comm, parcels):
             for vertex, (numbers, functions) in parcel.items():
                 dofs = halo.to_local(numbers)
                 self._known[vertex] = dofs[dofs >= 0], functions[dofs >= 0]

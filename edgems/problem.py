@@ -31,6 +31,11 @@ from edgems.runtime.threads import one_thread
 _BLOCK = 16  # loads solved at once: enough for dgemm, few enough to stay in cache
 
 
+def check_rtol(rtol: object) -> None:
+    if rtol is not None and not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
+        raise InputError(f"rtol must lie between 0 and 1, not {rtol!r}")
+
+
 class MultiscaleProblem:
     """a(u, v) = L(v), solved by an edge multiscale method. It reads like ``LinearProblem``.
 
@@ -43,7 +48,7 @@ class MultiscaleProblem:
         bcs: Dirichlet conditions. With none, and nothing else to hold the solution, the load
             must balance and the solution has zero mean.
         coarse: Coarse cells along each axis (one count, or one an axis), or a `CoarseGrid`. By
-            default they are 32 fine cells wide in 2-D, and 8 in 3-D.
+            default they are 32 to 64 fine cells wide in 2-D, and 8 in 3-D.
         basis: `Hierarchical`, `Haar`, `Steklov` or `MsFEM`. By default `Hierarchical`, at
             level 2 in 2-D and level 1 in 3-D.
         formulation: ``"skeleton"``, or ``"paper"`` for the methods as published.
@@ -155,8 +160,7 @@ class MultiscaleProblem:
     def _solve(
         self, many: list[loads.Load], rtol: float | None, limit: int, into: fem.Function | None
     ) -> list[fem.Function]:
-        if rtol is not None and not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
-            raise InputError(f"rtol must lie between 0 and 1, not {rtol!r}")
+        check_rtol(rtol)
         limit = whole_number("max_iterations", limit, 1, 10**6)
         fine, solutions, estimates, steps = self._fine, [], [], 0
         self._last = self.estimate = self.energy = self.iterations = self.converged = None
@@ -285,4 +289,4 @@ class MultiscaleProblem:
         ksp.pc.setPythonContext(Preconditioner(self._engine))
 
     def __str__(self) -> str:
-        return summary.table(summary.rows(self, self._last))
+        return summary.table(summary.rows(self))

@@ -16,8 +16,9 @@ class Answer(NamedTuple):
     seconds: dict[str, float]
 
 
-def rows(problem: Any, last: Answer | None) -> list[tuple[str, str]]:
+def rows(problem: Any) -> list[tuple[str, str]]:
     """The lines of a `MultiscaleProblem`'s table."""
+    last: Answer | None = problem._last
     lines = [
         ("method", f"{problem.basis}, {problem.formulation} formulation"),
         ("fine dofs", f"{problem.fine_dofs:,}"),

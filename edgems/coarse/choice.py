@@ -30,7 +30,7 @@ def survey(space: FineSpace) -> Survey:
     """Measure the cells. Collective."""
     comm, tolerance = space.comm, 1e-9 * (space.upper - space.lower)
     midpoints, starts, widths, aligned = _measure(space.dofmap, space.x, tolerance)
-    lines = None
+    lines: list[np.ndarray] | None = None
     if comm.allreduce(aligned, op=MPI.LAND):
         lines = []
         for axis, start in enumerate(starts):
@@ -67,7 +67,7 @@ def choose_lines(coarse: Coarse, space: FineSpace, cells: Survey) -> list[np.nda
             )
         ]
     if cells.lines is None:
-        return [np.linspace(*ends, n + 1) for *ends, n in zip(space.lower, space.upper, counts)]  # noqa: B905
+        return [np.linspace(space.lower[a], space.upper[a], n + 1) for a, n in enumerate(counts)]
     return [
         axis[(2 * np.arange(n + 1) * (len(axis) - 1) + n) // (2 * n)]
         for axis, n in zip(cells.lines, counts, strict=True)

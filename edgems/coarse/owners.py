@@ -4,8 +4,6 @@ Every rank computes the same two tables, of one integer a box and a vertex. Work
 dolfinx put the cells, as far as an even load allows.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from edgems.coarse.overlay import Overlay
@@ -37,12 +35,11 @@ def _balance(claims: np.ndarray, count: int, ranks: int) -> np.ndarray:
     room = np.full(ranks, weight.sum() / ranks)
     # The strongest claims first; an item that no claimant has room for goes to the idlest.
     order = np.argsort(-share / weight[item], kind="stable")
-    offers: Iterable[tuple[int, int]] = zip(item[order].tolist(), rank[order].tolist(), strict=True)
-    for i, claimant in offers:
+    for i, claimant in zip(item[order].tolist(), rank[order].tolist(), strict=True):
         if owner[i] < 0 and room[claimant] >= weight[i] / 2:
             owner[i] = claimant
             room[claimant] -= weight[i]
-    for i in np.flatnonzero((owner < 0) & (weight > 0)):
+    for i in np.flatnonzero((owner < 0) & (weight > 0)).tolist():
         owner[i] = room.argmax()
         room[owner[i]] -= weight[i]
     return owner

@@ -100,7 +100,8 @@ class Elements:
         result = np.zeros((len(cells), k, k))
         _tabulate(
             cells, self._head[: self.count], self._next, self._kernels, self._facets,
-            self._addresses, self._sharing, values, constants, self._nodes, self._geometry.x, result,
+            self._addresses, self._sharing, values, constants,
+            self._nodes, self._geometry.x, result,
         )  # fmt: skip
         return result
 

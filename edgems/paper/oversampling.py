@@ -105,19 +105,19 @@ class OversampledFormulation(PaperFormulation):
         matrices_of = boxes.fetch_matrices(self.fine.elements, np.ones(numbering.boxes, dtype=bool))
         fixed = boxes.halo.gather(boxes.fixed)
         self._blocks = {}
-        self._held, diagonal = np.zeros((2, numbering.vertices))
+        held, diagonal = np.zeros((2, numbering.vertices))
         sharing = np.zeros(boxes.halo.size)
         for number, box in boxes.mine.items():
             phi = self._on_cells(box, self._functions[number])
             block = np.einsum("cai,caj->ij", phi, matrices_of(box) @ phi)
             vertices, corners = numbering.vertices_of(np.array([number]))[0], self._corners(box)
             self._blocks[number] = vertices, box.dofs[corners], block
-            self._held[vertices] = fixed[box.dofs[corners]]
+            held[vertices] = fixed[box.dofs[corners]]
             diagonal[vertices] += block.diagonal()
             sharing[box.dofs] += 1
         self._sharing = boxes.halo.gather(boxes.halo.reduce(sharing))[:, None]
-        self._held = allreduce(self.comm, self._held) > 0
-        self._scale = np.where(self._held, 0.0, allreduce(self.comm, diagonal) ** -0.5)
+        held = allreduce(self.comm, held) > 0
+        self._scale = np.where(held, 0.0, allreduce(self.comm, diagonal) ** -0.5)
         self._solver = CoarseSolver(
             self.cover, 1, self.settings.prefix, self.settings.petsc_options
         )

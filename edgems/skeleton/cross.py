@@ -74,7 +74,7 @@ class Cross(Neighbourhood):
     def steklov(self, count: int, weighted: bool) -> tuple[np.ndarray, np.ndarray]:
         mass = self.mass(weighted).toarray()
         free = self.free_boundary
-        count = min(count, np.count_nonzero(mass.diagonal()[free]))
+        count = min(count, int(np.count_nonzero(mass.diagonal()[free])))
         traces = np.zeros((len(free), count))
         if count == 0:
             return np.empty(0), traces

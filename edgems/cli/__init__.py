@@ -1,0 +1,57 @@
+"""The ``edgems`` command. Nothing heavy is imported until the arguments have been read."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from edgems.cli.arguments import parse
+from edgems.exceptions import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status: 0, 1 for refused input, 2 for bad flags."""
+    arguments = parse(sys.argv[1:] if argv is None else argv)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        from mpi4py import MPI
+
+        import dolfinx  # noqa: F401
+    except ImportError as error:
+        print(
+            f"edgems: error: dolfinx does not load ({error}): install edgems with its extra, as "
+            "in pip install '.[fenics]', or use a conda environment that has fenics-dolfinx",
+            file=sys.stderr,
+        )
+        return 1
+    from edgems.runtime.progress import show_bars
+
+    comm = MPI.COMM_WORLD
+
+    def tell(kind: str, message: object) -> None:
+        if comm.rank == 0:
+            print(f"edgems: {kind}: {message}", file=sys.stderr, flush=True)
+
+    token = show_bars.set(comm.rank == 0)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: tell("warning", message)
+            import_module(f"edgems.cli.{arguments.command}").run(arguments, comm)
+    except (InputError, OSError) as error:
+        tell("error", error)
+        return 1
+    except BaseException as error:
+        expected = isinstance(error, KeyboardInterrupt | MemoryError)
+        if expected:
+            tell("error", "out of memory" if isinstance(error, MemoryError) else "interrupted")
+        if comm.size > 1:  # the others may be waiting for this rank
+            if not expected:
+                sys.excepthook(type(error), error, error.__traceback__)
+            comm.Abort(1)
+        if not expected:
+            raise
+        return 1 if isinstance(error, MemoryError) else 130
+    finally:
+        show_bars.reset(token)
+    return 0

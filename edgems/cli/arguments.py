@@ -1,0 +1,177 @@
+"""The command's flags."""
+
+# fmt: off
+import argparse
+import math
+import os
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+from edgems import __version__
+
+BASES = "hierarchical", "haar", "steklov", "msfem"
+FORMULATIONS = "skeleton", "paper"
+
+
+class _Parser(argparse.ArgumentParser):
+    def _print_message(self, message: str, file: IO[str] | None = None) -> None:  # type: ignore[override]
+        # MPI is not loaded yet, but its launchers say which rank this is.
+        if os.environ.get("PMI_RANK", os.environ.get("OMPI_COMM_WORLD_RANK", "0")) == "0":
+            super()._print_message(message, file)
+
+
+def _number(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+
+
+def _whole(text: str) -> int:
+    if not re.fullmatch(r"\s*[+-]?[0-9]{1,18}\s*", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    return int(text)
+
+
+def _tuple_of(
+    item: Callable[[str], Any], least: int, *, positive: bool = True, marks: str = "[,x]"
+) -> Callable[[str], tuple[Any, ...]]:
+    def convert(text: str) -> tuple[Any, ...]:
+        values = tuple(item(part) for part in re.split(marks, text))
+        if not least <= len(values) <= 3 or (positive and min(values) <= 0):
+            kind = "positive numbers" if positive else "numbers"
+            raise argparse.ArgumentTypeError(f"{text!r} is not {least} to 3 {kind}, as in 60,220")
+        return values
+
+    return convert
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    if not name:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return name, _number(value)
+
+
+def _kappa(text: str) -> tuple[str, float]:
+    name, value = _assignment(text)
+    if value < 0:
+        raise argparse.ArgumentTypeError(f"κ is negative in {text!r}: it must be positive")
+    return name, value
+
+
+def _one_of(names: Sequence[str]) -> Callable[[str], str]:
+    def convert(text: str) -> str:
+        if text.lower() not in names:
+            raise argparse.ArgumentTypeError(f"unknown name {text!r}: use {', '.join(names)}")
+        return text.lower()
+
+    return convert
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "input",
+        metavar="INPUT",
+        help="a coefficient file, a mesh file (.msh, .xdmf), or a gallery name: channels_2d, "
+        "channels_3d, lognormal, periodic",
+    )
+    add = parser.add_argument_group("the problem").add_argument
+    add("--cells", type=_tuple_of(_whole, 1), metavar="N[,N[,N]]",
+        help="fine grid; each cell takes the value at its midpoint (default: the file's grid)")
+    add("--size", type=_tuple_of(_number, 2), metavar="LX,LY[,LZ]",
+        help="the box (default: the file's spacing, else the unit box)")
+    add("--shape", type=_tuple_of(_whole, 2), metavar="NX,NY[,NZ]", help="the grid of a flat file")
+    add("--layer", type=_whole, metavar="K", help="one layer of a 3-D file, counted from 1")
+    add("--variable", metavar="NAME",
+        help="the array of a .mat, .npz, GSLIB or XDMF file; KX,KY,KZ for a diagonal tensor")
+    add("--kappa", type=_kappa, action="append", default=[], metavar="GROUP=VALUE",
+        help="κ of a mesh's group, or of an image's label; repeatable")
+    add("--source", type=_number, default=1.0, metavar="F", help="the source f (default: 1)")
+    add("--dirichlet", type=_assignment, action="append", default=[], metavar="WHERE=VALUE",
+        help="u on xmin, xmax, ymin, ... or a group; repeatable; other sides are then no-flow "
+        "(default: 0 on the whole boundary)")
+
+
+def _add_solve(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the method").add_argument
+    add("--coarse", type=_tuple_of(_whole, 1), metavar="N[,N[,N]]",
+        help="coarse cells along each axis (default: chosen for the mesh)")
+    add("--formulation", type=_one_of(FORMULATIONS), default="skeleton",
+        metavar="|".join(FORMULATIONS), help="default: skeleton")
+    add("--basis", type=_one_of(BASES), metavar="|".join(BASES), help="default: hierarchical")
+    add("--level", type=_whole, help="of the wavelets (default: 2 in 2-D, 1 in 3-D)")
+    add("--modes", type=_whole, help="Steklov functions a neighbourhood (default: 10)")
+    add("--weighted", action=argparse.BooleanOptionalAction,
+        help="weight the Steklov problem by κ (default: in the skeleton formulation only)")
+    add("--oversampling", type=_number, help="MsFEM's reach past a coarse cell, in units of H")
+    add("--rtol", type=_number, help="iterate until the relative energy error is this small")
+    add = parser.add_argument_group("the results").add_argument
+    add("--reference", action="store_true", help="also solve the fine problem: true errors")
+    add("--probe", type=_tuple_of(_number, 2, positive=False), action="append", default=[],
+        metavar="X,Y[,Z]", help="u at a point; repeatable")
+    add("--output", type=Path, metavar="FILE", help="u and κ for ParaView: .xdmf, .pvd, .vtu, .vtk")
+    add("--plot", type=Path, metavar="FILE", help="a picture: .png or .jpg")
+    add("--json", action="store_true", help="one JSON object on stdout, all else on stderr")
+
+
+class _Sweep(argparse.Action):
+    """Collects values given as ``1 2`` or ``1,2``."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        flat = [value for some in values for value in some]
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), *flat])
+
+
+def _add_study(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the sweep (lists such as 8,16,32 or 8 16 32)")
+
+    def sweep(flag: str, item: Callable[[str], Any], text: str) -> None:
+        group.add_argument(flag, nargs="+", action=_Sweep, help=text,
+                           type=lambda words: [item(word) for word in words.split(",")])
+
+    sweep("--coarse", _tuple_of(_whole, 1, marks="x"), "coarse cells an axis; 6x22 sets each axis")
+    sweep("--formulation", _one_of(FORMULATIONS), "skeleton (default), paper")
+    sweep("--basis", _one_of(BASES), "hierarchical (default), haar, steklov, msfem")
+    sweep("--level", _whole, "for the wavelets (default: 0,1,2 in 2-D and 0,1 in 3-D)")
+    sweep("--modes", _whole, "for steklov (default: 2,4,6,8,10)")
+    sweep("--oversampling", _number, "for msfem (default: 0)")
+    group.add_argument("--weighted", action=argparse.BooleanOptionalAction, help="as in solve")
+    add = parser.add_argument_group("the results").add_argument
+    add("--output", type=Path, action="append", default=[], metavar="FILE",
+        help="the table as .csv, .md or .tex, saved after every row; repeatable")
+    add("--plot", type=Path, metavar="FILE", help="a convergence plot: .png, .pdf or .svg")
+    add("--json", action="store_true", help="one JSON object on stdout, all else on stderr")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="edgems", description="Solve −∇·(κ∇u) = f for rough κ by edge multiscale methods."
+    )
+    parser.add_argument("--version", action="version", version=f"edgems {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, text, add_flags in (
+        ("solve", "solve one problem", _add_solve),
+        ("study", "sweep coarse grids and bases against the fine solution", _add_study),
+    ):
+        command = commands.add_parser(
+            name, help=text, description=text, usage="%(prog)s INPUT [options]", allow_abbrev=False
+        )
+        _add_input(command)
+        add_flags(command)
+    return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Read the flags. A value such as -1=5 or -0.2,0.1 is not taken for a flag."""
+    words: list[str] = []
+    for word in argv:
+        if words and re.match(r"-[\d.]", word) and re.fullmatch(r"--[a-z]+", words[-1]):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return build_parser().parse_args(words)

@@ -1,0 +1,35 @@
+"""A study's convergence plot."""
+
+from collections import defaultdict
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from edgems.cli.methods import SIZE_FLAG
+from edgems.cli.tables import Row
+
+SUFFIXES = ".png", ".pdf", ".svg"
+
+
+def save(path: Path, rows: list[Row], title: str) -> None:
+    """Both errors against the number of functions: a line a size, or one for a single grid."""
+    one_grid = len({tuple(row["coarse"]) for row in rows}) == 1
+    lines: dict[tuple[str, str], list[Row]] = defaultdict(list)
+    for row in rows:
+        size = "" if one_grid else f", {SIZE_FLAG[row['basis']]} {row['size']:g}"
+        lines[f"{row['formulation']} {row['basis']}", size].append(row)
+    families = list(dict.fromkeys(family for family, _ in lines))
+    figure = Figure(figsize=(12, 4.8), layout="constrained")
+    names = {"error_energy": "energy error", "error_l2": "weighted L² error"}
+    for axes, (key, name) in zip(figure.subplots(1, 2), names.items(), strict=True):
+        drawn: dict[str, int] = defaultdict(int)
+        for (family, size), some in lines.items():
+            points = sorted((max(r["coarse_dofs"], 1), 100 * max(r[key], 1e-16)) for r in some)
+            style = {"color": f"C{families.index(family)}", "marker": "os^Dv<>"[drawn[family] % 7]}
+            axes.loglog(*zip(*points, strict=True), label=family + size, **style)
+            drawn[family] += 1
+        axes.set(xlabel="basis functions", ylabel=f"{name} (%)")
+        axes.grid(alpha=0.3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize="small")
+    figure.suptitle(title, parse_math=False)
+    figure.savefig(path, dpi=110)

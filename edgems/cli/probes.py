@@ -1,0 +1,45 @@
+"""u at points."""
+
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+
+import numpy as np
+from dolfinx import fem, geometry
+
+from edgems.exceptions import InputError
+from edgems.fine.positivity import describe
+from edgems.fine.space import FineSpace
+
+
+class Probes:
+    """Points, found in the mesh before the solve so that a bad one costs nothing. Collective."""
+
+    def __init__(self, space: FineSpace, points: list[tuple[float, ...]]) -> None:
+        domain, self._comm = space.V.mesh, space.comm
+        self._found: list[tuple[np.ndarray, np.ndarray]] = []
+        if not points:
+            return
+        padding = 1e-9 * (space.upper - space.lower).max()
+        tree = geometry.bb_tree(domain, domain.topology.dim, padding=padding)
+        for given in points:
+            if len(given) != domain.geometry.dim:
+                raise InputError(f"--probe needs {domain.geometry.dim} coordinates on this mesh")
+            point = np.array([[*given, 0.0][:3]])
+            cells = geometry.compute_collisions_points(tree, point).array
+            nodes = domain.geometry.x[domain.geometry.dofmaps[0][cells]]
+            # dolfinx's own test has an absolute tolerance, which a mesh in microns would fail.
+            gaps = [
+                np.linalg.norm(geometry.compute_distance_gjk(point, x)) / np.ptp(x, axis=0).max()
+                for x in nodes
+            ]
+            cells = cells[np.argsort(gaps)[:1]] if min(gaps, default=1.0) < 1e-6 else cells[:0]
+            if not self._comm.allreduce(len(cells)):
+                raise InputError(
+                    f"--probe {describe(np.array(given))} lies outside the mesh, which runs from "
+                    f"{describe(space.lower)} to {describe(space.upper)}, or in a hole of it"
+                )
+            self._found.append((point, cells))
+
+    def values(self, u: fem.Function) -> list[float]:
+        local = [float(u.eval(x, cells).item()) if len(cells) else None for x, cells in self._found]
+        by_probe = zip(*self._comm.allgather(local), strict=True)
+        return [next(value for value in values if value is not None) for values in by_probe]

@@ -1,0 +1,113 @@
+"""``edgems study``."""
+
+import json
+import sys
+from argparse import Namespace
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+from edgems.bases.protocol import Basis
+from edgems.cli import convergence, methods, tables
+from edgems.cli.model import Model, load
+from edgems.engine import default_level
+from edgems.exceptions import InputError
+from edgems.io.output import check_target, staged
+from edgems.problem import MultiscaleProblem
+from edgems.runtime.parallel import on_root
+
+
+class Case(NamedTuple):
+    formulation: str
+    name: str
+    size: Any
+    basis: Basis
+    coarse: tuple[int, ...] | None
+
+    def problem(self, model: Model) -> MultiscaleProblem:
+        return MultiscaleProblem(
+            model.a,
+            model.L,
+            model.bcs,
+            coarse=methods.coarse_counts(self.coarse),
+            basis=self.basis,
+            formulation=self.formulation,
+        )
+
+
+def run(arguments: Namespace, comm: MPI.Comm) -> None:
+    on_root(comm, lambda: _check(arguments))
+    model = load(arguments, comm)
+    cases = _cases(arguments, model.space.dim)
+    for case in cases:  # a case that makes no sense is refused now, not an hour in
+        case.problem(model)
+
+    def show(row: tables.Row | None) -> None:
+        if comm.rank == 0:
+            stream = sys.stderr if arguments.json else sys.stdout
+            print(tables.terminal_line(row), file=stream, flush=True)
+
+    show(None)
+    rows: list[tables.Row] = []
+    u_h = None
+    for case in cases:
+        problem = case.problem(model)
+        problem.solve()
+        u_h = problem.reference() if u_h is None else u_h
+        errors = problem.errors(u_h)
+        row = {"formulation": case.formulation, "basis": case.name, "size": case.size}
+        row |= {"coarse": list(problem.coarse.shape), "coarse_dofs": problem.coarse_dofs}
+        row |= {"error_l2": errors.l2, "error_energy": errors.energy, "estimate": problem.estimate}
+        row |= {"spectral_gap": problem.spectral_gap, "seconds": sum(problem.seconds.values())}
+        rows.append(row)
+        on_root(comm, lambda: _save_tables(arguments.output, rows))
+        show(row)
+    if arguments.plot:
+        on_root(comm, lambda: _save_plot(arguments.plot, rows, Path(arguments.input).name))
+    if arguments.json and comm.rank == 0:
+        print(json.dumps({"fine_dofs": model.space.size, "rows": rows}, allow_nan=False))
+
+
+def _check(arguments: Namespace) -> None:
+    _cases(arguments, 2)
+    for path in arguments.output:
+        check_target(path, list(tables.FORMATS))
+        if path.resolve() == Path(arguments.input).resolve():
+            raise InputError(f"--output would overwrite the input {path}: rename it")
+    if arguments.plot:
+        check_target(arguments.plot, convergence.SUFFIXES)
+
+
+def _cases(arguments: Namespace, dim: int) -> list[Case]:
+    defaults = {
+        "level": range(default_level(dim) + 1),
+        "modes": range(2, 11, 2),
+        "oversampling": [0],
+    }
+    formulations = arguments.formulation or ["skeleton"]
+    cases = []
+    for formulation, name in product(formulations, methods.basis_names(arguments, arguments.basis)):
+        flag = methods.SIZE_FLAG[name]
+        for coarse, size in product(
+            arguments.coarse or [None], getattr(arguments, flag) or defaults[flag]
+        ):
+            # Oversampling exists in the paper formulation alone.
+            if not (
+                name == "msfem" and size and formulation != "paper" and "paper" in formulations
+            ):
+                basis = methods.make_basis(name, size, arguments.weighted)
+                cases.append(Case(formulation, name, size, basis, coarse))
+    return cases
+
+
+def _save_tables(paths: list[Path], rows: list[tables.Row]) -> None:
+    for path in paths:
+        with staged(MPI.COMM_SELF, path) as target:
+            target.write_text(tables.FORMATS[path.suffix.lower()](rows), encoding="utf-8")
+
+
+def _save_plot(path: Path, rows: list[tables.Row], title: str) -> None:
+    with staged(MPI.COMM_SELF, path) as target:
+        convergence.save(target, rows, title)

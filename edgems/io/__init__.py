@@ -1,0 +1,1 @@
+"""Coefficient files, mesh files and output. The core imports none of it."""

@@ -1,0 +1,140 @@
+"""The syntax of Eclipse decks: keywords, records, repeats and INCLUDE."""
+
+import re
+from collections.abc import Container, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.io.source import Source, decode, numbers, read_bytes
+
+_MOST_INCLUDES = 10_000
+_MOST_DEPTH = 50
+_COMMENT = re.compile(r"""('[^'\n]*'|"[^"\n]*")|--.*|^[ \t]*#.*""", re.M)
+_KEYWORD = re.compile(r"^[ \t]*([A-Za-z][A-Za-z0-9_+-]*)(?![^\s/])(.*)", re.M)
+_ITEM = re.compile(r"""[\s,]*(?:'([^'\n]*)'|"([^"\n]*)"|(/).*|([^\s,/]+))""")
+_PATH = re.compile(r"""\s*(?:'([^'\n]*)'|"([^"\n]*)"|(\S*[^\s/]))\s*/.*""")
+_WORD = re.compile(r"^[ \t]*(?!nan|inf)[A-Za-z]", re.M | re.I)
+
+
+class Keyword:
+    """A keyword, and the means to read its data. Data that is not read is passed over."""
+
+    def __init__(self, source: Source, name: str, start: int, position: int) -> None:
+        self.source, self.name, self._start, self.position = source, name, start, position
+
+    @property
+    def where(self) -> str:
+        return f"{self.source.path}, line {self.source.line_at(self._start)}"
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.where}: {self.name} {message}")
+
+    def _unfinished(self) -> InputError:
+        return self.error("is not closed by '/': the file is truncated, or the slash is missing")
+
+    def record(self) -> list[str | None]:
+        """The items up to the next slash; None for a defaulted one."""
+        items: list[str | None] = []
+        while item := _ITEM.match(self.source.text, self.position):
+            self.position = item.end()
+            if item[3]:
+                return items
+            if not items:
+                self._start = item.end() - 1
+            if repeat := re.fullmatch(r"(\d+)\*(.*)", item[4] or ""):
+                if len(repeat[1]) > 3:
+                    raise self.error(f"has the repeat {item[4][:40]}, longer than any record")
+                items += [repeat[2] or None] * int(repeat[1])
+            else:
+                items.append((item[1] or item[2] or item[4] or "").strip())
+        raise self._unfinished()
+
+    def records(self) -> Iterator[list[str | None]]:
+        """Records up to an empty one."""
+        while items := self.record():
+            yield items
+
+    def array(self, most: int) -> np.ndarray:
+        """Up to ``most`` numbers, with ``n*value`` expanded. Defaults (``n*``) are masked."""
+        source, start = self.source, self.position
+        end = source.text.find("/", start)
+        if end < 0 or _WORD.search(source.text, start, end):
+            raise self._unfinished()
+        self.position = end
+        text, line = source.text[start:end], source.line_at(start)
+        if "." not in text and (comma := re.search(r"\d,\d", text)):
+            message = "a comma may separate values or mark decimals: use blanks and points"
+            raise source.error(source.line_at(start + comma.start()), message)
+        text = text.replace(",", " ")
+        if "*" not in text:
+            return np.ma.array(numbers(source, text, line))
+        tokens = np.array(text.split(), dtype=np.dtypes.StringDType())
+        values = numbers(source, re.sub(r"(?<!\S)\d+\*", "", re.sub(r"\*(?!\S)", "*0", text)), line)
+        star = np.strings.find(tokens, "*") >= 0
+        counts = np.ones(len(tokens))
+        counts[star] = np.array(re.findall(r"(?<!\S)(\d+)\*", text), dtype=float)
+        if counts.sum() > most:
+            raise self.error(f"has {counts.sum():,.0f} values, where the grid takes {most:,}")
+        defaults = np.strings.endswith(tokens, "*")
+        return np.ma.array(values, mask=defaults).repeat(counts.astype(np.int64))
+
+    def passed_over(self) -> str:
+        """The text up to the next word that stands alone on its line."""
+        text = self.source.text
+        end = re.compile(r"^[ \t]*[A-Za-z][\w+-]*[ \t]*$", re.M).search(text, self.position)
+        return text[self.position : end.start() if end else None]
+
+
+def keywords(source: Source, known: Container[str]) -> Iterator[Keyword]:
+    """A deck's keywords, through its includes. Only ``known`` ones may share a line with data."""
+    opened = 0
+
+    def walk(source: Source, chain: tuple[Path, ...]) -> Iterator[Keyword]:
+        nonlocal opened
+        source = Source(source.path, _COMMENT.sub(r"\1", source.text))
+        position, skipping = 0, False
+        while found := _KEYWORD.search(source.text, position):
+            name, position = found[1].upper(), found.end()
+            if found[2].strip() and name not in known and name != "INCLUDE":
+                continue
+            keyword = Keyword(source, name, found.start(), found.end(1))
+            if skipping or name in ("SKIP", "SKIP100"):
+                skipping = name != "ENDSKIP"
+            elif name == "ENDINC":
+                return
+            elif name == "TITLE":
+                keyword.position = position + len(source.text[position + 1 :].partition("\n")[0])
+            elif name == "INCLUDE":
+                path, opened = _included(keyword, chain[0].parent), opened + 1
+                if path.resolve() in chain:
+                    raise keyword.error(f"of {path} makes a loop: that file is being read already")
+                if opened > _MOST_INCLUDES or len(chain) > _MOST_DEPTH:
+                    raise keyword.error(f"passes {_MOST_INCLUDES:,} files or {_MOST_DEPTH} levels")
+                yield from walk(decode(path, read_bytes(path)), (*chain, path.resolve()))
+            else:
+                yield keyword
+            position = max(position, keyword.position)
+
+    return walk(source, (source.path.resolve(),))
+
+
+def _included(keyword: Keyword, root: Path) -> Path:
+    found = _PATH.match(keyword.source.text, keyword.position)
+    if found is None:
+        raise keyword.error("needs a file name and then '/'")
+    keyword.position = found.end()
+    name = (found[1] or found[2] or found[3] or "").strip().replace("\\", "/")
+    for folder in (root, keyword.source.path.parent):
+        path = folder / name
+        try:
+            if path.is_file():
+                return path
+            # Decks written on Windows are careless of case.
+            alike = [p for p in path.parent.iterdir() if p.name.lower() == path.name.lower()]
+        except OSError:
+            continue
+        if len(alike) == 1:
+            return alike[0]
+    raise keyword.error(f"names {name!r}, which is not in {root}: put the file there")

@@ -1,0 +1,236 @@
+"""Permeability and box geometry from an Eclipse deck or include file.
+
+opm and resdata read decks too, but both are GPL, and neither reads an include file whose
+dimensions are given from outside together with its COPY and MULTIPLY (docs/input-files.md).
+"""
+
+import math
+import re
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.io.deck import Keyword, keywords
+from edgems.io.field import Field, Request, check_shape, times
+from edgems.io.source import Source, is_number
+
+type Box = list[int]  # i1, i2, j1, j2, k1, k2, counted from 1
+
+_PERM = "PERMX", "PERMY", "PERMZ"
+_BY_LAYER = "DX", "DY", "DZ", "TOPS"  # may be given for the top layers alone
+_ARRAYS = (*_PERM, *_BY_LAYER, "ACTNUM", "NTG", "PORO")
+_OPERATIONS = "EQUALS", "COPY", "MULTIPLY", "ADD"
+_LAST = "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE", "END"
+_GEOMETRY = {
+    **dict.fromkeys(("COORD", "ZCORN", "GDFILE"), "corner-point geometry"),
+    **dict.fromkeys(("FAULTS",), "faults"),
+    **dict.fromkeys(("RADIAL", "DR", "DRV"), "radial geometry"),
+    **dict.fromkeys(("DEPTHZ", "MIDS"), "cell depths"),
+}
+_CHANGES_KAPPA = re.compile(
+    r"PERM\w*|MULT([XYZR]|THT)-?|MULTFLT|MULTREGT|TRAN([XYZR]|THT)|(EDIT)?NNCR?|CARFIN|RADFIN4?"
+    r"|IMPORT|DUALP(ORO|ERM)"
+)
+_TARGET = re.compile(
+    r"""^[\s'"]*(PERM[XYZ]|ACTNUM|NTG|D[XYZ]|TRAN[XYZ]|MULT[XYZ])\b""", re.M | re.I
+)
+# These edit arrays by rules that we do not follow.
+_EDITS = (
+    "OPERATE", "OPERATER", "COPYBOX", "COPYREG", "EQUALREG", "ADDREG", "MULTIREG", "MINVALUE",
+    "MAXVALUE",
+)  # fmt: skip
+_KNOWN = {
+    *_ARRAYS, *_OPERATIONS, *_GEOMETRY, *_EDITS, "DIMENS", "SPECGRID", "BOX", "DXV", "DYV", "DZV",
+    "MULTX", "MULTY", "MULTZ", "RPTGRID",
+}  # fmt: skip
+_SIGN = re.compile(
+    r"^[ \t]*(PERM[XYZ]|DIMENS|SPECGRID|RUNSPEC|INCLUDE|EQUALS)[ \t]*(--.*|[-+.\d'].*)?$",
+    re.M | re.I,
+)
+
+
+def is_deck(source: Source) -> bool:
+    """A column headed PERMX has no closing slash."""
+    sign = _SIGN.search(source.text)
+    named = source.path.suffix.lower() in (".data", ".grdecl", ".inc")
+    return sign is not None and (named or "/" in source.text[sign.start() :])
+
+
+def read_deck(source: Source, request: Request) -> Field:
+    """The first layer of the deck lies at z = 0, so z is depth."""
+    deck = _Deck(request.shape)
+    for keyword in keywords(source, _KNOWN):
+        if keyword.name in _LAST:
+            break
+        deck.read(keyword)
+    return deck.field(str(source.path))
+
+
+class _Deck:
+    def __init__(self, shape: tuple[int, ...] | None) -> None:
+        self._shape = shape and (*shape, 1)[:3]
+        self._arrays: dict[str, np.ndarray] = {}  # NaN where nothing is set
+        self._box: Box | None = None
+        self._not_a_box: str | None = None
+
+    def read(self, keyword: Keyword) -> None:
+        name = keyword.name
+        if name in ("DIMENS", "SPECGRID"):
+            self._dimensions(keyword)
+        elif name in _ARRAYS:
+            self._fill(keyword)
+        elif name in ("DXV", "DYV", "DZV"):
+            self._fill_axis(keyword)
+        elif name == "BOX":
+            self._box = self._limits(keyword, keyword.record(), self._whole(keyword))
+        elif name == "ENDBOX":
+            self._box = None
+        elif name in _OPERATIONS:
+            box = self._box or self._whole(keyword)
+            for items in keyword.records():  # a record without a box takes the one before it
+                box = self._limits(keyword, items[2:], box)
+                self._operate(keyword, items, box)
+        elif name in _GEOMETRY:
+            self._not_a_box = self._not_a_box or f"{keyword.where}: {_GEOMETRY[name]} ({name})"
+        elif name.startswith("RPT") and name != "RPTRUNSP":
+            keyword.record()  # a list of names, which may look like keywords
+        elif name in _EDITS:
+            for items in keyword.records():
+                if _TARGET.match(items[name == "COPYREG" or name == "COPYBOX"] or ""):
+                    raise _not_understood(keyword)
+        elif _CHANGES_KAPPA.fullmatch(name) or _TARGET.match(keyword.passed_over()):
+            raise _not_understood(keyword)
+
+    def _dimensions(self, keyword: Keyword) -> None:
+        items = keyword.record()
+        shape = tuple(_integer(keyword, item) for item in [*items, None, None, None][:3])
+        check_shape(keyword.where, shape)
+        if self._shape not in (None, shape):
+            raise keyword.error(f"gives {times(shape)}, against {times(self._shape or ())} before")
+        if items[4:5] == ["T"]:
+            self._not_a_box = f"{keyword.where}: radial geometry"
+        self._shape = shape
+
+    def _whole(self, keyword: Keyword) -> Box:
+        if self._shape is None:
+            raise keyword.error("comes before any DIMENS or SPECGRID: give --shape NX,NY,NZ")
+        return [end for n in self._shape for end in (1, n)]
+
+    def _limits(self, keyword: Keyword, items: list[str | None], default: Box) -> Box:
+        if len(items) > 6:
+            raise keyword.error("has too many items in a record: is a '/' missing?")
+        given = [*items, *[None] * 6][:6]
+        box = [
+            d if g is None else _integer(keyword, g) for g, d in zip(given, default, strict=True)
+        ]
+        ends = self._whole(keyword)[1::2]
+        if not all(1 <= a <= b <= n for a, b, n in zip(box[::2], box[1::2], ends, strict=True)):
+            raise keyword.error(f"has the box {box}, outside the grid of {times(tuple(ends))}")
+        return box
+
+    def _view(self, name: str, box: Box) -> np.ndarray:
+        assert self._shape is not None
+        if name not in self._arrays:
+            self._arrays[name] = np.full(
+                self._shape[::-1], 1 if name in ("ACTNUM", "NTG") else np.nan, float
+            )
+        return self._arrays[name][_slices(box)]
+
+    def _fill(self, keyword: Keyword) -> None:
+        box = self._box or self._whole(keyword)
+        nz, ny, nx = (part.stop - part.start for part in _slices(box))
+        values = keyword.array(nx * ny * nz)
+        layers, odd = divmod(len(values), nx * ny)
+        if odd or not (layers == nz or (keyword.name in _BY_LAYER and 0 < layers < nz)):
+            raise keyword.error(
+                f"has {len(values):,} values, but {times((nx, ny, nz))} cells need {nx * ny * nz:,}"
+            )
+        values = values.reshape(layers, ny, nx)
+        view = self._view(keyword.name, box)[:layers]
+        np.copyto(view, np.ma.getdata(values), where=~np.ma.getmaskarray(values))
+
+    def _fill_axis(self, keyword: Keyword) -> None:
+        whole, axis = self._whole(keyword), "XYZ".index(keyword.name[1])
+        count = whole[2 * axis + 1]
+        values = np.ma.filled(keyword.array(count), np.nan)
+        if len(values) != count:
+            raise keyword.error(f"has {len(values):,} values, but that axis has {count:,} cells")
+        self._view(keyword.name[:2], whole)[:] = values.reshape(-1, *[1] * axis)
+
+    def _operate(self, keyword: Keyword, items: list[str | None], box: Box) -> None:
+        first, second = ((item or "").upper() for item in [*items, None][:2])
+        target = second if keyword.name == "COPY" else first
+        if target not in _ARRAYS:
+            if _CHANGES_KAPPA.fullmatch(target):
+                raise _not_understood(keyword, f"of {target} ")
+            return
+        if keyword.name != "EQUALS" and first not in (*self._arrays, "ACTNUM", "NTG"):
+            raise keyword.error(f"needs {first}, which has not been set or is not read")
+        view = self._view(target, box)
+        if keyword.name == "COPY":
+            view[:] = self._view(first, box)
+            return
+        if not is_number(second):
+            raise keyword.error(f"needs a number after {first}, not {second!r}")
+        value = float(second.replace("D", "E"))
+        view[:] = {"EQUALS": value, "ADD": view + value, "MULTIPLY": view * value}[keyword.name]
+
+    def field(self, path: str) -> Field:
+        arrays = self._arrays
+        if "PERMX" not in arrays:
+            raise InputError(f"{path}: the deck has no PERMX before PROPS or its end")
+        notes = ["Eclipse deck", *(f"{name} = PERMX" for name in _PERM if name not in arrays)]
+        components = [arrays.get(name, arrays["PERMX"]) for name in _PERM]
+        active = arrays["ACTNUM"] != 0 if "ACTNUM" in arrays else None
+        for name, values in zip(_PERM, components, strict=True):
+            if len(unset := np.argwhere(np.isnan(values) & (True if active is None else active))):
+                cell = tuple((unset[0, ::-1] + 1).tolist())
+                raise InputError(f"{path}: {name} is NaN or never set in the active cell {cell}")
+        if "NTG" in arrays:
+            components[:2] = [component * arrays["NTG"] for component in components[:2]]
+            notes.append("kx and ky times NTG")
+        widths = self._widths(path)
+        return Field(components, notes, widths, active, self._not_a_box)
+
+    def _widths(self, path: str) -> list[np.ndarray] | None:
+        if self._not_a_box or not any(name in self._arrays for name in _BY_LAYER[:3]):
+            return None
+        widths = []
+        for axis, name in enumerate(_BY_LAYER[:3]):
+            values = self._arrays.get(name)
+            if values is None and self._arrays["PERMX"].shape[2 - axis] == 1:
+                values = np.ones(self._arrays["PERMX"].shape)
+            if values is None or np.isnan(values[0]).any():
+                self._not_a_box = f"{path}: an incomplete geometry ({name} is not set everywhere)"
+                return None
+            for k in range(1, len(values)):  # a layer left out repeats the one above
+                np.copyto(values[k], values[k - 1], where=np.isnan(values[k]))
+            lines = np.moveaxis(values, 2 - axis, 0).reshape(values.shape[2 - axis], -1)
+            if not (np.allclose(lines, lines[:, :1], 1e-6, 0) and 0 < lines.min() < math.inf):
+                self._not_a_box = f"{path}: cells of uneven or zero {name} within one slab"
+                return None
+            widths.append(lines[:, 0])
+        tops = self._arrays.get("TOPS", np.zeros((1, 1, 1)))
+        shift = tops - (np.cumsum(widths[2]) - widths[2])[: len(tops), None, None]
+        shift = shift[~np.isnan(shift)]
+        if shift.size and np.ptp(shift) > 1e-3 * widths[2].min():
+            self._not_a_box = f"{path}: dipping, faulted or parted layers (TOPS)"
+            return None
+        return widths
+
+
+def _slices(box: Box) -> tuple[slice, ...]:
+    return tuple(slice(box[i] - 1, box[i + 1]) for i in (4, 2, 0))
+
+
+def _integer(keyword: Keyword, item: str | None) -> int:
+    if item is None or not re.fullmatch(r"\+?[0-9]{1,18}", item):
+        raise keyword.error(f"needs whole numbers, not {item!r}")
+    return int(item)
+
+
+def _not_understood(keyword: Keyword, detail: str = "") -> InputError:
+    return keyword.error(
+        f"{detail}would change κ or the grid, and edgems does not apply it: fold it into "
+        "PERMX, PERMY and PERMZ, or take it out"
+    )

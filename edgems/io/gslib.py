@@ -1,0 +1,65 @@
+"""GSLIB (Geo-EAS): a title, a count of variables, their names, then one row a cell."""
+
+import re
+
+import numpy as np
+
+from edgems.io.field import Field, Request, check_shape, fold, pick
+from edgems.io.source import Source, is_number, numbers
+
+_HEAD = re.compile(r"\s*?(?:[ \t]*#.*\n)*?(.*)\n\s*(\d{1,3})((?:[ \t]+[-+.\deE]+)*)[ \t]*\n")
+
+
+def _header(source: Source) -> tuple[str, list[str], list[str], int] | None:
+    """The title, what follows the count, the names, and where the data starts."""
+    head = _HEAD.match(source.text[:100_000])
+    if head is None or int(head[2]) == 0:
+        return None
+    names: list[str] = []
+    start = head.end()
+    for line in re.compile(r"\s*(\S.*)\n?").finditer(source.text, start):
+        word = line[1].strip()
+        if len(names) == int(head[2]) or re.match(r"[-+]?[.,]?\d|#", word) or is_number(word):
+            break
+        names.append(word)
+        start = line.end()
+    return (head[1], head[3].split(), names, start) if len(names) == int(head[2]) else None
+
+
+def is_gslib(source: Source) -> bool:
+    return _header(source) is not None
+
+
+def read_gslib(source: Source, request: Request) -> Field:
+    """The grid comes from the title, from the count's line, or from ``--shape``."""
+    header = _header(source)
+    if header is None:
+        raise source.error(2, "GSLIB has the number of variables here, and then their names")
+    title, after_count, names, start = header
+    values = numbers(source, source.text[start:], source.line_at(start))
+    end = f"{source.path}, line {source.line_at(len(source.text.rstrip()))}"
+    rows = values[: len(values) // len(names) * len(names)].reshape(-1, len(names))
+    if rows.size != values.size:
+        raise source.error(source.line_at(len(source.text.rstrip())), "the last row is incomplete")
+    shape, spacing = _grid(title, after_count)
+    if request.shape is not None and request.shape != (shape or ())[: len(request.shape)]:
+        shape, spacing = request.shape, None
+    if shape is not None:
+        check_shape(str(source.path), shape)
+    chosen = pick(str(source.path), names, request)
+    field = Field([fold(end, rows[:, names.index(name)], shape) for name in chosen])
+    field.notes = [f"GSLIB, variable {', '.join(map(repr, chosen))}"]
+    if spacing is not None and all(0 < width < np.inf for width in spacing):
+        field.widths = [np.full(n, width) for n, width in zip(field.shape, spacing, strict=True)]
+    return field
+
+
+def _grid(title: str, after_count: list[str]) -> tuple[tuple[int, ...] | None, list[float] | None]:
+    # After the count: nx ny nz, origin, spacing. In the title (geone): nx ny nz, spacing, origin.
+    for words, at in ((after_count, 6), (title.split(), 3)):
+        if len(words) >= 2 and all(map(is_number, words)) and all(map(str.isdigit, words[:3])):
+            spacing = [float(w.lower().replace("d", "e")) for w in words[at : at + 3]]
+            return tuple(map(int, words[:3])), spacing if len(spacing) == 3 else None
+    if sized := re.search(r"(\d+) ?x ?(\d+)(?: ?x ?(\d+))?", title):  # SGeMS: "name (100x100x1)"
+        return tuple(int(n) for n in sized.groups() if n), None
+    return None, None
