@@ -1,6 +1,6 @@
 """``python -m edgems``."""
 
-from edgems.cli import main
+from edgems.cli import script
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(script())

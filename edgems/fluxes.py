@@ -24,9 +24,10 @@ def outflows(method: Formulation[Any], u: np.ndarray, load: np.ndarray) -> list[
     sharing = np.zeros(owned)
     for bc in fine.bcs:
         sharing[fine.dofs_of(bc)] += 1
-    flows = []
-    for bc in fine.bcs:
-        values, dofs = np.zeros(owned), fine.dofs_of(bc)
-        values[dofs] = 1 / sharing[dofs]
-        flows.append(residual @ method.harmonic(values))
+    flows = np.zeros(len(fine.bcs))
+    for start in range(0, len(fine.bcs), 8):
+        values = np.zeros((owned, len(fine.bcs[start : start + 8])))
+        for column, bc in zip(values.T, fine.bcs[start:], strict=False):
+            column[fine.dofs_of(bc)] = 1 / sharing[fine.dofs_of(bc)]
+        flows[start : start + 8] = residual @ method.harmonic(values)
     return allreduce(fine.comm, flows).tolist()

@@ -206,9 +206,9 @@ class Formulation[Local: Neighbourhood](ABC):
         return halo.reduce(u) + values
 
     def harmonic(self, values: np.ndarray) -> np.ndarray:
-        """The conforming one-shot solution with these Dirichlet values and no load."""
-        u = self._particular(None, values[self.cover.fine_dofs, None], 1)
-        return self.expand(u - self.correct(self.free(self.apply(u)), sweeps=2))[:, 0]
+        """The conforming one-shot solutions for columns of Dirichlet values, with no load."""
+        u = self._particular(None, values[self.cover.fine_dofs], values.shape[1])
+        return self.expand(u - self.correct(self.free(self.apply(u)), sweeps=2))
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         """Q + (I − QA) B (I − AQ) on a fine vector; the identity on Dirichlet rows."""

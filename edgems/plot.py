@@ -1,38 +1,19 @@
-"""Pictures, drawn by pyvista with no screen. They are collective, and gather on rank 0."""
+"""Pictures, drawn by pyvista with no screen."""
 
-import ctypes.util
-import math
 import os
-import sys
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
-import numpy as np
 from dolfinx import fem
 
 from edgems.coarse.grid import CoarseGrid
 from edgems.exceptions import InputError
-from edgems.io import paraview
-from edgems.io.output import check_target, staged
-from edgems.runtime.parallel import on_root, together
+from edgems.io.canvas import Canvas
 
 __all__ = ["save"]
-
-_PANEL = 520  # pixels
-
-
-def check(path: Path) -> None:
-    """Refuse a picture that could not be drawn. Without OpenGL, VTK would abort the process."""
-    check_target(path, (".png", ".jpg", ".jpeg"))
-    headless = sys.platform == "linux" and not os.environ.get("DISPLAY")
-    if headless and not any(map(ctypes.util.find_library, ("EGL", "OSMesa"))):
-        raise InputError(
-            "pictures need EGL or OSMesa when there is no screen: apt install libegl1 "
-            "libgl1-mesa-dri, or dnf install mesa-libEGL mesa-dri-drivers"
-        )
 
 
 def save(
@@ -44,108 +25,24 @@ def save(
 ) -> None:
     """Draw Functions side by side into a PNG or JPEG file; in 3-D, as three slices.
 
+    Collective: the Functions are gathered on rank 0.
+
     Args:
         path: The file.
         panels: Scalar degree-1 or piecewise constant Functions on one mesh, by title.
         log: The titles of those to draw on a log scale.
         coarse: A grid to draw over the first panel.
     """
-    spaces = [getattr(function, "function_space", None) for function in panels.values()]
-    if not spaces or any(
-        V is None or V.mesh is not spaces[0].mesh or V.value_shape or V.ufl_element().degree > 1  # type: ignore[union-attr]
-        for V in spaces
-    ):
-        raise InputError("panels must be scalar Functions of degree 0 or 1, all on one mesh")
-    domain, path = next(iter(panels.values())).function_space.mesh, Path(path)
-    on_root(domain.comm, lambda: check(path))
-    grid = paraview.gather(domain, {str(i): f for i, f in enumerate(panels.values())})
-    with staged(domain.comm, path) as target, together(domain.comm):
-        if grid is not None:
-            _draw(target, grid, list(panels), log, coarse, domain.topology.dim)
-
-
-def _draw(
-    path: Path, grid: Any, titles: list[str], log: Collection[str], coarse: Any, dim: int
-) -> None:
-    import pyvista
-
-    lower, upper = np.reshape(grid.bounds, (3, 2)).T
-    flat = dim == 2 and bool(upper[2] - lower[2] <= 1e-12 * (upper - lower).max())
-    # A thin reservoir is stretched until it can be seen.
-    extent = np.where(upper > lower, upper - lower, 1.0)
-    scale = np.maximum(extent / (upper - lower).max(), 0.3) / extent
-    grid.points = (grid.points - lower) * scale
-    columns = len(titles) if len(titles) <= 3 else math.ceil(len(titles) / 2)
-    rows = math.ceil(len(titles) / columns)
-    errors = pyvista.vtk_verbosity()
-    pyvista.vtk_verbosity("off")  # VTK complains of each display that it tries in vain
-    try:
-        size = columns * _PANEL, rows * (_PANEL + 60)
-        plotter = pyvista.Plotter(
-            shape=(rows, columns), off_screen=True, window_size=size, border=False
+    spaces: list[Any] = [getattr(function, "function_space", None) for function in panels.values()]
+    if not spaces or not all(_drawable(V) and V.mesh is spaces[0].mesh for V in spaces):
+        raise InputError(
+            "panels must be scalar Functions on one mesh, piecewise constant or continuous of "
+            "degree 1"
         )
-        plotter.render_window.SetMultiSamples(0)
-        surface = None if dim == 3 else grid.extract_surface(algorithm="dataset_surface")
-        for i, title in enumerate(titles):
-            plotter.subplot(*divmod(i, columns))
-            shown = (
-                _slices(grid, str(i), title in log) if surface is None else surface.copy(deep=False)
-            )
-            _panel(plotter, shown, str(i), title, title in log)
-            if i == 0 and coarse is not None and len(coarse.lines) == (2 if flat else 3):
-                lines = [(x - lower[a]) * scale[a] for a, x in enumerate(coarse.lines)]
-                boxes = pyvista.RectilinearGrid(*lines, *[[1e-3]] * flat)
-                boxes = (
-                    boxes if flat else boxes.slice_orthogonal(**_through(grid, "0", title in log))
-                )
-                plotter.add_mesh(
-                    boxes, style="wireframe", color="white", opacity=0.6, lighting=False
-                )
-            _aim(plotter, grid, flat)
-        plotter.screenshot(path)
-        plotter.close()
-    finally:
-        pyvista.vtk_verbosity(errors)
+    Canvas(spaces[0].mesh.comm, Path(path)).draw(panels, list(log), coarse)
 
 
-def _through(grid: Any, name: str, log: bool) -> dict[str, float]:
-    """Where to slice: the middle, unless a local function would be missed there."""
-    point = np.array(grid.center)
-    if not log and name in grid.point_data and np.mean(grid[name] == 0) > 0.5:
-        point = grid.points[np.abs(grid[name]).argmax()]
-    point = point - 1e-4 * np.sign(point - 1e-3)  # off the faces, and inside
-    return dict(zip("xyz", point, strict=True))
-
-
-def _slices(grid: Any, name: str, log: bool) -> Any:
-    return grid.slice_orthogonal(**_through(grid, name, log)).combine()
-
-
-def _panel(plotter: Any, surface: Any, name: str, title: str, log: bool) -> None:
-    values = surface[name] if surface.n_cells else np.zeros(1)
-    low, high = float(values.min()), float(values.max())
-    colours = "viridis" if log else "inferno"
-    if log:
-        low = float(values[values > 0].min(initial=high))
-    elif min(-low, high) > 0.05 * max(-low, high):
-        low, high, colours = -max(-low, high), max(-low, high), "RdBu_r"
-    bar = {"title": " " * (int(name) + 1), "n_labels": 3, "fmt": "%.3g", "label_font_size": 15}
-    bar |= {"position_x": 0.15, "position_y": 0.02, "width": 0.7, "height": 0.07}
-    if surface.n_cells:
-        plotter.add_mesh(
-            surface, scalars=name, cmap=colours, clim=(low, high), log_scale=log and low > 0,
-            lighting=False, scalar_bar_args=bar,
-        )  # fmt: skip
-    from matplotlib import get_data_path
-
-    font = os.path.join(get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")  # has Greek letters
-    # VTK would take $ for mathematics and | for a table; their look-alikes stay text.
-    text = title.replace("$", "\\$").replace("|", "∣")
-    plotter.add_text(text, position="upper_edge", font_size=10, font_file=font)
-
-
-def _aim(plotter: Any, grid: Any, flat: bool) -> None:
-    plotter.view_xy() if flat else plotter.view_vector((1.0, 1.5, 1.1))
-    plotter.enable_parallel_projection()
-    plotter.camera.parallel_scale = 0.62 if flat else 0.56 * grid.length
-    plotter.camera.SetWindowCenter(0, -0.04)
+def _drawable(V: Any) -> bool:
+    if V is None or tuple(V.value_shape):
+        return False
+    return (V.ufl_element().degree, V.ufl_element().discontinuous) in ((0, True), (1, False))

@@ -1,5 +1,6 @@
 """The ``edgems`` command. Nothing heavy is imported until the arguments have been read."""
 
+import gc
 import os
 import sys
 import warnings
@@ -8,6 +9,14 @@ from importlib import import_module
 
 from edgems.cli.arguments import parse
 from edgems.exceptions import InputError
+
+
+def script() -> int:
+    """`main` in a process of its own, where collecting FEniCSx's many objects is time lost."""
+    gc.set_threshold(1_000_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

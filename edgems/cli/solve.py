@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from edgems import plot, summary
+from edgems import summary
 from edgems.bases.protocol import Basis
 from edgems.cli import methods
 from edgems.cli.model import SIDES, Model, load
@@ -20,6 +20,7 @@ from edgems.engine import default_level
 from edgems.exceptions import InputError
 from edgems.fine.positivity import describe
 from edgems.io import paraview
+from edgems.io.canvas import Canvas
 from edgems.problem import MultiscaleProblem, check_rtol
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
@@ -27,7 +28,7 @@ from edgems.runtime.progress import Clock
 
 def run(arguments: Namespace, comm: MPI.Comm) -> None:
     on_root(comm, lambda: _check(arguments))
-    clock = Clock()
+    canvas, clock = arguments.plot and Canvas(comm, arguments.plot), Clock()
     with clock("input"):
         model = load(arguments, comm)
         probes = Probes(model.space, arguments.probe)
@@ -66,8 +67,8 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
     with clock("output"):
         if arguments.output:
             paraview.write(arguments.output, u, model.kappa)
-        if arguments.plot:
-            _plot(arguments.plot, model, problem, u, u_h)
+        if canvas:
+            _plot(canvas, model, problem, u, u_h)
     if arguments.json and comm.rank == 0:
         print(json.dumps(result | {"seconds": clock.seconds}, allow_nan=False), flush=True)
 
@@ -76,8 +77,6 @@ def _check(arguments: Namespace) -> None:
     """What can be refused before the file is read."""
     _basis(arguments, 2)
     check_rtol(arguments.rtol)
-    if arguments.plot:
-        plot.check(arguments.plot)
     if arguments.output:
         paraview.check_name(arguments.output)
         if arguments.output.resolve() == Path(arguments.input).resolve():
@@ -127,7 +126,11 @@ def _lines(result: dict[str, Any], points: list[tuple[float, ...]]) -> list[tupl
 
 
 def _plot(
-    path: Path, model: Model, problem: MultiscaleProblem, u: fem.Function, u_h: fem.Function | None
+    canvas: Canvas,
+    model: Model,
+    problem: MultiscaleProblem,
+    u: fem.Function,
+    u_h: fem.Function | None,
 ) -> None:
     kappa = model.kappa.sub(0).collapse() if model.kappa.ufl_shape else model.kappa
     title = f"{'kx' if model.kappa.ufl_shape else 'κ'} and the coarse grid"
@@ -139,4 +142,4 @@ def _plot(
     if problem.coarse_dofs and not getattr(problem.basis, "oversampling", 0):
         index = problem.coarse_dofs // 2
         panels[f"basis function {index}"] = problem.basis_function(index)
-    plot.save(path, panels, log=[title], coarse=problem.coarse)
+    canvas.draw(panels, [title], problem.coarse)

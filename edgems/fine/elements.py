@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem
 
 from edgems.fine.congruence import is_affine_and_homogeneous
-from edgems.linalg.native import at, kernel, tabulate_tensor
+from edgems.linalg.native import at, kernel, release, tabulate_tensor
 
 _CHUNK = 8192
 _LARGE = 2.0**200  # a coefficient beside which the rest of a form is lost, whatever the units
@@ -117,10 +117,10 @@ class Elements:
 
         ``centred`` takes each cell's mean off first.
         """
-        result = np.empty(self.count)
+        result, values = np.empty(self.count), np.ascontiguousarray(values)
         for cells, matrices in self.chunks():
             u = values[cells] if values.ndim == 3 else values.take(self.dofmap[cells], axis=0)
-            result[cells] = _quadratic_forms(matrices, np.ascontiguousarray(u), centred)
+            result[cells] = _quadratic_forms(matrices, u, centred)
         return result
 
 
@@ -184,6 +184,7 @@ def _tabulate(
             else:
                 tabulate_tensor(address, matrix, w, c, here, at(facets, term), permutation)
             term = following[term]
+    release((corners, unpermuted, slopes, probe))
 
 
 @kernel

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.linalg.native import at, kernel
+from edgems.linalg.native import at, kernel, release
 
 _FAULTS = (
     "κ or another coefficient of a is NaN or infinite {where}: every value must be finite (and "
@@ -83,4 +83,5 @@ def _first_fault(matrices: np.ndarray, holds: np.ndarray) -> tuple[int, int]:
             if not least[c] > 0.0 or total[c] < -2e-14 * size[c]:
                 return start + c, 3
             holds[start + c] = total[c] > 2e-14 * size[c]
+    release((work, sums))
     return -1, 0

@@ -23,7 +23,7 @@ from edgems.linalg.dissection import (
     WIDTH,
     Plan,
 )
-from edgems.linalg.native import at, gemm, kernel
+from edgems.linalg.native import at, gemm, kernel, release
 
 _ROWS = 4  # rows finished by plain loops between calls of dgemm
 _STRIP = 48  # rows of a triangle that one dgemm updates
@@ -196,6 +196,7 @@ def forward(fronts: np.ndarray, indices: np.ndarray, panels: np.ndarray, x: np.n
             row, other = at(x, index[pivots + j] * m), at(t, j * m)
             for c in range(m):
                 row[c] -= other[c]
+    release(scratch)
 
 
 @kernel
@@ -240,3 +241,4 @@ def backward(fronts: np.ndarray, indices: np.ndarray, panels: np.ndarray, x: np.
                 scale = panel[p * width + p]
                 for c in range(m):
                     row[c] *= scale
+    release(scratch)

@@ -22,7 +22,11 @@ _BYTES = ir.IntType(8).as_pointer()
 
 @intrinsic
 def at(_: Any, source: Any, offset: Any) -> Any:
-    """C's ``source + offset``, for a contiguous array or a pointer."""
+    """C's ``source + offset``, for a contiguous array or a pointer.
+
+    numba frees an array after its last mention, and does not see the pointer. So a kernel that
+    points into an array of its own must return it, or end with `release`.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = args[0]
@@ -31,6 +35,12 @@ def at(_: Any, source: Any, offset: Any) -> Any:
         return builder.gep(pointer, [context.cast(builder, args[1], offset, types.intp)])
 
     return types.CPointer(source.dtype)(source, offset), generate
+
+
+@intrinsic
+def release(_: Any, arrays: Any) -> Any:
+    """Do nothing, but keep an array or a tuple of them alive until here."""
+    return types.void(arrays), lambda context, *_: context.get_dummy_value()
 
 
 @intrinsic

@@ -6,7 +6,7 @@ do not. The order keeps the first functions recognisable, and no pivoting can ti
 
 import numpy as np
 
-from edgems.linalg.native import at, kernel
+from edgems.linalg.native import at, kernel, release
 
 
 @kernel
@@ -70,4 +70,5 @@ def orthonormaliser(gram: np.ndarray) -> np.ndarray:
     for i in range(n):
         for j in range(count):
             result[i, j] = t[j, i]
+    release(gt)
     return result

@@ -5,7 +5,7 @@ Compiled because NumPy's indexing costs several times the arithmetic on blocks t
 
 import numpy as np
 
-from edgems.linalg.native import at, gemm, kernel
+from edgems.linalg.native import at, gemm, kernel, release
 
 _SMALL = 500_000
 
@@ -100,6 +100,7 @@ def overlap_product(
             count += 1
     if count and m and n:
         gemm(True, False, m, n, count, 1.0, at(a, 0), m, at(b, 0), n, 0.0, at(out, 0), out.shape[1])
+    release((a, b))
 
 
 @kernel
@@ -108,6 +109,7 @@ def restrict(functions: np.ndarray, rows: np.ndarray, x: np.ndarray, out: np.nda
     result = multiply(functions, True, take(x, rows))
     for i in range(result.size):
         at(out, i)[0] = at(result, i)[0]
+    release(result)
 
 
 @kernel

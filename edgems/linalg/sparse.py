@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
+from edgems.linalg import rows
 from edgems.linalg.dissection import Plans
 from edgems.linalg.frontal import Factor
 from edgems.linalg.native import kernel
@@ -26,14 +27,51 @@ class SparseCholesky:
     def solve(self, x: np.ndarray) -> np.ndarray:
         """A⁻¹x, for x of free dofs × columns."""
         order = self._factor.plan.order
-        result = np.empty(x.shape)
-        result[order] = self._factor.solve(np.ascontiguousarray(x.take(order, axis=0)))
+        result = np.zeros(x.shape)
+        rows.add(result, order, self._factor.solve(rows.take(np.ascontiguousarray(x), order)))
         return result
 
 
 def sparse_plans() -> Plans:
     """A store of plans for `SparseCholesky`."""
     return Plans(leaf=100)
+
+
+def renumbered(matrix: csr_array, chosen: np.ndarray, place: np.ndarray, size: int) -> csr_array:
+    """The chosen rows, with dof i moved to place[i] and the columns sorted. −1 drops a column.
+
+    SciPy's indexing and sorting took a fifth of the paper formulation's time.
+    """
+    arrays = matrix.indptr.astype(np.int64, copy=False), matrix.indices, matrix.data
+    return csr_array(_renumber(*arrays, chosen, place, size), shape=(size, size))
+
+
+@kernel
+def _renumber(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    chosen: np.ndarray,
+    place: np.ndarray,
+    size: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    source, starts, room = np.zeros(size, np.int32), np.zeros(size + 1, np.int32), 0
+    for row in chosen:
+        source[place[row]] = row + 1
+        room += indptr[row + 1] - indptr[row]
+    values, columns, count = np.empty(room), np.empty(room, np.int32), 0
+    for new in range(size):
+        if source[new]:
+            for entry in range(indptr[source[new] - 1], indptr[source[new]]):
+                column, i = place[indices[entry]], count
+                if column >= 0:
+                    while i > starts[new] and columns[i - 1] > column:
+                        columns[i], values[i] = columns[i - 1], values[i - 1]
+                        i -= 1
+                    columns[i], values[i] = column, data[entry]
+                    count += 1
+        starts[new + 1] = count
+    return values[:count], columns[:count], starts
 
 
 @kernel

@@ -116,8 +116,9 @@ class OversampledFormulation(PaperFormulation):
             diagonal[vertices] += block.diagonal()
             sharing[box.dofs] += 1
         self._sharing = boxes.halo.gather(boxes.halo.reduce(sharing))[:, None]
-        held = allreduce(self.comm, held) > 0
-        self._scale = np.where(held, 0.0, allreduce(self.comm, diagonal) ** -0.5)
+        self._scale = np.where(
+            allreduce(self.comm, held), 0.0, allreduce(self.comm, diagonal) ** -0.5
+        )
         self._solver = CoarseSolver(
             self.cover, 1, self.settings.prefix, self.settings.petsc_options
         )

@@ -31,11 +31,11 @@ class Patch(Neighbourhood):
         self._matrix, self._weight = join(pieces, places, len(self.dofs))
         self.chi = chi[self.inner_dofs, self.parity]
 
-    def _cholesky(self, free: np.ndarray) -> SparseCholesky:
-        return SparseCholesky(self._matrix, free, self._cover.x.take(self.dofs, 0), self._plans)
+    def _cholesky(self, matrix: csr_array, free: np.ndarray) -> SparseCholesky:
+        return SparseCholesky(matrix, free, self._cover.x.take(self.dofs, 0), self._plans)
 
     def factorise(self) -> None:
-        self._factor = self._cholesky(np.arange(len(self.dofs)) < self.inner)
+        self._factor = self._cholesky(self._matrix, np.arange(len(self.dofs)) < self.inner)
         self._coupling = self._matrix[self.inner :, : self.inner].T
 
     def release(self) -> None:
@@ -68,14 +68,17 @@ class Patch(Neighbourhood):
             total = np.bincount(piece, load, count)[piece]
             return np.divide(load, total, out=np.zeros_like(load), where=total > 0)
 
-        # Any constant will do, so a piece that nothing holds is fixed at its stiffest dof.
-        diagonal = matrix.diagonal()
+        # Any constant will do, so a piece that nothing holds gets a spring at a stiff dof. Under a
+        # balanced load the spring stays slack, and the matrix keeps its pattern and so its plan.
+        diagonal, sprung = matrix.diagonal(), matrix.copy()
         hold = np.bincount(piece, np.where(free, matrix.sum(axis=1), diagonal), count)
         for loose in np.flatnonzero(hold < 1e-13 * np.bincount(piece, diagonal, count)):
             stiffness = np.where(piece == loose, diagonal, 0.0)
-            free[np.argmax(stiffness >= 0.51 * stiffness.max())] = False
+            dof = np.argmax(stiffness >= 0.51 * stiffness.max())
+            row = slice(*matrix.indptr[dof : dof + 2])
+            sprung.data[row][matrix.indices[row] == dof] *= 2
         v = np.zeros((len(free), 1))
-        v[free] = self._cholesky(free).solve((unit(self._weight) - unit(flux))[free, None])
+        v[free] = self._cholesky(sprung, free).solve((unit(self._weight) - unit(flux))[free, None])
         return v[: self.inner]
 
     def steklov(self, count: int, weighted: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -13,10 +13,11 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, mesh
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
 from edgems.fine.elements import integrals
 from edgems.fine.problem import FineProblem
+from edgems.linalg.sparse import renumbered
 from edgems.runtime.parallel import deliver
 
 
@@ -49,13 +50,13 @@ def assemble_patches(
     if load is not None:
         fem.assemble_vector(vector, _restrict(load, V, cell_map, inside))
 
-    dofmap = V.dofmap.list[cell_map.sub_topology_to_topology(cells, inverse=True)]
+    dofmap = V.dofmap.list.take(cell_map.sub_topology_to_topology(cells, inverse=True), 0)
     patch, parent_dof = np.full(size, -1), np.zeros(size, dtype=np.int32)
-    patch[dofmap], parent_dof[dofmap] = patch_of_cell[cells, None], fine.space.dofmap[cells]
+    patch[dofmap], parent_dof[dofmap] = patch_of_cell[cells, None], fine.space.dofmap.take(cells, 0)
     parcels: dict[int, dict[int, Piece]] = defaultdict(dict)
     for number, dofs, block in _diagonal_blocks(matrix, patch):
         local = parent_dof[dofs]
-        piece = Piece(fine.halo.to_global(local), fine.space.x[local], block, vector[dofs])
+        piece = Piece(fine.halo.to_global(local), fine.space.x.take(local, 0), block, vector[dofs])
         parcels[int(owner[number])][number] = piece
     pieces = defaultdict(list)
     for parcel in deliver(fine.comm, parcels):
@@ -69,11 +70,9 @@ def join(pieces: list[Piece], places: list[np.ndarray], size: int) -> tuple[csr_
     load, parts = np.zeros(size), []
     for piece, place in zip(pieces, places, strict=True):
         load[place] += piece.load
-        block = piece.matrix
-        parts.append((block.data, np.repeat(place, np.diff(block.indptr)), place[block.indices]))
-    data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    # Sorting by columns, then by rows, is two linear passes; SciPy's own route sorts each row.
-    return coo_array((data, (rows, columns)), shape=(size, size)).tocsc().tocsr(), load
+        every = np.arange(len(place), dtype=np.int32)
+        parts.append(renumbered(piece.matrix, every, place.astype(np.int32), size))
+    return sum(parts[1:], parts[0]), load
 
 
 def _restrict(
@@ -106,11 +105,9 @@ def _restrict(
 def _diagonal_blocks(
     matrix: csr_array, patch: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray, csr_array]]:
-    order = np.flatnonzero(patch >= 0)
+    order = np.flatnonzero(patch >= 0).astype(np.int32)
     order = order[np.argsort(patch[order], kind="stable")]
-    matrix = matrix[order][:, order]
-    numbers, starts = np.unique(patch[order], return_index=True)
-    for number, start, end in zip(
-        numbers.tolist(), starts, [*starts[1:], len(order)], strict=False
-    ):
-        yield number, order[start:end], matrix[start:end, start:end]
+    place = np.full(matrix.shape[1], -1, dtype=np.int32)
+    for dofs in np.split(order, np.flatnonzero(np.diff(patch[order])) + 1) if len(order) else []:
+        place[dofs] = np.arange(len(dofs))
+        yield int(patch[dofs[0]]), dofs, renumbered(matrix, dofs, place, len(dofs))
