@@ -60,15 +60,17 @@ def space_of(a: ufl.Form) -> fem.FunctionSpace:
     return V
 
 
+def is_zero(L: object) -> bool:
+    """Whether a load is like 0 * v * dx, which UFL strips of its test function."""
+    if isinstance(L, ufl.Form):
+        return all(isinstance(term.integrand(), ufl.classes.Zero) for term in L.integrals())
+    return isinstance(L, ufl.ZeroBaseForm)
+
+
 def check_load(L: ufl.Form, V: fem.FunctionSpace) -> None:
-    """Refuse anything but a real linear form on V. An empty form, such as 0*v*dx, is no load."""
-    if isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, ufl.Form) and L.empty()):
-        return
+    """Refuse anything but a real linear form on V."""
     if not isinstance(L, ufl.Form) or len(L.arguments()) != 1:
-        raise InputError(
-            "L must be a linear UFL form, not compiled by dolfinx.fem.form; for no load, write "
-            "dolfinx.fem.Constant(mesh, 0.0) * v * dx"
-        )
+        raise InputError("L must be a linear UFL form, not compiled by dolfinx.fem.form")
     if L.arguments()[0].ufl_function_space() != V:
         raise InputError("L and a are on different spaces: use the test function of a in L")
     # dolfinx assembles the load, so any kind of integral will do.

@@ -38,8 +38,8 @@ class Load:
                         f"space ({fine.halo.owned:,}), not {values.dtype} of shape {values.shape}"
                     )
             return
-        forms.check_load(load, fine.V)
-        if isinstance(load, ufl.Form) and not load.empty():
+        if not forms.is_zero(load):
+            forms.check_load(load, fine.V)
             self._form = fine.compile(load)
             if split and (on_facets := load.integrals_by_type("exterior_facet")):
                 self.boundary_form = fine.compile(ufl.Form(on_facets))

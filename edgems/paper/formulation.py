@@ -8,7 +8,6 @@ from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy.sparse import csr_array
 
 from edgems.coarse.boxes import Boxes
 from edgems.coarse.cover import Cover
@@ -17,7 +16,7 @@ from edgems.formulation import Formulation
 from edgems.linalg.sparse import sparse_plans
 from edgems.paper import partition
 from edgems.paper.patch import Patch
-from edgems.paper.submeshes import assemble_patches
+from edgems.paper.submeshes import assemble_patches, local_matrix
 from edgems.runtime.parallel import together
 from edgems.runtime.progress import track
 
@@ -43,7 +42,7 @@ class PaperFormulation(Formulation[Patch]):
 
     def _prepare(self, boxes: np.ndarray, vertices: np.ndarray) -> Iterator[Sequence[Patch]]:
         fine, cover, numbering = self.fine, self.cover, self.cover.numbering
-        self._assemble()
+        self._matrix = local_matrix(fine.elements.form, fine.halo.size)
         chi = partition.partition_of_unity(cover, self.condensation)
         self._weight.x.array[:] = fine.on_cells(partition.weight(fine, chi), "").x.array
         chi = cover.halo.gather(chi)
@@ -66,14 +65,6 @@ class PaperFormulation(Formulation[Patch]):
                 for patch in batch:
                     patch.receive(pieces.pop(patch.vertex), chi)
             yield batch
-
-    def _assemble(self) -> None:
-        """This rank's cells' part of the fine matrix, on its owned and ghost dofs."""
-        size = self.fine.halo.size
-        matrix = fem.assemble_matrix(self.fine.elements.form)
-        whole = csr_array((matrix.data, matrix.indices, matrix.indptr))
-        whole.resize(max(size, whole.shape[0]), max(size, whole.shape[1]))
-        self._matrix = whole[:size, :size]
 
     def _local_loads(self, loads: np.ndarray, boundary: np.ndarray | None) -> np.ndarray | None:
         # The paper has no Neumann data. Traces cannot carry it, so it is lifted as u_D is.

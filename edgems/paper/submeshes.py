@@ -42,10 +42,7 @@ def assemble_patches(
     V = fem.functionspace(submesh, ("Lagrange", 1))
     inside = np.append(patch_of_cell >= 0, False)
     size = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
-    assembled = fem.assemble_matrix(_restrict(fine.elements.form, V, cell_map, inside))
-    rows = assembled.indptr[: size + 1]
-    entries = assembled.data[: rows[-1]], assembled.indices[: rows[-1]], rows
-    matrix = csr_array(entries, shape=(size, max(size, entries[1].max(initial=0) + 1)))
+    matrix = local_matrix(_restrict(fine.elements.form, V, cell_map, inside), size)
     vector = np.zeros(size)
     if load is not None:
         fem.assemble_vector(vector, _restrict(load, V, cell_map, inside))
@@ -63,6 +60,15 @@ def assemble_patches(
         for number, piece in parcel.items():
             pieces[number].append(piece)
     return pieces
+
+
+def local_matrix(form: fem.Form, size: int) -> csr_array:
+    """The part of a matrix that this rank's cells give, on its ``size`` owned and ghost dofs."""
+    matrix = fem.assemble_matrix(form)
+    shape = len(matrix.indptr) - 1, matrix.index_map(1).size_local + matrix.index_map(1).num_ghosts
+    # dolfinx leaves room for other ranks' cells, in further columns.
+    local = csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape)
+    return local if shape == (size, size) else local[:size, :size]
 
 
 def join(pieces: list[Piece], places: list[np.ndarray], size: int) -> tuple[csr_array, np.ndarray]:

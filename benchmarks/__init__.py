@@ -1,0 +1,1 @@
+"""Speed and memory beside the best-tuned peers: ``python -m benchmarks --help``."""

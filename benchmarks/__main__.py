@@ -1,0 +1,33 @@
+"""Run the benchmarks and print their tables. Set EDGEMS_DATA for SPE10; else the gallery serves."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from benchmarks import local_solvers, one_shot, reuse, scaling
+
+SUITES = {
+    suite.__name__: suite
+    for suite in (
+        one_shot.speed,
+        one_shot.cold,
+        one_shot.paper,
+        scaling.ranks,
+        scaling.growth,
+        reuse.reuse,
+        one_shot.spe10,
+        local_solvers.local,
+    )
+}
+
+listing = "\n".join(f"  {name:8}{suite.__doc__}" for name, suite in SUITES.items())
+parser = argparse.ArgumentParser(
+    description=__doc__, epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
+)
+parser.add_argument("suites", nargs="*", help="default: all")
+names = parser.parse_args().suites or list(SUITES)
+if unknown := set(names) - set(SUITES):
+    parser.error(f"unknown suites: {', '.join(unknown)}")
+for name in names:
+    with tempfile.TemporaryDirectory() as folder:
+        SUITES[name](Path(folder))

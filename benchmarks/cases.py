@@ -1,0 +1,54 @@
+"""The problems that are timed, posed as the command poses them."""
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.cli.arguments import parse
+from edgems.cli.model import Model, load
+
+DATA = Path(os.environ.get("EDGEMS_DATA", "no data"))
+FLOW = ["--source", "0", "--dirichlet", "xmin=1", "--dirichlet", "xmax=0"]
+
+
+def field(name: str, stand_in: str) -> str:
+    """A data file if EDGEMS_DATA has it, else a gallery field."""
+    return str(DATA / name) if (DATA / name).exists() else stand_in
+
+
+def layer85(cells: int) -> list[str]:
+    return [field("spe10_layer85.txt", "lognormal"), "--cells", str(cells)]
+
+
+def channels_3d(cells: int = 64) -> list[str]:
+    return [field("channels_3d.npy", "channels_3d"), "--cells", str(cells)]
+
+
+def whole_spe10(folder: Path) -> list[str] | None:
+    if not (DATA / "spe10_kz.npy").exists():
+        return None
+    np.savez(folder / "spe10.npz", **{k: np.load(DATA / f"spe10_{k}.npy") for k in ("kx", "kz")})
+    return [str(folder / "spe10.npz"), "--size", "1200,2200,170"]
+
+
+def fractured_rock(folder: Path, h: float) -> list[str]:
+    import gmsh
+
+    gmsh.initialize(["", "-setnumber", "h", str(h), "-v", "0"])
+    gmsh.open(str(Path(__file__).parents[1] / "meshes" / "fractured_rock.geo"))
+    gmsh.model.mesh.generate(2)
+    gmsh.write(str(folder / "rock.msh"))
+    gmsh.finalize()
+    return [str(folder / "rock.msh"), "--kappa", "rock=1", "--kappa", "fractures=1e4", *FLOW]
+
+
+def label(case: list[str]) -> str:
+    cells = f", {case[case.index('--cells') + 1]}" if "--cells" in case else ""
+    return Path(case[0]).stem + cells
+
+
+def build(case: list[str]) -> Model:
+    return load(parse(["solve", *case]), MPI.COMM_WORLD)

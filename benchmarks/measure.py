@@ -1,0 +1,95 @@
+"""Timing, peak memory, true errors, and a fresh process for each measurement."""
+
+import ctypes
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.fem.petsc import assemble_matrix
+
+from edgems.cli.model import Model
+from edgems.fine.problem import FineProblem
+
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "LP_NUM_THREADS": "1"}
+
+
+def isolated(job: Callable[..., Any], *, ranks: int = 1, env: Any = None, **arguments: Any) -> Any:
+    """Run a job of this package in new processes, and return its result."""
+    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    code = (
+        f"import json; from mpi4py import MPI; from {job.__module__} import {job.__name__} as job;"
+        f"r = job(**json.loads({json.dumps(arguments)!r}));"
+        "MPI.COMM_WORLD.rank or print(json.dumps(r))"
+    )
+    command = [
+        *([str(launcher), "-n", str(ranks)] if ranks > 1 else []),
+        sys.executable,
+        "-c",
+        code,
+    ]
+    environment = os.environ | ONE_THREAD | (env or {})
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    MPI.COMM_WORLD.Barrier()
+    start = perf_counter()
+    result = work()
+    return MPI.COMM_WORLD.allreduce(perf_counter() - start, op=MPI.MAX), result
+
+
+def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Any]:
+    """The least time, and the last result."""
+    least, result = np.inf, None
+    for _ in range(repeats):
+        result = None
+        seconds, result = timed(work)
+        least = min(least, seconds)
+    return least, result
+
+
+def reset_peak() -> float:
+    """Forget the peak of building the mesh; return the resident GB. Linux only."""
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak()
+
+
+def peak() -> float:
+    """The largest resident set of any rank, in GB."""
+    found = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    assert found
+    return MPI.COMM_WORLD.allreduce(int(found[1]) * 1024e-9, op=MPI.MAX)
+
+
+def energy_error(model: Model, exact: np.ndarray) -> Callable[[np.ndarray], float]:
+    """The relative energy error of owned values, for the model's current κ."""
+    A = assemble_matrix(FineProblem(model.a, [], None, None).elements.form)
+    A.assemble()
+    x, y = A.createVecs()
+
+    def norm(values: np.ndarray) -> float:
+        x.array[:] = values[: x.local_size]
+        A.mult(x, y)
+        return abs(x.dot(y)) ** 0.5
+
+    size = norm(exact)
+    return lambda values: norm(values[: x.local_size] - exact[: x.local_size]) / size
+
+
+def table(title: str, rows: list[dict[str, Any]]) -> None:
+    """Print rows as Markdown."""
+    lines = [list(rows[0]), ["---"] * len(rows[0])]
+    lines += [[f"{v:.3g}" if isinstance(v, float) else str(v) for v in r.values()] for r in rows]
+    print(f"\n{title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)

@@ -1,0 +1,78 @@
+"""dolfinx's LinearProblem with MUMPS and with CG + GAMG, in the settings worth trying."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+
+import numpy as np
+from dolfinx.fem.petsc import LinearProblem
+from petsc4py import PETSc
+
+from edgems.cli.model import Model
+from edgems.fine.forms import fast_jit_options
+
+_MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+_MUMPS |= {"mat_mumps_cntl_1": 0.0, "mat_mumps_icntl_8": 0}  # no pivoting and no scaling
+_GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_norm_type": "natural", "ksp_rtol": 1e-13}
+_SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+_NOT_AGGRESSIVE = {"pc_gamg_aggressive_coarsening": 0}
+
+SETTINGS: dict[str, dict[str, Any]] = {
+    "MUMPS AMF": _MUMPS | {"mat_mumps_icntl_7": 2},
+    "MUMPS AMD": _MUMPS | {"mat_mumps_icntl_7": 0},
+    "MUMPS METIS": _MUMPS | {"mat_mumps_icntl_7": 5},
+    # What speeds our own 3-D coarse solve up speeds the fine one up too.
+    "MUMPS METIS BLR": _MUMPS
+    | {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-15},
+    **{
+        f"GAMG {threshold}{name}": _GAMG | {"pc_gamg_threshold": threshold} | extra
+        for threshold in (0.005, 0.01, 0.02, 0.05)
+        for name, extra in {
+            "": {},
+            " SOR": _SOR,
+            " plain": _NOT_AGGRESSIVE,
+            " plain SOR": _NOT_AGGRESSIVE | _SOR,
+        }.items()
+    },
+}
+
+
+def candidates(peer: str, dim: int) -> list[str]:
+    if peer == "MUMPS":
+        return ["MUMPS AMF", "MUMPS AMD", "MUMPS METIS"] if dim == 2 else ["MUMPS METIS BLR"]
+    return [name for name in SETTINGS if name.startswith("GAMG")]
+
+
+def linear_problem(model: Model, name: str, steps: int | None = None) -> LinearProblem:
+    """With the same compiler flags as ours. ``steps`` stops GAMG after that many."""
+    limit = {"ksp_max_it": steps, "ksp_norm_type": "none"} if steps else {"ksp_max_it": 300}
+    problem = LinearProblem(
+        model.a,
+        model.L,
+        bcs=model.bcs,
+        petsc_options=SETTINGS[name] | (limit if name.startswith("GAMG") else {}),
+        petsc_options_prefix="peer_",
+        jit_options=fast_jit_options(),
+    )
+    problem.A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    problem.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+    return problem
+
+
+def steps_to_reach(
+    ksp: PETSc.KSP, solve: Callable[[], object], error: Callable[[np.ndarray], float], target: float
+) -> int | None:
+    """The first CG step whose true error is within the target: a stopping rule no user has."""
+    reached: list[int] = []
+
+    def test(ksp: PETSc.KSP, step: int, _: float) -> int:
+        if error(ksp.buildSolution().array_r) <= target:
+            reached.append(step)
+            return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+        return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if step >= 300 else 0
+
+    ksp.setConvergenceTest(test)
+    solve()
+    ksp.setConvergenceTest(None)
+    return reached[0] if reached else None

@@ -1,0 +1,168 @@
+"""Solving again, beside peers that keep all they can: analysis, factors, hierarchy, last answer."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+
+import edgems
+from benchmarks import cases, one_shot, peers
+from benchmarks.measure import best_of, energy_error, isolated, table, timed
+from edgems.cli.model import Model
+from edgems.fine.forms import fast_jit_options
+
+
+class Scenario:
+    """The changes, the same for every solver."""
+
+    def __init__(self, case: list[str]) -> None:
+        self.model: Model = cases.build(case)
+        Q = self.model.kappa.function_space
+        self.x = Q.tabulate_dof_coordinates()[:, : self.model.space.dim]
+        self.f = fem.Function(Q)
+        self.f.x.array[:] = 1.0
+        self.model.L = self.f * ufl.TestFunction(self.model.space.V) * ufl.dx
+        self.L = fem.form(self.model.L, jit_options=fast_jit_options())
+        self.fixed = np.concatenate([bc.dof_indices()[0] for bc in self.model.bcs])
+
+    def _cube(self, seed: int) -> np.ndarray:
+        """1 % of the domain, at a random place."""
+        dim = self.x.shape[1]
+        centre = np.random.default_rng(seed).uniform(0.2, 0.8, dim)
+        return np.abs(self.x - centre).max(axis=1) < 0.01 ** (1 / dim) / 2
+
+    def change_kappa(self, seed: int) -> None:
+        self.model.kappa.x.array[self._cube(seed)] *= 10
+
+    def change_load(self, seed: int) -> None:
+        self.f.x.array[:] = 100.0 * self._cube(100 + seed)
+
+    def vector(self) -> np.ndarray:
+        b = fem.assemble_vector(self.L).array
+        b[self.fixed] = 0.0
+        return b
+
+    def vectors(self, count: int) -> list[np.ndarray]:
+        return [self.change_load(seed) or self.vector() for seed in range(count)]
+
+
+def ours(case: list[str], folder: str, repeats: int, loads: int) -> dict[str, Any]:
+    """Also saves each step's fine solution, and returns the errors that the peers must reach."""
+    scenario = Scenario(case)
+    model, result = scenario.model, {}
+    problem = edgems.MultiscaleProblem(model.a, model.L, model.bcs)
+    problem.solve()
+    for job, change in (("κ", scenario.change_kappa), ("load", scenario.change_load)):
+        times, errors = [], []
+        for seed in range(repeats):
+            change(seed)
+            seconds, u = timed(problem.solve)
+            u_h = problem.reference().x.array
+            np.save(f"{folder}/{job}{seed}.npy", u_h)
+            times.append(seconds)
+            errors.append(energy_error(model, u_h)(u.x.array))
+        result[job] = {"seconds": float(np.median(times)), "errors": errors}
+    if loads:
+        seconds, _ = best_of(2, partial(problem.solve_many, scenario.vectors(loads)))
+        assembly = best_of(3, scenario.vector)[0] * loads
+        result["many"] = {"seconds": seconds, "assembly": assembly, "errors": errors}
+    return result
+
+
+def peer(
+    case: list[str], folder: str, name: str, mine: dict[str, Any], loads: int, keep: bool
+) -> dict[str, float]:
+    """``keep`` holds on to GAMG's whole hierarchy; otherwise only to its interpolation."""
+    scenario = Scenario(case)
+    model, iterative = scenario.model, name.startswith("GAMG")
+    problem = peers.linear_problem(model, name)
+    problem.solve()
+    A, ksp, x, b = problem.A, problem.solver, problem.x, problem.b
+    if iterative:
+        ksp.setInitialGuessNonzero(True)
+        ksp.pc.setReusePreconditioner(keep)
+
+    def reassemble() -> None:
+        A.zeroEntries()
+        assemble_matrix(A, problem.a, bcs=model.bcs)
+        A.assemble()
+        ksp.setUp()
+
+    def reload() -> None:
+        b.array[:] = scenario.vector()
+
+    def step(prepare: Callable[[], None], exact: str, target: float) -> float:
+        seconds = timed(prepare)[0]
+        if iterative:
+            start, error = x.array.copy(), energy_error(model, np.load(exact))
+            ksp.setTolerances(max_it=300)
+            steps = peers.steps_to_reach(ksp, partial(ksp.solve, b, x), error, target)
+            if steps is None:
+                return np.inf
+            x.array[:] = start
+            ksp.setConvergenceTest(lambda _, n, norm: 2 * (n >= steps))
+        return seconds + timed(partial(ksp.solve, b, x))[0]
+
+    result = {}
+    for job, change, prepare in (
+        ("κ", scenario.change_kappa, reassemble),
+        ("load", scenario.change_load, reload),
+    ):
+        times = []
+        for seed, target in enumerate(mine[job]["errors"]):
+            change(seed)
+            times.append(step(prepare, f"{folder}/{job}{seed}.npy", target))
+        result[job] = float(np.median(times))
+    if (
+        loads and iterative
+    ):  # no block solve: one load's time, less its assembly, times their number
+        result["many"] = loads * result["load"] - mine["many"]["assembly"]
+    elif loads:
+        B = PETSc.Mat().createDense(
+            (b.size, loads), array=np.array(scenario.vectors(loads)).ravel()
+        )
+        X = B.duplicate()
+        F = ksp.pc.getFactorMatrix()
+        blocks = [
+            F.setMumpsIcntl(27, n) or timed(partial(ksp.matSolve, B, X))[0] for n in (16, 32, 64)
+        ]
+        result["many"] = min(blocks)
+    return result
+
+
+def reuse(folder: Path) -> None:
+    """A local change of κ, a new load, and 64 loads."""
+    rows = []
+    for case, loads in ((cases.layer85(1024), 64), (cases.channels_3d(), 0)):
+        common = {"case": case, "folder": str(folder), "loads": loads}
+        exact = str(folder / "exact.npy")
+        pilot = isolated(one_shot.ours, case=case, repeats=1, exact=exact)
+        names = peers.candidates("GAMG", pilot["dim"])
+        gamg, _ = isolated(
+            one_shot.tune, case=case, names=names, exact=exact, target=pilot["error"]
+        )
+        mine = isolated(ours, repeats=3, **common)
+        mumps = isolated(
+            peer, name=peers.candidates("MUMPS", pilot["dim"])[0], mine=mine, keep=False, **common
+        )
+        multigrid = [isolated(peer, name=gamg, mine=mine, keep=keep, **common) for keep in (0, 1)]
+        jobs = {"κ in 1 %": ("κ", 0), "one new load": ("load", 0)}
+        if loads:
+            jobs[f"{loads} assembled loads"] = "many", 0
+            jobs[f"{loads} loads, with assembly"] = "many", mine["many"]["assembly"]
+        for title, (job, extra) in jobs.items():
+            times = [mine[job]["seconds"], mumps[job], min(run[job] for run in multigrid)]
+            us, direct, iterative = (seconds + extra for seconds in times)
+            row = {"case": cases.label(case), "job": title}
+            row |= {"energy error %": 100 * max(mine[job]["errors"]), "edgems, s": us}
+            row |= {"MUMPS, s": direct, "GAMG, s": iterative}
+            rows.append(row | {"times faster": min(direct, iterative) / us})
+    table("Solving again", rows)

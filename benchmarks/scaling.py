@@ -1,0 +1,50 @@
+"""More ranks, and larger problems."""
+
+from pathlib import Path
+
+from benchmarks import cases
+from benchmarks.measure import isolated, table
+from benchmarks.one_shot import ours
+
+
+def ranks(folder: Path) -> None:
+    """Two ranks against one."""
+    rows = []
+    for case, repeats in ((cases.layer85(1024), 7), (cases.channels_3d(), 3)):
+        runs = [isolated(ours, ranks=n, case=case, repeats=repeats) for n in (1, 2)]
+        for n, run in enumerate(runs, 1):
+            rows.append(
+                {
+                    "case": cases.label(case),
+                    "ranks": n,
+                    "seconds": run["seconds"],
+                    "speed-up": runs[0]["seconds"] / run["seconds"],
+                    "coarse, s": run["phases"]["coarse"],
+                    "peak GB a rank": run["memory"],
+                    "of one rank's": run["memory"] / runs[0]["memory"],
+                    "added by the solve": run["memory"] - run["before"],
+                    "foreseen": run["foreseen"],
+                }
+            )
+    table("Two ranks", rows)
+
+
+def growth(folder: Path) -> None:
+    """Ten times the size, at H/h = 32."""
+    sizes = 512, 1024, 1620
+    runs = [isolated(ours, case=cases.layer85(n), repeats=5, coarse=n // 32) for n in sizes]
+    added = [run["memory"] - run["before"] for run in runs]
+    rows = [
+        {
+            "cells": f"{n}²",
+            "dofs, times": run["dofs"] / runs[0]["dofs"],
+            "seconds": run["seconds"],
+            "time, times": run["seconds"] / runs[0]["seconds"],
+            "coarse, s": run["phases"]["coarse"],
+            "peak GB": run["memory"],
+            "added by the solve": more,
+            "added, times": more / added[0],
+        }
+        for n, run, more in zip(sizes, runs, added, strict=True)
+    ]
+    table("Growth at a fixed H/h", rows)

@@ -1,0 +1,57 @@
+import json
+import os
+from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from edgems.cli import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("EDGEMS_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("EDGEMS_DATA does not name the folder of real inputs")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def solve(capsys):
+    """`edgems solve ... --json` in this process; the summary comes back under "summary"."""
+
+    def run(*words):
+        status = main(["solve", *map(str, words), "--json"])
+        out, err = capsys.readouterr()
+        assert status == 0, err
+        return json.loads(out) | {"summary": err}
+
+    return run
+
+
+@pytest.fixture
+def refused(capsys):
+    """The message of a command that must be refused."""
+
+    def run(*words, command="solve"):
+        try:
+            status = main([command, *map(str, words)])
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        assert status != 0
+        assert out == ""
+        return err
+
+    return run

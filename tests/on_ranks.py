@@ -1,0 +1,122 @@
+"""What test_mpi.py runs under mpiexec: ``python -m tests.on_ranks JOB``."""
+
+import json
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import psutil
+import pytest
+from dolfinx import mesh
+from dolfinx.fem.petsc import LinearProblem
+
+import edgems
+from tests.changes import CHANGES, check_sequence
+from tests.conditions import pose
+from tests.helpers import box, diffusion, distort
+
+comm = MPI.COMM_WORLD
+
+
+def by_position(u):
+    V = u.function_space
+    owned = V.dofmap.index_map.size_local
+    x = np.concatenate(comm.allgather(V.tabulate_dof_coordinates()[:owned]))
+    return np.concatenate(comm.allgather(u.x.array[:owned]))[np.lexsort(x.round(9).T)].tolist()
+
+
+def answers():
+    """Results that must not depend on the number of ranks."""
+    ghosted, results = {"ghost_mode": mesh.GhostMode.shared_facet}, {}
+    unghosted = {"ghost_mode": mesh.GhostMode.none}
+    for name, kind, domain, options in [
+        ("2-D", "dirichlet", box((26, 21), **ghosted), {}),
+        ("3-D", "neumann", box(9, "hexahedron", **unghosted), {}),
+        (
+            "triangles",
+            "subdomains",
+            distort(box(22, "triangle", **ghosted)),
+            {"basis": edgems.Haar(1)},
+        ),
+        (
+            "tetrahedra",
+            "robin",
+            distort(box(6, "tetrahedron", **unghosted)),
+            {"basis": edgems.Haar(0)},
+        ),
+        ("floating", "floating", box(20, **unghosted), {"basis": edgems.Steklov(5)}),
+        ("one box", "dirichlet", box(6, **unghosted), {"coarse": 1}),
+        ("empty ranks", "robin", box((2, 1), **unghosted), {"coarse": 1}),
+        ("oversampled", "dirichlet", box(18, **ghosted), {"basis": edgems.MsFEM(0.5)}),
+    ]:
+        setup = pose(kind, domain)
+        for formulation in ["paper"] if name == "oversampled" else ["skeleton", "paper"]:
+            problem = setup.problem(formulation=formulation, **{"coarse": 3} | options)
+            key = f"{name}, {formulation}"
+            results[key] = by_position(problem.solve())
+            numbers = [problem.estimate, *problem.errors(), *problem.outflows()]
+            results[key + ", numbers"] = [1.0, *numbers]
+            results[key + ", block"] = by_position(problem.solve_many([setup.L] * 2, rtol=1e-10)[1])
+    setup = diffusion(box(32))
+    problem = setup.problem(coarse=4, basis=edgems.Hierarchical(1), petsc_options={"pc_type": "lu"})
+    options = {"ksp_type": "cg", "ksp_rtol": 1e-12}
+    user = LinearProblem(
+        *setup[:2], bcs=setup.bcs, petsc_options=options, petsc_options_prefix="u_"
+    )
+    problem.precondition(user.solver)
+    results["preconditioned"] = by_position(user.solve())
+    assert user.solver.getIterationNumber() < 16
+    results["basis function"] = by_position(problem.basis_function(70))
+    results["basis matrix"] = [problem.basis_matrix().norm()]
+    return results
+
+
+def balance():
+    method = diffusion(box(96)).problem(coarse=12)._current()
+    mine = len(method.cover.boxes.mine), len(method.neighbourhoods), method.cover.boxes.halo.size
+    return comm.allgather(mine)
+
+
+def bad_kappa():
+    """Every rank must raise, and then be able to go on."""
+    setup, messages = diffusion(box(16)), []
+    for formulation in ("skeleton", "paper"):
+        problem = setup.problem(coarse=4, formulation=formulation)
+        setup.kappa.x.array[5] = -1.0 if comm.rank == comm.size - 1 else 1.0
+        with pytest.raises(edgems.InputError) as caught:
+            problem.solve()
+        messages += comm.allgather(str(caught.value))
+        setup.kappa.x.array[5] = 1.0
+        problem.solve()
+    return messages
+
+
+def changes():
+    rng = np.random.default_rng(4)
+    for formulation, basis, count in (
+        ("skeleton", edgems.Hierarchical(1), 24),
+        ("skeleton", edgems.Steklov(4), 8),
+        ("paper", edgems.Haar(0), 8),
+    ):
+        names = rng.permutation([*CHANGES, *["kappa"] * 4] * 2)[:count]
+        check_sequence(
+            list(zip(names, range(count), strict=True)), formulation=formulation, basis=basis
+        )
+    return "fresh"
+
+
+def many_problems():
+    sizes = []
+    for i in range(3000):
+        formulation = "paper" if i % 5 == 0 else "skeleton"
+        diffusion(box(6)).problem(coarse=2, formulation=formulation).solve()
+        if i in (499, 2999):
+            sizes.append(psutil.Process().memory_info().rss)
+    return comm.allreduce(sizes[1] - sizes[0], op=MPI.MAX)
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]]()
+    if comm.rank == 0:
+        print(json.dumps(result))

@@ -1,0 +1,79 @@
+"""The compiled kernels, against dense LAPACK and dolfinx's assembly."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from edgems.fine.problem import FineProblem
+from edgems.linalg.dissection import Plans
+from edgems.linalg.frontal import Factor, NotPositive, backward, forward
+from edgems.linalg.orthonormal import independent_columns, orthonormaliser
+from tests.helpers import CELLS, box, diffusion, distort
+
+
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 10**6),
+    count=st.integers(1, 150),
+    width=st.integers(2, 9),
+    leaf=st.integers(1, 40),
+    columns=st.sampled_from([1, 2, 7]),
+)
+def test_frontal_solves_and_condenses_any_sum_of_elements(seed, count, width, leaf, columns):
+    rng = np.random.default_rng(seed)
+    raw = np.array([rng.choice(count + width, width, replace=False) for _ in range(count)])
+    dofmap = np.unique(raw, return_inverse=True)[1].reshape(raw.shape).astype(np.int32)
+    n, roots = dofmap.max() + 1, rng.normal(size=(count, width, width))
+    matrices = roots @ roots.transpose(0, 2, 1) + np.eye(width)
+    A = np.zeros((n, n))
+    np.add.at(A, (dofmap[:, :, None], dofmap[:, None, :]), matrices)
+    kept = rng.uniform(size=n) < 0.3
+    plan = Plans(leaf).get(dofmap, kept, lambda: rng.integers(0, 5, (count, 2)))
+    A, k = A[np.ix_(plan.order, plan.order)], plan.eliminated
+    assert not kept[plan.order[:k]].any() and kept[plan.order[k:]].all()
+
+    factor, schur = Factor(plan), np.empty((n - k, n - k))
+    factor.factorise(matrices, schur)
+    assert np.allclose(schur, A[k:, k:] - A[k:, :k] @ np.linalg.solve(A[:k, :k], A[:k, k:]))
+    b = rng.normal(size=(n, columns))
+    x = b.copy()
+    forward(plan.fronts, plan.indices, factor.panels, x)
+    x[k:] = np.linalg.solve(schur, x[k:])
+    backward(plan.fronts, plan.indices, factor.panels, x)
+    assert np.allclose(A @ x, b)
+    if k:
+        with pytest.raises(NotPositive):
+            factor.factorise(-matrices, schur)
+
+
+@given(seed=st.integers(0, 10**6), rows=st.integers(1, 30), rank=st.integers(1, 12))
+def test_dependent_columns_are_dropped_and_the_span_kept(seed, rows, rank):
+    rng = np.random.default_rng(seed)
+    functions = rng.normal(size=(rows, rank)) @ rng.normal(size=(rank, 15))
+    q = independent_columns(functions, 1e-10)
+    assert q.shape[1] == min(rows, rank)
+    assert np.allclose(q @ (q.T @ functions), functions)
+    gram = q.T @ (10 ** rng.uniform(0, 6, (rows, 1)) * q)
+    t = orthonormaliser(gram)
+    assert np.allclose(t.T @ gram @ t, np.eye(len(gram)))
+
+
+@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("kind", ["affine", "nonlinear", "of x", "distorted"])
+def test_element_matrices_sum_to_dolfinx_matrix(cell, kind):
+    domain = box(3, cell)
+    setup = diffusion(distort(domain) if kind == "distorted" else domain)
+    u, v, dim = ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V), domain.topology.dim
+    cells = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
+    dx = ufl.dx(domain, subdomain_data=mesh.meshtags(domain, dim, cells, cells % 3))
+    k = {"nonlinear": setup.kappa**2, "of x": setup.kappa + ufl.SpatialCoordinate(domain)[0]}
+    a = k.get(kind, 2 * setup.kappa + 3) * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
+    a += u * v * dx(1) + setup.kappa * u * v * ufl.ds
+    elements = FineProblem(a, [], None, None).elements
+    expected = fem.assemble_matrix(fem.form(a)).to_dense()
+    found, dofs = np.zeros_like(expected), elements.dofmap
+    np.add.at(found, (dofs[:, :, None], dofs[:, None, :]), elements.matrices(cells))
+    assert np.abs(found - expected).max() < 1e-13 * np.abs(expected).max()

@@ -1,0 +1,78 @@
+"""Several ranks, each run with a time limit."""
+
+import json
+from functools import cache
+
+import numpy as np
+import pytest
+import pyvista
+
+from tests.helpers import generate, mpiexec
+
+
+@cache
+def job(name, ranks, timeout=180):
+    done = mpiexec(ranks, "-m", "mpi4py", "-m", "tests.on_ranks", name, timeout=timeout)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return json.loads(done.stdout)
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_ranks_agree(ranks):
+    serial, parallel = job("answers", 1), job("answers", ranks)
+    assert len(serial) == 48
+    for key, expected in serial.items():
+        assert (
+            np.abs(np.subtract(parallel[key], expected)).max() <= 1e-7 * np.abs(expected).max()
+        ), key
+
+
+def test_work_and_data_are_shared_out():
+    boxes, neighbourhoods, dofs = np.array(job("balance", 3)).T
+    assert (boxes.sum(), neighbourhoods.sum()) == (144, 169)
+    assert boxes.max() <= 49
+    assert neighbourhoods.max() <= 1.15 * 169 / 3
+    assert dofs.max() < 0.45 * 97**2
+
+
+def test_bad_kappa_on_one_rank_reaches_all():
+    messages = job("bad_kappa", 3)
+    assert len(messages) == 6
+    assert all("κ is negative" in message for message in messages)
+
+
+def test_no_stale_answer_on_two_ranks():
+    assert job("changes", 2) == "fresh"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_3000_problems_exhaust_neither_communicators_nor_memory(ranks):
+    assert job("many_problems", ranks, 1200) < 30e6
+
+
+@pytest.mark.parametrize("kind", ["grid", "mesh"])
+def test_command(tmp_path, solve, kind):
+    words = ["channels_2d", "--cells", 48, "--coarse", 4, "--probe", "0.5,0.5", "--reference"]
+    if kind == "mesh":
+        words = [generate("perforated_plate", tmp_path / "plate.msh", 2, 0.05), "--probe", "1,0.95"]
+        words += ["--kappa", "plate=1", "--kappa", "strip=100", "--dirichlet", "holes=2"]
+    output = tmp_path / ("u.vtu" if kind == "grid" else "u.xdmf")
+    files = ["--output", output, "--plot", tmp_path / "u.png", "--json"]
+    done = mpiexec(2, "-m", "edgems", "solve", *words, *files)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("fine dofs") == 1
+    serial, parallel = solve(*words), json.loads(done.stdout)
+    for key in ("energy", "estimate", "probes", "outflows", "coarse_dofs"):
+        assert parallel[key] == pytest.approx(serial[key], rel=1e-7)
+    assert (tmp_path / "u.png").stat().st_size > 20_000
+    written = pyvista.read(output)
+    assert (written if kind == "grid" else written[1]).n_points == serial["fine_dofs"]
+
+
+def test_command_refuses_once_and_ends_every_rank(tmp_path):
+    (tmp_path / "k.txt").write_text("1 2\n3 -4\n")
+    done = mpiexec(2, "-m", "edgems", "solve", tmp_path / "k.txt", timeout=60)
+    assert done.returncode == 1
+    assert done.stderr.count("κ is negative") == 1
+    assert "Traceback" not in done.stderr

@@ -1,0 +1,125 @@
+"""Errors and energies of an independent SciPy prototype, on real inputs."""
+
+import csv
+import os
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import edgems
+from tests.helpers import box, diffusion
+
+BASES = {
+    "haar": edgems.Haar,
+    "hierarchical": edgems.Hierarchical,
+    "steklov": edgems.Steklov,
+    "msfem": edgems.MsFEM,
+}
+FLOW = "--source 0 --dirichlet xmin=1 --dirichlet xmax=0"
+
+
+def rows():
+    table = Path(os.environ.get("EDGEMS_DATA", "none")).resolve().parent / "reference.csv"
+    if "EDGEMS_DATA" not in os.environ or not table.exists():
+        reason = "no reference.csv beside the folder that EDGEMS_DATA names"
+        return [pytest.param(None, marks=pytest.mark.skip(reason))]
+    return [
+        pytest.param(
+            row,
+            id="-".join(list(row.values())[:6]),
+            marks=[pytest.mark.slow] * ((row["formulation"], row["cells"]) == ("paper", "512")),
+        )
+        for row in csv.DictReader(table.read_text().splitlines())
+    ]
+
+
+@lru_cache(maxsize=1)
+def fine(path, cells):
+    values = np.load(path) if path.suffix == ".npy" else np.loadtxt(path)
+    setup = diffusion(box(cells, "quadrilateral" if values.ndim == 2 else "hexahedron"), values)
+    return setup, []
+
+
+@pytest.mark.parametrize("row", rows())
+def test_reference_row(data, row):
+    setup, solved = fine(data / row["field"], int(row["cells"]))
+    basis = BASES[row["basis"]](int(row["size"]))
+    problem = setup.problem(coarse=int(row["coarse"]), basis=basis, formulation=row["formulation"])
+    problem.solve()
+    if not solved:
+        solved.append(problem.reference())
+    found = 100 * np.array(problem.errors(solved[0]))
+    expected = np.array([row["error_energy_percent"], row["error_l2_percent"]], dtype=float)
+    if row["formulation"] == "paper":
+        assert found == pytest.approx(expected, rel=0.02)
+    else:
+        assert (found <= 1.1 * expected).all()
+        assert (found > 0).all()
+
+
+def test_headline(data, solve):
+    result = solve(data / "spe10_layer85.txt", "--cells", 512, "--reference")
+    assert result["coarse"] == [16, 16]
+    assert result["error_energy"] < 6e-4
+    assert result["coarse_dofs"] <= 4700
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "energy"),
+    [
+        ("spe10_layer85.txt", "--cells 512", 1.0762237142e-3),
+        ("spe10_layer85.txt", "--cells 128", 1.0540061170e-3),
+        ("spe10_layer85.txt", "", 9.9284366305e-4),
+        ("spe10_layer85.txt", "--coarse 7,16 --formulation paper", 9.9284366305e-4),
+        ("spe10_kx.npy", "--layer 85", 9.9284366305e-4),
+        ("channels_2d.npy", "", 2.4126350813e-2),
+        ("channels_3d.npy", "", 1.2569882983e-2),
+        ("PERMVALUES.DATA", "--shape 24,25,15", 1.1152277585e-3),
+        ("SPE10_MODEL1.DATA", FLOW, 65.884010606),
+        ("periodic-rve.msh", "--kappa matrix=1 --kappa inclusions=1e4", 8.6713300259e-3),
+        ("mesh_micro.msh", "--kappa 0=100 --kappa 1=1", 3.4046315084e-2),
+    ],
+)
+def test_fine_energy(data, solve, name, flags, energy):
+    result = solve(data / name, *flags.split(), "--rtol", 1e-8)
+    assert result["converged"]
+    assert result["energy"] == pytest.approx(energy, rel=1e-6)
+
+
+def test_flow_and_probe(data, solve):
+    flags = f"--size 1200,2200 {FLOW} --probe 300,550 --rtol 1e-8"
+    result = solve(data / "spe10_layer85.txt", *flags.split())
+    assert result["energy"] == pytest.approx(184.46495199, rel=1e-6)
+    assert result["probes"] == pytest.approx([0.77178330], rel=1e-6)
+    assert result["effective_permeability"] == pytest.approx(184.46495199 * 1200 / 2200, rel=1e-6)
+
+
+def test_periodic_rve(data, solve):
+    flags = "--kappa matrix=1 --kappa inclusions=1e4 --coarse 4 --level 2 --reference"
+    assert solve(data / "periodic-rve.msh", *flags.split())["error_energy"] < 1e-3
+
+
+@pytest.mark.parametrize("layer", [*range(1, 86, 10), 85])
+def test_estimate_on_spe10_layers(data, layer):
+    setup = diffusion(box(128), np.load(data / "spe10_kx.npy")[layer - 1])
+    u_h = None
+    for level in range(3):
+        problem = setup.problem(coarse=8, basis=edgems.Hierarchical(level))
+        problem.solve()
+        u_h = u_h or problem.reference()
+        assert 1 <= problem.estimate / problem.errors(u_h).energy <= 2
+
+
+def test_real_decks_and_images(data, solve, refused):
+    summary = solve(data / "SPE1CASE2_ACTNUM.DATA")["summary"]
+    assert "22 inactive cells left out" in summary and "278 hexahedron" in summary
+    assert "[0, 10000] × [0, 10000] × [0, 100]" in summary
+    assert "corner-point" in refused(data / "dome.grdecl")
+    assert "20 × 20 × 4 values" in solve(data / "dome.grdecl", "--size", "1,1,1")["summary"]
+    assert "DZ" in refused(data / "Cart2D_Fault.GRDECL")
+    assert solve(data / "Cart2D_Fault.GRDECL", "--size", "2,1")["fine_dofs"] == 16 * 9
+    assert "--shape" in refused(data / "PERMVALUES.DATA")
+    assert "labels" in refused(data / "A.gslib")
+    assert "1 to 50" in solve(data / "A.gslib", "--kappa", "0=1", "--kappa", "1=50")["summary"]

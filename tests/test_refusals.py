@@ -1,0 +1,149 @@
+"""What cannot be solved is refused by name."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+import edgems
+from edgems import InputError, MultiscaleProblem
+from tests.helpers import FORMULATIONS, box, diffusion, direct, distance, distort, side
+
+
+@pytest.fixture
+def setup():
+    return diffusion(box(12))
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+@pytest.mark.parametrize(
+    ("value", "word"), [(-1, "negative"), (np.nan, "NaN"), (np.inf, "infinite"), (0, "zero")]
+)
+def test_bad_kappa_is_refused_and_can_be_mended(setup, formulation, value, word):
+    problem = setup.problem(coarse=3, formulation=formulation)
+    problem.solve()
+    setup.kappa.x.array[[3, 77]] = 55.0, value
+    x, y, _ = setup.kappa.function_space.tabulate_dof_coordinates()[77]
+    for _ in range(2):
+        with pytest.raises(InputError, match=rf"{word}.*\({x:.6g}, {y:.6g}\)"):
+            problem.solve()
+    assert problem.estimate is None
+    setup.kappa.x.array[77] = 2.0
+    assert (
+        distance(setup.a, problem.solve(), setup.problem(coarse=3, formulation=formulation).solve())
+        < 1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"coarse": 13}, "finer than the mesh"),
+        ({"coarse": 10**9}, "finer than the mesh"),
+        ({"coarse": 0}, "whole number"),
+        ({"coarse": 2.5}, "whole number"),
+        ({"coarse": "4"}, "whole number"),
+        ({"coarse": (2, 2, 2)}, "3 axes"),
+        ({"formulation": "fast"}, "unknown formulation"),
+        ({"basis": "haar"}, "unknown basis"),
+        ({"basis": edgems.Steklov(1), "formulation": "paper"}, "at least 2"),
+        ({"basis": edgems.MsFEM(1)}, "nonconforming"),
+        ({"u": 3}, "u must be"),
+        ({"petsc_options": {"pc_type": "nonsense"}}, "petsc_options"),
+        ({"petsc_options": {"pc_type": "none", "ksp_max_it": 1}}, "coarse solve failed"),
+    ],
+    ids=str,
+)
+def test_bad_options(setup, options, message):
+    with pytest.raises(InputError, match=message):
+        setup.problem(**options).solve()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: edgems.Haar(-1),
+        lambda: edgems.Hierarchical(1.5),
+        lambda: edgems.Hierarchical(40),
+        lambda: edgems.Hierarchical(True),
+        lambda: edgems.Steklov(0),
+        lambda: edgems.Steklov(10**6),
+        lambda: edgems.MsFEM(-1),
+        lambda: edgems.MsFEM(np.nan),
+        lambda: edgems.CoarseGrid([[0, 1], [1, 0]]),
+        lambda: edgems.gallery.channels_3d(10**5),
+        lambda: diffusion(box(4, "hexahedron")).problem(basis=edgems.Haar(7)),
+        lambda: diffusion(distort(box(8, "triangle"))).problem(coarse=50),
+        lambda: diffusion(distort(box(8))).problem(basis=edgems.MsFEM(1), formulation="paper"),
+        lambda: diffusion(box(4)).problem().solve(rtol=0),
+        lambda: diffusion(box(4)).problem().errors(),
+        lambda: diffusion(box(4)).problem().basis_function(10**6),
+        lambda: diffusion(box(4)).problem().solve_many([np.ones(3)]),
+    ],
+)
+def test_senseless_sizes_and_calls(make):
+    with pytest.raises(InputError):
+        make()
+
+
+def test_forms_that_are_not_symmetric_and_positive(setup):
+    u, v = ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V)
+    skew = ufl.as_matrix([[1, 0.5], [0, 1]])
+    saddle = ufl.as_matrix([[1, 2], [2, 1]])
+    for a, message in (
+        (setup.a + u.dx(0) * v * ufl.dx, "nonsymmetric"),
+        (ufl.inner(skew * ufl.grad(u), ufl.grad(v)) * ufl.dx, "nonsymmetric"),
+        (ufl.inner(saddle * ufl.grad(u), ufl.grad(v)) * ufl.dx, "indefinite"),
+        (setup.a - 50 * u * v * ufl.dx, "indefinite"),
+        (setup.a + ufl.jump(u) * ufl.jump(v) * ufl.dS, "interior-facet"),
+        (setup.a + 1j * u * v * ufl.dx, "complex"),
+        (setup.a + fem.Constant(setup.V.mesh, 1j) * u * v * ufl.dx, "complex"),
+        (setup.a + u * v * ufl.dx(3), "subdomain_data"),
+        (fem.form(setup.a), "not compiled"),
+        (setup.L, "bilinear"),
+    ):
+        with pytest.raises(InputError, match=message):
+            setup._replace(a=a).problem().solve()
+
+
+@pytest.mark.parametrize("element", [("Lagrange", 2), ("DG", 1), ("Lagrange", 1, (2,)), ("CR", 1)])
+def test_other_elements(element):
+    V = fem.functionspace(box(4, "triangle"), element)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    with pytest.raises(InputError, match=r"element .* is not supported"):
+        MultiscaleProblem(ufl.inner(u, v) * ufl.dx, ufl.inner(fem.Function(V), v) * ufl.dx)
+
+
+def test_one_dimension():
+    V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 8), ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    with pytest.raises(InputError, match="interval cells"):
+        MultiscaleProblem(u * v * ufl.dx, v * ufl.dx)
+
+
+def test_problems_with_no_solution(setup):
+    with pytest.raises(InputError, match="unbalanced"):
+        setup._replace(bcs=[]).problem().solve()
+    with pytest.raises(InputError, match="load is NaN"):
+        setup._replace(L=fem.Constant(setup.V.mesh, np.nan) * setup.L).problem().solve()
+    with pytest.raises(InputError, match="Dirichlet value is NaN"):
+        setup._replace(
+            bcs=[fem.dirichletbc(np.nan, side(setup.V, 0, 0), setup.V)]
+        ).problem().solve()
+    domain = setup.V.mesh
+    cells = mesh.locate_entities(domain, 2, lambda x: abs(x[0] - 0.5) > 0.05)
+    split = diffusion(mesh.create_submesh(domain, 2, cells)[0])
+    split = split._replace(bcs=[fem.dirichletbc(0.0, side(split.V, 0, 0), split.V)])
+    with pytest.raises(InputError, match=r"no condition holds 1 of the 2 .* \(0.58"):
+        split.problem().solve()
+    u, v = ufl.TrialFunction(split.V), ufl.TestFunction(split.V)
+    held = split._replace(a=split.a + u * v * ufl.ds)
+    assert distance(held.a, held.problem().solve(rtol=1e-9), direct(held)) < 1e-8
+
+
+def test_too_little_memory(monkeypatch):
+    monkeypatch.setenv("EDGEMS_MEMORY_GB", "0.001")
+    with pytest.raises(InputError, match=r"needs about 0\.0\d+ GB .* 0\.001 GB is free: use"):
+        diffusion(box(128)).problem().solve()

@@ -1,0 +1,136 @@
+"""The estimate, the iteration and the preconditioner."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+
+import edgems
+from edgems import gallery
+from tests.helpers import FORMULATIONS, box, diffusion, direct, distance, energy, rough, side
+
+FIELDS = gallery.channels_2d, gallery.lognormal, gallery.periodic
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("contrast", [1e-6, 1e-3, 1, 1e4, 1e6, 1e8])
+def test_estimate_and_iterations_across_contrasts(field, contrast):
+    setup = diffusion(box(256), field(256, contrast=contrast))
+    problem, u_h = setup.problem(coarse=16), direct(setup)
+    u = problem.solve()
+    assert 1 <= problem.estimate / distance(setup.a, u, u_h) <= 2
+    assert problem.energy == pytest.approx(energy(setup.a, u), rel=1e-5)
+    if contrast <= 1e6:
+        u = problem.solve(rtol=1e-8)
+        assert 0 < problem.iterations <= 10
+        # The direct solve's own rounding error is about 1e-13 of the contrast.
+        assert distance(setup.a, u, u_h) < max(1e-8, 2e-13 * contrast)
+
+
+@pytest.mark.slow
+def test_iterations_do_not_grow_with_the_mesh():
+    steps = []
+    for n in (256, 512, 1024):
+        problem = diffusion(box(n), gallery.channels_2d(256, contrast=1e6)).problem(coarse=n // 32)
+        problem.solve(rtol=1e-8)
+        steps.append(problem.iterations)
+    assert max(steps) <= min(10, steps[0])
+
+
+def test_estimate_in_3d():
+    setup = diffusion(box(20, "hexahedron"), gallery.channels_3d(20))
+    problem = setup.problem(coarse=4)
+    assert 1 <= distance(setup.a, problem.solve(), direct(setup)) ** -1 * problem.estimate <= 2.5
+    assert problem.basis == edgems.Hierarchical(1)
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+@pytest.mark.parametrize("basis", [edgems.Hierarchical(2), edgems.Steklov(6)], ids=str)
+def test_units_change_no_relative_error(formulation, basis):
+    results = []
+    for unit, size in ((1, 1), (1e-15, 1), (1, 1e4), (1e15, 1e-6)):
+        problem = diffusion(box(48, size=size), unit * rough(2)).problem(
+            coarse=4, basis=basis, formulation=formulation
+        )
+        problem.solve()
+        results.append([*problem.errors(), problem.estimate])
+        problem.solve(rtol=1e-8)
+        assert problem.errors().energy < 1e-8
+    assert np.allclose(results, results[0], rtol=1e-5, atol=0)
+
+
+def test_a_large_pressure_level_costs_no_accuracy():
+    setup, errors = diffusion(box(48)), []
+    for level in (0.0, 3e9):
+        bcs = [fem.dirichletbc(level + x, side(setup.V, 0, x), setup.V) for x in (0, 1)]
+        problem = setup._replace(bcs=bcs).problem(coarse=4)
+        problem.solve()
+        errors.append([problem.estimate, problem.energy])
+    assert errors[0] == pytest.approx(errors[1])
+
+
+def test_stopping_short_is_said():
+    setup = diffusion(box(48))
+    problem = setup.problem(coarse=4, basis=edgems.Hierarchical(0))
+    with pytest.warns(edgems.ConvergenceWarning, match="limit of 2 steps.*error of"):
+        u = problem.solve(rtol=1e-10, max_iterations=2)
+    assert (problem.converged, problem.iterations) == (False, 2)
+    assert 1 <= problem.estimate / distance(setup.a, u, direct(setup)) <= 3
+    with pytest.warns(edgems.ConvergenceWarning, match="rounding"):
+        problem.solve(rtol=1e-30)
+    assert 1e-30 < problem.estimate < 1e-11
+    assert "short of rtol" in str(problem)
+
+
+def test_error_shares_point_at_the_trouble():
+    values = np.ones((64, 64))
+    values[40:56, 8:24] = rough(2, 1e6)
+    problem = diffusion(box(64), values).problem(coarse=8)
+    problem.solve()
+    shares = problem.error_shares()
+    x, y, _ = shares.function_space.tabulate_dof_coordinates()[shares.x.array.argmax()]
+    assert np.hypot(x - 0.25, y - 0.75) < 0.4
+    assert 0 < shares.x.array.max() <= 1
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+def test_preconditioner_on_the_users_ksp(formulation):
+    setup = diffusion(box(64), rough(2, 1e6))
+    setup = setup._replace(
+        bcs=[fem.dirichletbc(2.0 + x, side(setup.V, 0, x), setup.V) for x in (0, 1)]
+    )
+    options = {"ksp_type": "cg", "ksp_rtol": 1e-11, "ksp_norm_type": "natural"}
+    user = LinearProblem(
+        *setup[:2], bcs=setup.bcs, petsc_options=options, petsc_options_prefix="u_"
+    )
+    setup.problem(coarse=4, formulation=formulation).precondition(user.solver)
+    for _ in range(2):
+        assert distance(setup.a, user.solve(), direct(setup)) < 1e-7
+        assert user.solver.getIterationNumber() <= (10 if formulation == "skeleton" else 30)
+        setup.kappa.x.array[:] = setup.kappa.x.array[::-1].copy()
+    x, y, Mx, My = (user.A.createVecRight() for _ in range(4))
+    for vector, image, seed in ((x, Mx, 0), (y, My, 1)):
+        vector.array[:] = np.random.default_rng(seed).normal(size=x.size)
+        user.solver.pc.apply(vector, image)
+    assert y.dot(Mx) == pytest.approx(x.dot(My), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "preonly", "pc_type": "lu"},
+        {"pc_type": "cholesky", "pc_factor_mat_solver_type": "petsc"},
+        {"pc_type": "jacobi"},
+        {"pc_type": "gamg"},
+    ],
+    ids=str,
+)
+def test_petsc_options_steer_the_coarse_solve(options):
+    setup = diffusion(box(48))
+    make = partial(setup.problem, coarse=4, basis=edgems.Hierarchical(1))
+    steered = make(petsc_options=options)
+    assert distance(setup.a, steered.solve(), make().solve()) < 1e-6
+    assert steered._current().galerkin.solver.ksp.pc.getType() == options["pc_type"]
+    assert distance(setup.a, steered.solve_many([setup.L] * 2)[1], make().solve()) < 1e-6
