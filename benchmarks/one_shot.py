@@ -5,6 +5,7 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from benchmarks.measure import (
     table,
     timed,
 )
+
+_TUNED: dict[tuple[str, ...], tuple[str, int | None]] = {}
 
 
 def ours(
@@ -39,13 +42,16 @@ def ours(
         phases.append(problem.seconds)
         return problem, u
 
-    result = {"before": reset_peak(), "first": timed(work)[0], "memory": peak()}
+    result = {"before": reset_peak()}
+    result["seconds"], (problem, u) = timed(work)
+    result["memory"] = peak()
     if repeats:
+        del problem, u
         result["seconds"], (problem, u) = best_of(repeats, work)
-        fastest = min(phases, key=lambda seconds: sum(seconds.values()))
-        result |= {"phases": fastest, "dofs": problem.fine_dofs, "steps": problem.iterations}
-        result |= {"functions": problem.coarse_dofs, "dim": model.space.dim}
-        result |= {"foreseen": problem._engine.method.bytes_needed / 1e9}
+    fastest = min(phases, key=lambda seconds: sum(seconds.values()))
+    result |= {"phases": fastest, "dofs": problem.fine_dofs, "steps": problem.iterations}
+    result |= {"functions": problem.coarse_dofs, "dim": model.space.dim}
+    result |= {"foreseen": problem._engine.method.bytes_needed / 1e9}
     if exact:
         u_h = problem.reference().x.array
         np.save(exact, u_h)
@@ -53,23 +59,32 @@ def ours(
     return result
 
 
-def tune(case: list[str], names: list[str], exact: str, target: float) -> tuple[str, int | None]:
+def tune(case: list[str], family: str, exact: str, target: float) -> tuple[str, int | None]:
     """The fastest of a peer's settings, and for GAMG the steps that reach the target."""
-    model, trials = cases.build(case), []
+    model = cases.build(case)
     error = energy_error(model, np.load(exact))
-    for name in names:
-        steps = None
-        if name.startswith("GAMG"):
-            pilot = peers.linear_problem(model, name)
-            steps = peers.steps_to_reach(pilot.solver, pilot.solve, error, target)
-            del pilot
-            if steps is None:
-                continue
-        trials.append((timed(partial(_solve, model, name, steps))[0], name, steps))
-    finalists = [
-        (best_of(2, partial(_solve, model, n, s))[0], n, s) for _, n, s in sorted(trials)[:3]
-    ]
-    return min(finalists)[1:]
+
+    def trial(name: str) -> tuple[float, str, int | None]:
+        if family == "MUMPS":
+            return best_of(2, partial(_solve, model, name, None))[0], name, None
+        start, pilot = perf_counter(), peers.linear_problem(model, name)
+        steps, watching = peers.steps_to_reach(pilot.solver, pilot.solve, error, target)
+        return (perf_counter() - start - watching if steps else np.inf), name, steps
+
+    if family == "MUMPS":
+        names = peers.MUMPS[model.space.dim]
+        return (names[0], None) if len(names) == 1 else min(map(trial, names))[1:]
+    trial("GAMG 0.02")  # warms up
+    trials = [trial(f"GAMG {threshold}") for threshold in peers.THRESHOLDS]
+    best = min(trials)[1]
+    return min(*trials, *(trial(best + variant) for variant in peers.VARIANTS if variant))[1:]
+
+
+def tuned(case: list[str], family: str, exact: str, target: float) -> tuple[str, int | None]:
+    """`tune`, once a run for each case."""
+    if (key := (*case, family)) not in _TUNED:
+        _TUNED[key] = isolated(tune, case=case, family=family, exact=exact, target=target)
+    return _TUNED[key]
 
 
 def _solve(model: Any, name: str, steps: int | None) -> Any:
@@ -90,18 +105,13 @@ def compare(
 ) -> list[dict[str, Any]]:
     """Rows for edgems and each peer. Peers are tuned first, so that the timings lie together."""
     exact = str(folder / "exact.npy")
-    pilot = isolated(ours, case=case, repeats=1, exact=exact, **options)
-    target, chosen = options.get("rtol") or pilot["error"], []
-    for family in against:
-        names = peers.candidates(family, pilot["dim"])
-        if len(names) == 1:
-            chosen.append((names[0], None))
-        else:
-            chosen.append(isolated(tune, case=case, names=names, exact=exact, target=target))
+    pilot = isolated(ours, case=case, repeats=0, exact=exact, **options)
+    target = options.get("rtol") or pilot["error"]
+    chosen = [tuned(case, family, exact, target) for family in against]
     mine = isolated(ours, case=case, repeats=repeats, **options) | {"error": pilot["error"]}
     runs = [("edgems", mine["steps"], mine)]
     for name, steps in chosen:
-        again = 1 if name.startswith("MUMPS") and pilot["dim"] == 3 else repeats
+        again = 0 if name.startswith("MUMPS") and pilot["dim"] == 3 else repeats
         runs.append(
             (
                 name,
@@ -165,14 +175,13 @@ def whole_first_run(case: list[str]) -> float:
 def paper(folder: Path) -> None:
     """The paper's method as a whole command, with its reference solve and picture."""
     case, exact = cases.layer85(512), str(folder / "exact.npy")
-    isolated(ours, case=case, repeats=1, exact=exact)
+    isolated(ours, case=case, repeats=0, exact=exact)
+    name, _ = tuned(case, "MUMPS", exact, 0.0)
     command = [sys.executable, "-m", "edgems", "solve", *case, "--coarse", "16", "--level", "2"]
     command += ["--formulation", "paper", "--reference", "--plot", str(folder / "u.png")]
     runs, direct = [], []
     for _ in range(5):
-        direct.append(
-            isolated(peer, case=case, name="MUMPS AMF", steps=None, repeats=1, exact=exact)
-        )
+        direct.append(isolated(peer, case=case, name=name, steps=None, repeats=1, exact=exact))
         process = subprocess.Popen(command, env=os.environ | ONE_THREAD, stdout=subprocess.DEVNULL)
         seconds, (_, status, usage) = timed(partial(os.wait4, process.pid, 0))
         assert status == 0

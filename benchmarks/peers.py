@@ -1,6 +1,7 @@
 """dolfinx's LinearProblem with MUMPS and with CG + GAMG, in the settings worth trying."""
 
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
@@ -18,6 +19,10 @@ _GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_norm_type": "natural", "ksp_r
 _SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
 _NOT_AGGRESSIVE = {"pc_gamg_aggressive_coarsening": 0}
 
+MUMPS = {2: ["MUMPS AMF", "MUMPS AMD", "MUMPS METIS"], 3: ["MUMPS METIS BLR"]}
+THRESHOLDS = 0.005, 0.01, 0.02, 0.05
+VARIANTS = {"": {}, " SOR": _SOR, " plain": _NOT_AGGRESSIVE, " plain SOR": _NOT_AGGRESSIVE | _SOR}
+MOST_STEPS = 100
 SETTINGS: dict[str, dict[str, Any]] = {
     "MUMPS AMF": _MUMPS | {"mat_mumps_icntl_7": 2},
     "MUMPS AMD": _MUMPS | {"mat_mumps_icntl_7": 0},
@@ -27,21 +32,10 @@ SETTINGS: dict[str, dict[str, Any]] = {
     | {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-15},
     **{
         f"GAMG {threshold}{name}": _GAMG | {"pc_gamg_threshold": threshold} | extra
-        for threshold in (0.005, 0.01, 0.02, 0.05)
-        for name, extra in {
-            "": {},
-            " SOR": _SOR,
-            " plain": _NOT_AGGRESSIVE,
-            " plain SOR": _NOT_AGGRESSIVE | _SOR,
-        }.items()
+        for threshold in THRESHOLDS
+        for name, extra in VARIANTS.items()
     },
 }
-
-
-def candidates(peer: str, dim: int) -> list[str]:
-    if peer == "MUMPS":
-        return ["MUMPS AMF", "MUMPS AMD", "MUMPS METIS"] if dim == 2 else ["MUMPS METIS BLR"]
-    return [name for name in SETTINGS if name.startswith("GAMG")]
 
 
 def linear_problem(model: Model, name: str, steps: int | None = None) -> LinearProblem:
@@ -62,17 +56,23 @@ def linear_problem(model: Model, name: str, steps: int | None = None) -> LinearP
 
 def steps_to_reach(
     ksp: PETSc.KSP, solve: Callable[[], object], error: Callable[[np.ndarray], float], target: float
-) -> int | None:
-    """The first CG step whose true error is within the target: a stopping rule no user has."""
-    reached: list[int] = []
+) -> tuple[int | None, float]:
+    """The first CG step whose true error is within the target, and the time spent on looking.
+
+    No user has so sharp a stopping rule.
+    """
+    errors: list[float] = []
+    watching: list[float] = []
 
     def test(ksp: PETSc.KSP, step: int, _: float) -> int:
-        if error(ksp.buildSolution().array_r) <= target:
-            reached.append(step)
+        start = perf_counter()
+        errors.append(error(ksp.getSolution().array_r))
+        watching.append(perf_counter() - start)
+        if errors[-1] <= target:
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-        return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if step >= 300 else 0
+        return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if step >= MOST_STEPS else 0
 
     ksp.setConvergenceTest(test)
     solve()
     ksp.setConvergenceTest(None)
-    return reached[0] if reached else None
+    return (len(errors) - 1 if errors[-1] <= target else None), sum(watching)

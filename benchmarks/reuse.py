@@ -103,8 +103,7 @@ def peer(
         seconds = timed(prepare)[0]
         if iterative:
             start, error = x.array.copy(), energy_error(model, np.load(exact))
-            ksp.setTolerances(max_it=300)
-            steps = peers.steps_to_reach(ksp, partial(ksp.solve, b, x), error, target)
+            steps, _ = peers.steps_to_reach(ksp, partial(ksp.solve, b, x), error, target)
             if steps is None:
                 return np.inf
             x.array[:] = start
@@ -144,15 +143,12 @@ def reuse(folder: Path) -> None:
     for case, loads in ((cases.layer85(1024), 64), (cases.channels_3d(), 0)):
         common = {"case": case, "folder": str(folder), "loads": loads}
         exact = str(folder / "exact.npy")
-        pilot = isolated(one_shot.ours, case=case, repeats=1, exact=exact)
-        names = peers.candidates("GAMG", pilot["dim"])
-        gamg, _ = isolated(
-            one_shot.tune, case=case, names=names, exact=exact, target=pilot["error"]
+        pilot = isolated(one_shot.ours, case=case, repeats=0, exact=exact)
+        direct, gamg = (
+            one_shot.tuned(case, p, exact, pilot["error"])[0] for p in ("MUMPS", "GAMG")
         )
-        mine = isolated(ours, repeats=3, **common)
-        mumps = isolated(
-            peer, name=peers.candidates("MUMPS", pilot["dim"])[0], mine=mine, keep=False, **common
-        )
+        mine = isolated(ours, repeats=3 if loads else 1, **common)
+        mumps = isolated(peer, name=direct, mine=mine, keep=False, **common)
         multigrid = [isolated(peer, name=gamg, mine=mine, keep=keep, **common) for keep in (0, 1)]
         jobs = {"κ in 1 %": ("κ", 0), "one new load": ("load", 0)}
         if loads:
@@ -160,9 +156,9 @@ def reuse(folder: Path) -> None:
             jobs[f"{loads} loads, with assembly"] = "many", mine["many"]["assembly"]
         for title, (job, extra) in jobs.items():
             times = [mine[job]["seconds"], mumps[job], min(run[job] for run in multigrid)]
-            us, direct, iterative = (seconds + extra for seconds in times)
+            us, factored, iterative = (seconds + extra for seconds in times)
             row = {"case": cases.label(case), "job": title}
             row |= {"energy error %": 100 * max(mine[job]["errors"]), "edgems, s": us}
-            row |= {"MUMPS, s": direct, "GAMG, s": iterative}
-            rows.append(row | {"times faster": min(direct, iterative) / us})
+            row |= {"MUMPS, s": factored, "GAMG, s": iterative}
+            rows.append(row | {"times faster": min(factored, iterative) / us})
     table("Solving again", rows)

@@ -30,21 +30,22 @@ def ranks(folder: Path) -> None:
 
 
 def growth(folder: Path) -> None:
-    """Ten times the size, at H/h = 32."""
-    sizes = 512, 1024, 1620
-    runs = [isolated(ours, case=cases.layer85(n), repeats=5, coarse=n // 32) for n in sizes]
-    added = [run["memory"] - run["before"] for run in runs]
-    rows = [
-        {
-            "cells": f"{n}²",
-            "dofs, times": run["dofs"] / runs[0]["dofs"],
-            "seconds": run["seconds"],
-            "time, times": run["seconds"] / runs[0]["seconds"],
-            "coarse, s": run["phases"]["coarse"],
-            "peak GB": run["memory"],
-            "added by the solve": more,
-            "added, times": more / added[0],
-        }
-        for n, run, more in zip(sizes, runs, added, strict=True)
-    ]
+    """Ten times the size, at the two ends of the default H/h."""
+    rows, sizes = [], (512, 1024, 1620)
+    for side in (64, 32):
+        runs = [isolated(ours, case=cases.layer85(n), repeats=4, coarse=n // side) for n in sizes]
+        added = [run["memory"] - run["before"] for run in runs]
+        rows += [
+            {
+                "H/h": side,
+                "cells": f"{n}²",
+                "seconds": run["seconds"],
+                "time, times": run["seconds"] / runs[0]["seconds"],
+                "coarse, s": run["phases"]["coarse"],
+                "peak GB": run["memory"],
+                "added by the solve": more,
+                "added, times": more / added[0],
+            }
+            for n, run, more in zip(sizes, runs, added, strict=True)
+        ]
     table("Growth at a fixed H/h", rows)

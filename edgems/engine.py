@@ -13,9 +13,9 @@ from edgems.coarse.choice import Coarse
 from edgems.coarse.overlay import Overlay
 from edgems.exceptions import InputError
 from edgems.fine.problem import FineProblem
-from edgems.formulation import Formulation, Settings
 from edgems.runtime.progress import Clock
 from edgems.skeleton.formulation import SkeletonFormulation
+from edgems.twolevel.formulation import Formulation, Settings
 
 
 def default_level(dim: int) -> int:

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from edgems import basis_matrix, fluxes, summary
+from edgems import summary
 from edgems.bases.protocol import Basis
 from edgems.coarse.choice import Coarse
 from edgems.coarse.grid import CoarseGrid
@@ -21,12 +21,13 @@ from edgems.exceptions import ConvergenceWarning, InputError, whole_number
 from edgems.fine import loads, reference
 from edgems.fine.problem import FineProblem
 from edgems.fine.reference import Errors
-from edgems.formulation import Formulation, Settings
 from edgems.preconditioner import Preconditioner
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import one_thread
+from edgems.twolevel import basis_matrix, fluxes
+from edgems.twolevel.formulation import Formulation, Settings
 
 _BLOCK = 16  # loads solved at once: enough for dgemm, few enough to stay in cache
 

@@ -28,12 +28,12 @@ def data():
 
 
 @pytest.fixture
-def solve(capsys):
+def solve(capfd):
     """`edgems solve ... --json` in this process; the summary comes back under "summary"."""
 
     def run(*words):
         status = main(["solve", *map(str, words), "--json"])
-        out, err = capsys.readouterr()
+        out, err = capfd.readouterr()
         assert status == 0, err
         return json.loads(out) | {"summary": err}
 
@@ -41,7 +41,7 @@ def solve(capsys):
 
 
 @pytest.fixture
-def refused(capsys):
+def refused(capfd):
     """The message of a command that must be refused."""
 
     def run(*words, command="solve"):
@@ -49,7 +49,7 @@ def refused(capsys):
             status = main([command, *map(str, words)])
         except SystemExit as stop:
             status = stop.code
-        out, err = capsys.readouterr()
+        out, err = capfd.readouterr()
         assert status != 0
         assert out == ""
         return err

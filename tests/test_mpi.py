@@ -66,8 +66,7 @@ def test_command(tmp_path, solve, kind):
     for key in ("energy", "estimate", "probes", "outflows", "coarse_dofs"):
         assert parallel[key] == pytest.approx(serial[key], rel=1e-7)
     assert (tmp_path / "u.png").stat().st_size > 20_000
-    written = pyvista.read(output)
-    assert (written if kind == "grid" else written[1]).n_points == serial["fine_dofs"]
+    assert pyvista.read(output).n_points == serial["fine_dofs"]
 
 
 def test_command_refuses_once_and_ends_every_rank(tmp_path):

@@ -78,7 +78,7 @@ class Condensation:
         Overwrites ``loads``.
         """
         halo, columns = self.boxes.halo, loads.shape[1]
-        view = halo.gather(loads)
+        view = np.asfortranarray(halo.gather(loads))
         view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
         energies = np.zeros(columns)
         sizes = [len(box.dofs) * columns for box in self.boxes.mine.values()]
@@ -95,7 +95,7 @@ class Condensation:
         halo, columns = self.boxes.halo, values.shape[1]
         owned = np.zeros((halo.owned, columns), order="F")
         owned[self.skeleton_dofs] = values
-        view = halo.gather(owned)
+        view = np.asfortranarray(halo.gather(owned))
         view[halo.owned :][~self.boxes.skeleton[halo.owned :]] = 0.0
         for i, (number, box) in enumerate(self.boxes.mine.items()):
             plan, panels = box.plan, self._factors[number].panels

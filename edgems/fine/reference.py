@@ -34,6 +34,7 @@ def fine_solution(fine: FineProblem, load: np.ndarray, values: np.ndarray) -> np
     if dim == 2 or size <= _DIRECT_IN_3D:
         options = {"ksp_type": "preonly", "pc_type": "cholesky"}
         options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2 if dim == 2 else 5}
+        options |= {"mat_mumps_cntl_1": 0.0, "mat_mumps_icntl_8": 0}  # no pivoting, no scaling
         per_dof = 50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)
     else:
         options = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.02}

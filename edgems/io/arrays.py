@@ -13,6 +13,7 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.field import Field, Request, check_shape, fold, pick, times
+from edgems.io.source import open_hdf5
 
 type Variables = dict[str, tuple[tuple[int, ...], Callable[[], Any]]]  # shape and loader
 
@@ -69,14 +70,12 @@ def _npy(
 def read_mat(path: Path, data: bytes, request: Request) -> Field:
     with _damage(path, "MATLAB"):
         if data.startswith(b"MATLAB 7.3"):
-            import h5py
-
-            with h5py.File(io.BytesIO(data)) as file:
+            with open_hdf5(io.BytesIO(data)) as file:
                 # HDF5 holds MATLAB's columns as rows.
                 stored: Variables = {
                     name: (item.shape[::-1], partial(np.transpose, item))
                     for name, item in file.items()
-                    if isinstance(item, h5py.Dataset) and item.attrs.get("MATLAB_class") != b"char"
+                    if hasattr(item, "shape") and item.attrs.get("MATLAB_class") != b"char"
                 }
                 return _field(path, "MATLAB", stored, request)
         import scipy.io

@@ -9,14 +9,15 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import matplotlib.colors
 import numpy as np
 import pyvista
-from matplotlib import get_data_path
 
 from edgems.io.gathered import Gathered
 
 _PANEL = 520  # pixels
-_EYE = 1.0, 1.5, 1.1
+_EYE = np.array([1.0, 1.5, 1.1])
+_FONT = os.path.join(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")  # has Greek
 
 
 def main() -> None:
@@ -25,82 +26,103 @@ def main() -> None:
     rehearsal = pyvista.Plotter(off_screen=True, window_size=(8, 8))  # loads OpenGL meanwhile
     rehearsal.add_mesh(pyvista.Plane())
     rehearsal.screenshot()
-    path, gathered, titles, log, coarse, dim = pickle.load(sys.stdin.buffer)
-    _draw(path, Gathered.to_pyvista(gathered), titles, log, coarse, dim)
+    _draw(*pickle.load(sys.stdin.buffer))
     os._exit(0)  # tearing VTK down takes as long as drawing
 
 
 def _draw(
-    path: Path, grid: Any, titles: list[str], log: Collection[str], coarse: Any, dim: int
+    path: Path, mesh: Gathered, titles: list[str], log: Collection[str], coarse: Any, dim: int
 ) -> None:
-    lower, upper = np.reshape(grid.bounds, (3, 2)).T
-    flat = dim == 2 and bool(upper[2] - lower[2] <= 1e-12 * (upper - lower).max())
+    lower, extent = mesh.x.min(axis=0), np.ptp(mesh.x, axis=0)
+    flat = dim == 2 and bool(extent[2] <= 1e-12 * extent.max())
     # A thin reservoir is stretched until it can be seen.
-    extent = np.where(upper > lower, upper - lower, 1.0)
-    scale = np.maximum(extent / (upper - lower).max(), 0.3) / extent
-    grid.points = (grid.points - lower) * scale
+    size = np.maximum(extent / extent.max(), 0.3) * [1, 1, not flat]
+    scale = size / np.where(extent > 0, extent, 1.0)
+    mesh = mesh._replace(x=(mesh.x - lower) * scale)
+    images = _images(mesh, size) if flat else None
+    grid: Any = None if images else mesh.to_pyvista()
+    if grid is not None and dim == 2:
+        grid = grid.extract_surface(algorithm="dataset_surface")
     columns = len(titles) if len(titles) <= 3 else math.ceil(len(titles) / 2)
     rows = math.ceil(len(titles) / columns)
-    size = columns * _PANEL, rows * (_PANEL + 60)
+    window = columns * _PANEL, rows * (_PANEL + 60)
     plotter = pyvista.Plotter(
-        shape=(rows, columns), off_screen=True, window_size=size, border=False
+        shape=(rows, columns), off_screen=True, window_size=window, border=False
     )
     plotter.render_window.SetMultiSamples(0)
-    surface = None if dim == 3 else grid.extract_surface(algorithm="dataset_surface")
-    for i, title in enumerate(titles):
+    for i, (title, (name, (nodal, values))) in enumerate(
+        zip(titles, mesh.data.items(), strict=True)
+    ):
         plotter.subplot(*divmod(i, columns))
-        shown = _slices(grid, str(i), title in log) if surface is None else surface.copy(deep=False)
-        _panel(plotter, shown, str(i), title, title in log)
+        style, where = _style(values, title in log, i), size / 2
+        if nodal and np.mean(values == 0) > 0.5:  # a local function: slice through its peak
+            where = mesh.x[np.abs(values).argmax()]
+        cuts = dict(zip("xyz", where - 1e-4 * np.sign(where - 1e-3), strict=True))  # off the faces
+        if images:
+            _add_image(plotter, images[name], size, style)
+        else:
+            shown = grid.copy(deep=False) if dim == 2 else grid.slice_orthogonal(**cuts).combine()
+            if shown.n_cells:
+                plotter.add_mesh(shown, scalars=name, **style)
         if i == 0 and coarse is not None and len(coarse) == (2 if flat else 3):
-            lines = [(x - lower[a]) * scale[a] for a, x in enumerate(coarse)]
-            boxes = pyvista.RectilinearGrid(*lines, *[[1e-3]] * flat)
-            boxes = boxes if flat else boxes.slice_orthogonal(**_through(grid, "0", title in log))
-            boxes = boxes if flat else boxes.combine().translate(0.003 * np.array(_EYE))
+            lines = [(x - lower[axis]) * scale[axis] for axis, x in enumerate(coarse)]
+            boxes = pyvista.RectilinearGrid(*lines, *[[0.0]] * flat)
+            boxes = boxes if flat else boxes.slice_orthogonal(**cuts).combine()
+            boxes = boxes.cast_to_unstructured_grid().translate(
+                [0, 0, 0.01] if flat else _EYE / 100
+            )
             plotter.add_mesh(boxes, style="wireframe", color="white", opacity=0.6, lighting=False)
-        _aim(plotter, grid, flat)
+        # VTK would take $ for mathematics and | for a table.
+        text = title.replace("$", "\\$").replace("|", "∣")
+        plotter.add_text(text, position="upper_edge", font_size=10, font_file=_FONT)
+        plotter.view_xy() if flat else plotter.view_vector(_EYE)
+        plotter.enable_parallel_projection()
+        plotter.camera.parallel_scale = 0.62 if flat else 0.56 * np.linalg.norm(size)
+        plotter.camera.SetWindowCenter(0, -0.04)
     plotter.screenshot(path)
-    plotter.close()
 
 
-def _through(grid: Any, name: str, log: bool) -> dict[str, float]:
-    """Where to slice: the middle, unless a local function would be missed there."""
-    point = np.array(grid.center)
-    if not log and name in grid.point_data and np.mean(grid[name] == 0) > 0.5:
-        point = grid.points[np.abs(grid[name]).argmax()]
-    point = point - 1e-4 * np.sign(point - 1e-3)  # off the faces, and inside
-    return dict(zip("xyz", point, strict=True))
-
-
-def _slices(grid: Any, name: str, log: bool) -> Any:
-    return grid.slice_orthogonal(**_through(grid, name, log)).combine()
-
-
-def _panel(plotter: Any, surface: Any, name: str, title: str, log: bool) -> None:
-    values = surface[name] if surface.n_cells else np.zeros(1)
+def _style(values: np.ndarray, log: bool, panel: int) -> dict[str, Any]:
     low, high = float(values.min()), float(values.max())
-    colours = "viridis" if log else "inferno"
+    log, colours = log and high > 0, "inferno"
     if log:
-        low = float(values[values > 0].min(initial=high))
+        low, colours = float(values[values > 0].min()), "viridis"
     elif min(-low, high) > 0.05 * max(-low, high):
         low, high, colours = -max(-low, high), max(-low, high), "RdBu_r"
-    bar = {"title": " " * (int(name) + 1), "n_labels": 3, "fmt": "%.3g", "label_font_size": 15}
+    # pyvista shares a bar among panels unless their titles differ.
+    bar = {"title": " " * (panel + 1), "n_labels": 3, "fmt": "%.3g", "label_font_size": 15}
     bar |= {"position_x": 0.15, "position_y": 0.02, "width": 0.7, "height": 0.07}
-    if surface.n_cells:
-        plotter.add_mesh(
-            surface, scalars=name, cmap=colours, clim=(low, high), log_scale=log and low > 0,
-            lighting=False, scalar_bar_args=bar,
-        )  # fmt: skip
-    font = os.path.join(get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")  # has Greek letters
-    # VTK would take $ for mathematics and | for a table.
-    text = title.replace("$", "\\$").replace("|", "∣")
-    plotter.add_text(text, position="upper_edge", font_size=10, font_file=font)
+    style = {"cmap": colours, "clim": (low, high), "log_scale": log}
+    return style | {"lighting": False, "scalar_bar_args": bar}
 
 
-def _aim(plotter: Any, grid: Any, flat: bool) -> None:
-    plotter.view_xy() if flat else plotter.view_vector(_EYE)
-    plotter.enable_parallel_projection()
-    plotter.camera.parallel_scale = 0.62 if flat else 0.56 * grid.length
-    plotter.camera.SetWindowCenter(0, -0.04)
+def _images(mesh: Gathered, size: np.ndarray) -> dict[str, np.ndarray] | None:
+    """The values as pixels, for a large even grid. A texture draws ten times faster than cells."""
+    if mesh.cells.shape[1] != 4 or len(mesh.cells) < 40_000:
+        return None
+    step = np.ptp(mesh.x[mesh.cells[0], :2], axis=0)
+    index = np.rint(mesh.x[:, :2] / step).astype(np.int64)
+    nx, ny = np.rint(size[:2] / step).astype(np.int64)
+    if nx * ny != len(mesh.cells) or np.abs(index * step - mesh.x[:, :2]).max() > 1e-9:
+        return None
+    corner = np.minimum(index[mesh.cells[:, 0]], index[mesh.cells[:, 2]])
+    images = {}
+    for name, (nodal, values) in mesh.data.items():
+        images[name] = np.zeros((ny + nodal, nx + nodal))
+        images[name][tuple((index if nodal else corner).T[::-1])] = values[:, 0]
+    return images
+
+
+def _add_image(plotter: Any, image: np.ndarray, size: np.ndarray, style: dict[str, Any]) -> None:
+    skip = math.ceil(max(image.shape) / 2048)
+    norm = matplotlib.colors.LogNorm if style["log_scale"] else matplotlib.colors.Normalize
+    shades = norm(style["clim"][0], style["clim"][1], clip=True)(image[::skip, ::skip][::-1])
+    pixels = matplotlib.colormaps[style["cmap"]](shades, bytes=True)[..., :3]
+    plane = pyvista.Plane(
+        center=size / 2, i_size=size[0], j_size=size[1], i_resolution=1, j_resolution=1
+    )
+    plotter.add_mesh(plane, texture=pyvista.Texture(np.ascontiguousarray(pixels)), lighting=False)
+    plotter.add_mesh(plane.copy(), scalars=np.resize(style["clim"], 4), **style).visibility = False
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """u and κ for ParaView."""
 
 from pathlib import Path
+from xml.etree import ElementTree
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
@@ -9,7 +10,7 @@ from dolfinx import fem, io
 from edgems.exceptions import InputError
 from edgems.io.gathered import gather
 from edgems.io.output import check_target, staged
-from edgems.runtime.parallel import together
+from edgems.runtime.parallel import on_root, together
 
 
 def check_name(path: Path) -> None:
@@ -34,8 +35,23 @@ def write(path: Path, u: fem.Function, kappa: fem.Function) -> None:
         if suffix == ".pvd":
             with io.VTKFile(domain.comm, target, "w") as file:
                 file.write_function([u, kappa])
+            del file  # it writes once more as it goes, and would make its folder again
             return
         with io.XDMFFile(domain.comm, target, "w") as file:
             file.write_mesh(domain)
             file.write_function(u)
             file.write_function(kappa)
+        on_root(domain.comm, lambda: _one_grid(target))
+
+
+def _one_grid(path: Path) -> None:
+    """Put u and κ on the mesh's own grid. dolfinx gives each a grid that VTK's reader dies on."""
+    tree = ElementTree.parse(path)
+    domain = tree.getroot()[0]
+    grid, *series = domain
+    for other in series:
+        grid.extend(other.findall(".//Attribute"))
+        domain.remove(other)
+    ElementTree.SubElement(grid, "Time", Value="0")  # pyvista wants one
+    ElementTree.indent(tree)
+    tree.write(path, xml_declaration=True, encoding="utf-8")

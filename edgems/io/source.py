@@ -2,10 +2,14 @@
 
 import codecs
 import gzip
+import os
 import re
+import sys
 import zlib
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +47,19 @@ def read_bytes(path: Path) -> bytes:
     if not chunks:
         raise InputError(f"{path}: the file is empty")
     return b"".join(chunks)
+
+
+def open_hdf5(file: Any) -> Any:
+    """An h5py File, bound to h5py's own HDF5 even if SLEPc has exposed dolfinx's."""
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        h5py = import_module("h5py")
+    except ImportError:
+        raise InputError("reading HDF5 data needs h5py: pip or conda install h5py") from None
+    finally:
+        sys.setdlopenflags(flags)
+    return h5py.File(file)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from edgems.exceptions import InputError
 from edgems.io.field import Request, pick
 from edgems.io.mesh_file import Block, MeshFile, by_tag, collect
-from edgems.io.source import MOST_CELLS, Source, numbers
+from edgems.io.source import MOST_CELLS, Source, numbers, open_hdf5
 
 _TYPES = {
     "polyvertex": ("point", 1, 1), "polyline": ("interval", 1, 2), "edge_3": ("interval", 2, 3),
@@ -67,11 +67,9 @@ def _data(source: Source, element: ElementTree.Element, width: int) -> np.ndarra
         raise InputError(f"{source.path}: {element.tag} needs a DataItem in XML or HDF format")
     text = item.text or ""
     if item.get("Format") == "HDF":
-        import h5py
-
         name, _, dataset = text.strip().rpartition(":")
         try:
-            with h5py.File(source.path.parent / name) as file:
+            with open_hdf5(source.path.parent / name) as file:
                 if math.prod(file[dataset].shape) > 8 * MOST_CELLS:
                     raise InputError(f"{source.path}: {dataset} is past {MOST_CELLS:,} cells")
                 values = np.asarray(file[dataset])

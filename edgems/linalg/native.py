@@ -28,6 +28,9 @@ def at(_: Any, source: Any, offset: Any) -> Any:
     points into an array of its own must return it, or end with `release`.
     """
 
+    if isinstance(source, types.Array) and source.layout != "C":
+        return None  # a typing error, rather than a wrong answer
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = args[0]
         if isinstance(source, types.Array):

@@ -12,13 +12,13 @@ from dolfinx import fem
 from edgems.coarse.boxes import Boxes
 from edgems.coarse.cover import Cover
 from edgems.coarse.neighbourhood import sites
-from edgems.formulation import Formulation
 from edgems.linalg.sparse import sparse_plans
 from edgems.paper import partition
 from edgems.paper.patch import Patch
 from edgems.paper.submeshes import assemble_patches, local_matrix
 from edgems.runtime.parallel import together
 from edgems.runtime.progress import track
+from edgems.twolevel.formulation import Formulation
 
 
 class PaperFormulation(Formulation[Patch]):

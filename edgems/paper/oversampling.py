@@ -10,17 +10,17 @@ from itertools import product
 
 import numpy as np
 
-from edgems import iteration
 from edgems.bases import MsFEM
 from edgems.coarse.boxes import Box
 from edgems.coarse.overlay import Overlay
-from edgems.coarse_solver import CoarseSolver
 from edgems.exceptions import InputError
 from edgems.linalg.sparse import SparseCholesky, sparse_plans
 from edgems.paper.formulation import PaperFormulation
 from edgems.paper.submeshes import Piece, assemble_patches, join
 from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import track
+from edgems.twolevel import iteration
+from edgems.twolevel.coarse_solver import CoarseSolver
 
 
 def check_grid(overlay: Overlay) -> None:

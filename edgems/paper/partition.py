@@ -14,8 +14,11 @@ def partition_of_unity(cover: Cover, condensation: Condensation) -> np.ndarray:
     """
     hats = cover.boxes.overlay.hats_by_parity(cover.t[: cover.halo.owned])
     chi = condensation.expand(hats[condensation.skeleton_dofs])
-    # With a reaction term the extensions fall short of one; the hats make up the rest.
-    return chi + hats * (1 - chi.sum(axis=1, keepdims=True))
+    # With a reaction term the extensions fall short of one; the hats make up the rest. A
+    # shortfall of rounding is scaled away instead, so that a χ that is zero stays zero.
+    shortfall = 1 - chi.sum(axis=1, keepdims=True)
+    chi += hats * np.where(np.abs(shortfall) > 1e-7, shortfall, 0.0)
+    return chi / chi.sum(axis=1, keepdims=True)
 
 
 def weight(fine: FineProblem, chi: np.ndarray) -> np.ndarray:

@@ -8,12 +8,12 @@ import numpy as np
 from edgems.coarse.boxes import Boxes
 from edgems.coarse.cover import Cover
 from edgems.coarse.neighbourhood import sites
-from edgems.formulation import Formulation
 from edgems.linalg import rows
 from edgems.linalg.dissection import Plans
 from edgems.runtime.memory import arena
 from edgems.runtime.parallel import allreduce
 from edgems.skeleton.cross import Cross
+from edgems.twolevel.formulation import Formulation
 
 
 class SkeletonFormulation(Formulation[Cross]):

@@ -8,9 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import coo_array
 
-from edgems.formulation import Formulation
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
+from edgems.twolevel.formulation import Formulation
 
 
 def function_counts(method: Formulation[Any]) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 
 from edgems.coarse.cover import Cover
 from edgems.coarse.neighbourhood import Neighbourhood
-from edgems.coarse_solver import CoarseSolver
 from edgems.linalg import rows
 from edgems.runtime.parallel import deliver
+from edgems.twolevel.coarse_solver import CoarseSolver
 
 
 class Galerkin:

@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems import iteration
 from edgems.bases import Steklov
 from edgems.bases.protocol import Basis
 from edgems.coarse.boxes import Boxes
@@ -16,15 +15,16 @@ from edgems.coarse.condensation import SINGULAR, Condensation
 from edgems.coarse.cover import Cover
 from edgems.coarse.facets import Facets, skeleton_facets
 from edgems.coarse.neighbourhood import Neighbourhood
-from edgems.coarse_solver import CoarseSolver
 from edgems.exceptions import InputError
 from edgems.fine.positivity import describe
 from edgems.fine.problem import FineProblem
-from edgems.galerkin import Galerkin
 from edgems.linalg.frontal import NotPositive
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import Clock, track
+from edgems.twolevel import iteration
+from edgems.twolevel.coarse_solver import CoarseSolver
+from edgems.twolevel.galerkin import Galerkin
 
 
 class Settings(NamedTuple):

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from edgems.formulation import Formulation
 from edgems.runtime.parallel import allreduce
+from edgems.twolevel.formulation import Formulation
 
 
 def outflows(method: Formulation[Any], u: np.ndarray, load: np.ndarray) -> list[float]:

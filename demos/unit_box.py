@@ -1,0 +1,50 @@
+"""What the demos share: −∇·(κ∇u) = f on the unit box, with u = 0 on its boundary."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import edgems
+
+OUT = Path("out")
+
+
+class Diffusion(NamedTuple):
+    a: ufl.Form
+    L: ufl.Form
+    bcs: list[fem.DirichletBC]
+    kappa: fem.Function
+    V: fem.FunctionSpace
+
+
+def diffusion(values: np.ndarray, cells: int) -> Diffusion:
+    """Q1 elements, κ sampled from an array, and f = 1."""
+    dim = values.ndim
+    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    cell = mesh.CellType.quadrilateral if dim == 2 else mesh.CellType.hexahedron
+    domain = create(MPI.COMM_WORLD, *[cells] * dim, cell)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    kappa = edgems.sample(values, domain)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    edge = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.abs(x[:dim] - 0.5).max(0), 0.5))
+    a = ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * ufl.dx
+    return Diffusion(a, v * ufl.dx, [fem.dirichletbc(0.0, edge, V)], kappa, V)
+
+
+def integral(form: fem.Form) -> float:
+    return MPI.COMM_WORLD.allreduce(fem.assemble_scalar(form))
+
+
+def file_in(folder: Path, name: str) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / name
+
+
+def say(text: object) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        print(text, flush=True)

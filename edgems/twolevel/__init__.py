@@ -1,0 +1,1 @@
+"""What both formulations share: a coarse space over overlapping local problems."""

@@ -1,0 +1,24 @@
+# conda env create -f environment.yml && conda activate edgems && make demo
+name: edgems
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=*real*
+  - petsc4py
+  - slepc4py
+  - mpich
+  - c-compiler
+  - h5py
+  - matplotlib-base
+  - numba
+  - numpy
+  - psutil
+  - python-gmsh
+  - pyvista
+  - scipy
+  - threadpoolctl
+  - tqdm
+  - make
+  - pip

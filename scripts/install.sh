@@ -1,0 +1,67 @@
+#!/bin/sh
+# Install edgems into the active environment if that has dolfinx, and otherwise into .venv.
+set -eu
+cd "$(dirname "$0")/.."
+
+fail() { echo "make install: $*" >&2; exit 1; }
+recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; }
+has_dolfinx() { "$1" -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("dolfinx"))' 2>/dev/null; }
+
+find_python() {
+    for candidate in ${PYTHON:-} python3.12 python3.13 python3 python3.14 python \
+        "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python; do
+        if recent "$candidate"; then echo "$candidate"; return; fi
+    done
+    fail "no Python 3.12 or later found. Install one (apt install python3.12-venv, or pyenv install 3.12), or name it: make install PYTHON=/path/to/python"
+}
+
+active=$(command -v "${PYTHON:-python3}" || true)
+if [ -n "$active" ] && [ "$active" != "$PWD/.venv/bin/python3" ] && recent "$active" && has_dolfinx "$active"; then
+    python=$active extras=dev
+else
+    python=$PWD/.venv/bin/python extras=fenics,dev
+    if ! "$python" -m pip --version >/dev/null 2>&1; then
+        [ "$(uname -sm)" = "Linux x86_64" ] ||
+            fail "the dolfinx wheel is for Linux on x86-64. Here, run: conda env create -f environment.yml && conda activate edgems"
+        base=$(find_python)
+        "$base" -m venv .venv || fail "$base cannot make environments. Install its venv module (apt install python3-venv)"
+    fi
+fi
+
+# pip runs again only if the environment or the requirements have changed.
+stamp="$python $(cksum <pyproject.toml)"
+if [ "$(cat build/installed 2>/dev/null)" = "$stamp" ] && "$python" -m pip -q show edgems 2>/dev/null; then
+    echo "$python" >.python-path
+    exit 0
+fi
+echo "Installing edgems[$extras] for $python"
+"$python" -m pip install --quiet --editable ".[$extras]"
+
+"$python" - <<'CHECK'
+import ctypes.util, os, shutil, sys, sysconfig
+
+missing = []
+if not shutil.which((os.environ.get("CC") or sysconfig.get_config_var("CC")).split()[0]):
+    missing.append(("a C compiler, for the forms", "gcc"))
+if not os.path.exists(os.path.join(sysconfig.get_path("include"), "Python.h")):
+    missing.append(("Python's headers, for the forms", "python3-dev"))
+if sys.platform == "linux" and not any(map(ctypes.util.find_library, ("EGL", "OSMesa"))):
+    missing.append(("EGL, for pictures", "libegl1 libgl1-mesa-dri"))
+try:
+    import gmsh
+except OSError as error:
+    packages = "libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1"
+    missing.append((f"gmsh's libraries, for the tests ({error})", packages))
+except ImportError:
+    sys.exit("make install: the tests need gmsh: conda install python-gmsh, or pip install gmsh")
+if missing:
+    needs, packages = zip(*missing)
+    sys.exit(f"make install: missing {'; '.join(needs)}.\nOn Debian or Ubuntu: apt install {' '.join(packages)}")
+from mpi4py import MPI
+import dolfinx
+if not dolfinx.__version__.startswith("0.11"):
+    sys.exit(f"make install: edgems needs dolfinx 0.11, and this environment has {dolfinx.__version__}: deactivate it")
+CHECK
+mkdir -p build
+echo "$stamp" >build/installed
+echo "$python" >.python-path

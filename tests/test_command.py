@@ -1,0 +1,237 @@
+"""`edgems solve` and `edgems study`."""
+
+import csv
+import json
+import os
+import pty
+import subprocess
+import sys
+import termios
+
+import numpy as np
+import pytest
+import pyvista
+from matplotlib.image import imread
+
+import edgems
+from edgems.cli import main
+from edgems.io import paraview
+from tests.helpers import box, diffusion, direct, energy, rough
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(values):
+        np.save(tmp_path / "k.npy", values)
+        return tmp_path / "k.npy"
+
+    return save
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_command_is_a_plain_dolfinx_solve(saved, solve, dim):
+    values, cell = rough(dim, cells=5), "quadrilateral" if dim == 2 else "hexahedron"
+    cells, size = (14, 9, 7)[:dim], np.array([3, 2, 0.5][:dim])
+    setup = diffusion(box(cells, cell, size), values)
+    flags = [",".join(map(str, numbers)) for numbers in (cells, size)]
+    result = solve(saved(values), "--cells", flags[0], "--size", flags[1], "--rtol", 1e-9)
+    assert result["energy"] == pytest.approx(energy(setup.a, direct(setup)), rel=1e-9)
+    assert sum(result["outflows"].values()) == pytest.approx(size.prod())
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("unit", [1, 1e-6])
+def test_layered_media_give_the_arithmetic_and_harmonic_means(saved, solve, dim, unit):
+    layers = 1e-15 * np.array([1, 500, 3, 1e4, 20, 7])
+    path = saved(layers * np.ones((6,) * dim))
+    size = ",".join(str(unit * n) for n in (3, 2, 5)[:dim])
+    for axis, mean in (("x", 1 / np.mean(1 / layers)), ("y", layers.mean())):
+        flow = f"--source 0 --dirichlet {axis}min=5 --dirichlet {axis}max=2 --rtol 1e-9"
+        probe = ",".join([str(unit)] * dim)
+        result = solve(path, "--cells", 12, "--size", size, *flow.split(), "--probe", probe)
+        assert result["effective_permeability"] == pytest.approx(mean, rel=1e-8, abs=0)
+    assert result["probes"] == pytest.approx([3.5])
+
+
+def test_labels_and_impermeable_cells(saved, solve, refused):
+    phases = np.where(np.arange(8) < 4, -1, 1) * np.ones((8, 1))
+    flow = ["--source", 0, "--dirichlet", "ymin=1", "--dirichlet", "ymax=0", "--rtol", 1e-9]
+    assert "look like labels" in refused(saved(phases))
+    assert "label 1 has no κ" in refused(saved(phases), "--kappa", "-1=3")
+    result = solve(saved(phases), "--kappa", "-1=3", "--kappa", "1=5", *flow)
+    assert result["effective_permeability"] == pytest.approx(4)
+    values = np.full((8, 8), 2.5)
+    values[:, 3:5] = 0
+    result = solve(saved(values), *flow)
+    assert "16 zero-permeability cells left out" in result["summary"]
+    assert result["effective_permeability"] == pytest.approx(2.5 * 6 / 8)
+    assert "no condition holds" in refused(saved(values), "--dirichlet", "xmin=0")
+
+
+def test_uneven_spacing_and_layers_of_a_deck(tmp_path, solve):
+    deck = tmp_path / "a.grdecl"
+    deck.write_text("DIMENS\n2 1 2 /\nDXV\n1 3 /\nDYV\n2 /\nDZV\n1 9 /\nPERMX\n2*1 2*11 /\n")
+    flow = ["--source", 0, "--dirichlet", "xmin=1", "--dirichlet", "xmax=0", "--rtol", 1e-9]
+    assert solve(deck, *flow)["effective_permeability"] == pytest.approx(10)
+    assert solve(deck, *flow, "--layer", 2)["effective_permeability"] == pytest.approx(11)
+    assert solve(deck, *flow, "--cells", "4,10")["effective_permeability"] == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--basis fourier", "unknown name 'fourier'"),
+        ("--formulation fast", "unknown name"),
+        ("--level -1", "level must be"),
+        ("--level 99", "level must be"),
+        ("--modes 0", "modes must be"),
+        ("--basis haar --modes 4", "--modes does not apply"),
+        ("--level 1 --modes 4", "different bases"),
+        ("--coarse 17", "finer than the mesh"),
+        ("--coarse 2,2,2", "3 axes"),
+        ("--cells 0", "positive"),
+        ("--cells 4,4,4", "3 counts"),
+        ("--cells 200000", "needs about"),
+        ("--cells 1", "one cell thick"),
+        ("--size 1,2,3", "3 lengths"),
+        ("--layer 2", "is 2-D"),
+        ("--rtol 2", "rtol must"),
+        ("--source nan", "finite"),
+        ("--kappa 1=-2", "negative"),
+        ("--dirichlet zmin=0", "unknown side"),
+        ("--probe -0.5,0.5", "outside the mesh"),
+        ("--plot u.gif", "must end in"),
+        ("--output nowhere/u.xdmf", "missing"),
+    ],
+)
+def test_bad_flags(saved, refused, flags, message):
+    assert message in refused(saved(rough(2)), *flags.split())
+
+
+@pytest.mark.parametrize(
+    ("value", "word"), [(-1, "negative"), (np.nan, "NaN"), (np.inf, "infinite")]
+)
+def test_bad_kappa(saved, refused, value, word):
+    values = rough(2)
+    values[2, 4] = value
+    assert f"κ is {word} in 1 cells, first in cell (5, 3)" in refused(saved(values))
+
+
+def test_unknown_input(refused, tmp_path):
+    assert "channels_2d" in refused("chanels")
+    assert "cannot read" in refused(tmp_path)
+
+
+def test_stopping_short_is_a_warning(tmp_path):
+    words = [
+        sys.executable,
+        "-m",
+        "edgems",
+        "solve",
+        "periodic",
+        "--cells=40",
+        "--rtol=1e-25",
+        "--json",
+    ]
+    done = subprocess.run(words, capture_output=True, text=True, check=True)
+    assert "warning: rounding stopped the iteration" in done.stderr
+    assert json.loads(done.stdout)["converged"] is False
+
+
+@pytest.mark.parametrize("name", ["u.xdmf", "u.pvd", "u.vtu", "u.vtk"])
+def test_output_holds_u_and_kappa(tmp_path, solve, name):
+    result = solve("lognormal", "--cells", 16, "--probe", "0.25,0.5", "--output", tmp_path / name)
+    data = pyvista.read(tmp_path / name)
+    blocks = list(data.recursive_iterator()) if isinstance(data, pyvista.MultiBlock) else [data]
+    u, kappa = (next(b for b in blocks if key in b.array_names) for key in ("u", "kappa"))
+    assert u["u"][u.find_closest_point((0.25, 0.5, 0))] == pytest.approx(result["probes"][0])
+    assert kappa["kappa"].max() == pytest.approx(edgems.gallery.lognormal()[16::32, 16::32].max())
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    setup, path = diffusion(box(4)), tmp_path / "u.xdmf"
+    path.write_text("old")
+    monkeypatch.setattr(paraview.io.XDMFFile, "write_function", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        paraview.write(path, direct(setup), setup.kappa)
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("u.xdmf", "old")]
+
+
+@pytest.mark.parametrize(("name", "cells"), [("channels_2d", 64), ("channels_3d", 16)])
+def test_every_panel_of_the_picture_is_drawn(tmp_path, solve, name, cells):
+    solve(name, "--cells", cells, "--reference", "--plot", tmp_path / "u.png")
+    image = imread(tmp_path / "u.png")[..., :3]
+    panels = [p for row in np.array_split(image, 2) for p in np.array_split(row, 3, axis=1)]
+    assert [np.ptp(panel[40:-70], axis=2).max() > 0.3 for panel in panels] == [True] * 5 + [False]
+
+
+def test_titles_stay_text(tmp_path):
+    kappa = diffusion(box(4)).kappa
+    edgems.plot.save(tmp_path / "a.png", {r"$\nonsense{$ | 5%": kappa})
+    assert imread(tmp_path / "a.png")[:35, :, :3].min() < 0.3
+    with pytest.raises(edgems.InputError, match="scalar Functions"):
+        edgems.plot.save(tmp_path / "a.png", {"u": np.ones(3)})
+
+
+def test_progress_bars_only_on_a_terminal():
+    code = (
+        "import time; from edgems.runtime.progress import *; show_bars.set(True)\n"
+        "for _ in track(range(4), 'boxes'): time.sleep(0.25)"
+    )
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stderr == b""
+    )
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 80))
+    subprocess.run([sys.executable, "-c", code], stderr=theirs, check=True)
+    os.close(theirs)
+    assert b"boxes" in os.read(ours, 4096)
+    os.close(ours)
+
+
+def test_study_writes_every_table_and_shares_the_reference(tmp_path, capfd, solve, monkeypatch):
+    single = solve("lognormal", "--cells", 32, "--coarse", 4, "--modes", 3, "--reference")
+    calls, reference = [], edgems.MultiscaleProblem.reference
+    monkeypatch.setattr(
+        edgems.MultiscaleProblem, "reference", lambda p: calls.append(1) or reference(p)
+    )
+    words = (
+        "study lognormal --cells 32 --coarse 2,4 --basis haar steklov --level 0 1 --modes 3 --json"
+    )
+    files = [f"--output={tmp_path}/t.{kind}" for kind in ("csv", "md", "tex")]
+    assert main([*words.split(), *files, "--plot", str(tmp_path / "c.png")]) == 0
+    rows = json.loads(capfd.readouterr().out)["rows"]
+    assert (len(rows), len(calls)) == (6, 1)
+    for key in ("error_energy", "error_l2", "estimate", "spectral_gap", "coarse_dofs"):
+        assert rows[-1][key] == pytest.approx(single[key])
+    table = list(csv.DictReader((tmp_path / "t.csv").read_text().splitlines()))
+    assert [float(row["error_l2"]) for row in table] == [row["error_l2"] for row in rows]
+    for kind in ("md", "tex"):
+        assert f" {100 * single['error_energy']:.4g} " in (tmp_path / f"t.{kind}").read_text()
+    assert imread(tmp_path / "c.png").std() > 0.05
+
+
+def test_an_interrupted_study_keeps_its_rows(tmp_path, monkeypatch, refused):
+    solve = edgems.MultiscaleProblem.solve
+
+    def interrupted(problem):
+        if problem.basis.level == 2:
+            raise KeyboardInterrupt
+        return solve(problem)
+
+    assert "finer than the mesh" in refused(
+        "periodic", "--cells=16", "--coarse=2,32", command="study"
+    )
+    monkeypatch.setattr(edgems.MultiscaleProblem, "solve", interrupted)
+    assert main(["study", "periodic", "--cells=16", f"--output={tmp_path}/t.csv"]) == 130
+    assert len((tmp_path / "t.csv").read_text().splitlines()) == 3
+
+
+@pytest.mark.parametrize("name", edgems.gallery.__all__)
+def test_gallery_fields_are_seeded(name):
+    field = getattr(edgems.gallery, name)
+    values = field(50, contrast=50.0)
+    assert (values.min(), values.max()) == (1, 50)
+    assert np.array_equal(values, field(50, contrast=50.0))
+    assert name == "periodic" or not np.array_equal(values, field(50, contrast=50.0, seed=1))

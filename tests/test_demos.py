@@ -1,0 +1,99 @@
+"""Every demo runs at a small size, draws its picture, and gives the right number."""
+
+import csv
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import edgems
+from demos import (
+    convergence_rates,
+    edge_wavelets,
+    heat_equation,
+    local_basis_functions,
+    monte_carlo_inclusion,
+    reproduce_paper,
+    skeleton_and_estimate,
+    well_placement,
+)
+from tests.helpers import ROOT, box, diffusion, direct, distance, energy, integrate
+
+
+@pytest.fixture
+def out(tmp_path, request):
+    yield tmp_path
+    name = request.node.name.removeprefix("test_")
+    picture = "model_2_SPE10" if name == "reproduce_paper" else name
+    assert (tmp_path / f"{picture}.png").stat().st_size > 10_000
+
+
+def test_every_demo_is_listed_and_tested():
+    for path in (ROOT / "demos").glob("[a-z]*.py"):
+        assert path.stem in (ROOT / "demos" / "README.md").read_text()
+        assert f"test_{path.stem}" in globals() or path.stem == "unit_box"
+
+
+def test_edge_wavelets(out):
+    assert edge_wavelets.main(out) == pytest.approx([1, 2], abs=0.02)
+
+
+def test_local_basis_functions(out):
+    assert local_basis_functions.main(32, out) == pytest.approx([1, 1, 1])
+
+
+def test_skeleton_and_estimate(out):
+    assert skeleton_and_estimate.main(128, out) > 30
+
+
+def test_well_placement(out):
+    needed = well_placement.main(64, 3, out)
+    setup = diffusion(box(64), edgems.gallery.lognormal(contrast=1e4))
+    x, y = ufl.SpatialCoordinate(setup.V.mesh)
+    well = ufl.exp(-((x - 0.5) ** 2 + (y - 0.3) ** 2) / 4e-4) / (np.pi * 4e-4)
+    u = direct(setup._replace(L=well * ufl.TestFunction(setup.V) * ufl.dx(degree=3)))
+    assert needed[1] == pytest.approx(energy(setup.a, u), rel=1e-4)
+
+
+def test_monte_carlo_inclusion(out):
+    means = monte_carlo_inclusion.main(96, 4, out)
+    setup, rng = diffusion(box(96), edgems.gallery.channels_2d()), np.random.default_rng(0)
+    x, background = (
+        setup.kappa.function_space.tabulate_dof_coordinates(),
+        setup.kappa.x.array.copy(),
+    )
+    for mean in means:
+        setup.kappa.x.array[:] = monte_carlo_inclusion.draw(rng, x, background)
+        assert mean == pytest.approx(energy(setup.a, direct(setup)), rel=1e-6)
+    assert np.ptp(means) > 1e-3 * means[0]
+
+
+def test_heat_equation(out):
+    kept, square = heat_equation.main(64, 10, out)
+    setup = diffusion(box(64), edgems.gallery.channels_2d())
+    u, v, T = ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V), fem.Function(setup.V)
+    T.interpolate(lambda x: np.exp(-((x[0] - 0.35) ** 2 + (x[1] - 0.5) ** 2) / 0.01))
+    step = setup._replace(a=1e3 * u * v * ufl.dx + setup.a, L=1e3 * T * v * ufl.dx, bcs=[])
+    for _ in range(10):
+        T.x.array[:] = direct(step).x.array
+    assert kept == pytest.approx(1, rel=1e-3)
+    assert square == pytest.approx(integrate(T**2 * ufl.dx), rel=1e-3)
+
+
+def test_convergence_rates(out):
+    rates = convergence_rates.main(64, out)
+    assert all(rate > 0.2 for name, rate in rates.items() if name.startswith("H"))
+    assert all(rate < 0 for name, rate in rates.items() if name[0] in "2Λ")
+    assert len(rates) == 13
+
+
+def test_reproduce_paper(out):
+    layer = edgems.gallery.lognormal(220)[:, :60]
+    np.savetxt(out / "layer.txt", layer)
+    reproduce_paper.main(out / "layer.txt", {2: (16, (2, 4)), 3: (6, (2,))}, out)
+    assert len(list(out.glob("*.tex"))) == 10
+    rows = list(csv.DictReader((out / "model_2_SPE10_wemsfem.csv").read_text().splitlines()))
+    setup = diffusion(box(16), layer)
+    u = setup.problem(coarse=2, basis=edgems.Haar(0), formulation="paper").solve()
+    assert float(rows[0]["error_energy"]) == pytest.approx(distance(setup.a, u, direct(setup)))

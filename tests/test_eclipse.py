@@ -1,0 +1,129 @@
+from itertools import groupby
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from edgems import InputError
+from edgems.io.field import Request
+from edgems.io.read import read
+
+HEAD = "DIMENS\n3 2 2 /\nPERMX\n12*5 /\n"
+
+
+@pytest.fixture
+def parse(tmp_path):
+    def run(text, **request):
+        (tmp_path / "a.DATA").write_text(text)
+        return read(tmp_path / "a.DATA", Request(**request))
+
+    return run
+
+
+def span(n):
+    return st.tuples(st.integers(1, n), st.integers(1, n)).map(sorted)
+
+
+@settings(max_examples=200)
+@given(
+    values=st.lists(st.sampled_from([1.0, 2.5, 1e3]), min_size=12, max_size=12),
+    edits=st.lists(
+        st.tuples(
+            st.sampled_from(["EQUALS", "MULTIPLY", "ADD", "COPY", "array"]),
+            st.tuples(span(3), span(2), span(2)),
+            st.sampled_from(["inline", "BOX", "none"]),
+        ),
+        max_size=5,
+    ),
+    quote=st.sampled_from(["", "'"]),
+    gap=st.sampled_from([" ", "\n", " -- it's 3 / 4\n", "\t"]),
+)
+def test_any_deck_of_edits_matches_numpy(parse, values, edits, quote, gap):
+    runs = gap.join(f"{len(list(run))}*{value}" for value, run in groupby(values))
+    text = f"DIMENS\n3 2 2 /\nPERMX\n{runs}{gap}/ ignored\nPERMZ\n12*7/\n"
+    kx, kz = np.reshape(values, (2, 2, 3)), np.full((2, 2, 3), 7.0)
+    for keyword, box, how in edits:
+        box = ((1, 3), (1, 2), (1, 2)) if how == "none" else box
+        limits = " ".join(str(end) for ends in box for end in ends)
+        where = tuple(slice(low - 1, high) for low, high in box[::-1])
+        boxed = how == "BOX" or (keyword == "array" and how != "none")
+        text += f"BOX\n{limits} /\n" * boxed
+        if keyword == "array":
+            text += f"PERMZ\n{kz[where].size}*3 /\n"
+        else:
+            items = f"PERMX {quote}PERMZ{quote}" if keyword == "COPY" else f"{quote}PERMZ{quote} 3"
+            text += f"{keyword}\n {items}{gap}{limits * (how == 'inline')} /\n/\n"
+        text += "ENDBOX\n" * boxed
+        kz[where] = {"MULTIPLY": 3 * kz, "ADD": 3 + kz, "COPY": kx}.get(keyword, 3 + 0 * kz)[where]
+    assert np.array_equal(parse(text).components, [kx, kx, kz])
+
+
+def test_a_whole_deck(parse, tmp_path):
+    (tmp_path / "include").mkdir()
+    (tmp_path / "include" / "Perm.inc").write_text("permx\n 6*1.0D+01 6*2 /\nENDINC\nMULTX\n")
+    field = parse(
+        "RUNSPEC\nTITLE\nPERMX\nSPECGRID\n3 2 2 1 F /\nOIL\nGRID\nRPTGRID\nPERMX\nDX /\n"
+        "DXV\n1 2 4 /\nDY\n6*5 /\nEQUALS\n'DZ' 1 4* 1 1 /\n'PORO' .3 /\n'DZ' 3 4* 2 2 /\n"
+        "ACTNUM 0 2 2 1 1 /\n/\nTOPS\n6*8000 /\nINCLUDE\n'include\\perm.inc' /\nNTG\n6* 6*0.5 /\n"
+        "SKIP\nMULTZ\n12*0 /\nENDSKIP\nPROPS\nINCLUDE\n'missing' /\n"
+    )
+    assert [w.tolist() for w in field.widths] == [[1, 2, 4], [5, 5], [1, 3]]
+    assert np.argwhere(~field.active).tolist() == [[1, 0, 1]]
+    assert [k[:, 0, 0].tolist() for k in field.components] == [[10, 1], [10, 1], [10, 2]]
+    assert field.not_a_box is None
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (HEAD + "PERMY\n999999999999*1 /\n", r"line 5: PERMY has 999,999,999,999 values"),
+        (HEAD + "PERMY\n11*1 /\n", "line 5: PERMY has 11 values, but 3 × 2 × 2 cells need 12"),
+        (HEAD + "PERMY\n1 2 3", "line 5: PERMY is not closed"),
+        (HEAD + "PERMY\n12*1\nPERMZ\n12*1 /", "line 5: PERMY is not closed"),
+        (HEAD + "PERMY\n1 2\n3 4o /", "line 7: '4o' is not a number"),
+        (HEAD + "INCLUDE\n'a.DATA' /\n", "line 5: INCLUDE .* makes a loop"),
+        (HEAD + "INCLUDE\nsub/b.inc /\n", "line 5: INCLUDE names 'sub/b.inc'"),
+        (HEAD + "MULTZ\n12*0.5 /\n", "line 5: MULTZ would change κ"),
+        (HEAD + "MULTFLT\n'F' 0 /\n/\n", "MULTFLT would change κ"),
+        (HEAD + "OPERATE\nPERMX 6* MULTA PORO 1 2 /\n/\n", "OPERATE would change κ"),
+        (HEAD + "NEWTHING\nPERMX 2 /\n/\n", "NEWTHING would change κ"),
+        (HEAD + "MULTIPLY\nPORO 2 /\n/\n", "needs PORO"),
+        (HEAD + "MULTIPLY\nTRANX 2 /\n/\n", "line 6: MULTIPLY of TRANX would change κ"),
+        (HEAD + "EQUALS\nPERMX 2 1 4 1 1 1 1 /\n/\n", "outside the grid"),
+        (HEAD + "EQUALS\nPERMY 2 1 1 1 1 1 1 /\n/\n", r"PERMY is NaN or never set .* \(2, 1, 1\)"),
+        ("DIMENS\n99999 99999 99999 /\nPERMX\n1 /", "1,000,000,000 cells"),
+        ("PERMX\n4*1 /", "--shape"),
+        ("DIMENS\n1 1 1 /\n", "no PERMX"),
+    ],
+)
+def test_bad_decks_name_the_file_and_line(parse, text, message):
+    with pytest.raises(InputError, match=rf"a\.DATA.*{message}"):
+        parse(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("COORD\n0 /\n", "corner-point"),
+        ("FAULTS\n'F' 1 1 1 1 1 1 X /\n/\n", "faults"),
+        ("DX\n12*1 /\nDY\n12*1 /\nDZ\n2 11*1 /\n", "DZ"),
+        ("DX\n12*1 /\nDY\n12*1 /\nDZ\n12*1 /\nTOPS\n3*0 3*1 /\n", "TOPS"),
+    ],
+)
+def test_geometry_that_is_no_box(parse, text, message):
+    assert message in parse(HEAD + text).not_a_box
+
+
+WORDS = "PERMY DX DZV TOPS BOX COPY EQUALS ACTNUM INCLUDE TITLE OPERATE PERMX / / \n \n \n "
+WORDS += "12*1 6*2 3* * 0 1 2 -1 1*1*1 ' -- nan"
+
+
+@settings(max_examples=500)
+@given(st.lists(st.sampled_from(WORDS.split(" ")), max_size=25))
+def test_no_deck_crashes_the_reader(parse, words):
+    try:
+        field = parse(HEAD + " ".join(words))
+    except InputError:
+        return
+    assert field.shape == (3, 2, 2)

@@ -1,0 +1,44 @@
+"""A wheel and a git URL each give a working command in a new environment."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_installed_command_runs_the_papers_method(tmp_path, data, route):
+    def run(*words):
+        return subprocess.run(words, cwd=tmp_path, check=True, stdout=subprocess.PIPE).stdout
+
+    url = f"git+{ROOT.as_uri()}"
+    if route == "wheel":
+        run("git", "clone", "--quiet", ROOT, "clone")
+        run(sys.executable, "-m", "build", "--wheel", "--outdir", ".", "clone")
+        shutil.rmtree(tmp_path / "clone")
+        url = next(tmp_path.glob("*.whl")).as_uri()
+    run(sys.executable, "-m", "venv", "new")
+    run("new/bin/pip", "install", "--quiet", f"edgems[fenics] @ {url}")
+    flags = "--cells 512 --coarse 16 --formulation paper --basis hierarchical --level 2 --reference"
+    words = ["solve", data / "spe10_layer85.txt", *flags.split(), "--plot", "u.png", "--json"]
+    assert json.loads(run("new/bin/edgems", *words))["error_energy"] == pytest.approx(0.1463, 0.02)
+    assert (tmp_path / "u.png").stat().st_size > 50_000
+    shutil.rmtree(tmp_path / "new")
+
+
+def test_a_missing_python_is_named(tmp_path):
+    shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
+    (tmp_path / "bin").mkdir()
+    for tool in ("dirname", "uname"):
+        (tmp_path / "bin" / tool).symlink_to(shutil.which(tool))
+    env = {"PATH": str(tmp_path / "bin"), "HOME": str(tmp_path)}
+    done = subprocess.run(
+        ["/bin/sh", tmp_path / "scripts/install.sh"], env=env, capture_output=True
+    )
+    assert done.returncode == 1
+    assert b"Python 3.12 or later" in done.stderr or b"conda env create" in done.stderr

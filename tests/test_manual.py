@@ -1,0 +1,47 @@
+"""The manual's examples run as printed, and its links lead somewhere."""
+
+import re
+import shlex
+
+import pytest
+
+from edgems.cli import main
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples(page, tmp_path, monkeypatch, capfd):
+    """Pages go on from the README's example. A `print(...)  # text` line must print that text."""
+    monkeypatch.chdir(tmp_path)
+    names, checked = {}, 0
+    for code in blocks(PAGES[0], "python") * (page != PAGES[0]) + blocks(page, "python"):
+        exec(code, names)
+        printed = capfd.readouterr().out.splitlines()
+        promised = re.findall(r"^\s*print\(.*\)  # (.*)", code, re.M)
+        assert printed == promised
+        checked += len(promised)
+    assert checked
+
+
+def test_commands_on_gallery_fields(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    lines = [line for page in PAGES for code in blocks(page, "sh") for line in code.splitlines()]
+    commands = [
+        line for line in lines if re.match(r"edgems \w+ (channels|lognormal|periodic)", line)
+    ]
+    assert len(commands) >= 3
+    for line in commands:
+        assert main(shlex.split(line, comments=True)[1:]) == 0
+        assert line.partition("  # ")[2] in re.sub(" +", " ", capfd.readouterr().out)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,130 @@
+"""What programs may rely on. Names can be added here; none may be changed or removed."""
+
+import ast
+import inspect
+import json
+import re
+import subprocess
+import sys
+
+import pytest
+
+import edgems
+from edgems.cli import main
+from tests.helpers import ROOT, box, diffusion
+
+SIGNATURES = {
+    "CoarseGrid": "lines",
+    "Haar": "level=2",
+    "Hierarchical": "level=2",
+    "MsFEM": "oversampling=0.0",
+    "Steklov": "modes=10, weighted=None",
+    "sample": "values, domain",
+    "MultiscaleProblem": "a, L, bcs=None, *, coarse=None, basis=None, formulation='skeleton', "
+    "u=None, petsc_options=None, petsc_options_prefix='edgems_coarse_', "
+    "form_compiler_options=None, jit_options=None",
+    "MultiscaleProblem.solve": "self, *, rtol=None, max_iterations=200",
+    "MultiscaleProblem.solve_many": "self, Ls, *, rtol=None, max_iterations=200",
+    "MultiscaleProblem.reference": "self",
+    "MultiscaleProblem.errors": "self, u_h=None",
+    "MultiscaleProblem.outflows": "self",
+    "MultiscaleProblem.error_shares": "self",
+    "MultiscaleProblem.basis_function": "self, index",
+    "MultiscaleProblem.basis_matrix": "self",
+    "MultiscaleProblem.precondition": "self, ksp",
+    "gallery.channels_2d": "cells=512, *, contrast=10000.0, seed=0",
+    "gallery.channels_3d": "cells=64, *, contrast=10000.0, seed=0",
+    "gallery.lognormal": "cells=512, *, contrast=1000000.0, seed=0",
+    "gallery.periodic": "cells=512, *, contrast=10000.0, periods=20",
+    "plot.save": "path, panels, *, log=(), coarse=None",
+    "wavelets.haar": "level, x",
+    "wavelets.hierarchical": "level, x",
+}
+ATTRIBUTES = (
+    "basis coarse coarse_dofs converged energy estimate fine_dofs formulation iterations seconds "
+    "spectral_gap"
+)
+INPUT_FLAGS = "help cells size shape layer variable kappa source dirichlet"
+METHOD_FLAGS = "coarse formulation basis level modes weighted no-weighted oversampling"
+FLAGS = {"solve": "rtol reference probe output plot json", "study": "output plot json"}
+SOLVE_KEYS = (
+    "fine_dofs coarse_dofs coarse energy estimate iterations converged spectral_gap probes "
+    "outflows effective_permeability seconds"
+)
+STUDY_KEYS = (
+    "formulation basis size coarse coarse_dofs error_l2 error_energy estimate spectral_gap seconds"
+)
+# A module may import from its own line or from those above it.
+LAYERS = [
+    "exceptions",
+    "runtime linalg wavelets gallery",
+    "bases fine sampling",
+    "coarse",
+    "twolevel",
+    "skeleton paper",
+    "engine preconditioner summary",
+    "problem",
+    "io",
+    "plot cli __main__ __init__",
+]
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signatures(name):
+    found = inspect.signature(eval(f"edgems.{name}"))
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    assert str(inspect.Signature(bare)) == f"({SIGNATURES[name]})"
+
+
+def test_names():
+    names = set(edgems.__all__) - {"InputError", "ConvergenceWarning"}
+    names |= {
+        f"{m}.{n}" for m in ("gallery", "plot", "wavelets") for n in getattr(edgems, m).__all__
+    }
+    problem = diffusion(box(4)).problem()
+    members = {name for name in dir(problem) if not name.startswith("_")}
+    assert set(ATTRIBUTES.split()) <= members
+    names |= {f"MultiscaleProblem.{name}" for name in members - set(ATTRIBUTES.split())}
+    assert names == set(SIGNATURES)
+    problem.solve()
+    assert problem.errors()._fields == ("energy", "l2")
+    assert issubclass(edgems.InputError, ValueError)
+    assert issubclass(edgems.ConvergenceWarning, RuntimeWarning)
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_flags_and_that_help_loads_nothing_heavy(command):
+    words = [sys.executable, "-X", "importtime", "-m", "edgems", command, "--help"]
+    done = subprocess.run(words, capture_output=True, text=True, check=True)
+    expected = f"{INPUT_FLAGS} {METHOD_FLAGS} {FLAGS[command]}".split()
+    assert set(re.findall(r"--([a-z-]+)", done.stdout)) == set(expected)
+    assert not re.search(r"\| +(dolfinx|mpi4py|numpy|numba)$", done.stderr, re.M)
+    manual = (ROOT / "docs" / "command.md").read_text()
+    assert all(f"--{flag}" in manual for flag in expected)
+
+
+def test_json_keys(solve, capfd):
+    assert set(solve("periodic", "--cells=8")) == {*SOLVE_KEYS.split(), "summary"}
+    result = solve("periodic", "--cells=8", "--reference")
+    assert set(result) == {*SOLVE_KEYS.split(), "summary", "error_energy", "error_l2"}
+    phases = "input layout condensation basis coarse solve outflows reference output"
+    assert set(result["seconds"]) == set(phases.split())
+    main(["study", "periodic", "--cells=8", "--json"])
+    study = json.loads(capfd.readouterr().out)
+    assert set(study) == {"fine_dofs", "rows"}
+    assert set(study["rows"][0]) == set(STUDY_KEYS.split())
+
+
+def test_imports_flow_one_way():
+    layer = {room: i for i, line in enumerate(LAYERS) for room in line.split()}
+    edges = set()
+    for path in (ROOT / "edgems").rglob("*.py"):
+        room = path.relative_to(ROOT / "edgems").parts[0].removesuffix(".py").strip("_")
+        room = room if room in layer else f"__{room}__"
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "edgems":
+                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    if name != "__version__" and name.lstrip("_") != room:
+                        edges.add((room, name.lstrip("_")))
+    assert ("problem", "engine") in edges
+    assert [(a, b) for a, b in edges if layer[a] < layer[b] or (b, a) in edges] == []
