@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from edgems.fine.problem import FineProblem
 from edgems.linalg.dissection import Plans
-from edgems.linalg.frontal import Factor, NotPositive, backward, forward
+from edgems.linalg.frontal import Factor, NotPositive
 from edgems.linalg.orthonormal import independent_columns, orthonormaliser
+from edgems.linalg.sweeps import backward, forward
 from tests.helpers import CELLS, box, diffusion, distort
 
 
@@ -20,7 +21,7 @@ from tests.helpers import CELLS, box, diffusion, distort
     count=st.integers(1, 150),
     width=st.integers(2, 9),
     leaf=st.integers(1, 40),
-    columns=st.sampled_from([1, 2, 7]),
+    columns=st.sampled_from([1, 2, 7, 16, 19]),
 )
 def test_frontal_solves_and_condenses_any_sum_of_elements(seed, count, width, leaf, columns):
     rng = np.random.default_rng(seed)

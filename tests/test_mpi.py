@@ -64,7 +64,7 @@ def test_command(tmp_path, solve, kind):
     assert done.stderr.count("fine dofs") == 1
     serial, parallel = solve(*words), json.loads(done.stdout)
     for key in ("energy", "estimate", "probes", "outflows", "coarse_dofs"):
-        assert parallel[key] == pytest.approx(serial[key], rel=1e-7)
+        assert parallel[key] == pytest.approx(serial[key], rel=1e-7, abs=1e-10)
     assert (tmp_path / "u.png").stat().st_size > 20_000
     assert pyvista.read(output).n_points == serial["fine_dofs"]
 

@@ -143,6 +143,14 @@ def test_problems_with_no_solution(setup):
     assert distance(held.a, held.problem().solve(rtol=1e-9), direct(held)) < 1e-8
 
 
+def test_kappa_that_is_zero_in_one_direction(setup):
+    a = ufl.TrialFunction(setup.V).dx(0) * ufl.TestFunction(setup.V).dx(0) * ufl.dx
+    with pytest.raises(InputError, match="singular"):
+        setup._replace(a=a, bcs=[fem.dirichletbc(0.0, side(setup.V, 1, 0), setup.V)]).problem(
+            coarse=4
+        ).solve()
+
+
 def test_too_little_memory(monkeypatch):
     monkeypatch.setenv("EDGEMS_MEMORY_GB", "0.001")
     with pytest.raises(InputError, match=r"needs about 0\.0\d+ GB .* 0\.001 GB is free: use"):

@@ -11,7 +11,7 @@ from edgems.exceptions import InputError
 from edgems.fine import positivity
 from edgems.fine.elements import Elements
 from edgems.fine.space import corners
-from edgems.linalg import frontal
+from edgems.linalg import frontal, sweeps
 from edgems.linalg.native import at, kernel
 from edgems.runtime.memory import arena
 from edgems.runtime.parallel import together
@@ -128,21 +128,21 @@ def _condense(
     x: np.ndarray,
     energies: np.ndarray,
 ) -> None:
-    m = len(loads)
+    m, n = loads.shape
+    for i in range(len(dofs)):
+        load, row = at(loads, dofs[i]), at(x, i * m)
+        for c in range(m):
+            row[c] = load[c * n] if i < interior else 0.0
+    sweeps.forward(fronts, indices, panels, x)
     for c in range(m):
-        load, column = at(loads, c * loads.shape[1]), at(x, c)
-        for i in range(interior):
-            column[i * m] = load[dofs[i]]
-        for i in range(interior, len(dofs)):
-            column[i * m] = 0.0
-    frontal.forward(fronts, indices, panels, x)
-    for c in range(m):
-        load, column, total = at(loads, c * loads.shape[1]), at(x, c), 0.0
+        column, total = at(x, c), 0.0
         for i in range(interior):
             total += column[i * m] ** 2
         energies[c] += total
-        for i in range(interior, len(dofs)):
-            load[dofs[i]] += column[i * m]
+    for i in range(interior, len(dofs)):
+        load, row = at(loads, dofs[i]), at(x, i * m)
+        for c in range(m):
+            load[c * n] += row[c]
 
 
 @kernel
@@ -156,16 +156,16 @@ def _expand(
     solutions: np.ndarray,
     x: np.ndarray,
 ) -> None:
-    m, levels = len(solutions), np.zeros(len(solutions))
-    for c in range(m):
-        solution, column = at(solutions, c * solutions.shape[1]), at(x, c)
-        # A constant extends to itself. Solving for the rest keeps rounding off the inclusions.
-        for i in range(interior, interior if holds else len(dofs)):
-            levels[c] += solution[dofs[i]] / (len(dofs) - interior)
-        for i in range(interior, len(dofs)):
-            column[i * m] = solution[dofs[i]] - levels[c]
-    frontal.backward(fronts, indices, panels, x)
-    for c in range(m):
-        solution, column, level = at(solutions, c * solutions.shape[1]), at(x, c), levels[c]
-        for i in range(interior):
-            solution[dofs[i]] = column[i * m] + level
+    (m, n), levels = solutions.shape, np.zeros(len(solutions))
+    # A constant extends to itself. Solving for the rest keeps rounding off the inclusions.
+    for i in range(interior, interior if holds else len(dofs)):
+        for c in range(m):
+            levels[c] += solutions[c, dofs[i]] / (len(dofs) - interior)
+    for i in range(interior, len(dofs)):
+        for c in range(m):
+            x[i, c] = solutions[c, dofs[i]] - levels[c]
+    sweeps.backward(fronts, indices, panels, x)
+    for i in range(interior):
+        solution, row = at(solutions, dofs[i]), at(x, i * m)
+        for c in range(m):
+            solution[c * n] = row[c] + levels[c]

@@ -11,13 +11,16 @@ from edgems.exceptions import InputError
 from edgems.io.field import Field, Request, fold
 from edgems.io.source import Source, is_number, numbers
 
-_COMMENT = re.compile(r"^[ \t\"]*(#|%|!|//|--).*|(#|[ \t](%[ \t]*\w|!|//|--)).*", re.M)
+# A spreadsheet's #N/A and C's 1.#INF are bad values, not comments.
+_HASH = r"#(?!N/A|DIV/0!|[A-Z]+[!?]|INF|IND|QNAN)"
+_COMMENT = re.compile(rf'^[ \t"]*({_HASH}|%|!|//|--).*|({_HASH}|[ \t](%[ \t]*\w|!|//|--)).*', re.M)
 _SPE10 = 85, 220, 60
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    blanks: int = 0  # empty cells dropped from its end
 
 
 def read_table(source: Source, request: Request) -> Field:
@@ -71,10 +74,12 @@ def _separator(source: Source, lines: list[tuple[int, str]], request: Request) -
     for mark in ";|":
         if mark in text:
             return mark
-    bare = re.sub(r'"[^"]*"', "0", text)
+    bare = re.sub(r'"[^"]*"', "'0'", text)
     if "," not in bare:
         return "\t" if re.search(r"\d\t\t+\d", text) and _same(sample, "\t") else None
-    if re.search(r",\s|\s,|,$|,[^\s,]*,", bare) or ("." in bare and not re.search("[ \t]", bare)):
+    if re.search(r""",\s|\s,|,$|,[^\s,]*,|,'|',""", bare) or (
+        "." in bare and not re.search("[ \t]", bare)
+    ):
         return ","
     if re.search(r"[ \t]", bare):
         return None
@@ -96,6 +101,7 @@ def _same(lines: list[str], mark: str) -> bool:
 def _split(lines: list[tuple[int, str]], separator: str | None) -> list[Row]:
     rows = []
     for number, line in lines:
+        blanks = 0
         if separator is None:
             cells = line.replace('"', " ").replace("'", " ").split()
         else:
@@ -108,10 +114,11 @@ def _split(lines: list[tuple[int, str]], separator: str | None) -> list[Row]:
             cells = [part.strip().strip("'") for part in parts]
             while cells and not cells[-1]:
                 cells.pop()
+                blanks += 1
         if cells:
-            rows.append(Row(number, cells))
+            rows.append(Row(number, cells, blanks))
     while rows and not any(row.cells[0] for row in rows[len(rows) // 2 :]):  # a blank margin
-        rows = [Row(line, cells[1:] if not cells[0] else cells) for line, cells in rows]
+        rows = [row if row.cells[0] else row._replace(cells=row.cells[1:]) for row in rows]
     return rows
 
 
@@ -143,6 +150,8 @@ def _without_headings(
             "a list of points (x, y, ...) is not a grid: save the κ column alone, x fastest, "
             "and give --shape",
         )
+    if len(rows[start].cells) < len(header) <= len(rows[start].cells) + rows[start].blanks:
+        raise source.error(rows[start].line, f"an empty cell under the heading {header[-1]!r}")
     total = sum(len(row.cells) for row in rows[start:])
     if request.shape is None or total != math.prod(request.shape):
         first = rows[start].cells
@@ -150,8 +159,9 @@ def _without_headings(
         if len(rows) > start + 1 and _counts_up(labels, ("0",) if first[0] else ("0", "1")):
             header, start = first, start + 1
         index = [row.cells[0] for row in rows[start:]]
-        if header and len(rows[start].cells) > 1 and _counts_up(index, ("0", "1")):
-            rows = [Row(line, cells[1:]) for line, cells in rows]
+        cornered = len(header) == len(rows[start].cells) and not header[0]
+        if header and len(rows[start].cells) > 1 and (cornered or _counts_up(index, ("0", "1"))):
+            rows = [row._replace(cells=row.cells[1:]) for row in rows]
             notes.append("index column skipped")
     if start:
         notes.append(f"{start} heading line{'s' * (start > 1)} skipped")

@@ -23,7 +23,9 @@ from edgems.linalg.dissection import (
     WIDTH,
     Plan,
 )
-from edgems.linalg.native import at, gemm, kernel, release
+from edgems.linalg.native import at, gemm, kernel
+from edgems.linalg.sweeps import backward, forward
+from edgems.linalg.vectors import assign, axpy
 
 _ROWS = 4  # rows finished by plain loops between calls of dgemm
 _STRIP = 48  # rows of a triangle that one dgemm updates
@@ -73,20 +75,13 @@ def _eliminate(panel: Any, pivots: int, width: int, update: Any) -> bool:
                 gemm(True, False, m, n, k, -1.0, above, width, above, width, 1.0, block, width)
             for p in range(start, end):
                 row = at(panel, p * width + p)
-                # Rows above the block take part with weight zero, so that one loop serves.
-                r0 = at(panel, max(p - 1, 0) * width + p)
-                r1 = at(panel, max(p - 2, 0) * width + p)
-                r2 = at(panel, max(p - 3, 0) * width + p)
-                w0 = r0[0] if p - 1 >= start else 0.0
-                w1 = r1[0] if p - 2 >= start else 0.0
-                w2 = r2[0] if p - 3 >= start else 0.0
-                pivot = row[0] - w0 * w0 - w1 * w1 - w2 * w2
-                if not pivot > 0.0:
+                if not row[0] > 0.0:
                     return False
-                scale = 1.0 / np.sqrt(pivot)
-                for j in range(1, width - p):
-                    row[j] = (row[j] - w0 * r0[j] - w1 * r1[j] - w2 * r2[j]) * scale
+                scale = 1.0 / np.sqrt(row[0])
+                assign(row, scale, row, width - p)
                 row[0] = scale
+                for q in range(1, end - p):
+                    axpy(at(row, q * width + q), -row[q], at(row, q), width - p - q)
     rest = width - pivots
     for strip in range(0, rest, _STRIP):
         above, block = at(panel, pivots + strip), at(update, strip * rest + strip)
@@ -151,94 +146,3 @@ def _factorise(
         for b in range(a, n):
             full[a * n + b] = update[a * n + b]
     return True
-
-
-@kernel
-def forward(fronts: np.ndarray, indices: np.ndarray, panels: np.ndarray, x: np.ndarray) -> None:
-    """x ← U⁻ᵀx on the eliminated rows; the kept rows become the condensed load."""
-    m = x.shape[1]
-    scratch = np.empty(x.size)
-    t = at(scratch, 0)
-    for f in range(len(fronts)):
-        pivots, width = fronts[f, PIVOTS], fronts[f, WIDTH]
-        if pivots == 0:
-            continue
-        panel, index = at(panels, fronts[f, PANEL]), at(indices, fronts[f, INDEX])
-        own, rest = at(x, index[0] * m), width - pivots
-        if m == 1:
-            for j in range(width):
-                t[j] = 0.0
-            for p in range(pivots):
-                row, tail = at(panel, p * width + p), at(t, p)
-                value = own[p] = (own[p] + tail[0]) * row[0]
-                for j in range(1, width - p):
-                    tail[j] -= row[j] * value
-            for j in range(pivots, width):
-                at(x, index[j])[0] += t[j]
-            continue
-        for start in range(0, pivots, _ROWS):
-            end = min(start + _ROWS, pivots)
-            if start:
-                u, out = at(panel, start), at(own, start * m)
-                gemm(True, False, end - start, m, start, -1.0, u, width, own, m, 1.0, out, m)
-            for p in range(start, end):
-                row = at(own, p * m)
-                for q in range(start, p):
-                    weight, other = panel[q * width + p], at(own, q * m)
-                    for c in range(m):
-                        row[c] -= weight * other[c]
-                scale = panel[p * width + p]
-                for c in range(m):
-                    row[c] *= scale
-        if rest:
-            gemm(True, False, rest, m, pivots, 1.0, at(panel, pivots), width, own, m, 0.0, t, m)
-        for j in range(rest):
-            row, other = at(x, index[pivots + j] * m), at(t, j * m)
-            for c in range(m):
-                row[c] -= other[c]
-    release(scratch)
-
-
-@kernel
-def backward(fronts: np.ndarray, indices: np.ndarray, panels: np.ndarray, x: np.ndarray) -> None:
-    """Finish the eliminated rows of x after `forward`, given the solution on the kept rows."""
-    m = x.shape[1]
-    scratch = np.empty(x.size)
-    t = at(scratch, 0)
-    for f in range(len(fronts) - 1, -1, -1):
-        pivots, width = fronts[f, PIVOTS], fronts[f, WIDTH]
-        if pivots == 0:
-            continue
-        panel, index = at(panels, fronts[f, PANEL]), at(indices, fronts[f, INDEX])
-        own, rest = at(x, index[0] * m), width - pivots
-        if m == 1:
-            for j in range(pivots, width):
-                t[j] = at(x, index[j])[0]
-            for p in range(pivots - 1, -1, -1):
-                row, tail, total = at(panel, p * width + p), at(t, p), 0.0
-                for j in range(1, width - p):
-                    total += row[j] * tail[j]
-                own[p] = tail[0] = (own[p] - total) * row[0]
-            continue
-        for j in range(rest):
-            row, other = at(t, j * m), at(x, index[pivots + j] * m)
-            for c in range(m):
-                row[c] = other[c]
-        if rest:
-            gemm(False, False, pivots, m, rest, -1.0, at(panel, pivots), width, t, m, 1.0, own, m)
-        for end in range(pivots, 0, -_ROWS):
-            start = max(end - _ROWS, 0)
-            if end < pivots:
-                u, done, out = at(panel, start * width + end), at(own, end * m), at(own, start * m)
-                n, k = end - start, pivots - end
-                gemm(False, False, n, m, k, -1.0, u, width, done, m, 1.0, out, m)
-            for p in range(end - 1, start - 1, -1):
-                row = at(own, p * m)
-                for q in range(p + 1, end):
-                    weight, other = panel[p * width + q], at(own, q * m)
-                    for c in range(m):
-                        row[c] -= weight * other[c]
-                scale = panel[p * width + p]
-                for c in range(m):
-                    row[c] *= scale
-    release(scratch)

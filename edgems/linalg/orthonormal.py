@@ -39,11 +39,7 @@ def independent_columns(functions: np.ndarray, tolerance: float) -> np.ndarray:
             for i in range(n):
                 v[i] *= scale
             count += 1
-    result = np.empty((n, count))
-    for i in range(n):
-        for j in range(count):
-            result[i, j] = q[j, i]
-    return result
+    return _as_columns(q, count)
 
 
 @kernel
@@ -66,9 +62,14 @@ def orthonormaliser(gram: np.ndarray) -> np.ndarray:
                 v[i] *= scale
                 gv[i] *= scale
             count += 1
-    result = np.empty((n, count))
-    for i in range(n):
-        for j in range(count):
-            result[i, j] = t[j, i]
     release(gt)
+    return _as_columns(t, count)
+
+
+@kernel
+def _as_columns(rows: np.ndarray, count: int) -> np.ndarray:
+    result = np.empty((rows.shape[1], count))
+    for i in range(rows.shape[1]):
+        for j in range(count):
+            result[i, j] = rows[j, i]
     return result

@@ -6,6 +6,7 @@ Compiled because NumPy's indexing costs several times the arithmetic on blocks t
 import numpy as np
 
 from edgems.linalg.native import at, gemm, kernel, release
+from edgems.linalg.vectors import assign, axpy, dot
 
 _SMALL = 500_000
 
@@ -16,9 +17,10 @@ def take(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
     m = x.shape[1]
     result = np.empty((len(rows), m))
     for i in range(len(rows)):
-        source, target = at(x, rows[i] * m), at(result, i * m)
-        for c in range(m):
-            target[c] = source[c]
+        if m == 1:
+            result[i, 0] = at(x, rows[i])[0]
+        else:
+            assign(at(result, i * m), 1.0, at(x, rows[i] * m), m)
     return result
 
 
@@ -27,9 +29,10 @@ def add(x: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
     """x[rows] += values."""
     m = x.shape[1]
     for i in range(len(rows)):
-        source, target = at(values, i * m), at(x, rows[i] * m)
-        for c in range(m):
-            target[c] += source[c]
+        if m == 1:
+            at(x, rows[i])[0] += values[i, 0]
+        else:
+            axpy(at(x, rows[i] * m), 1.0, at(values, i * m), m)
 
 
 @kernel
@@ -52,14 +55,9 @@ def multiply(matrix: np.ndarray, transpose: bool, x: np.ndarray) -> np.ndarray:
         for i in range(rows):
             row = at(a, i * columns)
             if transpose:
-                weight = b[i]
-                for j in range(columns):
-                    out[j] += weight * row[j]
+                axpy(out, b[i], row, columns)
             else:
-                total = 0.0
-                for j in range(columns):
-                    total += row[j] * b[j]
-                out[i] = total
+                out[i] = dot(row, b, columns)
     return result
 
 
@@ -91,12 +89,8 @@ def overlap_product(
     for i in range(len(ids)):
         j = row_of[ids[i]]
         if j >= 0:
-            source, target = at(left, i * m), at(a, count * m)
-            for c in range(m):
-                target[c] = source[c]
-            source, target = at(right, j * n), at(b, count * n)
-            for c in range(n):
-                target[c] = source[c]
+            assign(at(a, count * m), 1.0, at(left, i * m), m)
+            assign(at(b, count * n), 1.0, at(right, j * n), n)
             count += 1
     if count and m and n:
         gemm(True, False, m, n, count, 1.0, at(a, 0), m, at(b, 0), n, 0.0, at(out, 0), out.shape[1])

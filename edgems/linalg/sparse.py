@@ -42,7 +42,7 @@ def renumbered(matrix: csr_array, chosen: np.ndarray, place: np.ndarray, size: i
 
     SciPy's indexing and sorting took a fifth of the paper formulation's time.
     """
-    arrays = matrix.indptr.astype(np.int64, copy=False), matrix.indices, matrix.data
+    arrays = matrix.indptr, matrix.indices, matrix.data
     return csr_array(_renumber(*arrays, chosen, place, size), shape=(size, size))
 
 

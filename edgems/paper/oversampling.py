@@ -141,9 +141,7 @@ class OversampledFormulation(PaperFormulation):
         if rtol is not None:
             self.jumps = None
             return u, iteration.improve(self, u, loads, interior_energy, rtol, max_iterations)
-        residuals = self.free(loads - self.apply(u))
-        coarse_error = self.dot(residuals, self.correct(residuals))
-        return u, iteration.assess(self, u, loads, interior_energy, coarse_error)[0]
+        return u, iteration.assess(self, u, loads, interior_energy, None)[0]
 
     def _broken_solve(self, loads: np.ndarray, values: np.ndarray) -> np.ndarray:
         boxes, mine, columns = self.cover.boxes, self.cover.vertices, loads.shape[1]

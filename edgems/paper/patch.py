@@ -36,7 +36,7 @@ class Patch(Neighbourhood):
 
     def factorise(self) -> None:
         self._factor = self._cholesky(self._matrix, np.arange(len(self.dofs)) < self.inner)
-        self._coupling = self._matrix[self.inner :, : self.inner].T
+        self._coupling = self._matrix[self.inner :].T
 
     def release(self) -> None:
         del self._matrix, self._weight
@@ -45,10 +45,10 @@ class Patch(Neighbourhood):
         return self._factor.solve(loads)
 
     def couple(self, traces: np.ndarray) -> np.ndarray:
-        return self._coupling @ traces
+        return (self._coupling @ traces)[: self.inner]
 
     def times(self, functions: np.ndarray) -> np.ndarray:
-        return self._matrix @ np.pad(functions, ((0, len(self.boundary)), (0, 0)))
+        return self._matrix[: self.inner].T @ functions
 
     @property
     def _free(self) -> np.ndarray:

@@ -67,7 +67,8 @@ def local_matrix(form: fem.Form, size: int) -> csr_array:
     matrix = fem.assemble_matrix(form)
     shape = len(matrix.indptr) - 1, matrix.index_map(1).size_local + matrix.index_map(1).num_ghosts
     # dolfinx leaves room for other ranks' cells, in further columns.
-    local = csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape)
+    starts = matrix.indptr.astype(np.int32 if len(matrix.data) < 2**31 else np.int64)
+    local = csr_array((matrix.data, matrix.indices, starts), shape=shape)
     return local if shape == (size, size) else local[:size, :size]
 
 

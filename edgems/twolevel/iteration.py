@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
+from edgems.exceptions import InputError
 from edgems.runtime.progress import track
 
 
@@ -72,14 +73,26 @@ def assess(
     u: np.ndarray,
     loads: np.ndarray,
     interior_energy: np.ndarray,
-    coarse_error: np.ndarray | float,
+    noise: np.ndarray | float | None,
 ) -> tuple[Report, np.ndarray, np.ndarray]:
-    """The estimate η² = Σ rᵢᵀ Aᵢ⁻¹ rᵢ + ``coarse_error`` over a(u, u), with r and B r."""
+    """The estimate η² = rᵀBr + rᵀQr + ``noise`` over a(u, u), with r and B r.
+
+    A Galerkin solution has Q r = 0 unless the coarse solve has failed. For any other u,
+    ``noise`` is None.
+    """
     product = system.apply(u)
     energy = np.maximum(system.dot(u, product) + interior_energy, 0.0)
     residuals = system.free(np.subtract(loads, product, out=product))
     smoothed, shares = system.smooth(residuals)
-    error = np.abs(system.dot(residuals, smoothed)) + coarse_error
+    local, coarse = (
+        np.abs(system.dot(residuals, z)) for z in (smoothed, system.correct(residuals))
+    )
+    if noise is not None and (coarse > np.maximum(1e3 * local, 1e-3 * energy)).any():
+        raise InputError(
+            "the coarse system was not solved: a is singular to working precision (a tensor κ "
+            "must be positive in every direction), or petsc_options ask for too rough a solve"
+        )
+    error = local + coarse + (0.0 if noise is None else noise)
     # With no energy yet, the error is the whole solution.
     estimate = np.sqrt(_ratio(error, np.where(energy > 0, energy, error)))
     return Report(energy, estimate, shares, 0), residuals, smoothed
