@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import local_solvers, one_shot, reuse, scaling
+from benchmarks import accuracy, local_solvers, one_shot, reuse, scaling
 
 SUITES = {
     suite.__name__: suite
@@ -17,10 +17,12 @@ SUITES = {
         reuse.reuse,
         one_shot.spe10,
         local_solvers.local,
+        accuracy.estimate,
+        accuracy.contrast,
     )
 }
 
-listing = "\n".join(f"  {name:8}{suite.__doc__}" for name, suite in SUITES.items())
+listing = "\n".join(f"  {name:10}{suite.__doc__}" for name, suite in SUITES.items())
 parser = argparse.ArgumentParser(
     description=__doc__, epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
 )

@@ -108,6 +108,8 @@ def compare(
     pilot = isolated(ours, case=case, repeats=0, exact=exact, **options)
     target = options.get("rtol") or pilot["error"]
     chosen = [tuned(case, family, exact, target) for family in against]
+    if pilot["dim"] == 3 and "MUMPS" in against:
+        chosen.insert(0, ("MUMPS METIS", None))
     mine = isolated(ours, case=case, repeats=repeats, **options) | {"error": pilot["error"]}
     runs = [("edgems", mine["steps"], mine)]
     for name, steps in chosen:

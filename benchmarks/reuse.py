@@ -125,15 +125,21 @@ def peer(
     ):  # no block solve: one load's time, less its assembly, times their number
         result["many"] = loads * result["load"] - mine["many"]["assembly"]
     elif loads:
-        B = PETSc.Mat().createDense(
-            (b.size, loads), array=np.array(scenario.vectors(loads)).ravel()
-        )
-        X = B.duplicate()
-        F = ksp.pc.getFactorMatrix()
-        blocks = [
-            F.setMumpsIcntl(27, n) or timed(partial(ksp.matSolve, B, X))[0] for n in (16, 32, 64)
-        ]
-        result["many"] = min(blocks)
+        vectors = scenario.vectors(loads)
+
+        def block(width: int) -> list[fem.Function]:
+            """From assembled vectors to Functions, as `solve_many`."""
+            B = PETSc.Mat().createDense((b.size, width))
+            B.assemble()
+            X, solutions = B.duplicate(), [fem.Function(model.space.V) for _ in vectors]
+            for start in range(0, loads, width):
+                np.stack(vectors[start : start + width], out=B.getDenseArray().T)
+                ksp.matSolve(B, X)
+                for u, column in zip(solutions[start:], X.getDenseArray().T, strict=False):
+                    u.x.array[:] = column
+            return solutions
+
+        result["many"] = min(best_of(2, partial(block, width))[0] for width in (8, 16, 32))
     return result
 
 

@@ -29,7 +29,7 @@ from edgems.runtime.threads import one_thread
 from edgems.twolevel import basis_matrix, fluxes
 from edgems.twolevel.formulation import Formulation, Settings
 
-_BLOCK = 16  # loads solved at once: enough for dgemm, few enough to stay in cache
+_BLOCK = 32  # loads solved at once: enough for dgemm, few enough to stay in cache
 
 
 def check_rtol(rtol: object) -> None:
@@ -152,7 +152,7 @@ class MultiscaleProblem:
         if isinstance(Ls, ufl.Form) or not isinstance(Ls, Iterable):
             raise InputError("solve_many takes a list of loads")
         many = [loads.Load(self._fine, L, split=self.formulation == "paper") for L in Ls]
-        need = 8 * self._fine.halo.size * (len(many) + 6 * min(len(many), _BLOCK))
+        need = 8 * self._fine.halo.size * (len(many) + 3 * min(len(many), _BLOCK))
         memory.require(
             self._fine.comm, need, f"solving {len(many):,} loads", "pass fewer at a time"
         )
@@ -168,8 +168,9 @@ class MultiscaleProblem:
         method = self._current()
         with one_thread(), self._clock("solve"):
             values = fine.boundary_values()
+            room = np.empty((fine.halo.owned, min(len(many), _BLOCK)), order="F")
             for start in range(0, len(many), _BLOCK):
-                vectors, boundary = loads.assemble(fine, many[start : start + _BLOCK])
+                vectors, boundary = loads.assemble(fine, many[start : start + _BLOCK], room)
                 last_load = vectors[:, -1].copy()
                 u, report = method.solve(vectors, boundary, values, rtol, limit)
                 if not np.isfinite([report.energy, report.estimate]).all():

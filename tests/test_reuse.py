@@ -91,15 +91,15 @@ def test_many_loads_equal_single_solves(formulation, rtol):
     setup = pose("dirichlet", box(24))
     v, x = ufl.TestFunction(setup.V), ufl.SpatialCoordinate(setup.V.mesh)
     forms = [
-        100 * ufl.sin(fem.Constant(setup.V.mesh, 1.0 * k) * x[0]) * v * ufl.dx for k in range(18)
+        100 * ufl.sin(fem.Constant(setup.V.mesh, 1.0 * k) * x[0]) * v * ufl.dx for k in range(34)
     ]
     vectors = [fem.assemble_vector(fem.form(L)) for L in forms[:3]]
     before = vectors[0].array.copy(), vectors[1].array.copy()
     loads = [vectors[0], vectors[1].array, vectors[2].petsc_vec, *forms[3:]]
     many = setup.problem(coarse=4, formulation=formulation).solve_many(loads, rtol=rtol)
-    assert len(many) == 18
+    assert len(many) == 34
     assert np.array_equal(before, [vectors[0].array, vectors[1].array])
-    for k in (0, 1, 2, 15, 17):
+    for k in (0, 1, 2, 31, 33):
         single = setup._replace(L=forms[k]).problem(coarse=4, formulation=formulation)
         assert distance(setup.a, many[k], single.solve(rtol=rtol)) < 1e-8
 

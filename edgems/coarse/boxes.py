@@ -62,10 +62,14 @@ class Boxes:
         plans = Plans(_LEAF[overlay.space.V.mesh.topology.dim, self.dofmap.shape[1]])
         cells, ends = _group(self._box, numbering.boxes)
         scratch = np.full(self.halo.size, -1, dtype=np.int32)
+        orders: dict[int, np.ndarray] = {}
         for number in np.flatnonzero(self.owner == self.comm.rank).tolist():
             some = cells[ends[number] : ends[number + 1]]
             dofmap = self.dofmap.take(some, axis=0)
-            order = _position_keys(dofmap, self.x).argsort()
+            keys = _position_keys(dofmap, self.x)
+            order = orders.get(len(keys))  # on a grid, the last box's order mostly serves
+            if order is None or not (np.diff(keys.take(order)) > 0).all():
+                order = orders[len(keys)] = keys.argsort()
             dofmap = dofmap.take(order, axis=0)
             dofs, local = rows.number(dofmap.ravel(), scratch)
             centres = partial(_centres, dofmap, self.x, overlay.fine_lines is not None)

@@ -1,6 +1,8 @@
 """Static condensation of each box onto its boundary."""
 
+from collections.abc import Iterator
 from functools import partial
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -13,6 +15,7 @@ from edgems.fine.elements import Elements
 from edgems.fine.space import corners
 from edgems.linalg import frontal, sweeps
 from edgems.linalg.native import at, kernel
+from edgems.linalg.vectors import dot
 from edgems.runtime.memory import arena
 from edgems.runtime.parallel import together
 from edgems.runtime.progress import track
@@ -21,6 +24,13 @@ SINGULAR = (
     "a is singular or indefinite to working precision near {}: keep the contrast of κ below "
     "about 1e12, and integrate a exactly enough to hold every mode"
 )
+
+
+class Interior(NamedTuple):
+    """What `Condensation.condense` leaves for `expand`."""
+
+    room: np.ndarray
+    swept: list[np.ndarray]
 
 
 class Condensation:
@@ -44,6 +54,7 @@ class Condensation:
         }
         self.schur = {b: s.reshape(n, n) for b, s, n in zip(boxes.mine, squares, widths)}  # noqa: B905
         self._holds: dict[int, bool] = {}
+        self._work: tuple[int, list[np.ndarray]] | None = None
         self.shift_invariant = False
         self.skeleton_dofs = np.flatnonzero(boxes.skeleton[: boxes.halo.owned])
 
@@ -72,38 +83,45 @@ class Condensation:
                     _zero_row_sums(self.schur[number])
         self.shift_invariant = not boxes.comm.allreduce(any(self._holds.values()), op=MPI.LOR)
 
-    def condense(self, loads: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
-        """Skeleton loads, the interior state for `expand`, and this rank's interior energies.
+    def condense(self, loads: np.ndarray) -> tuple[np.ndarray, Interior, np.ndarray]:
+        """Skeleton loads, the state for one `expand`, and this rank's interior energies.
 
-        Overwrites ``loads``.
+        Takes ``loads`` over: `expand` writes the solutions there.
         """
         halo, columns = self.boxes.halo, loads.shape[1]
         view = np.asfortranarray(halo.gather(loads))
         view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
-        energies = np.zeros(columns)
-        sizes = [len(box.dofs) * columns for box in self.boxes.mine.values()]
-        state = [x.reshape(-1, columns) for x in arena(sizes)]
-        for (number, box), x in zip(self.boxes.mine.items(), state, strict=True):
-            plan, panels = box.plan, self._factors[number].panels
-            _condense(
-                plan.fronts, plan.indices, panels, box.dofs, plan.eliminated, view.T, x, energies
-            )
-        return np.ascontiguousarray(halo.reduce(view)[self.skeleton_dofs]), state, energies
+        energies, state = np.zeros(columns), self._workspace(columns)
+        for sweep, x in zip(self._sweeps(), state, strict=True):
+            _condense(*sweep, view.T, x, energies)
+        skeleton = np.ascontiguousarray(halo.reduce(view)[self.skeleton_dofs])
+        return skeleton, Interior(loads, state), energies
 
-    def expand(self, values: np.ndarray, state: list[np.ndarray] | None = None) -> np.ndarray:
-        """Fine vectors from their skeleton values: κ-harmonic in the boxes if there is no state."""
+    def expand(self, values: np.ndarray, interior: Interior | None = None) -> np.ndarray:
+        """Fine vectors from their skeleton values: κ-harmonic in the boxes if there is no load."""
         halo, columns = self.boxes.halo, values.shape[1]
-        owned = np.zeros((halo.owned, columns), order="F")
+        owned = np.empty((halo.owned, columns), order="F") if interior is None else interior.room
+        if halo.comm.size > 1:  # other ranks add their boxes' interiors
+            owned[:] = 0.0
         owned[self.skeleton_dofs] = values
         view = np.asfortranarray(halo.gather(owned))
-        view[halo.owned :][~self.boxes.skeleton[halo.owned :]] = 0.0
-        for i, (number, box) in enumerate(self.boxes.mine.items()):
-            plan, panels = box.plan, self._factors[number].panels
-            x = np.zeros((len(box.dofs), columns)) if state is None else state[i]
-            holds = self._holds[number]
-            _expand(plan.fronts, plan.indices, panels, box.dofs, plan.eliminated, holds, view.T, x)
+        for i, (sweep, box) in enumerate(zip(self._sweeps(), self.boxes.mine, strict=True)):
+            x = np.zeros((len(sweep[3]), columns)) if interior is None else interior.swept[i]
+            _expand(*sweep, self._holds[box], view.T, x)
         view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
         return halo.reduce(view)
+
+    def _workspace(self, columns: int) -> list[np.ndarray]:
+        """Kept from call to call, as fresh pages cost a fifth of a sweep."""
+        if self._work is None or self._work[0] != columns:
+            sizes = [len(box.dofs) * columns for box in self.boxes.mine.values()]
+            self._work = columns, [x.reshape(-1, columns) for x in arena(sizes)]
+        return self._work[1]
+
+    def _sweeps(self) -> Iterator[tuple[Any, ...]]:
+        for number, box in self.boxes.mine.items():
+            plan = box.plan
+            yield plan.fronts, plan.indices, self._factors[number].panels, box.dofs, plan.eliminated
 
 
 @kernel
@@ -129,16 +147,19 @@ def _condense(
     energies: np.ndarray,
 ) -> None:
     m, n = loads.shape
-    for i in range(len(dofs)):
+    for i in range(interior):
         load, row = at(loads, dofs[i]), at(x, i * m)
         for c in range(m):
-            row[c] = load[c * n] if i < interior else 0.0
+            row[c] = load[c * n]
+    for i in range(interior * m, x.size):
+        at(x, i)[0] = 0.0
     sweeps.forward(fronts, indices, panels, x)
-    for c in range(m):
-        column, total = at(x, c), 0.0
+    if m == 1:
+        energies[0] += dot(at(x, 0), at(x, 0), interior)
+    else:
         for i in range(interior):
-            total += column[i * m] ** 2
-        energies[c] += total
+            for c in range(m):
+                energies[c] += x[i, c] * x[i, c]
     for i in range(interior, len(dofs)):
         load, row = at(loads, dofs[i]), at(x, i * m)
         for c in range(m):

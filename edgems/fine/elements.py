@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem
 
 from edgems.fine.congruence import is_affine_and_homogeneous
-from edgems.linalg.native import at, kernel, release, tabulate_tensor
+from edgems.linalg.native import at, kernel, prefetch, release, tabulate_tensor
 
 _CHUNK = 8192
 _LARGE = 2.0**200  # a coefficient beside which the rest of a form is lost, whatever the units
@@ -153,6 +153,10 @@ def _tabulate(
     corners, unpermuted = np.empty((len(cells), nodes.shape[1], 3)), np.zeros(2, np.uint8)
     for i in range(len(cells)):  # a loop of its own, so that its cache misses overlap
         if cells[i] < len(head):
+            term = head[cells[i]]
+            prefetch(at(values, term * values.shape[1]))
+            prefetch(at(following, term))
+            prefetch(at(kernels, term))
             for node in range(nodes.shape[1]):
                 for axis in range(3):
                     corners[i, node, axis] = x[nodes[cells[i], node], axis]

@@ -56,9 +56,12 @@ class Load:
         return self._fine.assemble(self._form)
 
 
-def assemble(fine: FineProblem, loads: Sequence[Load]) -> tuple[np.ndarray, np.ndarray | None]:
+def assemble(
+    fine: FineProblem, loads: Sequence[Load], room: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
     """The loads as checked columns, and their boundary parts if any has one. Collective."""
-    vectors = np.empty((fine.halo.owned, len(loads)), order="F")
+    shape = fine.halo.owned, len(loads)
+    vectors = np.empty(shape, order="F") if room is None else room[:, : len(loads)]
     for column, load in zip(vectors.T, loads, strict=True):
         column[:] = load.assemble()
     fine.check_loads(vectors)

@@ -15,6 +15,8 @@ from edgems.linalg.native import kernel
 # Columns of Plan.fronts. Children come before their parent.
 FIRST, LAST, LEFT, RIGHT, DEPTH, PIVOTS, WIDTH, INDEX, PANEL, UPDATE = range(10)
 
+_MOST_KEPT = 256  # more than a grid has kinds of box; on other meshes no two are alike
+
 
 class Plan(NamedTuple):
     """The fronts of a multifrontal Cholesky factorisation."""
@@ -44,6 +46,8 @@ class Plans:
         """
         key = len(dofmap), dofmap.tobytes(), kept.tobytes()
         if key not in self._made:
+            if len(self._made) == _MOST_KEPT:
+                del self._made[next(iter(self._made))]
             tree, elements = _bisect(np.ascontiguousarray(centres(), dtype=float), self._leaf)
             self._made[key] = Plan(tree, elements, *_analyse(tree, dofmap[elements], kept))
         return self._made[key]

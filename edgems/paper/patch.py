@@ -86,7 +86,13 @@ class Patch(Neighbourhood):
 
         free = np.flatnonzero(self._free)
         mass = block_diag([csr_array((self.inner,) * 2), self.mass(weighted)], format="csr")
-        values, modes = lowest_modes(self._matrix[free][:, free], mass[free][:, free], count)
+        x, every = self._cover.x[self.dofs[free]], np.ones(len(free), dtype=bool)
+        values, modes = lowest_modes(
+            self._matrix[free][:, free],
+            mass[free][:, free],
+            count,
+            lambda matrix: SparseCholesky(matrix, every, x, self._plans).solve,
+        )
         traces = np.zeros((len(self.boundary), len(values)))
         traces[self.free_boundary] = modes[self.inner :]
         return values, traces

@@ -1,18 +1,22 @@
 """The Steklov eigenproblem, by SLEPc."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI  # noqa: F401  (PETSc needs libmpi loaded)
 
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 from slepc4py import SLEPc
 
 from edgems.exceptions import InputError
 
+type Solve = Callable[[np.ndarray], np.ndarray]
+
 
 def lowest_modes(
-    stiffness: csr_array, mass: csr_array, count: int
+    stiffness: csr_array, mass: csr_array, count: int, factorise: Callable[[csr_array], Solve]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Up to ``count`` lowest pairs of A v = λ M v, where M lives on the boundary alone."""
     boundary = mass.diagonal() > 0
@@ -25,13 +29,25 @@ def lowest_modes(
     unit = max(np.median(ratios) / rank, 1e-10 * ratios.max())
     scale = mass.diagonal().max()
     A, M = stiffness / (unit * scale), mass / scale
-    space = 2 * count + 20
+    space, solve = 2 * count + 20, factorise(_sum(A, M))
     # A Krylov space cannot outgrow the rank of M.
-    values, modes = _dense(A, M, count) if space >= rank else _krylov(A, M, count, space)
+    values, modes = _dense(M, solve, count) if space >= rank else _krylov(A, M, solve, count, space)
     return unit * values, modes / np.sqrt(np.einsum("ij,ij->j", modes, mass @ modes))
 
 
-def _krylov(A: csr_array, M: csr_array, count: int, space: int) -> tuple[np.ndarray, np.ndarray]:
+class _Inverse:
+    """A PETSc preconditioner that is the exact (A + M)⁻¹; PETSc's own is ten times slower."""
+
+    def __init__(self, solve: Solve) -> None:
+        self._solve = solve
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._solve(x.array_r[:, None].copy())[:, 0]
+
+
+def _krylov(
+    A: csr_array, M: csr_array, solve: Solve, count: int, space: int
+) -> tuple[np.ndarray, np.ndarray]:
     matrices = [_to_petsc(A), _to_petsc(M)]
     solver = SLEPc.EPS().create(PETSc.COMM_SELF)
     solver.setOperators(*matrices)
@@ -43,8 +59,9 @@ def _krylov(A: csr_array, M: csr_array, count: int, space: int) -> tuple[np.ndar
     transform = solver.getST()
     transform.setType(SLEPc.ST.Type.SINVERT)
     transform.getKSP().setType("preonly")
-    transform.getKSP().getPC().setType("cholesky")
-    transform.getKSP().getPC().setFactorOrdering("nd")
+    transform.setMatMode(SLEPc.ST.MatMode.SHELL)
+    transform.getKSP().getPC().setType("python")
+    transform.getKSP().getPC().setPythonContext(_Inverse(solve))
     solver.solve()
     if solver.getConverged() < count:
         raise InputError(
@@ -61,17 +78,22 @@ def _krylov(A: csr_array, M: csr_array, count: int, space: int) -> tuple[np.ndar
     return values, modes
 
 
-def _dense(A: csr_array, M: csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _dense(M: csr_array, solve: Solve, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The same pencil condensed onto the boundary, where most of its spectrum is wanted."""
-    from scipy.sparse.linalg import splu
-
     boundary = np.flatnonzero(M.diagonal() > 0)
     root = scipy.linalg.cholesky(M[boundary][:, boundary].toarray(), lower=True)
-    loads = np.zeros((A.shape[0], len(boundary)))
+    loads = np.zeros((M.shape[0], len(boundary)))
     loads[boundary] = root
-    responses = splu((A + M).tocsc()).solve(loads)
+    responses = solve(loads)
     inverse, weights = np.linalg.eigh(root.T @ responses[boundary])
     return 1 / inverse[::-1][:count] - 1, responses @ weights[:, ::-1][:, :count]
+
+
+def _sum(A: csr_array, B: csr_array) -> csr_array:
+    """A + B. SciPy's sum drops zeros, and patches would then differ in pattern by rounding."""
+    a, b = A.tocoo(), B.tocoo()
+    entries = np.append(a.row, b.row), np.append(a.col, b.col)
+    return coo_array((np.append(a.data, b.data), entries), shape=A.shape).tocsr()
 
 
 def _to_petsc(matrix: csr_array) -> PETSc.Mat:

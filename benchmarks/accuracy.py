@@ -1,0 +1,64 @@
+"""How close the estimate is, and how the error depends on contrast. Nothing here is timed."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import edgems
+from benchmarks import cases
+from benchmarks.measure import table
+from demos.unit_box import diffusion
+from edgems import gallery
+
+CONTRASTS = 1e-6, 1e-3, 1.0, 1e4, 1e6, 1e8
+
+
+def _ratios(values: np.ndarray, cells: int, levels: range) -> list[float]:
+    (a, L, bcs, *_), u_h, ratios = diffusion(values, cells), None, []
+    for level in levels:
+        problem = edgems.MultiscaleProblem(a, L, bcs, basis=edgems.Hierarchical(level))
+        problem.solve()
+        u_h = problem.reference() if u_h is None else u_h
+        ratios.append((problem.estimate or 0.0) / problem.errors(u_h).energy)
+    return ratios
+
+
+def estimate(folder: Path) -> None:
+    """The estimate over the true error."""
+    flat = gallery.channels_2d, gallery.lognormal, gallery.periodic
+    groups = {
+        "2-D gallery, 256²": ([f(256, contrast=c) for f in flat for c in CONTRASTS], 256),
+        "3-D gallery, 32³": ([gallery.channels_3d(32, contrast=c) for c in CONTRASTS], 32),
+    }
+    if (cases.DATA / "spe10_kx.npy").exists():
+        kx = np.load(cases.DATA / "spe10_kx.npy")
+        groups["SPE10 layers 1, 11, ..., 81 and 85, 256²"] = [*kx[::10], kx[-1]], 256
+        groups["SPE10, three blocks of 32³"] = [kx[k : k + 32, :32, :32] for k in (0, 25, 53)], 32
+    rows = []
+    for name, (fields, cells) in groups.items():
+        ratios = np.array([_ratios(f, cells, range(5 - f.ndim)) for f in fields]).T
+        ranges = [f"{some.min():.2f} to {some.max():.2f}" for some in ratios] + [""]
+        rows.append({"fields": name} | {f"level {level}": ranges[level] for level in range(3)})
+    table("Estimate over true energy error", rows)
+
+
+def contrast(folder: Path) -> None:
+    """One-shot errors and iterations as the contrast grows."""
+    source = cases.DATA / "channels_2d.npy"
+    channels = (np.load(source) if source.exists() else gallery.channels_2d()) > 1
+    rows = []
+    for value in (1e-6, 1e4, 1e6, 1e8):
+        a, L, bcs, *_ = diffusion(np.where(channels, value, 1.0), 512)
+        row: dict[str, Any] = {"contrast": value}
+        u_h = None
+        for basis in (edgems.Steklov(16), edgems.Hierarchical(3), edgems.Hierarchical(2)):
+            problem = edgems.MultiscaleProblem(a, L, bcs, basis=basis)
+            problem.solve()
+            u_h = problem.reference() if u_h is None else u_h
+            row[f"{basis}, %"] = 100 * problem.errors(u_h).energy
+        with warnings.catch_warnings(action="ignore", category=edgems.ConvergenceWarning):
+            problem.solve(rtol=1e-8)
+        rows.append(row | {"steps to 1e-8": problem.iterations, "reached": problem.estimate})
+    table("Contrast, on channels at 512²", rows)
