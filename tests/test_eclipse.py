@@ -93,11 +93,13 @@ def test_a_whole_deck(parse, tmp_path):
         (HEAD + "EQUALS\nPERMX 2 1 4 1 1 1 1 /\n/\n", "outside the grid"),
         (HEAD + "EQUALS\nPERMY 2 1 1 1 1 1 1 /\n/\n", r"PERMY is NaN or never set .* \(2, 1, 1\)"),
         ("DIMENS\n99999 99999 99999 /\nPERMX\n1 /", "1,000,000,000 cells"),
+        ("DIMENS\n1000 1000 1000 /\nPERMX\n1000000000*1 /", "line 2: reading .* needs about 80 GB"),
         ("PERMX\n4*1 /", "--shape"),
         ("DIMENS\n1 1 1 /\n", "no PERMX"),
     ],
 )
-def test_bad_decks_name_the_file_and_line(parse, text, message):
+def test_bad_decks_name_the_file_and_line(parse, monkeypatch, text, message):
+    monkeypatch.setenv("EDGEMS_MEMORY_GB", "8")
     with pytest.raises(InputError, match=rf"a\.DATA.*{message}"):
         parse(text)
 

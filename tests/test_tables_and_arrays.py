@@ -126,6 +126,14 @@ def test_no_text_crashes_the_reader(parse, text, shape):
     assert field.components[0].ndim in (2, 3)
 
 
+def test_a_long_flat_list(parse):
+    values = np.arange(1, 60_001) / 8
+    text = "title\n" + "".join(f"{value}\n" for value in values)
+    assert np.array_equal(parse(text, shape=(300, 200)).components[0].ravel(), values)
+    with pytest.raises(InputError, match=r"line 56002: '7000\.1\.25' is not a number"):
+        parse(text.replace("7000.125", "7000.1.25"), shape=(300, 200))
+
+
 def test_spe_perm_dat_is_known_by_its_size(parse):
     field = parse(
         "1.0\t1.0\t1.0\t1.0\t1.0\t1.0\t\n" * 374_000 + "2 2 2 2 2 2\n" * 187_000, "spe_perm.dat"
@@ -172,7 +180,7 @@ def test_variables_of_npz_and_mat(parse, tmp_path):
 def test_bad_arrays(parse):
     header = saved(
         np.lib.format.write_array_header_1_0,
-        {"descr": "<f8", "fortran_order": False, "shape": (30000, 30000)},
+        {"descr": "<f8", "fortran_order": False, "shape": (3000, 3000)},
     )
     for content, message in (
         (saved(np.save, np.array([[{}, 1], [2, 3]])), "pickled"),

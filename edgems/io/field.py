@@ -4,10 +4,13 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.source import MOST_CELLS
+from edgems.runtime import memory
 
 
 class Request(NamedTuple):
@@ -46,9 +49,11 @@ def times(shape: tuple[object, ...]) -> str:
 
 
 def check_shape(where: str, shape: tuple[int, ...]) -> None:
-    """Refuse a grid that is empty or past the limit."""
+    """Refuse a grid that is empty, past the limit, or too large to read here."""
     if min(shape) < 1 or math.prod(shape) > MOST_CELLS:
         raise InputError(f"{where}: a grid must have 1 to {MOST_CELLS:,} cells, not {times(shape)}")
+    what = f"{where}: reading a grid of {times(shape)}"
+    memory.require(MPI.COMM_SELF, 80 * math.prod(shape), what, "cut the model down")
 
 
 def fold(where: str, values: np.ndarray, shape: tuple[int, ...] | None) -> np.ndarray:

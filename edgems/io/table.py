@@ -25,16 +25,17 @@ class Row(NamedTuple):
 
 def read_table(source: Source, request: Request) -> Field:
     """Rows run along x, and the first lies at y = 0."""
-    text = _COMMENT.sub("", source.text)
+    text, bulk = _take_bulk(source, request)
+    text = _COMMENT.sub("", text)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     if not lines:
         raise InputError(f"{source.path}: no numbers in the file")
     notes = ["text"]
     separator = _separator(source, lines, request)
     rows = _split(lines, separator)
-    rows = _without_headings(source, rows, request, notes)
-    values = _values(source, rows, notes)
-    shape, end = request.shape, f"{source.path}, line {rows[-1].line}"
+    rows = _without_headings(source, rows, request, notes, len(bulk))
+    values = np.append(_values(source, rows, notes), bulk)
+    shape, end = request.shape, f"{source.path}, line {source.line_at(len(source.text.rstrip()))}"
     first = values[: len(rows[0].cells)]
     if len(first) in (2, 3) and _is_grid_of(first, len(values) - len(first), rows, shape):
         shape, values = tuple(int(n) for n in first), values[len(first) :]
@@ -55,6 +56,19 @@ def read_table(source: Source, request: Request) -> Field:
         if usual > 1:
             shape = int(usual), len(rows)
     return Field([fold(end, values, shape)], notes)
+
+
+def _take_bulk(source: Source, request: Request) -> tuple[str, np.ndarray]:
+    """A long flat list's first lines, and its other values at once if they are plain."""
+    cut = source.text.find("\n", 100_000)
+    head, rest = source.text[:cut], source.text[cut:]
+    if cut > 0 and not re.search(r"[^\deEdD.+\s-]|--", rest):
+        total = 3 * math.prod(_SPE10)
+        bulk = numbers(source, rest, source.line_at(cut))
+        counted = len(bulk) + len(re.findall(r"(?<!\S)[-+.\d]", _COMMENT.sub("", head)))
+        if request.shape is not None or counted == total:
+            return head, bulk
+    return source.text, np.empty(0)
 
 
 def _is_grid_of(first: np.ndarray, rest: int, rows: list[Row], shape: tuple | None) -> bool:
@@ -127,7 +141,7 @@ def _numeric(cell: str) -> bool:
 
 
 def _without_headings(
-    source: Source, rows: list[Row], request: Request, notes: list[str]
+    source: Source, rows: list[Row], request: Request, notes: list[str], unlisted: int
 ) -> list[Row]:
     """Drop titles, a header and an index column. A damaged row of numbers is not a title."""
     start = 0
@@ -152,7 +166,7 @@ def _without_headings(
         )
     if len(rows[start].cells) < len(header) <= len(rows[start].cells) + rows[start].blanks:
         raise source.error(rows[start].line, f"an empty cell under the heading {header[-1]!r}")
-    total = sum(len(row.cells) for row in rows[start:])
+    total = unlisted + sum(len(row.cells) for row in rows[start:])
     if request.shape is None or total != math.prod(request.shape):
         first = rows[start].cells
         labels = first[1:] if not first[0] else first
