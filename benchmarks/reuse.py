@@ -153,7 +153,7 @@ def reuse(folder: Path) -> None:
         direct, gamg = (
             one_shot.tuned(case, p, exact, pilot["error"])[0] for p in ("MUMPS", "GAMG")
         )
-        mine = isolated(ours, repeats=3 if loads else 1, **common)
+        mine = isolated(ours, repeats=5 if loads else 1, **common)
         mumps = isolated(peer, name=direct, mine=mine, keep=False, **common)
         multigrid = [isolated(peer, name=gamg, mine=mine, keep=keep, **common) for keep in (0, 1)]
         jobs = {"κ in 1 %": ("κ", 0), "one new load": ("load", 0)}

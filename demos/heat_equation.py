@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
-
 import numpy as np
 import ufl
 from dolfinx import fem

@@ -16,7 +16,7 @@ def test_installed_command_runs_the_papers_method(tmp_path, data, route):
     def run(*words):
         return subprocess.run(words, cwd=tmp_path, check=True, stdout=subprocess.PIPE).stdout
 
-    url = f"git+{ROOT.as_uri()}"
+    url = f"git+{ROOT.as_uri()}".replace("///", "//localhost/")  # older pips want a host
     if route == "wheel":
         run("git", "clone", "--quiet", ROOT, "clone")
         run(sys.executable, "-m", "build", "--wheel", "--outdir", ".", "clone")
