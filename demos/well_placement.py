@@ -32,7 +32,7 @@ def main(cells: int = 256, sites: int = 12, out: Path = OUT) -> np.ndarray:
     say(f"best of {len(wells)} places: {places[best].round(3)}, with pressure {needed[best]:.5g}")
     margin = round(sites / 3)
     scan = np.pad(needed.reshape(sites, sites), margin, constant_values=needed.max())
-    panels = {"κ": kappa, "pressure needed, by site": edgems.sample(scan, V.mesh)}
+    panels = {"κ": kappa, "pressure needed (margin not scanned)": edgems.sample(scan, V.mesh)}
     panels["the best well"] = pressures[best]
     edgems.plot.save(file_in(out, "well_placement.png"), panels, log=list(panels)[:2])
     return needed
