@@ -107,7 +107,7 @@ def test_particular_savings(parse, text, request_):
         ("1 2", {"shape": (10**6, 10**6)}, "1,000,000,000 cells"),
         ("# nothing\n", {}, "no numbers"),
         ("", {}, "empty"),
-        (gzip.compress(b"1 2\n" * 999)[:-9], {}, "truncated"),
+        (gzip.compress(b"1 2\n" * 999, mtime=0)[:-9], {}, "truncated"),
         (bytes(range(256)), {}, "no known format"),
     ],
 )
