@@ -11,6 +11,8 @@ gallery fields stand in for them.
 import argparse
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -23,10 +25,13 @@ SIZES = {2: (512, (8, 16, 32, 64)), 3: (64, (8, 16))}
 
 
 def layer_85(path: Path) -> np.ndarray:
-    if path.suffix == ".npy":
-        values = np.load(path).ravel()
-    else:
-        values = np.array(path.read_text().split(), dtype=float)
+    try:
+        if path.suffix == ".npy":
+            values = np.load(path).ravel()
+        else:
+            values = np.array(path.read_text(encoding="utf-8-sig").split(), dtype=float)
+    except (OSError, ValueError) as error:
+        raise SystemExit(f"cannot read {path} as blank-separated numbers: {error}") from None
     if values.size not in (220 * 60, 85 * 220 * 60, 3 * 85 * 220 * 60):
         raise SystemExit(f"{path} has {values.size:,} values: give spe_perm.dat, or its layer 85")
     return values.reshape(-1, 220, 60)[:85][-1]
@@ -34,7 +39,9 @@ def layer_85(path: Path) -> np.ndarray:
 
 def tables(name: str, values: np.ndarray, cells: int, coarse: tuple[int, ...], out: Path) -> None:
     """One `edgems study` for each of the paper's tables."""
-    np.save(field := file_in(out, f"{name}.npy"), values)
+    field = file_in(out, f"{name}.npy")
+    if MPI.COMM_WORLD.rank == 0:  # which is the rank that reads it
+        np.save(field, values)
     every, finest = (",".join(map(str, counts)) for counts in (coarse, coarse[-2:]))
     # In 3-D the paper stops at level 0. Level 1 is for the coarsest grid here.
     levels = "0,1,2" if values.ndim == 2 else "0"
@@ -99,7 +106,8 @@ def main(spe10: Path | None = None, sizes: dict = SIZES, out: Path = OUT / "pape
     else:
         models["model_2_SPE10"] = layer_85(spe10)
     models["model_3_stand-in"] = edgems.gallery.channels_3d()
-    neighbourhood(file_in(out, "neighbourhood.png"))
+    if MPI.COMM_WORLD.rank == 0:
+        neighbourhood(file_in(out, "neighbourhood.png"))
     for name, values in models.items():
         cells, coarse = sizes[values.ndim]
         tables(name, values, cells, coarse, out)

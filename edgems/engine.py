@@ -1,12 +1,12 @@
 """Keeping a formulation in step with the current values of the user's forms."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from edgems.bases import Hierarchical, MsFEM
+from edgems.bases import Hierarchical
 from edgems.bases.protocol import Basis
 from edgems.coarse.boxes import Boxes
 from edgems.coarse.choice import Coarse
@@ -14,7 +14,9 @@ from edgems.coarse.overlay import Overlay
 from edgems.exceptions import InputError
 from edgems.fine.problem import FineProblem
 from edgems.runtime.progress import Clock
+from edgems.runtime.threads import one_thread
 from edgems.skeleton.formulation import SkeletonFormulation
+from edgems.twolevel.basis_matrix import function_counts
 from edgems.twolevel.formulation import Formulation, Settings
 
 
@@ -38,7 +40,7 @@ def choose_basis(basis: Basis | None, dim: int) -> Basis:
 def _choose_formulation(name: str, basis: Basis, overlay: Overlay) -> type[Formulation[Any]]:
     if name not in ("skeleton", "paper"):
         raise InputError(f"unknown formulation {name!r}: use 'skeleton' or 'paper'")
-    oversampled = isinstance(basis, MsFEM) and basis.oversampling > 0
+    oversampled = basis._oversampling > 0
     if name == "skeleton":
         if oversampled:
             raise InputError("oversampled MsFEM is nonconforming: use the formulation 'paper'")
@@ -51,36 +53,52 @@ def _choose_formulation(name: str, basis: Basis, overlay: Overlay) -> type[Formu
     return oversampling.OversampledFormulation
 
 
+class Reuse(NamedTuple):
+    """How many of the coarse cells and of the neighbourhoods were kept."""
+
+    cells: int
+    of_cells: int
+    neighbourhoods: int
+    of_neighbourhoods: int
+
+
 class Engine:
     """Builds the formulation at first need, then redoes what has changed. Collective.
 
     Attributes:
-        rebuilt: How many boxes and neighbourhoods the last `current` had to redo.
         version: Counts the changes of the operator.
+        coarse_dofs: The number of basis functions, once they are built.
+        spectral_gap: The least eigenvalue that a neighbourhood leaves out, if any does.
     """
 
     def __init__(
         self, fine: FineProblem, coarse: Coarse, name: str, settings: Settings, clock: Clock
     ) -> None:
-        self._fine, self._coarse, self._settings, self._clock = fine, coarse, settings, clock
+        self.fine, self.clock, self._coarse, self._settings = fine, clock, coarse, settings
         self.overlay = Overlay(fine.space, coarse)
         self._kind = _choose_formulation(name, settings.basis, self.overlay)
         settings.basis._size(fine.space.dim, self._kind.local_problem.load_functions)
         self.method: Formulation[Any] | None = None
         # Cleared only once an update is through, so one that fails leaves nothing stale.
         self._dirty = np.ones(fine.elements.count, dtype=bool)
-        self.rebuilt, self.version = (0, 0), 0
+        self._rebuilt = np.zeros(0, dtype=bool)
+        self.version = 0
+        self.coarse_dofs: int | None = None
+        self.spectral_gap: float | None = None
 
     def current(self) -> Formulation[Any]:
         """The formulation for the values of this moment."""
-        fine = self._fine
-        with self._clock("layout"):
+        with one_thread():
+            return self._current()
+
+    def _current(self) -> Formulation[Any]:
+        fine = self.fine
+        with self.clock("layout"):
             fine.follow_mesh()
             if self.overlay.space is not fine.space:
                 self.method = None
                 self.overlay = Overlay(fine.space, self._coarse)
             self._dirty |= fine.elements.refresh()
-            self.rebuilt = 0, 0
             if self.method and not fine.comm.allreduce(self._dirty.any(), op=MPI.LOR):
                 return self.method
             fine.settle_constants()
@@ -91,8 +109,22 @@ class Engine:
             if self.method is None:
                 self._dirty[:] = True
                 boxes = Boxes(self.overlay, fine.fixed)
-                self.method = self._kind(fine, boxes, self._settings, self._clock)
+                self.method = self._kind(fine, boxes, self._settings, self.clock)
+                self._rebuilt = np.zeros(len(boxes.owner), dtype=bool)
         self.version += 1
-        self.rebuilt = self.method.update(self._dirty)
+        self._rebuilt |= self.method.update(self._dirty)
         self._dirty[:] = False
+        self.coarse_dofs = int(function_counts(self.method).sum())
+        left_out = [n.eigenvalue for n in self.method.neighbourhoods if n.eigenvalue is not None]
+        gap = fine.comm.allreduce(min(left_out, default=np.inf), op=MPI.MIN)
+        self.spectral_gap = gap if gap < np.inf else None
         return self.method
+
+    def reuse(self) -> Reuse:
+        """What has been kept, and not built again, since the last call."""
+        assert self.method is not None
+        cover, rebuilt = self.method.cover, self._rebuilt
+        self._rebuilt = np.zeros_like(rebuilt)
+        cells, vertices = cover.boxes.owner >= 0, cover.boxes.vertex_owner >= 0
+        masks = cells & ~rebuilt, cells, vertices & ~cover.vertices_touching(rebuilt), vertices
+        return Reuse(*(int(mask.sum()) for mask in masks))

@@ -5,7 +5,8 @@ A seed fixes a field as a function on the unit box; ``cells`` only sets the reso
 
 import numpy as np
 
-from edgems.exceptions import InputError, whole_number
+from edgems.checks import whole_number
+from edgems.exceptions import InputError
 
 __all__ = ["channels_2d", "channels_3d", "lognormal", "periodic"]
 
@@ -15,9 +16,8 @@ def _axes(cells: int, dim: int, contrast: float) -> list[np.ndarray]:
     cells = whole_number("cells", cells, 1, 16384 if dim == 2 else 640)
     if not 0 < contrast < np.inf:
         raise InputError(f"the contrast must be positive and finite, not {contrast!r}")
-    return list(np.meshgrid(*[(np.arange(cells) + 0.5) / cells] * dim, indexing="ij", sparse=True))[
-        ::-1
-    ]
+    midpoints = (np.arange(cells) + 0.5) / cells
+    return list(np.meshgrid(*[midpoints] * dim, indexing="ij", sparse=True))[::-1]
 
 
 def channels_2d(cells: int = 512, *, contrast: float = 1e4, seed: int = 0) -> np.ndarray:

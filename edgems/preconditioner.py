@@ -16,8 +16,7 @@ class Preconditioner:
         self._engine = engine
 
     def setUp(self, pc: PETSc.PC) -> None:
-        with one_thread():
-            self._method = self._engine.current()
+        self._method = self._engine.current()
         diagonal = pc.getOperators()[1].getDiagonal()
         # Whatever the user's matrix has on its Dirichlet rows, they are solved exactly.
         self._scale = np.ones(diagonal.local_size)

@@ -2,46 +2,40 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from numbers import Real
 from typing import Any
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from edgems import summary
+from edgems import answer, summary
 from edgems.bases.protocol import Basis
+from edgems.checks import check_rtol, whole_number
 from edgems.coarse.choice import Coarse
 from edgems.coarse.grid import CoarseGrid
 from edgems.engine import Engine, choose_basis
-from edgems.exceptions import ConvergenceWarning, InputError, whole_number
-from edgems.fine import loads, reference
+from edgems.exceptions import ConvergenceWarning, InputError
+from edgems.fine import cells, loads, reference
 from edgems.fine.problem import FineProblem
 from edgems.fine.reference import Errors
 from edgems.preconditioner import Preconditioner
-from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import one_thread
+from edgems.text import table
 from edgems.twolevel import basis_matrix, fluxes
 from edgems.twolevel.formulation import Formulation, Settings
-
-_BLOCK = 32  # loads solved at once: enough for dgemm, few enough to stay in cache
-
-
-def check_rtol(rtol: object) -> None:
-    if rtol is not None and not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
-        raise InputError(f"rtol must lie between 0 and 1, not {rtol!r}")
 
 
 class MultiscaleProblem:
     """a(u, v) = L(v), solved by an edge multiscale method. It reads like ``LinearProblem``.
 
-    The constructor and all methods are collective over the mesh's communicator. Attributes are
-    not, and are the same on every rank. The work starts at the first `solve`.
+    The constructor and all methods are collective over the mesh's communicator. Properties are
+    not; they are read-only, and but for `seconds` the same on every rank. The work starts at the
+    first `solve`, and until then those that describe an answer are None.
 
     Args:
         a: A symmetric positive bilinear form on a scalar degree-1 Lagrange space.
@@ -58,18 +52,6 @@ class MultiscaleProblem:
         petsc_options_prefix: That KSP's prefix in PETSc's options database.
         form_compiler_options: As in dolfinx.
         jit_options: As in dolfinx. By default kernels are compiled for this processor.
-
-    Attributes:
-        basis: The basis in use.
-        formulation: Its formulation.
-        fine_dofs: The size of the fine space, Dirichlet dofs included.
-        coarse_dofs: The number of basis functions. This and the rest are None until a solve.
-        estimate: The estimated relative energy error of the last answer. It is not a bound.
-        energy: a(u, u) for the last answer.
-        iterations: The steps that it took; 0 for a one-shot solve.
-        converged: False if it stopped short of ``rtol``.
-        spectral_gap: The paper's Λ: the least Steklov eigenvalue that any neighbourhood leaves
-            out. None for other bases, or if none is left out.
 
     Raises:
         InputError: Here or in a solve, on every rank, for what edgems cannot solve.
@@ -90,31 +72,71 @@ class MultiscaleProblem:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
-        self._clock = Clock()
-        with self._clock("layout"):
+        clock = Clock()
+        with clock("layout"):
             conditions = bcs if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
             fine = FineProblem(a, list(conditions), form_compiler_options, jit_options)
             if u is not None and getattr(u, "function_space", None) != fine.V:
                 raise InputError("u must be a Function in the space of a")
             self._fine, self._into = fine, u
-            self.basis, self.formulation = choose_basis(basis, fine.space.dim), formulation
-            settings = Settings(self.basis, petsc_options_prefix, dict(petsc_options or {}))
-            self._engine = Engine(fine, coarse, formulation, settings, self._clock)
-            self._load = loads.Load(fine, L, split=formulation == "paper")
-        self.fine_dofs: int = fine.space.size
-        self.coarse_dofs: int | None = None
-        self.estimate: float | None = None
-        self.energy: float | None = None
-        self.iterations: int | None = None
-        self.converged: bool | None = None
-        self.spectral_gap: float | None = None
-        self._counted = 0
-        self._last: summary.Answer | None = None
+            self._basis, self._formulation = choose_basis(basis, fine.space.dim), formulation
+            settings = Settings(self._basis, petsc_options_prefix, dict(petsc_options or {}))
+            self._engine = Engine(fine, coarse, formulation, settings, clock)
+            self._load = loads.Load(fine, L, split=formulation == "paper", remember=True)
+        self._last: answer.Answer | None = None
+
+    @property
+    def basis(self) -> Basis:
+        """The basis in use."""
+        return self._basis
+
+    @property
+    def formulation(self) -> str:
+        """``"skeleton"`` or ``"paper"``."""
+        return self._formulation
 
     @property
     def coarse(self) -> CoarseGrid:
         """The coarse grid in use. Lines too close together for the mesh have been dropped."""
         return self._engine.overlay.grid
+
+    @property
+    def fine_dofs(self) -> int:
+        """The size of the fine space, Dirichlet dofs included."""
+        return self._fine.space.size
+
+    @property
+    def coarse_dofs(self) -> int | None:
+        """The number of basis functions."""
+        return self._engine.coarse_dofs
+
+    @property
+    def spectral_gap(self) -> float | None:
+        """The paper's Λ: the least Steklov eigenvalue that any neighbourhood leaves out.
+
+        None for other bases, or if none is left out.
+        """
+        return self._engine.spectral_gap
+
+    @property
+    def estimate(self) -> float | None:
+        """The estimated relative energy error of the last answer. It is not a bound."""
+        return self._last.estimate if self._last else None
+
+    @property
+    def energy(self) -> float | None:
+        """a(u, u) for the last answer."""
+        return self._last.energy if self._last else None
+
+    @property
+    def iterations(self) -> int | None:
+        """The steps that the last answer took; 0 for a one-shot solve."""
+        return self._last.iterations if self._last else None
+
+    @property
+    def converged(self) -> bool | None:
+        """False if the last answer stopped short of ``rtol``."""
+        return self._last.converged if self._last else None
 
     @property
     def seconds(self) -> dict[str, float]:
@@ -152,10 +174,7 @@ class MultiscaleProblem:
         if isinstance(Ls, ufl.Form) or not isinstance(Ls, Iterable):
             raise InputError("solve_many takes a list of loads")
         many = [loads.Load(self._fine, L, split=self.formulation == "paper") for L in Ls]
-        need = 8 * self._fine.halo.size * (len(many) + 3 * min(len(many), _BLOCK))
-        memory.require(
-            self._fine.comm, need, f"solving {len(many):,} loads", "pass fewer at a time"
-        )
+        answer.require_memory(self._fine, len(many))
         return self._solve(many, rtol, max_iterations, None) if many else []
 
     def _solve(
@@ -163,61 +182,24 @@ class MultiscaleProblem:
     ) -> list[fem.Function]:
         check_rtol(rtol)
         limit = whole_number("max_iterations", limit, 1, 10**6)
-        fine, solutions, estimates, steps = self._fine, [], [], 0
-        self._last = self.estimate = self.energy = self.iterations = self.converged = None
-        method = self._current()
-        with one_thread(), self._clock("solve"):
-            values = fine.boundary_values()
-            room = np.empty((fine.halo.owned, min(len(many), _BLOCK)), order="F")
-            for start in range(0, len(many), _BLOCK):
-                vectors, boundary = loads.assemble(fine, many[start : start + _BLOCK], room)
-                last_load = vectors[:, -1].copy()
-                u, report = method.solve(vectors, boundary, values, rtol, limit)
-                if not np.isfinite([report.energy, report.estimate]).all():
-                    raise InputError("the solution overflows: scale κ, the load or the domain")
-                fine.normalise(u)
-                solutions += [fine.function(column, into) for column in u.T]
-                estimates.append(report.estimate.max())
-                steps = max(steps, report.iterations)
-        self.estimate, self.energy = float(max(estimates)), float(report.energy[-1])
-        self.iterations, self.converged = steps, rtol is None or self.estimate <= rtol
-        self._last = summary.Answer(
-            u[:, -1].copy(), last_load, report.shares[:, -1], self._engine.rebuilt,
-            self._engine.version, self._clock.seconds,
-        )  # fmt: skip
-        self._clock.seconds = {}
-        if not self.converged:
-            cause = f"the limit of {limit} steps" if steps >= limit else "rounding"
-            cure = "raise the level or max_iterations" if steps >= limit else "ask for less"
-            message = (
-                f"{cause} stopped the iteration at an estimated error of {self.estimate:.1e}, "
-                f"short of rtol = {rtol:g}: {cure}"
-            )
+        self._last = None
+        solutions, self._last = answer.solve(self._engine, many, rtol, limit, into)
+        if not self._last.converged:
+            message = answer.shortfall(self._last, rtol, limit)
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return solutions
 
-    def _current(self) -> Formulation[Any]:
-        with one_thread():
-            method = self._engine.current()
-        if self._counted != self._engine.version:
-            self._counted = self._engine.version
-            self.coarse_dofs = int(basis_matrix.function_counts(method).sum())
-            left_out = [n.eigenvalue for n in method.neighbourhoods if n.eigenvalue is not None]
-            gap = self._fine.comm.allreduce(min(left_out, default=np.inf), op=MPI.MIN)
-            self.spectral_gap = gap if gap < np.inf else None
-        return method
-
-    def _answer(self) -> tuple[Formulation[Any], summary.Answer]:
+    def _answer(self) -> tuple[Formulation[Any], answer.Answer]:
         if self._last is None:
             raise InputError("there is no answer yet: call solve() first")
-        method = self._current()
+        method = self._engine.current()
         if self._last.version != self._engine.version:
             raise InputError("a has changed since the last answer: call solve() again")
         return method, self._last
 
     def reference(self) -> fem.Function:
         """The fine solution u_h for the current values, by MUMPS or, if large and 3-D, GAMG."""
-        self._current()
+        self._engine.current()
         return self._reference(loads.assemble(self._fine, [self._load])[0][:, 0])
 
     def _reference(self, load: np.ndarray, values: np.ndarray | None = None) -> fem.Function:
@@ -254,7 +236,7 @@ class MultiscaleProblem:
         shares[method.cover.vertices] = last.shares
         shares = allreduce(self._fine.comm, shares)
         nearest = self._engine.overlay.nearest_vertices()
-        return self._fine.on_cells(shares[nearest] / (shares.sum() or 1.0), "error share")
+        return cells.function(self._fine, shares[nearest] / (shares.sum() or 1.0), "error share")
 
     def basis_function(self, index: int) -> fem.Function:
         """One of the `coarse_dofs` basis functions, numbered vertex by vertex, x fastest.
@@ -273,12 +255,12 @@ class MultiscaleProblem:
             return basis_matrix.basis_matrix(method)
 
     def _conforming(self) -> Formulation[Any]:
-        if getattr(self.basis, "oversampling", 0):
+        if self._basis._oversampling:
             raise InputError(
                 "oversampled functions jump between coarse cells, so they are not in the space "
                 "of a: use oversampling 0"
             )
-        return self._current()
+        return self._engine.current()
 
     def precondition(self, ksp: PETSc.KSP) -> None:
         """Make the two-level method the preconditioner of ``ksp``. It is symmetric, for CG.
@@ -286,9 +268,10 @@ class MultiscaleProblem:
         The operator of ``ksp`` is to be the matrix of ``a`` with ``bcs``, as dolfinx assembles
         it. When that matrix is assembled again, the preconditioner follows the new values.
         """
-        self._current()
+        self._engine.current()
         ksp.pc.setType(PETSc.PC.Type.PYTHON)
         ksp.pc.setPythonContext(Preconditioner(self._engine))
 
     def __str__(self) -> str:
-        return summary.table(summary.rows(self))
+        method = f"{self._basis}, {self._formulation} formulation"
+        return table(summary.lines(method, self._engine, self._last))

@@ -7,7 +7,7 @@ begin with those of the level below.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edgems.exceptions import whole_number
+from edgems.checks import whole_number
 
 __all__ = ["haar", "hierarchical"]
 

@@ -73,7 +73,7 @@ def answers():
 
 
 def balance():
-    method = diffusion(box(96)).problem(coarse=12)._current()
+    method = diffusion(box(96)).problem(coarse=12)._engine.current()
     mine = len(method.cover.boxes.mine), len(method.neighbourhoods), method.cover.boxes.halo.size
     return comm.allgather(mine)
 

@@ -17,7 +17,7 @@ BASES = edgems.Hierarchical(1), edgems.Haar(1), edgems.Steklov(5), edgems.MsFEM(
 @pytest.mark.parametrize(("n", "cell"), [((22, 17), "quadrilateral"), (9, "hexahedron")])
 def test_partition_of_unity_sums_to_one_and_is_harmonic(n, cell):
     setup = diffusion(box(n, cell))
-    method = setup.problem(coarse=3, formulation="paper")._current()
+    method = setup.problem(coarse=3, formulation="paper")._engine.current()
     chi = partition.partition_of_unity(method.cover, method.condensation)
     total = np.zeros(len(chi))
     for patch in method.neighbourhoods:
@@ -29,7 +29,7 @@ def test_partition_of_unity_sums_to_one_and_is_harmonic(n, cell):
 
 def test_weight_for_unit_kappa():
     """There χ is the bilinear hat, and ∫ Σ|∇χᵢ|² = 8/3 on each coarse cell."""
-    method = diffusion(box(16), [[1.0]]).problem(coarse=4, formulation="paper")._current()
+    method = diffusion(box(16), [[1.0]]).problem(coarse=4, formulation="paper")._engine.current()
     chi = partition.partition_of_unity(method.cover, method.condensation)
     assert partition.weight(method.fine, chi).mean() == pytest.approx(16 * 8 / 3)
 

@@ -56,13 +56,14 @@ STUDY_KEYS = (
 )
 # A module may import from its own line or from those above it.
 LAYERS = [
-    "exceptions",
+    "exceptions text",
+    "checks",
     "runtime linalg wavelets gallery",
     "bases fine sampling",
     "coarse",
     "twolevel",
     "skeleton paper",
-    "engine preconditioner summary",
+    "engine answer preconditioner summary",
     "problem",
     "io",
     "plot cli __main__ __init__",
@@ -90,6 +91,13 @@ def test_names():
     assert problem.errors()._fields == ("energy", "l2")
     assert issubclass(edgems.InputError, ValueError)
     assert issubclass(edgems.ConvergenceWarning, RuntimeWarning)
+
+
+@pytest.mark.parametrize("name", ATTRIBUTES.split())
+def test_attributes_are_read_only(name):
+    """Setting one would change nothing, in silence."""
+    with pytest.raises(AttributeError):
+        setattr(diffusion(box(4)).problem(), name, None)
 
 
 @pytest.mark.parametrize("command", FLAGS)

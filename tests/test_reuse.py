@@ -1,5 +1,7 @@
 """Solving again: never stale, and only what changed is redone."""
 
+import re
+
 import numpy as np
 import pytest
 import ufl
@@ -51,6 +53,28 @@ def test_only_what_changed_is_factorised(monkeypatch, formulation):
     problem.solve()
     assert len(calls) == 1 + 4 * (1 if formulation == "skeleton" else 2)
     assert "63 of 64 coarse cells and 77 of 81 neighbourhoods" in str(problem)
+
+
+def test_the_load_is_assembled_only_when_it_has_changed(monkeypatch):
+    setup = diffusion(box(16))
+    problem = setup.problem(coarse=4)
+    problem.solve()
+    calls, assemble = [], fem.assemble_vector
+    monkeypatch.setattr(fem, "assemble_vector", lambda *args: calls.append(assemble(*args)))
+    setup.kappa.x.array[0] *= 2
+    once = problem.solve()
+    assert not calls
+    setup.L.constants()[0].value *= 3
+    assert np.allclose(problem.solve().x.array, 3 * once.x.array, rtol=1e-9, atol=0)
+    assert len(calls) == 1
+
+
+def test_the_summary_counts_what_an_earlier_call_rebuilt():
+    setup = diffusion(box(32))
+    problem = setup.problem(coarse=8)
+    problem.reference()
+    problem.solve()
+    assert re.search("reused +nothing", str(problem))
 
 
 def test_a_constant_on_a_subdomain_rebuilds_only_its_cells():

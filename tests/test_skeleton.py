@@ -132,5 +132,5 @@ def test_petsc_options_steer_the_coarse_solve(options):
     make = partial(setup.problem, coarse=4, basis=edgems.Hierarchical(1))
     steered = make(petsc_options=options)
     assert distance(setup.a, steered.solve(), make().solve()) < 1e-6
-    assert steered._current().galerkin.solver.ksp.pc.getType() == options["pc_type"]
+    assert steered._engine.current().galerkin.solver.ksp.pc.getType() == options["pc_type"]
     assert distance(setup.a, steered.solve_many([setup.L] * 2)[1], make().solve()) < 1e-6

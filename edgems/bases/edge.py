@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from edgems.bases.protocol import Basis, LocalProblem
-from edgems.exceptions import whole_number
+from edgems.checks import whole_number
 
 # Some thousands of traces a neighbourhood: far past where the fine solution is reached.
 _MOST_LEVELS = {2: 10, 3: 5}

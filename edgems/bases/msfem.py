@@ -31,6 +31,10 @@ class MsFEM(Basis):
                 f"K + n), not {self.oversampling!r}"
             )
 
+    @property
+    def _oversampling(self) -> float:
+        return self.oversampling
+
     def _size(self, dim: int, load_functions: int) -> int:
         return 1
 

@@ -1,7 +1,7 @@
 """What a basis may ask of a neighbourhood ω, and what a formulation asks of a basis."""
 
 from abc import ABC, abstractmethod
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -34,6 +34,13 @@ class LocalProblem(Protocol):
 
 class Basis(ABC):
     """A recipe for the functions of a neighbourhood, before they are multiplied by χ."""
+
+    _spectral: ClassVar[bool] = False  # whether it calls `LocalProblem.steklov`
+
+    @property
+    def _oversampling(self) -> float:
+        """Above zero, the functions jump between coarse cells."""
+        return 0.0
 
     @abstractmethod
     def _size(self, dim: int, load_functions: int) -> int:

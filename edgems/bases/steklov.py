@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgems.bases.protocol import Basis, LocalProblem
-from edgems.exceptions import InputError, whole_number
+from edgems.checks import whole_number
+from edgems.exceptions import InputError
 
 _SPARE = 4  # modes past the cut: they give Λ, and complete a multiple eigenvalue
 
@@ -26,6 +27,7 @@ class Steklov(Basis):
 
     modes: int = 10
     weighted: bool | None = None
+    _spectral = True
 
     def __post_init__(self) -> None:
         whole_number("the number of modes", self.modes, 1, 2000)

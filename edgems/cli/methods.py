@@ -5,6 +5,7 @@ from typing import Any
 
 from edgems.bases import Haar, Hierarchical, MsFEM, Steklov
 from edgems.bases.protocol import Basis
+from edgems.engine import default_level
 from edgems.exceptions import InputError
 
 SIZE_FLAG = {"hierarchical": "level", "haar": "level", "steklov": "modes", "msfem": "oversampling"}
@@ -20,6 +21,12 @@ def basis_names(arguments: Namespace, named: list[str] | None) -> list[str]:
     if arguments.weighted is not None and "steklov" not in names:
         raise InputError("--weighted applies to the basis steklov only: leave it out")
     return names
+
+
+def default_size(flag: str, dim: int) -> float:
+    if flag == "level":
+        return default_level(dim)
+    return Steklov.modes if flag == "modes" else MsFEM.oversampling
 
 
 def make_basis(name: str, size: Any, weighted: bool | None) -> Basis:

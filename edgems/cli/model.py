@@ -8,18 +8,18 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from edgems import gallery
+from edgems.cli.conditions import Condition, dirichlet, whole_boundary
 from edgems.exceptions import InputError
 from edgems.fine.space import FineSpace
 from edgems.io import groups, layout, meshing
-from edgems.io.field import Field, Request, times
+from edgems.io.field import Field, Request
 from edgems.io.mesh_file import MeshFile
 from edgems.io.read import read
 from edgems.runtime.parallel import allreduce, on_root, together
-
-SIDES = "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"
+from edgems.text import times
 
 
 @dataclass
@@ -28,14 +28,14 @@ class Model:
 
     a: ufl.Form
     L: ufl.Form
-    conditions: dict[str, tuple[float, fem.DirichletBC]]
+    conditions: dict[str, Condition]
     kappa: fem.Function
     space: FineSpace
     summary: list[tuple[str, str]]
 
     @property
     def bcs(self) -> list[fem.DirichletBC]:
-        return [bc for _, bc in self.conditions.values()]
+        return [condition.bc for condition in self.conditions.values()]
 
 
 def load(arguments: Namespace, comm: MPI.Comm) -> Model:
@@ -56,25 +56,12 @@ def load(arguments: Namespace, comm: MPI.Comm) -> Model:
     domain = kappa.function_space.mesh
     V = fem.functionspace(domain, ("Lagrange", 1))
     space = FineSpace(V)
-    sides = SIDES[: 2 * domain.geometry.dim]
-    given = arguments.dirichlet or [(name, 0.0) for name in (sides if is_box else ["boundary"])]
-    conditions = {}
-    fixed = np.zeros(space.halo.size, dtype=bool)
-    for name, value in given:
-        dofs = _dofs(space, name, points.get(name), sides, others)
-        conditions[name] = value, fem.dirichletbc(value, dofs.astype(np.int32), V)
-        fixed[dofs] = True
-    if comm.allreduce(fixed.all(), op=MPI.LAND):
-        raise InputError(
-            "every dof lies on the Dirichlet boundary, as the mesh is one cell thick: name some "
-            "sides with --dirichlet, or give more --cells (two counts make a thin field 2-D)"
-        )
+    given = arguments.dirichlet or [(name, 0.0) for name in whole_boundary(space, is_box)]
+    conditions = dirichlet(space, given, points, others)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     flux = ufl.elem_mult(kappa, ufl.grad(u)) if kappa.ufl_shape else kappa * ufl.grad(u)
-    a, L = (
-        ufl.inner(flux, ufl.grad(v)) * ufl.dx,
-        fem.Constant(domain, arguments.source) * v * ufl.dx,
-    )
+    a = ufl.inner(flux, ufl.grad(v)) * ufl.dx
+    L = fem.Constant(domain, arguments.source) * v * ufl.dx
     return Model(a, L, conditions, kappa, space, _describe(arguments.input, notes, space, kappa))
 
 
@@ -116,32 +103,6 @@ def _groups(
         notes.append(f"{left_out:,} zero-permeability cells left out")
     points = {name: groups.group_points(file, name) for name, _ in arguments.dirichlet}
     return kappa, notes, f", or a group: {groups.listed(file.groups)}", points
-
-
-def _dofs(
-    space: FineSpace, name: str, points: np.ndarray | None, sides: tuple[str, ...], others: str
-) -> np.ndarray:
-    V, domain = space.V, space.V.mesh
-    if points is not None:
-        nodes = domain.geometry.dofmaps[0][:, : V.dofmap.list.shape[1]]
-        dofs = np.unique(
-            V.dofmap.list[np.isin(domain.geometry.input_global_indices, points)[nodes]]
-        )
-    elif name == "boundary":
-        dim = domain.topology.dim
-        domain.topology.create_connectivity(dim - 1, dim)
-        dofs = fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(domain.topology))
-    elif name.lower() in sides[: 2 * space.dim]:
-        axis, upper = divmod(sides.index(name.lower()), 2)
-        distance = np.abs(space.x[:, axis] - (space.upper if upper else space.lower)[axis])
-        dofs = np.flatnonzero(distance <= 1e-9 * (space.upper - space.lower)[axis])
-    else:
-        raise InputError(
-            f"--dirichlet: unknown side {name!r}: use {', '.join(sides)}, boundary{others}"
-        )
-    if not space.comm.allreduce(len(dofs)):
-        raise InputError(f"--dirichlet: the group {name!r} does not touch the cells of the mesh")
-    return dofs
 
 
 def _describe(

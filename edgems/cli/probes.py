@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx import fem, geometry
 
 from edgems.exceptions import InputError
-from edgems.fine.positivity import describe
 from edgems.fine.space import FineSpace
+from edgems.text import describe
 
 
 class Probes:
@@ -34,7 +34,7 @@ class Probes:
             cells = cells[np.argsort(gaps)[:1]] if min(gaps, default=1.0) < 1e-6 else cells[:0]
             if not self._comm.allreduce(len(cells)):
                 raise InputError(
-                    f"--probe {describe(np.array(given))} lies outside the mesh, which runs from "
+                    f"--probe {describe(given)} lies outside the mesh, which runs from "
                     f"{describe(space.lower)} to {describe(space.upper)}, or in a hole of it"
                 )
             self._found.append((point, cells))

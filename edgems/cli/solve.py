@@ -3,27 +3,29 @@
 import json
 import sys
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 
-from edgems import summary
 from edgems.bases.protocol import Basis
+from edgems.checks import check_rtol
 from edgems.cli import methods
-from edgems.cli.model import SIDES, Model, load
+from edgems.cli.darcy import effective_permeability
+from edgems.cli.model import Model, load
 from edgems.cli.probes import Probes
-from edgems.engine import default_level
 from edgems.exceptions import InputError
-from edgems.fine.positivity import describe
 from edgems.io import paraview
 from edgems.io.canvas import Canvas
-from edgems.problem import MultiscaleProblem, check_rtol
+from edgems.problem import MultiscaleProblem
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
+from edgems.text import describe, percent, table
+
+_PROPERTIES = (
+    "fine_dofs", "coarse_dofs", "energy", "estimate", "iterations", "converged", "spectral_gap",
+)  # fmt: skip
 
 
 def run(arguments: Namespace, comm: MPI.Comm) -> None:
@@ -42,28 +44,21 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
     )
     u = problem.solve(rtol=arguments.rtol)
     clock.seconds |= problem.seconds
-    keys = (
-        "fine_dofs",
-        "coarse_dofs",
-        "energy",
-        "estimate",
-        "iterations",
-        "converged",
-        "spectral_gap",
-    )
-    result: dict[str, Any] = {key: getattr(problem, key) for key in keys}
+    result: dict[str, Any] = {key: getattr(problem, key) for key in _PROPERTIES}
     result |= {"coarse": list(problem.coarse.shape), "probes": probes.values(u)}
     with clock("outflows"):
-        result["outflows"] = dict(zip(model.conditions, problem.outflows(), strict=True))
-    result["effective_permeability"] = _permeability(model, arguments.source, result["outflows"])
+        outflows = problem.outflows()
+    result["outflows"] = dict(zip(model.conditions, outflows, strict=True))
+    permeability = None if arguments.source else effective_permeability(model, outflows)
+    result["effective_permeability"] = permeability
     u_h = None
     if arguments.reference:
         with clock("reference"):
             u_h = problem.reference()
             result["error_energy"], result["error_l2"] = problem.errors(u_h)
     if comm.rank == 0:
-        lines = [*model.summary, *summary.rows(problem), *_lines(result, arguments.probe)]
-        print(summary.table(lines), file=sys.stderr if arguments.json else sys.stdout, flush=True)
+        tables = table(model.summary), problem, table(_lines(result, arguments.probe))
+        print(*tables, sep="\n", file=sys.stderr if arguments.json else sys.stdout, flush=True)
     with clock("output"):
         if arguments.output:
             paraview.write(arguments.output, u, model.kappa)
@@ -78,9 +73,7 @@ def _check(arguments: Namespace) -> None:
     _basis(arguments, 2)
     check_rtol(arguments.rtol)
     if arguments.output:
-        paraview.check_name(arguments.output)
-        if arguments.output.resolve() == Path(arguments.input).resolve():
-            raise InputError(f"--output would overwrite the input {arguments.input}: rename it")
+        paraview.check_name(arguments.output, arguments.input)
 
 
 def _basis(arguments: Namespace, dim: int) -> Basis:
@@ -89,28 +82,9 @@ def _basis(arguments: Namespace, dim: int) -> Basis:
         raise InputError("--level, --modes and --oversampling are for different bases: give one")
     flag = methods.SIZE_FLAG[name]
     size = getattr(arguments, flag)
-    default = {"level": default_level(dim), "modes": 10, "oversampling": 0.0}[flag]
-    return methods.make_basis(name, default if size is None else size, arguments.weighted)
-
-
-def _permeability(model: Model, source: float, outflows: dict[str, float]) -> float | None:
-    """Darcy's law, Q = k A Δp / L, if the conditions are a pressure drop across the box."""
-    if source != 0 or len(outflows) != 2:
-        return None
-    space, extent = model.space, model.space.upper - model.space.lower
-    (first, (p, _)), (_, (q, _)) = model.conditions.items()
-    sides = set()
-    for bc in model.bcs:
-        x = space.x[bc.dof_indices()[0]]
-        for side in range(2 * space.dim):
-            axis, end = side // 2, (space.lower, space.upper)[side % 2]
-            on_side = (np.abs(x[:, axis] - end[axis]) <= 1e-9 * extent[axis]).all()
-            if space.comm.allreduce(on_side, op=MPI.LAND):
-                sides.add(SIDES[side])
-    for axis in range(space.dim):
-        if p != q and sides == set(SIDES[2 * axis : 2 * axis + 2]):
-            return float(outflows[first] / (q - p) * extent[axis] ** 2 / extent.prod())
-    return None
+    if size is None:
+        size = methods.default_size(flag, dim)
+    return methods.make_basis(name, size, arguments.weighted)
 
 
 def _lines(result: dict[str, Any], points: list[tuple[float, ...]]) -> list[tuple[str, str]]:
@@ -118,9 +92,9 @@ def _lines(result: dict[str, Any], points: list[tuple[float, ...]]) -> list[tupl
     if result["effective_permeability"] is not None:
         lines.append(("effective κ", f"{result['effective_permeability']:.7g}"))
     for point, value in zip(points, result["probes"], strict=True):
-        lines.append((f"u{describe(np.array(point))}", f"{value:.8g}"))
+        lines.append((f"u{describe(point)}", f"{value:.8g}"))
     if "error_energy" in result:
-        energy, l2 = (summary.percent(result[key]) for key in ("error_energy", "error_l2"))
+        energy, l2 = (percent(result[key]) for key in ("error_energy", "error_l2"))
         lines.append(("true error", f"{energy} in energy, {l2} in weighted L²"))
     return lines
 
@@ -139,7 +113,7 @@ def _plot(
         error = panels["error against the fine solution"] = u.copy()
         error.x.array[:] -= u_h.x.array
     panels["share of the estimated error"] = problem.error_shares()
-    if problem.coarse_dofs and not getattr(problem.basis, "oversampling", 0):
+    if problem.coarse_dofs and not problem.basis._oversampling:
         index = problem.coarse_dofs // 2
         panels[f"basis function {index}"] = problem.basis_function(index)
     canvas.draw(panels, [title], problem.coarse)

@@ -13,7 +13,6 @@ from edgems.bases.protocol import Basis
 from edgems.cli import convergence, methods, tables
 from edgems.cli.model import Model, load
 from edgems.engine import default_level
-from edgems.exceptions import InputError
 from edgems.io.output import check_target, staged
 from edgems.problem import MultiscaleProblem
 from edgems.runtime.parallel import on_root
@@ -73,9 +72,7 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
 def _check(arguments: Namespace) -> None:
     _cases(arguments, 2)
     for path in arguments.output:
-        check_target(path, list(tables.FORMATS))
-        if path.resolve() == Path(arguments.input).resolve():
-            raise InputError(f"--output would overwrite the input {path}: rename it")
+        check_target(path, list(tables.FORMATS), arguments.input)
     if arguments.plot:
         check_target(arguments.plot, convergence.SUFFIXES)
 

@@ -8,11 +8,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from edgems.checks import whole_number
 from edgems.coarse.grid import CoarseGrid
-from edgems.exceptions import InputError, whole_number
+from edgems.exceptions import InputError
 from edgems.fine.space import FineSpace
 from edgems.linalg.native import kernel
 from edgems.runtime.parallel import allreduce
+from edgems.text import times
 
 type Coarse = int | Sequence[int] | CoarseGrid | None
 
@@ -53,9 +55,9 @@ def choose_lines(coarse: Coarse, space: FineSpace, cells: Survey) -> list[np.nda
     counts = _default(space, cells, most) if coarse is None else _counts(coarse, space.dim)
     too_many = cells.lines is None and math.prod(counts) > space.cells
     if too_many or any(n > limit for n, limit in zip(counts, most, strict=True)):
-        fine = " × ".join(map(str, most)) if cells.lines is not None else f"{space.cells:,}"
+        fine = times(most) if cells.lines is not None else f"{space.cells:,}"
         raise InputError(
-            f"the coarse grid ({' × '.join(map(str, counts))} cells) is finer than the mesh "
+            f"the coarse grid ({times(counts)} cells) is finer than the mesh "
             f"({fine} cells): ask for fewer coarse cells, or refine the mesh"
         )
     if isinstance(coarse, CoarseGrid):

@@ -19,6 +19,7 @@ from edgems.linalg.vectors import dot
 from edgems.runtime.memory import arena
 from edgems.runtime.parallel import together
 from edgems.runtime.progress import track
+from edgems.text import describe
 
 SINGULAR = (
     "a is singular or indefinite to working precision near {}: keep the contrast of κ below "
@@ -52,7 +53,9 @@ class Condensation:
             number: frontal.Factor(box.plan, storage)
             for (number, box), storage in zip(boxes.mine.items(), panels, strict=True)
         }
-        self.schur = {b: s.reshape(n, n) for b, s, n in zip(boxes.mine, squares, widths)}  # noqa: B905
+        self.schur = {
+            box: S.reshape(n, n) for box, S, n in zip(boxes.mine, squares, widths, strict=True)
+        }
         self._holds: dict[int, bool] = {}
         self._work: tuple[int, list[np.ndarray]] | None = None
         self.shift_invariant = False
@@ -70,15 +73,13 @@ class Condensation:
         with together(boxes.comm):
             for number in track([b for b in boxes.mine if changed[b]], "coarse cells"):
                 box = boxes.mine[number]
-                matrices, locate = (
-                    matrices_of(box),
-                    partial(corners, boxes.x, boxes.dofmap, box.cells),
-                )
+                matrices = matrices_of(box)
+                locate = partial(corners, boxes.x, boxes.dofmap, box.cells)
                 self._holds[number] = bool(positivity.check(matrices, locate).any())
                 try:
                     self._factors[number].factorise(matrices, self.schur[number])
                 except frontal.NotPositive:
-                    raise InputError(SINGULAR.format(positivity.describe(locate(0)[0]))) from None
+                    raise InputError(SINGULAR.format(describe(locate(0)[0]))) from None
                 if not self._holds[number]:
                     _zero_row_sums(self.schur[number])
         self.shift_invariant = not boxes.comm.allreduce(any(self._holds.values()), op=MPI.LOR)

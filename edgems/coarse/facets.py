@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from edgems.coarse.cover import Cover
+from edgems.fine import cells
 from edgems.fine.problem import FineProblem
 
 _LINE = np.array([[2, 1], [1, 2]]) / 6
@@ -31,7 +32,7 @@ def skeleton_facets(
     """Those of the changed boxes in this rank's neighbourhoods. Collective."""
     boxes = cover.boxes
     table = np.array(basix.topology(fine.V.mesh.basix_cell())[-2])
-    kappa = boxes.with_arrivals(fine.kappa()) if weighted else np.ones(len(boxes.dofmap))
+    kappa = boxes.with_arrivals(cells.kappa(fine)) if weighted else np.ones(len(boxes.dofmap))
     place = np.empty(boxes.halo.size, dtype=np.int32)
     found = {}
     for number, box in boxes.mine.items():
@@ -39,10 +40,10 @@ def skeleton_facets(
             continue
         dofmap = boxes.dofmap.take(box.cells, axis=0)
         on_skeleton = boxes.skeleton.take(dofmap)
-        cells, sides = np.nonzero(np.logical_and.reduce([on_skeleton[:, v] for v in table.T]))
-        dofs = dofmap[cells[:, None], table[sides]]
+        some, sides = np.nonzero(np.logical_and.reduce([on_skeleton[:, v] for v in table.T]))
+        dofs = dofmap[some[:, None], table[sides]]
         place[box.boundary] = np.arange(-len(box.boundary), 0)
-        found[number] = Facets(place[dofs], _measure(boxes.x[dofs]), kappa[box.cells[cells]])
+        found[number] = Facets(place[dofs], _measure(boxes.x[dofs]), kappa[box.cells[some]])
     return cover.share(found)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgems.exceptions import InputError
+from edgems.text import times
 
 
 class CoarseGrid:
@@ -39,7 +40,7 @@ class CoarseGrid:
         self.shape = tuple(len(axis) - 1 for axis in self.lines)
 
     def __repr__(self) -> str:
-        return f"<CoarseGrid of {' × '.join(map(str, self.shape))} cells>"
+        return f"<CoarseGrid of {times(self.shape)} cells>"
 
 
 class Numbering:

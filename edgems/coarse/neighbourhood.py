@@ -1,9 +1,7 @@
 """A neighbourhood ω: its dofs, its hat, and the functions that it adds to the coarse space."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -11,6 +9,7 @@ from scipy.sparse import csr_array
 from edgems.bases.protocol import Basis
 from edgems.coarse.cover import Cover
 from edgems.coarse.facets import Facets, boundary_mass
+from edgems.coarse.sites import Site, arrange
 from edgems.linalg import rows
 from edgems.linalg.native import at, kernel
 from edgems.linalg.orthonormal import independent_columns, orthonormaliser
@@ -18,27 +17,6 @@ from edgems.linalg.orthonormal import independent_columns, orthonormaliser
 # Dependence is judged on nodal values, not in energy: at contrast 1e8 the combinations that
 # matter have 1e-8 of the energy of the functions that they are made from.
 _DEPENDENT = 1e-10
-
-
-class Site(NamedTuple):
-    """Where a neighbourhood lies."""
-
-    vertex: int
-    position: np.ndarray  # of the vertex in the grid
-    boxes: list[int]
-    ends: np.ndarray  # (lower, upper) × axes × (grid line, coordinate)
-
-
-def sites(cover: Cover) -> Iterator[Site]:
-    """Those of this rank's neighbourhoods."""
-    numbering, lines = cover.numbering, cover.boxes.overlay.grid.lines
-    index = numbering.vertex_index(cover.vertices)
-    reach = np.clip(index[:, None] + [[-1], [1]], 0, numbering.box_shape)
-    coordinates = np.stack([axis[reach[..., a]] for a, axis in enumerate(lines)], axis=-1)
-    ends = np.stack([reach, coordinates], axis=-1)
-    around = numbering.boxes_around(cover.vertices).tolist()
-    for i, vertex in enumerate(cover.vertices.tolist()):
-        yield Site(vertex, index[i], [b for b in around[i] if b in cover.box_dofs], ends[i])
 
 
 class Neighbourhood(ABC):
@@ -53,17 +31,14 @@ class Neighbourhood(ABC):
 
     def __init__(self, cover: Cover, site: Site) -> None:
         self.vertex, self.boxes, self._position = site.vertex, site.boxes, site.position
-        lists = [cover.box_dofs[box] for box in site.boxes]
-        self.dofs, self._places, self.inner, self.chi, self.boundary, self.anchored = _arrange(
-            np.concatenate(lists), cover.scratch, cover.x, cover.t, cover.strip, cover.fixed,
-            site.position, site.ends,
-        )  # fmt: skip
+        arranged = arrange(cover, site)
+        self.dofs, self._places, self.inner, self.chi, self.boundary, self.anchored = arranged
         self._cover = cover
         self.inner_dofs = self.dofs[: self.inner]
         self.fixed = cover.fixed.take(self.dofs[self.inner :])
         self.meets_dirichlet = bool(self.fixed.any())
         self.places, start = [], 0  # for each box, its dofs' places in `dofs`
-        for dofs in lists:
+        for dofs in (cover.box_dofs[box] for box in site.boxes):
             self.places.append(self._places[start : start + len(dofs)])
             start += len(dofs)
         self.eigenvalue: float | None = None
@@ -147,53 +122,6 @@ class Neighbourhood(ABC):
         # The lopsided scaling settles ties the same way on every rank.
         points = self._cover.t[boundary] * np.array([1.0, 1.0137, 1.0291])[: len(self._position)]
         return boundary[self.fixed][KDTree(points[self.fixed]).query(points)[1]]
-
-
-@kernel
-def _arrange(
-    ids: np.ndarray,
-    scratch: np.ndarray,
-    x: np.ndarray,
-    t: np.ndarray,
-    strip: np.ndarray,
-    fixed: np.ndarray,
-    position: np.ndarray,
-    ends: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, int, np.ndarray, np.ndarray, bool]:
-    found, places = rows.number(ids, scratch)
-    hats, inside = np.empty(len(found)), np.empty(len(found), np.bool_)
-    inner, anchored = 0, False
-    for i in range(len(found)):
-        dof, hat, within = found[i], 1.0, True
-        for axis in range(x.shape[1]):
-            hat *= max(0.0, 1.0 - abs(t[dof, axis] - position[axis]))
-            within &= abs(strip[dof, axis] - 2 * position[axis] + 1) <= 1
-        hats[i], inside[i] = hat, within and not fixed[dof]
-        anchored |= fixed[dof] and hat > 0.0
-        inner += inside[i]
-    dofs, moved = np.empty(len(found), np.int32), np.empty(len(found), np.int32)
-    chi, boundary = np.empty(inner), np.empty((len(found) - inner, x.shape[1]))
-    next_inner, next_outer = 0, inner
-    for i in range(len(found)):
-        dof = found[i]
-        moved[i] = next_inner if inside[i] else next_outer
-        dofs[moved[i]] = dof
-        if inside[i]:
-            chi[next_inner] = hats[i]
-            next_inner += 1
-            continue
-        for axis in range(x.shape[1]):
-            s = (x[dof, axis] - ends[0, axis, 1]) / (ends[1, axis, 1] - ends[0, axis, 1])
-            if t[dof, axis] <= ends[0, axis, 0] or s < 0.0:
-                s = 0.0
-            if t[dof, axis] >= ends[1, axis, 0] or s > 1.0:
-                s = 1.0
-            # Rounded, so that congruent neighbourhoods can share their traces.
-            boundary[next_outer - inner, axis] = np.rint(s * 2.0**40) / 2.0**40
-        next_outer += 1
-    for i in range(len(places)):
-        places[i] = moved[places[i]]
-    return dofs, places, inner, chi, boundary, anchored
 
 
 @kernel

@@ -23,7 +23,7 @@ class Overlay:
 
     def __init__(self, space: FineSpace, coarse: Coarse) -> None:
         cells = survey(space)
-        self.space, self.fine_lines, self.cell_width = space, cells.lines, cells.mean_width
+        self.space, self.fine_lines = space, cells.lines
         lines = choose_lines(coarse, space, cells)
         self.box = np.zeros(len(space.dofmap), dtype=np.int64)
         self.strip = np.empty((space.halo.owned, space.dim), dtype=np.int32)

@@ -1,8 +1,9 @@
 """Loads as the user gives them: linear forms, or vectors already assembled."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -12,21 +13,33 @@ from petsc4py import PETSc
 from edgems.exceptions import InputError
 from edgems.fine import forms
 from edgems.fine.problem import FineProblem
+from edgems.fine.space import FineSpace
 from edgems.runtime.parallel import together
 
 type LoadLike = ufl.Form | np.ndarray | la.Vector | PETSc.Vec
 
 
+class _Assembled(NamedTuple):
+    space: FineSpace
+    values: list[np.ndarray]  # of the form's Functions and Constants
+    vector: np.ndarray
+
+
 class Load:
     """A load that is read afresh at every use. Collective.
 
-    With ``split``, a form's Neumann and Robin terms can be had on their own too.
+    With ``split``, a form's Neumann and Robin terms can be had on their own too. With
+    ``remember``, a form is assembled again only if its values or the mesh have changed.
     """
 
-    def __init__(self, fine: FineProblem, load: LoadLike, split: bool) -> None:
+    def __init__(
+        self, fine: FineProblem, load: LoadLike, split: bool, remember: bool = False
+    ) -> None:
         self._fine, self._vector = fine, None
         self._form: fem.Form | None = None
         self.boundary_form: fem.Form | None = None
+        self._source: ufl.Form | None = None
+        self._kept: _Assembled | None = None
         if isinstance(load, np.ndarray | la.Vector | PETSc.Vec):
             self._vector = load
             with together(fine.comm):
@@ -40,7 +53,7 @@ class Load:
             return
         if not forms.is_zero(load):
             forms.check_load(load, fine.V)
-            self._form = fine.compile(load)
+            self._form, self._source = fine.compile(load), load if remember else None
             if split and (on_facets := load.integrals_by_type("exterior_facet")):
                 self.boundary_form = fine.compile(ufl.Form(on_facets))
 
@@ -53,7 +66,16 @@ class Load:
         """Its entries at the owned dofs."""
         if self._vector is not None:
             return self._values()[: self._fine.halo.owned]
-        return self._fine.assemble(self._form)
+        fine, kept = self._fine, self._kept
+        if self._source is None:
+            return fine.assemble(self._form)
+        values = [f.x.array for f in self._source.coefficients()]
+        values += [c.value for c in self._source.constants()]
+        same = kept and kept.space is fine.space and all(map(np.array_equal, values, kept.values))
+        if fine.comm.allreduce(bool(same), op=MPI.LAND) and kept:
+            return kept.vector
+        self._kept = _Assembled(fine.space, [v.copy() for v in values], fine.assemble(self._form))
+        return self._kept.vector
 
 
 def assemble(

@@ -6,6 +6,7 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.linalg.native import at, kernel, release
+from edgems.text import describe
 
 _FAULTS = (
     "κ or another coefficient of a is NaN or infinite {where}: every value must be finite (and "
@@ -29,11 +30,6 @@ def check(matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> np.ndarr
         where = f"in the cell at {describe(locate(cell).mean(axis=0))}"
         raise InputError(_FAULTS[fault].format(where=where))
     return holds
-
-
-def describe(point: np.ndarray) -> str:
-    """A point, for a message."""
-    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The fine problem: the forms and conditions, with their current values."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -11,10 +11,10 @@ import ufl
 from dolfinx import fem
 
 from edgems.exceptions import InputError
-from edgems.fine import forms, positivity
+from edgems.fine import forms, nullspace
 from edgems.fine.elements import Elements
-from edgems.fine.space import FineSpace, corners
-from edgems.runtime.parallel import allreduce, together
+from edgems.fine.space import FineSpace
+from edgems.runtime.parallel import allreduce
 
 
 class FineProblem:
@@ -27,7 +27,7 @@ class FineProblem:
         form_compiler_options: dict[str, Any] | None,
         jit_options: dict[str, Any] | None,
     ) -> None:
-        self.a, self.V, self.bcs = a, forms.space_of(a), list(bcs)
+        self.V, self.bcs = forms.space_of(a), list(bcs)
         self._compiler = form_compiler_options or {}
         self._jit = forms.fast_jit_options() | (jit_options or {})
         self.space = FineSpace(self.V)
@@ -64,43 +64,9 @@ class FineProblem:
         A connected problem that nothing holds is `floating`: one of its dofs is then fixed at
         zero, and `normalise` takes the mean off afterwards.
         """
-        space, owned = self.space, self.halo.owned
-        parts = space.parts
-        held = self._all_labels(parts[:owned][self.dirichlet])
-        firsts = np.flatnonzero(parts[:owned] == np.arange(owned) + self.halo.start)
-        every = self._all_labels(parts[firsts])
-        loose = np.setdiff1d(every, held)
-        if len(loose):
-            of_cell = parts[space.dofmap[:, 0]]
-            found = [held]
-            with together(self.comm):
-                for cells, matrices in self.elements.chunks(
-                    np.flatnonzero(np.isin(of_cell, loose))
-                ):
-                    holds = positivity.check(
-                        matrices, partial(corners, space.x, space.dofmap, cells)
-                    )
-                    found.append(np.unique(of_cell[cells[holds]]))
-            loose = np.setdiff1d(loose, self._all_labels(np.concatenate(found)))
-        self.floating, self.fixed = bool(len(loose)), self.dirichlet
-        if not self.floating:
-            return
-        # Chosen by position, so that it does not depend on the numbering or the ranks.
-        dofs = np.flatnonzero(np.isin(parts[:owned], loose))
-        dofs = dofs[np.lexsort(space.x[dofs].T[::-1])[:1]]
-        offers = [(*space.x[dof], self.comm.rank) for dof in dofs]
-        *point, rank = min(offer for some in self.comm.allgather(offers) for offer in some)
-        if len(every) > 1:
-            raise InputError(
-                f"no condition holds {len(loose)} of the {len(every)} disconnected parts of the "
-                f"mesh, such as the one at {positivity.describe(np.array(point))}: give each a "
-                "Dirichlet, Robin or reaction term, or leave it out of the mesh"
-            )
-        self.fixed = self.dirichlet.copy()
-        self.fixed[dofs] = rank == self.comm.rank
-
-    def _all_labels(self, labels: np.ndarray) -> np.ndarray:
-        return np.unique(np.concatenate(self.comm.allgather(np.unique(labels))))
+        pinned = nullspace.pinned_dof(self.space, self.elements, self.dirichlet)
+        self.floating = pinned is not None
+        self.fixed = self.dirichlet if pinned is None else pinned
 
     def boundary_values(self) -> np.ndarray:
         """The Dirichlet data, zero elsewhere. Where conditions overlap the last one wins."""
@@ -150,27 +116,6 @@ class FineProblem:
     def cell_space(self) -> fem.FunctionSpace:
         """Piecewise constants."""
         return fem.functionspace(self.V.mesh, ("DG", 0))
-
-    def volumes(self) -> np.ndarray:
-        """The volume of each owned cell."""
-        Q = self.cell_space
-        volumes = fem.assemble_vector(self.compile(ufl.TestFunction(Q) * ufl.dx)).array
-        return volumes[Q.dofmap.list[: self.elements.count, 0]]
-
-    def kappa(self) -> np.ndarray:
-        """κ on each owned cell, read off the form: Σⱼ a(xⱼ, xⱼ) / (d · volume).
-
-        That is the cell's mean of a scalar κ, or of a tensor's eigenvalues.
-        """
-        dim = self.V.mesh.topology.dim
-        return self.elements.energies(self.space.x, centred=True) / (dim * self.volumes())
-
-    def on_cells(self, values: np.ndarray, name: str) -> fem.Function:
-        """A piecewise constant Function from one value for each owned cell."""
-        function = fem.Function(self.cell_space, name=name)
-        function.x.array[self.cell_space.dofmap.list[: len(values), 0]] = values
-        function.x.scatter_forward()
-        return function
 
     def function(self, values: np.ndarray, into: fem.Function | None = None) -> fem.Function:
         """A Function in V with these owned values."""

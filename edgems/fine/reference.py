@@ -1,6 +1,6 @@
 """The plain dolfinx solve of the fine problem, and the paper's two errors against it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
@@ -9,6 +9,7 @@ import ufl
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
+from edgems.fine import cells
 from edgems.fine.elements import Elements
 from edgems.fine.problem import FineProblem
 from edgems.runtime import memory, petsc
@@ -30,11 +31,8 @@ class Errors(NamedTuple):
 def fine_solution(fine: FineProblem, load: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The owned values of u_h, given the Dirichlet ``values``. Collective."""
     dim, size = fine.V.mesh.topology.dim, fine.space.size
-    options: dict[str, Any]
     if dim == 2 or size <= _DIRECT_IN_3D:
-        options = {"ksp_type": "preonly", "pc_type": "cholesky"}
-        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2 if dim == 2 else 5}
-        options |= {"mat_mumps_cntl_1": 0.0, "mat_mumps_icntl_8": 0}  # no pivoting, no scaling
+        options = petsc.mumps(dim)
         per_dof = 50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)
     else:
         options = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
@@ -72,7 +70,7 @@ def errors(
     dofmap = fine.space.dofmap
     mass_form = ufl.TrialFunction(fine.V) * ufl.TestFunction(fine.V) * ufl.dx
     mass = Elements(mass_form, fine.compile(mass_form))
-    kappa = fine.kappa()
+    kappa = cells.kappa(fine)
     error = (u - reference)[dofmap] + (0.0 if jumps is None else jumps)
     squares = [
         [fine.elements.energies(v[..., None]).sum(), kappa @ mass.energies(v[..., None])]

@@ -12,8 +12,9 @@ from typing import IO, Any
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import Field, Request, check_shape, fold, pick, times
+from edgems.io.field import Field, Request, check_shape, fold, pick
 from edgems.io.source import open_hdf5
+from edgems.text import times
 
 type Variables = dict[str, tuple[tuple[int, ...], Callable[[], Any]]]  # shape and loader
 

@@ -1,18 +1,18 @@
 """Permeability and box geometry from an Eclipse deck or include file.
 
-opm and resdata read decks too, but both are GPL, and neither reads an include file whose
-dimensions are given from outside together with its COPY and MULTIPLY (docs/input-files.md).
+opm and resdata read decks too, but both are GPL (docs/input-files.md).
 """
 
-import math
 import re
 
 import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.deck import Keyword, keywords
-from edgems.io.field import Field, Request, check_shape, times
-from edgems.io.source import Source, is_number
+from edgems.io.field import Field, Request, check_shape
+from edgems.io.source import Source, is_number, number
+from edgems.io.spacing import NotABox, spacing
+from edgems.text import times
 
 type Box = list[int]  # i1, i2, j1, j2, k1, k2, counted from 1
 
@@ -172,7 +172,7 @@ class _Deck:
             return
         if not is_number(second):
             raise keyword.error(f"needs a number after {first}, not {second!r}")
-        value = float(second.replace("D", "E"))
+        value = number(second)
         view[:] = {"EQUALS": value, "ADD": view + value, "MULTIPLY": view * value}[keyword.name]
 
     def field(self, path: str) -> Field:
@@ -189,34 +189,12 @@ class _Deck:
         if "NTG" in arrays:
             components[:2] = [component * arrays["NTG"] for component in components[:2]]
             notes.append("kx and ky times NTG")
-        widths = self._widths(path)
-        return Field(components, notes, widths, active, self._not_a_box)
-
-    def _widths(self, path: str) -> list[np.ndarray] | None:
-        if self._not_a_box or not any(name in self._arrays for name in _BY_LAYER[:3]):
-            return None
-        widths = []
-        for axis, name in enumerate(_BY_LAYER[:3]):
-            values = self._arrays.get(name)
-            if values is None and self._arrays["PERMX"].shape[2 - axis] == 1:
-                values = np.ones(self._arrays["PERMX"].shape)
-            if values is None or np.isnan(values[0]).any():
-                self._not_a_box = f"{path}: an incomplete geometry ({name} is not set everywhere)"
-                return None
-            for k in range(1, len(values)):  # a layer left out repeats the one above
-                np.copyto(values[k], values[k - 1], where=np.isnan(values[k]))
-            lines = np.moveaxis(values, 2 - axis, 0).reshape(values.shape[2 - axis], -1)
-            if not (np.allclose(lines, lines[:, :1], 1e-6, 0) and 0 < lines.min() < math.inf):
-                self._not_a_box = f"{path}: cells of uneven or zero {name} within one slab"
-                return None
-            widths.append(lines[:, 0])
-        tops = self._arrays.get("TOPS", np.zeros((1, 1, 1)))
-        shift = tops - (np.cumsum(widths[2]) - widths[2])[: len(tops), None, None]
-        shift = shift[~np.isnan(shift)]
-        if shift.size and np.ptp(shift) > 1e-3 * widths[2].min():
-            self._not_a_box = f"{path}: dipping, faulted or parted layers (TOPS)"
-            return None
-        return widths
+        if self._not_a_box:
+            return Field(components, notes, None, active, self._not_a_box)
+        try:
+            return Field(components, notes, spacing(arrays), active)
+        except NotABox as reason:
+            return Field(components, notes, None, active, f"{path}: {reason}")
 
 
 def _slices(box: Box) -> tuple[slice, ...]:

@@ -11,6 +11,7 @@ import numpy as np
 from edgems.exceptions import InputError
 from edgems.io.source import MOST_CELLS
 from edgems.runtime import memory
+from edgems.text import times
 
 
 class Request(NamedTuple):
@@ -42,10 +43,6 @@ class Field:
     def shape(self) -> tuple[int, ...]:
         """Cells along each axis, x first."""
         return self.components[0].shape[::-1]
-
-
-def times(shape: tuple[object, ...]) -> str:
-    return " × ".join(map(str, shape))
 
 
 def check_shape(where: str, shape: tuple[int, ...]) -> None:

@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
+from edgems.exceptions import InputError
 from edgems.io.field import Field, Request, check_shape, fold, pick
-from edgems.io.source import Source, is_number, numbers
+from edgems.io.source import Source, is_number, number, numbers
 
 _HEAD = re.compile(r"\s*?(?:[ \t]*#.*\n)*?(.*)\n\s*(\d{1,3})((?:[ \t]+[-+.\deE]+)*)[ \t]*\n")
 
@@ -37,17 +38,16 @@ def read_gslib(source: Source, request: Request) -> Field:
         raise source.error(2, "GSLIB has the number of variables here, and then their names")
     title, after_count, names, start = header
     values = numbers(source, source.text[start:], source.line_at(start))
-    end = f"{source.path}, line {source.line_at(len(source.text.rstrip()))}"
     rows = values[: len(values) // len(names) * len(names)].reshape(-1, len(names))
     if rows.size != values.size:
-        raise source.error(source.line_at(len(source.text.rstrip())), "the last row is incomplete")
+        raise InputError(f"{source.end}: the last row is incomplete")
     shape, spacing = _grid(title, after_count)
     if request.shape is not None and request.shape != (shape or ())[: len(request.shape)]:
         shape, spacing = request.shape, None
     if shape is not None:
         check_shape(str(source.path), shape)
     chosen = pick(str(source.path), names, request)
-    field = Field([fold(end, rows[:, names.index(name)], shape) for name in chosen])
+    field = Field([fold(source.end, rows[:, names.index(name)], shape) for name in chosen])
     field.notes = [f"GSLIB, variable {', '.join(map(repr, chosen))}"]
     if spacing is not None and all(0 < width < np.inf for width in spacing):
         field.widths = [np.full(n, width) for n, width in zip(field.shape, spacing, strict=True)]
@@ -58,7 +58,7 @@ def _grid(title: str, after_count: list[str]) -> tuple[tuple[int, ...] | None, l
     # After the count: nx ny nz, origin, spacing. In the title (geone): nx ny nz, spacing, origin.
     for words, at in ((after_count, 6), (title.split(), 3)):
         if len(words) >= 2 and all(map(is_number, words)) and all(map(str.isdigit, words[:3])):
-            spacing = [float(w.lower().replace("d", "e")) for w in words[at : at + 3]]
+            spacing = [number(w) for w in words[at : at + 3]]
             return tuple(map(int, words[:3])), spacing if len(spacing) == 3 else None
     if sized := re.search(r"(\d+) ?x ?(\d+)(?: ?x ?(\d+))?", title):  # SGeMS: "name (100x100x1)"
         return tuple(int(n) for n in sized.groups() if n), None

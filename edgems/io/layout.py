@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import Field, times
-from edgems.io.source import is_number
+from edgems.io.field import Field
+from edgems.io.source import is_number, number
+from edgems.text import times
 
 _MOST_LABELS = 12  # listed in a message, or taken for a label image
 _FLOOR = 1e-9  # of a cell's largest component, in place of a zero one
@@ -100,11 +101,7 @@ def _relabel(where: str, values: np.ndarray, labels: list[tuple[str, float]]) ->
     listed = ", ".join(f"{v:g}" for v in found[:_MOST_LABELS]) + ", …" * (len(found) > _MOST_LABELS)
     kappa = np.full(len(found), np.nan)
     for label, value in labels:
-        match = (
-            np.isclose(found, float(label.lower().replace("d", "e")), 1e-6, 0)
-            if is_number(label)
-            else False
-        )
+        match = is_number(label) and np.isclose(found, number(label), 1e-6, 0)
         if not np.any(match):
             raise InputError(f"{where} has no label {label!r}: its values are {listed}")
         kappa[match] = value

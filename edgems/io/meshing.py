@@ -10,13 +10,14 @@ import ufl
 from dolfinx import cpp, fem, mesh
 
 from edgems.exceptions import InputError
-from edgems.io.field import check_shape, times
+from edgems.io.field import check_shape
 from edgems.io.layout import Grid
 from edgems.io.mesh_file import MeshFile
 from edgems.runtime import memory
 from edgems.runtime.halo import Halo
-from edgems.runtime.parallel import together
+from edgems.runtime.parallel import private_comm, together
 from edgems.sampling import locate
+from edgems.text import times
 
 # The least that the mesh and a default solve take for each cell of a grid.
 _BYTES_A_CELL = {2: 700, 3: 6000}
@@ -46,12 +47,30 @@ def mesh_grid(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> fem.
     kept = kappa[:, 0] > 0
     if not comm.allreduce(kept.sum()):
         raise InputError("every cell of this grid falls on an inactive one: ask for more --cells")
+    cell = "quadrilateral" if dim == 2 else "hexahedron"
+    if comm.size == 1 and kept.all():
+        return _whole_box(comm, lines, cell, kappa)
     nodes = tuple(n + 1 for n in shape)
+    points = np.column_stack([axis[i] for axis, i in zip(lines, _slab(comm, nodes), strict=True)])
     corners = np.ravel_multi_index(np.indices((2,) * dim).reshape(dim, -1), nodes[::-1])
     first = np.ravel_multi_index([i[kept] for i in index[::-1]], nodes[::-1])
-    points = np.column_stack([axis[i] for axis, i in zip(lines, _slab(comm, nodes), strict=True)])
-    cell = "quadrilateral" if dim == 2 else "hexahedron"
-    return _distribute(comm, first[:, None] + corners, points, cell, 1, kappa[kept])
+    return _on_cells(_create(comm, first[:, None] + corners, points, cell, 1), kappa[kept])
+
+
+def _whole_box(
+    comm: MPI.Comm, lines: list[np.ndarray], cell: str, kappa: np.ndarray
+) -> fem.Function:
+    """On one rank, by dolfinx's generator, which takes half the time of `create_mesh`."""
+    shape = [len(axis) - 1 for axis in lines]
+    create = mesh.create_unit_square if len(shape) == 2 else mesh.create_unit_cube
+    domain = create(comm, *shape, mesh.to_type(cell))
+    x, first = domain.geometry.x, domain.geometry.dofmaps[0][:, 0]
+    index = [np.rint(x[:, axis] * n).astype(np.int64) for axis, n in enumerate(shape)]
+    for axis, i in enumerate(index):
+        x[:, axis] = lines[axis][i]
+    return _function(
+        domain, kappa[np.ravel_multi_index([i[first] for i in index[::-1]], shape[::-1])]
+    )
 
 
 def _slab(comm: MPI.Comm, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
@@ -74,19 +93,26 @@ def mesh_file(comm: MPI.Comm, file: MeshFile | None, kappa: np.ndarray | None) -
     cell, degree, width, dim = comm.bcast(kind)
     if file is None:
         cells, points, values = np.empty((0, width), np.int64), np.empty((0, dim)), np.empty((0, 1))
-    return _distribute(comm, cells, points, cell, degree, values)
+    return _on_cells(_create(comm, cells, points, cell, degree), values)
 
 
-def _distribute(
-    comm: MPI.Comm, cells: np.ndarray, points: np.ndarray, cell: str, degree: int, kappa: np.ndarray
-) -> fem.Function:
+def _create(
+    comm: MPI.Comm, cells: np.ndarray, points: np.ndarray, cell: str, degree: int
+) -> mesh.Mesh:
     variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
     element = basix.ufl.element("Lagrange", cell, degree, variant, shape=(points.shape[1],))
-    domain = mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
+    return mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
+
+
+def _on_cells(domain: mesh.Mesh, kappa: np.ndarray) -> fem.Function:
+    """κ, given for the cells that this rank passed to dolfinx, where they now lie."""
+    original = np.array(domain.topology.original_cell_index)
+    halo = Halo(private_comm(domain.comm), len(kappa), original[:0]).including(original)
+    return _function(domain, halo.gather(kappa)[halo.to_local(original)])
+
+
+def _function(domain: mesh.Mesh, kappa: np.ndarray) -> fem.Function:
     components = () if kappa.shape[1] == 1 else (kappa.shape[1],)
     function = fem.Function(fem.functionspace(domain, ("DG", 0, components)), name="kappa")
-    original = np.array(domain.topology.original_cell_index)
-    halo = Halo(comm, len(kappa), original[:0]).including(original)
-    values = function.x.array.reshape(-1, kappa.shape[1])
-    values[function.function_space.dofmap.list[:, 0]] = halo.gather(kappa)[halo.to_local(original)]
+    function.x.array.reshape(-1, kappa.shape[1])[function.function_space.dofmap.list[:, 0]] = kappa
     return function

@@ -13,14 +13,16 @@ from edgems.exceptions import InputError
 from edgems.runtime.parallel import on_root, together
 
 
-def check_target(path: Path, suffixes: Sequence[str]) -> None:
-    """Refuse, before any work, a file that could not be written."""
+def check_target(path: Path, suffixes: Sequence[str], source: str | None = None) -> None:
+    """Refuse, before any work, a file that could not be written, or is the input ``source``."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")
     if path.is_dir():
         raise InputError(f"cannot write {path}: it is a folder")
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise InputError(f"cannot write {path}: {path.parent} is missing or read-only")
+    if source is not None and path.resolve() == Path(source).resolve():
+        raise InputError(f"--output would overwrite the input {source}: rename it")
 
 
 @contextmanager

@@ -13,8 +13,9 @@ from edgems.io.output import check_target, staged
 from edgems.runtime.parallel import on_root, together
 
 
-def check_name(path: Path) -> None:
-    check_target(path, (".xdmf", ".pvd", ".vtu", ".vtk"))
+def check_name(path: Path, source: str) -> None:
+    """Refuse a file that `write` could not write, or that is the input."""
+    check_target(path, (".xdmf", ".pvd", ".vtu", ".vtk"), source)
     if path.suffix.lower() == ".xdmf" and ":" in path.name:
         raise InputError(f"cannot write {path}: XDMF cannot refer to a name with ':' in it")
 

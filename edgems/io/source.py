@@ -76,6 +76,11 @@ class Source:
     def line_at(self, offset: int) -> int:
         return self.text.count("\n", 0, offset) + 1
 
+    @property
+    def end(self) -> str:
+        """The file and its last line, for a message."""
+        return f"{self.path}, line {self.line_at(len(self.text.rstrip()))}"
+
 
 def decode(path: Path, data: bytes) -> Source:
     """Text in any usual encoding. Only comments and names can tell code pages apart."""
@@ -102,6 +107,11 @@ def decode(path: Path, data: bytes) -> Source:
 
 def is_number(token: str) -> bool:
     return _NUMBER.fullmatch(token) is not None
+
+
+def number(token: str) -> float:
+    """The value of a token that `is_number`."""
+    return float(token.translate(_FORTRAN))
 
 
 def numbers(source: Source, text: str, first_line: int) -> np.ndarray:

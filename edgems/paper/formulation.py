@@ -11,7 +11,8 @@ from dolfinx import fem
 
 from edgems.coarse.boxes import Boxes
 from edgems.coarse.cover import Cover
-from edgems.coarse.neighbourhood import sites
+from edgems.coarse.sites import sites
+from edgems.fine import cells
 from edgems.linalg.sparse import sparse_plans
 from edgems.paper import partition
 from edgems.paper.patch import Patch
@@ -44,7 +45,7 @@ class PaperFormulation(Formulation[Patch]):
         fine, cover, numbering = self.fine, self.cover, self.cover.numbering
         self._matrix = local_matrix(fine.elements.form, fine.halo.size)
         chi = partition.partition_of_unity(cover, self.condensation)
-        self._weight.x.array[:] = fine.on_cells(partition.weight(fine, chi), "").x.array
+        self._weight.x.array[:] = cells.function(fine, partition.weight(fine, chi), "").x.array
         chi = cover.halo.gather(chi)
         patches = {patch.vertex: patch for patch in self.neighbourhoods}
         changed = np.flatnonzero(vertices)

@@ -10,7 +10,6 @@ from itertools import product
 
 import numpy as np
 
-from edgems.bases import MsFEM
 from edgems.coarse.boxes import Box
 from edgems.coarse.overlay import Overlay
 from edgems.exceptions import InputError
@@ -43,18 +42,17 @@ def check_grid(overlay: Overlay) -> None:
 class OversampledFormulation(PaperFormulation):
     """Plain MsFEM's machinery, beneath, gives the estimate and the iteration."""
 
-    def update(self, cells: np.ndarray) -> tuple[int, int]:
-        counts = super().update(cells)
-        if counts[0]:
+    def update(self, cells: np.ndarray) -> np.ndarray:
+        boxes = super().update(cells)
+        if boxes.any():
             with self.clock("basis"):
                 self._plans = sparse_plans()
                 self._functions = dict(self._oversample())
                 self._assemble_broken()
-        return counts
+        return boxes
 
     def _oversample(self) -> Iterator[tuple[int, np.ndarray]]:
-        assert isinstance(self.basis, MsFEM)
-        boxes, space, reach = self.cover.boxes, self.fine.space, self.basis.oversampling
+        boxes, space, reach = self.cover.boxes, self.fine.space, self.basis._oversampling
         numbering, lines = self.cover.numbering, boxes.overlay.grid.lines
         midpoints = space.x[space.dofmap].min(axis=1) / 2 + space.x[space.dofmap].max(axis=1) / 2
         t = np.column_stack(
@@ -141,7 +139,7 @@ class OversampledFormulation(PaperFormulation):
         if rtol is not None:
             self.jumps = None
             return u, iteration.improve(self, u, loads, interior_energy, rtol, max_iterations)
-        return u, iteration.assess(self, u, loads, interior_energy, None)[0]
+        return u, iteration.assess(self, u, loads, interior_energy, galerkin=False)[0]
 
     def _broken_solve(self, loads: np.ndarray, values: np.ndarray) -> np.ndarray:
         boxes, mine, columns = self.cover.boxes, self.cover.vertices, loads.shape[1]

@@ -4,6 +4,7 @@ import numpy as np
 
 from edgems.coarse.condensation import Condensation
 from edgems.coarse.cover import Cover
+from edgems.fine import cells
 from edgems.fine.problem import FineProblem
 
 
@@ -26,4 +27,4 @@ def weight(fine: FineProblem, chi: np.ndarray) -> np.ndarray:
 
     Only κ̃ / ∫κ̃ is ever used, so the factor H² is left out.
     """
-    return fine.elements.energies(fine.halo.gather(chi)) / fine.volumes()
+    return fine.elements.energies(fine.halo.gather(chi)) / cells.volumes(fine)

@@ -5,7 +5,8 @@ from scipy.sparse import block_diag, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from edgems.coarse.cover import Cover
-from edgems.coarse.neighbourhood import Neighbourhood, Site
+from edgems.coarse.neighbourhood import Neighbourhood
+from edgems.coarse.sites import Site
 from edgems.linalg.dissection import Plans
 from edgems.linalg.sparse import SparseCholesky
 from edgems.paper.submeshes import Piece, join

@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx import fem, mesh
 from scipy.sparse import csr_array
 
-from edgems.fine.elements import integrals
+from edgems.fine.integrals import integrals
 from edgems.fine.problem import FineProblem
 from edgems.linalg.sparse import renumbered
 from edgems.runtime.parallel import deliver

@@ -33,3 +33,8 @@ class Clock:
         finally:
             inner = sum(self.seconds.values()) - before
             self.seconds[phase] += perf_counter() - start - inner
+
+    def restart(self) -> dict[str, float]:
+        """The seconds so far. Counting begins again."""
+        seconds, self.seconds = self.seconds, {}
+        return seconds

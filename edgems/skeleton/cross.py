@@ -4,7 +4,8 @@ import numpy as np
 import scipy.linalg
 
 from edgems.coarse.cover import Cover
-from edgems.coarse.neighbourhood import Neighbourhood, Site
+from edgems.coarse.neighbourhood import Neighbourhood
+from edgems.coarse.sites import Site
 from edgems.linalg import rows
 from edgems.linalg.dissection import Plans
 from edgems.linalg.frontal import Factor

@@ -7,7 +7,7 @@ import numpy as np
 
 from edgems.coarse.boxes import Boxes
 from edgems.coarse.cover import Cover
-from edgems.coarse.neighbourhood import sites
+from edgems.coarse.sites import sites
 from edgems.linalg import rows
 from edgems.linalg.dissection import Plans
 from edgems.runtime.memory import arena

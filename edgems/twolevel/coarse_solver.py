@@ -122,15 +122,8 @@ class CoarseSolver:
 def _defaults(pc_type: str, dim: int, width: int) -> dict[str, Any]:
     if pc_type not in ("cholesky", "lu"):
         return {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_norm_type": "natural"}
+    by_vertex = {"mat_mumps_icntl_15": -width if width > 1 else 0}  # orders blocks, not rows
     # Block low-rank mode, with a tolerance at rounding level. It compresses little, but it
     # updates large fronts by dgemm, not by OpenBLAS's slow dgemmt.
     large_fronts = {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-15} if dim == 3 else {}
-    return large_fronts | {
-        "ksp_type": "preonly",
-        "pc_type": pc_type,
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": 2 if dim == 2 else 5,  # AMF or METIS
-        "mat_mumps_icntl_15": -width if width > 1 else 0,  # order vertices, not rows
-        "mat_mumps_icntl_8": 0,  # the diagonal is 1 already
-        "mat_mumps_cntl_1": 0.0,  # no pivoting: the shift has made it needless
-    }
+    return petsc.mumps(dim) | by_vertex | large_fronts | {"pc_type": pc_type}

@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems.bases import Steklov
 from edgems.bases.protocol import Basis
 from edgems.coarse.boxes import Boxes
 from edgems.coarse.condensation import SINGULAR, Condensation
@@ -16,14 +15,13 @@ from edgems.coarse.cover import Cover
 from edgems.coarse.facets import Facets, skeleton_facets
 from edgems.coarse.neighbourhood import Neighbourhood
 from edgems.exceptions import InputError
-from edgems.fine.positivity import describe
 from edgems.fine.problem import FineProblem
 from edgems.linalg.frontal import NotPositive
-from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import Clock, track
+from edgems.text import describe
 from edgems.twolevel import iteration
-from edgems.twolevel.coarse_solver import CoarseSolver
+from edgems.twolevel.forecast import require_memory
 from edgems.twolevel.galerkin import Galerkin
 
 
@@ -56,7 +54,9 @@ class Formulation[Local: Neighbourhood](ABC):
         size = self.basis._size(fine.space.dim, self.local_problem.load_functions)
         inner = self.comm.allreduce(max((n.inner for n in self.neighbourhoods), default=0), MPI.MAX)
         self.width = max(1, min(size, inner))
-        self._require_memory(size)
+        self.bytes_needed = require_memory(
+            self.cover, self.neighbourhoods, self.basis, size, self.width, self._numbers_needed()
+        )
         self.condensation = Condensation(boxes)
         self.galerkin = Galerkin(
             self.cover, self.neighbourhoods, self.width, settings.prefix, settings.petsc_options
@@ -91,40 +91,16 @@ class Formulation[Local: Neighbourhood](ABC):
     def expand(self, u: np.ndarray, state: Any = None) -> np.ndarray:
         """The fine vectors with the values u on the cover."""
 
-    def _require_memory(self, traces: int) -> None:
-        boxes = self.cover.boxes
-        largest = max((len(n.dofs) for n in self.neighbourhoods), default=0)
-        outer = max((len(n.boundary) for n in self.neighbourhoods), default=0)
-        scratch = 5 * largest * traces + (4 * outer**2 if isinstance(self.basis, Steklov) else 0)
-        scratch += max(
-            (b.plan.work + b.plan.slots.size * 8 for b in boxes.mine.values()), default=0
-        )
-        functions = self.width * sum(n.inner for n in self.neighbourhoods)
-        vertices = int((boxes.vertex_owner >= 0).sum())
-        coarse = CoarseSolver.numbers_needed(
-            self.cover.numbering.vertex_shape, vertices, self.width
-        )
-        local = Condensation.numbers_needed(boxes) + self._numbers_needed() + functions + scratch
-        coarse_dominates = coarse > self.comm.allreduce(local)
-        self.bytes_needed = 8 * (local + coarse / self.comm.size + 6 * boxes.halo.size)
-        grid = "fewer coarse cells" if coarse_dominates else "more coarse cells"
-        memory.require(
-            self.comm,
-            self.bytes_needed,
-            "this problem",
-            f"use {grid}, a lower level or fewer modes, a coarser mesh, or more machines",
-        )
-
-    def update(self, cells: np.ndarray) -> tuple[int, int]:
-        """Redo what depends on these cells; return how many boxes and neighbourhoods that is."""
+    def update(self, cells: np.ndarray) -> np.ndarray:
+        """Redo what depends on a mask of cells; return the mask of the boxes that hold them."""
         boxes = self.cover.boxes.touched_by(cells)
         if not boxes.any():
-            return 0, 0
+            return boxes
         with self.clock("condensation"):
             self.condensation.update(self.fine.elements, boxes)
         vertices = self.cover.vertices_touching(boxes)
         with self.clock("basis"):
-            spectral = isinstance(self.basis, Steklov)
+            spectral = self.basis._spectral
             if spectral or self.local_problem.load_functions:
                 self._facets.update(skeleton_facets(self.cover, self.fine, boxes, spectral))
             self.galerkin.forget(vertices)
@@ -134,7 +110,7 @@ class Formulation[Local: Neighbourhood](ABC):
                         self._build(local)
         with self.clock("coarse"):
             self.galerkin.finish(vertices)
-        return int(boxes.sum()), int(vertices.sum())
+        return boxes
 
     def _build(self, local: Local) -> None:
         try:

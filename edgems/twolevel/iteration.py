@@ -53,7 +53,7 @@ def improve(
         u += correction
         # After iterating, this correction is nothing but rounding, and a fair sample of it.
         noise = np.abs(system.dot(residuals, correction)) if steps else 0.0
-        report, residuals, smoothed = assess(system, u, loads, interior_energy, noise)
+        report, residuals, smoothed = assess(system, u, loads, interior_energy, noise=noise)
         report = report._replace(
             estimate=report.estimate / np.sqrt(least_eigenvalue), iterations=steps
         )
@@ -73,12 +73,13 @@ def assess(
     u: np.ndarray,
     loads: np.ndarray,
     interior_energy: np.ndarray,
-    noise: np.ndarray | float | None,
+    *,
+    noise: np.ndarray | float = 0.0,
+    galerkin: bool = True,
 ) -> tuple[Report, np.ndarray, np.ndarray]:
     """The estimate η² = rᵀBr + rᵀQr + ``noise`` over a(u, u), with r and B r.
 
-    A Galerkin solution has Q r = 0 unless the coarse solve has failed. For any other u,
-    ``noise`` is None.
+    A ``galerkin`` solution has Q r = 0, and is refused if the coarse solve has failed at that.
     """
     product = system.apply(u)
     energy = np.maximum(system.dot(u, product) + interior_energy, 0.0)
@@ -87,12 +88,12 @@ def assess(
     local, coarse = (
         np.abs(system.dot(residuals, z)) for z in (smoothed, system.correct(residuals))
     )
-    if noise is not None and (coarse > np.maximum(1e3 * local, 1e-3 * energy)).any():
+    if galerkin and (coarse > np.maximum(1e3 * local, 1e-3 * energy)).any():
         raise InputError(
             "the coarse system was not solved: a is singular to working precision (a tensor κ "
             "must be positive in every direction), or petsc_options ask for too rough a solve"
         )
-    error = local + coarse + (0.0 if noise is None else noise)
+    error = local + coarse + noise
     # With no energy yet, the error is the whole solution.
     estimate = np.sqrt(_ratio(error, np.where(energy > 0, energy, error)))
     return Report(energy, estimate, shares, 0), residuals, smoothed

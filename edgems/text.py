@@ -1,0 +1,25 @@
+"""Points, shapes, errors and tables, as messages and summaries write them."""
+
+from collections.abc import Iterable
+
+_NAMES = len("estimated error")  # one width, so that tables printed in turn line up
+
+
+def describe(point: Iterable[float]) -> str:
+    """A point: (0.5, 1)."""
+    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
+
+
+def times(shape: Iterable[object]) -> str:
+    """A shape: 60 × 220."""
+    return " × ".join(map(str, shape))
+
+
+def percent(fraction: float) -> str:
+    """A relative error: in per cent, unless it is tiny."""
+    return f"{100 * fraction:.4g} %" if fraction >= 1e-6 else f"{fraction:.1e}"
+
+
+def table(lines: Iterable[tuple[str, str]]) -> str:
+    """Names and their values, in two columns."""
+    return "\n".join(f"{name:<{_NAMES}}  {value}" for name, value in lines)
