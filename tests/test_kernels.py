@@ -1,5 +1,9 @@
 """The compiled kernels, against dense LAPACK and dolfinx's assembly."""
 
+import shutil
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import ufl
@@ -12,7 +16,7 @@ from edgems.linalg.dissection import Plans
 from edgems.linalg.frontal import Factor, NotPositive
 from edgems.linalg.orthonormal import independent_columns, orthonormaliser
 from edgems.linalg.sweeps import backward, forward
-from tests.helpers import CELLS, box, diffusion, distort
+from tests.helpers import CELLS, ROOT, box, diffusion, distort
 
 
 @settings(max_examples=60)
@@ -78,3 +82,23 @@ def test_element_matrices_sum_to_dolfinx_matrix(cell, kind):
     found, dofs = np.zeros_like(expected), elements.dofmap
     np.add.at(found, (dofs[:, :, None], dofs[:, None, :]), elements.matrices(cells))
     assert np.abs(found - expected).max() < 1e-13 * np.abs(expected).max()
+
+
+def test_the_cache_follows_a_kernel_in_another_file(tmp_path):
+    """As after a `git pull`. The command's notice comes only when there is compiling to do."""
+    shutil.copytree(ROOT / "edgems", tmp_path / "edgems", ignore=shutil.ignore_patterns("*.nb?"))
+    code = (
+        "import numpy as np; from edgems.cli.compiling import announced\n"
+        "from edgems.linalg.rows import take\n"
+        "with announced(print): print(take(np.full((1, 2), 3.0), np.array([0])).sum())"
+    )
+
+    def run():
+        words = [sys.executable, "-c", code]
+        done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, check=True)
+        return "compiling" in done.stdout, float(done.stdout.split()[-1])
+
+    assert [run(), run()] == [(True, 6.0), (False, 6.0)]
+    callee = tmp_path / "edgems" / "linalg" / "vectors.py"
+    callee.write_text(callee.read_text().replace("fmul(weight,", "fadd(weight,"))
+    assert run() == (True, 8.0)

@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 
 from edgems.cli.arguments import parse
@@ -34,6 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return 1
+    from edgems.cli import compiling
     from edgems.runtime.progress import show_bars
 
     comm = MPI.COMM_WORLD
@@ -44,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     token = show_bars.set(comm.rank == 0)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), compiling.announced(partial(tell, "note")):
             warnings.showwarning = lambda message, *_: tell("warning", message)
             import_module(f"edgems.cli.{arguments.command}").run(arguments, comm)
     except (InputError, OSError) as error:

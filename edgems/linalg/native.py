@@ -4,6 +4,9 @@ numba's own routes do not serve: ctypes functions are never cached, and ``np.dot
 and takes no leading dimension.
 """
 
+import zlib
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -14,10 +17,20 @@ from numba.extending import get_cython_function_address, intrinsic
 
 binding.add_symbol("edgems_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
 
-# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
-kernel = numba.njit(cache=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
-
 _BYTES = ir.IntType(8).as_pointer()
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function at its first call, and cache it on disk.
+
+    numba watches only a kernel's own file. The kernels that other files call are all in this
+    folder, so its checksum goes into the name under which each is cached.
+    """
+    function.__qualname__ += f"_{_SOURCES:08x}"
+    # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
+    flags = {"reassoc", "contract", "nsz"}
+    return numba.njit(function, cache=True, fastmath=flags, error_model="numpy")
 
 
 @intrinsic
