@@ -42,4 +42,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "gallery", "plot", "wavelets"]
+    return [*__all__, "gallery", "plot", "wavelets", "__version__"]

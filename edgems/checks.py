@@ -1,6 +1,11 @@
 """Refusing bad numbers among the arguments."""
 
+import reprlib
+from contextlib import suppress
 from numbers import Integral, Real
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from edgems.exceptions import InputError
 
@@ -16,3 +21,11 @@ def check_rtol(rtol: object) -> None:
     """Refuse anything but None or a relative tolerance."""
     if rtol is not None and not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
         raise InputError(f"rtol must lie between 0 and 1, not {rtol!r}")
+
+
+def real_array(name: str, values: ArrayLike) -> np.ndarray:
+    """Return ``values`` as floats, or refuse text, complex numbers and ragged lists."""
+    with suppress(ValueError):
+        if (array := np.asarray(values)).dtype.kind in "fiub":
+            return array.astype(float, copy=False)
+    raise InputError(f"{name} must be an array of real numbers, not {reprlib.repr(values)}")

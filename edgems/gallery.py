@@ -3,6 +3,8 @@
 A seed fixes a field as a function on the unit box; ``cells`` only sets the resolution.
 """
 
+from numbers import Real
+
 import numpy as np
 
 from edgems.checks import whole_number
@@ -14,10 +16,14 @@ __all__ = ["channels_2d", "channels_3d", "lognormal", "periodic"]
 def _axes(cells: int, dim: int, contrast: float) -> list[np.ndarray]:
     """Cell midpoints, x first, shaped to broadcast."""
     cells = whole_number("cells", cells, 1, 16384 if dim == 2 else 640)
-    if not 0 < contrast < np.inf:
+    if not (isinstance(contrast, Real) and 0 < contrast < np.inf):
         raise InputError(f"the contrast must be positive and finite, not {contrast!r}")
     midpoints = (np.arange(cells) + 0.5) / cells
     return list(np.meshgrid(*[midpoints] * dim, indexing="ij", sparse=True))[::-1]
+
+
+def _generator(seed: int) -> np.random.Generator:
+    return np.random.default_rng(whole_number("the seed", seed, 0, 2**64 - 1))
 
 
 def channels_2d(cells: int = 512, *, contrast: float = 1e4, seed: int = 0) -> np.ndarray:
@@ -26,7 +32,7 @@ def channels_2d(cells: int = 512, *, contrast: float = 1e4, seed: int = 0) -> np
     >>> np.unique(channels_2d(64))
     array([1.e+00, 1.e+04])
     """
-    (x, y), rng = _axes(cells, 2, contrast), np.random.default_rng(seed)
+    (x, y), rng = _axes(cells, 2, contrast), _generator(seed)
     inside = np.zeros((cells, cells), dtype=bool)
     for along, across, count in ((x, y, 6), (y, x, 2)):
         for level in (np.arange(count) + rng.uniform(0.35, 0.65, count)) / count:
@@ -40,7 +46,7 @@ def channels_2d(cells: int = 512, *, contrast: float = 1e4, seed: int = 0) -> np
 
 def channels_3d(cells: int = 64, *, contrast: float = 1e4, seed: int = 0) -> np.ndarray:
     """Winding tubes along each axis and round inclusions of κ = ``contrast``, in κ = 1."""
-    axes, rng = _axes(cells, 3, contrast), np.random.default_rng(seed)
+    axes, rng = _axes(cells, 3, contrast), _generator(seed)
     inside = np.zeros((cells,) * 3, dtype=bool)
     for tube in range(15):
         along, *across = axes[tube % 3 :] + axes[: tube % 3]
@@ -56,7 +62,7 @@ def channels_3d(cells: int = 64, *, contrast: float = 1e4, seed: int = 0) -> np.
 
 def lognormal(cells: int = 512, *, contrast: float = 1e6, seed: int = 0) -> np.ndarray:
     """exp of a Gaussian field of correlation length about 1/50, from 1 to ``contrast``."""
-    (x, y), rng = _axes(cells, 2, contrast), np.random.default_rng(seed)
+    (x, y), rng = _axes(cells, 2, contrast), _generator(seed)
     kx, ky = rng.normal(0, 50, (2, 600))
     waves = np.exp(1j * (y * ky + rng.uniform(0, 2 * np.pi, 600))) @ np.exp(1j * kx[:, None] * x)
     return contrast ** ((waves.real - waves.real.min()) / (np.ptp(waves.real) or 1.0))

@@ -33,13 +33,20 @@ def save(
         log: The titles of those to draw on a log scale.
         coarse: A grid to draw over the first panel.
     """
+    if not (isinstance(panels, Mapping) and all(isinstance(title, str) for title in panels)):
+        raise InputError('panels must map titles to Functions, as in {"solution": uh}')
+    logged = [log] if isinstance(log, str) or not isinstance(log, Collection) else list(log)
+    if not all(title in panels for title in logged):
+        raise InputError(f"log must list titles among {list(panels)}, not {log!r}")
+    if coarse is not None and not isinstance(coarse, CoarseGrid):
+        raise InputError(f"coarse must be a CoarseGrid, such as problem.coarse, not {coarse!r}")
     spaces: list[Any] = [getattr(function, "function_space", None) for function in panels.values()]
     if not spaces or not all(_drawable(V) and V.mesh is spaces[0].mesh for V in spaces):
         raise InputError(
             "panels must be scalar Functions on one mesh, piecewise constant or continuous of "
             "degree 1"
         )
-    Canvas(spaces[0].mesh.comm, Path(path)).draw(panels, list(log), coarse)
+    Canvas(spaces[0].mesh.comm, Path(path)).draw(panels, logged, coarse)
 
 
 def _drawable(V: Any) -> bool:

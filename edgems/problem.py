@@ -1,7 +1,7 @@
 """The public object."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
@@ -78,6 +78,8 @@ class MultiscaleProblem:
             fine = FineProblem(a, list(conditions), form_compiler_options, jit_options)
             if u is not None and getattr(u, "function_space", None) != fine.V:
                 raise InputError("u must be a Function in the space of a")
+            if not isinstance(petsc_options, Mapping | None):
+                raise InputError('petsc_options must be a dict, such as {"pc_type": "lu"}')
             self._fine, self._into = fine, u
             self._basis, self._formulation = choose_basis(basis, fine.space.dim), formulation
             settings = Settings(self._basis, petsc_options_prefix, dict(petsc_options or {}))
@@ -268,6 +270,8 @@ class MultiscaleProblem:
         The operator of ``ksp`` is to be the matrix of ``a`` with ``bcs``, as dolfinx assembles
         it. When that matrix is assembled again, the preconditioner follows the new values.
         """
+        if not isinstance(ksp, PETSc.KSP):
+            raise InputError("precondition takes a PETSc KSP, such as a LinearProblem's solver")
         self._engine.current()
         ksp.pc.setType(PETSc.PC.Type.PYTHON)
         ksp.pc.setPythonContext(Preconditioner(self._engine))

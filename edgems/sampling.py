@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
 
+from edgems.checks import real_array
 from edgems.exceptions import InputError
 from edgems.runtime.parallel import allreduce
 
@@ -20,7 +21,9 @@ def sample(values: ArrayLike, domain: mesh.Mesh) -> fem.Function:
     >>> sorted(sample([[1, 5]], square).x.array.tolist())
     [1.0, 5.0]
     """
-    array, dim = np.asarray(values, dtype=float), domain.topology.dim
+    if not isinstance(domain, mesh.Mesh):
+        raise InputError(f"sample needs a dolfinx Mesh, not a {type(domain).__name__}")
+    array, dim = real_array("the values", values), domain.topology.dim
     if array.ndim != dim or not array.size:
         raise InputError(f"a {dim}-D mesh needs an array of {dim} axes, not of shape {array.shape}")
     x = domain.geometry.x

@@ -7,11 +7,26 @@ begin with those of the level below.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edgems.checks import whole_number
+from edgems.checks import real_array, whole_number
+from edgems.exceptions import InputError
 
 __all__ = ["haar", "hierarchical"]
 
 _MOST_LEVELS = 20
+_MOST_VALUES = 2**29  # 4 GB
+
+
+def _column(level: int, x: ArrayLike) -> np.ndarray:
+    whole_number("the level", level, 0, _MOST_LEVELS)
+    points = real_array("x", x).reshape(-1, 1)
+    if not (np.abs(points - 0.5) <= 0.5 + 1e-9).all():
+        raise InputError("the wavelets live on [0, 1]: scale x to it")
+    if len(points) << int(level) > _MOST_VALUES:
+        raise InputError(
+            f"level {level} at {len(points):,} points is past the limit of {_MOST_VALUES:,} "
+            "values: lower the level, or pass fewer points"
+        )
+    return points
 
 
 def haar(level: int, x: ArrayLike) -> np.ndarray:
@@ -25,8 +40,7 @@ def haar(level: int, x: ArrayLike) -> np.ndarray:
            [ 1.,  0.],
            [ 1., -1.]])
     """
-    level = whole_number("the level", level, 0, _MOST_LEVELS)
-    points = np.asarray(x, dtype=float).reshape(-1, 1)
+    points = _column(level, x)
     columns = [np.ones_like(points)]
     sides = [np.clip(points + step, 1e-9, 1 - 1e-9) for step in (-1e-9, 1e-9)]
     for m in range(level):
@@ -48,8 +62,7 @@ def hierarchical(level: int, x: ArrayLike) -> np.ndarray:
     array([[0.75, 0.25, 0.5 ],
            [0.  , 1.  , 0.  ]])
     """
-    level = whole_number("the level", level, 0, _MOST_LEVELS)
-    points = np.asarray(x, dtype=float).reshape(-1, 1)
+    points = _column(level, x)
     scales = [1, 1] + [2**m for m in range(1, level + 1) for _ in range(2 ** (m - 1))]
     nodes = [0, 1] + [j for m in range(1, level + 1) for j in range(1, 2**m, 2)]
     return np.maximum(0.0, 1 - np.abs(points * scales - nodes))

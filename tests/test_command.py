@@ -16,6 +16,7 @@ from matplotlib.image import imread
 import edgems
 from edgems.cli import main
 from edgems.io import paraview
+from edgems.io.canvas import Canvas
 from tests.helpers import box, diffusion, direct, energy, rough
 
 
@@ -172,6 +173,42 @@ def test_titles_stay_text(tmp_path):
     assert imread(tmp_path / "a.png")[:35, :, :3].min() < 0.3
     with pytest.raises(edgems.InputError, match="scalar Functions"):
         edgems.plot.save(tmp_path / "a.png", {"u": np.ones(3)})
+
+
+def test_one_title_stands_for_a_list_of_them(tmp_path):
+    kappa = diffusion(box(8)).kappa
+    for name, log in {"one": "kappa", "list": ["kappa"], "none": ()}.items():
+        edgems.plot.save(tmp_path / f"{name}.png", {"kappa": kappa}, log=log)
+    one, listed, none = (imread(tmp_path / f"{name}.png") for name in ("one", "list", "none"))
+    assert np.array_equal(one, listed)
+    assert not np.array_equal(one, none)
+
+
+def test_a_painter_that_dies_is_reported(tmp_path):
+    """As VTK does where it finds no OpenGL."""
+    canvas = Canvas(box(2).comm, tmp_path / "u.png")
+    canvas._painter.kill()
+    os.waitid(os.P_PID, canvas._painter.pid, os.WEXITED | os.WNOWAIT)
+    with pytest.raises(edgems.InputError, match="VTK could not draw"):
+        canvas.draw({"kappa": diffusion(box(4)).kappa}, [], None)
+    assert not list(tmp_path.iterdir())
+
+
+def test_files_are_written_though_the_reader_has_left(tmp_path):
+    ours, theirs = os.pipe()
+    os.close(ours)
+    words = [sys.executable, "-m", "edgems", "solve", "periodic", "--cells=8", "--output=u.vtu"]
+    done = subprocess.run(words, cwd=tmp_path, stdout=theirs, stderr=subprocess.PIPE, text=True)
+    os.close(theirs)
+    assert (done.returncode, "rror" in done.stderr) == (0, False)
+    assert pyvista.read(tmp_path / "u.vtu").n_cells == 64
+
+
+def test_a_name_takes_one_value(solve, refused):
+    assert "keep one" in refused("periodic", "--dirichlet=xmin=1", "--dirichlet=XMIN=0")
+    assert "keep one" in refused("periodic", "--kappa=1=1", "--kappa=1=2")
+    twice = solve("periodic", "--cells=8", "--dirichlet=xmin=0", "--dirichlet=XMIN=0")
+    assert twice["outflows"] == {"xmin": pytest.approx(1)}
 
 
 def test_progress_bars_only_on_a_terminal():

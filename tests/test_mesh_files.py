@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from edgems import InputError
 from edgems.io.field import Request
 from edgems.io.read import read
-from tests.helpers import Setup, direct, energy, generate
+from tests.helpers import Setup, box, diffusion, direct, energy, generate
 
 PLATE = "--kappa plate=1 --kappa strip=500 --dirichlet left=1 --dirichlet holes=0 --rtol 1e-9"
 FORMATS = [{"MshFileVersion": v, "Binary": b} for v in (4.1, 2.2) for b in (0, 1)]
@@ -159,3 +159,33 @@ def test_no_damage_crashes_the_msh_reader(tmp_path, samples, which, where, patch
         return
     assert not cut
     assert file.cells.max() < len(file.points)
+
+
+@pytest.mark.parametrize("field", ["lognormal", "channels_2d"])
+def test_an_xdmf_output_is_an_input(tmp_path, solve, field):
+    """The channels are whole numbers, as groups are."""
+    first = solve(field, "--cells=48,32", "--rtol=1e-9", "--output", tmp_path / "u.xdmf")
+    again = solve(tmp_path / "u.xdmf", "--rtol=1e-9")
+    assert again["energy"] == pytest.approx(first["energy"], rel=1e-10)
+
+
+@pytest.mark.parametrize("encoding", [io.XDMFFile.Encoding.HDF5, io.XDMFFile.Encoding.ASCII])
+def test_kappa_as_a_function_that_dolfinx_wrote(tmp_path, solve, refused, encoding):
+    setup, path = diffusion(box(12, "triangle")), tmp_path / "a.xdmf"
+    expected = energy(setup.a, direct(setup))
+
+    def write(**factors):
+        with io.XDMFFile(setup.V.mesh.comm, path, "w", encoding) as file:
+            file.write_mesh(setup.V.mesh)
+            for name, factor in factors.items():
+                function = fem.Function(setup.kappa.function_space, name=name)
+                function.x.array[:] = factor * setup.kappa.x.array
+                file.write_function(function)
+
+    write(porosity=0.1, Perm=1)
+    assert solve(path, "--rtol=1e-9")["energy"] == pytest.approx(expected, rel=1e-8)
+    write(porosity=0.1, f=1, logarithm=-1)
+    assert solve(path, "--rtol=1e-9", "--variable=f")["energy"] == pytest.approx(expected, rel=1e-8)
+    assert "'porosity', 'f', 'logarithm': name κ with --variable" in refused(path)
+    assert "not one positive number" in refused(path, "--variable=logarithm")
+    assert "κ                2 to 2" in solve(path, "--kappa=0=2")["summary"]

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -36,19 +37,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         return 1
     from edgems.cli import compiling
+    from edgems.cli.console import Console
     from edgems.runtime.progress import show_bars
 
     comm = MPI.COMM_WORLD
-
-    def tell(kind: str, message: object) -> None:
-        if comm.rank == 0:
-            print(f"edgems: {kind}: {message}", file=sys.stderr, flush=True)
-
-    token = show_bars.set(comm.rank == 0)
+    console = Console(comm, arguments.json)
+    tell, token = console.tell, show_bars.set(comm.rank == 0)
     try:
         with warnings.catch_warnings(), compiling.announced(partial(tell, "note")):
             warnings.showwarning = lambda message, *_: tell("warning", message)
-            import_module(f"edgems.cli.{arguments.command}").run(arguments, comm)
+            command = import_module(f"edgems.cli.{arguments.command}")
+            if argv is None:  # the process is ours, and PETSc would abort it on a closed pipe
+                signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+            command.run(arguments, comm, console)
     except (InputError, OSError) as error:
         tell("error", error)
         return 1

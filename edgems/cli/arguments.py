@@ -73,6 +73,21 @@ def _one_of(names: Sequence[str]) -> Callable[[str], str]:
     return convert
 
 
+class _Assign(argparse.Action):
+    """Collects NAME=VALUE. Two values for one name are a slip, as xmin for xmax is."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        def key(name: str) -> str:
+            return name.lower() if re.fullmatch("(?i)[xyz]m(in|ax)|boundary", name) else name
+
+        given, (name, value) = getattr(namespace, self.dest), values
+        earlier = [number for other, number in given if key(other) == key(name)]
+        if earlier and earlier != [value]:
+            message = f"{name!r} is given both {earlier[0]:g} and {value:g}: keep one"
+            raise argparse.ArgumentError(self, message)
+        setattr(namespace, self.dest, given if earlier else [*given, values])
+
+
 def _add_input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "input",
@@ -89,10 +104,10 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--layer", type=_whole, metavar="K", help="one layer of a 3-D file, counted from 1")
     add("--variable", metavar="NAME",
         help="the array of a .mat, .npz, GSLIB or XDMF file; KX,KY,KZ for a diagonal tensor")
-    add("--kappa", type=_kappa, action="append", default=[], metavar="GROUP=VALUE",
+    add("--kappa", type=_kappa, action=_Assign, default=[], metavar="GROUP=VALUE",
         help="κ of a mesh's group, or of an image's label; repeatable")
     add("--source", type=_number, default=1.0, metavar="F", help="the source f (default: 1)")
-    add("--dirichlet", type=_assignment, action="append", default=[], metavar="WHERE=VALUE",
+    add("--dirichlet", type=_assignment, action=_Assign, default=[], metavar="WHERE=VALUE",
         help="u on xmin, xmax, ymin, ... or a group; repeatable; other sides are then no-flow "
         "(default: 0 on the whole boundary)")
 

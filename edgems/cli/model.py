@@ -15,6 +15,7 @@ from edgems.cli.conditions import Condition, dirichlet, whole_boundary
 from edgems.exceptions import InputError
 from edgems.fine.space import FineSpace
 from edgems.io import groups, layout, meshing
+from edgems.io.cell_data import stored_kappa
 from edgems.io.field import Field, Request
 from edgems.io.mesh_file import MeshFile
 from edgems.io.read import read
@@ -97,8 +98,13 @@ def _groups(
     for flag in ("cells", "size", "shape", "layer"):
         if getattr(arguments, flag) is not None:
             raise InputError(f"--{flag} is for coefficient files, and this is a mesh: leave it out")
-    kappa = groups.cell_kappa(arguments.input, file, arguments.kappa)
-    notes = [file.note, f"groups {groups.listed([g for g in file.groups if g.dim == file.dim])}"]
+    stored = None if arguments.kappa else stored_kappa(arguments.input, file, arguments.variable)
+    if stored:
+        kappa, notes = stored[1], [file.note, f"cell data {stored[0]!r}"]
+    else:
+        kappa = groups.cell_kappa(arguments.input, file, arguments.kappa)
+        of_cells = [group for group in file.groups if group.dim == file.dim]
+        notes = [file.note, f"groups {groups.listed(of_cells)}"]
     if left_out := (kappa == 0).sum():
         notes.append(f"{left_out:,} zero-permeability cells left out")
     points = {name: groups.group_points(file, name) for name, _ in arguments.dirichlet}

@@ -1,7 +1,5 @@
 """``edgems solve``."""
 
-import json
-import sys
 from argparse import Namespace
 from typing import Any
 
@@ -12,6 +10,7 @@ from dolfinx import fem
 from edgems.bases.protocol import Basis
 from edgems.checks import check_rtol
 from edgems.cli import methods
+from edgems.cli.console import Console
 from edgems.cli.darcy import effective_permeability
 from edgems.cli.model import Model, load
 from edgems.cli.probes import Probes
@@ -28,7 +27,7 @@ _PROPERTIES = (
 )  # fmt: skip
 
 
-def run(arguments: Namespace, comm: MPI.Comm) -> None:
+def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     on_root(comm, lambda: _check(arguments))
     canvas, clock = arguments.plot and Canvas(comm, arguments.plot), Clock()
     with clock("input"):
@@ -56,16 +55,13 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
         with clock("reference"):
             u_h = problem.reference()
             result["error_energy"], result["error_l2"] = problem.errors(u_h)
-    if comm.rank == 0:
-        tables = table(model.summary), problem, table(_lines(result, arguments.probe))
-        print(*tables, sep="\n", file=sys.stderr if arguments.json else sys.stdout, flush=True)
+    console.say(table(model.summary), problem, table(_lines(result, arguments.probe)))
     with clock("output"):
         if arguments.output:
             paraview.write(arguments.output, u, model.kappa)
         if canvas:
             _plot(canvas, model, problem, u, u_h)
-    if arguments.json and comm.rank == 0:
-        print(json.dumps(result | {"seconds": clock.seconds}, allow_nan=False), flush=True)
+    console.result(result | {"seconds": clock.seconds})
 
 
 def _check(arguments: Namespace) -> None:

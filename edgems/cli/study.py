@@ -1,7 +1,5 @@
 """``edgems study``."""
 
-import json
-import sys
 from argparse import Namespace
 from itertools import product
 from pathlib import Path
@@ -11,6 +9,7 @@ from mpi4py import MPI
 
 from edgems.bases.protocol import Basis
 from edgems.cli import convergence, methods, tables
+from edgems.cli.console import Console
 from edgems.cli.model import Model, load
 from edgems.engine import default_level
 from edgems.io.output import check_target, staged
@@ -36,19 +35,13 @@ class Case(NamedTuple):
         )
 
 
-def run(arguments: Namespace, comm: MPI.Comm) -> None:
+def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     on_root(comm, lambda: _check(arguments))
     model = load(arguments, comm)
     cases = _cases(arguments, model.space.dim)
     for case in cases:  # a case that makes no sense is refused now, not an hour in
         case.problem(model)
-
-    def show(row: tables.Row | None) -> None:
-        if comm.rank == 0:
-            stream = sys.stderr if arguments.json else sys.stdout
-            print(tables.terminal_line(row), file=stream, flush=True)
-
-    show(None)
+    console.say(tables.terminal_line(None))
     rows: list[tables.Row] = []
     u_h = None
     for case in cases:
@@ -62,11 +55,10 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
         row |= {"spectral_gap": problem.spectral_gap, "seconds": sum(problem.seconds.values())}
         rows.append(row)
         on_root(comm, lambda: _save_tables(arguments.output, rows))
-        show(row)
+        console.say(tables.terminal_line(row))
     if arguments.plot:
         on_root(comm, lambda: _save_plot(arguments.plot, rows, Path(arguments.input).name))
-    if arguments.json and comm.rank == 0:
-        print(json.dumps({"fine_dofs": model.space.size, "rows": rows}, allow_nan=False))
+    console.result({"fine_dofs": model.space.size, "rows": rows})
 
 
 def _check(arguments: Namespace) -> None:

@@ -79,7 +79,10 @@ def choose_lines(coarse: Coarse, space: FineSpace, cells: Survey) -> list[np.nda
 def _counts(coarse: Any, dim: int) -> list[int]:
     if isinstance(coarse, CoarseGrid):
         coarse = coarse.shape
-    counts = list(coarse) if np.ndim(coarse) == 1 else [coarse] * dim
+    several = isinstance(coarse, Sequence) or np.ndim(coarse) > 0
+    counts = list(coarse) if several and not isinstance(coarse, str) else [coarse] * dim
+    if any(np.ndim(n) for n in counts):
+        raise InputError("coarse takes counts of cells: for grid lines use edgems.CoarseGrid")
     if len(counts) != dim:
         raise InputError(
             f"the coarse grid has {len(counts)} axes and the mesh {dim}: give one count, or {dim}"

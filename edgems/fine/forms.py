@@ -28,8 +28,7 @@ def fast_jit_options() -> dict[str, Any]:
 
 def space_of(a: ufl.Form) -> fem.FunctionSpace:
     """The space of a bilinear form that we can solve. Refuses any other by name."""
-    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
-        raise InputError("a must be a bilinear UFL form, not compiled by dolfinx.fem.form")
+    _check_rank(a, "a", 2)
     V, trial = (argument.ufl_function_space() for argument in a.arguments())
     if trial != V:
         raise InputError("a is nonsymmetric: its trial and test functions must share one space")
@@ -69,12 +68,24 @@ def is_zero(L: object) -> bool:
 
 def check_load(L: ufl.Form, V: fem.FunctionSpace) -> None:
     """Refuse anything but a real linear form on V."""
-    if not isinstance(L, ufl.Form) or len(L.arguments()) != 1:
-        raise InputError("L must be a linear UFL form, not compiled by dolfinx.fem.form")
+    _check_rank(L, "L", 1)
     if L.arguments()[0].ufl_function_space() != V:
         raise InputError("L and a are on different spaces: use the test function of a in L")
     # dolfinx assembles the load, so any kind of integral will do.
     _check_terms(L, "L", V, None)
+
+
+def _check_rank(form: object, name: str, rank: int) -> None:
+    wanted = f"{name} must be a {'bilinear' if rank == 2 else 'linear'} UFL form"
+    if isinstance(form, fem.Form):
+        raise InputError(f"{wanted}, not compiled by dolfinx.fem.form")
+    if not isinstance(form, ufl.Form):
+        raise InputError(f"{wanted}, an integrand times dx or ds, not {type(form).__name__}")
+    if len(form.arguments()) != rank:
+        raise InputError(
+            f"{wanted}, and has {len(form.arguments())} test and trial functions, not {rank}: "
+            "pass a, then L"
+        )
 
 
 def _check_terms(

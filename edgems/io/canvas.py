@@ -9,9 +9,11 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 import weakref
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import IO
 
 from mpi4py import MPI
 
@@ -40,15 +42,18 @@ class Canvas:
                 headless = sys.platform == "linux" and not os.environ.get("DISPLAY")
                 if headless and not any(map(ctypes.util.find_library, ("EGL", "OSMesa"))):
                     raise InputError(_NO_OPENGL)
+                # Not down the pipe: if the painter has died, PETSc aborts us on the SIGPIPE.
+                self._job = tempfile.TemporaryFile()  # noqa: SIM115  (closed by `_dismiss`)
                 self._painter = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "edgems.io.painter"],
+                    [sys.executable, "-P", "-m", "edgems.io.painter", str(self._job.fileno())],
+                    pass_fds=[self._job.fileno()],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.STDOUT,
                     env=os.environ
                     | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
                 )
-                weakref.finalize(self, _dismiss, self._painter)
+                weakref.finalize(self, _dismiss, self._painter, self._job)
 
     def draw(
         self, panels: Mapping[str, fem.Function], log: Collection[str], coarse: CoarseGrid | None
@@ -59,7 +64,10 @@ class Canvas:
         with staged(self._comm, self._path) as target, together(self._comm):
             if gathered is not None:
                 job = target.absolute(), gathered, list(panels), log, coarse and coarse.lines, dim
-                said = self._painter.communicate(pickle.dumps(job))[0].decode(errors="replace")
+                pickle.dump(job, self._job, protocol=5)
+                self._job.flush()
+                self._job.seek(0)
+                said = self._painter.communicate()[0].decode(errors="replace")
                 if self._painter.returncode < 0:
                     raise InputError(f"VTK could not draw {self._path}; {_NO_OPENGL}")
                 if self._painter.returncode:
@@ -67,7 +75,8 @@ class Canvas:
                     raise InputError(f"pyvista could not draw {self._path}: {last}")
 
 
-def _dismiss(painter: subprocess.Popen[bytes]) -> None:
+def _dismiss(painter: subprocess.Popen[bytes], job: IO[bytes]) -> None:
+    job.close()
     if painter.returncode is None:
         painter.kill()
         painter.communicate()

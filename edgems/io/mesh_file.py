@@ -1,12 +1,13 @@
 """An unstructured mesh and its groups, as a file gave them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from edgems.exceptions import InputError
 
+KAPPA_NAMES = "kappa", "κ", "k", "perm", "permx", "permeability"
 # Dimension and vertices.
 CELLS = {
     "point": (0, 1),
@@ -43,7 +44,12 @@ class Group(NamedTuple):
 
 @dataclass
 class MeshFile:
-    """Cells of one kind, in the node order of ``ordering`` ("gmsh" or "vtk")."""
+    """Cells of one kind, in the node order of ``ordering`` ("gmsh" or "vtk").
+
+    Attributes:
+        listed: Each cell's first place among the file's elements of that dimension.
+        data: Arrays of cells × components that might be κ, by name.
+    """
 
     points: np.ndarray
     cells: np.ndarray
@@ -52,6 +58,8 @@ class MeshFile:
     ordering: str
     groups: list[Group]
     note: str
+    listed: np.ndarray
+    data: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
@@ -108,7 +116,7 @@ def collect(
         Group(*key, names.get(key), np.unique(np.concatenate(parts)))
         for key, parts in sorted(members.items())
     ]
-    return MeshFile(points, listed[first], cell, degree, ordering, groups, note)
+    return MeshFile(points, listed[first], cell, degree, ordering, groups, note, first)
 
 
 def by_tag(cell: str, degree: int, nodes: np.ndarray, tags: np.ndarray) -> list[Block]:

@@ -1,4 +1,4 @@
-"""The process that draws a picture: ``python -m edgems.io.painter``, with its job on stdin."""
+"""The process that draws a picture. Once stdin closes, its job is in the descriptor argv[1]."""
 
 import gc
 import math
@@ -26,7 +26,9 @@ def main() -> None:
     rehearsal = pyvista.Plotter(off_screen=True, window_size=(8, 8))  # loads OpenGL meanwhile
     rehearsal.add_mesh(pyvista.Plane())
     rehearsal.screenshot()
-    _draw(*pickle.load(sys.stdin.buffer))
+    sys.stdin.read()
+    with open(int(sys.argv[1]), "rb") as job:
+        _draw(*pickle.load(job))
     os._exit(0)  # tearing VTK down takes as long as drawing
 
 

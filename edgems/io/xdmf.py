@@ -10,7 +10,7 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.field import Request, pick
-from edgems.io.mesh_file import Block, MeshFile, by_tag, collect
+from edgems.io.mesh_file import KAPPA_NAMES, Block, MeshFile, by_tag, collect
 from edgems.io.source import MOST_CELLS, Source, numbers, open_hdf5
 
 _TYPES = {
@@ -23,7 +23,7 @@ _TYPES = {
 
 
 def read_xdmf(source: Source, request: Request) -> MeshFile:
-    """Whole-numbered cell attributes are the groups."""
+    """Whole-numbered cell attributes are the groups. Others, and any named like κ, are data."""
     path = str(source.path)
     if "<!ENTITY" in source.text:
         raise InputError(f"{path}: XML entities are not read: save the mesh with dolfinx or meshio")
@@ -36,6 +36,7 @@ def read_xdmf(source: Source, request: Request) -> MeshFile:
         raise InputError(f"{path}: no Geometry of type XY or XYZ: it must be an unstructured mesh")
     points = _data(source, geometries[0], len(geometries[0].get("GeometryType", "XYZ")))
     blocks: list[Block] = []
+    grids: dict[str, tuple[ElementTree.Element, int]] = {}  # the first of each kind of cell
     tagged: dict[str, dict[str, list[Block]]] = {}  # by kind of cell, then by attribute
     for grid in root.iter("Grid"):
         topology, geometry = grid.find("Topology"), grid.find("Geometry")
@@ -47,6 +48,7 @@ def read_xdmf(source: Source, request: Request) -> MeshFile:
         cell, degree, width = _TYPES[kind.lower()]
         nodes = _data(source, topology, width).astype(np.int64)
         blocks.append(Block(cell, degree, nodes, ()))
+        grids.setdefault(cell, (grid, len(nodes)))
         for attribute in grid.findall("Attribute[@Center='Cell']"):
             tags = _data(source, attribute, 1)[:, 0]
             if len(tags) == len(nodes) and (tags == np.rint(tags)).all():
@@ -54,11 +56,35 @@ def read_xdmf(source: Source, request: Request) -> MeshFile:
                 tagged.setdefault(cell, {})[name] = by_tag(cell, degree, nodes, tags)
     for attributes in tagged.values():
         names = ["gmsh:physical"] if "gmsh:physical" in attributes else list(attributes)
+        names = [name for name in names if name.lower() not in KAPPA_NAMES] or names
         if request.variable in attributes or len(names) > 1:
             names = pick(path, list(attributes), request)
         blocks += attributes[names[0]]
     points = np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
-    return collect(path, points, blocks, {}, "vtk", "XDMF")
+    file = collect(path, points, blocks, {}, "vtk", "XDMF")
+    grid, count = grids[file.cell]
+    # dolfinx gives a Function a grid of its own, which refers to the mesh's topology.
+    holders = [grid, *(other for other in root.iter("Grid") if other.find("Topology") is None)]
+    if file.listed.max() < count:
+        file.data = {name: v[file.listed] for name, v in _cell_data(source, holders, count).items()}
+    return file
+
+
+def _cell_data(
+    source: Source, grids: list[ElementTree.Element], count: int
+) -> dict[str, np.ndarray]:
+    """Of a series in time, the first step."""
+    first: dict[str, ElementTree.Element] = {}
+    for grid in grids:
+        for attribute in grid.findall("Attribute[@Center='Cell']"):
+            first.setdefault(attribute.get("Name", ""), attribute)
+    data = {}
+    for name, attribute in first.items():
+        values = _data(source, attribute, 1)
+        labels = (values == np.rint(values)).all() and name.lower() not in KAPPA_NAMES
+        if values.size and values.size % count == 0 and not labels:
+            data[name] = values.reshape(count, -1).astype(float)
+    return data
 
 
 def _data(source: Source, element: ElementTree.Element, width: int) -> np.ndarray:
