@@ -116,12 +116,26 @@ class Neighbourhood(ABC):
 
     @cached_property
     def _nearest_fixed(self) -> np.ndarray:
-        from scipy.spatial import KDTree  # slow to import, and most problems have zero data
-
         boundary = self.dofs[self.inner :]
         # The lopsided scaling settles ties the same way on every rank.
         points = self._cover.t[boundary] * np.array([1.0, 1.0137, 1.0291])[: len(self._position)]
-        return boundary[self.fixed][KDTree(points[self.fixed]).query(points)[1]]
+        return boundary[_nearest(points, self.fixed)]
+
+
+@kernel
+def _nearest(points: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """For each point, the nearest chosen one. Importing SciPy's KDTree takes longer than this."""
+    result = np.empty(len(points), np.int32)
+    for i in range(len(points)):
+        result[i], least = i, np.inf
+        for j in range(0 if chosen[i] else len(points)):
+            if chosen[j]:
+                distance = 0.0
+                for axis in range(points.shape[1]):
+                    distance += (points[i, axis] - points[j, axis]) ** 2
+                if distance < least:
+                    result[i], least = j, distance
+    return result
 
 
 @kernel
