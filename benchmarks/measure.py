@@ -7,7 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -40,6 +40,12 @@ def isolated(job: Callable[..., Any], *, ranks: int = 1, env: Any = None, **argu
     environment = os.environ | ONE_THREAD | (env or {})
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def in_turns(rounds: int, jobs: Sequence[Callable[[], dict[str, Any]]]) -> list[dict[str, Any]]:
+    """Each job's run of fewest seconds. They take turns, so a slow spell falls on all of them."""
+    runs = zip(*[[job() for job in jobs] for _ in range(rounds)], strict=True)
+    return [min(some, key=lambda run: run["seconds"]) for some in runs]
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -19,6 +19,7 @@ _GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_norm_type": "natural", "ksp_r
 _SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
 _NOT_AGGRESSIVE = {"pc_gamg_aggressive_coarsening": 0}
 
+# In 3-D, AMF, SCOTCH, PORD and QAMD need 1.5 to 3.5 times the flops of METIS (at 40³).
 MUMPS = {2: ["MUMPS AMF", "MUMPS AMD", "MUMPS METIS"], 3: ["MUMPS METIS BLR"]}
 THRESHOLDS = 0.005, 0.01, 0.02, 0.05
 VARIANTS = {"": {}, " SOR": _SOR, " plain": _NOT_AGGRESSIVE, " plain SOR": _NOT_AGGRESSIVE | _SOR}

@@ -14,7 +14,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 import edgems
-from benchmarks import cases, one_shot, peers
+from benchmarks import cases, peers, runs
 from benchmarks.measure import best_of, energy_error, isolated, table, timed
 from edgems.cli.model import Model
 from edgems.fine.forms import fast_jit_options
@@ -120,9 +120,8 @@ def peer(
             change(seed)
             times.append(step(prepare, f"{folder}/{job}{seed}.npy", target))
         result[job] = float(np.median(times))
-    if (
-        loads and iterative
-    ):  # no block solve: one load's time, less its assembly, times their number
+    if loads and iterative:
+        # It has no block solve: one load's time, less its assembly, times their number.
         result["many"] = loads * result["load"] - mine["many"]["assembly"]
     elif loads:
         vectors = scenario.vectors(loads)
@@ -149,10 +148,8 @@ def reuse(folder: Path) -> None:
     for case, loads in ((cases.layer85(1024), 64), (cases.channels_3d(), 0)):
         common = {"case": case, "folder": str(folder), "loads": loads}
         exact = str(folder / "exact.npy")
-        pilot = isolated(one_shot.ours, case=case, repeats=0, exact=exact)
-        direct, gamg = (
-            one_shot.tuned(case, p, exact, pilot["error"])[0] for p in ("MUMPS", "GAMG")
-        )
+        pilot = isolated(runs.ours, case=case, repeats=0, exact=exact)
+        direct, gamg = (runs.tuned(case, p, exact, pilot["error"])[0] for p in ("MUMPS", "GAMG"))
         mine = isolated(ours, repeats=5 if loads else 1, **common)
         mumps = isolated(peer, name=direct, mine=mine, keep=False, **common)
         multigrid = [isolated(peer, name=gamg, mine=mine, keep=keep, **common) for keep in (0, 1)]

@@ -1,17 +1,19 @@
 """More ranks, and larger problems."""
 
+from functools import partial
 from pathlib import Path
 
 from benchmarks import cases
-from benchmarks.measure import isolated, table
-from benchmarks.one_shot import ours
+from benchmarks.measure import in_turns, isolated, table
+from benchmarks.runs import ours
 
 
 def ranks(folder: Path) -> None:
     """Two ranks against one."""
     rows = []
-    for case, repeats in ((cases.layer85(1024), 7), (cases.channels_3d(), 3)):
-        runs = [isolated(ours, ranks=n, case=case, repeats=repeats) for n in (1, 2)]
+    for case, repeats in ((cases.layer85(1024), 3), (cases.channels_3d(), 1)):
+        job = partial(isolated, ours, case=case, repeats=repeats)
+        runs = in_turns(3, [partial(job, ranks=n) for n in (1, 2)])
         for n, run in enumerate(runs, 1):
             rows.append(
                 {
@@ -33,7 +35,8 @@ def growth(folder: Path) -> None:
     """Ten times the size, at the two ends of the default H/h."""
     rows, sizes = [], (512, 1024, 1620)
     for side in (64, 32):
-        runs = [isolated(ours, case=cases.layer85(n), repeats=4, coarse=n // side) for n in sizes]
+        job = partial(isolated, ours, repeats=2)
+        runs = in_turns(3, [partial(job, case=cases.layer85(n), coarse=n // side) for n in sizes])
         added = [run["memory"] - run["before"] for run in runs]
         rows += [
             {

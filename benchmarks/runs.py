@@ -1,0 +1,94 @@
+"""One timed run of edgems or of a peer, and the tuning of the peers."""
+
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+import edgems
+from benchmarks import cases, peers
+from benchmarks.measure import (
+    best_of,
+    energy_error,
+    isolated,
+    peak,
+    reset_peak,
+    timed,
+)
+
+_TUNED: dict[tuple[str, ...], tuple[str, int | None]] = {}
+
+
+def ours(
+    case: list[str],
+    repeats: int,
+    exact: str | None = None,
+    rtol: float | None = None,
+    **options: Any,
+) -> dict[str, Any]:
+    """Time edgems. With ``exact``, save the fine solution there and give the true error."""
+    model, phases = cases.build(case), []
+
+    def work() -> tuple[edgems.MultiscaleProblem, Any]:
+        problem = edgems.MultiscaleProblem(model.a, model.L, model.bcs, **options)
+        u = problem.solve(rtol=rtol)
+        phases.append(problem.seconds)
+        return problem, u
+
+    result = {"before": reset_peak()}
+    result["seconds"], (problem, u) = timed(work)
+    result["memory"] = peak()
+    if repeats:
+        del problem, u
+        result["seconds"], (problem, u) = best_of(repeats, work)
+    fastest = min(phases, key=lambda seconds: sum(seconds.values()))
+    result |= {"phases": fastest, "dofs": problem.fine_dofs, "steps": problem.iterations}
+    result |= {"functions": problem.coarse_dofs, "dim": model.space.dim}
+    result |= {"foreseen": problem._engine.method.bytes_needed / 1e9}
+    if exact:
+        u_h = problem.reference().x.array
+        np.save(exact, u_h)
+        result["error"] = energy_error(model, u_h)(u.x.array)
+    return result
+
+
+def tune(case: list[str], family: str, exact: str, target: float) -> tuple[str, int | None]:
+    """The fastest of a peer's settings, and for GAMG the steps that reach the target."""
+    model = cases.build(case)
+    error = energy_error(model, np.load(exact))
+
+    def trial(name: str) -> tuple[float, str, int | None]:
+        if family == "MUMPS":
+            return best_of(2, partial(_solve, model, name, None))[0], name, None
+        start, pilot = perf_counter(), peers.linear_problem(model, name)
+        steps, watching = peers.steps_to_reach(pilot.solver, pilot.solve, error, target)
+        return (perf_counter() - start - watching if steps else np.inf), name, steps
+
+    if family == "MUMPS":
+        names = peers.MUMPS[model.space.dim]
+        return (names[0], None) if len(names) == 1 else min(map(trial, names))[1:]
+    trial("GAMG 0.02")  # warms up
+    trials = [trial(f"GAMG {threshold}") for threshold in peers.THRESHOLDS]
+    best = min(trials)[1]
+    return min(*trials, *(trial(best + variant) for variant in peers.VARIANTS if variant))[1:]
+
+
+def tuned(case: list[str], family: str, exact: str, target: float) -> tuple[str, int | None]:
+    """`tune`, once a run for each case."""
+    if (key := (*case, family)) not in _TUNED:
+        _TUNED[key] = isolated(tune, case=case, family=family, exact=exact, target=target)
+    return _TUNED[key]
+
+
+def _solve(model: Any, name: str, steps: int | None) -> Any:
+    return peers.linear_problem(model, name, steps).solve()
+
+
+def peer(case: list[str], name: str, steps: int | None, repeats: int, exact: str) -> dict[str, Any]:
+    model = cases.build(case)
+    work = partial(_solve, model, name, steps)
+    reset_peak()
+    first, u = timed(work)
+    result = {"memory": peak(), "seconds": min(first, best_of(repeats, work)[0])}
+    return result | {"error": energy_error(model, np.load(exact))(u.x.array)}
