@@ -114,7 +114,7 @@ class MultiscaleProblem:
 
     @property
     def spectral_gap(self) -> float | None:
-        """The paper's Λ: the least Steklov eigenvalue that any neighbourhood leaves out.
+        """The least Steklov eigenvalue that any neighbourhood leaves out, the paper's Λ.
 
         None for other bases, or if none is left out.
         """

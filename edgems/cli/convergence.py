@@ -3,6 +3,8 @@
 from collections import defaultdict
 from pathlib import Path
 
+from matplotlib import ticker
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from edgems.cli.methods import SIZE_FLAG
@@ -30,6 +32,18 @@ def save(path: Path, rows: list[Row], title: str) -> None:
             drawn[family] += 1
         axes.set(xlabel="basis functions", ylabel=f"{name} (%)")
         axes.grid(alpha=0.3)
+        _plain_ticks(axes.xaxis)
+        _plain_ticks(axes.yaxis)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize="small")
     figure.suptitle(title, parse_math=False)
     figure.savefig(path, dpi=110)
+
+
+def _plain_ticks(axis: Axis) -> None:
+    """Over a decade or two, matplotlib's own labels run into each other."""
+    low, high = axis.get_view_interval()
+    digits = (1, 2, 5) if high < 60 * low else (1, 3) if high < 1000 * low else (1,)
+    even = high < 8 * low
+    axis.set_major_locator(ticker.MaxNLocator(4) if even else ticker.LogLocator(subs=digits))
+    axis.set_major_formatter("{x:,g}")
+    axis.set_minor_locator(ticker.NullLocator())
