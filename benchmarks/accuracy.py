@@ -49,7 +49,7 @@ def contrast(folder: Path) -> None:
     source = cases.DATA / "channels_2d.npy"
     channels = (np.load(source) if source.exists() else gallery.channels_2d()) > 1
     rows = []
-    for value in (1e-6, 1e4, 1e6, 1e8):
+    for value in (1e-6, 1e4, 1e6, 1e8, 1e10):
         a, L, bcs, *_ = diffusion(np.where(channels, value, 1.0), 512)
         row: dict[str, Any] = {"contrast": value}
         u_h = None

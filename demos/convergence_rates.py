@@ -66,6 +66,8 @@ def main(cells: int = 256, out: Path = OUT) -> dict[str, float]:
     ]
     for label, errors in zip(methods, np.transpose(table), strict=True):
         fit(by_contrast, "contrast", contrasts, errors, label)
+    by_H.set_xticks(1 / counts, [f"1/{n}" for n in counts])
+    by_H.set_xticks([], minor=True)
     for axes in figure.axes:
         axes.legend(fontsize="small")
     figure.savefig(file_in(out, "convergence_rates.png"), dpi=90)

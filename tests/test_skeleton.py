@@ -134,3 +134,15 @@ def test_petsc_options_steer_the_coarse_solve(options):
     assert distance(setup.a, steered.solve(), make().solve()) < 1e-6
     assert steered._engine.current().galerkin.solver.ksp.pc.getType() == options["pc_type"]
     assert distance(setup.a, steered.solve_many([setup.L] * 2)[1], make().solve()) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "basis", [edgems.Hierarchical(2), edgems.Hierarchical(3), edgems.Steklov(16)], ids=str
+)
+def test_rounding_does_not_spoil_a_contrast_of_1e10(basis):
+    """The functions that are flat on the channels are small differences of large ones."""
+    setup = diffusion(box(192), edgems.gallery.channels_2d(contrast=1e10))
+    problem = setup.problem(coarse=12, basis=basis)
+    assert distance(setup.a, problem.solve(), direct(setup)) < 3e-3
+    problem.solve(rtol=1e-5)
+    assert problem.iterations <= 6

@@ -17,6 +17,9 @@ from edgems.linalg.orthonormal import independent_columns, orthonormaliser
 # Dependence is judged on nodal values, not in energy: at contrast 1e8 the combinations that
 # matter have 1e-8 of the energy of the functions that they are made from.
 _DEPENDENT = 1e-10
+# Past this, combining A × the functions leaves more rounding than the coarse matrix's shift
+# covers, and A is applied again.
+_MOST_CANCELLATION = 300.0
 
 
 class Neighbourhood(ABC):
@@ -101,10 +104,14 @@ class Neighbourhood(ABC):
         self.factorise()
         functions = independent_columns(basis._functions(self) * self.chi[:, None], _DEPENDENT)
         products = self.times(functions)
-        transform = orthonormaliser(functions.T @ products[: self.inner])
+        gram = functions.T @ products[: self.inner]
+        transform = orthonormaliser(gram)
         self.functions = functions @ transform
+        cancellation = (np.sqrt(np.abs(gram.diagonal())) @ np.abs(transform)).max(initial=0.0)
+        accurate = cancellation < _MOST_CANCELLATION
+        products = products @ transform if accurate else self.times(self.functions)
         self.release()
-        return products @ transform
+        return products
 
     def lift(self, values: np.ndarray) -> np.ndarray:
         """The κ-harmonic function with the Dirichlet ``values`` (given on the cover).
