@@ -142,6 +142,13 @@ def peer(
     return result
 
 
+def _turn(direct: str, gamg: str, **common: Any) -> list[dict[str, Any]]:
+    """One run each of edgems, MUMPS, and GAMG in its two ways."""
+    mine = isolated(ours, repeats=5 if common["loads"] else 1, **common)
+    others = (direct, False), (gamg, False), (gamg, True)
+    return [mine, *(isolated(peer, name=n, mine=mine, keep=keep, **common) for n, keep in others)]
+
+
 def reuse(folder: Path) -> None:
     """A local change of κ, a new load, and 64 loads."""
     rows = []
@@ -150,16 +157,17 @@ def reuse(folder: Path) -> None:
         exact = str(folder / "exact.npy")
         pilot = isolated(runs.ours, case=case, repeats=0, exact=exact)
         direct, gamg = (runs.tuned(case, p, exact, pilot["error"])[0] for p in ("MUMPS", "GAMG"))
-        mine = isolated(ours, repeats=5 if loads else 1, **common)
-        mumps = isolated(peer, name=direct, mine=mine, keep=False, **common)
-        multigrid = [isolated(peer, name=gamg, mine=mine, keep=keep, **common) for keep in (0, 1)]
+        turns = [_turn(direct, gamg, **common) for _ in range(3 if loads else 1)]
+        mine = turns[0][0]
         jobs = {"κ in 1 %": ("κ", 0), "one new load": ("load", 0)}
         if loads:
             jobs[f"{loads} assembled loads"] = "many", 0
-            jobs[f"{loads} loads, with assembly"] = "many", mine["many"]["assembly"]
+            assembly = min(turn[0]["many"]["assembly"] for turn in turns)
+            jobs[f"{loads} loads, with assembly"] = "many", assembly
         for title, (job, extra) in jobs.items():
-            times = [mine[job]["seconds"], mumps[job], min(run[job] for run in multigrid)]
-            us, factored, iterative = (seconds + extra for seconds in times)
+            times = [[own[job]["seconds"], *(run[job] for run in theirs)] for own, *theirs in turns]
+            us, factored, *multigrid = (np.min(times, axis=0) + extra).tolist()
+            iterative = min(multigrid)
             row = {"case": cases.label(case), "job": title}
             row |= {"energy error %": 100 * max(mine[job]["errors"]), "edgems, s": us}
             row |= {"MUMPS, s": factored, "GAMG, s": iterative}
