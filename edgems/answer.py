@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -11,6 +11,7 @@ from dolfinx import fem
 from edgems.engine import Engine, Reuse
 from edgems.exceptions import InputError
 from edgems.fine import loads
+from edgems.fine.elements import Packed
 from edgems.fine.problem import FineProblem
 from edgems.runtime import memory
 from edgems.runtime.threads import one_thread
@@ -21,8 +22,11 @@ _BLOCK = 32  # loads solved at once: enough for dgemm, few enough to stay in cac
 class Answer(NamedTuple):
     """`estimate` and `iterations` are those of the worst load; the rest are the last one's."""
 
-    u: np.ndarray
+    w: np.ndarray  # the solution less `level`, with the digits that their sum has lost
+    level: np.ndarray
     load: np.ndarray
+    values: np.ndarray
+    bcs: list[fem.DirichletBC]
     energy: float
     shares: np.ndarray
     estimate: float
@@ -31,6 +35,13 @@ class Answer(NamedTuple):
     reuse: Reuse
     seconds: dict[str, float]
     version: int  # of the engine
+    coefficients: Packed  # of a, as the solve left them
+
+    def is_current(self, engine: Engine) -> bool:
+        """Whether a is as the solve left it. Collective."""
+        fine = engine.fine
+        same = self.version == engine.version and self.coefficients.equals(fine.elements.pack())
+        return not fine.space.moved() and fine.comm.allreduce(same, op=MPI.LAND)
 
 
 def require_memory(fine: FineProblem, count: int) -> None:
@@ -55,16 +66,22 @@ def solve(
         for start in range(0, len(many), _BLOCK):
             vectors, boundary = loads.assemble(fine, many[start : start + _BLOCK], room)
             last_load = vectors[:, -1].copy()
-            u, report = method.solve(vectors, boundary, values, rtol, max_iterations)
+            w, level, report = method.solve(vectors, boundary, values, rtol, max_iterations)
             if not np.isfinite([report.energy, report.estimate]).all():
                 raise InputError("the solution overflows: scale κ, the load or the domain")
-            fine.normalise(u)
-            solutions += [fine.function(column, into) for column in u.T]
+            fine.normalise(w)
+            for column, shift in zip(w.T, level.T, strict=True):
+                u = np.where(fine.dirichlet, values, column + shift)
+                solutions.append(fine.function(u, into))
             estimate = max(estimate, float(report.estimate.max()))
             steps = max(steps, report.iterations)
+    feeds_back = into is not None and any(f.x is into.x for f in fine.a.coefficients())
     return solutions, Answer(
-        u=u[:, -1].copy(),
+        w=w[:, -1].copy(),
+        level=level[:, -1],
         load=last_load,
+        values=values,
+        bcs=fine.bcs,
         energy=float(report.energy[-1]),
         shares=report.shares[:, -1],
         estimate=estimate,
@@ -73,15 +90,19 @@ def solve(
         reuse=engine.reuse(),
         seconds=engine.clock.restart(),
         version=engine.version,
+        # With κ(u), filling the user's Function has just changed a.
+        coefficients=fine.elements.pack() if feeds_back else fine.elements.packed,
     )
 
 
-def shortfall(answer: Answer, rtol: float | None, max_iterations: int) -> str:
-    """Why an answer has not converged, and what to do."""
+def shortfall(
+    estimate: float, steps: int, rtol: float | None, limit: int, more_steps: str
+) -> str:
+    """Why an answer has not converged, and what to do: ``more_steps``, if it met the limit."""
     cause, cure = "rounding", "ask for less"
-    if answer.iterations >= max_iterations:
-        cause, cure = f"the limit of {max_iterations} steps", "raise the level or max_iterations"
+    if steps >= limit:
+        cause, cure = f"the limit of {limit} steps", more_steps
     return (
-        f"{cause} stopped the iteration at an estimated error of {answer.estimate:.1e}, short of "
+        f"{cause} stopped the iteration at an estimated error of {estimate:.1e}, short of "
         f"rtol = {rtol:g}: {cure}"
     )

@@ -66,6 +66,7 @@ class Engine:
     """Builds the formulation at first need, then redoes what has changed. Collective.
 
     Attributes:
+        bcs: The user's list of conditions, which is read at every call.
         version: Counts the changes of the operator.
         coarse_dofs: The number of basis functions, once they are built.
         spectral_gap: The least eigenvalue that a neighbourhood leaves out, if any does.
@@ -75,6 +76,7 @@ class Engine:
         self, fine: FineProblem, coarse: Coarse, name: str, settings: Settings, clock: Clock
     ) -> None:
         self.fine, self.clock, self._coarse, self._settings = fine, clock, coarse, settings
+        self.bcs: list[Any] = fine.bcs
         self.overlay = Overlay(fine.space, coarse)
         self._kind = _choose_formulation(name, settings.basis, self.overlay)
         settings.basis._size(fine.space.dim, self._kind.local_problem.load_functions)
@@ -96,11 +98,14 @@ class Engine:
         with self.clock("layout"):
             fine.follow_mesh()
             if self.overlay.space is not fine.space:
-                self.method = None
+                self.method, self._dirty[:] = None, True
                 self.overlay = Overlay(fine.space, self._coarse)
-            self._dirty |= fine.elements.refresh()
+            if fine.comm.allreduce(fine.follow_conditions(self.bcs), op=MPI.LOR):
+                self.method = None
+            fine.elements.refresh(self._dirty)
             if self.method and not fine.comm.allreduce(self._dirty.any(), op=MPI.LOR):
                 return self.method
+            self.version += 1
             fine.settle_constants()
             if self.method and fine.comm.allreduce(
                 not np.array_equal(fine.fixed, self.method.cover.boxes.fixed), op=MPI.LOR
@@ -111,7 +116,6 @@ class Engine:
                 boxes = Boxes(self.overlay, fine.fixed)
                 self.method = self._kind(fine, boxes, self._settings, self.clock)
                 self._rebuilt = np.zeros(len(boxes.owner), dtype=bool)
-        self.version += 1
         self._rebuilt |= self.method.update(self._dirty)
         self._dirty[:] = False
         self.coarse_dofs = int(function_counts(self.method).sum())

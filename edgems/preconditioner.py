@@ -1,12 +1,14 @@
 """The two-level method as a PETSc preconditioner."""
 
-from mpi4py import MPI  # noqa: F401  (PETSc needs libmpi loaded)
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from edgems.engine import Engine
+from edgems.exceptions import InputError
 from edgems.runtime.threads import one_thread
+from edgems.text import times
 
 
 class Preconditioner:
@@ -15,7 +17,21 @@ class Preconditioner:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
 
+    def check(self, pc: PETSc.PC) -> None:
+        """Refuse a matrix on another space, if the PC has one yet. Collective."""
+        fine = self._engine.fine
+        matrix = pc.getOperators()[1]
+        if not matrix or matrix.getType() is None:
+            return
+        fits = matrix.getSizes() == ((fine.halo.owned, fine.space.size),) * 2
+        if not fine.comm.allreduce(fits, op=MPI.LAND):
+            raise InputError(
+                f"the KSP's matrix is {times(matrix.getSize())}, and a has {fine.space.size:,} "
+                "dofs: give it the matrix of a, shared among the ranks as a's space is"
+            )
+
     def setUp(self, pc: PETSc.PC) -> None:
+        self.check(pc)
         self._method = self._engine.current()
         diagonal = pc.getOperators()[1].getDiagonal()
         # Whatever the user's matrix has on its Dirichlet rows, they are solved exactly.

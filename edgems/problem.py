@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
@@ -34,8 +35,8 @@ class MultiscaleProblem:
     """a(u, v) = L(v), solved by an edge multiscale method. It reads like ``LinearProblem``.
 
     The constructor and all methods are collective over the mesh's communicator. Properties are
-    not; they are read-only, and but for `seconds` the same on every rank. The work starts at the
-    first `solve`, and until then those that describe an answer are None.
+    not; all but `bcs` are read-only. The work starts at the first `solve`, and until then those
+    that describe an answer are None.
 
     Args:
         a: A symmetric positive bilinear form on a scalar degree-1 Lagrange space.
@@ -57,6 +58,12 @@ class MultiscaleProblem:
         InputError: Here or in a solve, on every rank, for what edgems cannot solve.
     """
 
+    # With no __dict__, an assignment that would have no effect raises.
+    __slots__ = (
+        "__weakref__", "_basis", "_engine", "_fine", "_formulation", "_into", "_last", "_load",
+        "_pose", "_u",
+    )  # fmt: skip
+
     def __init__(
         self,
         a: ufl.Form,
@@ -74,8 +81,11 @@ class MultiscaleProblem:
     ) -> None:
         clock = Clock()
         with clock("layout"):
-            conditions = bcs if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
-            fine = FineProblem(a, list(conditions), form_compiler_options, jit_options)
+            conditions = _listed(bcs)
+            self._pose = partial(
+                FineProblem, a, form_compiler_options=form_compiler_options, jit_options=jit_options
+            )
+            fine = self._pose(conditions)
             if u is not None and getattr(u, "function_space", None) != fine.V:
                 raise InputError("u must be a Function in the space of a")
             if not isinstance(petsc_options, Mapping | None):
@@ -84,8 +94,36 @@ class MultiscaleProblem:
             self._basis, self._formulation = choose_basis(basis, fine.space.dim), formulation
             settings = Settings(self._basis, petsc_options_prefix, dict(petsc_options or {}))
             self._engine = Engine(fine, coarse, formulation, settings, clock)
+            self._engine.bcs = conditions
+            self._u = fem.Function(fine.V, name="u") if u is None else u
             self._load = loads.Load(fine, L, split=formulation == "paper", remember=True)
         self._last: answer.Answer | None = None
+
+    @property
+    def a(self) -> fem.Form:
+        """The bilinear form, compiled."""
+        return self._fine.elements.form
+
+    @property
+    def L(self) -> fem.Form | None:
+        """The load, compiled; None if it was given as a vector."""
+        return self._load.form
+
+    @property
+    def bcs(self) -> list[fem.DirichletBC]:
+        """The list of conditions that was passed. Change it, or assign another."""
+        return self._engine.bcs
+
+    @bcs.setter
+    def bcs(self, bcs: Sequence[fem.DirichletBC] | None) -> None:
+        conditions = _listed(bcs)
+        self._fine.check_conditions(conditions)
+        self._engine.bcs = conditions
+
+    @property
+    def u(self) -> fem.Function:
+        """The Function that every `solve` fills: the one passed as ``u``, or the problem's own."""
+        return self._u
 
     @property
     def basis(self) -> Basis:
@@ -122,7 +160,11 @@ class MultiscaleProblem:
 
     @property
     def estimate(self) -> float | None:
-        """The estimated relative energy error of the last answer. It is not a bound."""
+        """The last answer's estimated distance to the fine solution, in relative energy.
+
+        It is not a bound, and knows nothing of the mesh's own error. Where zeroth-order terms
+        hold most of a(u, u), it is relative to four times the energy of diffusion instead.
+        """
         return self._last.estimate if self._last else None
 
     @property
@@ -155,7 +197,9 @@ class MultiscaleProblem:
         Warns:
             ConvergenceWarning: If rounding or the step limit stops it short of ``rtol``.
         """
-        return self._solve([self._load], rtol, max_iterations, self._into)[0]
+        u = self._solve([self._load], rtol, max_iterations, self._into)[0]
+        self._u.x.array[:] = u.x.array
+        return u
 
     def solve_many(
         self,
@@ -187,27 +231,27 @@ class MultiscaleProblem:
         self._last = None
         solutions, self._last = answer.solve(self._engine, many, rtol, limit, into)
         if not self._last.converged:
-            message = answer.shortfall(self._last, rtol, limit)
+            last, cure = self._last, "raise the level or max_iterations"
+            message = answer.shortfall(last.estimate, last.iterations, rtol, limit, cure)
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return solutions
 
     def _answer(self) -> tuple[Formulation[Any], answer.Answer]:
         if self._last is None:
             raise InputError("there is no answer yet: call solve() first")
-        method = self._engine.current()
-        if self._last.version != self._engine.version:
+        method = self._engine.method
+        if not self._last.is_current(self._engine) or method is None:
             raise InputError("a has changed since the last answer: call solve() again")
         return method, self._last
 
     def reference(self) -> fem.Function:
         """The fine solution u_h for the current values, by MUMPS or, if large and 3-D, GAMG."""
-        self._engine.current()
-        return self._reference(loads.assemble(self._fine, [self._load])[0][:, 0])
-
-    def _reference(self, load: np.ndarray, values: np.ndarray | None = None) -> fem.Function:
-        values = self._fine.boundary_values() if values is None else values
-        with one_thread():
-            return self._fine.function(reference.fine_solution(self._fine, load, values))
+        fine = self._pose(self.bcs)  # apart from the last answer's, which it leaves as it is
+        fine.elements.refresh(np.ones(fine.elements.count, dtype=bool))
+        fine.check_cells()
+        fine.settle_constants()
+        load = loads.assemble(fine, [loads.Load(fine, self._load.given, split=False)])[0][:, 0]
+        return reference.fine_solution(fine, load, fine.boundary_values())
 
     def errors(self, u_h: fem.Function | None = None) -> Errors:
         """The last answer's true relative errors, ``.energy`` and ``.l2``, as in the paper.
@@ -219,17 +263,18 @@ class MultiscaleProblem:
         """
         method, last = self._answer()
         if u_h is None:
-            u_h = self._reference(last.load, last.u * self._fine.dirichlet)
+            u_h = reference.fine_solution(self._fine, last.load, last.values)
         elif getattr(u_h, "function_space", None) != self._fine.V:
             raise InputError("u_h must be a Function in the space of a")
-        u = self._fine.halo.gather(last.u)
+        u = self._fine.halo.gather(last.w + last.level)
         return reference.errors(self._fine, u, u_h.x.array, method.jumps)
 
     def outflows(self) -> list[float]:
         """The last answer's flow out through each of ``bcs``. Together they balance the source."""
         method, last = self._answer()
         with one_thread():
-            return fluxes.outflows(method, self._fine.halo.gather(last.u), last.load)
+            residual = self._fine.residual(last.load, last.w, last.level)
+            return fluxes.outflows(method, residual, last.bcs)
 
     def error_shares(self) -> fem.Function:
         """Each neighbourhood's share of `estimate` squared, on the cells nearest its vertex."""
@@ -272,10 +317,19 @@ class MultiscaleProblem:
         """
         if not isinstance(ksp, PETSc.KSP):
             raise InputError("precondition takes a PETSc KSP, such as a LinearProblem's solver")
+        context = Preconditioner(self._engine)
+        context.check(ksp.pc)
         self._engine.current()
         ksp.pc.setType(PETSc.PC.Type.PYTHON)
-        ksp.pc.setPythonContext(Preconditioner(self._engine))
+        ksp.pc.setPythonContext(context)
 
     def __str__(self) -> str:
         method = f"{self._basis}, {self._formulation} formulation"
         return table(summary.lines(method, self._engine, self._last))
+
+
+def _listed(bcs: Any) -> list[fem.DirichletBC]:
+    """A list stays the same list, so that the user's changes to it are followed."""
+    if isinstance(bcs, list):
+        return bcs
+    return list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]

@@ -1,5 +1,6 @@
 """``edgems solve``."""
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -7,6 +8,7 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
+from edgems.answer import shortfall
 from edgems.bases.protocol import Basis
 from edgems.checks import check_rtol
 from edgems.cli import methods
@@ -14,7 +16,7 @@ from edgems.cli.console import Console
 from edgems.cli.darcy import effective_permeability
 from edgems.cli.model import Model, load
 from edgems.cli.probes import Probes
-from edgems.exceptions import InputError
+from edgems.exceptions import ConvergenceWarning, InputError
 from edgems.io import paraview
 from edgems.io.canvas import Canvas
 from edgems.problem import MultiscaleProblem
@@ -22,6 +24,7 @@ from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
 from edgems.text import describe, percent, table
 
+_MOST_STEPS = 200
 _PROPERTIES = (
     "fine_dofs", "coarse_dofs", "energy", "estimate", "iterations", "converged", "spectral_gap",
 )  # fmt: skip
@@ -41,7 +44,12 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
         basis=_basis(arguments, model.space.dim),
         formulation=arguments.formulation,
     )
-    u = problem.solve(rtol=arguments.rtol)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        u = problem.solve(rtol=arguments.rtol, max_iterations=_MOST_STEPS)
+    if not problem.converged:  # in the command's own terms
+        reached = problem.estimate or 0.0, problem.iterations or 0
+        cure = "raise --level, or use a smaller --coarse"
+        console.tell("warning", shortfall(*reached, arguments.rtol, _MOST_STEPS, cure))
     clock.seconds |= problem.seconds
     result: dict[str, Any] = {key: getattr(problem, key) for key in _PROPERTIES}
     result |= {"coarse": list(problem.coarse.shape), "probes": probes.values(u)}

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from edgems.coarse.boxes import Boxes
@@ -41,7 +39,7 @@ class Condensation:
 
     Attributes:
         schur: S_K by box, on the dofs of `Box.boundary`.
-        shift_invariant: Whether a(1, v) = 0 for all v, as without reaction and Robin terms.
+        sums: S_K·1 by box, from the form's own a(1, v).
     """
 
     def __init__(self, boxes: Boxes) -> None:
@@ -56,9 +54,8 @@ class Condensation:
         self.schur = {
             box: S.reshape(n, n) for box, S, n in zip(boxes.mine, squares, widths, strict=True)
         }
-        self._holds: dict[int, bool] = {}
+        self.sums: dict[int, np.ndarray] = {}
         self._work: tuple[int, list[np.ndarray]] | None = None
-        self.shift_invariant = False
         self.skeleton_dofs = np.flatnonzero(boxes.skeleton[: boxes.halo.owned])
 
     @staticmethod
@@ -70,19 +67,24 @@ class Condensation:
         """Condense the boxes in the mask ``changed``."""
         boxes = self.boxes
         matrices_of = boxes.fetch_matrices(elements, changed)
+        cell_sums = None if elements.sums is None else boxes.with_arrivals(elements.sums)
+        gathered = np.zeros(0 if cell_sums is None else boxes.halo.size)
         with together(boxes.comm):
             for number in track([b for b in boxes.mine if changed[b]], "coarse cells"):
                 box = boxes.mine[number]
                 matrices = matrices_of(box)
                 locate = partial(corners, boxes.x, boxes.dofmap, box.cells)
-                self._holds[number] = bool(positivity.check(matrices, locate).any())
+                positivity.check(matrices, locate)
+                sums = np.zeros(len(box.dofs))
+                if cell_sums is not None:
+                    dofs = boxes.dofmap.take(box.cells, axis=0).ravel()
+                    np.add.at(gathered, dofs, cell_sums.take(box.cells, axis=0).ravel())
+                    sums, gathered[box.dofs] = gathered[box.dofs], 0.0
                 try:
-                    self._factors[number].factorise(matrices, self.schur[number])
+                    self._factors[number].factorise(matrices, self.schur[number], sums)
                 except frontal.NotPositive:
                     raise InputError(SINGULAR.format(describe(locate(0)[0]))) from None
-                if not self._holds[number]:
-                    _zero_row_sums(self.schur[number])
-        self.shift_invariant = not boxes.comm.allreduce(any(self._holds.values()), op=MPI.LOR)
+                self.sums[number] = sums[box.plan.eliminated :].copy()
 
     def condense(self, loads: np.ndarray) -> tuple[np.ndarray, Interior, np.ndarray]:
         """Skeleton loads, the state for one `expand`, and this rank's interior energies.
@@ -106,9 +108,9 @@ class Condensation:
             owned[:] = 0.0
         owned[self.skeleton_dofs] = values
         view = np.asfortranarray(halo.gather(owned))
-        for i, (sweep, box) in enumerate(zip(self._sweeps(), self.boxes.mine, strict=True)):
+        for i, sweep in enumerate(self._sweeps()):
             x = np.zeros((len(sweep[3]), columns)) if interior is None else interior.swept[i]
-            _expand(*sweep, self._holds[box], view.T, x)
+            _expand(*sweep, view.T, x)
         view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
         return halo.reduce(view)
 
@@ -123,17 +125,6 @@ class Condensation:
         for number, box in self.boxes.mine.items():
             plan = box.plan
             yield plan.fronts, plan.indices, self._factors[number].panels, box.dofs, plan.eliminated
-
-
-@kernel
-def _zero_row_sums(schur: np.ndarray) -> None:
-    """Rounding leaves S·1 at 1e-16 of the largest κ, which drains a channel like a reaction."""
-    for i in range(len(schur)):
-        row, total = at(schur, i * len(schur)), 0.0
-        row[i] = 0.0
-        for j in range(len(schur)):
-            total += row[j]
-        row[i] = -total
 
 
 @kernel
@@ -174,20 +165,15 @@ def _expand(
     panels: np.ndarray,
     dofs: np.ndarray,
     interior: int,
-    holds: bool,
     solutions: np.ndarray,
     x: np.ndarray,
 ) -> None:
-    (m, n), levels = solutions.shape, np.zeros(len(solutions))
-    # A constant extends to itself. Solving for the rest keeps rounding off the inclusions.
-    for i in range(interior, interior if holds else len(dofs)):
-        for c in range(m):
-            levels[c] += solutions[c, dofs[i]] / (len(dofs) - interior)
+    m, n = solutions.shape
     for i in range(interior, len(dofs)):
         for c in range(m):
-            x[i, c] = solutions[c, dofs[i]] - levels[c]
+            x[i, c] = solutions[c, dofs[i]]
     sweeps.backward(fronts, indices, panels, x)
     for i in range(interior):
         solution, row = at(solutions, dofs[i]), at(x, i * m)
         for c in range(m):
-            solution[c * n] = row[c] + levels[c]
+            solution[c * n] = row[c]

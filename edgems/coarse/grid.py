@@ -43,6 +43,17 @@ class CoarseGrid:
         return f"<CoarseGrid of {times(self.shape)} cells>"
 
 
+class GridInUse(CoarseGrid):
+    """A problem's grid, which cannot be changed: the problem would not follow."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if hasattr(self, "shape"):
+            raise AttributeError("a problem's coarse grid is read-only: make a new problem")
+        for axis in value if name == "lines" else ():  # type: ignore[attr-defined]
+            axis.flags.writeable = False
+        super().__setattr__(name, value)
+
+
 class Numbering:
     """Numbers of a grid's boxes and vertices, x fastest. −1 stands for one off the grid."""
 

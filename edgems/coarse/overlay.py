@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.coarse.choice import Coarse, choose_lines, survey
-from edgems.coarse.grid import CoarseGrid, Numbering
+from edgems.coarse.grid import GridInUse, Numbering
 from edgems.fine.space import FineSpace
 from edgems.linalg.native import kernel
 from edgems.runtime.parallel import allreduce
@@ -37,7 +37,7 @@ class Overlay:
             self.box += np.int64(stride) * layer
             self.strip[:, axis] = low + high
             stride *= len(lines[axis]) - 1
-        self.grid = CoarseGrid(lines)
+        self.grid = GridInUse(lines)
         self.numbering = Numbering(self.grid.shape)
 
     def _layers(self, lines: np.ndarray, midpoints: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -1,6 +1,6 @@
 """Quantities with one value for each owned fine cell. Every function is collective."""
 
-from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -21,7 +21,10 @@ def kappa(fine: FineProblem) -> np.ndarray:
     That is the cell's mean of a scalar κ, or of a tensor's eigenvalues.
     """
     dim = fine.V.mesh.topology.dim
-    return fine.elements.energies(fine.space.x, centred=True) / (dim * volumes(fine))
+    energies = fine.elements.energies(fine.space.x, diffusion=True).sum(axis=1)
+    if not fine.comm.allreduce(energies.any(), op=MPI.LOR):  # no diffusion, so no weight
+        return np.ones_like(energies)
+    return energies / (dim * volumes(fine))
 
 
 def function(fine: FineProblem, values: np.ndarray, name: str) -> fem.Function:

@@ -5,8 +5,8 @@ pattern and the insertion. So FFCx's kernels are called directly. A facet's matr
 its cell's.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
@@ -16,18 +16,38 @@ from dolfinx import fem
 
 from edgems.fine.congruence import is_affine_and_homogeneous
 from edgems.fine.integrals import integrals
+from edgems.fine.terms import with_switches
 from edgems.linalg.native import at, kernel, prefetch, release, tabulate_tensor
+from edgems.linalg.vectors import assign, axpy, dot
 
 _CHUNK = 8192
 _LARGE = 2.0**200  # a coefficient beside which the rest of a form is lost, whatever the units
+_MOST_CANCELLATION = 8.0  # in a shared matrix, as in C (1 − s) + s; past it the kernel is called
+
+
+class Packed(NamedTuple):
+    """The values of a form's Functions and Constants at one moment."""
+
+    by_integral: dict[Any, np.ndarray]  # as dolfinx's assemblers take them
+    values: np.ndarray  # the same, one row a term
+    constants: np.ndarray
+
+    def equals(self, other: "Packed") -> bool:
+        return all(map(np.array_equal, self[1:], other[1:]))
 
 
 class Elements:
-    """The element matrices of a bilinear form on this rank's cells, as of the last `refresh`."""
+    """The element matrices of a bilinear form on this rank's cells, as of the last `refresh`.
 
-    def __init__(self, a: ufl.Form, form: fem.Form) -> None:
+    Attributes:
+        sums: a(1, v) on each cell, for each of its v. None if the form is diffusion alone.
+    """
+
+    def __init__(self, a: ufl.Form, compile_: Callable[[ufl.Form], fem.Form]) -> None:
         V = a.arguments()[0].ufl_function_space()
-        self.form, self._geometry = form, V.mesh.geometry
+        switched, self._switches = with_switches(a)
+        self.form = form = compile_(switched)
+        self._geometry = V.mesh.geometry
         self.count = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
         self.dofmap = V.dofmap.list[: self.count]
         self._nodes = self._geometry.dofmaps[0]
@@ -39,62 +59,86 @@ class Elements:
         sizes = [len(i.entities) for i in self._integrals]
         self._kernels = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         self._head, self._next = _link(self._cells, len(self._nodes))
-        self._values, self._constants = self._pack()
+        self.packed = self.pack()
+        self.sums = self._switches and np.zeros(self.dofmap.shape)
         # How many integrals, cell integrals all, congruent cells may share.
-        worthwhile = self._values.shape[1] <= 16 and is_affine_and_homogeneous(a)
+        worthwhile = self.packed.values.shape[1] <= 16 and is_affine_and_homogeneous(a)
         self._sharing = worthwhile * sum(i.kind == fem.IntegralType.cell for i in self._integrals)
 
-    def _pack(self) -> tuple[np.ndarray, np.ndarray]:
+    def pack(self) -> Packed:
+        """The current values."""
         packed = fem.pack_coefficients(self.form)
         blocks = [packed[i.kind, i.number] for i in self._integrals if len(i.entities)]
         if not blocks or not blocks[0].size:
             values = np.empty((len(self._cells), 0))
         else:
             values = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
-        return values, np.array(fem.pack_constants(self.form))
+        return Packed(packed, values, np.array(fem.pack_constants(self.form)))
 
-    def refresh(self) -> np.ndarray:
-        """Read the current coefficients and constants; return a mask of the cells that changed."""
-        values, constants = self._pack()
+    def refresh(self, stale: np.ndarray) -> None:
+        """Read the current values, and add the cells that they change to the mask ``stale``."""
+        old, new = self.packed, self.pack()
         changed = np.zeros(len(self._nodes), dtype=bool)
-        changed[self._cells[np.flatnonzero(values != self._values) // max(1, values.shape[1])]] = 1
-        if not np.array_equal(constants, self._constants):
-            # A constant may act on a few cells only. Their matrices tell which.
-            for cells, old in self.chunks():
-                changed[cells] |= (old != self._tabulate(cells, values, constants)).any(axis=(1, 2))
-        self._values, self._constants = values, constants
-        return changed[: self.count]
+        terms = np.flatnonzero(new.values != old.values) // max(1, new.values.shape[1])
+        changed[self._cells[terms]] = True
+        stale |= changed[: self.count]
+        self.packed = new
+        constants_differ = not np.array_equal(new.constants, old.constants)
+        if constants_differ:  # a constant may act on a few cells only: their matrices tell which
+            for cells in self._batches(np.flatnonzero(~stale)):
+                stale[cells] = (self._tabulate(cells, old) != self.matrices(cells)).any(axis=(1, 2))
+        if self.sums is not None:
+            zeroth = self._without("slopes")
+            for cells in self._batches(None if constants_differ else np.flatnonzero(stale)):
+                sums = self._tabulate(cells, zeroth).sum(axis=2)
+                stale[cells] |= (sums != self.sums[cells]).any(axis=1)
+                self.sums[cells] = sums
+
+    def _without(self, name: str) -> Packed:
+        if self._switches is None:
+            return self.packed
+        switch = getattr(self._switches, name)._cpp_object
+        on = [np.full(c.value.size, c is not switch) for c in self.form._cpp_object.constants]
+        return self.packed._replace(constants=self.packed.constants * np.concatenate(on))
 
     def matrices(self, cells: np.ndarray) -> np.ndarray:
         """The matrices of ``cells``. Entries for cells past this rank's own are left zero."""
-        return self._tabulate(cells, self._values, self._constants)
+        return self._tabulate(cells, self.packed)
 
-    def _tabulate(self, cells: np.ndarray, values: np.ndarray, constants: np.ndarray) -> np.ndarray:
+    def _tabulate(self, cells: np.ndarray, packed: Packed) -> np.ndarray:
         k = self.dofmap.shape[1]
         result = np.zeros((len(cells), k, k))
         _tabulate(
             cells, self._head[: self.count], self._next, self._kernels, self._facets,
-            self._addresses, self._sharing, values, constants,
+            self._addresses, self._sharing, packed.values, packed.constants,
             self._nodes, self._geometry.x, result,
         )  # fmt: skip
         return result
 
-    def chunks(self, cells: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """(cells, matrices) over the given or all cells, a few thousand at a time."""
+    def _batches(self, cells: np.ndarray | None) -> Iterator[np.ndarray]:
         cells = np.arange(self.count, dtype=np.int32) if cells is None else cells.astype(np.int32)
-        for start in range(0, len(cells), _CHUNK):
-            some = cells[start : start + _CHUNK]
-            yield some, self.matrices(some)
+        return (cells[start : start + _CHUNK] for start in range(0, len(cells), _CHUNK))
 
-    def energies(self, values: np.ndarray, centred: bool = False) -> np.ndarray:
-        """Σⱼ a(uⱼ, uⱼ) on each cell, for nodal values (dofs × j) or (cells × cell dofs × j).
+    def chunks(self, diffusion: bool = False) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """(cells, matrices), a few thousand at a time; with ``diffusion``, of that part alone."""
+        packed = self._without("values") if diffusion else self.packed
+        return ((cells, self._tabulate(cells, packed)) for cells in self._batches(None))
 
-        ``centred`` takes each cell's mean off first.
-        """
-        result, values = np.empty(self.count), np.ascontiguousarray(values)
-        for cells, matrices in self.chunks():
+    def energies(self, values: np.ndarray, diffusion: bool = False) -> np.ndarray:
+        """a(uⱼ, uⱼ) by cell and j, for nodal values (dofs × j) or (cells × cell dofs × j)."""
+        result, values = np.empty((self.count, values.shape[-1])), np.ascontiguousarray(values)
+        for cells, matrices in self.chunks(diffusion):
             u = values[cells] if values.ndim == 3 else values.take(self.dofmap[cells], axis=0)
-            result[cells] = _quadratic_forms(matrices, u, centred)
+            result[cells] = _quadratic_forms(matrices, u)
+            if self.sums is not None and not diffusion:
+                result[cells] += np.einsum("ck,ckj,ckj->cj", self.sums[cells], u, u)
+        return result
+
+    def product(self, u: np.ndarray) -> np.ndarray:
+        """This rank's part of A u, on its local dofs, less a(1, v) u at each."""
+        result = np.zeros(len(u))
+        for cells, matrices in self.chunks():
+            _add_differences(matrices, self.dofmap[cells], u, result)
         return result
 
 
@@ -138,6 +182,7 @@ def _tabulate(
     c, permutation = at(constants, 0), at(unpermuted, 0)
     # The matrix of cell `model` with no coefficients, then its slope in each.
     model, shared, slopes, probe = -1, -1, np.zeros((width + 1, size)), np.zeros(width + 1)
+    norms, combined = np.zeros(width + 1), np.empty(size)
     for i in range(len(cells)):
         term = head[cells[i]] if cells[i] < len(head) else -1
         matrix, here = at(result, i * size), at(corners, i * points)
@@ -154,15 +199,29 @@ def _tabulate(
                     probe[j] = 0.0
                     for entry in range(size if j else 0):
                         slope[entry] = (slope[entry] - slopes[0, entry]) / _LARGE
+                    norms[j] = np.sqrt(dot(slope, slope, size))
             if kernels[term] == shared and _translates(here, at(corners, model * points), points):
-                for j in range(width + 1):
-                    slope, weight = at(slopes, j * size), w[j - 1] if j else 1.0
-                    for entry in range(size):
-                        matrix[entry] += weight * slope[entry]
+                done = _combine(at(slopes, 0), norms, w, at(combined, 0), matrix, size)
             else:
+                done = False
+            if not done:
                 tabulate_tensor(address, matrix, w, c, here, at(facets, term), permutation)
             term = following[term]
-    release((corners, unpermuted, slopes, probe))
+    release((corners, unpermuted, slopes, probe, combined))
+
+
+@kernel
+def _combine(slopes: Any, norms: np.ndarray, w: Any, room: Any, matrix: Any, size: int) -> bool:
+    """Add the shared matrix for the coefficients w, unless its terms cancel."""
+    assign(room, 1.0, slopes, size)
+    gross = norms[0]
+    for j in range(1, len(norms)):
+        axpy(room, w[j - 1], at(slopes, j * size), size)
+        gross += abs(w[j - 1]) * norms[j]
+    accurate = gross * gross <= _MOST_CANCELLATION**2 * dot(room, room, size)
+    if accurate:
+        axpy(matrix, 1.0, room, size)
+    return accurate
 
 
 @kernel
@@ -177,17 +236,27 @@ def _translates(a: Any, b: Any, count: int) -> bool:
 
 
 @kernel
-def _quadratic_forms(matrices: np.ndarray, u: np.ndarray, centred: bool) -> np.ndarray:
-    result, k = np.zeros(len(u)), u.shape[1]
+def _quadratic_forms(matrices: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """uᵀ A u less Σ a(1, v) u². It is summed over differences, so a level in u costs no digits."""
+    result, k = np.zeros((len(u), u.shape[2])), u.shape[1]
     for cell in range(len(u)):
         for j in range(u.shape[2]):
-            mean = 0.0
-            if centred:
-                for a in range(k):
-                    mean += u[cell, a, j] / k
+            total = 0.0
             for a in range(k):
-                total = 0.0
-                for b in range(k):
-                    total += matrices[cell, a, b] * (u[cell, b, j] - mean)
-                result[cell] += total * (u[cell, a, j] - mean)
+                for b in range(a):
+                    total -= matrices[cell, a, b] * (u[cell, a, j] - u[cell, b, j]) ** 2
+            result[cell, j] = total
     return result
+
+
+@kernel
+def _add_differences(
+    matrices: np.ndarray, dofmap: np.ndarray, u: np.ndarray, out: np.ndarray
+) -> None:
+    for cell in range(len(dofmap)):
+        for a in range(dofmap.shape[1]):
+            for b in range(a):
+                i, j = dofmap[cell, a], dofmap[cell, b]
+                flow = matrices[cell, a, b] * (u[j] - u[i])
+                out[i] += flow
+                out[j] -= flow

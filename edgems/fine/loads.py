@@ -35,8 +35,8 @@ class Load:
     def __init__(
         self, fine: FineProblem, load: LoadLike, split: bool, remember: bool = False
     ) -> None:
-        self._fine, self._vector = fine, None
-        self._form: fem.Form | None = None
+        self._fine, self._vector, self.given = fine, None, load
+        self.form: fem.Form | None = None
         self.boundary_form: fem.Form | None = None
         self._source: ufl.Form | None = None
         self._kept: _Assembled | None = None
@@ -51,9 +51,12 @@ class Load:
                         f"space ({fine.halo.owned:,}), not {values.dtype} of shape {values.shape}"
                     )
             return
-        if not forms.is_zero(load):
+        if forms.is_zero(load):
+            if remember:
+                self.form = fine.compile(ufl.ZeroBaseForm((ufl.TestFunction(fine.V),)))
+        else:
             forms.check_load(load, fine.V)
-            self._form, self._source = fine.compile(load), load if remember else None
+            self.form, self._source = fine.compile(load), load if remember else None
             if split and (on_facets := load.integrals_by_type("exterior_facet")):
                 self.boundary_form = fine.compile(ufl.Form(on_facets))
 
@@ -68,13 +71,13 @@ class Load:
             return self._values()[: self._fine.halo.owned]
         fine, kept = self._fine, self._kept
         if self._source is None:
-            return fine.assemble(self._form)
+            return fine.assemble(self.form)
         values = [f.x.array for f in self._source.coefficients()]
         values += [c.value for c in self._source.constants()]
         same = kept and kept.space is fine.space and all(map(np.array_equal, values, kept.values))
         if fine.comm.allreduce(bool(same), op=MPI.LAND) and kept:
             return kept.vector
-        self._kept = _Assembled(fine.space, [v.copy() for v in values], fine.assemble(self._form))
+        self._kept = _Assembled(fine.space, [v.copy() for v in values], fine.assemble(self.form))
         return self._kept.vector
 
 

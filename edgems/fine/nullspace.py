@@ -1,56 +1,96 @@
-"""Finding the parts of the mesh on which the solution is free to shift by a constant."""
-
-from functools import partial
+"""The constants on each connected part of the mesh: whether anything holds them, and where."""
 
 from mpi4py import MPI
 
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.fine import positivity
-from edgems.fine.elements import Elements
-from edgems.fine.space import FineSpace, corners
-from edgems.runtime.parallel import together
+from edgems.fine.space import FineSpace
+from edgems.runtime.parallel import allreduce
 from edgems.text import describe
 
 
-def pinned_dof(space: FineSpace, elements: Elements, dirichlet: np.ndarray) -> np.ndarray | None:
-    """None if the solution is unique; else a mask of the owned dofs, with one to fix. Collective.
+class Constants:
+    """Every method is collective, and vectors hold the owned dofs.
 
     Refuses a disconnected mesh with a part that nothing holds.
+
+    Attributes:
+        sums: a(1, v) for each v, or None if that is zero everywhere.
+        pinned: A mask with one dof to fix, if the solution is free to shift; else None.
     """
-    comm, owned = space.comm, space.parts[: space.halo.owned]
-    every = _of_all_ranks(comm, owned[owned == np.arange(len(owned)) + space.halo.start])
-    loose = np.setdiff1d(every, _of_all_ranks(comm, owned[dirichlet]))
-    if len(loose):
-        loose = np.setdiff1d(loose, _held_by_the_form(space, elements, loose))
-    if not len(loose):
-        return None
-    # Chosen by position, so that it does not depend on the numbering or the ranks.
-    dofs = np.flatnonzero(np.isin(owned, loose))
-    dofs = dofs[np.lexsort(space.x[dofs].T[::-1])[:1]]
-    offers = [(*space.x[dof], comm.rank) for dof in dofs]
-    *point, rank = min(offer for some in comm.allgather(offers) for offer in some)
-    if len(every) > 1:
-        raise InputError(
-            f"no condition holds {len(loose)} of the {len(every)} disconnected parts of the "
-            f"mesh, such as the one at {describe(point)}: give each a Dirichlet, Robin or "
-            "reaction term, or leave it out of the mesh"
-        )
-    pinned = np.zeros_like(dirichlet)
-    pinned[dofs] = rank == comm.rank
-    return pinned
 
+    def __init__(self, space: FineSpace, dirichlet: np.ndarray, sums: np.ndarray | None) -> None:
+        self._space, self._comm, self._dirichlet = space, space.comm, np.flatnonzero(dirichlet)
+        self._count, self._part = space.parts
+        self.sums = sums if sums is not None and self._comm.allreduce(sums.any(), MPI.LOR) else None
+        held = np.bincount(self._part[self._dirichlet], minlength=self._count)
+        self._anchored = allreduce(self._comm, held) > 0
+        self._mass = np.zeros((self._count, 1))  # a(1, 1)
+        if self.sums is not None:
+            self._mass = self._totals(self.sums[:, None])
+        self.pinned = self._pin(~self._anchored & ~(self._mass[:, 0] > 0))
 
-def _held_by_the_form(space: FineSpace, elements: Elements, parts: np.ndarray) -> np.ndarray:
-    """Those of the parts that have a reaction or Robin term."""
-    of_cell, found = space.parts[space.dofmap[:, 0]], [parts[:0]]
-    with together(space.comm):
-        for cells, matrices in elements.chunks(np.flatnonzero(np.isin(of_cell, parts))):
-            holds = positivity.check(matrices, partial(corners, space.x, space.dofmap, cells))
-            found.append(np.unique(of_cell[cells[holds]]))
-    return _of_all_ranks(space.comm, np.concatenate(found))
+    def _pin(self, loose: np.ndarray) -> np.ndarray | None:
+        if not loose.any():
+            return None
+        # Chosen by position, so that it does not depend on the numbering or the ranks.
+        comm, x, dofs = self._comm, self._space.x, np.flatnonzero(loose[self._part])
+        dofs = dofs[np.lexsort(x[dofs].T[::-1])[:1]]
+        offers = [(*x[dof], comm.rank) for dof in dofs]
+        *point, rank = min(offer for some in comm.allgather(offers) for offer in some)
+        if self._mass[loose].any():
+            raise InputError(
+                f"a is indefinite, or not finite, on the part of the mesh at {describe(point)}: "
+                "reaction and Robin coefficients must be finite and at least zero"
+            )
+        if self._count > 1:
+            raise InputError(
+                f"no condition holds {loose.sum()} of the {self._count} disconnected parts of the "
+                f"mesh, such as the one at {describe(point)}: give each a Dirichlet, Robin or "
+                "reaction term, or leave it out of the mesh"
+            )
+        pinned = np.zeros(len(self._part), dtype=bool)
+        pinned[dofs] = rank == comm.rank
+        return pinned
 
+    def _totals(self, vectors: np.ndarray) -> np.ndarray:
+        """Parts × columns."""
+        if self._count == 1:
+            return allreduce(self._comm, [[column.sum() for column in vectors.T]])
+        sums = [np.bincount(self._part, column, self._count) for column in vectors.T]
+        return allreduce(self._comm, np.transpose(sums).astype(float))
 
-def _of_all_ranks(comm: MPI.Comm, labels: np.ndarray) -> np.ndarray:
-    return np.unique(np.concatenate(comm.allgather(np.unique(labels))))
+    def _spread(self, by_part: np.ndarray) -> np.ndarray:
+        if self._count == 1:
+            return np.broadcast_to(by_part, (len(self._part), by_part.shape[1]))
+        return by_part[self._part]
+
+    def _balancing(self, loads: np.ndarray) -> np.ndarray:
+        free = ~self._anchored[:, None] & (self._mass > 0)
+        return np.where(free, self._totals(loads) / np.where(free, self._mass, 1.0), 0.0)
+
+    def levels(self, loads: np.ndarray, values: np.ndarray, reacting: bool = True) -> np.ndarray:
+        """A constant on each part to take off the solutions, as dofs × columns.
+
+        Else pressures such as 3e7 ± 1 would lose their digits. It is the Dirichlet value nearest
+        to zero, or, on a part with none, the mean that the load sets. Without ``reacting``, parts
+        with both Dirichlet and zeroth-order terms get none.
+        """
+        ends, parts = np.full((2, self._count), -np.inf), self._part[self._dirichlet]
+        np.maximum.at(ends[0], parts, -values[self._dirichlet])
+        np.maximum.at(ends[1], parts, values[self._dirichlet])
+        ends = allreduce(self._comm, ends, MPI.MAX)
+        wanted = self._anchored & (reacting | (self._mass[:, 0] == 0))
+        levels = np.where(wanted, np.clip(0.0, -ends[0], ends[1]), 0.0)[:, None]
+        if self.sums is None:
+            return self._spread(np.repeat(levels, loads.shape[1], axis=1))
+        return self._spread(levels + self._balancing(loads))
+
+    def drift(self, w: np.ndarray) -> np.ndarray:
+        """The constants by which solutions, less their `levels`, are out of balance.
+
+        A weak zeroth-order term holds them too loosely for any factorisation to feel.
+        """
+        assert self.sums is not None
+        return self._spread(self._balancing(self.sums[:, None] * w))

@@ -19,21 +19,16 @@ _FAULTS = (
 )
 
 
-def check(matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> np.ndarray:
-    """Refuse the first bad matrix, at the vertices that ``locate`` gives for it.
-
-    Returns whether each matrix resists a constant, as reaction and Robin terms do.
-    """
-    holds = np.empty(len(matrices), dtype=bool)
-    cell, fault = _first_fault(matrices, holds)
+def check(matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> None:
+    """Refuse the first bad matrix, at the vertices that ``locate`` gives for it."""
+    cell, fault = _first_fault(matrices)
     if cell >= 0:
         where = f"in the cell at {describe(locate(cell).mean(axis=0))}"
         raise InputError(_FAULTS[fault].format(where=where))
-    return holds
 
 
 @kernel
-def _first_fault(matrices: np.ndarray, holds: np.ndarray) -> tuple[int, int]:
+def _first_fault(matrices: np.ndarray) -> tuple[int, int]:
     count, k = matrices.shape[0], matrices.shape[1]
     # Cells run along the last axis, so that each step of their eliminations is one vector loop.
     lanes = 64
@@ -78,6 +73,5 @@ def _first_fault(matrices: np.ndarray, holds: np.ndarray) -> tuple[int, int]:
                 return start + c, 2
             if not least[c] > 0.0 or total[c] < -2e-14 * size[c]:
                 return start + c, 3
-            holds[start + c] = total[c] > 2e-14 * size[c]
     release((work, sums))
     return -1, 0

@@ -1,7 +1,7 @@
 """The fine problem: the forms and conditions, with their current values."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -11,10 +11,11 @@ import ufl
 from dolfinx import fem
 
 from edgems.exceptions import InputError
-from edgems.fine import forms, nullspace
+from edgems.fine import forms, positivity
 from edgems.fine.elements import Elements
-from edgems.fine.space import FineSpace
-from edgems.runtime.parallel import allreduce
+from edgems.fine.nullspace import Constants
+from edgems.fine.space import FineSpace, corners
+from edgems.runtime.parallel import allreduce, together
 
 
 class FineProblem:
@@ -27,25 +28,40 @@ class FineProblem:
         form_compiler_options: dict[str, Any] | None,
         jit_options: dict[str, Any] | None,
     ) -> None:
-        self.V, self.bcs = forms.space_of(a), list(bcs)
+        self.a, self.V = a, forms.space_of(a)
         self._compiler = form_compiler_options or {}
         self._jit = forms.fast_jit_options() | (jit_options or {})
         self.space = FineSpace(self.V)
         self.comm, self.halo = self.space.comm, self.space.halo
         self.dirichlet = np.zeros(self.halo.owned, dtype=bool)
-        for bc in self.bcs:
+        self.follow_conditions(bcs)
+        self.elements = Elements(a, self.compile)
+
+    def compile(self, form: ufl.Form) -> fem.Form:
+        """Compile with the problem's options."""
+        try:
+            return fem.form(form, form_compiler_options=dict(self._compiler), jit_options=self._jit)
+        except OSError as error:
+            raise InputError(
+                f"dolfinx cannot keep its compiled forms ({error}): set XDG_CACHE_HOME to a "
+                "folder that you can write to"
+            ) from error
+
+    def check_conditions(self, bcs: Sequence[fem.DirichletBC]) -> None:
+        """Refuse anything but conditions on this space. Not collective."""
+        for bc in bcs:
             if not (
                 isinstance(bc, fem.DirichletBC) and self.V._cpp_object.contains(bc.function_space)
             ):
                 raise InputError("bcs must be a list of dolfinx DirichletBC on the space of a")
-            self.dirichlet[self.dofs_of(bc)] = True
-        self.elements = Elements(a, self.compile(a))
-        self.floating = False
-        self.fixed = self.dirichlet
 
-    def compile(self, form: ufl.Form) -> fem.Form:
-        """Compile with the problem's options."""
-        return fem.form(form, form_compiler_options=dict(self._compiler), jit_options=self._jit)
+    def follow_conditions(self, bcs: Sequence[fem.DirichletBC]) -> bool:
+        """Take these conditions; return whether they hold other dofs than the last, here."""
+        self.check_conditions(bcs)
+        self.bcs, before, self.dirichlet = list(bcs), self.dirichlet, np.zeros_like(self.dirichlet)
+        for bc in self.bcs:
+            self.dirichlet[self.dofs_of(bc)] = True
+        return not np.array_equal(before, self.dirichlet)
 
     @staticmethod
     def dofs_of(bc: fem.DirichletBC) -> np.ndarray:
@@ -64,9 +80,39 @@ class FineProblem:
         A connected problem that nothing holds is `floating`: one of its dofs is then fixed at
         zero, and `normalise` takes the mean off afterwards.
         """
-        pinned = nullspace.pinned_dof(self.space, self.elements, self.dirichlet)
-        self.floating = pinned is not None
-        self.fixed = self.dirichlet if pinned is None else pinned
+        sums = self.elements.sums
+        if sums is not None:
+            dofs = self.space.dofmap.ravel()
+            sums = self.halo.reduce(np.bincount(dofs, sums.ravel(), self.halo.size).astype(float))
+        try:
+            self.constants = Constants(self.space, self.dirichlet, sums)
+        except InputError:
+            self.check_cells()  # a bad coefficient is the better cause to name
+            raise
+        self.floating = self.constants.pinned is not None
+        self.fixed = self.dirichlet if self.constants.pinned is None else self.constants.pinned
+
+    def check_cells(self) -> None:
+        """Refuse element matrices that are not symmetric and positive."""
+        with together(self.comm):
+            for cells, matrices in self.elements.chunks():
+                positivity.check(matrices, partial(corners, self.space.x, self.space.dofmap, cells))
+
+    def residual(self, load: np.ndarray, w: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """load − A (w + level), from differences of w and from a(1, v)."""
+        residual = load - self.halo.reduce(self.elements.product(self.halo.gather(w)))
+        sums = self.constants.sums
+        return residual if sums is None else residual - sums * level - sums * w
+
+    def scale(self, w: np.ndarray, energy: np.ndarray) -> np.ndarray:
+        """What squared errors are relative to, for solutions w + level of that energy.
+
+        It is a(u, u), but at most four times its part from diffusion. A penalty, or a large
+        ambient value, would else make any error look small.
+        """
+        diffusion = self.elements.energies(self.halo.gather(w), diffusion=True).sum(axis=0)
+        diffusion = allreduce(self.comm, diffusion)
+        return np.where(diffusion > 0, np.minimum(energy, 4 * diffusion), energy)
 
     def boundary_values(self) -> np.ndarray:
         """The Dirichlet data, zero elsewhere. Where conditions overlap the last one wins."""

@@ -6,6 +6,7 @@ from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
@@ -14,8 +15,10 @@ from edgems.fine.elements import Elements
 from edgems.fine.problem import FineProblem
 from edgems.runtime import memory, petsc
 from edgems.runtime.parallel import allreduce
+from edgems.runtime.threads import one_thread
 
 _PREFIX = "edgems_reference_"
+_REFINEMENTS = 3
 _DIRECT_IN_3D = 60_000  # dofs; past them MUMPS takes minutes
 
 
@@ -28,8 +31,8 @@ class Errors(NamedTuple):
     """‖κ^½ e‖ / ‖κ^½ u_h‖, with κ as its mean over each fine cell."""
 
 
-def fine_solution(fine: FineProblem, load: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The owned values of u_h, given the Dirichlet ``values``. Collective."""
+def fine_solution(fine: FineProblem, load: np.ndarray, values: np.ndarray) -> fem.Function:
+    """u_h, given the Dirichlet ``values``. Collective."""
     dim, size = fine.V.mesh.topology.dim, fine.space.size
     if dim == 2 or size <= _DIRECT_IN_3D:
         options = petsc.mumps(dim)
@@ -39,28 +42,39 @@ def fine_solution(fine: FineProblem, load: np.ndarray, values: np.ndarray) -> np
         options |= {"ksp_rtol": 1e-12, "ksp_norm_type": "natural", "ksp_max_it": 5000}
         per_dof = 2500
     memory.require(fine.comm, per_dof * len(load), "the reference solve", "do without it")
-    A = fem_petsc.assemble_matrix(fine.elements.form)
+    packed = fine.elements.packed
+    A = fem_petsc.assemble_matrix(
+        fine.elements.form, constants=packed.constants, coeffs=packed.by_integral
+    )
     A.assemble()
     A.setOption(PETSc.Mat.Option.SPD, True)
     x, b = A.createVecs()
-    x.array[:], b.array[:] = values, load
     fixed = np.flatnonzero(fine.fixed).astype(PETSc.IntType) + fine.halo.start
     diagonal = A.getDiagonal()
-    A.zeroRowsColumns(fixed, diagonal.sum() / size, x, b)  # on A's scale, whatever κ's unit
+    A.zeroRowsColumns(fixed, diagonal.sum() / size)  # on A's scale, whatever κ's unit
+    level = fine.constants.levels(load[:, None], values)[:, 0]
+    w = np.where(fine.fixed, values - level, 0.0)
+    reacts = fine.constants.sums is not None
     ksp = PETSc.KSP().create(fine.comm)
     ksp.setOptionsPrefix(_PREFIX)
     ksp.setOperators(A)
     try:
-        with petsc.options(_PREFIX, options):
+        with one_thread(), petsc.options(_PREFIX, options):
             ksp.setFromOptions()
-            ksp.solve(b, x)
-        petsc.check_converged(ksp, "the reference solve", "do without it")
-        u = np.where(fine.fixed, values, x.array_r)[:, None]
+            # The entries have lost a weak zeroth-order term to rounding. The residual has not.
+            for _ in range(_REFINEMENTS if reacts and "pc_gamg_threshold" not in options else 1):
+                b.array[:] = np.where(fine.fixed, 0.0, fine.residual(load, w, level))
+                ksp.solve(b, x)
+                petsc.check_converged(ksp, "the reference solve", "do without it")
+                w += x.array_r
+                if reacts:
+                    w -= fine.constants.drift(w[:, None])[:, 0]
+        u = np.where(fine.fixed, values, w + level)[:, None]
     finally:
         for item in (ksp, A, x, b, diagonal):
             item.destroy()
     fine.normalise(u)
-    return u[:, 0]
+    return fine.function(u[:, 0])
 
 
 def errors(
@@ -69,11 +83,12 @@ def errors(
     """Cell by cell, from local dof values; with ``jumps`` that is the broken norm. Collective."""
     dofmap = fine.space.dofmap
     mass_form = ufl.TrialFunction(fine.V) * ufl.TestFunction(fine.V) * ufl.dx
-    mass = Elements(mass_form, fine.compile(mass_form))
+    mass = Elements(mass_form, fine.compile)
+    mass.refresh(np.ones(mass.count, dtype=bool))
     kappa = cells.kappa(fine)
     error = (u - reference)[dofmap] + (0.0 if jumps is None else jumps)
     squares = [
-        [fine.elements.energies(v[..., None]).sum(), kappa @ mass.energies(v[..., None])]
+        [fine.elements.energies(v[..., None]).sum(), kappa @ mass.energies(v[..., None])[:, 0]]
         for v in (error, reference)
     ]
     of_error, of_reference = np.maximum(allreduce(fine.comm, squares), 0.0)

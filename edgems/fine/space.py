@@ -47,8 +47,16 @@ class FineSpace:
         return self.comm.allreduce(not same, op=MPI.LOR)
 
     @cached_property
-    def parts(self) -> np.ndarray:
-        """For each local dof, the least global dof of its connected part. Collective."""
+    def parts(self) -> tuple[int, np.ndarray]:
+        """The number of connected parts, and the part of each owned dof. Collective."""
+        least = self._least_connected()[: self.halo.owned]
+        own = least[least == np.arange(len(least)) + self.halo.start]
+        labels = np.concatenate(self.comm.allgather(own))
+        if len(labels) == 1:
+            return 1, np.zeros(len(least), dtype=np.int8)
+        return len(labels), np.searchsorted(labels, least)
+
+    def _least_connected(self) -> np.ndarray:
         halo = self.halo
         roots = _roots(self.dofmap, halo.size)
         if self.comm.size == 1:

@@ -4,8 +4,10 @@ numba's own routes do not serve: ctypes functions are never cached, and ``np.dot
 and takes no leading dimension.
 """
 
+import warnings
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +32,21 @@ def kernel(function: Callable[..., Any]) -> Any:
     function.__qualname__ += f"_{_SOURCES:08x}"
     # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
     flags = {"reassoc", "contract", "nsz"}
-    return numba.njit(function, cache=True, fastmath=flags, error_model="numpy")
+    try:
+        return numba.njit(function, cache=True, fastmath=flags, error_model="numpy")
+    except RuntimeError:  # numba found no folder to write to
+        _say_uncached()
+        return numba.njit(function, fastmath=flags, error_model="numpy")
+
+
+@cache
+def _say_uncached() -> None:
+    warnings.warn(
+        "edgems cannot keep its compiled kernels, so every run compiles them again: set "
+        "NUMBA_CACHE_DIR to a folder that you can write to",
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 @intrinsic

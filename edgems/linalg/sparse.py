@@ -46,6 +46,25 @@ def renumbered(matrix: csr_array, chosen: np.ndarray, place: np.ndarray, size: i
     return csr_array(_renumber(*arrays, chosen, place, size), shape=(size, size))
 
 
+def differences(matrix: csr_array, x: np.ndarray) -> np.ndarray:
+    """Σⱼ Aᵢⱼ (xⱼ − xᵢ), for x of dofs × columns."""
+    return _differences(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(x))
+
+
+@kernel
+def _differences(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    result = np.zeros(x.shape)
+    for row in range(len(x)):
+        for column in range(x.shape[1]):
+            flow = 0.0
+            for entry in range(indptr[row], indptr[row + 1]):
+                flow += data[entry] * (x[indices[entry], column] - x[row, column])
+            result[row, column] = flow
+    return result
+
+
 @kernel
 def _renumber(
     indptr: np.ndarray,

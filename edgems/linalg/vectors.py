@@ -81,23 +81,33 @@ def assign(_: Any, y: Any, alpha: Any, x: Any, n: Any) -> Any:
     return types.void(y, types.float64, x, types.int64), _update(accumulate=False)
 
 
-@intrinsic
-def dot(_: Any, x: Any, y: Any, n: Any) -> Any:
-    """x[:n] · y[:n]."""
-
+def _sum_of(term_of: Callable[[Any, Any, Any], Any]) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        total = cgutils.alloca_once(builder, _VECTOR)
-        builder.store(_VECTOR(None), total)
+        partial = cgutils.alloca_once(builder, _VECTOR)
+        builder.store(_VECTOR(None), partial)
 
         def body(load: Any, store: Any) -> None:
-            term = builder.fmul(load(args[0]), load(args[1]), flags=_FAST)
-            builder.store(builder.fadd(builder.load(total), term, flags=_FAST), total)
+            term = term_of(builder, load, args)
+            builder.store(builder.fadd(builder.load(partial), term, flags=_FAST), partial)
 
-        _over(builder, args[2], body)
-        sums = builder.load(total)
+        _over(builder, args[-1], body)
+        sums = builder.load(partial)
         for shift in (4, 2, 1):
             turn = ir.VectorType(_ALIGNMENT.type, _LANES)([i ^ shift for i in range(_LANES)])
             sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, turn))
         return builder.extract_element(sums, _ALIGNMENT.type(0))
 
+    return generate
+
+
+@intrinsic
+def dot(_: Any, x: Any, y: Any, n: Any) -> Any:
+    """x[:n] · y[:n]."""
+    generate = _sum_of(lambda builder, load, args: builder.fmul(*map(load, args[:2]), flags=_FAST))
     return types.float64(x, y, types.int64), generate
+
+
+@intrinsic
+def total(_: Any, x: Any, n: Any) -> Any:
+    """The sum of x[:n]."""
+    return types.float64(x, types.int64), _sum_of(lambda builder, load, args: load(args[0]))

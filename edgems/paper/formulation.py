@@ -13,7 +13,7 @@ from edgems.coarse.boxes import Boxes
 from edgems.coarse.cover import Cover
 from edgems.coarse.sites import sites
 from edgems.fine import cells
-from edgems.linalg.sparse import sparse_plans
+from edgems.linalg.sparse import differences, sparse_plans
 from edgems.paper import partition
 from edgems.paper.patch import Patch
 from edgems.paper.submeshes import assemble_patches, local_matrix
@@ -26,6 +26,7 @@ class PaperFormulation(Formulation[Patch]):
     """Solves on all fine dofs. The source enters the space only through vⁱ."""
 
     local_problem = Patch
+    takes_any_load = False
 
     def _lay_out(self, boxes: Boxes) -> tuple[Cover, list[Patch]]:
         cover, plans = Cover(boxes, skeleton_only=False), sparse_plans()
@@ -40,6 +41,11 @@ class PaperFormulation(Formulation[Patch]):
     def _allocate(self) -> None:
         self._weight = fem.Function(self.fine.cell_space)
         self._weight_load = self.fine.compile(self._weight * ufl.TestFunction(self.fine.V) * ufl.dx)
+        self._robin = None  # a(1, v) on the boundary, which a level takes out of the data there
+        if on_facets := self.fine.a.integrals_by_type("exterior_facet"):
+            one = fem.Function(self.fine.V)
+            one.x.array[:] = 1.0
+            self._robin = self.fine.compile(ufl.action(ufl.Form(on_facets), one))
 
     def _prepare(self, boxes: np.ndarray, vertices: np.ndarray) -> Iterator[Sequence[Patch]]:
         fine, cover, numbering = self.fine, self.cover, self.cover.numbering
@@ -67,12 +73,19 @@ class PaperFormulation(Formulation[Patch]):
                     patch.receive(pieces.pop(patch.vertex), chi)
             yield batch
 
-    def _local_loads(self, loads: np.ndarray, boundary: np.ndarray | None) -> np.ndarray | None:
+    def _local_loads(
+        self, loads: np.ndarray, boundary: np.ndarray | None, level: np.ndarray
+    ) -> np.ndarray | None:
         # The paper has no Neumann data. Traces cannot carry it, so it is lifted as u_D is.
+        if self._robin is not None:
+            shift = self.fine.assemble(self._robin)[:, None] * level
+            boundary = -shift if boundary is None else boundary - shift
         return None if boundary is None else np.ascontiguousarray(boundary)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return self.fine.halo.reduce(self._matrix @ self.fine.halo.gather(x))
+        product = self.fine.halo.reduce(differences(self._matrix, self.fine.halo.gather(x)))
+        sums = self.fine.constants.sums
+        return product if sums is None else product + sums[:, None] * x
 
     def condense(self, loads: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
         return np.ascontiguousarray(loads), None, np.zeros(loads.shape[1])

@@ -20,6 +20,7 @@ from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import track
 from edgems.twolevel import iteration
 from edgems.twolevel.coarse_solver import CoarseSolver
+from edgems.twolevel.task import Task
 
 
 def check_grid(overlay: Overlay) -> None:
@@ -126,20 +127,14 @@ class OversampledFormulation(PaperFormulation):
         self._solver.factorise()
 
     def _solve(
-        self,
-        loads: np.ndarray,
-        boundary_loads: np.ndarray | None,
-        values: np.ndarray,
-        interior_energy: np.ndarray,
-        rtol: float | None,
-        max_iterations: int,
-    ) -> tuple[np.ndarray, iteration.Report]:
-        u = self._broken_solve(loads, values)
-        u[self._fixed] = values[self._fixed]
+        self, task: Task, local_loads: np.ndarray | None, rtol: float | None, limit: int
+    ) -> iteration.Report:
+        u = task.u = self._broken_solve(task.loads, task.values)
+        u[self._fixed] = task.values[self._fixed]
         if rtol is not None:
             self.jumps = None
-            return u, iteration.improve(self, u, loads, interior_energy, rtol, max_iterations)
-        return u, iteration.assess(self, u, loads, interior_energy, galerkin=False)[0]
+            return iteration.improve(self, task, rtol, limit)
+        return iteration.assess(self, task, galerkin=False)[0]
 
     def _broken_solve(self, loads: np.ndarray, values: np.ndarray) -> np.ndarray:
         boxes, mine, columns = self.cover.boxes, self.cover.vertices, loads.shape[1]

@@ -27,4 +27,4 @@ def weight(fine: FineProblem, chi: np.ndarray) -> np.ndarray:
 
     Only κ̃ / ∫κ̃ is ever used, so the factor H² is left out.
     """
-    return fine.elements.energies(fine.halo.gather(chi)) / cells.volumes(fine)
+    return fine.elements.energies(fine.halo.gather(chi)).sum(axis=1) / cells.volumes(fine)

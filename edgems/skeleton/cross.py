@@ -16,7 +16,7 @@ class Cross(Neighbourhood):
     """The boxes are the elements of one more dissection, which exploits the cross's blocks."""
 
     def __init__(
-        self, cover: Cover, site: Site, schur: dict[int, np.ndarray], plans: Plans
+        self, cover: Cover, site: Site, schur: dict[int, tuple[np.ndarray, ...]], plans: Plans
     ) -> None:
         super().__init__(cover, site)
         self._schur = schur
@@ -36,7 +36,7 @@ class Cross(Neighbourhood):
 
     def _cross_rows(self) -> list[np.ndarray]:
         return self._rows or [
-            rows.take(self._schur[box], some)
+            rows.take(self._schur[box][0], some)
             for box, some in zip(self.boxes, self._on_cross, strict=True)
         ]
 
@@ -46,7 +46,10 @@ class Cross(Neighbourhood):
         matrices = np.empty(self.plan.slots.shape + self.plan.slots.shape[1:])
         for block, some, matrix in zip(self._rows, self._on_cross, matrices, strict=True):
             _columns(block, some, matrix)
-        self._factor.factorise(matrices)
+        sums = -self.couple(np.ones((len(self.boundary), 1)))[:, 0]
+        for box, places, some in zip(self.boxes, self.places, self._on_cross, strict=True):
+            sums[places[some]] += self._schur[box][1][some]
+        self._factor.factorise(matrices, sums=sums)
 
     def release(self) -> None:
         self._rows = []
@@ -81,7 +84,7 @@ class Cross(Neighbourhood):
             return np.empty(0), traces
         matrix = np.zeros((len(self.dofs),) * 2)
         for box, places in zip(self.boxes, self.places, strict=True):
-            matrix[np.ix_(places, places)] += self._schur[box]
+            matrix[np.ix_(places, places)] += self._schur[box][0]
         outer = self.inner + np.flatnonzero(free)
         coupling, mass = matrix[: self.inner].take(outer, axis=1), mass[np.ix_(free, free)]
         stiffness = matrix[np.ix_(outer, outer)] - coupling.T @ self.solve(coupling.copy())

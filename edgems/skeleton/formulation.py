@@ -23,7 +23,7 @@ class SkeletonFormulation(Formulation[Cross]):
 
     def _lay_out(self, boxes: Boxes) -> tuple[Cover, list[Cross]]:
         cover, plans = Cover(boxes, skeleton_only=True), Plans(leaf=2)
-        self._schur: dict[int, np.ndarray] = {}  # other ranks' too, where a cross needs them
+        self._schur: dict[int, tuple[np.ndarray, ...]] = {}  # with its sums; other ranks' too
         return cover, [Cross(cover, site, self._schur, plans) for site in sites(cover)]
 
     def _numbers_needed(self) -> float:
@@ -37,18 +37,25 @@ class SkeletonFormulation(Formulation[Cross]):
             cross.allocate(room)
 
     def _prepare(self, boxes: np.ndarray, vertices: np.ndarray) -> Iterator[Sequence[Cross]]:
-        changed = {box: S for box, S in self.condensation.schur.items() if boxes[box]}
+        sums = self.condensation.sums
+        changed = {box: (S, sums[box]) for box, S in self.condensation.schur.items() if boxes[box]}
         self._schur.update(self.cover.share(changed))
         yield [cross for cross in self.neighbourhoods if vertices[cross.vertex]]
 
-    def _local_loads(self, loads: np.ndarray, boundary: np.ndarray | None) -> np.ndarray:
+    def _local_loads(self, loads: np.ndarray, boundary: np.ndarray | None, level: np.ndarray) -> np.ndarray:
         return loads
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         view = self.cover.halo.gather(x)
         result = np.zeros_like(view)
+        # A block goes to dgemm, unless that would round a zeroth-order term away.
+        block = x.shape[1] > 1 and self.fine.constants.sums is None
         for box, S in self.condensation.schur.items():
-            rows.apply(S, self.cover.box_dofs[box], view, result)
+            dofs = self.cover.box_dofs[box]
+            if block:
+                rows.apply(S, dofs, view, result)
+            else:
+                rows.apply_to_differences(S, self.condensation.sums[box], dofs, view, result)
         return self.cover.halo.reduce(result)
 
     def condense(self, loads: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:

@@ -17,6 +17,7 @@ from edgems.runtime import petsc
 SHIFT = 1e-13
 
 _CURE = "change petsc_options, or leave them out for a direct solve"
+_OUR_CURE = "it may be short of memory, or a singular to working precision: use fewer coarse cells"
 
 
 class CoarseSolver:
@@ -29,8 +30,10 @@ class CoarseSolver:
         self.slot = np.full(len(owner) + 1, -1, dtype=PETSc.IntType)
         self.slot[active[np.argsort(owner[active], kind="stable")]] = np.arange(len(active))
         self._prefix, self._identity = prefix, np.eye(width)
-        chosen = options.get("pc_type", PETSc.Options(prefix).getString("pc_type", "cholesky"))
-        self._options = _defaults(chosen, cover.numbering.dim, width) | options
+        given = options | PETSc.Options(prefix).getAll()
+        self.steered, chosen = bool(given), given.get("pc_type", "cholesky")
+        self._cure = _CURE if given else _OUR_CURE
+        self._options = _defaults(given, cover.numbering.dim, width) | options
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(prefix)
         try:
@@ -90,14 +93,17 @@ class CoarseSolver:
                 self.ksp.setUp()
                 self.ksp.pc.setUpOnBlocks()
         except PETSc.Error as error:
-            raise InputError(f"PETSc could not set the coarse solver up: {_CURE}") from error
+            raise InputError(f"PETSc could not set the coarse solver up: {self._cure}") from error
 
     def solve(self, loads: np.ndarray, sweeps: int) -> np.ndarray:
         """Solve for this rank's vertices × width × columns, by iterated Tikhonov sweeps."""
         flat = loads.reshape(-1, loads.shape[2])
-        result = self._solve(flat)
-        for _ in range(sweeps - 1):
-            result = self._solve(flat + SHIFT * result)
+        try:
+            result = self._solve(flat)
+            for _ in range(sweeps - 1):
+                result = self._solve(flat + SHIFT * result)
+        except PETSc.Error as error:
+            raise InputError(f"the coarse solve failed in PETSc: {self._cure}") from error
         return np.ascontiguousarray(result).reshape(loads.shape)
 
     def _solve(self, loads: np.ndarray) -> np.ndarray:
@@ -116,15 +122,20 @@ class CoarseSolver:
             result = x.getDenseArray().copy()
         x.destroy()
         b.destroy()
-        petsc.check_converged(self.ksp, "the coarse solve", _CURE)
+        petsc.check_converged(self.ksp, "the coarse solve", self._cure)
         return result
 
 
-def _defaults(pc_type: str, dim: int, width: int) -> dict[str, Any]:
-    if pc_type not in ("cholesky", "lu"):
-        return {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_norm_type": "natural"}
+def _defaults(given: dict[str, Any], dim: int, width: int) -> dict[str, Any]:
+    pc_type = given.get("pc_type", "cholesky")
+    direct = pc_type in ("cholesky", "lu")
+    krylov = {"ksp_type": given.get("ksp_type", "preonly" if direct else "cg"), "ksp_rtol": 1e-10}
+    if krylov["ksp_type"] == "cg":  # most other methods reject this norm
+        krylov["ksp_norm_type"] = "natural"
+    if not direct:
+        return krylov
     by_vertex = {"mat_mumps_icntl_15": -width if width > 1 else 0}  # orders blocks, not rows
     # Block low-rank mode, with a tolerance at rounding level. It compresses little, but it
     # updates large fronts by dgemm, not by OpenBLAS's slow dgemmt.
     large_fronts = {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-15} if dim == 3 else {}
-    return petsc.mumps(dim) | by_vertex | large_fronts | {"pc_type": pc_type}
+    return petsc.mumps(dim) | by_vertex | large_fronts | krylov | {"pc_type": pc_type}

@@ -23,6 +23,7 @@ from edgems.text import describe
 from edgems.twolevel import iteration
 from edgems.twolevel.forecast import require_memory
 from edgems.twolevel.galerkin import Galerkin
+from edgems.twolevel.task import Task
 
 
 class Settings(NamedTuple):
@@ -40,6 +41,8 @@ class Formulation[Local: Neighbourhood](ABC):
     """
 
     local_problem: type[Local]
+    takes_any_load = True
+    """Whether the local problems are solved for the whole load."""
     jumps: np.ndarray | None = None
     """A nonconforming solution less the one returned, at the vertices of each owned cell."""
 
@@ -61,6 +64,7 @@ class Formulation[Local: Neighbourhood](ABC):
         self.galerkin = Galerkin(
             self.cover, self.neighbourhoods, self.width, settings.prefix, settings.petsc_options
         )
+        self.steered = self.galerkin.solver.steered
         self._allocate()
 
     @abstractmethod
@@ -125,47 +129,32 @@ class Formulation[Local: Neighbourhood](ABC):
         values: np.ndarray,
         rtol: float | None,
         max_iterations: int,
-    ) -> tuple[np.ndarray, iteration.Report]:
+    ) -> tuple[np.ndarray, np.ndarray, iteration.Report]:
         """Solve for fine ``loads``, which are overwritten, and one vector of Dirichlet ``values``.
 
-        ``boundary_loads`` are the loads' Neumann and Robin parts.
+        ``boundary_loads`` are the loads' Neumann and Robin parts. The solutions are the sum of
+        the two arrays returned, of which the second is constant on each part of the mesh.
         """
-        values = values[self.cover.fine_dofs, None]
-        offset = self._offset(values[self._fixed])
-        values[self._fixed] -= offset
-        loads, state, interior_energy = self.condense(loads)
-        u, report = self._solve(
-            loads, boundary_loads, values, interior_energy, rtol, max_iterations
-        )
-        if not self.comm.allreduce(values.any(), op=MPI.LOR):
+        task = Task(self, loads, values)
+        local_loads = self._local_loads(task.loads, boundary_loads, task.level)
+        report = self._solve(task, local_loads, rtol, max_iterations)
+        if not self.comm.allreduce(task.values.any(), op=MPI.LOR):
             # The error is then orthogonal to u, so u_h has the energy of both.
-            report = report._replace(estimate=report.estimate / np.hypot(1, report.estimate))
-        u = self.expand(u, state)
-        if offset:
-            u += offset
-        return u, report
+            share = report.estimate * (report.scale == report.energy)
+            report = report._replace(estimate=report.estimate / np.hypot(1, share))
+        return task.solutions(), task.level, report
 
     def _solve(
-        self,
-        loads: np.ndarray,
-        boundary_loads: np.ndarray | None,
-        values: np.ndarray,
-        interior_energy: np.ndarray,
-        rtol: float | None,
-        max_iterations: int,
-    ) -> tuple[np.ndarray, iteration.Report]:
-        u = self._particular(self._local_loads(loads, boundary_loads), values, loads.shape[1])
-        return u, iteration.improve(self, u, loads, interior_energy, rtol, max_iterations)
+        self, task: Task, local_loads: np.ndarray | None, rtol: float | None, limit: int
+    ) -> iteration.Report:
+        task.u = self._particular(local_loads, task.values, task.loads.shape[1])
+        return iteration.improve(self, task, rtol, limit)
 
     @abstractmethod
-    def _local_loads(self, loads: np.ndarray, boundary: np.ndarray | None) -> np.ndarray | None:
+    def _local_loads(
+        self, loads: np.ndarray, boundary: np.ndarray | None, level: np.ndarray
+    ) -> np.ndarray | None:
         """The part of the loads that is solved in the neighbourhoods, if any."""
-
-    def _offset(self, values: np.ndarray) -> float:
-        """A level to take off pressures such as 3e7 ± 1e3, whose digits would go to rounding."""
-        ends = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
-        low, high = allreduce(self.comm, ends, MPI.MAX) * [-1, 1]
-        return np.clip(0.0, low, high) if self.condensation.shift_invariant and low <= high else 0.0
 
     def _particular(self, loads: np.ndarray | None, values: np.ndarray, columns: int) -> np.ndarray:
         """u₀ = Σ χᵢ bᵢ, where bᵢ solves the local problem with these loads and Dirichlet values."""

@@ -7,16 +7,14 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from edgems.exceptions import InputError
 from edgems.runtime.progress import track
+from edgems.twolevel.task import System, Task
 
 
-class TwoLevel(Protocol):
-    """Operators on vectors of owned dofs × columns."""
+class TwoLevel(System, Protocol):
+    """Its local and coarse solves."""
 
-    def apply(self, x: np.ndarray) -> np.ndarray:
-        """A x."""
-
-    def free(self, x: np.ndarray) -> np.ndarray:
-        """x with its Dirichlet rows zeroed, in place."""
+    steered: bool
+    """Whether the user has given options for the coarse solve."""
 
     def smooth(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """B r = Σ Aᵢ⁻¹ rᵢ, and rᵢᵀ Aᵢ⁻¹ rᵢ for this rank's neighbourhoods."""
@@ -24,36 +22,28 @@ class TwoLevel(Protocol):
     def correct(self, residuals: np.ndarray, sweeps: int = 1) -> np.ndarray:
         """Q r, the coarse correction."""
 
-    def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Column by column, over all ranks."""
-
 
 class Report(NamedTuple):
     """How good a solution is, for each of its columns."""
 
     energy: np.ndarray
+    scale: np.ndarray  # of the squared error
     estimate: np.ndarray
     shares: np.ndarray  # ηᵢ² for this rank's neighbourhoods
     iterations: int
 
 
-def improve(
-    system: TwoLevel,
-    u: np.ndarray,
-    loads: np.ndarray,
-    interior_energy: np.ndarray,
-    rtol: float | None,
-    max_iterations: int,
-) -> Report:
-    """Add the coarse correction to u in place; then, given ``rtol``, iterate."""
+def improve(system: TwoLevel, task: Task, rtol: float | None, max_iterations: int) -> Report:
+    """Add the coarse correction to the task's u; then, given ``rtol``, iterate."""
+    u = task.u
     steps, previous, least_eigenvalue = 0, np.inf, np.ones(u.shape[1])
     while True:
-        residuals = system.free(loads - system.apply(u))
+        residuals = task.residuals(system.apply(u))
         correction = system.correct(residuals, sweeps=2)
         u += correction
         # After iterating, this correction is nothing but rounding, and a fair sample of it.
         noise = np.abs(system.dot(residuals, correction)) if steps else 0.0
-        report, residuals, smoothed = assess(system, u, loads, interior_energy, noise=noise)
+        report, residuals, smoothed = assess(system, task, noise=noise)
         report = report._replace(
             estimate=report.estimate / np.sqrt(least_eigenvalue), iterations=steps
         )
@@ -62,7 +52,7 @@ def improve(
             return report
         previous = worst
         # The recurrence's residual drifts from the true one, so the loop checks and restarts.
-        target = (0.9 * max(rtol, 1e-15)) ** 2 * report.energy
+        target = (0.9 * max(rtol, 1e-15)) ** 2 * report.scale
         steps += _conjugate_gradients(
             system, u, residuals, smoothed, target, least_eigenvalue, max_iterations - steps
         )
@@ -70,20 +60,18 @@ def improve(
 
 def assess(
     system: TwoLevel,
-    u: np.ndarray,
-    loads: np.ndarray,
-    interior_energy: np.ndarray,
+    task: Task,
     *,
     noise: np.ndarray | float = 0.0,
     galerkin: bool = True,
 ) -> tuple[Report, np.ndarray, np.ndarray]:
-    """The estimate η² = rᵀBr + rᵀQr + ``noise`` over a(u, u), with r and B r.
+    """The estimate η² = rᵀBr + rᵀQr + ``noise`` over the solution's scale, with r and B r.
 
     A ``galerkin`` solution has Q r = 0, and is refused if the coarse solve has failed at that.
     """
-    product = system.apply(u)
-    energy = np.maximum(system.dot(u, product) + interior_energy, 0.0)
-    residuals = system.free(np.subtract(loads, product, out=product))
+    product = system.apply(task.u)
+    energy, scale = task.measure(product)
+    residuals = task.residuals(product)
     smoothed, shares = system.smooth(residuals)
     local, coarse = (
         np.abs(system.dot(residuals, z)) for z in (smoothed, system.correct(residuals))
@@ -91,12 +79,13 @@ def assess(
     if galerkin and (coarse > np.maximum(1e3 * local, 1e-3 * energy)).any():
         raise InputError(
             "the coarse system was not solved: a is singular to working precision (a tensor κ "
-            "must be positive in every direction), or petsc_options ask for too rough a solve"
+            "must be positive in every direction)"
+            + ", or petsc_options ask for too rough a solve" * system.steered
         )
     error = local + coarse + noise
     # With no energy yet, the error is the whole solution.
-    estimate = np.sqrt(_ratio(error, np.where(energy > 0, energy, error)))
-    return Report(energy, estimate, shares, 0), residuals, smoothed
+    estimate = np.sqrt(_ratio(error, np.where(scale > 0, scale, error)))
+    return Report(energy, scale, estimate, shares, 0), residuals, smoothed
 
 
 def _conjugate_gradients(

@@ -1,0 +1,175 @@
+"""Seeded random problems, each judged against dolfinx's LU."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import ndimage
+from scipy.sparse.linalg import splu
+
+import edgems
+from tests.helpers import CELLS, Setup, box, direct, distort
+
+# Every number is a Constant or a Function, so that each structure is compiled once a cell type.
+STRUCTURES = "plain", "two phases", "sum", "product", "tensor"
+BASES = [None] * 4 + [
+    edgems.Hierarchical(0), edgems.Hierarchical(1), edgems.Haar(1), edgems.Steklov(8, True),
+]  # fmt: skip
+
+
+class Verdict(NamedTuple):
+    outcome: str  # "agrees", "warned", "refused", or what went wrong
+    error: float
+    estimate: float
+    rounding: float
+    about: dict
+
+
+def _pattern(rng, dim):
+    """Values in [0, 1]: noise, blobs or layers."""
+    n = rng.choice([2, 4, 8, 24] if dim == 2 else [2, 4, 8])
+    noise, kind = rng.uniform(size=(n,) * dim), rng.integers(4)
+    if kind == 0:
+        return noise
+    if kind == 1:
+        return 1.0 * (ndimage.uniform_filter(noise, 2) > 0.55)
+    return noise[:1].swapaxes(0, rng.integers(dim)) if kind == 2 else 1.0 * (noise > 0.7)
+
+
+def draw(seed, kinds):
+    """A problem, the same less its offset, the offset, the diffusion in a, and its description."""
+    rng = np.random.default_rng(seed)
+
+    def power(low, high, chance=1.0):
+        return 10 ** rng.uniform(low, high) * (rng.uniform() < chance)
+
+    cell, structure, reacts = kinds[seed % len(kinds)]
+    dim = 2 if cell in CELLS[:2] else 3
+    domain = box(rng.integers(*((16, 72) if dim == 2 else (6, 15)), dim), cell)
+    if bent := rng.uniform() < 0.25:
+        distort(domain)
+    k, s, f = (edgems.sample(_pattern(rng, dim), domain) for _ in range(3))
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    unit_x = V.tabulate_dof_coordinates()
+    sizes = np.array([power(-3, 0, 0.3) or 1.0 for _ in range(dim)]) * (power(-6, 4, 0.5) or 1.0)
+    domain.geometry.x[:, :dim] += power(0, 2, 0.2)
+    domain.geometry.x[:, :dim] *= sizes
+    contrast, unit = power(0, 8) ** rng.choice([1, -1]), power(-15, 6, 0.5) or 1.0
+    k.x.array[:] = contrast**k.x.array
+
+    def constant(value):
+        return fem.Constant(domain, value)
+
+    turn = np.linalg.qr(rng.normal(size=(dim, dim)))[0] if rng.uniform() < 0.5 else np.eye(dim)
+    tensor = turn @ np.diag(10 ** rng.uniform(-2, 0, dim)) @ turn.T
+    kappa = constant(unit) * {
+        "plain": k,
+        "two phases": constant(contrast) * (1 - s) + s,
+        "sum": k + constant(power(-2, 2)) * s,
+        "product": k * (1 + constant(power(-2, 1)) * s),
+        "tensor": k * constant((tensor + tensor.T) / 2),
+    }[structure]  # fmt: skip
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = diffusion = ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * ufl.dx
+    stiffness, length = unit * min(1, contrast), sizes.max()
+    f.x.array[:] = (f.x.array + rng.uniform(-1, 1)) * stiffness / length**2 * power(-2, 2, 0.7)
+    L, data, offset = f * v * ufl.dx, fem.Function(V), rng.choice([0, 0, 300, 3e7])
+    data.x.array[:] = np.sin(unit_x @ rng.normal(size=3))
+    mass = robin = 0.0
+    extra = constant(0.0) * v * ufl.dx
+    if reacts:
+        mass, robin = power(-10, 8, 0.7), power(-8, 18, 0.6)
+        c = fem.Function(s.function_space)
+        c.x.array[:] = mass * stiffness / length**2 * (s.x.array if rng.uniform() < 0.3 else 1)
+        h = constant(robin * stiffness / length)
+        a += c * u * v * ufl.dx + h * u * v * ufl.ds
+        L += c * data * v * ufl.dx + h * data * v * ufl.ds
+        extra = constant(float(offset)) * c * v * ufl.dx + constant(offset * h.value) * v * ufl.ds
+        mass *= c.x.array.any()
+    sides = [(axis, end) for axis in range(dim) for end in (0, 1) if rng.uniform() < 0.25]
+    if not (sides or mass or robin):
+        sides = [(0, 0)]
+    shifted = fem.Function(V)
+    shifted.x.array[:] = data.x.array + offset
+    data.x.array[:] = shifted.x.array - offset
+    held = [np.flatnonzero(np.isclose(unit_x[:, axis], end)).astype("i4") for axis, end in sides]
+    posed = Setup(a, L + extra, [fem.dirichletbc(shifted, dofs) for dofs in held], k, V)
+    plain = Setup(a, L, [fem.dirichletbc(data, dofs) for dofs in held], k, V)
+    options = {
+        "basis": BASES[rng.integers(len(BASES))],
+        "coarse": [None, None, 2, 3, 5][rng.integers(5)],
+        "formulation": "paper" if rng.uniform() < 0.15 else "skeleton",
+        "rtol": [None, None, 1e-4, 1e-7][rng.integers(4)],
+    }
+    about = {"seed": seed, "cell": cell, "structure": structure, "bent": bent, "sides": sides}
+    about |= {"aspect": sizes / length, "contrast": contrast, "mass": mass, "robin": robin}
+    return posed, plain, offset, diffusion, about | {"offset": offset, "options": options}
+
+
+def judge(seed, kinds):
+    posed, plain, offset, diffusion, about = draw(seed, kinds)
+    options = dict(about["options"])
+    rtol = options.pop("rtol")
+    A, K = (fem.assemble_matrix(fem.form(form)).to_scipy() for form in (plain.a, diffusion))
+    # LU is spared the offset, which would drown its answer.
+    u_h = direct(plain).x.array
+    sums = _row_sums(plain, diffusion)
+
+    def energy(matrix, w):
+        entries = matrix.tocoo()
+        return abs(entries.data @ (w[entries.row] - w[entries.col]) ** 2) / 2
+
+    def full_energy(w):
+        entries = A.tocoo()
+        return abs(sums @ w**2 - entries.data @ (w[entries.row] - w[entries.col]) ** 2 / 2)
+
+    whole = full_energy(u_h + offset)
+    scale = min(whole, 4 * energy(K, u_h)) or whole or 1.0
+    rounding = (_rounding(plain, A, u_h, offset, sums, full_energy) / scale) ** 0.5
+    try:
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            problem = posed.problem(**options)
+            u = problem.solve(rtol=rtol)
+    except edgems.InputError as refusal:
+        true = "working precision" in str(refusal) and not rounding < 1e-2
+        return Verdict("refused" if true else str(refusal), np.nan, np.nan, rounding, about)
+    error = (full_energy(u.x.array - offset - u_h) / scale) ** 0.5
+    outcome = "wrong in silence"
+    if error <= 3 * problem.estimate + rounding:
+        outcome = "agrees"
+    elif any(warning.category is edgems.ConvergenceWarning for warning in said):
+        outcome = "warned"
+    about |= {"steps": problem.iterations, "converged": problem.converged}
+    return Verdict(outcome, error, problem.estimate, rounding, about | {"grid": problem.coarse})
+
+
+def _row_sums(setup, diffusion):
+    """a(1, v), by dolfinx from the zeroth-order terms alone."""
+    others = [term for term in setup.a.integrals() if term not in diffusion.integrals()]
+    if not others:
+        return np.zeros(setup.V.dofmap.index_map.size_local)
+    return fem.assemble_matrix(fem.form(ufl.Form(others))).to_scipy() @ np.ones(
+        setup.V.dofmap.index_map.size_local
+    )
+
+
+def _rounding(setup, A, u_h, offset, sums, energy):
+    """The energy of what a few last digits of the entries, the load and the answer do to LU's."""
+    free = np.ones(len(u_h), dtype=bool)
+    for bc in setup.bcs:
+        free[bc.dof_indices()[0]] = False
+    eps, signs = 4 * np.finfo(float).eps, np.random.default_rng(0).choice([-1, 1], len(u_h))
+    load = eps * (abs(A) @ np.abs(u_h) + np.abs(sums) * offset)
+    try:
+        solve = splu(A[free][:, free].tocsc(), diag_pivot_thresh=0).solve
+    except RuntimeError:
+        return np.inf
+    total = energy(eps * signs * (np.abs(u_h) + offset))
+    for weights in (1, signs):
+        change = np.zeros(len(u_h))
+        change[free] = solve((weights * load)[free])
+        total += energy(change)
+    return total if np.isfinite(total) else np.inf
