@@ -95,9 +95,7 @@ def solve(
     )
 
 
-def shortfall(
-    estimate: float, steps: int, rtol: float | None, limit: int, more_steps: str
-) -> str:
+def shortfall(estimate: float, steps: int, rtol: float | None, limit: int, more_steps: str) -> str:
     """Why an answer has not converged, and what to do: ``more_steps``, if it met the limit."""
     cause, cure = "rounding", "ask for less"
     if steps >= limit:

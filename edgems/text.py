@@ -1,6 +1,7 @@
 """Points, shapes, errors and tables, as messages and summaries write them."""
 
 from collections.abc import Iterable
+from typing import SupportsInt
 
 _NAMES = len("estimated error")  # one width, so that tables printed in turn line up
 
@@ -13,6 +14,11 @@ def describe(point: Iterable[float]) -> str:
 def times(shape: Iterable[object]) -> str:
     """A shape: 60 × 220."""
     return " × ".join(map(str, shape))
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    """1 cell, 1,200 cells."""
+    return f"{int(count):,} {noun}{'' if int(count) == 1 else 's'}"
 
 
 def percent(fraction: float) -> str:

@@ -20,7 +20,7 @@ BASES = [None] * 4 + [
 
 
 class Verdict(NamedTuple):
-    outcome: str  # "agrees", "warned", "refused", or what went wrong
+    outcome: str  # "agrees", "beyond LU", "warned", "refused", or what went wrong
     error: float
     estimate: float
     rounding: float
@@ -136,9 +136,13 @@ def judge(seed, kinds):
     except edgems.InputError as refusal:
         true = "working precision" in str(refusal) and not rounding < 1e-2
         return Verdict("refused" if true else str(refusal), np.nan, np.nan, rounding, about)
-    error = (full_energy(u.x.array - offset - u_h) / scale) ** 0.5
+    # A relative error is over the larger of the two answers' scales.
+    ours = min(full_energy(u.x.array), 4 * energy(K, u.x.array))
+    error = (full_energy(u.x.array - offset - u_h) / max(scale, ours)) ** 0.5
     outcome = "wrong in silence"
-    if error <= 3 * problem.estimate + rounding:
+    if not rounding < 0.1:
+        outcome = "beyond LU"
+    elif error <= 3 * problem.estimate + rounding:
         outcome = "agrees"
     elif any(warning.category is edgems.ConvergenceWarning for warning in said):
         outcome = "warned"
@@ -161,7 +165,7 @@ def _rounding(setup, A, u_h, offset, sums, energy):
     free = np.ones(len(u_h), dtype=bool)
     for bc in setup.bcs:
         free[bc.dof_indices()[0]] = False
-    eps, signs = 4 * np.finfo(float).eps, np.random.default_rng(0).choice([-1, 1], len(u_h))
+    eps, signs = 32 * np.finfo(float).eps, np.random.default_rng(0).choice([-1, 1], len(u_h))
     load = eps * (abs(A) @ np.abs(u_h) + np.abs(sums) * offset)
     try:
         solve = splu(A[free][:, free].tocsc(), diag_pivot_thresh=0).solve

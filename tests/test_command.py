@@ -96,6 +96,7 @@ def test_uneven_spacing_and_layers_of_a_deck(tmp_path, solve):
         ("--cells 1", "one cell thick"),
         ("--size 1,2,3", "3 lengths"),
         ("--layer 2", "is 2-D"),
+        ("--variable k", "leave --variable out"),
         ("--rtol 2", "rtol must"),
         ("--source nan", "finite"),
         ("--kappa 1=-2", "negative"),
@@ -272,3 +273,26 @@ def test_gallery_fields_are_seeded(name):
     assert (values.min(), values.max()) == (1, 50)
     assert np.array_equal(values, field(50, contrast=50.0))
     assert name == "periodic" or not np.array_equal(values, field(50, contrast=50.0, seed=1))
+
+
+@pytest.mark.parametrize(
+    ("values", "noted"), [([1, 2, 3], True), ([0, 255, 255], True), ([1, 2.5, 3], False)]
+)
+def test_values_that_may_be_labels_get_a_note(saved, solve, values, noted):
+    summary = solve(saved(np.outer(np.ones(3), values)))["summary"]
+    assert ("give --kappa LABEL=VALUE" in summary) == noted
+
+
+def test_the_summary_says_which_index_a_layer_slices(saved, solve):
+    assert "a slice of the first index" in solve(saved(rough(3)), "--layer", 2)["summary"]
+
+
+def test_a_gallery_field_takes_no_flags_of_files(refused):
+    assert "leave --variable out" in refused("periodic", "--variable=k")
+    assert "--shape is for a flat file" in refused("periodic", "--shape=4,4")
+
+
+def test_advice_at_the_step_limit_names_flags(solve, monkeypatch):
+    monkeypatch.setattr("edgems.cli.solve._MOST_STEPS", 1)
+    said = solve("lognormal", "--cells=48", "--coarse=6", "--level=0", "--rtol=1e-12")["summary"]
+    assert "limit of 1 steps" in said and "raise --level" in said and "max_iter" not in said

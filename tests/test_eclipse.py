@@ -69,7 +69,7 @@ def test_a_whole_deck(parse, tmp_path):
         "SKIP\nMULTZ\n12*0 /\nENDSKIP\nPROPS\nINCLUDE\n'missing' /\n"
     )
     assert [w.tolist() for w in field.widths] == [[1, 2, 4], [5, 5], [1, 3]]
-    assert np.argwhere(~field.active).tolist() == [[1, 0, 1]]
+    assert np.argwhere(~field.active).tolist() == [[0, 0, 1], [1, 0, 1]]
     assert [k[:, 0, 0].tolist() for k in field.components] == [[10, 1], [10, 1], [10, 2]]
     assert field.not_a_box is None
 
@@ -85,6 +85,9 @@ def test_a_whole_deck(parse, tmp_path):
         (HEAD + "INCLUDE\n'a.DATA' /\n", "line 5: INCLUDE .* makes a loop"),
         (HEAD + "INCLUDE\nsub/b.inc /\n", "line 5: INCLUDE names 'sub/b.inc'"),
         (HEAD + "MULTZ\n12*0.5 /\n", "line 5: MULTZ would change κ"),
+        (HEAD + "MULTZ-  a barrier\n12*0 /\n", "line 5: MULTZ- would change κ"),
+        (HEAD + "TRANX  given\n12*0 /\n", "line 5: TRANX would change κ"),
+        (HEAD + "COPYBOX\nPERMX 1 1 1 1 1 1 2 2 1 1 1 1 /\n/\n", "COPYBOX would change κ"),
         (HEAD + "MULTFLT\n'F' 0 /\n/\n", "MULTFLT would change κ"),
         (HEAD + "OPERATE\nPERMX 6* MULTA PORO 1 2 /\n/\n", "OPERATE would change κ"),
         (HEAD + "NEWTHING\nPERMX 2 /\n/\n", "NEWTHING would change κ"),
@@ -107,6 +110,7 @@ def test_bad_decks_name_the_file_and_line(parse, monkeypatch, text, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("DEPTHZ\n11*5 6 /\n", "DEPTHZ"),
         ("COORD\n0 /\n", "corner-point"),
         ("FAULTS\n'F' 1 1 1 1 1 1 X /\n/\n", "faults"),
         ("DX\n12*1 /\nDY\n12*1 /\nDZ\n2 11*1 /\n", "DZ"),
@@ -129,3 +133,31 @@ def test_no_deck_crashes_the_reader(parse, words):
     except InputError:
         return
     assert field.shape == (3, 2, 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("EQUALS\nPERMX 3 1 1 1 1 1 1 /\nPERMX 7 4* 2 2 /\n/\n", [3, 5, 7, 7]),
+        ("EQUALS\nPERMX 3 1 1 1 1 1 1 /\nPERMX 7 6* /\n/\nADD\nPERMX 1 /\n/\n", [8, 6, 6, 6]),
+        ("BOX\n1 1 1 1 1 1 /\nEQUALS\nPERMX 7 4* 2 2 /\n/\nENDBOX\n", [5, 5, 7, 7]),
+        ("BOX\n1 1 1 1 1 1 /\nENDBOX  all again\nMULTIPLY twice\nPERMX 2 /\n/\n", [10] * 4),
+        ("BOX\n1 1 1 1 1 1 /\nENDBOX /\nMULTIPLY PERMX 2 /\n/\n", [10] * 4),
+        ("PERMX  in mD, m2/s later\n4*3 /\nPROPS  section\nPERMX\n4*9 /\n", [3] * 4),
+        ("MULTZ\n4*1 /\nEQUALS\nMULTX- 1 /\n/\nDEPTHZ\n6*900 /\n", [5] * 4),
+        ("PATHS\n'A' 'sub' /\nB sub/../sub /\n/\nINCLUDE  perm\n'$B/k.inc' /\n", [1, 2, 3, 4]),
+    ],
+)
+def test_edits_as_opm_applies_them(parse, tmp_path, text, expected):
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "sub" / "k.inc").write_text("PERMX\n1 2 3 4 /\n")
+    field = parse("DIMENS\n2 1 2 /\nPERMX\n4*5 /\n" + text)
+    assert (field.components[0].ravel().tolist(), field.not_a_box) == (expected, None)
+
+
+def test_lower_layers_repeat_the_top_and_zero_ntg_is_inactive(parse):
+    text = "DIMENS\n2 1 2 /\nBOX\n1 2 1 1 1 1 /\nPERMX\n3 4 /\nPERMZ\n5 6 /\nENDBOX\n"
+    field = parse(text + "NTG\n1 0 1 1 /\nPORO\n3*0.2 0 /\n", variable="permz")
+    assert [k.ravel().tolist() for k in field.components] == [[5, 6, 5, 6]]
+    assert field.active.ravel().tolist() == [True, False, True, True]
+    assert "1 cell of zero PORO not deactivated" in field.notes

@@ -1,5 +1,6 @@
 """The compiled kernels, against dense LAPACK and dolfinx's assembly."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -102,3 +103,16 @@ def test_the_cache_follows_a_kernel_in_another_file(tmp_path):
     callee = tmp_path / "edgems" / "linalg" / "vectors.py"
     callee.write_text(callee.read_text().replace("fmul(weight,", "fadd(weight,"))
     assert run() == (True, 8.0)
+
+
+def test_kernels_run_with_no_folder_to_cache_them_in(tmp_path):
+    (tmp_path / "file").touch()
+    env = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
+    env |= {"NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache")}
+    code = "from numpy import *; from edgems.linalg import rows; "
+    code += "print(rows.take(eye(2), arange(1)))"
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | env, capture_output=True, text=True
+    )
+    assert done.stdout == "[[1. 0.]]\n"
+    assert done.stderr.count("set NUMBA_CACHE_DIR") == 1

@@ -43,7 +43,11 @@ def test_every_format_gives_dolfinx_answer(tmp_path, solve, capfd, shape):
     path = generate("perforated_plate", tmp_path / "a.msh", 2, 0.06, **shape)
     expected, data = by_dolfinx(path, 2, [1, 500], {1: 1.0, 3: 0.0})
     capfd.readouterr()
-    for options in (*FORMATS, {"SaveAll": 1, "SaveParametric": 1}):
+    for options in (
+        *FORMATS,
+        *({"SaveParametric": 1} | f for f in FORMATS[2:]),
+        {"SaveAll": 1, "SaveParametric": 1},
+    ):
         generate("perforated_plate", path, 2, 0.06, **shape, **options)
         result = solve(path, *PLATE.split(), "--output", tmp_path / "u.xdmf")
         assert result["energy"] == pytest.approx(expected, rel=1e-8)
@@ -105,6 +109,16 @@ def test_groups_as_real_files_have_them(tmp_path, solve, text, flags):
     flow = f"--source 0 --dirichlet {inlet} --dirichlet xmax=0 --rtol 1e-9"
     result = solve(tmp_path / "a.msh", *flags.split(), *flow.split())
     assert result["effective_permeability"] == pytest.approx(3 / (1 / 4 + 2))
+
+
+def test_a_fracture_of_lines_is_said_to_have_no_effect(tmp_path, solve, refused):
+    names, lines = '1 5 "crack"\n1 6 "wall"\n', "8 1 2 5 0 11 15\n9 1 2 6 0 10 11\n"
+    (path := tmp_path / "a.msh").write_text(strip(enumerate([0, 0, 0]), names, lines))
+    said = solve(path, "--dirichlet", "xmin=0")["summary"]
+    assert "group 'crack' (5) lies inside" in said and "'wall' (6) lies" not in said
+    assert "lies inside" not in solve(path, "--dirichlet", "crack=0")["summary"]
+    assert "that one is 1-D" in refused(path, "--kappa", "crack=1e4")
+    assert "leave --variable out" in refused(path, "--variable", "k")
 
 
 def test_meshes_that_are_refused(tmp_path, solve, refused):

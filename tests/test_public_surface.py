@@ -42,7 +42,7 @@ SIGNATURES = {
 }
 ATTRIBUTES = (
     "basis coarse coarse_dofs converged energy estimate fine_dofs formulation iterations seconds "
-    "spectral_gap"
+    "spectral_gap a L u bcs"
 )
 INPUT_FLAGS = "help cells size shape layer variable kappa source dirichlet"
 METHOD_FLAGS = "coarse formulation basis level modes weighted no-weighted oversampling"
@@ -93,11 +93,19 @@ def test_names():
     assert issubclass(edgems.ConvergenceWarning, RuntimeWarning)
 
 
-@pytest.mark.parametrize("name", ATTRIBUTES.split())
+@pytest.mark.parametrize("name", [*ATTRIBUTES.split()[:-1], "rtol", "petsc_options", "bc"])
 def test_attributes_are_read_only(name):
     """Setting one would change nothing, in silence."""
     with pytest.raises(AttributeError):
         setattr(diffusion(box(4)).problem(), name, None)
+
+
+def test_a_problems_grid_is_read_only():
+    grid = diffusion(box(4)).problem().coarse
+    with pytest.raises(AttributeError, match="read-only"):
+        grid.shape = 2, 2
+    with pytest.raises(ValueError, match="read-only"):
+        grid.lines[0][0] = 0.5
 
 
 @pytest.mark.parametrize("command", FLAGS)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
 
 import edgems
 from edgems import InputError, MultiscaleProblem
@@ -171,3 +172,24 @@ def test_too_little_memory(monkeypatch):
     monkeypatch.setenv("EDGEMS_MEMORY_GB", "0.001")
     with pytest.raises(InputError, match=r"needs about 0\.0\d+ GB .* 0\.001 GB is free: use"):
         diffusion(box(128)).problem().solve()
+
+
+def test_a_failure_in_mumps_is_named_for_a_block_too():
+    setup = diffusion(box(48))
+    problem = setup.problem(coarse=8, petsc_options={"mat_mumps_icntl_14": -90})
+    for solve in (problem.solve, lambda: problem.solve_many([setup.L] * 2)):
+        with pytest.raises(InputError, match=r"coarse solve.*change petsc_options"):
+            solve()
+
+
+def test_a_ksp_of_another_size(setup):
+    other = diffusion(box(5))
+    user = LinearProblem(other.a, other.L, bcs=other.bcs, petsc_options_prefix="other_")
+    with pytest.raises(InputError, match="matrix is 36 × 36, and a has 169 dofs"):
+        setup.problem().precondition(user.solver)
+
+
+def test_no_folder_for_compiled_forms(setup, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="set XDG_CACHE_HOME"):
+        setup.problem(jit_options={"cache_dir": tmp_path / "file" / "cache"})

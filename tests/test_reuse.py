@@ -13,7 +13,7 @@ import edgems
 from edgems.linalg.frontal import Factor
 from tests.changes import CHANGES, check_sequence
 from tests.conditions import pose
-from tests.helpers import FORMULATIONS, box, diffusion, direct, distance
+from tests.helpers import FORMULATIONS, box, diffusion, direct, distance, side
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_only_what_changed_is_factorised(monkeypatch, formulation):
     problem = setup.problem(coarse=8, formulation=formulation)
     problem.solve()
     calls, factorise = [], Factor.factorise
-    monkeypatch.setattr(Factor, "factorise", lambda *args: calls.append(factorise(*args)))
+    monkeypatch.setattr(Factor, "factorise", lambda *a, **k: calls.append(factorise(*a, **k)))
     setup.L.constants()[0].value = 3.0
     setup.bcs[0].g.value[...] = 1.0
     problem.solve()
@@ -72,7 +72,7 @@ def test_the_load_is_assembled_only_when_it_has_changed(monkeypatch):
 def test_the_summary_counts_what_an_earlier_call_rebuilt():
     setup = diffusion(box(32))
     problem = setup.problem(coarse=8)
-    problem.reference()
+    problem.basis_function(0)
     problem.solve()
     assert re.search("reused +nothing", str(problem))
 
@@ -140,3 +140,59 @@ def test_time_steps_into_the_users_function():
         assert stepper.solve(rtol=1e-10) is state
     eigenvalue = 12 / h**2 * (1 - np.cos(np.pi * h)) / (2 + np.cos(np.pi * h))
     assert state.x.array.max() == pytest.approx((1 + eigenvalue * dt) ** -5, rel=1e-8)
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+def test_changed_conditions_are_followed(formulation):
+    setup = diffusion(box(20))
+
+    def held(value, x):
+        return fem.dirichletbc(value, side(setup.V, 0, x), setup.V)
+
+    def check():
+        truth = direct(setup._replace(bcs=problem.bcs))
+        assert np.allclose(problem.solve(rtol=1e-10).x.array, truth.x.array, rtol=1e-7)
+        assert len(problem.outflows()) == len(problem.bcs)
+
+    bcs = [held(0.0, 0)]
+    problem = setup._replace(bcs=bcs).problem(coarse=4, formulation=formulation)
+    check()
+    bcs.append(held(300.0, 1))
+    assert problem.bcs is bcs
+    check()
+    bcs[1] = held(5.0, 1)
+    check()
+    problem.bcs = (held(7.0, 1),)
+    check()
+    problem.bcs = None
+    with pytest.raises(edgems.InputError, match="unbalanced"):
+        problem.solve()
+    with pytest.raises(edgems.InputError, match="list of dolfinx DirichletBC"):
+        problem.bcs = [1.0]
+
+
+def test_a_l_and_u_are_as_in_linear_problem():
+    setup = pose("robin", box(12))
+    problem = setup.problem(coarse=3)
+    u = problem.u
+    assert np.array_equal(problem.solve(rtol=1e-11).x.array, u.x.array)
+    A, b = fem.assemble_matrix(problem.a).to_scipy(), fem.assemble_vector(problem.L).array
+    assert np.allclose(A @ u.x.array, b, rtol=1e-6)
+    assert setup.problem(u=u).u is u
+
+
+def test_the_answer_is_described_though_it_has_changed_kappa():
+    setup = diffusion(box(32))
+    w, frozen = fem.Function(setup.V), fem.Function(setup.V)
+    u, v = ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V)
+    w.x.array[:] = frozen.x.array[:] = 0.3
+    problems = []
+    for state, into in ((w, w), (frozen, None)):
+        a = (1 + 1e6 * state**2) * setup.kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        problems.append(setup._replace(a=a).problem(coarse=4, basis=edgems.Haar(0), u=into))
+        problems[-1].solve()
+    picard, plain = problems
+    picard.reference()
+    assert picard.errors() == pytest.approx(plain.errors())
+    assert picard.outflows() == pytest.approx(plain.outflows())
+    assert np.allclose(picard.error_shares().x.array, plain.error_shares().x.array)

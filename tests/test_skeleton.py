@@ -87,8 +87,9 @@ def test_stopping_short_is_said():
 def test_error_shares_point_at_the_trouble():
     values = np.ones((64, 64))
     values[40:56, 8:24] = rough(2, 1e6)
-    problem = diffusion(box(64), values).problem(coarse=8)
+    problem = diffusion(box(64), values).problem(coarse=8, basis=edgems.Hierarchical(0))
     problem.solve()
+    assert problem.estimate > 1e-4  # else the shares would be rounding's
     shares = problem.error_shares()
     x, y, _ = shares.function_space.tabulate_dof_coordinates()[shares.x.array.argmax()]
     assert np.hypot(x - 0.25, y - 0.75) < 0.4
@@ -124,6 +125,9 @@ def test_preconditioner_on_the_users_ksp(formulation):
         {"pc_type": "cholesky", "pc_factor_mat_solver_type": "petsc"},
         {"pc_type": "jacobi"},
         {"pc_type": "gamg"},
+        {"pc_type": "jacobi", "ksp_type": "gmres", "ksp_gmres_restart": 300},
+        {"pc_type": "jacobi", "ksp_type": "minres"},
+        {"pc_type": "lu", "ksp_type": "gmres"},
     ],
     ids=str,
 )

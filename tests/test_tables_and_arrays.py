@@ -17,6 +17,14 @@ from edgems.io.field import Request
 from edgems.io.read import read
 
 K = np.array([[1.5, 20.25, 300.0], [4.0, 0.5, 6e3]])
+OCTAVE = (
+    "# Created by Octave\n# name: K\n# type: matrix\n# rows: 2\n# columns: 3\n 1.5 20.25 300\n"
+    " 4 0.5 6000\n\n\n# name: n\n# type: scalar\n3\n\n\n# name: pages\n# type: matrix\n"
+    "# ndims: 3\n 2 3 1\n 1.5\n 4\n 20.25\n 0.5\n 300\n 6000\n"
+)
+CENTRES = ",well,X (m),Y (m),poro,Perm\n" + "".join(
+    f"{i},w{i},{i % 3}.5,{i // 3}.5,0.2,{k}\n" for i, k in enumerate(K.flat)
+)
 
 
 @pytest.fixture
@@ -77,6 +85,11 @@ def test_any_usual_saving_of_a_table(
             "field (3x2x1)\n2\nporo\nperm\n" + "".join(f"0.2 {k}\n" for k in K.flat),
             {"variable": "perm"},
         ),
+        ("k in m/s (3x2x1)\n1\nPERMX\n" + "".join(f"{k}\n" for k in K.flat), {}),
+        ("3 2 1\n2\nPERMX\nS (v/v)\n" + "".join(f"{k} 1\n" for k in K.flat), {"variable": "PERMX"}),
+        (OCTAVE, {"variable": "K"}),
+        (OCTAVE, {"variable": "pages"}),
+        (CENTRES, {"variable": "perm", "shape": (3, 2)}),
         ("title\n1\nk\n" + "".join(f"{k}\n" for k in K.flat), {"shape": (3, 2)}),
     ],
 )
@@ -103,6 +116,13 @@ def test_particular_savings(parse, text, request_):
         ("1,234;5\n6;7,890\n", {}, "line 1: the comma in '1,234'"),
         ('"1,234.5",5\n6,7\n', {}, "thousands"),
         ("x,y,k\n0,0,1\n1,0,2\n0,1,3\n1,1,4\n", {}, "list of points"),
+        (",X,Y,a,b,c,Perm,d\n0,9,4,1,1,1,1,1\n1,2,7,1,1,1,1,1\n", {}, "scattered samples"),
+        (CENTRES, {"variable": "perm", "shape": (2, 3)}, "scattered samples"),
+        ("t\n3\nXlocation\nYlocation\nk\n5 1 2\n3 4 2\n", {"shape": (2, 1)}, "scattered"),
+        ("poro,perm\n0.2,1.5\n0.3,2.5\n", {}, "name one of 'poro', 'perm'"),
+        ("1 2\n3 4\n", {"variable": "k"}, "leave --variable out"),
+        (OCTAVE, {}, "name one of 'K', 'pages'"),
+        (OCTAVE[:-6], {"variable": "pages"}, "5 values follow, not 6"),
         ("t\n2\na\nb\n1 2\n3 4\n", {"shape": (2, 1)}, "name one of 'a', 'b'"),
         ("1 2", {"shape": (10**6, 10**6)}, "1,000,000,000 cells"),
         ("# nothing\n", {}, "no numbers"),
@@ -193,3 +213,10 @@ def test_bad_arrays(parse):
             parse(content, "k.npy")
     with pytest.raises(InputError, match="transpose"):
         parse(saved(np.save, K), shape=(2, 3))
+
+
+def test_missing_values_of_gslib_are_left_out(tmp_path, solve):
+    (tmp_path / "k.gslib").write_text("k (2x3x1)\n1\nk\n2.5\n2.5\n1e30\n-1e21\n2.5\n2.5\n")
+    result = solve(tmp_path / "k.gslib", "--source=0", "--dirichlet=xmin=1", "--dirichlet=xmax=0")
+    assert result["effective_permeability"] == pytest.approx(2.5 * 2 / 3)
+    assert "2 missing values" in result["summary"]

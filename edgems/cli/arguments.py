@@ -13,6 +13,7 @@ from edgems import __version__
 
 BASES = "hierarchical", "haar", "steklov", "msfem"
 FORMULATIONS = "skeleton", "paper"
+SIDES = "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -78,7 +79,7 @@ class _Assign(argparse.Action):
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         def key(name: str) -> str:
-            return name.lower() if re.fullmatch("(?i)[xyz]m(in|ax)|boundary", name) else name
+            return name.lower() if name.lower() in (*SIDES, "boundary") else name
 
         given, (name, value) = getattr(namespace, self.dest), values
         earlier = [number for other, number in given if key(other) == key(name)]
@@ -103,7 +104,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--shape", type=_tuple_of(_whole, 2), metavar="NX,NY[,NZ]", help="the grid of a flat file")
     add("--layer", type=_whole, metavar="K", help="one layer of a 3-D file, counted from 1")
     add("--variable", metavar="NAME",
-        help="the array of a .mat, .npz, GSLIB or XDMF file; KX,KY,KZ for a diagonal tensor")
+        help="the array or column, in a file that names them; KX,KY,KZ for a diagonal tensor")
     add("--kappa", type=_kappa, action=_Assign, default=[], metavar="GROUP=VALUE",
         help="κ of a mesh's group, or of an image's label; repeatable")
     add("--source", type=_number, default=1.0, metavar="F", help="the source f (default: 1)")

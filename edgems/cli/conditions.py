@@ -10,42 +10,36 @@ from dolfinx import fem, mesh
 from edgems.exceptions import InputError
 from edgems.fine.space import FineSpace
 
-_SIDES = "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"
+
+class Place(NamedTuple):
+    """Some points of a mesh file, else a side of the box, else the whole boundary."""
+
+    side: tuple[int, int] | None  # axis and end
+    points: np.ndarray | None
 
 
 class Condition(NamedTuple):
     value: float
+    side: tuple[int, int] | None
     bc: fem.DirichletBC
 
 
-def whole_boundary(space: FineSpace, is_box: bool) -> tuple[str, ...]:
-    """Names that cover it. A box has its sides, so that each gets an outflow."""
-    return _SIDES[: 2 * space.dim] if is_box else ("boundary",)
-
-
-def on_side(space: FineSpace, axis: int, upper: int) -> np.ndarray:
-    """A mask of the local dofs on a side of the bounding box."""
-    distance = np.abs(space.x[:, axis] - (space.upper if upper else space.lower)[axis])
-    return distance <= 1e-9 * (space.upper - space.lower)[axis]
+def on_side(x: np.ndarray, box: np.ndarray, side: tuple[int, int]) -> np.ndarray:
+    """A mask of the points on a side of the box."""
+    axis, end = side
+    return np.abs(x[:, axis] - box[end, axis]) <= 1e-9 * np.ptp(box[:, axis])
 
 
 def dirichlet(
-    space: FineSpace,
-    given: list[tuple[str, float]],
-    points: dict[str, np.ndarray | None],
-    groups: str,
+    space: FineSpace, box: np.ndarray, places: dict[str, Place], values: dict[str, float]
 ) -> dict[str, Condition]:
-    """A condition for each name. Collective.
-
-    ``points`` holds the file's nodes for the names that are groups, and ``groups`` lists all
-    groups for a message.
-    """
+    """A condition at each place; one with no value is zero. Collective."""
     conditions, fixed = {}, np.zeros(space.halo.size, dtype=bool)
-    for name, value in given:
-        dofs = _dofs(space, name, points.get(name), groups)
-        conditions[name] = Condition(value, fem.dirichletbc(value, dofs.astype(np.int32), space.V))
+    for name, place in places.items():
+        dofs, value = _dofs(space, box, place).astype(np.int32), values.get(name, 0.0)
+        conditions[name] = Condition(value, place.side, fem.dirichletbc(value, dofs, space.V))
         fixed[dofs] = True
-    if space.comm.allreduce(fixed.all(), op=MPI.LAND):
+    if not values and space.comm.allreduce(fixed.all(), op=MPI.LAND):
         raise InputError(
             "every dof lies on the Dirichlet boundary, as the mesh is one cell thick: name some "
             "sides with --dirichlet, or give more --cells (two counts make a thin field 2-D)"
@@ -53,22 +47,14 @@ def dirichlet(
     return conditions
 
 
-def _dofs(space: FineSpace, name: str, points: np.ndarray | None, groups: str) -> np.ndarray:
-    V, domain, sides = space.V, space.V.mesh, _SIDES[: 2 * space.dim]
-    if points is not None:
+def _dofs(space: FineSpace, box: np.ndarray, place: Place) -> np.ndarray:
+    V, domain = space.V, space.V.mesh
+    if place.points is not None:
         nodes = domain.geometry.dofmaps[0][:, : V.dofmap.list.shape[1]]
-        named = np.isin(domain.geometry.input_global_indices, points)
-        dofs = np.unique(V.dofmap.list[named[nodes]])
-    elif name.lower() == "boundary":
-        dim = domain.topology.dim
-        domain.topology.create_connectivity(dim - 1, dim)
-        dofs = fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(domain.topology))
-    elif name.lower() in sides:
-        dofs = np.flatnonzero(on_side(space, *divmod(sides.index(name.lower()), 2)))
-    else:
-        raise InputError(
-            f"--dirichlet: unknown side {name!r}: use {', '.join(sides)}, boundary{groups}"
-        )
-    if not space.comm.allreduce(len(dofs)):
-        raise InputError(f"--dirichlet: the group {name!r} does not touch the cells of the mesh")
-    return dofs
+        named = np.isin(domain.geometry.input_global_indices, place.points)
+        return np.unique(V.dofmap.list[named[nodes]])
+    if place.side is not None:
+        return np.flatnonzero(on_side(space.x, box, place.side))
+    dim = domain.topology.dim
+    domain.topology.create_connectivity(dim - 1, dim)
+    return fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(domain.topology))

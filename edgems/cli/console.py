@@ -21,6 +21,10 @@ class Console:
         """An error, a warning or a note."""
         self._write(sys.stderr, f"edgems: {kind}: {message}")
 
+    def remark(self, remarks: list[str]) -> None:
+        for remark in remarks:
+            self.tell("note", remark)
+
     def result(self, values: dict[str, Any]) -> None:
         if self._as_json:
             self._write(sys.stdout, json.dumps(values, allow_nan=False))

@@ -1,24 +1,40 @@
-"""The effective permeability of a box."""
+"""The effective permeability of a box, and how far the fine grid can be trusted for it."""
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
-from edgems.cli.conditions import Condition, on_side
+import numpy as np
+from dolfinx import fem
+
 from edgems.cli.model import Model
+from edgems.fine.problem import FineProblem
+from edgems.runtime.parallel import allreduce
+
+_NOTABLE = 0.1  # of the energy
 
 
 def effective_permeability(model: Model, outflows: list[float]) -> float | None:
-    """k in Darcy's law Q = k A Δp / L, if the conditions are a pressure drop. Collective."""
+    """k in Darcy's law Q = k A Δp / L over the file's box, if there is a pressure drop."""
     if len(model.conditions) != 2:
         return None
-    space, extent = model.space, model.space.upper - model.space.lower
     first, second = model.conditions.values()
+    if not first.side or second.side != (first.side[0], 1 - first.side[1]):
+        return None
+    extent, drop = np.ptp(model.box, axis=0), second.value - first.value
+    length = extent[first.side[0]]
+    return float(outflows[0] * length**2 / (extent.prod() * drop)) + 0.0 if drop else None
 
-    def lies_on(condition: Condition, axis: int, upper: int) -> bool:
-        here = on_side(space, axis, upper)[condition.bc.dof_indices()[0]].all()
-        return space.comm.allreduce(here, op=MPI.LAND)
 
-    for axis in range(space.dim if first.value != second.value else 0):
-        if any(lies_on(first, axis, end) and lies_on(second, axis, 1 - end) for end in (0, 1)):
-            area = extent.prod() / extent[axis]
-            return float(outflows[0] * extent[axis] / (area * (second.value - first.value)))
-    return None
+def contact_remarks(model: Model, fine: FineProblem, u: fem.Function) -> list[str]:
+    """A corner has no width, and yet continuous elements conduct through it. Collective."""
+    contacts = model.contacts[: fine.elements.count]
+    if not fine.comm.allreduce(contacts.sum()):
+        return []
+    energies = fine.elements.energies(u.x.array[:, None])[:, 0]
+    there, total = allreduce(fine.comm, [energies[contacts].sum(), energies.sum()])
+    if not there > _NOTABLE * total:
+        return []
+    return [
+        f"{there / total:.0%} of the energy lies at corner contacts, where cells of high κ meet "
+        "only at an edge or a corner: the fine grid is too coarse there, and overstates their "
+        "flow; compare with a finer one"
+    ]

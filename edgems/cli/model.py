@@ -11,11 +11,11 @@ import ufl
 from dolfinx import fem
 
 from edgems import gallery
-from edgems.cli.conditions import Condition, dirichlet, whole_boundary
+from edgems.cli import medium
+from edgems.cli.conditions import Condition, dirichlet
 from edgems.exceptions import InputError
 from edgems.fine.space import FineSpace
-from edgems.io import groups, layout, meshing
-from edgems.io.cell_data import stored_kappa
+from edgems.io import layout, meshing
 from edgems.io.field import Field, Request
 from edgems.io.mesh_file import MeshFile
 from edgems.io.read import read
@@ -25,57 +25,70 @@ from edgems.text import times
 
 @dataclass
 class Model:
-    """A problem as the command poses it."""
+    """A problem as the command poses it.
+
+    Attributes:
+        bcs: Those of `conditions`, then one on every dof if those hold none.
+        box: As in `medium.Outline`.
+        contacts: As in `meshing.Meshed`.
+        remarks: What the user may not have meant.
+    """
 
     a: ufl.Form
     L: ufl.Form
     conditions: dict[str, Condition]
+    bcs: list[fem.DirichletBC]
     kappa: fem.Function
     space: FineSpace
+    box: np.ndarray
+    contacts: np.ndarray
     summary: list[tuple[str, str]]
-
-    @property
-    def bcs(self) -> list[fem.DirichletBC]:
-        return [condition.bc for condition in self.conditions.values()]
+    remarks: list[str]
 
 
 def load(arguments: Namespace, comm: MPI.Comm) -> Model:
     """Rank 0 reads the file. Collective."""
     with together(comm):
         content = _read(arguments) if comm.rank == 0 else None
-    points: dict[str, np.ndarray | None] = {}
     if comm.bcast(isinstance(content, Field)):
         grid = on_root(comm, lambda: _lay_out(arguments, content))
-        kappa, notes, others = meshing.mesh_grid(comm, grid, arguments.cells), grid.notes, ""
-        is_box = bool(grid.kappa.all())
+        (kappa, contacts), outline = medium.of_grid(arguments, comm, grid)
     else:
-        file = content if isinstance(content, MeshFile) else None
         with together(comm):
-            values, notes, others, points = _groups(arguments, file) if file else (None, [], "", {})
-        notes, others, points = comm.bcast((notes, others, points))
-        kappa, is_box = meshing.mesh_file(comm, file, values), False
+            ours = isinstance(content, MeshFile) and medium.of_mesh_file(arguments, content)
+        outline = comm.bcast(ours and ours[1])
+        kappa, contacts = meshing.mesh_cells(comm, ours[0] if ours else None)
     domain = kappa.function_space.mesh
     V = fem.functionspace(domain, ("Lagrange", 1))
     space = FineSpace(V)
-    given = arguments.dirichlet or [(name, 0.0) for name in whole_boundary(space, is_box)]
-    conditions = dirichlet(space, given, points, others)
+    conditions = dirichlet(space, outline.box, outline.places, dict(arguments.dirichlet))
+    bcs = [condition.bc for condition in conditions.values()]
+    if outline.sealed:
+        bcs.append(fem.dirichletbc(0.0, np.arange(space.halo.size, dtype=np.int32), V))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     flux = ufl.elem_mult(kappa, ufl.grad(u)) if kappa.ufl_shape else kappa * ufl.grad(u)
     a = ufl.inner(flux, ufl.grad(v)) * ufl.dx
     L = fem.Constant(domain, arguments.source) * v * ufl.dx
-    return Model(a, L, conditions, kappa, space, _describe(arguments.input, notes, space, kappa))
+    summary = _describe(arguments.input, outline, space, kappa)
+    return Model(
+        a, L, conditions, bcs, kappa, space, outline.box, contacts, summary, outline.remarks
+    )
 
 
 def _read(arguments: Namespace) -> Field | MeshFile:
     path, name = Path(arguments.input), arguments.input.lower().replace("-", "_")
+    request = Request(arguments.shape, arguments.variable, bool(arguments.kappa))
     if path.exists():
-        return read(path, Request(arguments.shape, arguments.variable))
+        return read(path, request)
     if name not in gallery.__all__:
         raise InputError(
             f"{arguments.input}: no such file, and no such gallery field "
             f"({', '.join(gallery.__all__)})"
         )
-    return Field([getattr(gallery, name)()], ["gallery"])
+    request.refuse_variable(name, "a gallery field")
+    if request.shape is not None:
+        raise InputError("--shape is for a flat file: a gallery field's grid is set by --cells")
+    return Field([getattr(gallery, name)()], ["gallery"], is_kappa=True)
 
 
 def _lay_out(arguments: Namespace, field: Field | MeshFile | None) -> layout.Grid:
@@ -91,28 +104,8 @@ def _lay_out(arguments: Namespace, field: Field | MeshFile | None) -> layout.Gri
     )
 
 
-def _groups(
-    arguments: Namespace, file: MeshFile
-) -> tuple[np.ndarray, list[str], str, dict[str, np.ndarray | None]]:
-    """κ by cell, notes, the groups that --dirichlet may name, and the points of those it does."""
-    for flag in ("cells", "size", "shape", "layer"):
-        if getattr(arguments, flag) is not None:
-            raise InputError(f"--{flag} is for coefficient files, and this is a mesh: leave it out")
-    stored = None if arguments.kappa else stored_kappa(arguments.input, file, arguments.variable)
-    if stored:
-        kappa, notes = stored[1], [file.note, f"cell data {stored[0]!r}"]
-    else:
-        kappa = groups.cell_kappa(arguments.input, file, arguments.kappa)
-        of_cells = [group for group in file.groups if group.dim == file.dim]
-        notes = [file.note, f"groups {groups.listed(of_cells)}"]
-    if left_out := (kappa == 0).sum():
-        notes.append(f"{left_out:,} zero-permeability cells left out")
-    points = {name: groups.group_points(file, name) for name, _ in arguments.dirichlet}
-    return kappa, notes, f", or a group: {groups.listed(file.groups)}", points
-
-
 def _describe(
-    name: str, notes: list[str], space: FineSpace, kappa: fem.Function
+    name: str, outline: medium.Outline, space: FineSpace, kappa: fem.Function
 ) -> list[tuple[str, str]]:
     values = kappa.x.array.reshape(-1, kappa.function_space.dofmap.bs)
     low = allreduce(space.comm, values.min(axis=0, initial=np.inf), MPI.MIN)
@@ -120,9 +113,9 @@ def _describe(
     ranges = [f"{a:.6g} to {b:.6g}" for a, b in zip(low, high, strict=True)]
     if len(ranges) > 1:
         ranges = [f"k{axis} {text}" for axis, text in zip("xyz", ranges, strict=False)]
-    box = tuple(f"[{a:.6g}, {b:.6g}]" for a, b in zip(space.lower, space.upper, strict=True))
+    box = tuple(f"[{a:.6g}, {b:.6g}]" for a, b in outline.box.T)
     return [
-        ("input", f"{name} ({'; '.join(notes)})"),
+        ("input", f"{name} ({'; '.join(outline.notes)})"),
         ("mesh", f"{space.cells:,} {space.V.mesh.topology.cell_name()} cells in {times(box)}"),
         ("κ", ", ".join(ranges)),
     ]

@@ -13,7 +13,7 @@ from edgems.bases.protocol import Basis
 from edgems.checks import check_rtol
 from edgems.cli import methods
 from edgems.cli.console import Console
-from edgems.cli.darcy import effective_permeability
+from edgems.cli.darcy import contact_remarks, effective_permeability
 from edgems.cli.model import Model, load
 from edgems.cli.probes import Probes
 from edgems.exceptions import ConvergenceWarning, InputError
@@ -36,6 +36,7 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     with clock("input"):
         model = load(arguments, comm)
         probes = Probes(model.space, arguments.probe)
+    console.remark(model.remarks)
     problem = MultiscaleProblem(
         model.a,
         model.L,
@@ -54,7 +55,8 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     result: dict[str, Any] = {key: getattr(problem, key) for key in _PROPERTIES}
     result |= {"coarse": list(problem.coarse.shape), "probes": probes.values(u)}
     with clock("outflows"):
-        outflows = problem.outflows()
+        outflows = problem.outflows()[: len(model.conditions)]
+        console.remark(contact_remarks(model, problem._fine, u))
     result["outflows"] = dict(zip(model.conditions, outflows, strict=True))
     permeability = None if arguments.source else effective_permeability(model, outflows)
     result["effective_permeability"] = permeability

@@ -38,6 +38,7 @@ class Case(NamedTuple):
 def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     on_root(comm, lambda: _check(arguments))
     model = load(arguments, comm)
+    console.remark(model.remarks)
     cases = _cases(arguments, model.space.dim)
     for case in cases:  # a case that makes no sense is refused now, not an hour in
         case.problem(model)

@@ -119,20 +119,24 @@ class Elements:
         cells = np.arange(self.count, dtype=np.int32) if cells is None else cells.astype(np.int32)
         return (cells[start : start + _CHUNK] for start in range(0, len(cells), _CHUNK))
 
-    def chunks(self, diffusion: bool = False) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def chunks(
+        self, diffusion: bool = False, cells: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """(cells, matrices), a few thousand at a time; with ``diffusion``, of that part alone."""
         packed = self._without("values") if diffusion else self.packed
-        return ((cells, self._tabulate(cells, packed)) for cells in self._batches(None))
+        return ((some, self._tabulate(some, packed)) for some in self._batches(cells))
 
-    def energies(self, values: np.ndarray, diffusion: bool = False) -> np.ndarray:
+    def energies(
+        self, values: np.ndarray, diffusion: bool = False, cells: np.ndarray | None = None
+    ) -> np.ndarray:
         """a(uⱼ, uⱼ) by cell and j, for nodal values (dofs × j) or (cells × cell dofs × j)."""
-        result, values = np.empty((self.count, values.shape[-1])), np.ascontiguousarray(values)
-        for cells, matrices in self.chunks(diffusion):
-            u = values[cells] if values.ndim == 3 else values.take(self.dofmap[cells], axis=0)
-            result[cells] = _quadratic_forms(matrices, u)
+        parts, values = [np.empty((0, values.shape[-1]))], np.ascontiguousarray(values)
+        for some, matrices in self.chunks(diffusion, cells):
+            u = values[some] if values.ndim == 3 else values.take(self.dofmap[some], axis=0)
+            parts.append(_quadratic_forms(matrices, u))
             if self.sums is not None and not diffusion:
-                result[cells] += np.einsum("ck,ckj,ckj->cj", self.sums[cells], u, u)
-        return result
+                parts[-1] += np.einsum("ck,ckj,ckj->cj", self.sums[some], u, u)
+        return np.concatenate(parts)
 
     def product(self, u: np.ndarray) -> np.ndarray:
         """This rank's part of A u, on its local dofs, less a(1, v) u at each."""

@@ -70,21 +70,24 @@ class Constants:
         free = ~self._anchored[:, None] & (self._mass > 0)
         return np.where(free, self._totals(loads) / np.where(free, self._mass, 1.0), 0.0)
 
-    def levels(self, loads: np.ndarray, values: np.ndarray, reacting: bool = True) -> np.ndarray:
+    def levels(self, loads: np.ndarray, values: np.ndarray, any_load: bool = True) -> np.ndarray:
         """A constant on each part to take off the solutions, as dofs × columns.
 
         Else pressures such as 3e7 ± 1 would lose their digits. It is the Dirichlet value nearest
-        to zero, or, on a part with none, the mean that the load sets. Without ``reacting``, parts
-        with both Dirichlet and zeroth-order terms get none.
+        to zero, or, on a part with none, the mean that the load sets. Unless the method takes
+        ``any_load``, a Dirichlet value serves only where that leaves less of the load.
         """
         ends, parts = np.full((2, self._count), -np.inf), self._part[self._dirichlet]
         np.maximum.at(ends[0], parts, -values[self._dirichlet])
         np.maximum.at(ends[1], parts, values[self._dirichlet])
         ends = allreduce(self._comm, ends, MPI.MAX)
-        wanted = self._anchored & (reacting | (self._mass[:, 0] == 0))
-        levels = np.where(wanted, np.clip(0.0, -ends[0], ends[1]), 0.0)[:, None]
+        levels = np.where(self._anchored, np.clip(0.0, -ends[0], ends[1]), 0.0)[:, None]
         if self.sums is None:
             return self._spread(np.repeat(levels, loads.shape[1], axis=1))
+        if not any_load:
+            shifted = loads - self.sums[:, None] * self._spread(levels)
+            less = self._totals(np.abs(shifted)) <= self._totals(np.abs(loads))
+            levels = levels * less.all(axis=1, keepdims=True)
         return self._spread(levels + self._balancing(loads))
 
     def drift(self, w: np.ndarray) -> np.ndarray:

@@ -30,9 +30,10 @@ def _damage(path: Path, kind: str) -> Iterator[None]:
 
 
 def read_npy(path: Path, data: bytes, request: Request) -> Field:
+    request.refuse_variable(path, "a .npy file")
     with _damage(path, ".npy"):
         variables = {"": _npy(path, partial(io.BytesIO, data), len(data))}
-        return _field(path, ".npy", variables, request._replace(variable=None))
+        return choose(path, ".npy", variables, request)
 
 
 def read_npz(path: Path, data: bytes, request: Request) -> Field:
@@ -44,7 +45,7 @@ def read_npz(path: Path, data: bytes, request: Request) -> Field:
         }
         if not variables:
             raise InputError(f"{path}: a zip file with no .npy in it: save a spreadsheet as CSV")
-        return _field(path, ".npz", variables, request)
+        return choose(path, ".npz", variables, request)
 
 
 def _npy(
@@ -78,7 +79,7 @@ def read_mat(path: Path, data: bytes, request: Request) -> Field:
                     for name, item in file.items()
                     if hasattr(item, "shape") and item.attrs.get("MATLAB_class") != b"char"
                 }
-                return _field(path, "MATLAB", stored, request)
+                return choose(path, "MATLAB", stored, request)
         import scipy.io
 
         def load(name: str) -> Any:
@@ -90,10 +91,11 @@ def read_mat(path: Path, data: bytes, request: Request) -> Field:
             for name, shape, kind in scipy.io.whosmat(io.BytesIO(data))
             if kind not in ("char", "cell", "struct", "object")
         }
-        return _field(path, "MATLAB", variables, request)
+        return choose(path, "MATLAB", variables, request)
 
 
-def _field(path: Path, kind: str, variables: Variables, request: Request) -> Field:
+def choose(path: Path, kind: str, variables: Variables, request: Request) -> Field:
+    """The field among a file's named arrays."""
     # Counts and spacings saved beside the field are no candidates.
     names = [name for name, (shape, _) in variables.items() if math.prod(shape) > 3]
     if request.variable is not None or not names:
@@ -107,7 +109,8 @@ def _field(path: Path, kind: str, variables: Variables, request: Request) -> Fie
     if len({component.shape for component in components}) > 1:
         raise InputError(f"{path}: {', '.join(chosen)} differ in shape: name one with --variable")
     named = f", variable {', '.join(map(repr, chosen))}" if chosen != [""] else ""
-    return Field(components, [kind + named])
+    order = ["indexed [z, y, x]: a layer is a slice of the first index"] * (components[0].ndim == 3)
+    return Field(components, [kind + named, *order])
 
 
 def _grid(path: Path, array: np.ndarray, request: Request) -> np.ndarray:

@@ -1,13 +1,13 @@
 """The syntax of Eclipse decks: keywords, records, repeats and INCLUDE."""
 
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.source import Source, decode, numbers, read_bytes
+from edgems.io.source import Source, decode, is_number, numbers, read_bytes
 
 _MOST_INCLUDES = 10_000
 _MOST_DEPTH = 50
@@ -15,6 +15,8 @@ _COMMENT = re.compile(r"""('[^'\n]*'|"[^"\n]*")|--.*|^[ \t]*#.*""", re.M)
 _KEYWORD = re.compile(r"^[ \t]*([A-Za-z][A-Za-z0-9_+-]*)(?![^\s/])(.*)", re.M)
 _ITEM = re.compile(r"""[\s,]*(?:'([^'\n]*)'|"([^"\n]*)"|(/).*|([^\s,/]+))""")
 _PATH = re.compile(r"""\s*(?:'([^'\n]*)'|"([^"\n]*)"|(\S*[^\s/]))\s*/.*""")
+_ALIAS = re.compile(r"""\s*('[^'\n]*'|[^\s/]+)\s+('[^'\n]*'|"[^"\n]*"|\S*[^\s/])\s*/.*""")
+_SYNTAX = "INCLUDE", "PATHS", "ENDINC", "SKIP", "SKIP100", "ENDSKIP", "TITLE"
 _WORD = re.compile(r"^[ \t]*(?!nan|inf)[A-Za-z]", re.M | re.I)
 
 
@@ -87,9 +89,10 @@ class Keyword:
         return text[self.position : end.start() if end else None]
 
 
-def keywords(source: Source, known: Container[str]) -> Iterator[Keyword]:
-    """A deck's keywords, through its includes. Only ``known`` ones may share a line with data."""
+def keywords(source: Source, known: Callable[[str], object]) -> Iterator[Keyword]:
+    """A deck's keywords, through its includes. Only ``known`` ones may share a line with text."""
     opened = 0
+    aliases: dict[str, str] = {}
 
     def walk(source: Source, chain: tuple[Path, ...]) -> Iterator[Keyword]:
         nonlocal opened
@@ -97,17 +100,20 @@ def keywords(source: Source, known: Container[str]) -> Iterator[Keyword]:
         position, skipping = 0, False
         while found := _KEYWORD.search(source.text, position):
             name, position = found[1].upper(), found.end()
-            if found[2].strip() and name not in known and name != "INCLUDE":
+            if found[2].strip() and not (known(name) or name in _SYNTAX):
                 continue
-            keyword = Keyword(source, name, found.start(), found.end(1))
+            start = found.end(1) if _is_data(name, found[2]) else position
+            keyword = Keyword(source, name, found.start(), start)
             if skipping or name in ("SKIP", "SKIP100"):
                 skipping = name != "ENDSKIP"
             elif name == "ENDINC":
                 return
             elif name == "TITLE":
                 keyword.position = position + len(source.text[position + 1 :].partition("\n")[0])
+            elif name == "PATHS":
+                aliases.update(_aliases(keyword))
             elif name == "INCLUDE":
-                path, opened = _included(keyword, chain[0].parent), opened + 1
+                path, opened = _included(keyword, chain[0].parent, aliases), opened + 1
                 if path.resolve() in chain:
                     raise keyword.error(f"of {path} makes a loop: that file is being read already")
                 if opened > _MOST_INCLUDES or len(chain) > _MOST_DEPTH:
@@ -120,12 +126,29 @@ def keywords(source: Source, known: Container[str]) -> Iterator[Keyword]:
     return walk(source, (source.path.resolve(),))
 
 
-def _included(keyword: Keyword, root: Path) -> Path:
+def _is_data(name: str, rest: str) -> bool:
+    """Eclipse ignores what follows a keyword on its line. Files typed by hand put data there."""
+    words = rest.partition("/")[0].replace(",", " ").split()
+    if name == "INCLUDE":
+        return bool(_PATH.match(rest) or re.fullmatch(r"""\s*(['"].*['"]|\S+\.\w+)\s*""", rest))
+    numeric = [is_number(word.rpartition("*")[2] or "0") for word in words]
+    return all(numeric) or bool(re.search(r"(^|[\s\d*'])/(\s|$)", rest))
+
+
+def _aliases(keyword: Keyword) -> Iterator[tuple[str, str]]:
+    while found := _ALIAS.match(keyword.source.text, keyword.position):
+        keyword.position = found.end()
+        yield found[1].strip("'\""), found[2].strip("'\"")
+
+
+def _included(keyword: Keyword, root: Path, aliases: dict[str, str]) -> Path:
     found = _PATH.match(keyword.source.text, keyword.position)
     if found is None:
         raise keyword.error("needs a file name and then '/'")
     keyword.position = found.end()
-    name = (found[1] or found[2] or found[3] or "").strip().replace("\\", "/")
+    name = (found[1] or found[2] or found[3] or "").strip()
+    name = re.sub(r"\$([\w-]+)", lambda alias: aliases.get(alias[1], alias[0]), name)
+    name = name.replace("\\", "/")
     for folder in (root, keyword.source.path.parent):
         path = folder / name
         try:

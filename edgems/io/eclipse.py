@@ -4,28 +4,32 @@ opm and resdata read decks too, but both are GPL (docs/input-files.md).
 """
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.deck import Keyword, keywords
-from edgems.io.field import Field, Request, check_shape
+from edgems.io.field import Field, Request, check_shape, pick
 from edgems.io.source import Source, is_number, number
 from edgems.io.spacing import NotABox, spacing
-from edgems.text import times
+from edgems.text import counted, times
 
 type Box = list[int]  # i1, i2, j1, j2, k1, k2, counted from 1
 
 _PERM = "PERMX", "PERMY", "PERMZ"
 _BY_LAYER = "DX", "DY", "DZ", "TOPS"  # may be given for the top layers alone
-_ARRAYS = (*_PERM, *_BY_LAYER, "ACTNUM", "NTG", "PORO")
+_FROM_THE_TOP = (*_PERM, "PORO")  # where not set, they repeat the top layer
+_MULTIPLIERS = tuple(f"MULT{axis}{side}" for axis in "XYZ" for side in ("", "-"))
+_ONES = ("ACTNUM", "NTG", *_MULTIPLIERS)  # where not set
+_ARRAYS = (*_FROM_THE_TOP, *_BY_LAYER, *_ONES)
 _OPERATIONS = "EQUALS", "COPY", "MULTIPLY", "ADD"
 _LAST = "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE", "END"
 _GEOMETRY = {
     **dict.fromkeys(("COORD", "ZCORN", "GDFILE"), "corner-point geometry"),
     **dict.fromkeys(("FAULTS",), "faults"),
     **dict.fromkeys(("RADIAL", "DR", "DRV"), "radial geometry"),
-    **dict.fromkeys(("DEPTHZ", "MIDS"), "cell depths"),
+    **dict.fromkeys(("MIDS",), "cell depths"),
 }
 _CHANGES_KAPPA = re.compile(
     r"PERM\w*|MULT([XYZR]|THT)-?|MULTFLT|MULTREGT|TRAN([XYZR]|THT)|(EDIT)?NNCR?|CARFIN|RADFIN4?"
@@ -41,10 +45,10 @@ _EDITS = (
 )  # fmt: skip
 _KNOWN = {
     *_ARRAYS, *_OPERATIONS, *_GEOMETRY, *_EDITS, "DIMENS", "SPECGRID", "BOX", "DXV", "DYV", "DZV",
-    "MULTX", "MULTY", "MULTZ", "RPTGRID",
+    *_LAST, "ENDBOX", "DEPTHZ", "GRID", "EDIT", "MINPV", "MINPORV", "MINPVV", "RPTGRID",
 }  # fmt: skip
 _SIGN = re.compile(
-    r"^[ \t]*(PERM[XYZ]|DIMENS|SPECGRID|RUNSPEC|INCLUDE|EQUALS)[ \t]*(--.*|[-+.\d'].*)?$",
+    r"^[ \t]*(PERM[XYZ]|DIMENS|SPECGRID|RUNSPEC|INCLUDE|EQUALS)([ \t].*|--.*)?$",
     re.M | re.I,
 )
 
@@ -59,11 +63,11 @@ def is_deck(source: Source) -> bool:
 def read_deck(source: Source, request: Request) -> Field:
     """The first layer of the deck lies at z = 0, so z is depth."""
     deck = _Deck(request.shape)
-    for keyword in keywords(source, _KNOWN):
+    for keyword in keywords(source, lambda name: name in _KNOWN or _CHANGES_KAPPA.fullmatch(name)):
         if keyword.name in _LAST:
             break
         deck.read(keyword)
-    return deck.field(str(source.path))
+    return deck.field(str(source.path), request)
 
 
 class _Deck:
@@ -72,6 +76,8 @@ class _Deck:
         self._arrays: dict[str, np.ndarray] = {}  # NaN where nothing is set
         self._box: Box | None = None
         self._not_a_box: str | None = None
+        self._refusals: dict[str, InputError] = {}  # for each multiplier, unless it ends up as 1
+        self._notes: list[str] = []
 
     def read(self, keyword: Keyword) -> None:
         name = keyword.name
@@ -82,9 +88,16 @@ class _Deck:
         elif name in ("DXV", "DYV", "DZV"):
             self._fill_axis(keyword)
         elif name == "BOX":
-            self._box = self._limits(keyword, keyword.record(), self._whole(keyword))
-        elif name == "ENDBOX":
+            self._box = self._limits(keyword, keyword.record(), self._box or self._whole(keyword))
+        elif name in ("ENDBOX", "GRID", "EDIT"):
             self._box = None
+        elif name == "DEPTHZ":
+            _, nx, _, ny, _, _ = self._whole(keyword)
+            depths = np.ma.filled(keyword.array((nx + 1) * (ny + 1)), np.nan)
+            if len(np.unique(depths)) != 1:
+                self._not_a_box = self._not_a_box or f"{keyword.where}: an uneven top (DEPTHZ)"
+        elif name in ("MINPV", "MINPORV", "MINPVV"):
+            self._notes.append(f"{name} not applied")
         elif name in _OPERATIONS:
             box = self._box or self._whole(keyword)
             for items in keyword.records():  # a record without a box takes the one before it
@@ -96,7 +109,7 @@ class _Deck:
             keyword.record()  # a list of names, which may look like keywords
         elif name in _EDITS:
             for items in keyword.records():
-                if _TARGET.match(items[name == "COPYREG" or name == "COPYBOX"] or ""):
+                if _TARGET.match([*items, None][name == "COPYREG"] or ""):
                     raise _not_understood(keyword)
         elif _CHANGES_KAPPA.fullmatch(name) or _TARGET.match(keyword.passed_over()):
             raise _not_understood(keyword)
@@ -116,10 +129,12 @@ class _Deck:
             raise keyword.error("comes before any DIMENS or SPECGRID: give --shape NX,NY,NZ")
         return [end for n in self._shape for end in (1, n)]
 
-    def _limits(self, keyword: Keyword, items: list[str | None], default: Box) -> Box:
+    def _limits(self, keyword: Keyword, items: list[str | None], current: Box) -> Box:
+        """A bound left out is the grid's. Only with all six left out does ``current`` hold."""
         if len(items) > 6:
             raise keyword.error("has too many items in a record: is a '/' missing?")
         given = [*items, *[None] * 6][:6]
+        default = self._whole(keyword) if any(given) else current
         box = [
             d if g is None else _integer(keyword, g) for g, d in zip(given, default, strict=True)
         ]
@@ -131,9 +146,7 @@ class _Deck:
     def _view(self, name: str, box: Box) -> np.ndarray:
         assert self._shape is not None
         if name not in self._arrays:
-            self._arrays[name] = np.full(
-                self._shape[::-1], 1 if name in ("ACTNUM", "NTG") else np.nan, float
-            )
+            self._arrays[name] = np.full(self._shape[::-1], 1.0 if name in _ONES else np.nan)
         return self._arrays[name][_slices(box)]
 
     def _fill(self, keyword: Keyword) -> None:
@@ -148,6 +161,11 @@ class _Deck:
         values = values.reshape(layers, ny, nx)
         view = self._view(keyword.name, box)[:layers]
         np.copyto(view, np.ma.getdata(values), where=~np.ma.getmaskarray(values))
+        if keyword.name in _MULTIPLIERS:
+            self._refusals.setdefault(keyword.name, _not_understood(keyword))
+        elif keyword.name in _FROM_THE_TOP and box[4] == 1:
+            columns = self._view(keyword.name, [*box[:4], *self._whole(keyword)[4:]])
+            np.copyto(columns, columns[0].copy(), where=np.isnan(columns))
 
     def _fill_axis(self, keyword: Keyword) -> None:
         whole, axis = self._whole(keyword), "XYZ".index(keyword.name[1])
@@ -164,8 +182,10 @@ class _Deck:
             if _CHANGES_KAPPA.fullmatch(target):
                 raise _not_understood(keyword, f"of {target} ")
             return
-        if keyword.name != "EQUALS" and first not in (*self._arrays, "ACTNUM", "NTG"):
+        if keyword.name != "EQUALS" and first not in (*self._arrays, *_ONES):
             raise keyword.error(f"needs {first}, which has not been set or is not read")
+        if target in _MULTIPLIERS:
+            self._refusals.setdefault(target, _not_understood(keyword, f"of {target} "))
         view = self._view(target, box)
         if keyword.name == "COPY":
             view[:] = self._view(first, box)
@@ -175,13 +195,17 @@ class _Deck:
         value = number(second)
         view[:] = {"EQUALS": value, "ADD": view + value, "MULTIPLY": view * value}[keyword.name]
 
-    def field(self, path: str) -> Field:
+    def field(self, path: str, request: Request) -> Field:
         arrays = self._arrays
         if "PERMX" not in arrays:
             raise InputError(f"{path}: the deck has no PERMX before PROPS or its end")
         notes = ["Eclipse deck", *(f"{name} = PERMX" for name in _PERM if name not in arrays)]
         components = [arrays.get(name, arrays["PERMX"]) for name in _PERM]
-        active = arrays["ACTNUM"] != 0 if "ACTNUM" in arrays else None
+        emptying = [arrays[name] != 0 for name in ("ACTNUM", "NTG") if name in arrays]
+        active = np.logical_and.reduce(emptying) if emptying else None
+        for name, refusal in self._refusals.items():
+            if (arrays[name] != 1).any():
+                raise refusal
         for name, values in zip(_PERM, components, strict=True):
             if len(unset := np.argwhere(np.isnan(values) & (True if active is None else active))):
                 cell = tuple((unset[0, ::-1] + 1).tolist())
@@ -189,12 +213,20 @@ class _Deck:
         if "NTG" in arrays:
             components[:2] = [component * arrays["NTG"] for component in components[:2]]
             notes.append("kx and ky times NTG")
+        notes += self._notes
+        if "PORO" in arrays and (solid := (arrays["PORO"] == 0).sum()):
+            notes.append(f"{counted(solid, 'cell')} of zero PORO not deactivated")
+        if request.variable is not None:
+            chosen = pick(path, list(_PERM), request)
+            components = [components[_PERM.index(name)] for name in chosen]
+            notes.append(f"variable {', '.join(chosen)}")
+        field = Field(components, notes, active=active, is_kappa=True)
         if self._not_a_box:
-            return Field(components, notes, None, active, self._not_a_box)
+            return replace(field, not_a_box=self._not_a_box)
         try:
-            return Field(components, notes, spacing(arrays), active)
+            return replace(field, widths=spacing(arrays))
         except NotABox as reason:
-            return Field(components, notes, None, active, f"{path}: {reason}")
+            return replace(field, not_a_box=f"{path}: {reason}")
 
 
 def _slices(box: Box) -> tuple[slice, ...]:

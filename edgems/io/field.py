@@ -13,12 +13,22 @@ from edgems.io.source import MOST_CELLS
 from edgems.runtime import memory
 from edgems.text import times
 
+KAPPA_NAMES = "kappa", "κ", "k", "perm", "permx", "permeability"
+
 
 class Request(NamedTuple):
     """What the user has said about a file."""
 
     shape: tuple[int, ...] | None = None  # x first
     variable: str | None = None
+    labelled: bool = False  # whether κ is given by label or group
+
+    def refuse_variable(self, where: object, what: str) -> None:
+        """For a file that has no named arrays."""
+        if self.variable is not None:
+            raise InputError(
+                f"{where}: {what} has no variable {self.variable!r}: leave --variable out"
+            )
 
 
 @dataclass
@@ -31,6 +41,7 @@ class Field:
         widths: The cells' widths along each axis, x first, if the file has them.
         active: False for cells that the file leaves out.
         not_a_box: What keeps the file's geometry from being a box, if anything.
+        is_kappa: Whether the format says that the values are κ, and not labels.
     """
 
     components: list[np.ndarray]
@@ -38,6 +49,7 @@ class Field:
     widths: list[np.ndarray] | None = None
     active: np.ndarray | None = None
     not_a_box: str | None = None
+    is_kappa: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -67,6 +79,16 @@ def fold(where: str, values: np.ndarray, shape: tuple[int, ...] | None) -> np.nd
     return values.reshape(shape[::-1])
 
 
+def diagonal(names: list[str]) -> list[str]:
+    """Those of the names that are a tensor's diagonal, as kx, ky and kz are; or none."""
+    by_lower = {name.lower(): name for name in names}
+    for stem in ("k", "perm"):
+        x, y, z = (by_lower.get(stem + axis) for axis in "xyz")
+        if x and (y or z):
+            return [x, y or x, *([z] if z else [])]
+    return []
+
+
 def pick(where: str, names: list[str], request: Request) -> list[str]:
     """The variable that is κ, or the three that are its diagonal."""
     by_lower = {name.lower(): name for name in names}
@@ -77,10 +99,8 @@ def pick(where: str, names: list[str], request: Request) -> list[str]:
             return [name for name in found if name is not None]
     elif len(names) == 1:
         return names
-    else:
-        for stem in ("k", "perm"):
-            x, y, z = (by_lower.get(stem + axis) for axis in "xyz")
-            if x and (y or z):
-                return [x, y or x, *([z] if z else [])]
+    elif tensor := diagonal(names):
+        return tensor
     what = "several variables" if request.variable is None else f"no variable {request.variable!r}"
-    raise InputError(f"{where}: {what}: name one of {', '.join(map(repr, names))} with --variable")
+    cure = f"name one of {', '.join(map(repr, names))} with --variable"
+    raise InputError(f"{where}: {what}: {cure if names else 'it has none, so leave that flag out'}")

@@ -30,7 +30,11 @@ def cell_kappa(where: str, file: MeshFile, given: list[tuple[str, float]]) -> np
     values: dict[int, float] = {}
     for key, value in given:
         if not (found := _matching(groups, key)):
-            raise InputError(f"{where} has no cell group {key!r}: its groups are {listed(groups)}")
+            lower = _matching(file.groups, key)
+            why = f" (that one is {lower[0].dim}-D, and only cells conduct)" if lower else ""
+            raise InputError(
+                f"{where} has no cell group {key!r}{why}: its groups are {listed(groups)}"
+            )
         for group in found:
             if group.tag not in values or key in (group.name, str(group.tag)):
                 values[group.tag] = value
@@ -54,10 +58,15 @@ def cell_kappa(where: str, file: MeshFile, given: list[tuple[str, float]]) -> np
     return kappa
 
 
-def group_points(file: MeshFile, key: str) -> np.ndarray | None:
-    """The points of a group, if there is one. Facets go before edges, points and cells."""
+def find(file: MeshFile, key: str) -> list[Group]:
+    """The groups that a condition names. Facets go before edges, points and cells."""
     for dim in (*range(file.dim - 1, -1, -1), file.dim):
         if found := _matching([group for group in file.groups if group.dim == dim], key):
-            members = np.concatenate([group.members for group in found])
-            return np.unique(file.cells[members] if dim == file.dim else members)
-    return None
+            return found
+    return []
+
+
+def points_of(file: MeshFile, groups: list[Group]) -> np.ndarray:
+    """The points of some groups of one dimension."""
+    members = np.concatenate([group.members for group in groups])
+    return np.unique(file.cells[members] if groups[0].dim == file.dim else members)

@@ -5,9 +5,12 @@ import re
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import Field, Request, check_shape, fold, pick
+from edgems.io.columns import from_columns
+from edgems.io.field import Field, Request, check_shape
 from edgems.io.source import Source, is_number, number, numbers
+from edgems.text import counted
 
+_MISSING = 1e21  # GSLIB's own default for the limits of real data
 _HEAD = re.compile(r"\s*?(?:[ \t]*#.*\n)*?(.*)\n\s*(\d{1,3})((?:[ \t]+[-+.\deE]+)*)[ \t]*\n")
 
 
@@ -28,7 +31,11 @@ def _header(source: Source) -> tuple[str, list[str], list[str], int] | None:
 
 
 def is_gslib(source: Source) -> bool:
-    return _header(source) is not None
+    """A variable may be called PERMX, but only a deck closes its data with a slash."""
+    header = _header(source)
+    if header is None or any(name.endswith("/") for name in header[2]):
+        return False
+    return "/" not in source.text[header[3] :]
 
 
 def read_gslib(source: Source, request: Request) -> Field:
@@ -46,9 +53,12 @@ def read_gslib(source: Source, request: Request) -> Field:
         shape, spacing = request.shape, None
     if shape is not None:
         check_shape(str(source.path), shape)
-    chosen = pick(str(source.path), names, request)
-    field = Field([fold(source.end, rows[:, names.index(name)], shape) for name in chosen])
+    field, chosen = from_columns(source.end, names, rows, shape, request)
     field.notes = [f"GSLIB, variable {', '.join(map(repr, chosen))}"]
+    missing = np.any([np.isfinite(k) & (np.abs(k) >= _MISSING) for k in field.components], axis=0)
+    if missing.any():
+        field.active = ~missing
+        field.notes.append(f"{counted(missing.sum(), 'missing value')} (beyond ±{_MISSING:g})")
     if spacing is not None and all(0 < width < np.inf for width in spacing):
         field.widths = [np.full(n, width) for n, width in zip(field.shape, spacing, strict=True)]
     return field

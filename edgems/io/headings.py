@@ -4,9 +4,12 @@ import math
 import re
 
 from edgems.exceptions import InputError
+from edgems.io.columns import coordinates
 from edgems.io.delimited import Row
-from edgems.io.field import Request
+from edgems.io.field import KAPPA_NAMES, Request, diagonal
 from edgems.io.source import Source, is_number
+
+_OTHERS = {"poro", "porosity", "phi", "facies", "ntg", "depth", "i", "j"}
 
 
 def _numeric(cell: str) -> bool:
@@ -15,8 +18,11 @@ def _numeric(cell: str) -> bool:
 
 def without_headings(
     source: Source, rows: list[Row], request: Request, notes: list[str], unlisted: int
-) -> list[Row]:
-    """Drop titles, a header and an index column. A damaged row of numbers is not a title."""
+) -> tuple[list[Row], list[str]]:
+    """Drop titles, a header and an index column. A damaged row of numbers is not a title.
+
+    Also returns the columns' names, if they are different quantities and not places along x.
+    """
     start = 0
     while start < len(rows):
         cells = rows[start].cells
@@ -30,13 +36,9 @@ def without_headings(
         start += 1
     if start == len(rows):
         raise InputError(f"{source.path}: no rows of numbers in the file")
-    header = [cell.lower() for cell in rows[start - 1].cells] if start else []
-    if request.shape is None and {"x", "y"} <= set(header) and len(rows[start].cells) <= 6:
-        raise source.error(
-            rows[start - 1].line,
-            "a list of points (x, y, ...) is not a grid: save the κ column alone, x fastest, "
-            "and give --shape",
-        )
+    header = rows[start - 1].cells if start else []
+    if _names_quantities(header, len(rows[start].cells), request):
+        return rows[start:], [""] * (len(rows[start].cells) - len(header)) + header
     if len(rows[start].cells) < len(header) <= len(rows[start].cells) + rows[start].blanks:
         raise source.error(rows[start].line, f"an empty cell under the heading {header[-1]!r}")
     total = unlisted + sum(len(row.cells) for row in rows[start:])
@@ -52,7 +54,17 @@ def without_headings(
             notes.append("index column skipped")
     if start:
         notes.append(f"{start} heading line{'s' * (start > 1)} skipped")
-    return rows[start:]
+    return rows[start:], []
+
+
+def _names_quantities(header: list[str], width: int, request: Request) -> bool:
+    if len(header) not in (width, width - 1):  # R leaves its row names without a heading
+        return False
+    if request.variable is not None or coordinates(header) or diagonal(header):
+        return True
+    # A title may have as many words as there are columns, so the names must be telling.
+    names = {name.lower() for name in header}
+    return bool(names & set(KAPPA_NAMES) and names & _OTHERS)
 
 
 def _counts_up(cells: list[str], starts: tuple[str, ...]) -> bool:

@@ -25,6 +25,7 @@ class Grid:
     lines: list[np.ndarray]
     kappa: np.ndarray
     notes: list[str]
+    remarks: list[str]  # what the user may not have meant
 
 
 def lay_out(
@@ -69,16 +70,38 @@ def lay_out(
     kappa[~active] = 0.0
     if labels:
         kappa[active] = _relabel(where, kappa[active], labels)
-    _check(where, kappa, active, labelled=bool(labels) or kappa.shape[-1] > 1)
+    _check(where, kappa, active, labelled=bool(labels) or kappa.shape[-1] > 1 or field.is_kappa)
+    remarks = [] if labels or field.is_kappa else _label_remarks(kappa[active])
+    kappa = without_zero_components(kappa, notes)
+    if inactive := (~active).sum():
+        notes.append(f"{inactive:,} inactive cells left out")
+    if impermeable := (kappa[..., 0] == 0).sum() - inactive:
+        notes.append(f"{impermeable:,} zero-permeability cells left out")
+    return Grid(lines, kappa, notes, remarks)
+
+
+def without_zero_components(kappa: np.ndarray, notes: list[str]) -> np.ndarray:
+    """κ, with its components last, such that a cell has all of them or none. Equal ones merge."""
     largest = kappa.max(axis=-1, keepdims=True)
     if (blocked := (kappa == 0) & (largest > 0)).any():
         kappa = np.where(blocked, _FLOOR * largest, kappa)
         notes.append(f"{blocked.sum():,} zero components raised to {_FLOOR:g} of their cell's κ")
-    if inactive := (~active).sum():
-        notes.append(f"{inactive:,} inactive cells left out")
-    if impermeable := (largest == 0).sum() - inactive:
-        notes.append(f"{impermeable:,} zero-permeability cells left out")
-    return Grid(lines, kappa[..., :1] if (kappa == largest).all() else kappa, notes)
+    return kappa[..., :1] if (kappa == largest).all() else kappa
+
+
+def _label_remarks(values: np.ndarray) -> list[str]:
+    """Facies numbers and grey levels are small whole numbers, or the white of 16 bits."""
+    small = values.max() < 256 or values.max() == 65535
+    if values.shape[1] > 1 or not (small and np.ptp(values) and (values == np.rint(values)).all()):
+        return []
+    return [
+        f"the values {_listed(np.unique(values))} are taken for κ itself: if they are labels or "
+        "grey levels, give --kappa LABEL=VALUE for each"
+    ]
+
+
+def _listed(values: np.ndarray) -> str:
+    return ", ".join(f"{v:g}" for v in values[:_MOST_LABELS]) + ", …" * (len(values) > _MOST_LABELS)
 
 
 def _flat_axis(
@@ -98,7 +121,7 @@ def _flat_axis(
 
 def _relabel(where: str, values: np.ndarray, labels: list[tuple[str, float]]) -> np.ndarray:
     found, which = np.unique(values, return_inverse=True)
-    listed = ", ".join(f"{v:g}" for v in found[:_MOST_LABELS]) + ", …" * (len(found) > _MOST_LABELS)
+    listed = _listed(found)
     kappa = np.full(len(found), np.nan)
     for label, value in labels:
         match = is_number(label) and np.isclose(found, number(label), 1e-6, 0)

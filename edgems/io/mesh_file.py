@@ -1,13 +1,12 @@
 """An unstructured mesh and its groups, as a file gave them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from edgems.exceptions import InputError
 
-KAPPA_NAMES = "kappa", "κ", "k", "perm", "permx", "permeability"
 # Dimension and vertices.
 CELLS = {
     "point": (0, 1),
@@ -37,9 +36,18 @@ class Group(NamedTuple):
     tag: int
     name: str | None
     members: np.ndarray
+    elements: tuple[np.ndarray, ...] = ()  # for a lower dimension, their vertices, by block
 
     def __str__(self) -> str:
         return f"{self.tag}" if self.name is None else f"{self.name!r} ({self.tag})"
+
+
+class Stored(NamedTuple):
+    """κ as a file holds it: cells × components, or if ``nodal``, cells × their vertices."""
+
+    note: str
+    values: np.ndarray
+    nodal: bool
 
 
 @dataclass
@@ -47,8 +55,8 @@ class MeshFile:
     """Cells of one kind, in the node order of ``ordering`` ("gmsh" or "vtk").
 
     Attributes:
-        listed: Each cell's first place among the file's elements of that dimension.
-        data: Arrays of cells × components that might be κ, by name.
+        numbers: The cell that each of the file's elements of that dimension is.
+        kappa: From the file's own arrays, if it is not a matter for the groups.
     """
 
     points: np.ndarray
@@ -58,12 +66,17 @@ class MeshFile:
     ordering: str
     groups: list[Group]
     note: str
-    listed: np.ndarray
-    data: dict[str, np.ndarray] = field(default_factory=dict)
+    numbers: np.ndarray
+    kappa: Stored | None = None
 
     @property
     def dim(self) -> int:
         return CELLS[self.cell][0]
+
+    @property
+    def flat(self) -> bool:
+        """Whether it lies in a plane of constant z."""
+        return bool(self.dim == 2 and np.ptp(self.points[:, 2]) <= 1e-12 * np.ptp(self.points))
 
 
 def collect(
@@ -100,6 +113,7 @@ def collect(
     _, first, numbers = np.unique(corners, axis=0, return_index=True, return_inverse=True)
     cells_of = iter(np.split(numbers.ravel(), np.cumsum([len(block.nodes) for block in top])))
     members: dict[tuple[int, int], list[np.ndarray]] = {}
+    elements: dict[tuple[int, int], list[np.ndarray]] = {}
     loose = np.ones(len(first), dtype=bool)
     for block in blocks:
         block_dim = CELLS[block.cell][0]
@@ -107,16 +121,30 @@ def collect(
         for tag in block.tags:
             # In gmsh a minus sign turns an entity over; it stays in the named group.
             turned = (block_dim, -tag) in names and (block_dim, tag) not in names
-            members.setdefault((block_dim, -tag if turned else tag), []).append(some)
+            key = block_dim, -tag if turned else tag
+            members.setdefault(key, []).append(some)
             if block_dim == dim:
                 loose[some] = False
+            else:
+                elements.setdefault(key, []).append(block.nodes[:, : CELLS[block.cell][1]])
     if loose.any():
         members.setdefault((dim, 0), []).append(np.flatnonzero(loose))
     groups = [
-        Group(*key, names.get(key), np.unique(np.concatenate(parts)))
+        Group(*key, names.get(key), np.unique(np.concatenate(parts)), tuple(elements.get(key, ())))
         for key, parts in sorted(members.items())
     ]
-    return MeshFile(points, listed[first], cell, degree, ordering, groups, note, first)
+    return MeshFile(points, listed[first], cell, degree, ordering, groups, note, numbers.ravel())
+
+
+def run(values: np.ndarray, stride: int, key: slice, most: int) -> int:
+    """How many rows from the start share their ``key``. Looks only about as far as they go."""
+    most, count = min(most, len(values) // stride), 16
+    while True:
+        keys = values[: min(count, most) * stride].reshape(-1, stride)[:, key]
+        differs = (keys != keys[:1]).any(axis=1)
+        if differs.any() or count >= most:
+            return int(differs.argmax()) if differs.any() else max(most, 1)
+        count *= 4
 
 
 def by_tag(cell: str, degree: int, nodes: np.ndarray, tags: np.ndarray) -> list[Block]:

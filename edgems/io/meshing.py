@@ -1,21 +1,23 @@
 """Distributed dolfinx meshes, with κ, from grids and mesh files."""
 
 import math
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, mesh
+from dolfinx import fem, mesh
 
 from edgems.exceptions import InputError
+from edgems.io import voxels
 from edgems.io.field import check_shape
 from edgems.io.layout import Grid
-from edgems.io.mesh_file import MeshFile
 from edgems.runtime import memory
 from edgems.runtime.halo import Halo
-from edgems.runtime.parallel import private_comm, together
+from edgems.runtime.parallel import private_comm
 from edgems.sampling import locate
 from edgems.text import times
 
@@ -23,11 +25,27 @@ from edgems.text import times
 _BYTES_A_CELL = {2: 700, 3: 6000}
 
 
-def mesh_grid(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> fem.Function:
-    """κ on quadrilaterals or hexahedra: the grid's own, or ``cells`` even ones. Collective.
+class Meshed(NamedTuple):
+    """κ, and a mask of the local cells that meet others of high κ only at an edge or corner."""
 
-    Each rank makes a slab of the cells, and dolfinx partitions them.
-    """
+    kappa: fem.Function
+    contacts: np.ndarray
+
+
+class Cells(NamedTuple):
+    """An unstructured mesh in dolfinx's order, with values as in `mesh_file.Stored`."""
+
+    cell: str
+    degree: int
+    nodes: np.ndarray
+    points: np.ndarray
+    kappa: np.ndarray
+    nodal: bool
+    contacts: np.ndarray
+
+
+def resample(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> Grid:
+    """The grid's own cells, or ``cells`` even ones, if there is room for them. Collective."""
     dim = len(grid.lines)
     if cells is not None and len(cells) not in (1, dim):
         raise InputError(f"--cells has {len(cells)} counts, and the field is {dim}-D")
@@ -35,32 +53,44 @@ def mesh_grid(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> fem.
     need = math.prod(shape) * _BYTES_A_CELL[dim] / comm.size
     memory.require(comm, need, f"a grid of {times(shape)} cells", "ask for fewer --cells")
     check_shape("--cells", shape)
-    lines = grid.lines
-    if cells is not None:
-        lines = [np.linspace(0, axis[-1], n + 1) for axis, n in zip(lines, shape, strict=True)]
-    index = _slab(comm, shape)
+    if cells is None:
+        return grid
+    lines = [np.linspace(0, axis[-1], n + 1) for axis, n in zip(grid.lines, shape, strict=True)]
     source = [
-        locate(given, (axis[1:] + axis[:-1]) / 2)[i]
-        for given, axis, i in zip(grid.lines, lines, index, strict=True)
+        locate(given, (axis[1:] + axis[:-1]) / 2)
+        for given, axis in zip(grid.lines, lines, strict=True)
     ]
-    kappa = grid.kappa[tuple(source[::-1])]
-    kept = kappa[:, 0] > 0
-    if not comm.allreduce(kept.sum()):
+    kappa = grid.kappa[np.ix_(*source[::-1])]
+    if not kappa.any():
         raise InputError("every cell of this grid falls on an inactive one: ask for more --cells")
-    cell = "quadrilateral" if dim == 2 else "hexahedron"
+    return replace(grid, lines=lines, kappa=kappa)
+
+
+def mesh_grid(comm: MPI.Comm, grid: Grid) -> Meshed:
+    """Quadrilaterals or hexahedra where κ is not zero, joined only through faces. Collective.
+
+    Each rank makes a slab of the cells, and dolfinx partitions them.
+    """
+    lines, kept = grid.lines, grid.kappa[..., 0] > 0
+    cell = "quadrilateral" if kept.ndim == 2 else "hexahedron"
+    kappa = grid.kappa.reshape(kept.size, -1)
+    contacts = voxels.corner_contacts(grid.kappa.max(axis=-1)).ravel()
     if comm.size == 1 and kept.all():
-        return _whole_box(comm, lines, cell, kappa)
-    nodes = tuple(n + 1 for n in shape)
-    points = np.column_stack([axis[i] for axis, i in zip(lines, _slab(comm, nodes), strict=True)])
-    corners = np.ravel_multi_index(np.indices((2,) * dim).reshape(dim, -1), nodes[::-1])
-    first = np.ravel_multi_index([i[kept] for i in index[::-1]], nodes[::-1])
-    return _on_cells(_create(comm, first[:, None] + corners, points, cell, 1), kappa[kept])
+        domain, cells = _whole_box(comm, lines, cell)
+        return Meshed(_function(domain, kappa[cells]), contacts[cells])
+    cells = _slab(comm, np.flatnonzero(kept))
+    copies, nodes = voxels.split_nodes(kept, cells)
+    at = _slab(comm, np.repeat(np.arange(len(copies)), copies))
+    index = np.unravel_index(at, [n + 1 for n in kept.shape])[::-1]
+    points = np.column_stack([axis[i] for axis, i in zip(lines, index, strict=True)])
+    return _distribute(comm, Cells(cell, 1, nodes, points, kappa[cells], False, contacts[cells]))
 
 
-def _whole_box(
-    comm: MPI.Comm, lines: list[np.ndarray], cell: str, kappa: np.ndarray
-) -> fem.Function:
-    """On one rank, by dolfinx's generator, which takes half the time of `create_mesh`."""
+def _whole_box(comm: MPI.Comm, lines: list[np.ndarray], cell: str) -> tuple[mesh.Mesh, np.ndarray]:
+    """The mesh on one rank, and each cell's place in the grid.
+
+    dolfinx's generator takes half the time of `create_mesh`.
+    """
     shape = [len(axis) - 1 for axis in lines]
     create = mesh.create_unit_square if len(shape) == 2 else mesh.create_unit_cube
     domain = create(comm, *shape, mesh.to_type(cell))
@@ -68,51 +98,38 @@ def _whole_box(
     index = [np.rint(x[:, axis] * n).astype(np.int64) for axis, n in enumerate(shape)]
     for axis, i in enumerate(index):
         x[:, axis] = lines[axis][i]
-    return _function(
-        domain, kappa[np.ravel_multi_index([i[first] for i in index[::-1]], shape[::-1])]
-    )
+    return domain, np.ravel_multi_index([i[first] for i in index[::-1]], shape[::-1])
 
 
-def _slab(comm: MPI.Comm, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    """This rank's share of a grid's indices, x first and fastest."""
-    start, end = (math.prod(shape) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    return np.unravel_index(np.arange(start, end), shape[::-1])[::-1]
+def _slab(comm: MPI.Comm, items: np.ndarray) -> np.ndarray:
+    """This rank's share."""
+    return np.array_split(items, comm.size)[comm.rank]
 
 
-def mesh_file(comm: MPI.Comm, file: MeshFile | None, kappa: np.ndarray | None) -> fem.Function:
-    """κ on the mesh of a file, both given on rank 0. Cells with κ = 0 are left out. Collective."""
-    kind = None
-    with together(comm):
-        if file is not None and kappa is not None:
-            flat = file.dim == 2 and np.ptp(file.points[:, 2]) <= 1e-12 * np.ptp(file.points)
-            permute = cpp.io.perm_gmsh if file.ordering == "gmsh" else cpp.io.perm_vtk
-            order = permute(mesh.to_type(file.cell), file.cells.shape[1])
-            cells, values = file.cells[kappa > 0][:, order], kappa[kappa > 0, None]
-            points = file.points[:, : 2 if flat else 3]
-            kind = file.cell, file.degree, cells.shape[1], points.shape[1]
-    cell, degree, width, dim = comm.bcast(kind)
-    if file is None:
-        cells, points, values = np.empty((0, width), np.int64), np.empty((0, dim)), np.empty((0, 1))
-    return _on_cells(_create(comm, cells, points, cell, degree), values)
+def mesh_cells(comm: MPI.Comm, cells: Cells | None) -> Meshed:
+    """The mesh of cells that rank 0 holds. Collective."""
+    empty: list[Any] = [v[:0] if isinstance(v, np.ndarray) else v for v in cells or ()]
+    none = Cells(*comm.bcast(empty))
+    return _distribute(comm, cells or none)
 
 
-def _create(
-    comm: MPI.Comm, cells: np.ndarray, points: np.ndarray, cell: str, degree: int
-) -> mesh.Mesh:
-    variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
-    element = basix.ufl.element("Lagrange", cell, degree, variant, shape=(points.shape[1],))
-    return mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
-
-
-def _on_cells(domain: mesh.Mesh, kappa: np.ndarray) -> fem.Function:
-    """κ, given for the cells that this rank passed to dolfinx, where they now lie."""
+def _distribute(comm: MPI.Comm, cells: Cells) -> Meshed:
+    variant = basix.LagrangeVariant.equispaced if cells.degree > 2 else basix.LagrangeVariant.unset
+    shape = cells.points.shape[1:]
+    element = basix.ufl.element("Lagrange", cells.cell, cells.degree, variant, shape=shape)
+    domain = mesh.create_mesh(comm, cells.nodes, ufl.Mesh(element), cells.points)
     original = np.array(domain.topology.original_cell_index)
-    halo = Halo(private_comm(domain.comm), len(kappa), original[:0]).including(original)
-    return _function(domain, halo.gather(kappa)[halo.to_local(original)])
+    halo = Halo(private_comm(domain.comm), len(cells.nodes), original[:0]).including(original)
+    kappa, contacts = (
+        halo.gather(v)[halo.to_local(original)] for v in (cells.kappa, cells.contacts)
+    )
+    return Meshed(_function(domain, kappa, cells.nodal), contacts)
 
 
-def _function(domain: mesh.Mesh, kappa: np.ndarray) -> fem.Function:
-    components = () if kappa.shape[1] == 1 else (kappa.shape[1],)
-    function = fem.Function(fem.functionspace(domain, ("DG", 0, components)), name="kappa")
-    function.x.array.reshape(-1, kappa.shape[1])[function.function_space.dofmap.list[:, 0]] = kappa
+def _function(domain: mesh.Mesh, kappa: np.ndarray, nodal: bool = False) -> fem.Function:
+    components = () if nodal or kappa.shape[1] == 1 else (kappa.shape[1],)
+    space = fem.functionspace(domain, ("Lagrange", 1) if nodal else ("DG", 0, components))
+    function, dofs = fem.Function(space, name="kappa"), space.dofmap.list
+    values = function.x.array.reshape(-1, space.dofmap.bs)
+    values[dofs.ravel()] = kappa.reshape(-1, space.dofmap.bs)
     return function

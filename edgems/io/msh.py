@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.mesh_file import Block, MeshFile, by_tag, collect
+from edgems.io.field import Request
+from edgems.io.mesh_file import Block, MeshFile, by_tag, collect, run
 from edgems.io.source import Source, decode, numbers
 
 # gmsh's element type: cell, degree, nodes.
@@ -89,8 +90,9 @@ class _Section:
             raise self.error("holds more than its counts say: the file is damaged")
 
 
-def read_msh(path: Path, data: bytes) -> MeshFile:
+def read_msh(path: Path, data: bytes, request: Request) -> MeshFile:
     """Read a binary file, or an ASCII one as UTF-8 bytes."""
+    request.refuse_variable(path, "a gmsh mesh, whose data sections are not read,")
     header = _FORMAT.search(data)
     if header is None:
         raise InputError(f"{path}, line 1: no valid $MeshFormat: save it as gmsh 4.1 or 2.2")
@@ -105,6 +107,8 @@ def read_msh(path: Path, data: bytes) -> MeshFile:
         _Section(path, data, name, order, int(header[3]))
         for name in ("PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "Elements")
     )
+    if parametric := version != "4.1" and not nodes.found:
+        nodes = _Section(path, data, "ParametricNodes", order, int(header[3]))
     if parts.found:
         raise parts.error("marks a partitioned mesh: save it whole, and dolfinx will partition it")
     if not (nodes.found and elements.found):
@@ -113,7 +117,7 @@ def read_msh(path: Path, data: bytes) -> MeshFile:
     if version == "4.1":
         (tags, points), blocks = _nodes_4(nodes), _elements_4(elements, _entities(entities))
     else:
-        (tags, points), blocks = _nodes_2(nodes), _elements_2(elements)
+        (tags, points), blocks = _nodes_2(nodes, parametric), _elements_2(elements)
     nodes.finish()
     elements.finish()
     by_number = np.argsort(tags)
@@ -173,14 +177,25 @@ def _elements_4(section: _Section, groups: dict[tuple[int, int], tuple[int, ...]
     return blocks
 
 
-def _nodes_2(section: _Section) -> tuple[np.ndarray, np.ndarray]:
-    count = section.text_count()
-    if section.order is None:
-        rows = section.take("f", 4 * count).reshape(count, 4)
+def _nodes_2(section: _Section, parametric: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A parametric node goes on with its entity's dimension and tag, and its place on that."""
+    waiting, ascii_ = section.text_count(), section.order is None
+    kind, plain, real = ("f", 4, 1) if ascii_ else ("i", 7, 2)  # in numbers, or in 4-byte words
+    runs = [np.empty((0, plain))]
+    while waiting > 0:
+        stride, count, left = plain, waiting, section.left(kind)
+        if parametric:
+            if len(left) <= plain or left[plain] not in (0, 1, 2, 3):
+                raise section.error("holds less than its count says: the file is damaged")
+            stride += 2 + real * (int(left[plain]) % 3)
+            count = run(left, stride, slice(plain, plain + 1), waiting)
+        runs.append(section.take(kind, count * stride).reshape(count, stride)[:, :plain])
+        waiting -= count
+    rows = np.concatenate(runs)
+    if ascii_:
         return np.nan_to_num(rows[:, 0]).clip(-1, 2**62).astype(np.int64), rows[:, 1:]
-    words = section.take("i", 7 * count).reshape(count, 7).astype(f"{section.order}i4")
-    points = np.ascontiguousarray(words[:, 1:]).view(f"{section.order}f8")
-    return words[:, 0].astype(np.int64), points.astype(float)
+    points = np.ascontiguousarray(rows[:, 1:], f"{section.order}i4").view(f"{section.order}f8")
+    return rows[:, 0].astype(np.int64), points.astype(float)
 
 
 def _elements_2(section: _Section) -> list[Block]:
@@ -194,7 +209,7 @@ def _elements_2(section: _Section) -> list[Block]:
         cell, degree, width = _kind(section, int(head[1] if ascii_ else head[0]))
         if ascii_ or head[1] == 1:  # each element has its own header
             stride = (3 if ascii_ else 4) + tags + width
-            count = _run(section.left("i"), stride, slice(int(ascii_), 3), waiting)
+            count = run(section.left("i"), stride, slice(int(ascii_), 3), waiting)
         else:
             stride, count = 1 + tags + width, int(section.take("i", 3)[1])
         rows = section.take("i", count * stride).reshape(count, stride)
@@ -203,14 +218,3 @@ def _elements_2(section: _Section) -> list[Block]:
         blocks += by_tag(cell, degree, rows[:, -width:], physical)
         waiting -= count
     return blocks
-
-
-def _run(values: np.ndarray, stride: int, key: slice, most: int) -> int:
-    """How many rows from the start share their ``key``. Looks only about as far as they go."""
-    most, count = min(most, len(values) // stride), 16
-    while True:
-        keys = values[: min(count, most) * stride].reshape(-1, stride)[:, key]
-        differs = (keys != keys[:1]).any(axis=1)
-        if differs.any() or count >= most:
-            return int(differs.argmax()) if differs.any() else max(most, 1)
-        count *= 4

@@ -31,8 +31,8 @@ def write(path: Path, u: fem.Function, kappa: fem.Function) -> None:
                     grid.to_pyvista().save(target)
             return
         if (degree := domain.geometry.cmaps[0].degree) > 1:  # the writers want the mesh's degree
-            u, linear = fem.Function(fem.functionspace(domain, ("Lagrange", degree)), name="u"), u
-            u.interpolate(linear)
+            u = _raised(u, degree)
+            kappa = _raised(kappa, degree) if kappa.ufl_element().degree else kappa
         if suffix == ".pvd":
             with io.VTKFile(domain.comm, target, "w") as file:
                 file.write_function([u, kappa])
@@ -43,6 +43,13 @@ def write(path: Path, u: fem.Function, kappa: fem.Function) -> None:
             file.write_function(u)
             file.write_function(kappa)
         on_root(domain.comm, lambda: _one_grid(target))
+
+
+def _raised(linear: fem.Function, degree: int) -> fem.Function:
+    space = fem.functionspace(linear.function_space.mesh, ("Lagrange", degree))
+    function = fem.Function(space, name=linear.name)
+    function.interpolate(linear)
+    return function
 
 
 def _one_grid(path: Path) -> None:

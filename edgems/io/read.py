@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from edgems.io import arrays, eclipse, gslib, msh, table, xdmf
+from edgems.io import arrays, eclipse, gslib, msh, octave, table, xdmf
 from edgems.io.field import Field, Request, check_shape
 from edgems.io.mesh_file import MeshFile
 from edgems.io.source import decode, read_bytes
@@ -22,15 +22,17 @@ def read(path: Path, request: Request) -> Field | MeshFile:
     if re.match(rb"MATLAB \d\.\d MAT-file", data) or (".mat" in suffixes and 0 in data[:4]):
         return arrays.read_mat(path, data, request)
     if msh.is_binary_msh(data):
-        return msh.read_msh(path, data)
+        return msh.read_msh(path, data, request)
     source = decode(path, data)
     del data
     if "$MeshFormat" in source.text[:4096] or ".msh" in suffixes:
-        return msh.read_msh(path, source.text.encode())
+        return msh.read_msh(path, source.text.encode(), request)
     if "<Xdmf" in source.text[:4096]:
         return xdmf.read_xdmf(source, request)
-    if eclipse.is_deck(source):
-        return eclipse.read_deck(source, request)
+    if octave.is_octave(source):
+        return octave.read_octave(source, request)
     if ".gslib" in suffixes or gslib.is_gslib(source):
         return gslib.read_gslib(source, request)
+    if eclipse.is_deck(source):
+        return eclipse.read_deck(source, request)
     return table.read_table(source, request)

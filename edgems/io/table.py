@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.columns import from_columns
 from edgems.io.delimited import Row, split
 from edgems.io.field import Field, Request, fold
 from edgems.io.headings import without_headings
@@ -25,7 +26,10 @@ def read_table(source: Source, request: Request) -> Field:
     if not lines:
         raise InputError(f"{source.path}: no numbers in the file")
     notes = ["text"]
-    rows = without_headings(source, split(source, lines, request), request, notes, len(bulk))
+    rows, names = without_headings(source, split(source, lines, request), request, notes, len(bulk))
+    if names:
+        return _named_columns(source, names, rows, bulk, request)
+    request.refuse_variable(source.path, "a table with no named columns")
     values = np.append(_values(source, rows, notes), bulk)
     shape, first = request.shape, values[: len(rows[0].cells)]
     if len(first) in (2, 3) and _is_grid_of(first, len(values) - len(first), rows, shape):
@@ -47,6 +51,26 @@ def read_table(source: Source, request: Request) -> Field:
         if usual > 1:
             shape = int(usual), len(rows)
     return Field([fold(source.end, values, shape)], notes)
+
+
+def _named_columns(
+    source: Source, names: list[str], rows: list[Row], bulk: np.ndarray, request: Request
+) -> Field:
+    """One row a cell. Columns of text, such as wells' names, are passed over."""
+    for row in rows:
+        if len(row.cells) != len(names):
+            raise source.error(row.line, f"{len(row.cells)} values under {len(names)} headings")
+    if len(bulk) % len(names):
+        raise InputError(f"{source.end}: the last row is incomplete")
+    notes = ["text"]
+    kept = [i for i, cell in enumerate(rows[0].cells) if names[i] and re.match(r"[-+.,]*\d", cell)]
+    rows = [row._replace(cells=[row.cells[i] for i in kept]) for row in rows]
+    values = _values(source, rows, notes).reshape(len(rows), len(kept))
+    values = np.concatenate([values, bulk.reshape(-1, len(names))[:, kept]])
+    names = [names[i] for i in kept]
+    field, chosen = from_columns(str(source.path), names, values, request.shape, request)
+    field.notes = [*notes, f"column {', '.join(map(repr, chosen))}"]
+    return field
 
 
 def _take_bulk(source: Source, request: Request) -> tuple[str, np.ndarray]:

@@ -1,111 +1,136 @@
-"""XDMF meshes, as dolfinx and meshio write them.
+"""XDMF meshes, as dolfinx, legacy FEniCS and meshio write them: which arrays are κ, and which tags.
 
 dolfinx's reader must be told the names of the grids, and takes tags only from grids of their own.
 """
 
-import math
-from xml.etree import ElementTree
+from collections.abc import Iterator
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import Request, pick
-from edgems.io.mesh_file import KAPPA_NAMES, Block, MeshFile, by_tag, collect
-from edgems.io.source import MOST_CELLS, Source, numbers, open_hdf5
-
-_TYPES = {
-    "polyvertex": ("point", 1, 1), "polyline": ("interval", 1, 2), "edge_3": ("interval", 2, 3),
-    "triangle": ("triangle", 1, 3), "triangle_6": ("triangle", 2, 6),
-    "quadrilateral": ("quadrilateral", 1, 4), "quadrilateral_9": ("quadrilateral", 2, 9),
-    "tetrahedron": ("tetrahedron", 1, 4), "tetrahedron_10": ("tetrahedron", 2, 10),
-    "hexahedron": ("hexahedron", 1, 8), "hexahedron_27": ("hexahedron", 2, 27),
-}  # fmt: skip
+from edgems.io.field import KAPPA_NAMES, Request, diagonal, pick
+from edgems.io.mesh_file import CELLS, Block, MeshFile, Stored, by_tag, collect
+from edgems.io.source import Source
+from edgems.io.xdmf_grids import Grid, items, parse
 
 
 def read_xdmf(source: Source, request: Request) -> MeshFile:
-    """Whole-numbered cell attributes are the groups. Others, and any named like κ, are data."""
-    path = str(source.path)
-    if "<!ENTITY" in source.text:
-        raise InputError(f"{path}: XML entities are not read: save the mesh with dolfinx or meshio")
-    try:
-        root = ElementTree.fromstring(source.text.lstrip())
-    except ElementTree.ParseError as error:
-        raise source.error(error.position[0], f"truncated or damaged XML ({error})") from None
-    geometries = root.findall(".//Geometry")
-    if not geometries or geometries[0].get("GeometryType", "XYZ") not in ("XY", "XYZ"):
-        raise InputError(f"{path}: no Geometry of type XY or XYZ: it must be an unstructured mesh")
-    points = _data(source, geometries[0], len(geometries[0].get("GeometryType", "XYZ")))
-    blocks: list[Block] = []
-    grids: dict[str, tuple[ElementTree.Element, int]] = {}  # the first of each kind of cell
-    tagged: dict[str, dict[str, list[Block]]] = {}  # by kind of cell, then by attribute
-    for grid in root.iter("Grid"):
-        topology, geometry = grid.find("Topology"), grid.find("Geometry")
-        if topology is None or geometry not in (None, geometries[0]):
-            continue
-        kind = topology.get("TopologyType", topology.get("Type", ""))
-        if kind.lower() not in _TYPES:
-            raise InputError(f"{path}: topology {kind!r} is not read: save one kind of cell a grid")
-        cell, degree, width = _TYPES[kind.lower()]
-        nodes = _data(source, topology, width).astype(np.int64)
-        blocks.append(Block(cell, degree, nodes, ()))
-        grids.setdefault(cell, (grid, len(nodes)))
-        for attribute in grid.findall("Attribute[@Center='Cell']"):
-            tags = _data(source, attribute, 1)[:, 0]
-            if len(tags) == len(nodes) and (tags == np.rint(tags)).all():
-                name = attribute.get("Name", "")
-                tagged.setdefault(cell, {})[name] = by_tag(cell, degree, nodes, tags)
-    for attributes in tagged.values():
-        names = ["gmsh:physical"] if "gmsh:physical" in attributes else list(attributes)
-        names = [name for name in names if name.lower() not in KAPPA_NAMES] or names
-        if request.variable in attributes or len(names) > 1:
-            names = pick(path, list(attributes), request)
-        blocks += attributes[names[0]]
-    points = np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
+    """Whole-numbered cell attributes are the groups, unless they are named as κ."""
+    path, (points, grids) = str(source.path), parse(source)
+    dim = max(map(_dimension, grids), default=0)
+    top = [grid for grid in grids if _dimension(grid) == dim]
+    arrays = {name: (grid, item) for grid in top for name, item in _attributes(grid).items()}
+    every = [name for grid in grids for name in _attributes(grid)]
+    asked = [] if request.variable is None else pick(path, list(dict.fromkeys(every)), request)
+    chosen = [] if request.labelled else [name for name in asked if name in arrays]
+    if not (chosen or request.labelled):
+        chosen = diagonal(list(arrays)) or [name for name in arrays if name.lower() in KAPPA_NAMES]
+        if len(chosen) > 1 and not diagonal(chosen):
+            pick(path, chosen, Request())  # which asks for one
+    blocks = [block for grid in grids for block in grid.blocks]
+    blocks += _tagged(source, grids, dim, asked, chosen)
     file = collect(path, points, blocks, {}, "vtk", "XDMF")
-    grid, count = grids[file.cell]
-    # dolfinx gives a Function a grid of its own, which refers to the mesh's topology.
-    holders = [grid, *(other for other in root.iter("Grid") if other.find("Topology") is None)]
-    if file.listed.max() < count:
-        file.data = {name: v[file.listed] for name, v in _cell_data(source, holders, count).items()}
+    if chosen:
+        parts = [_on_cells(source, file, top, *arrays[name]) for name in chosen]
+        file.kappa = _kappa(path, file, chosen, parts)
+    elif arrays and not (request.labelled or any(g.tag for g in file.groups if g.dim == dim)):
+        cellwise = [
+            name for name, (_, item) in arrays.items() if item.get("Center", "Node") != "Node"
+        ]
+        if any(_tags(source, *arrays[name]) is None or name not in top[0].own for name in cellwise):
+            raise InputError(
+                f"{path} has the cell data {', '.join(map(repr, cellwise))}: name κ with "
+                "--variable, or give --kappa 0=VALUE"
+            )
+        file.note += f", whose arrays {', '.join(map(repr, arrays))} --variable could name as κ"
     return file
 
 
-def _cell_data(
-    source: Source, grids: list[ElementTree.Element], count: int
-) -> dict[str, np.ndarray]:
-    """Of a series in time, the first step."""
-    first: dict[str, ElementTree.Element] = {}
-    for grid in grids:
-        for attribute in grid.findall("Attribute[@Center='Cell']"):
-            first.setdefault(attribute.get("Name", ""), attribute)
-    data = {}
-    for name, attribute in first.items():
-        values = _data(source, attribute, 1)
-        labels = (values == np.rint(values)).all() and name.lower() not in KAPPA_NAMES
-        if values.size and values.size % count == 0 and not labels:
-            data[name] = values.reshape(count, -1).astype(float)
-    return data
+def _dimension(grid: Grid) -> int:
+    return max((CELLS[block.cell][0] for block in grid.blocks), default=0)
 
 
-def _data(source: Source, element: ElementTree.Element, width: int) -> np.ndarray:
-    item = element.find("DataItem")
-    if item is None or item.get("Format", "XML") not in ("XML", "HDF"):
-        raise InputError(f"{source.path}: {element.tag} needs a DataItem in XML or HDF format")
-    text = item.text or ""
-    if item.get("Format") == "HDF":
-        name, _, dataset = text.strip().rpartition(":")
-        try:
-            with open_hdf5(source.path.parent / name) as file:
-                if math.prod(file[dataset].shape) > 8 * MOST_CELLS:
-                    raise InputError(f"{source.path}: {dataset} is past {MOST_CELLS:,} cells")
-                values = np.asarray(file[dataset])
-        except (OSError, KeyError):
-            raise InputError(
-                f"{source.path}: cannot read {dataset!r} from {name!r}: keep that file, whole, "
-                "beside the .xdmf"
-            ) from None
-    else:
-        values = numbers(source, text, source.line_at(max(0, source.text.find(text))))
-    if values.size % width or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
-        raise InputError(f"{source.path}: {element.tag} does not hold rows of {width} numbers")
-    return values.reshape(-1, width)
+def _attributes(grid: Grid) -> dict[str, Element]:
+    return grid.own | {name: item for name, item in grid.functions.items() if name not in grid.own}
+
+
+def _tags(source: Source, grid: Grid, item: Element) -> np.ndarray | None:
+    if item.get("Center") != "Cell":
+        return None
+    values = items(source, item)[0]
+    whole = (np.abs(values) < 2**62).all() and (values == np.rint(values)).all()
+    return values.astype(np.int64) if whole and len(values) == grid.count else None
+
+
+def _tagged(
+    source: Source, grids: list[Grid], dim: int, asked: list[str], kappa: list[str]
+) -> Iterator[Block]:
+    """The elements again, by the one attribute of each dimension that holds their groups."""
+    for level in {_dimension(grid) for grid in grids}:
+        found = {}
+        for grid in grids:
+            for name, item in _attributes(grid).items() if _dimension(grid) == level else ():
+                if name in kappa or (name in grid.functions and name not in asked):
+                    continue
+                if (tags := _tags(source, grid, item)) is not None:
+                    found[name] = grid, tags
+                elif name in asked:
+                    raise InputError(
+                        f"{source.path}: {name!r} is not one whole number a cell, so it holds no "
+                        "groups: leave out either --kappa or --variable"
+                    )
+        names = [name for name in found if name in asked]
+        names = names or [name for name in found if name == "gmsh:physical"]
+        names = names or [name for name in found if name.lower() not in KAPPA_NAMES] or list(found)
+        if not names or (len(names) > 1 and kappa and (level == dim or asked)):
+            continue
+        grid, tags = found[pick(str(source.path), names, Request())[0]]
+        ends = np.cumsum([len(block.nodes) for block in grid.blocks])
+        for block, some in zip(grid.blocks, np.split(tags, ends), strict=False):
+            yield from by_tag(block.cell, block.degree, block.nodes, some)
+
+
+def _on_cells(
+    source: Source, file: MeshFile, top: list[Grid], grid: Grid, item: Element
+) -> tuple[np.ndarray, bool]:
+    """An attribute as cells × components, or as cells × vertices; and whether it is the latter."""
+    data, corners = items(source, item), CELLS[file.cell][1]
+    values, centre, nodal = data[0], item.get("Center", "Node"), False
+    if centre == "Node" and len(values) == len(file.points):
+        return values[file.cells[:, :corners]], True
+    if item.get("ItemType") == "FiniteElementFunction" and len(data) > 1:  # dofmap, then values
+        element = item.get("ElementFamily"), item.get("ElementDegree")
+        nodal = element == ("CG", "1") and len(values) == grid.count * corners
+        known = (nodal or element[1] == "0") and np.isin(values, range(len(data[1]))).all()
+        values, centre = (data[1][values.astype(np.int64)], "Cell") if known else (values, "")
+    if centre != "Cell" or not values.size or values.size % grid.count:
+        raise InputError(
+            f"{source.path}: {item.get('Name')!r} is not read as κ: save one number, or a tensor's "
+            "diagonal, for each cell, or one number for each node"
+        )
+
+    def is_top(grid: Grid) -> np.ndarray:
+        return np.concatenate([np.full(len(b.nodes), b.cell == file.cell) for b in grid.blocks])
+
+    start = sum(is_top(other).sum() for other in top[: [g is grid for g in top].index(True)])
+    values = values.reshape(grid.count, -1)[is_top(grid)]
+    result = np.full((len(file.cells), values.shape[1]), np.nan)
+    result[file.numbers[start : start + len(values)]] = values
+    return result, nodal
+
+
+def _kappa(
+    path: str, file: MeshFile, names: list[str], parts: list[tuple[np.ndarray, bool]]
+) -> Stored:
+    values, nodal = np.hstack([part[0] for part in parts]).astype(float), any(p[1] for p in parts)
+    what = f"{'nodal' if nodal else 'cell'} data {', '.join(map(repr, names))}"
+    flat = file.flat and not nodal and values.shape[1] == 3
+    values = values[:, :2] if flat else values  # vectors in the plane are saved with a third entry
+    shaped = len(parts) == 1 if nodal else values.shape[1] in (1, 2 if file.flat else 3)
+    if not (shaped and np.isfinite(values).all() and values.min() >= 0 and values.any()):
+        raise InputError(
+            f"{path}: the {what} is not one positive number a cell, nor one for each axis: name "
+            "another array with --variable, give --kappa, or pose a full tensor κ in Python"
+        )
+    return Stored(what, values, nodal)

@@ -10,8 +10,6 @@ from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array
 from slepc4py import SLEPc
 
-from edgems.exceptions import InputError
-
 type Solve = Callable[[np.ndarray], np.ndarray]
 
 
@@ -31,7 +29,8 @@ def lowest_modes(
     A, M = stiffness / (unit * scale), mass / scale
     space, solve = 2 * count + 20, factorise(_sum(A, M))
     # A Krylov space cannot outgrow the rank of M.
-    values, modes = _dense(M, solve, count) if space >= rank else _krylov(A, M, solve, count, space)
+    found = _krylov(A, M, solve, count, space) if space < rank else None
+    values, modes = found or _dense(M, solve, count)
     return unit * values, modes / np.sqrt(np.einsum("ij,ij->j", modes, mass @ modes))
 
 
@@ -47,7 +46,8 @@ class _Inverse:
 
 def _krylov(
     A: csr_array, M: csr_array, solve: Solve, count: int, space: int
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """None if it breaks down, as it may on very flat cells or beside a penalty."""
     matrices = [_to_petsc(A), _to_petsc(M)]
     solver = SLEPc.EPS().create(PETSc.COMM_SELF)
     solver.setOperators(*matrices)
@@ -62,19 +62,20 @@ def _krylov(
     transform.setMatMode(SLEPc.ST.MatMode.SHELL)
     transform.getKSP().getPC().setType("python")
     transform.getKSP().getPC().setPythonContext(_Inverse(solve))
-    solver.solve()
-    if solver.getConverged() < count:
-        raise InputError(
-            f"SLEPc found {solver.getConverged()} of {count} Steklov modes: ask for fewer modes, "
-            "or for the weighted problem"
-        )
     vector = matrices[0].createVecRight()
     values, modes = np.empty(count), np.empty((A.shape[0], count))
-    for k in range(count):
-        values[k] = solver.getEigenpair(k, vector).real
-        modes[:, k] = vector.array_r
-    for item in (solver, vector, *matrices):
-        item.destroy()
+    try:
+        solver.solve()
+        if solver.getConverged() < count:
+            return None
+        for k in range(count):
+            values[k] = solver.getEigenpair(k, vector).real
+            modes[:, k] = vector.array_r
+    except (PETSc.Error, SystemError):  # slepc4py raises the second from the first
+        return None
+    finally:
+        for item in (solver, vector, *matrices):
+            item.destroy()
     return values, modes
 
 
@@ -86,6 +87,7 @@ def _dense(M: csr_array, solve: Solve, count: int) -> tuple[np.ndarray, np.ndarr
     loads[boundary] = root
     responses = solve(loads)
     inverse, weights = np.linalg.eigh(root.T @ responses[boundary])
+    inverse = np.maximum(inverse, 1e-16 * inverse[-1])
     return 1 / inverse[::-1][:count] - 1, responses @ weights[:, ::-1][:, :count]
 
 

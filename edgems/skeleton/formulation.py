@@ -42,7 +42,9 @@ class SkeletonFormulation(Formulation[Cross]):
         self._schur.update(self.cover.share(changed))
         yield [cross for cross in self.neighbourhoods if vertices[cross.vertex]]
 
-    def _local_loads(self, loads: np.ndarray, boundary: np.ndarray | None, level: np.ndarray) -> np.ndarray:
+    def _local_loads(
+        self, loads: np.ndarray, boundary: np.ndarray | None, level: np.ndarray
+    ) -> np.ndarray:
         return loads
 
     def apply(self, x: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from edgems.coarse.cover import Cover
 from edgems.coarse.facets import Facets, skeleton_facets
 from edgems.coarse.neighbourhood import Neighbourhood
 from edgems.exceptions import InputError
+from edgems.fine.anisotropy import reach
 from edgems.fine.problem import FineProblem
 from edgems.linalg.frontal import NotPositive
 from edgems.runtime.parallel import allreduce, together
@@ -114,7 +115,21 @@ class Formulation[Local: Neighbourhood](ABC):
                         self._build(local)
         with self.clock("coarse"):
             self.galerkin.finish(vertices)
+        self.blindness = self._blindness()
         return boxes
+
+    def _blindness(self) -> float:
+        """By how much the local residuals may understate the error, if boxes are long and thin.
+
+        An error that is constant across many thin boxes, and waves along them faster than the
+        traces can, has little energy, and yet no local problem can take it out.
+        """
+        grid, dim = self.cover.boxes.overlay.grid, self.cover.numbering.dim
+        sides = np.array([np.diff(axis).mean() for axis in grid.lines]) / reach(self.fine)
+        pieces = max(1.0, self.width / 2**dim) ** (1 / (dim - 1))
+        return max(
+            1.0, sides.max() / (4 * pieces * sides[np.array(grid.shape) > 1].min(initial=np.inf))
+        )
 
     def _build(self, local: Local) -> None:
         try:

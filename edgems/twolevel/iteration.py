@@ -13,6 +13,8 @@ from edgems.twolevel.task import System, Task
 class TwoLevel(System, Protocol):
     """Its local and coarse solves."""
 
+    blindness: float
+    """By how much the local residuals may understate the error."""
     steered: bool
     """Whether the user has given options for the coarse solve."""
 
@@ -36,7 +38,7 @@ class Report(NamedTuple):
 def improve(system: TwoLevel, task: Task, rtol: float | None, max_iterations: int) -> Report:
     """Add the coarse correction to the task's u; then, given ``rtol``, iterate."""
     u = task.u
-    steps, previous, least_eigenvalue = 0, np.inf, np.ones(u.shape[1])
+    steps, previous, least_eigenvalue = 0, np.inf, np.full(u.shape[1], system.blindness**-2)
     while True:
         residuals = task.residuals(system.apply(u))
         correction = system.correct(residuals, sweeps=2)
@@ -80,7 +82,8 @@ def assess(
         raise InputError(
             "the coarse system was not solved: a is singular to working precision (a tensor κ "
             "must be positive in every direction)"
-            + ", or petsc_options ask for too rough a solve" * system.steered
+            + ", or petsc_options ask for too rough a solve"
+            * system.steered
         )
     error = local + coarse + noise
     # With no energy yet, the error is the whole solution.
