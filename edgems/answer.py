@@ -56,6 +56,7 @@ def solve(
     rtol: float | None,
     max_iterations: int,
     into: fem.Function | None,
+    guesses: Sequence[np.ndarray],
 ) -> tuple[list[fem.Function], Answer]:
     """The solutions, a block of loads at a time. Collective."""
     fine, method = engine.fine, engine.current()
@@ -66,7 +67,7 @@ def solve(
         for start in range(0, len(many), _BLOCK):
             vectors, boundary = loads.assemble(fine, many[start : start + _BLOCK], room)
             last_load = vectors[:, -1].copy()
-            w, level, report = method.solve(vectors, boundary, values, rtol, max_iterations)
+            w, level, report = method.solve(vectors, boundary, values, rtol, max_iterations, guesses)
             if not np.isfinite([report.energy, report.estimate]).all():
                 raise InputError("the solution overflows: scale κ, the load or the domain")
             fine.normalise(w)

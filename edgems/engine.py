@@ -9,9 +9,10 @@ import numpy as np
 from edgems.bases import Hierarchical
 from edgems.bases.protocol import Basis
 from edgems.coarse.boxes import Boxes
-from edgems.coarse.choice import Coarse
+from edgems.coarse.choice import Coarse, Wish
 from edgems.coarse.overlay import Overlay
 from edgems.exceptions import InputError
+from edgems.fine.anisotropy import reach
 from edgems.fine.problem import FineProblem
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import one_thread
@@ -20,15 +21,18 @@ from edgems.twolevel.basis_matrix import function_counts
 from edgems.twolevel.formulation import Formulation, Settings
 
 
+DEFAULT_RTOL = 1e-3  # with no basis named, in the skeleton formulation
+
+
 def default_level(dim: int) -> int:
-    """Level 2 in 3-D has 98 functions a vertex, and a coarse solve dearer than the fine one."""
+    """For one shot. Level 2 in 3-D has a coarse solve dearer than the fine one."""
     return 2 if dim == 2 else 1
 
 
-def choose_basis(basis: Basis | None, dim: int) -> Basis:
-    """The user's basis, or the default for the dimension."""
+def choose_basis(basis: Basis | None, dim: int, iterates: bool) -> Basis:
+    """The user's basis, or the default. In 3-D, sweeps cost less than any level above 0."""
     if basis is None:
-        return Hierarchical(default_level(dim))
+        return Hierarchical(0 if iterates and dim == 3 else default_level(dim))
     if not isinstance(basis, Basis):
         raise InputError(
             f"unknown basis {basis!r}: use edgems.Hierarchical(level), Haar(level), "
@@ -76,8 +80,9 @@ class Engine:
         self, fine: FineProblem, coarse: Coarse, name: str, settings: Settings, clock: Clock
     ) -> None:
         self.fine, self.clock, self._coarse, self._settings = fine, clock, coarse, settings
+        self._name = name
         self.bcs: list[Any] = fine.bcs
-        self.overlay = Overlay(fine.space, coarse)
+        self.overlay = Overlay(fine.space, coarse, self._wish())
         self._kind = _choose_formulation(name, settings.basis, self.overlay)
         settings.basis._size(fine.space.dim, self._kind.local_problem.load_functions)
         self.method: Formulation[Any] | None = None
@@ -87,6 +92,11 @@ class Engine:
         self.version = 0
         self.coarse_dofs: int | None = None
         self.spectral_gap: float | None = None
+
+    def _wish(self) -> Wish:
+        """The paper's methods get boxes of as many cells along each axis."""
+        fine, even = self.fine, self._coarse is not None or self._name == "paper"
+        return Wish(None if even else tuple(reach(fine)), self._settings.iterates)
 
     def current(self) -> Formulation[Any]:
         """The formulation for the values of this moment."""
@@ -99,7 +109,6 @@ class Engine:
             fine.follow_mesh()
             if self.overlay.space is not fine.space:
                 self.method, self._dirty[:] = None, True
-                self.overlay = Overlay(fine.space, self._coarse)
             if fine.comm.allreduce(fine.follow_conditions(self.bcs), op=MPI.LOR):
                 self.method = None
             fine.elements.refresh(self._dirty)
@@ -112,6 +121,9 @@ class Engine:
             ):
                 self.method = None
             if self.method is None:
+                # κ may have been filled in since the problem was made.
+                if (self.overlay.space, self.overlay.wish) != (fine.space, wish := self._wish()):
+                    self.overlay = Overlay(fine.space, self._coarse, wish)
                 self._dirty[:] = True
                 boxes = Boxes(self.overlay, fine.fixed)
                 self.method = self._kind(fine, boxes, self._settings, self.clock)

@@ -10,7 +10,7 @@ import numpy as np
 from edgems.checks import whole_number
 from edgems.exceptions import InputError
 
-__all__ = ["channels_2d", "channels_3d", "lognormal", "periodic"]
+__all__ = ["channels_2d", "channels_3d", "lognormal", "periodic", "pores_3d"]
 
 
 def _axes(cells: int, dim: int, contrast: float) -> list[np.ndarray]:
@@ -58,6 +58,23 @@ def channels_3d(cells: int = 64, *, contrast: float = 1e4, seed: int = 0) -> np.
     for *centre, radius in rng.uniform([0.1] * 3 + [0.025], [0.9] * 3 + [0.05], (50, 4)):
         inside |= sum((axis - c) ** 2 for axis, c in zip(axes, centre, strict=True)) < radius**2
     return np.where(inside, contrast, 1.0)
+
+
+def pores_3d(cells: int = 100, *, porosity: float = 0.3, seed: int = 0) -> np.ndarray:
+    """A rock of overlapping round grains of radius 1/20: κ = 1 in its pores, and 0 in the solid.
+
+    ``porosity`` is the expected share of the pores.
+    """
+    axes, rng, radius = _axes(cells, 3, 1.0), _generator(seed), 0.05
+    if not (isinstance(porosity, Real) and 0.01 <= float(porosity) < 1):
+        raise InputError(f"the porosity must be at least 0.01 and below 1, not {porosity!r}")
+    count = round(-np.log(porosity) * (1 + 2 * radius) ** 3 / (4 / 3 * np.pi * radius**3))
+    pores, x = np.ones((cells,) * 3), axes[0].ravel()
+    for centre in rng.uniform(-radius, 1 + radius, (count, 3)):
+        near = [slice(*np.searchsorted(x, [c - radius, c + radius])) for c in centre]
+        dz, dy, dx = np.ix_(*((x[some] - c) ** 2 for some, c in zip(near, centre, strict=True)))
+        pores[tuple(near)] *= dz + dy + dx >= radius**2
+    return pores
 
 
 def lognormal(cells: int = 512, *, contrast: float = 1e6, seed: int = 0) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -17,7 +17,7 @@ from edgems.bases.protocol import Basis
 from edgems.checks import check_rtol, whole_number
 from edgems.coarse.choice import Coarse
 from edgems.coarse.grid import CoarseGrid
-from edgems.engine import Engine, choose_basis
+from edgems.engine import DEFAULT_RTOL, Engine, choose_basis
 from edgems.exceptions import ConvergenceWarning, InputError
 from edgems.fine import cells, loads, reference
 from edgems.fine.problem import FineProblem
@@ -44,9 +44,10 @@ class MultiscaleProblem:
         bcs: Dirichlet conditions. With none, and nothing else to hold the solution, the load
             must balance and the solution has zero mean.
         coarse: Coarse cells along each axis (one count, or one an axis), or a `CoarseGrid`. By
-            default they are 32 to 64 fine cells wide in 2-D, and 8 in 3-D.
+            default they are 32 to 64 fine cells wide in 2-D and 6 to 8 in 3-D, and longer along
+            an axis on which cells couple strongly.
         basis: `Hierarchical`, `Haar`, `Steklov` or `MsFEM`. By default `Hierarchical`, at
-            level 2 in 2-D and level 1 in 3-D.
+            level 2 in 2-D and level 0 in 3-D (1 in the paper formulation).
         formulation: ``"skeleton"``, or ``"paper"`` for the methods as published.
         u: A Function for `solve` to fill. Without it each solve returns a new one.
         petsc_options: For the KSP of the coarse system; by default MUMPS's Cholesky.
@@ -61,7 +62,7 @@ class MultiscaleProblem:
     # With no __dict__, an assignment that would have no effect raises.
     __slots__ = (
         "__weakref__", "_basis", "_engine", "_fine", "_formulation", "_into", "_last", "_load",
-        "_pose", "_u",
+        "_pose", "_rtol", "_u",
     )  # fmt: skip
 
     def __init__(
@@ -91,8 +92,10 @@ class MultiscaleProblem:
             if not isinstance(petsc_options, Mapping | None):
                 raise InputError('petsc_options must be a dict, such as {"pc_type": "lu"}')
             self._fine, self._into = fine, u
-            self._basis, self._formulation = choose_basis(basis, fine.space.dim), formulation
-            settings = Settings(self._basis, petsc_options_prefix, dict(petsc_options or {}))
+            iterates = basis is None and formulation == "skeleton"
+            self._basis = choose_basis(basis, fine.space.dim, iterates)
+            self._formulation, self._rtol = formulation, DEFAULT_RTOL if iterates else None
+            settings = Settings(self._basis, petsc_options_prefix, dict(petsc_options or {}), iterates)
             self._engine = Engine(fine, coarse, formulation, settings, clock)
             self._engine.bcs = conditions
             self._u = fem.Function(fine.V, name="u") if u is None else u
@@ -191,13 +194,21 @@ class MultiscaleProblem:
         """Solve for the current values in ``a``, ``L`` and ``bcs``, redoing only what changed.
 
         Args:
-            rtol: Iterate until `estimate` is this small. Without it, one multiscale solve.
+            rtol: Iterate until `estimate` is this small, starting from the last answer or from
+                ``u`` if that helps. By default 1e-3; but with a ``basis`` named, and in the paper
+                formulation, one multiscale solve.
             max_iterations: The step limit.
 
         Warns:
             ConvergenceWarning: If rounding or the step limit stops it short of ``rtol``.
         """
-        u = self._solve([self._load], rtol, max_iterations, self._into)[0]
+        guesses = [self._last.w + self._last.level] if self._last else []
+        if self._into is not None:
+            given = self._into.x.array[: self._fine.halo.owned]
+            new = not guesses or not np.allclose(given, guesses[0], rtol=1e-15, atol=0)
+            if self._fine.comm.allreduce(new and given.any(), op=MPI.LOR):
+                guesses.append(given)
+        u = self._solve([self._load], rtol, max_iterations, self._into, guesses)[0]
         self._u.x.array[:] = u.x.array
         return u
 
@@ -221,15 +232,16 @@ class MultiscaleProblem:
             raise InputError("solve_many takes a list of loads")
         many = [loads.Load(self._fine, L, split=self.formulation == "paper") for L in Ls]
         answer.require_memory(self._fine, len(many))
-        return self._solve(many, rtol, max_iterations, None) if many else []
+        return self._solve(many, rtol, max_iterations, None, []) if many else []
 
     def _solve(
-        self, many: list[loads.Load], rtol: float | None, limit: int, into: fem.Function | None
+        self, many: list[loads.Load], rtol: float | None, limit: int, into: fem.Function | None, guesses: list[np.ndarray]
     ) -> list[fem.Function]:
         check_rtol(rtol)
+        rtol = rtol or self._rtol
         limit = whole_number("max_iterations", limit, 1, 10**6)
         self._last = None
-        solutions, self._last = answer.solve(self._engine, many, rtol, limit, into)
+        solutions, self._last = answer.solve(self._engine, many, rtol, limit, into, guesses)
         if not self._last.converged:
             last, cure = self._last, "raise the level or max_iterations"
             message = answer.shortfall(last.estimate, last.iterations, rtol, limit, cure)

@@ -94,7 +94,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         "input",
         metavar="INPUT",
         help="a coefficient file, a mesh file (.msh, .xdmf), or a gallery name: channels_2d, "
-        "channels_3d, lognormal, periodic",
+        "channels_3d, lognormal, periodic, pores_3d",
     )
     add = parser.add_argument_group("the problem").add_argument
     add("--cells", type=_tuple_of(_whole, 1), metavar="N[,N[,N]]",
@@ -120,12 +120,12 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     add("--formulation", type=_one_of(FORMULATIONS), default="skeleton",
         metavar="|".join(FORMULATIONS), help="default: skeleton")
     add("--basis", type=_one_of(BASES), metavar="|".join(BASES), help="default: hierarchical")
-    add("--level", type=_whole, help="of the wavelets (default: 2 in 2-D, 1 in 3-D)")
+    add("--level", type=_whole, help="of the wavelets (default: 2 in 2-D; in 3-D 0, or 1 for one shot)")
     add("--modes", type=_whole, help="Steklov functions a neighbourhood (default: 10)")
     add("--weighted", action=argparse.BooleanOptionalAction,
         help="weight the Steklov problem by κ (default: in the skeleton formulation only)")
     add("--oversampling", type=_number, help="MsFEM's reach past a coarse cell, in units of H")
-    add("--rtol", type=_number, help="iterate until the relative energy error is this small")
+    add("--rtol", type=_number, help="iterate to this relative energy error (default: 1e-3; with a basis, level or modes named, one shot)")
     add = parser.add_argument_group("the results").add_argument
     add("--reference", action="store_true", help="also solve the fine problem: true errors")
     add("--probe", type=_tuple_of(_number, 2, positive=False), action="append", default=[],

@@ -16,6 +16,7 @@ from edgems.cli.console import Console
 from edgems.cli.darcy import contact_remarks, effective_permeability
 from edgems.cli.model import Model, load
 from edgems.cli.probes import Probes
+from edgems.engine import DEFAULT_RTOL
 from edgems.exceptions import ConvergenceWarning, InputError
 from edgems.io import paraview
 from edgems.io.canvas import Canvas
@@ -25,6 +26,7 @@ from edgems.runtime.progress import Clock
 from edgems.text import describe, percent, table
 
 _MOST_STEPS = 200
+_POOR = 0.1
 _PROPERTIES = (
     "fine_dofs", "coarse_dofs", "energy", "estimate", "iterations", "converged", "spectral_gap",
 )  # fmt: skip
@@ -50,7 +52,10 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     if not problem.converged:  # in the command's own terms
         reached = problem.estimate or 0.0, problem.iterations or 0
         cure = "raise --level, or use a smaller --coarse"
-        console.tell("warning", shortfall(*reached, arguments.rtol, _MOST_STEPS, cure))
+        console.tell("warning", shortfall(*reached, arguments.rtol or DEFAULT_RTOL, _MOST_STEPS, cure))
+    elif arguments.rtol is None and (problem.estimate or 0.0) > _POOR:
+        cure = "give --rtol 1e-3 to iterate, or raise --level or --modes"
+        console.remark([f"this one-shot answer is poor, by its own estimate: {cure}"])
     clock.seconds |= problem.seconds
     result: dict[str, Any] = {key: getattr(problem, key) for key in _PROPERTIES}
     result |= {"coarse": list(problem.coarse.shape), "probes": probes.values(u)}
@@ -82,7 +87,10 @@ def _check(arguments: Namespace) -> None:
         paraview.check_name(arguments.output, arguments.input)
 
 
-def _basis(arguments: Namespace, dim: int) -> Basis:
+def _basis(arguments: Namespace, dim: int) -> Basis | None:
+    flags = "basis", "weighted", *methods.SIZE_FLAG.values()
+    if all(getattr(arguments, flag) is None for flag in flags):
+        return None
     name, *others = methods.basis_names(arguments, arguments.basis and [arguments.basis])
     if others:
         raise InputError("--level, --modes and --oversampling are for different bases: give one")

@@ -18,6 +18,16 @@ from edgems.text import times
 
 type Coarse = int | Sequence[int] | CoarseGrid | None
 
+_TOLERATED = 3.0  # aspect ratio of a box, to the operator
+_MOST_SKIN = 2500  # fine facets on a box's shared sides: its S_K is dense
+
+
+class Wish(NamedTuple):
+    """What the default grid is to suit."""
+
+    reach: tuple[float, ...] | None  # see `fine.anisotropy.reach`; None for no regard to it
+    iterates: bool
+
 
 class Survey(NamedTuple):
     """The sizes of a mesh's cells, by axis."""
@@ -45,14 +55,14 @@ def survey(space: FineSpace) -> Survey:
     return Survey(midpoints, mean, allreduce(comm, widths[1], MPI.MIN), lines)
 
 
-def choose_lines(coarse: Coarse, space: FineSpace, cells: Survey) -> list[np.ndarray]:
+def choose_lines(coarse: Coarse, wish: Wish, space: FineSpace, cells: Survey) -> list[np.ndarray]:
     """Grid lines from one end of the mesh to the other, on fine grid lines if there are any."""
     extent = space.upper - space.lower
     if cells.lines is not None:
         most = [len(axis) - 1 for axis in cells.lines]
     else:
         most = [int(n) for n in extent / np.maximum(cells.least_width, 1e-9 * extent)]
-    counts = _default(space, cells, most) if coarse is None else _counts(coarse, space.dim)
+    counts = _default(wish, space, cells, most) if coarse is None else _counts(coarse, space.dim)
     too_many = cells.lines is None and math.prod(counts) > space.cells
     if too_many or any(n > limit for n, limit in zip(counts, most, strict=True)):
         fine = times(most) if cells.lines is not None else f"{space.cells:,}"
@@ -90,7 +100,7 @@ def _counts(coarse: Any, dim: int) -> list[int]:
     return [whole_number("the number of coarse cells", n, 1, 10**9) for n in counts]
 
 
-def _default(space: FineSpace, cells: Survey, most: list[int]) -> list[int]:
+def _default(wish: Wish, space: FineSpace, cells: Survey, most: list[int]) -> list[int]:
     tdim = space.V.mesh.topology.dim
     across = np.array(most, dtype=float)
     if cells.lines is None:
@@ -99,8 +109,34 @@ def _default(space: FineSpace, cells: Survey, most: list[int]) -> list[int]:
         across *= min(1.0, (2 * space.size / across.prod()) ** (1 / space.dim))
     # H/h. Smaller boxes make the coarse solve dear; larger ones, the local problems.
     side = np.clip(np.sqrt(space.size) // 16, 32, 64) if tdim == 2 else 8
-    counts = np.rint(across / side)
-    return np.maximum(counts, np.where(across >= 8, 2, 1)).astype(int).tolist()
+    if tdim == 3 and wish.iterates:
+        side = float(__import__("os").environ.get("SIDE", 7))
+    even = np.maximum(np.rint(across / side), np.where(across >= 8, 2, 1))
+    if wish.reach is None or tdim < space.dim:
+        return even.astype(int).tolist()
+    cells_a_reach = np.array(wish.reach) * across / (space.upper - space.lower)
+    return _squared(even, across, cells_a_reach / cells_a_reach.min()).astype(int).tolist()
+
+
+def _squared(counts: np.ndarray, across: np.ndarray, strength: np.ndarray) -> np.ndarray:
+    """Boxes of about the same volume, made longer along the axes on which cells couple strongly.
+
+    Cutting such an axis often leaves errors that are constant along it, which no local problem sees.
+    """
+    counts, least = counts.copy(), 8 if len(counts) == 2 else 3
+    while True:
+        cells = across / counts
+        sides = cells / strength
+        short = np.argmin(np.where(counts > 1, sides, np.inf))
+        if counts[short] == 1 or sides.max() <= _TOLERATED * sides[short]:
+            return counts
+        trial, long = counts.copy(), np.argmax(sides)
+        trial[short] = counts[short] // 1.5
+        trial[long] = max(counts[long], min(np.ceil(1.5 * counts[long]), across[long] // least))
+        cells = across / trial
+        if (2 * cells.prod() / cells[trial > 1]).sum() > _MOST_SKIN:
+            return counts
+        counts = trial
 
 
 @kernel

@@ -11,7 +11,7 @@ from edgems.exceptions import InputError
 from edgems.fine import positivity
 from edgems.fine.elements import Elements
 from edgems.fine.space import corners
-from edgems.linalg import frontal, sweeps
+from edgems.linalg import frontal, packed, sweeps
 from edgems.linalg.native import at, kernel
 from edgems.linalg.vectors import dot
 from edgems.runtime.memory import arena
@@ -38,30 +38,25 @@ class Condensation:
     Fine vectors are owned dofs × columns, in Fortran order.
 
     Attributes:
-        schur: S_K by box, on the dofs of `Box.boundary`.
-        sums: S_K·1 by box, from the form's own a(1, v).
+        schur: S_K by box, on the dofs of `Box.boundary`, `packed`. Its row sums are from a(1, v).
     """
 
     def __init__(self, boxes: Boxes) -> None:
         self.boxes = boxes
-        widths = [len(box.boundary) for box in boxes.mine.values()]
         panels = arena([box.plan.size for box in boxes.mine.values()])
-        squares = arena([n * n for n in widths])
+        squares = arena([packed.size(len(box.boundary)) for box in boxes.mine.values()])
         self._factors = {
             number: frontal.Factor(box.plan, storage)
             for (number, box), storage in zip(boxes.mine.items(), panels, strict=True)
         }
-        self.schur = {
-            box: S.reshape(n, n) for box, S, n in zip(boxes.mine, squares, widths, strict=True)
-        }
-        self.sums: dict[int, np.ndarray] = {}
+        self.schur = dict(zip(boxes.mine, squares, strict=True))
         self._work: tuple[int, list[np.ndarray]] | None = None
         self.skeleton_dofs = np.flatnonzero(boxes.skeleton[: boxes.halo.owned])
 
     @staticmethod
     def numbers_needed(boxes: Boxes) -> int:
         """The size of the factors and Schur complements."""
-        return sum(box.plan.size + len(box.boundary) ** 2 for box in boxes.mine.values())
+        return sum(box.plan.size + packed.size(len(box.boundary)) for box in boxes.mine.values())
 
     def update(self, elements: Elements, changed: np.ndarray) -> None:
         """Condense the boxes in the mask ``changed``."""
@@ -84,7 +79,6 @@ class Condensation:
                     self._factors[number].factorise(matrices, self.schur[number], sums)
                 except frontal.NotPositive:
                     raise InputError(SINGULAR.format(describe(locate(0)[0]))) from None
-                self.sums[number] = sums[box.plan.eliminated :].copy()
 
     def condense(self, loads: np.ndarray) -> tuple[np.ndarray, Interior, np.ndarray]:
         """Skeleton loads, the state for one `expand`, and this rank's interior energies.

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,7 +17,7 @@ from edgems.linalg.orthonormal import independent_columns, orthonormaliser
 
 # Dependence is judged on nodal values, not in energy: at contrast 1e8 the combinations that
 # matter have 1e-8 of the energy of the functions that they are made from.
-_DEPENDENT = 1e-10
+DEPENDENT = 1e-10
 # Past this, combining A × the functions leaves more rounding than the coarse matrix's shift
 # covers, and A is applied again.
 _MOST_CANCELLATION = 300.0
@@ -40,13 +41,15 @@ class Neighbourhood(ABC):
         self.inner_dofs = self.dofs[: self.inner]
         self.fixed = cover.fixed.take(self.dofs[self.inner :])
         self.meets_dirichlet = bool(self.fixed.any())
-        self.places, start = [], 0  # for each box, its dofs' places in `dofs`
-        for dofs in (cover.box_dofs[box] for box in site.boxes):
-            self.places.append(self._places[start : start + len(dofs)])
-            start += len(dofs)
+        self._ends = np.cumsum([0, *(len(cover.box_dofs[box]) for box in site.boxes)])
         self.eigenvalue: float | None = None
         self.functions = np.empty((self.inner, 0))
         self.facets: dict[int, Facets] = {}
+
+    @property
+    def places(self) -> list[np.ndarray]:
+        """For each box, its dofs' places in `dofs`."""
+        return [self._places[start:end] for start, end in pairwise(self._ends)]
 
     def reorder(self, order: np.ndarray) -> None:
         """Renumber the inner dofs."""
@@ -102,7 +105,7 @@ class Neighbourhood(ABC):
     def build(self, basis: Basis) -> np.ndarray:
         """Set `functions` to an a-orthonormal basis of χ × the local space; return A functions."""
         self.factorise()
-        functions = independent_columns(basis._functions(self) * self.chi[:, None], _DEPENDENT)
+        functions = independent_columns(basis._functions(self) * self.chi[:, None], DEPENDENT)
         products = self.times(functions)
         gram = functions.T @ products[: self.inner]
         transform = orthonormaliser(gram)

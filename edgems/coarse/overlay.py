@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems.coarse.choice import Coarse, choose_lines, survey
+from edgems.coarse.choice import Coarse, Wish, choose_lines, survey
 from edgems.coarse.grid import GridInUse, Numbering
 from edgems.fine.space import FineSpace
 from edgems.linalg.native import kernel
@@ -21,10 +21,10 @@ class Overlay:
             three layers, since no neighbourhood would hold it.
     """
 
-    def __init__(self, space: FineSpace, coarse: Coarse) -> None:
+    def __init__(self, space: FineSpace, coarse: Coarse, wish: Wish) -> None:
         cells = survey(space)
-        self.space, self.fine_lines = space, cells.lines
-        lines = choose_lines(coarse, space, cells)
+        self.space, self.wish, self.fine_lines = space, wish, cells.lines
+        lines = choose_lines(coarse, wish, space, cells)
         self.box = np.zeros(len(space.dofmap), dtype=np.int64)
         self.strip = np.empty((space.halo.owned, space.dim), dtype=np.int32)
         stride = 1
@@ -71,6 +71,10 @@ class Overlay:
             part[part < 1e-9] = 0.0
             t[:, axis] = layer + part
         return t
+
+    def owning_vertices(self, t: np.ndarray) -> np.ndarray:
+        """For dofs at these `coordinates`, the vertex of the largest hat; of equals, the even."""
+        return self.numbering.vertex_at(np.rint(np.round(t, 6)).astype(np.int64))
 
     def nearest_vertices(self) -> np.ndarray:
         """For each owned cell, the nearest corner of its box."""

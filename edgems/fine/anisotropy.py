@@ -5,9 +5,6 @@ import numpy as np
 from edgems.fine.problem import FineProblem
 from edgems.runtime.parallel import allreduce
 
-_SAMPLE = 4000  # cells
-_SCATTER = 1e5 * np.sqrt([2.0, 3.0, 5.0])
-
 
 def reach(fine: FineProblem) -> np.ndarray:
     """√κⱼⱼ by axis j, up to a factor, as a geometric mean over a sample of cells. Collective.
@@ -15,11 +12,7 @@ def reach(fine: FineProblem) -> np.ndarray:
     A box is square to the operator if its sides are in these proportions.
     """
     space = fine.space
-    # Chosen by position, so that the numbering and the ranks do not matter.
-    scattered = (space.x - space.lower) @ (_SCATTER[: space.dim] / (space.upper - space.lower))
-    chosen = scattered - np.floor(scattered) <= _SAMPLE / space.cells
-    cells = np.flatnonzero(chosen[space.dofmap[:, 0]])
-    energies = fine.elements.energies(space.x, diffusion=True, cells=cells)
+    energies = fine.elements.energies(space.x, diffusion=True, cells=space.sample)
     energies = energies[((energies > 0) & (energies < np.inf)).all(axis=1)]
     *logs, count = allreduce(fine.comm, [*np.log(energies).sum(axis=0), len(energies)])
     # Rounded, so that an isotropic κ gives ones.

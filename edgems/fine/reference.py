@@ -18,7 +18,7 @@ from edgems.runtime.parallel import allreduce
 from edgems.runtime.threads import one_thread
 
 _PREFIX = "edgems_reference_"
-_REFINEMENTS = 3
+_REFINEMENTS = 2
 _DIRECT_IN_3D = 60_000  # dofs; past them MUMPS takes minutes
 
 
@@ -34,7 +34,7 @@ class Errors(NamedTuple):
 def fine_solution(fine: FineProblem, load: np.ndarray, values: np.ndarray) -> fem.Function:
     """u_h, given the Dirichlet ``values``. Collective."""
     dim, size = fine.V.mesh.topology.dim, fine.space.size
-    if dim == 2 or size <= _DIRECT_IN_3D:
+    if direct := dim == 2 or size <= _DIRECT_IN_3D:
         options = petsc.mumps(dim)
         per_dof = 50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)
     else:
@@ -61,8 +61,10 @@ def fine_solution(fine: FineProblem, load: np.ndarray, values: np.ndarray) -> fe
     try:
         with one_thread(), petsc.options(_PREFIX, options):
             ksp.setFromOptions()
-            # The entries have lost a weak zeroth-order term to rounding. The residual has not.
-            for _ in range(_REFINEMENTS if reacts and "pc_gamg_threshold" not in options else 1):
+            # The entries' rounding loses a weak zeroth-order term, and drains channels of high κ.
+            # The residual's does neither.
+            strained = reacts or diagonal.max()[1] > 1e5 * diagonal.min()[1]
+            for _ in range(_REFINEMENTS if strained and direct else 1):
                 b.array[:] = np.where(fine.fixed, 0.0, fine.residual(load, w, level))
                 ksp.solve(b, x)
                 petsc.check_converged(ksp, "the reference solve", "do without it")

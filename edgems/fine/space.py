@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from edgems.exceptions import InputError
+from edgems.linalg.components import flatten, join
 from edgems.linalg.native import kernel
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce, private_comm
@@ -47,28 +48,20 @@ class FineSpace:
         return self.comm.allreduce(not same, op=MPI.LOR)
 
     @cached_property
+    def sample(self) -> np.ndarray:
+        """Some thousands of cells, chosen by position, so that the ranks do not matter."""
+        weights = 1e5 * np.sqrt([2.0, 3.0, 5.0])[: self.dim] / (self.upper - self.lower)
+        scattered = self.x @ weights
+        chosen = scattered - np.floor(scattered) <= 2000 / self.cells
+        return np.flatnonzero(chosen[self.dofmap[:, 0]])
+
+    @cached_property
     def parts(self) -> tuple[int, np.ndarray]:
         """The number of connected parts, and the part of each owned dof. Collective."""
-        least = self._least_connected()[: self.halo.owned]
-        own = least[least == np.arange(len(least)) + self.halo.start]
-        labels = np.concatenate(self.comm.allgather(own))
-        if len(labels) == 1:
-            return 1, np.zeros(len(least), dtype=np.int8)
-        return len(labels), np.searchsorted(labels, least)
-
-    def _least_connected(self) -> np.ndarray:
-        halo = self.halo
-        roots = _roots(self.dofmap, halo.size)
-        if self.comm.size == 1:
-            return roots
-        labels = halo.to_global(np.arange(halo.size))
-        while True:
-            least = labels.copy()
-            np.minimum.at(least, roots, labels)
-            merged = halo.gather(halo.reduce(least[roots], np.minimum))
-            if self.comm.allreduce(np.array_equal(merged, labels), op=MPI.LAND):
-                return labels
-            labels = merged
+        parent = np.arange(self.halo.size, dtype=np.int32)
+        _link(self.dofmap, parent)
+        count, labels = self.halo.components(flatten(parent))
+        return count, labels[: self.halo.owned]
 
 
 def corners(x: np.ndarray, dofmap: np.ndarray, cells: np.ndarray, i: int) -> np.ndarray:
@@ -95,21 +88,8 @@ def _coordinates(
 
 
 @kernel
-def _roots(dofmap: np.ndarray, size: int) -> np.ndarray:
-    """Union–find. SciPy's components would need the graph built, at ten times the cost."""
-    parent = np.empty(size, np.int32)
-    for dof in range(size):
-        parent[dof] = dof
+def _link(dofmap: np.ndarray, parent: np.ndarray) -> None:
     for cell in range(len(dofmap)):
-        root = -1
-        for k in range(dofmap.shape[1]):
-            dof = dofmap[cell, k]
-            while parent[dof] != dof:
-                parent[dof] = parent[parent[dof]]
-                dof = parent[dof]
-            if root >= 0:
-                parent[max(root, dof)] = min(root, dof)
-            root = dof if root < 0 else min(root, dof)
-    for dof in range(size):
-        parent[dof] = parent[parent[dof]]
-    return parent
+        for k in range(1, dofmap.shape[1]):
+            if parent[dofmap[cell, 0]] != parent[dofmap[cell, k]]:
+                join(parent, dofmap[cell, 0], dofmap[cell, k])

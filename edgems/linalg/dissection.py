@@ -40,7 +40,7 @@ class Plans:
         self._made: dict[tuple[int, bytes, bytes], Plan] = {}
 
     def get(self, dofmap: np.ndarray, kept: np.ndarray, centres: Callable[[], np.ndarray]) -> Plan:
-        """The plan that eliminates all but the ``kept`` dofs; −1 in ``dofmap`` is no dof.
+        """The plan that eliminates all but the ``kept`` dofs; −1 pads a row of ``dofmap``.
 
         ``centres`` gives the elements' positions, in units that make them about square.
         """

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from edgems.linalg import packed
 from edgems.linalg.dissection import (
     FIRST,
     INDEX,
@@ -32,7 +33,7 @@ from edgems.linalg.vectors import assign, axpy, total
 
 _ROWS = 4  # rows finished by plain loops between calls of dgemm
 _STRIP = 48  # rows of a triangle that one dgemm updates
-_NO_SCHUR, _NO_SUMS = np.empty((0, 0)), np.empty(0)
+_NO_SCHUR, _NO_SUMS = np.empty(0), np.empty(0)
 
 
 class NotPositive(ArithmeticError):
@@ -49,9 +50,9 @@ class Factor:
     def factorise(
         self, matrices: np.ndarray, schur: np.ndarray = _NO_SCHUR, sums: np.ndarray = _NO_SUMS
     ) -> None:
-        """Eliminate in the sum of the element ``matrices``; the rest goes to ``schur``.
+        """Eliminate in the sum of the element ``matrices``; the rest goes to ``schur``, `packed`.
 
-        The row ``sums``, in the plan's order, are overwritten: the last are then the rest's.
+        The row ``sums``, in the plan's order, are overwritten.
         """
         p = self.plan
         structure = p.fronts, p.elements, p.slots, p.indices, p.in_parent
@@ -63,6 +64,11 @@ class Factor:
         forward(self.plan.fronts, self.plan.indices, self.panels, x)
         backward(self.plan.fronts, self.plan.indices, self.panels, x)
         return x
+
+
+@kernel
+def _height(rest: int) -> int:
+    return _STRIP * (4 if rest > 20 * _STRIP else 1)
 
 
 @kernel
@@ -93,11 +99,33 @@ def _eliminate(panel: Any, pivots: int, width: int, update: Any, summed: bool, s
                 for q in range(1, end - p):
                     axpy(at(row, q * width + q), -row[q], at(row, q), width - p - q)
     rest = width - pivots
-    for strip in range(0, rest, _STRIP):
+    height = _height(rest)
+    for strip in range(0, rest, height):
         above, block = at(panel, pivots + strip), at(update, strip * rest + strip)
-        m, n = min(_STRIP, rest - strip), rest - strip
+        m, n = min(height, rest - strip), rest - strip
         gemm(True, False, m, n, pivots, -1.0, above, width, above, width, 1.0, block, rest)
     return True
+
+
+@kernel
+def _extend_add(panel: Any, starts: Any, slot: Any, update: Any, n: int, ends: Any) -> None:
+    """Add a child's update to its parent's front, by runs of slots where those are long."""
+    runs = 0
+    for b in range(n):
+        ends[runs] = b + 1
+        runs += b + 1 == n or slot[b + 1] != slot[b] + 1
+    first = 0
+    for a in range(n):
+        row, source = at(panel, starts[slot[a]]), at(update, a * n)
+        if n < 5 * runs:
+            for b in range(a, n):
+                row[slot[b]] += source[b]
+            continue
+        first += ends[first] == a
+        b = a
+        for run in range(first, runs):
+            axpy(at(row, slot[b]), 1.0, at(source, b), ends[run] - b)
+            b = ends[run]
 
 
 @kernel
@@ -114,41 +142,42 @@ def _factorise(
     sums: np.ndarray,
 ) -> bool:
     k, summed, front_sums = slots.shape[1], len(sums) > 0, np.empty(len(sums))
+    # Where each row of a front starts, counted from its panel, though it lie in the update.
+    starts = np.empty(fronts[:, WIDTH].max(), np.int64)
+    runs = np.empty(len(starts), np.int64)
+    apart = (np.int64(work.ctypes.data) - np.int64(panels.ctypes.data)) // 8
     for f in range(len(fronts)):
         pivots, width = fronts[f, PIVOTS], fronts[f, WIDTH]
         rest = width - pivots
         panel, update = at(panels, fronts[f, PANEL]), at(work, fronts[f, UPDATE])
         for i in range(pivots * width):
             panel[i] = 0.0
-        for i in range(rest * rest):
-            update[i] = 0.0
+        for i in range(rest):
+            row, first = at(update, i * rest), i - i % _height(rest)
+            for j in range(rest - first):
+                at(row, first)[j] = 0.0
+        for i in range(pivots):
+            starts[i] = i * width
+        for i in range(rest):
+            starts[pivots + i] = apart + fronts[f, UPDATE] - fronts[f, PANEL] + i * rest - pivots
+        row_starts = at(starts, 0)
         if fronts[f, LEFT] < 0:
             for e in range(fronts[f, FIRST], fronts[f, LAST]):
                 slot, matrix = at(slots, e * k), at(matrices, elements[e] * k * k)
-                for a in range(k):
-                    i = slot[a]
-                    if i >= pivots:
-                        row = at(update, (i - pivots) * rest - pivots)
-                    elif i >= 0:
-                        row = at(panel, i * width)
-                    else:
-                        continue
-                    for b in range(k):
-                        if slot[b] >= i:
-                            row[slot[b]] += matrix[a * k + b]
+                count = k
+                while count and slot[count - 1] < 0:
+                    count -= 1
+                for a in range(count):
+                    i, source = slot[a], at(matrix, a * k)
+                    for b in range(a, count):
+                        panel[row_starts[min(i, slot[b])] + max(i, slot[b])] += source[b]
         else:
             for side in range(2):
                 child = fronts[f, LEFT + side]
                 n = fronts[child, WIDTH] - fronts[child, PIVOTS]
                 slot = at(in_parent, fronts[child, INDEX] + fronts[child, PIVOTS])
-                for a in range(n):
-                    i, source = slot[a], at(work, fronts[child, UPDATE] + a * n)
-                    if i >= pivots:
-                        row = at(update, (i - pivots) * rest - pivots)
-                    else:
-                        row = at(panel, i * width)
-                    for b in range(a, n):
-                        row[slot[b]] += source[b]
+                source = at(work, fronts[child, UPDATE])
+                _extend_add(panel, row_starts, slot, source, n, at(runs, 0))
         if pivots:
             index = at(indices, fronts[f, INDEX])
             for i in range(width * summed):
@@ -157,14 +186,19 @@ def _factorise(
                 return False
             for i in range(pivots, width * summed):
                 sums[index[i]] = front_sums[i]
-    n, update, full = len(schur), at(work, fronts[-1, UPDATE]), at(schur, 0)
-    for a in range(n):
-        for b in range(a):
-            full[a * n + b] = update[b * n + a]
-        for b in range(a, n):
-            full[a * n + b] = update[a * n + b]
-        if summed:
-            full[a * n + a] = 0.0
-            full[a * n + a] = sums[len(sums) - n + a] - total(at(full, a * n), n)
-    release(front_sums)
+    n, update = fronts[-1, WIDTH] - fronts[-1, PIVOTS], at(work, fronts[-1, UPDATE])
+    if len(schur):
+        _pack(update, n, at(sums, len(sums) - n), schur)
+    release((front_sums, starts, runs))
     return True
+
+
+@kernel
+def _pack(update: Any, n: int, sums: Any, schur: np.ndarray) -> None:
+    """The diagonal is set from the row sums."""
+    above = np.zeros(n)
+    for a in range(n):
+        row, source = at(schur, packed.start(n, a) + a), at(update, a * n + a + 1)
+        assign(at(row, 1), 1.0, source, n - a - 1)
+        axpy(at(above, a + 1), 1.0, source, n - a - 1)
+        schur[a], row[0] = sums[a], sums[a] - above[a] - total(source, n - a - 1)

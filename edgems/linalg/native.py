@@ -70,6 +70,16 @@ def at(_: Any, source: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def doubles(_: Any, address: Any) -> Any:
+    """A pointer to the numbers at an address, so that one call can reach several arrays."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.float64)(types.int64), generate
+
+
+@intrinsic
 def release(_: Any, arrays: Any) -> Any:
     """Do nothing, but keep an array or a tuple of them alive until here."""
     return types.void(arrays), lambda context, *_: context.get_dummy_value()

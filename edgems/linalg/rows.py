@@ -110,25 +110,3 @@ def restrict(functions: np.ndarray, rows: np.ndarray, x: np.ndarray, out: np.nda
 def prolong(functions: np.ndarray, rows: np.ndarray, weights: np.ndarray, x: np.ndarray) -> None:
     """x[rows] += functions × the first rows of weights."""
     add(x, rows, multiply(functions, False, weights))
-
-
-@kernel
-def apply(matrix: np.ndarray, rows: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """out[rows] += matrix x[rows]."""
-    add(out, rows, multiply(matrix, False, take(x, rows)))
-
-
-@kernel
-def apply_to_differences(
-    matrix: np.ndarray, sums: np.ndarray, rows: np.ndarray, x: np.ndarray, out: np.ndarray
-) -> None:
-    """The same as Σⱼ Aᵢⱼ (xⱼ − xᵢ) + sumsᵢ xᵢ, whose rounding does not grow with a level in x."""
-    n, values = len(rows), np.empty(len(rows))
-    for column in range(x.shape[1]):
-        for i in range(n):
-            values[i] = x[rows[i], column]
-        for i in range(n):
-            row, own, flow = at(matrix, i * n), values[i], 0.0
-            for j in range(n):
-                flow += row[j] * (values[j] - own)
-            out[rows[i], column] += flow + sums[i] * own

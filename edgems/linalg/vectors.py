@@ -14,7 +14,8 @@ from numba.extending import intrinsic
 
 _LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
-_ALIGNMENT = ir.IntType(32)(8)
+_SINGLES = ir.VectorType(ir.FloatType(), _LANES)
+_ALIGNMENT = ir.IntType(32)(4)
 _FAST = "contract", "reassoc"
 
 
@@ -30,28 +31,41 @@ def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
-def _over(builder: Any, n: Any, body: Callable[[Any, Any], None]) -> None:
-    """Emit body(load, store) for each whole vector of a row, then once for a masked rest."""
+def _over(builder: Any, n: Any, kinds: dict[Any, Any], body: Callable[[Any, Any], None]) -> None:
+    """Emit body(load, store) for each whole vector of a row, then once for a masked rest.
 
-    def place(pointer: Any, offset: Any) -> Any:
-        return builder.bitcast(builder.gep(pointer, [offset]), _VECTOR.as_pointer())
+    ``kinds`` has the type of each pointer. Single precision is widened as it is loaded.
+    """
+
+    def emit(offset: Any, mask: Any) -> None:
+        def place(x: Any, kind: Any) -> Any:
+            return builder.bitcast(builder.gep(x, [offset]), kind.as_pointer())
+
+        def load(x: Any) -> Any:
+            single = kinds[x].dtype == types.float32
+            kind, name = (_SINGLES, "f32") if single else (_VECTOR, "f64")
+            if mask is None:
+                value = builder.load(place(x, kind), align=4, typ=kind)
+            else:
+                arguments = place(x, kind), _ALIGNMENT, mask, kind(None)
+                value = _call(builder, f"llvm.masked.load.v8{name}.p0", kind, *arguments)
+            return builder.fpext(value, _VECTOR) if single else value
+
+        def store(x: Any, value: Any) -> None:
+            if mask is None:
+                builder.store(value, place(x, _VECTOR), align=8)
+            else:
+                arguments = value, place(x, _VECTOR), _ALIGNMENT, mask
+                _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), *arguments)
+
+        body(load, store)
 
     whole = builder.and_(n, n.type(-_LANES))
     with cgutils.for_range_slice(builder, n.type(0), whole, n.type(_LANES)) as (i, _):
-        body(
-            lambda x: builder.load(place(x, i), align=8, typ=_VECTOR),
-            lambda x, value: builder.store(value, place(x, i), align=8),
-        )
+        emit(i, None)
     with builder.if_then(builder.icmp_signed("<", whole, n)):
         lanes = ir.VectorType(n.type, _LANES)(list(range(_LANES)))
-        mask = builder.icmp_signed("<", lanes, _splat(builder, builder.sub(n, whole)))
-        load, store = "llvm.masked.load.v8f64.p0", "llvm.masked.store.v8f64.p0"
-        body(
-            lambda x: _call(
-                builder, load, _VECTOR, place(x, whole), _ALIGNMENT, mask, _VECTOR(None)
-            ),
-            lambda x, v: _call(builder, store, ir.VoidType(), v, place(x, whole), _ALIGNMENT, mask),
-        )
+        emit(whole, builder.icmp_signed("<", lanes, _splat(builder, builder.sub(n, whole))))
 
 
 def _update(accumulate: bool) -> Any:
@@ -63,7 +77,7 @@ def _update(accumulate: bool) -> Any:
             term = builder.fmul(weight, load(x), flags=_FAST)
             store(y, builder.fadd(load(y), term, flags=_FAST) if accumulate else term)
 
-        _over(builder, n, body)
+        _over(builder, n, dict(zip(args, signature.args, strict=True)), body)
         return context.get_dummy_value()
 
     return generate
@@ -81,16 +95,40 @@ def assign(_: Any, y: Any, alpha: Any, x: Any, n: Any) -> Any:
     return types.void(y, types.float64, x, types.int64), _update(accumulate=False)
 
 
-def _sum_of(term_of: Callable[[Any, Any, Any], Any]) -> Any:
+@intrinsic
+def combine(_: Any, y: Any, weights: Any, rows: Any, count: Any, n: Any) -> Any:
+    """y[:n] += Σₖ weights[k] rows[k], for ``count`` rows of length n, summed in a register."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        y, weights, rows, count, n = args
+        kinds, partial = {y: signature.args[0]}, cgutils.alloca_once(builder, _VECTOR)
+
+        def body(load: Any, store: Any) -> None:
+            builder.store(_VECTOR(None), partial)
+            with cgutils.for_range(builder, count) as loop:
+                row = builder.gep(rows, [builder.mul(loop.index, n)])
+                kinds[row] = signature.args[2]
+                weight = _splat(builder, builder.load(builder.gep(weights, [loop.index])))
+                term = builder.fmul(weight, load(row), flags=_FAST)
+                builder.store(builder.fadd(builder.load(partial), term, flags=_FAST), partial)
+            store(y, builder.fadd(load(y), builder.load(partial)))
+
+        _over(builder, n, kinds, body)
+        return context.get_dummy_value()
+
+    return types.void(y, weights, rows, types.int64, types.int64), generate
+
+
+def _sum_of(term_of: Callable[..., Any]) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         partial = cgutils.alloca_once(builder, _VECTOR)
         builder.store(_VECTOR(None), partial)
 
         def body(load: Any, store: Any) -> None:
-            term = term_of(builder, load, args)
+            term = term_of(builder, load, store, args)
             builder.store(builder.fadd(builder.load(partial), term, flags=_FAST), partial)
 
-        _over(builder, args[-1], body)
+        _over(builder, args[-1], dict(zip(args, signature.args, strict=True)), body)
         sums = builder.load(partial)
         for shift in (4, 2, 1):
             turn = ir.VectorType(_ALIGNMENT.type, _LANES)([i ^ shift for i in range(_LANES)])
@@ -103,11 +141,24 @@ def _sum_of(term_of: Callable[[Any, Any, Any], Any]) -> Any:
 @intrinsic
 def dot(_: Any, x: Any, y: Any, n: Any) -> Any:
     """x[:n] · y[:n]."""
-    generate = _sum_of(lambda builder, load, args: builder.fmul(*map(load, args[:2]), flags=_FAST))
+    generate = _sum_of(lambda builder, load, _, args: builder.fmul(*map(load, args[:2]), flags=_FAST))
     return types.float64(x, y, types.int64), generate
 
 
 @intrinsic
 def total(_: Any, x: Any, n: Any) -> Any:
     """The sum of x[:n]."""
-    return types.float64(x, types.int64), _sum_of(lambda builder, load, args: load(args[0]))
+    return types.float64(x, types.int64), _sum_of(lambda builder, load, _, args: load(args[0]))
+
+
+@intrinsic
+def exchange(_: Any, y: Any, weights: Any, x: Any, own: Any, n: Any) -> Any:
+    """Take the flows weights[:n] (x[:n] − own) from y[:n], and return their sum."""
+
+    def flows(builder: Any, load: Any, store: Any, args: Any) -> Any:
+        y, weights, x, own, _ = args
+        flow = builder.fmul(load(weights), builder.fsub(load(x), _splat(builder, own)))
+        store(y, builder.fsub(load(y), flow))
+        return flow
+
+    return types.float64(y, weights, x, types.float64, types.int64), _sum_of(flows)

@@ -36,7 +36,7 @@ class PaperFormulation(Formulation[Patch]):
         inner = np.array([patch.inner for patch in self.neighbourhoods], dtype=float) + 2
         dim = self.cover.numbering.dim
         fill = 3.5 * np.log2(inner) if dim == 2 else 12 * inner ** (1 / 3)
-        return float(inner @ fill) + 4 * 3**dim * self.cover.halo.size
+        return float(inner @ (fill + self.width)) + 4 * 3**dim * self.cover.halo.size
 
     def _allocate(self) -> None:
         self._weight = fem.Function(self.fine.cell_space)

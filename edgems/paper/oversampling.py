@@ -19,7 +19,6 @@ from edgems.paper.submeshes import Piece, assemble_patches, join
 from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import track
 from edgems.twolevel import iteration
-from edgems.twolevel.coarse_solver import CoarseSolver
 from edgems.twolevel.task import Task
 
 
@@ -118,9 +117,7 @@ class OversampledFormulation(PaperFormulation):
         self._scale = np.where(
             allreduce(self.comm, held), 0.0, allreduce(self.comm, diagonal) ** -0.5
         )
-        self._solver = CoarseSolver(
-            self.cover, 1, self.settings.prefix, self.settings.petsc_options
-        )
+        self._solver = self._petsc_solver()
         for vertices, _, block in self._blocks.values():
             scale = self._scale[vertices]
             self._solver.add(vertices, block * np.outer(scale, scale) + np.diag(scale == 0))

@@ -78,6 +78,31 @@ class Halo:
         op.at(rows, self._wanted, self._router.forward(view[self.owned :]))
         return rows
 
+    def components(self, roots: np.ndarray, singles: bool = True) -> tuple[int, np.ndarray]:
+        """The number of connected sets of rows, and the set of each row of the view. Collective.
+
+        ``roots`` has each row's least row that is joined to it on this rank. Without ``singles``,
+        a row that is joined to no other gets −1.
+        """
+        rows = np.arange(self.size, dtype=roots.dtype)
+        joined = np.ones(self.size, dtype=bool) if singles else roots != rows
+        joined[roots[joined]] = True
+        if self.comm.size == 1:
+            first = joined & (roots == rows)
+            numbers = np.where(first, np.cumsum(first, dtype=np.int32) - 1, np.int32(-1))
+            return int(first.sum()), numbers[roots]
+        labels = self.to_global(rows)
+        while True:
+            least = labels.copy()
+            np.minimum.at(least, roots, labels)
+            labels, before = self.gather(self.reduce(least[roots], np.minimum)), labels
+            if self.comm.allreduce(np.array_equal(labels, before), op=MPI.LAND):
+                break
+        joined = self.gather(self.reduce(joined, np.logical_or))
+        own = labels[: self.owned][(joined & (labels == rows + self.start))[: self.owned]]
+        every = np.concatenate(self.comm.allgather(own))
+        return len(every), np.where(joined, np.searchsorted(every, labels), -1).astype(np.int32)
+
     def to_global(self, indices: np.ndarray) -> np.ndarray:
         """Global numbers of rows of the view."""
         numbers = indices.astype(np.int64) + self.start

@@ -30,7 +30,8 @@ class CoarseSolver:
         self.slot = np.full(len(owner) + 1, -1, dtype=PETSc.IntType)
         self.slot[active[np.argsort(owner[active], kind="stable")]] = np.arange(len(active))
         self._prefix, self._identity = prefix, np.eye(width)
-        given = options | PETSc.Options(prefix).getAll()
+        self._mine = self.slot[cover.vertices]
+        given = steering(prefix, options)
         self.steered, chosen = bool(given), given.get("pc_type", "cholesky")
         self._cure = _CURE if given else _OUR_CURE
         self._options = _defaults(given, cover.numbering.dim, width) | options
@@ -76,6 +77,23 @@ class CoarseSolver:
         if below.any():
             row = blocks[below].transpose(2, 0, 1).ravel()
             self.matrix.setValuesBlocked(column, slots[below], row)
+
+    def set_boxes(self, corners: np.ndarray, matrices: np.ndarray, counts: np.ndarray) -> None:
+        """Factorise the sum of all ranks' ``matrices``, each on the vertices of a box. Collective.
+
+        Past its ``counts``, a vertex of this rank has the identity's rows.
+        """
+        if self.matrix.assembled:
+            self.matrix.zeroEntries()
+        if self._upper:
+            self.matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+        used = np.arange(len(self._identity)) < counts[:, None, None]
+        diagonal = self._identity * np.where(used, SHIFT, 1.0)
+        for slots, values in ((self.slot[corners], matrices), (self._mine[:, None], diagonal)):
+            if len(slots):
+                flat = values.reshape(len(slots), -1)
+                self.matrix.setValuesBlockedRCV(slots, slots, flat, addv=True)
+        self.factorise()
 
     def add(self, vertices: np.ndarray, block: np.ndarray) -> None:
         """Add a symmetric block on these vertices, instead of setting columns."""
@@ -124,6 +142,11 @@ class CoarseSolver:
         b.destroy()
         petsc.check_converged(self.ksp, "the coarse solve", self._cure)
         return result
+
+
+def steering(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
+    """The user's options, with those in PETSc's database."""
+    return options | PETSc.Options(prefix).getAll()
 
 
 def _defaults(given: dict[str, Any], dim: int, width: int) -> dict[str, Any]:

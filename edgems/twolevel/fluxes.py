@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from edgems.runtime.parallel import allreduce
 from edgems.twolevel.formulation import Formulation
 
 
@@ -13,16 +12,19 @@ def outflows(method: Formulation[Any], residual: np.ndarray, bcs: list[Any]) -> 
 
     For the fine solution any such w gives the same. For a multiscale u, w is the method's own
     solution with those boundary values: the w then sum to one, so the flows balance the source
-    exactly, and their error is the product of two energy errors.
+    exactly, and their error is the product of two energy errors. A residual that is orthogonal to
+    the coarse space does not feel w's part in it, so only the local lifts are needed.
     """
-    fine, owned = method.fine, method.fine.halo.owned
-    sharing = np.zeros(owned)
+    fine, dofs = method.fine, method.cover.fine_dofs
+    residuals = residual[dofs, None]
+    residuals -= method.apply(method.correct(method.free(residuals.copy()), sweeps=2))
+    sharing = np.zeros(fine.halo.owned)
     for bc in bcs:
         sharing[fine.dofs_of(bc)] += 1
-    flows = np.zeros(len(bcs))
+    flows: list[float] = []
     for start in range(0, len(bcs), 8):
-        values = np.zeros((owned, len(bcs[start : start + 8])))
+        values = np.zeros((len(dofs), len(bcs[start : start + 8])))
         for column, bc in zip(values.T, bcs[start:], strict=False):
-            column[fine.dofs_of(bc)] = 1 / sharing[fine.dofs_of(bc)]
-        flows[start : start + 8] = residual @ method.harmonic(values)
-    return allreduce(fine.comm, flows).tolist()
+            column[np.searchsorted(dofs, fine.dofs_of(bc))] = 1 / sharing[fine.dofs_of(bc)]
+        flows += method.dot(np.broadcast_to(residuals, values.shape), method.lift(values)).tolist()
+    return flows

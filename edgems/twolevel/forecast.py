@@ -21,15 +21,14 @@ def require_memory(
     """Refuse a problem that does not fit; return this rank's need in bytes. Collective.
 
     A neighbourhood builds ``traces`` functions and keeps at most ``width``. The local problems
-    hold ``factors`` numbers in all.
+    and their functions hold ``factors`` numbers in all.
     """
     boxes, comm = cover.boxes, cover.comm
     largest = max((len(n.dofs) for n in neighbourhoods), default=0)
     outer = max((len(n.boundary) for n in neighbourhoods), default=0)
     scratch = 5 * largest * traces + (4 * outer**2 if basis._spectral else 0)
     scratch += max((b.plan.work + b.plan.slots.size * 8 for b in boxes.mine.values()), default=0)
-    functions = width * sum(n.inner for n in neighbourhoods)
-    local = Condensation.numbers_needed(boxes) + factors + functions + scratch
+    local = Condensation.numbers_needed(boxes) + factors + scratch
     vertices = int((boxes.vertex_owner >= 0).sum())
     coarse = CoarseSolver.numbers_needed(cover.numbering.vertex_shape, vertices, width)
     need = 8 * (local + coarse / comm.size + 6 * boxes.halo.size)

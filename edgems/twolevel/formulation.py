@@ -22,6 +22,7 @@ from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import Clock, track
 from edgems.text import describe
 from edgems.twolevel import iteration
+from edgems.twolevel.coarse_solver import CoarseSolver
 from edgems.twolevel.forecast import require_memory
 from edgems.twolevel.galerkin import Galerkin
 from edgems.twolevel.task import Task
@@ -33,6 +34,7 @@ class Settings(NamedTuple):
     basis: Basis
     prefix: str
     petsc_options: dict[str, Any]
+    iterates: bool  # whether every solve goes on to a tolerance
 
 
 class Formulation[Local: Neighbourhood](ABC):
@@ -42,6 +44,8 @@ class Formulation[Local: Neighbourhood](ABC):
     """
 
     local_problem: type[Local]
+    sharp = False
+    """Whether each dof of the cover belongs to one vertex, so that χ is 0 or 1."""
     takes_any_load = True
     """Whether the local problems are solved for the whole load."""
     jumps: np.ndarray | None = None
@@ -62,11 +66,16 @@ class Formulation[Local: Neighbourhood](ABC):
             self.cover, self.neighbourhoods, self.basis, size, self.width, self._numbers_needed()
         )
         self.condensation = Condensation(boxes)
-        self.galerkin = Galerkin(
-            self.cover, self.neighbourhoods, self.width, settings.prefix, settings.petsc_options
-        )
+        self.galerkin = self._coarse_system()
         self.steered = self.galerkin.solver.steered
         self._allocate()
+
+    def _petsc_solver(self) -> CoarseSolver:
+        prefix, options = self.settings.prefix, self.settings.petsc_options
+        return CoarseSolver(self.cover, self.width, prefix, options)
+
+    def _coarse_system(self) -> Any:
+        return Galerkin(self.cover, self.neighbourhoods, self.width, self._petsc_solver())
 
     @abstractmethod
     def _lay_out(self, boxes: Boxes) -> tuple[Cover, list[Local]]:
@@ -74,7 +83,7 @@ class Formulation[Local: Neighbourhood](ABC):
 
     @abstractmethod
     def _numbers_needed(self) -> float:
-        """The size of this rank's local factors."""
+        """The size of this rank's local factors and functions."""
 
     @abstractmethod
     def _allocate(self) -> None:
@@ -133,7 +142,7 @@ class Formulation[Local: Neighbourhood](ABC):
 
     def _build(self, local: Local) -> None:
         try:
-            self.galerkin.add(local, local.build(self.basis))
+            self.galerkin.build(local, self.basis)
         except NotPositive:
             raise InputError(SINGULAR.format(describe(self.cover.x[local.dofs[0]]))) from None
 
@@ -144,13 +153,15 @@ class Formulation[Local: Neighbourhood](ABC):
         values: np.ndarray,
         rtol: float | None,
         max_iterations: int,
+        guesses: Sequence[np.ndarray] = (),
     ) -> tuple[np.ndarray, np.ndarray, iteration.Report]:
         """Solve for fine ``loads``, which are overwritten, and one vector of Dirichlet ``values``.
 
-        ``boundary_loads`` are the loads' Neumann and Robin parts. The solutions are the sum of
-        the two arrays returned, of which the second is constant on each part of the mesh.
+        ``boundary_loads`` are the loads' Neumann and Robin parts. An iteration for one load
+        starts from the fine ``guesses``, as far as they help. The solutions are the sum of the two
+        arrays returned, of which the second is constant on each part of the mesh.
         """
-        task = Task(self, loads, values)
+        task = Task(self, loads, values, guesses if rtol else ())
         local_loads = self._local_loads(task.loads, boundary_loads, task.level)
         report = self._solve(task, local_loads, rtol, max_iterations)
         if not self.comm.allreduce(task.values.any(), op=MPI.LOR):
@@ -162,7 +173,12 @@ class Formulation[Local: Neighbourhood](ABC):
     def _solve(
         self, task: Task, local_loads: np.ndarray | None, rtol: float | None, limit: int
     ) -> iteration.Report:
-        task.u = self._particular(local_loads, task.values, task.loads.shape[1])
+        task.u = np.repeat(self.lift(task.values), task.loads.shape[1], axis=1)
+        if task.start_from_guesses():
+            residuals = task.residuals(self.apply(task.u))
+            task.u += self.smooth(residuals, times_chi=True)[0] if self.takes_any_load else 0.0
+        elif local_loads is not None:
+            task.u += self.smooth(local_loads, times_chi=True)[0]
         return iteration.improve(self, task, rtol, limit)
 
     @abstractmethod
@@ -171,24 +187,15 @@ class Formulation[Local: Neighbourhood](ABC):
     ) -> np.ndarray | None:
         """The part of the loads that is solved in the neighbourhoods, if any."""
 
-    def _particular(self, loads: np.ndarray | None, values: np.ndarray, columns: int) -> np.ndarray:
-        """u₀ = Σ χᵢ bᵢ, where bᵢ solves the local problem with these loads and Dirichlet values."""
+    def lift(self, values: np.ndarray) -> np.ndarray:
+        """Σ χᵢ bᵢ, where bᵢ solves the local problem with these columns of Dirichlet values."""
         halo = self.cover.halo
-        u, data = np.zeros((halo.size, columns)), halo.gather(values)
-        if loads is not None:
-            view = halo.gather(loads)
-            for local in self.neighbourhoods:
-                local.add_solution(view, u, times_chi=True)
-        if data.any():
-            for local in self.neighbourhoods:
-                if local.meets_dirichlet:
-                    u[local.inner_dofs] += local.chi[:, None] * local.lift(data)
+        u, data = np.zeros((halo.size, values.shape[1])), halo.gather(values)
+        held = data.any(axis=1)
+        for local in self.neighbourhoods if held.any() else ():
+            if local.meets_dirichlet and held[local.dofs].any():
+                u[local.inner_dofs] += local.chi[:, None] * local.lift(data)
         return halo.reduce(u) + values
-
-    def harmonic(self, values: np.ndarray) -> np.ndarray:
-        """The conforming one-shot solutions for columns of Dirichlet values, with no load."""
-        u = self._particular(None, values[self.cover.fine_dofs], values.shape[1])
-        return self.expand(u - self.correct(self.free(self.apply(u)), sweeps=2))
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         """Q + (I − QA) B (I − AQ) on a fine vector; the identity on Dirichlet rows."""
@@ -202,14 +209,20 @@ class Formulation[Local: Neighbourhood](ABC):
         x[self._fixed] = 0.0
         return x
 
-    def smooth(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def smooth(self, residuals: np.ndarray, times_chi: bool = False) -> tuple[np.ndarray, np.ndarray]:
         view = self.cover.halo.gather(residuals)
         result = np.zeros_like(view)
-        shares = [local.add_solution(view, result, False) for local in self.neighbourhoods]
+        shares = [local.add_solution(view, result, times_chi) for local in self.neighbourhoods]
         return self.cover.halo.reduce(result), np.reshape(shares, (-1, view.shape[1]))
 
     def correct(self, residuals: np.ndarray, sweeps: int = 1) -> np.ndarray:
         return self.galerkin.correct(residuals, sweeps)
+
+    def floating(self, residuals: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
+        return 0.0, 0.0
+
+    def total(self, shares: np.ndarray) -> np.ndarray:
+        return allreduce(self.comm, shares.sum(axis=0))
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return allreduce(self.comm, np.einsum("ij,ij->j", x, y))

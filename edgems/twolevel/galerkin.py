@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from edgems.bases.protocol import Basis
 from edgems.coarse.cover import Cover
 from edgems.coarse.neighbourhood import Neighbourhood
 from edgems.linalg import rows
@@ -14,7 +15,7 @@ from edgems.twolevel.coarse_solver import CoarseSolver
 
 
 class Galerkin:
-    """Q = Φ (ΦᵀAΦ)⁻¹ Φᵀ on the dofs of a cover. Collective, but for `add`.
+    """Q = Φ (ΦᵀAΦ)⁻¹ Φᵀ on the dofs of a cover. Collective, but for `build`.
 
     Every vertex has a block of ``width`` rows on its owner's rank; the rows past its number of
     functions are the identity's. So the pattern outlives any change of κ.
@@ -25,13 +26,12 @@ class Galerkin:
         cover: Cover,
         neighbourhoods: Sequence[Neighbourhood],
         width: int,
-        prefix: str,
-        petsc_options: dict[str, Any],
+        solver: CoarseSolver,
     ) -> None:
         self._cover, self._width = cover, width
         self._mine = {local.vertex: local for local in neighbourhoods}
         self._owner = cover.boxes.vertex_owner
-        self.solver = CoarseSolver(cover, width, prefix, petsc_options)
+        self.solver = solver
         around = cover.numbering.vertices_around(cover.vertices)
         around[self._owner[around] < 0] = -1
         self._around = {
@@ -47,8 +47,9 @@ class Galerkin:
         self._known = {v: known for v, known in self._known.items() if not changed[v]}
         self._waiting = []
 
-    def add(self, local: Neighbourhood, products: np.ndarray) -> None:
-        """Enter a neighbourhood's new functions, given A times them."""
+    def build(self, local: Neighbourhood, basis: Basis) -> None:
+        """Build a neighbourhood's functions, and enter them."""
+        products = local.build(basis)
         self._known[local.vertex] = local.inner_dofs, local.functions
         around = self._around[local.vertex]
         self._enter(local, products, [v for v in around if v in self._known])

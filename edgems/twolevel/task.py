@@ -1,5 +1,6 @@
 """A block of loads on its way to its solutions."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -46,17 +47,31 @@ class Task:
 
     u: np.ndarray
 
-    def __init__(self, system: System, loads: np.ndarray, values: np.ndarray) -> None:
+    def __init__(self, system: System, loads: np.ndarray, values: np.ndarray, guesses: Sequence[np.ndarray]) -> None:
         self._system, fine, dofs = system, system.fine, system.cover.fine_dofs
         self._sums = fine.constants.sums
         self.level = fine.constants.levels(loads, values, system.takes_any_load)
         self.values = np.where(fine.dirichlet[dofs], values[dofs] - self.level[dofs, 0], 0.0)
         self.values = self.values[:, None]
+        self._guesses = [guess[dofs, None] - self.level[dofs] for guess in guesses]
         if self._sums is not None:
             loads -= self._sums[:, None] * self.level
             self._grain = _ROUNDING * np.abs(system.apply(np.ones((len(dofs), 1))))
         self.loads, self._state, self._interior_energy = system.condense(loads)
         self._expanded: tuple[np.ndarray, np.ndarray] | None = None
+
+    def start_from_guesses(self) -> bool:
+        """Move u towards each guess for as long as its error falls; return whether it has moved."""
+        system, moved = self._system, False
+        for guess in self._guesses:
+            step = system.free(guess - self.u)
+            product = system.apply(step)
+            curvature = system.dot(step, product)[0]
+            slope = (system.dot(step, self.loads) - system.dot(product, self.u))[0]
+            if 0 < curvature < np.inf and slope:
+                self.u += slope / curvature * step
+                moved = True
+        return moved
 
     def residuals(self, product: np.ndarray) -> np.ndarray:
         """loads − ``product``, in its place, where it is A u.

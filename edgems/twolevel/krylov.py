@@ -1,0 +1,152 @@
+"""The two iterations. Both take r with its local solutions and its η², and improve u in place."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from edgems.runtime.progress import track
+from edgems.twolevel.task import System
+
+_MOST_DIRECTIONS = 40
+_PATIENCE = 12  # sweeps that do not halve the estimate
+
+
+class TwoLevel(System, Protocol):
+    """Its local and coarse solves."""
+
+    sharp: bool
+    blindness: float
+    """By how much the local residuals may understate the error."""
+    steered: bool
+    """Whether the user has given options for the coarse solve."""
+
+    def smooth(
+        self, residuals: np.ndarray, times_chi: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """B r = Σ (χᵢ) Aᵢ⁻¹ rᵢ, and rᵢᵀ Aᵢ⁻¹ rᵢ for this rank's neighbourhoods."""
+
+    def correct(self, residuals: np.ndarray, sweeps: int = 1) -> np.ndarray:
+        """Q r, the coarse correction."""
+
+    def floating(self, residuals: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """C r, the shifts of the `skeleton.clusters`, and the squared error that they show."""
+
+    def total(self, shares: np.ndarray) -> np.ndarray:
+        """The sum of all ranks' rows."""
+
+
+@dataclass
+class Progress:
+    """What is kept over restarts.
+
+    Attributes:
+        visible: By column, the least share of the squared error that η² has been found to show.
+    """
+
+    visible: np.ndarray
+    steps_left: int
+
+
+def look(system: TwoLevel, r: np.ndarray, sweeping: bool) -> tuple[np.ndarray, ...]:
+    """The local solutions for r, their η², and the neighbourhoods' shares.
+
+    The clusters count only where they show more than the neighbourhoods, which else have seen to
+    them. CG needs the same operator in every step, so it always takes their shifts.
+    """
+    z, shares = system.smooth(r, times_chi=sweeping)
+    local, (shifts, hidden) = np.abs(system.total(shares)), system.floating(r)
+    if np.any(taken := (hidden > local) | (not sweeping)):
+        z += taken * shifts
+    return z, np.maximum(local, 2 * hidden), shares
+
+
+def sweep(
+    system: TwoLevel,
+    u: np.ndarray,
+    r: np.ndarray,
+    z: np.ndarray,
+    squares: np.ndarray,
+    target: np.ndarray,
+    progress: Progress,
+) -> None:
+    """Iterate the one-shot method: z = Σ χᵢ Aᵢ⁻¹ rᵢ, then z += Q (r − A z).
+
+    That is not symmetric, so each direction is made A-orthogonal to all before it. Each step's gain
+    in squared error is then exact, and shows afterwards how much of the error η² had seen.
+    """
+    done: list[tuple[np.ndarray, np.ndarray]] = []
+    seen, gained = [squares], np.zeros((0, len(squares)))
+    for _ in track(range(min(progress.steps_left, _MOST_DIRECTIONS)), "sweeps", total=0):
+        progress.steps_left -= 1
+        z += system.correct(system.free(r - system.apply(z)))
+        for direction, product in done:
+            z -= system.dot(product, z) * direction
+        product = system.free(system.apply(z))
+        scale = ratio(np.ones(len(squares)), np.sqrt(np.maximum(system.dot(z, product), 0.0)))
+        z *= scale
+        product *= scale
+        done.append((z, product))
+        step = system.dot(z, r)
+        u += step * z
+        r -= step * product
+        z, squares, _ = look(system, r, sweeping=True)
+        gained = np.vstack([gained, 0 * step]) + step**2
+        shown = np.where(gained > 0, ratio(np.array(seen), 2 * gained), 1.0).min(axis=0)
+        np.minimum(progress.visible, np.maximum(shown, 1e-16), out=progress.visible)
+        seen.append(squares)
+        going = seen[-1] > target * progress.visible
+        if len(seen) > _PATIENCE:
+            going &= seen[-1] < seen[-_PATIENCE] / 4
+        if not going.any():
+            return
+
+
+def conjugate_gradients(
+    system: TwoLevel,
+    u: np.ndarray,
+    r: np.ndarray,
+    smoothed: np.ndarray,
+    squares: np.ndarray,
+    target: np.ndarray,
+    progress: Progress,
+) -> None:
+    """Balanced CG. As Q r = 0 throughout, (I − QA) B (I − AQ) + Q needs one coarse solve a step.
+
+    The squared error is at most rᵀBr over the preconditioned operator's least eigenvalue,
+    which is about 1 for a good basis. For a poor one, Lanczos finds it.
+    """
+    direction, rz = np.zeros_like(u), np.zeros(u.shape[1])
+    active, visible = squares > 0, progress.visible
+    alphas, betas = [], []
+    for _ in track(range(progress.steps_left), "iterations", total=0):
+        progress.steps_left -= 1
+        z = smoothed + system.correct(system.free(r - system.apply(smoothed)))
+        rz, previous = system.dot(r, z), rz
+        betas.append(ratio(rz, previous) * active)
+        direction = z + betas[-1] * direction
+        product = system.free(system.apply(direction))
+        alphas.append(ratio(rz, system.dot(direction, product)) * active)
+        u += alphas[-1] * direction
+        r -= alphas[-1] * product
+        smoothed, squares, _ = look(system, r, sweeping=False)
+        active &= (alphas[-1] > 0) & (betas[-1] >= 0)
+        for column in np.flatnonzero(active):
+            ritz = _least_ritz_value(np.array(alphas)[:, column], np.array(betas)[1:, column])
+            visible[column] = min(visible[column], max(ritz, 1e-16))
+        active &= squares > target * visible
+        if not active.any():
+            return
+
+
+def _least_ritz_value(alphas: np.ndarray, betas: np.ndarray) -> float:
+    diagonal = 1 / alphas
+    diagonal[1:] += betas / alphas[:-1]
+    beside = np.sqrt(betas) / alphas[:-1]
+    return eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0]
+
+
+def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a / b, or zero where b is."""
+    return np.divide(a, b, out=np.zeros_like(a), where=b != 0)
