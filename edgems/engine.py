@@ -15,7 +15,7 @@ from edgems.exceptions import InputError
 from edgems.fine.anisotropy import reach
 from edgems.fine.problem import FineProblem
 from edgems.runtime.progress import Clock
-from edgems.runtime.threads import one_thread
+from edgems.runtime.threads import uninterrupted
 from edgems.skeleton.formulation import SkeletonFormulation
 from edgems.twolevel.basis_matrix import function_counts
 from edgems.twolevel.formulation import Formulation, Settings
@@ -100,7 +100,7 @@ class Engine:
 
     def current(self) -> Formulation[Any]:
         """The formulation for the values of this moment."""
-        with one_thread():
+        with uninterrupted():
             return self._current()
 
     def _current(self) -> Formulation[Any]:

@@ -62,6 +62,9 @@ class Boxes:
         plans = Plans(_LEAF[overlay.space.V.mesh.topology.dim, self.dofmap.shape[1]])
         cells, ends = _group(self._box, numbering.boxes)
         scratch = np.full(self.halo.size, -1, dtype=np.int32)
+        strip, index = self.halo.gather(overlay.strip), numbering.box_index(np.arange(len(self.owner)))
+        # Off the middle, so that rounding does not choose for the dofs on it.
+        middles = np.column_stack([(x[:-1] + 0.501 * np.diff(x))[i] for x, i in zip(overlay.grid.lines, index.T, strict=True)])
         orders: dict[int, np.ndarray] = {}
         for number in np.flatnonzero(self.owner == self.comm.rank).tolist():
             some = cells[ends[number] : ends[number + 1]]
@@ -73,7 +76,8 @@ class Boxes:
             dofmap = dofmap.take(order, axis=0)
             dofs, local = rows.number(dofmap.ravel(), scratch)
             centres = partial(_centres, dofmap, self.x, overlay.fine_lines is not None)
-            plan = plans.get(local.reshape(dofmap.shape), self.skeleton.take(dofs), centres)
+            regions = _regions(dofs, self.skeleton, strip, self.x, index[number], middles[number])
+            plan = plans.get(local.reshape(dofmap.shape), regions, centres)
             yield number, Box(some.take(order), dofs.take(plan.order), plan)
 
     def with_arrivals(self, values: np.ndarray) -> np.ndarray:
@@ -146,6 +150,30 @@ def _position_keys(dofmap: np.ndarray, x: np.ndarray) -> np.ndarray:
             # The odd offset keeps a grid's rows away from where rounding would decide.
             keys[cell] += np.int64((sums[cell] - low) * scale + 0.318309886) << (20 * axis)
     return keys
+
+
+@kernel
+def _regions(
+    dofs: np.ndarray,
+    skeleton: np.ndarray,
+    strip: np.ndarray,
+    x: np.ndarray,
+    index: np.ndarray,
+    middle: np.ndarray,
+) -> np.ndarray:
+    """0 inside a box; else a number for the dof's face, edge or corner, and then for its octant.
+
+    In that order, the parts of S_K that a neighbourhood needs are a few long runs.
+    """
+    regions = np.zeros(len(dofs), np.uint8)
+    for i in range(len(dofs)):
+        if skeleton[dofs[i]]:
+            place = octant = 0
+            for axis in range(len(index)):
+                place = 3 * place + strip[dofs[i], axis] - 2 * index[axis] + 1
+                octant = 2 * octant + (x[dofs[i], axis] > middle[axis])
+            regions[i] = 1 + 8 * place + octant
+    return regions
 
 
 @kernel

@@ -15,7 +15,7 @@ from edgems.linalg.native import kernel
 # Columns of Plan.fronts. Children come before their parent.
 FIRST, LAST, LEFT, RIGHT, DEPTH, PIVOTS, WIDTH, INDEX, PANEL, UPDATE = range(10)
 
-_MOST_KEPT = 256  # more than a grid has kinds of box; on other meshes no two are alike
+_MOST_KEPT = 512  # more than a grid has kinds of box; on other meshes no two are alike
 
 
 class Plan(NamedTuple):
@@ -42,14 +42,16 @@ class Plans:
     def get(self, dofmap: np.ndarray, kept: np.ndarray, centres: Callable[[], np.ndarray]) -> Plan:
         """The plan that eliminates all but the ``kept`` dofs; −1 pads a row of ``dofmap``.
 
+        Those are ordered by their value in ``kept``, if it is of numbers.
         ``centres`` gives the elements' positions, in units that make them about square.
         """
         key = len(dofmap), dofmap.tobytes(), kept.tobytes()
         if key not in self._made:
             if len(self._made) == _MOST_KEPT:
                 del self._made[next(iter(self._made))]
+            rank = kept.astype(np.uint8)
             tree, elements = _bisect(np.ascontiguousarray(centres(), dtype=float), self._leaf)
-            self._made[key] = Plan(tree, elements, *_analyse(tree, dofmap[elements], kept))
+            self._made[key] = Plan(tree, elements, *_analyse(tree, dofmap[elements], rank))
         return self._made[key]
 
 
@@ -125,7 +127,7 @@ def _rank(tree: np.ndarray, dofmap: np.ndarray, kept: np.ndarray) -> np.ndarray:
     for dof in range(len(kept)):
         node = len(tree) - 1
         if kept[dof]:
-            node += 1
+            node += kept[dof]
         else:
             while tree[node, LEFT] >= 0:
                 middle = tree[tree[node, LEFT], LAST]
@@ -134,9 +136,11 @@ def _rank(tree: np.ndarray, dofmap: np.ndarray, kept: np.ndarray) -> np.ndarray:
                 node = tree[node, LEFT + (first[dof] >= middle)]
             tree[node, PIVOTS] += 1
         place[dof] = node
-    free = np.zeros(len(tree) + 1, np.int32)
-    for node in range(len(tree)):
-        free[node + 1] = free[node] + tree[node, PIVOTS]
+    free = np.zeros(len(tree) + 257, np.int32)
+    for dof in range(len(kept)):
+        free[place[dof] + 1] += 1
+    for node in range(len(free) - 1):
+        free[node + 1] += free[node]
     for dof in range(len(kept)):
         node = place[dof]
         place[dof] = free[node]

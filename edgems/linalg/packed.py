@@ -4,14 +4,13 @@ They are read whole in every sweep, which is bound by memory, so BLAS's full squ
 twice the time. Its packed routines cannot work on differences.
 """
 
-from typing import Any
-
 import numpy as np
 
 from edgems.linalg import rows
-from edgems.linalg.native import at, gemm, kernel, release
+from edgems.linalg.native import at, gemm, kernel, prefetch, release
 from edgems.linalg.vectors import assign, axpy, combine, exchange
 
+_AHEAD = 512  # numbers
 _STRIP = 16  # rows that go to dgemm together
 
 
@@ -42,6 +41,8 @@ def apply(matrix: np.ndarray, dofs: np.ndarray, x: np.ndarray, out: np.ndarray) 
             result[i] = matrix[i] * values[i]
         for i in range(n):
             row = at(matrix, start(n, i) + i)
+            for ahead in range(_AHEAD, _AHEAD + n - i, 8):
+                prefetch(at(row, ahead))
             flow = exchange(at(result, i), row, at(values, i), values[i], n - i)
             result[i] += flow
         for i in range(n):
@@ -67,25 +68,6 @@ def apply_to_block(matrix: np.ndarray, dofs: np.ndarray, x: np.ndarray, out: np.
             gemm(True, False, rest, m, height, 1.0, beside, width, own, m, 1.0, below, m)
     rows.add(out, dofs, result)
     release((values, room))
-
-
-@kernel
-def gather(matrix: Any, n: int, first: np.ndarray, second: np.ndarray, out: Any) -> None:
-    """out = A[first][:, second], for ascending lists. A is read in the order that it is stored."""
-    width, passed = len(second), 0
-    for a in range(len(first)):
-        while passed < width and second[passed] < first[a]:
-            passed += 1
-        row, target, columns = at(matrix, start(n, first[a])), at(out, a * width), at(second, 0)
-        for b in range(passed, width):
-            target[b] = row[columns[b]]
-    passed = 0
-    for b in range(width):
-        while passed < len(first) and first[passed] <= second[b]:
-            passed += 1
-        row, target, columns = at(matrix, start(n, second[b])), at(out, b), at(first, 0)
-        for a in range(passed, len(first)):
-            target[a * width] = row[columns[a]]
 
 
 @kernel

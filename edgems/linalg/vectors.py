@@ -119,6 +119,29 @@ def combine(_: Any, y: Any, weights: Any, rows: Any, count: Any, n: Any) -> Any:
     return types.void(y, weights, rows, types.int64, types.int64), generate
 
 
+@intrinsic
+def spread(_: Any, rows: Any, weights: Any, x: Any, count: Any, n: Any) -> Any:
+    """rows[k] += weights[k] x[:n], for ``count`` rows of length n."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows, weights, x, count, n = args
+        kinds = {x: signature.args[2]}
+
+        def body(load: Any, store: Any) -> None:
+            values = load(x)
+            with cgutils.for_range(builder, count) as loop:
+                row = builder.gep(rows, [builder.mul(loop.index, n)])
+                kinds[row] = signature.args[0]
+                weight = _splat(builder, builder.load(builder.gep(weights, [loop.index])))
+                term = builder.fmul(weight, values, flags=_FAST)
+                store(row, builder.fadd(load(row), term, flags=_FAST))
+
+        _over(builder, n, kinds, body)
+        return context.get_dummy_value()
+
+    return types.void(rows, weights, x, types.int64, types.int64), generate
+
+
 def _sum_of(term_of: Callable[..., Any]) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         partial = cgutils.alloca_once(builder, _VECTOR)

@@ -1,6 +1,8 @@
 """One BLAS thread a rank: the dense blocks are too small to share, and ranks fill the cores."""
 
-from contextlib import AbstractContextManager
+import gc
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
@@ -14,3 +16,16 @@ def _controller() -> ThreadpoolController:
 def one_thread() -> AbstractContextManager[object]:
     """Limit every loaded BLAS to one thread, and restore the user's setting afterwards."""
     return _controller().limit(limits=1, user_api="blas")
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """`one_thread`, and no garbage collection: set-up's many objects would set off several."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with one_thread():
+            yield
+    finally:
+        if collecting:
+            gc.enable()

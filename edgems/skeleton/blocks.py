@@ -7,18 +7,20 @@ those of ω, of which the first ``inner`` are the cross.
 import numpy as np
 
 from edgems.linalg import packed, rows
-from edgems.linalg.native import at, doubles, gemm, kernel, release
-from edgems.linalg.vectors import total
+from edgems.linalg.native import at, doubles, gemm, kernel, prefetch, release
+from edgems.linalg.vectors import assign, axpy, combine, spread, total
 
 
 @kernel
-def _sort_out(places: np.ndarray, inner: int) -> tuple[np.ndarray, np.ndarray]:
-    """Which of a box's dofs lie on the cross, and which do not."""
-    on, off, count = np.empty(len(places), np.int32), np.empty(len(places), np.int32), 0
+def _runs(places: np.ndarray, inner: int) -> np.ndarray:
+    """A box's dofs as runs off the cross and on it in turn, starting off it: where each begins."""
+    starts, count = np.zeros(len(places) + 3, np.int64), 1
     for i in range(len(places)):
-        on[count], off[i - count] = i, i
-        count += places[i] < inner
-    return on[:count], off[: len(places) - count]
+        if (places[i] < inner) == (count % 2 == 1):
+            starts[count] = i
+            count += 1
+    starts[count] = len(places)
+    return starts[: count + 1]
 
 
 @kernel
@@ -36,53 +38,52 @@ def inner_places(places: np.ndarray, ends: np.ndarray, inner: int) -> np.ndarray
 
 
 @kernel
-def split(
-    addresses: np.ndarray, places: np.ndarray, ends: np.ndarray, inner: int, k: int
+def read(
+    addresses: np.ndarray,
+    places: np.ndarray,
+    ends: np.ndarray,
+    inner: int,
+    traces: np.ndarray,
+    k: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The upper triangles on the cross (boxes × k × k), the couplings, and the cross's row sums.
+    """S_ib traces; and, unless k is 0, the triangles on the cross and the row sums of their sum.
 
-    With k = 0 the triangles are left out.
+    The triangles are boxes × k × k. All come from one pass, which is bound by reading the S_K.
     """
-    matrices, sums = np.empty((len(addresses), k, k)), np.zeros(inner)
-    coupling, end = np.empty(((ends[1:] - ends[:-1]) ** 2).sum() // 4), 0
+    m, matrices = traces.shape[1], np.empty((len(addresses), k, k))
+    products, row_sums = np.zeros((inner, m)), np.zeros(inner)
     for box in range(len(addresses)):
         S, own = doubles(addresses[box]), places[ends[box] : ends[box + 1]]
-        on, off = _sort_out(own, inner)
-        packed.gather(S, len(own), on, off, at(coupling, end))
-        for a in range(len(on)):
-            sums[own[on[a]]] += S[on[a]] - total(at(coupling, end), len(off))
-            end += len(off)
-            row, target = at(S, packed.start(len(own), on[a])), at(matrices, (box * k + a) * k)
-            columns = at(on, 0)
-            for b in range(a, len(on) if k else 0):
-                target[b] = row[columns[b]]
-        release(on)
-    return matrices, coupling, sums
-
-
-@kernel
-def couple(
-    coupling: np.ndarray, places: np.ndarray, ends: np.ndarray, inner: int, traces: np.ndarray
-) -> np.ndarray:
-    """S_ib traces."""
-    m, end = traces.shape[1], 0
-    result = np.zeros((inner, m))
-    for box in range(len(ends) - 1):
-        own = places[ends[box] : ends[box + 1]]
-        on, off = _sort_out(own, inner)
-        n, k = len(on), len(off)
+        n, runs, a, asked = len(own), _runs(own, inner), 0, 0
+        values, sums = np.zeros((n, m)), np.zeros(n)  # traces off the cross, and products on it
         for i in range(n):
-            on[i] = own[on[i]]
-        for i in range(k):
-            off[i] = own[off[i]] - inner
-        if n and k and m:
-            values, part = rows.take(traces, off), np.empty((n, m))
-            block = at(coupling, end)
-            gemm(False, False, n, m, k, 1.0, block, k, at(values, 0), m, 0.0, at(part, 0), m)
-            rows.add(result, on, part)
-            release(values)
-        end += n * k
-    return result
+            if own[i] >= inner:
+                assign(at(values, i * m), 1.0, at(traces, (own[i] - inner) * m), m)
+        for run in range(len(runs) - 1):
+            for i in range(runs[run], runs[run + 1]):
+                row, here = at(S, packed.start(n, i)), at(values, i * m)
+                while asked < packed.start(n, min(i + 4, n - 1)) + n:
+                    prefetch(at(S, asked))
+                    asked += 8
+                for other in range(run + 1, len(runs) - 1, 2):
+                    j, count = runs[other], runs[other + 1] - runs[other]
+                    if run % 2:
+                        combine(here, at(row, j), at(values, j * m), count, m)
+                        sums[i] += total(at(row, j), count)
+                    else:
+                        spread(at(values, j * m), at(row, j), here, count, m)
+                        axpy(at(sums, j), 1.0, at(row, j), count)
+                if run % 2 == 0:
+                    continue
+                axpy(at(products, own[i] * m), 1.0, here, m)
+                row_sums[own[i]] += S[i] - sums[i]
+                target, a = at(matrices, (box * k + a) * k + a), a + 1
+                for other in range(run, len(runs) - 1 if k else 0, 2):
+                    j = max(i, runs[other])
+                    assign(target, 1.0, at(row, j), runs[other + 1] - j)
+                    target = at(target, runs[other + 1] - j)
+        release((values, sums))
+    return products, matrices, row_sums
 
 
 @kernel
@@ -94,7 +95,7 @@ def gram(
     support: np.ndarray,
     functions: np.ndarray,
 ) -> np.ndarray:
-    """fᵀ S f, for functions given on the rows ``support`` of the cross, from `split`'s triangles."""
+    """fᵀ S f, for functions given on the rows ``support`` of the cross, from its triangles."""
     m, row_of = functions.shape[1], np.full(inner, -1, np.int32)
     for i in range(len(support)):
         row_of[support[i]] = i

@@ -24,7 +24,6 @@ class Cross(Neighbourhood):
         kept = np.zeros(self.inner, dtype=bool)
         self.plan = plans.get(dofmap, kept, lambda: cover.numbering.box_index(self.boxes))
         self.reorder(self.plan.order)
-        self._coupling: np.ndarray | None = None
 
     def allocate(self, schur: dict[int, np.ndarray], storage: np.ndarray, single: bool) -> None:
         """Take the boxes' S_K, which stay where they are, and room for the factor."""
@@ -35,26 +34,32 @@ class Cross(Neighbourhood):
         self._factor: Factor | SingleFactor = self._kept or Factor(self.plan, storage)
 
     def factorise(self) -> None:
-        factor = self._factor if isinstance(self._factor, Factor) else Factor(self.plan)
-        self._matrices, self._coupling, sums = blocks.split(*self._layout, self.plan.slots.shape[1])
-        factor.factorise(self._matrices, sums=sums)
-        self._factor = factor
+        """Left to the first call of `couple` or `solve`, so that the S_K are read once."""
+        self._stale = True
 
     def release(self) -> None:
-        self._coupling = None
+        self._refresh()
         del self._matrices
         if self._kept and isinstance(self._factor, Factor):
             self._kept.keep(self._factor)
             self._factor = self._kept
 
+    def _refresh(self) -> None:
+        if self._stale:
+            self.couple(np.empty((len(self.boundary), 0)))
+
     def solve(self, loads: np.ndarray) -> np.ndarray:
+        self._refresh()
         return self._factor.solve(loads)
 
     def couple(self, traces: np.ndarray) -> np.ndarray:
-        coupling = self._coupling
-        if coupling is None:
-            coupling = blocks.split(*self._layout, 0)[1]
-        return blocks.couple(coupling, *self._layout[1:], np.ascontiguousarray(traces))
+        traces, k = np.ascontiguousarray(traces, dtype=float), self.plan.slots.shape[1]
+        products, matrices, sums = blocks.read(*self._layout, traces, k * self._stale)
+        if self._stale:
+            factor = self._factor if isinstance(self._factor, Factor) else Factor(self.plan)
+            factor.factorise(matrices, sums=sums)
+            self._factor, self._matrices, self._stale = factor, matrices, False
+        return products
 
     def times(self, functions: np.ndarray) -> np.ndarray:
         values, result = np.zeros((2, len(self.dofs), functions.shape[1]))
@@ -69,6 +74,7 @@ class Cross(Neighbourhood):
         own = np.flatnonzero(self.chi)
         values = np.ascontiguousarray(basis._functions(self), dtype=float)
         functions = independent_columns(rows.take(values, own), DEPENDENT)
+        self._refresh()
         gram = blocks.gram(self._matrices, *self._layout[1:], own, functions)
         self.functions = functions @ orthonormaliser(gram)
         self.release()

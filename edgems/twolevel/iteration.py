@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.twolevel.krylov import Progress, TwoLevel, conjugate_gradients, look, ratio, sweep
+from edgems.twolevel.krylov import Look, Progress, TwoLevel, conjugate_gradients, look, ratio, sweep
 from edgems.twolevel.task import Task
 
 
@@ -24,8 +24,9 @@ def improve(system: TwoLevel, task: Task, rtol: float | None, max_iterations: in
     u, steps, previous, sweeping = task.u, 0, np.inf, system.sharp
     progress = Progress(np.full(u.shape[1], system.blindness**-2), max_iterations)
     u += system.correct(task.residuals(system.apply(u)), sweeps=2)
+    last = None
     while True:
-        report, residuals, smoothed = assess(system, task, sweeping=sweeping)
+        report, last = assess(system, task, sweeping=sweeping, last=last)
         estimate = report.estimate / np.sqrt(progress.visible)
         report, worst = report._replace(estimate=estimate, iterations=steps), estimate.max()
         if rtol is None or not rtol < worst or steps >= max_iterations:
@@ -33,29 +34,32 @@ def improve(system: TwoLevel, task: Task, rtol: float | None, max_iterations: in
         if not worst < previous / 2:
             if not sweeping:
                 return report
-            sweeping, previous = False, np.inf  # the symmetric method cannot stagnate
+            sweeping, previous, last = False, np.inf, None  # the symmetric method cannot stagnate
             continue
         previous = worst
         # The recurrence's residual drifts from the true one, so the loop checks and restarts.
         target = (0.9 * max(rtol, 1e-15)) ** 2 * report.scale
-        squares = report.estimate**2 * report.scale * progress.visible
-        (sweep if sweeping else conjugate_gradients)(
-            system, u, residuals, smoothed, squares, target, progress
-        )
+        last = (sweep if sweeping else conjugate_gradients)(system, u, last, target, progress)
         steps = max_iterations - progress.steps_left
 
 
 def assess(
-    system: TwoLevel, task: Task, *, sweeping: bool = False, galerkin: bool = True
-) -> tuple[Report, np.ndarray, np.ndarray]:
-    """The estimate η² = rᵀBr + rᵀQr over the solution's scale, with r and its local solutions.
+    system: TwoLevel, task: Task, *, sweeping: bool = False, galerkin: bool = True, last: Look | None = None
+) -> tuple[Report, Look]:
+    """The estimate η² = rᵀBr + rᵀQr over the solution's scale.
 
     A ``galerkin`` solution has Q r = 0, and is refused if the coarse solve has failed at that.
+    An iteration's ``last`` look serves again if its residual is still the true one.
     """
     product = system.apply(task.u)
     energy, scale = task.measure(product)
     residuals = task.residuals(product)
-    smoothed, local, shares = look(system, residuals, sweeping)
+    if last is not None:
+        drift = last.r - residuals
+        if (system.dot(drift, drift) > 1e-4 * system.dot(residuals, residuals)).any():
+            last = None
+    last = last or look(system, residuals, sweeping)
+    local = last.squares
     coarse = np.abs(system.dot(residuals, system.correct(residuals)))
     if galerkin and (coarse > np.maximum(1e3 * local, 1e-3 * energy)).any():
         raise InputError(
@@ -66,4 +70,4 @@ def assess(
     error = local + coarse
     # With no energy yet, the error is the whole solution.
     estimate = np.sqrt(ratio(error, np.where(scale > 0, scale, error)))
-    return Report(energy, scale, estimate, shares, 0), residuals, smoothed
+    return Report(energy, scale, estimate, last.shares, 0), last

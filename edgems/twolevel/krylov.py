@@ -1,7 +1,7 @@
-"""The two iterations. Both take r with its local solutions and its η², and improve u in place."""
+"""The two iterations. Each improves u and its residual r in place, and returns its last `Look`."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
@@ -49,8 +49,17 @@ class Progress:
     steps_left: int
 
 
-def look(system: TwoLevel, r: np.ndarray, sweeping: bool) -> tuple[np.ndarray, ...]:
-    """The local solutions for r, their η², and the neighbourhoods' shares.
+class Look(NamedTuple):
+    """What the local problems make of a residual."""
+
+    r: np.ndarray
+    z: np.ndarray
+    squares: np.ndarray  # η², by column
+    shares: np.ndarray
+
+
+def look(system: TwoLevel, r: np.ndarray, sweeping: bool) -> Look:
+    """Solve the local problems.
 
     The clusters count only where they show more than the neighbourhoods, which else have seen to
     them. CG needs the same operator in every step, so it always takes their shifts.
@@ -59,24 +68,17 @@ def look(system: TwoLevel, r: np.ndarray, sweeping: bool) -> tuple[np.ndarray, .
     local, (shifts, hidden) = np.abs(system.total(shares)), system.floating(r)
     if np.any(taken := (hidden > local) | (not sweeping)):
         z += taken * shifts
-    return z, np.maximum(local, 2 * hidden), shares
+    return Look(r, z, np.maximum(local, 2 * hidden), shares)
 
 
-def sweep(
-    system: TwoLevel,
-    u: np.ndarray,
-    r: np.ndarray,
-    z: np.ndarray,
-    squares: np.ndarray,
-    target: np.ndarray,
-    progress: Progress,
-) -> None:
+def sweep(system: TwoLevel, u: np.ndarray, last: Look, target: np.ndarray, progress: Progress) -> Look:
     """Iterate the one-shot method: z = Σ χᵢ Aᵢ⁻¹ rᵢ, then z += Q (r − A z).
 
     That is not symmetric, so each direction is made A-orthogonal to all before it. Each step's gain
     in squared error is then exact, and shows afterwards how much of the error η² had seen.
     """
     done: list[tuple[np.ndarray, np.ndarray]] = []
+    r, z, squares, _ = last
     seen, gained = [squares], np.zeros((0, len(squares)))
     for _ in track(range(min(progress.steps_left, _MOST_DIRECTIONS)), "sweeps", total=0):
         progress.steps_left -= 1
@@ -91,7 +93,7 @@ def sweep(
         step = system.dot(z, r)
         u += step * z
         r -= step * product
-        z, squares, _ = look(system, r, sweeping=True)
+        _, z, squares, _ = last = look(system, r, sweeping=True)
         gained = np.vstack([gained, 0 * step]) + step**2
         shown = np.where(gained > 0, ratio(np.array(seen), 2 * gained), 1.0).min(axis=0)
         np.minimum(progress.visible, np.maximum(shown, 1e-16), out=progress.visible)
@@ -100,23 +102,17 @@ def sweep(
         if len(seen) > _PATIENCE:
             going &= seen[-1] < seen[-_PATIENCE] / 4
         if not going.any():
-            return
+            break
+    return last
 
 
-def conjugate_gradients(
-    system: TwoLevel,
-    u: np.ndarray,
-    r: np.ndarray,
-    smoothed: np.ndarray,
-    squares: np.ndarray,
-    target: np.ndarray,
-    progress: Progress,
-) -> None:
+def conjugate_gradients(system: TwoLevel, u: np.ndarray, last: Look, target: np.ndarray, progress: Progress) -> Look:
     """Balanced CG. As Q r = 0 throughout, (I − QA) B (I − AQ) + Q needs one coarse solve a step.
 
     The squared error is at most rᵀBr over the preconditioned operator's least eigenvalue,
     which is about 1 for a good basis. For a poor one, Lanczos finds it.
     """
+    r, smoothed, squares, _ = last
     direction, rz = np.zeros_like(u), np.zeros(u.shape[1])
     active, visible = squares > 0, progress.visible
     alphas, betas = [], []
@@ -130,14 +126,15 @@ def conjugate_gradients(
         alphas.append(ratio(rz, system.dot(direction, product)) * active)
         u += alphas[-1] * direction
         r -= alphas[-1] * product
-        smoothed, squares, _ = look(system, r, sweeping=False)
+        _, smoothed, squares, _ = last = look(system, r, sweeping=False)
         active &= (alphas[-1] > 0) & (betas[-1] >= 0)
         for column in np.flatnonzero(active):
             ritz = _least_ritz_value(np.array(alphas)[:, column], np.array(betas)[1:, column])
             visible[column] = min(visible[column], max(ritz, 1e-16))
         active &= squares > target * visible
         if not active.any():
-            return
+            break
+    return last
 
 
 def _least_ritz_value(alphas: np.ndarray, betas: np.ndarray) -> float:
