@@ -67,7 +67,9 @@ def solve(
         for start in range(0, len(many), _BLOCK):
             vectors, boundary = loads.assemble(fine, many[start : start + _BLOCK], room)
             last_load = vectors[:, -1].copy()
-            w, level, report = method.solve(vectors, boundary, values, rtol, max_iterations, guesses)
+            w, level, report = method.solve(
+                vectors, boundary, values, rtol, max_iterations, guesses
+            )
             if not np.isfinite([report.energy, report.estimate]).all():
                 raise InputError("the solution overflows: scale κ, the load or the domain")
             fine.normalise(w)

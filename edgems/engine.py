@@ -20,7 +20,6 @@ from edgems.skeleton.formulation import SkeletonFormulation
 from edgems.twolevel.basis_matrix import function_counts
 from edgems.twolevel.formulation import Formulation, Settings
 
-
 DEFAULT_RTOL = 1e-3  # with no basis named, in the skeleton formulation
 
 

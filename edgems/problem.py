@@ -95,7 +95,9 @@ class MultiscaleProblem:
             iterates = basis is None and formulation == "skeleton"
             self._basis = choose_basis(basis, fine.space.dim, iterates)
             self._formulation, self._rtol = formulation, DEFAULT_RTOL if iterates else None
-            settings = Settings(self._basis, petsc_options_prefix, dict(petsc_options or {}), iterates)
+            settings = Settings(
+                self._basis, petsc_options_prefix, dict(petsc_options or {}), iterates
+            )
             self._engine = Engine(fine, coarse, formulation, settings, clock)
             self._engine.bcs = conditions
             self._u = fem.Function(fine.V, name="u") if u is None else u
@@ -235,7 +237,12 @@ class MultiscaleProblem:
         return self._solve(many, rtol, max_iterations, None, []) if many else []
 
     def _solve(
-        self, many: list[loads.Load], rtol: float | None, limit: int, into: fem.Function | None, guesses: list[np.ndarray]
+        self,
+        many: list[loads.Load],
+        rtol: float | None,
+        limit: int,
+        into: fem.Function | None,
+        guesses: list[np.ndarray],
     ) -> list[fem.Function]:
         check_rtol(rtol)
         rtol = rtol or self._rtol

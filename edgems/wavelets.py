@@ -65,4 +65,6 @@ def hierarchical(level: int, x: ArrayLike) -> np.ndarray:
     points = _column(level, x)
     scales = [1, 1] + [2**m for m in range(1, level + 1) for _ in range(2 ** (m - 1))]
     nodes = [0, 1] + [j for m in range(1, level + 1) for j in range(1, 2**m, 2)]
-    return np.maximum(0.0, 1 - np.abs(points * scales - nodes))
+    # With the points along the rows, NumPy's loops are long.
+    hats = np.array(scales, dtype=float)[:, None] * points.T - np.array(nodes, dtype=float)[:, None]
+    return np.ascontiguousarray(np.maximum(0.0, 1 - np.abs(hats)).T)

@@ -35,6 +35,7 @@ SIGNATURES = {
     "gallery.channels_2d": "cells=512, *, contrast=10000.0, seed=0",
     "gallery.channels_3d": "cells=64, *, contrast=10000.0, seed=0",
     "gallery.lognormal": "cells=512, *, contrast=1000000.0, seed=0",
+    "gallery.pores_3d": "cells=100, *, porosity=0.3, seed=0",
     "gallery.periodic": "cells=512, *, contrast=10000.0, periods=20",
     "plot.save": "path, panels, *, log=(), coarse=None",
     "wavelets.haar": "level, x",

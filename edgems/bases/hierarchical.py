@@ -1,6 +1,6 @@
 """WEMsFEM with hierarchical bases."""
 
-from functools import cache
+from functools import cache, reduce
 from itertools import product
 
 import numpy as np
@@ -23,10 +23,10 @@ class Hierarchical(EdgeWavelets):
 
     def _traces(self, points: np.ndarray) -> np.ndarray:
         factors = _factors(self.level, points.shape[1])
-        traces = np.ones((len(points), factors.shape[1]))
-        for x, columns in zip(points.T, factors, strict=True):
-            traces *= wavelets.hierarchical(self.level, x)[:, columns]
-        return traces
+        hats = wavelets.hierarchical(self.level, points.T).reshape(
+            *points.T.shape, 2**self.level + 1
+        )
+        return reduce(np.multiply, (h.take(f, axis=1) for h, f in zip(hats, factors, strict=True)))
 
 
 @cache

@@ -52,7 +52,9 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     if not problem.converged:  # in the command's own terms
         reached = problem.estimate or 0.0, problem.iterations or 0
         cure = "raise --level, or use a smaller --coarse"
-        console.tell("warning", shortfall(*reached, arguments.rtol or DEFAULT_RTOL, _MOST_STEPS, cure))
+        console.tell(
+            "warning", shortfall(*reached, arguments.rtol or DEFAULT_RTOL, _MOST_STEPS, cure)
+        )
     elif arguments.rtol is None and (problem.estimate or 0.0) > _POOR:
         cure = "give --rtol 1e-3 to iterate, or raise --level or --modes"
         console.remark([f"this one-shot answer is poor, by its own estimate: {cure}"])

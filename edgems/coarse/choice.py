@@ -110,7 +110,9 @@ def _default(wish: Wish, space: FineSpace, cells: Survey, most: list[int]) -> li
     # H/h. Smaller boxes make the coarse solve dear; larger ones, the local problems.
     side = np.clip(np.sqrt(space.size) // 16, 32, 64) if tdim == 2 else 8
     if tdim == 3 and wish.iterates:
-        side = float(__import__("os").environ.get("SIDE", 7))
+        # By dofs, since pores leave boxes part empty. Ragged sides make a thicker skeleton.
+        sparsity = np.clip(((across + 1).prod() / space.size) ** (1 / 3), 0.75, 1.4)
+        side = np.clip(2 * space.size**0.1, 7, 9) * sparsity * (0.88 if cells.lines is None else 1)
     even = np.maximum(np.rint(across / side), np.where(across >= 8, 2, 1))
     if wish.reach is None or tdim < space.dim:
         return even.astype(int).tolist()

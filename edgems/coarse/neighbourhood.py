@@ -122,6 +122,9 @@ class Neighbourhood(ABC):
         The rest of ∂ω takes the nearest of them. Zero there would leave a jump, which no smooth
         trace or mode can take back.
         """
+        held = rows.take(values, self.dofs[self.inner :][self.fixed])
+        if (held == held[0]).all():
+            return self.solve(self.couple(np.tile(-held[0], (len(self.fixed), 1))))
         return self.solve(self.couple(-rows.take(values, self._nearest_fixed)))
 
     @cached_property
@@ -135,16 +138,15 @@ class Neighbourhood(ABC):
 @kernel
 def _nearest(points: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """For each point, the nearest chosen one. Importing SciPy's KDTree takes longer than this."""
-    result = np.empty(len(points), np.int32)
+    result, candidates = np.empty(len(points), np.int32), np.flatnonzero(chosen)
     for i in range(len(points)):
         result[i], least = i, np.inf
-        for j in range(0 if chosen[i] else len(points)):
-            if chosen[j]:
-                distance = 0.0
-                for axis in range(points.shape[1]):
-                    distance += (points[i, axis] - points[j, axis]) ** 2
-                if distance < least:
-                    result[i], least = j, distance
+        for j in candidates[: 0 if chosen[i] else len(candidates)]:
+            distance = 0.0
+            for axis in range(points.shape[1]):
+                distance += (points[i, axis] - points[j, axis]) ** 2
+            if distance < least:
+                result[i], least = j, distance
     return result
 
 

@@ -21,8 +21,8 @@ from edgems.runtime.parallel import private_comm
 from edgems.sampling import locate
 from edgems.text import times
 
-# The least that the mesh and a default solve take for each cell of a grid.
-_BYTES_A_CELL = {2: 700, 3: 6000}
+# The least that the mesh and a default solve take for each active cell of a grid.
+_BYTES_A_CELL = {2: 700, 3: 3000}
 
 
 class Meshed(NamedTuple):
@@ -50,7 +50,8 @@ def resample(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> Grid:
     if cells is not None and len(cells) not in (1, dim):
         raise InputError(f"--cells has {len(cells)} counts, and the field is {dim}-D")
     shape = tuple(len(axis) - 1 for axis in grid.lines) if cells is None else (cells * dim)[:dim]
-    need = math.prod(shape) * _BYTES_A_CELL[dim] / comm.size
+    share = np.count_nonzero(grid.kappa) / grid.kappa.size
+    need = math.prod(shape) * (share * _BYTES_A_CELL[dim] / comm.size + 40)
     memory.require(comm, need, f"a grid of {times(shape)} cells", "ask for fewer --cells")
     check_shape("--cells", shape)
     if cells is None:

@@ -164,7 +164,9 @@ def _sum_of(term_of: Callable[..., Any]) -> Any:
 @intrinsic
 def dot(_: Any, x: Any, y: Any, n: Any) -> Any:
     """x[:n] · y[:n]."""
-    generate = _sum_of(lambda builder, load, _, args: builder.fmul(*map(load, args[:2]), flags=_FAST))
+    generate = _sum_of(
+        lambda builder, load, _, args: builder.fmul(*map(load, args[:2]), flags=_FAST)
+    )
     return types.float64(x, y, types.int64), generate
 
 

@@ -113,6 +113,20 @@ def gram(
                 block[i, j] = block[j, i] = matrices[box, some[i], some[j]]
         products = rows.multiply(block, False, values)
         if n and m:
-            gemm(True, False, m, m, n, 1.0, at(values, 0), m, at(products, 0), m, 1.0, at(result, 0), m)
+            gemm(
+                True,
+                False,
+                m,
+                m,
+                n,
+                1.0,
+                at(values, 0),
+                m,
+                at(products, 0),
+                m,
+                1.0,
+                at(result, 0),
+                m,
+            )
         release((values, products))
     return result

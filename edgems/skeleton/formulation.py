@@ -43,7 +43,11 @@ class SkeletonFormulation(Formulation[Cross]):
 
     def _numbers_needed(self) -> float:
         rows = self.cover.halo.size if self.sharp else sum(c.inner for c in self.neighbourhoods)
-        projected = self.sharp * len(self.cover.boxes.mine) * (2**self.cover.numbering.dim * self.width) ** 2
+        projected = (
+            self.sharp
+            * len(self.cover.boxes.mine)
+            * (2**self.cover.numbering.dim * self.width) ** 2
+        )
         return projected + sum(self._copies.values()) + sum(self._sizes) + self.width * rows
 
     def _allocate(self) -> None:

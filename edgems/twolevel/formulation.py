@@ -209,7 +209,9 @@ class Formulation[Local: Neighbourhood](ABC):
         x[self._fixed] = 0.0
         return x
 
-    def smooth(self, residuals: np.ndarray, times_chi: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def smooth(
+        self, residuals: np.ndarray, times_chi: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         view = self.cover.halo.gather(residuals)
         result = np.zeros_like(view)
         shares = [local.add_solution(view, result, times_chi) for local in self.neighbourhoods]

@@ -44,7 +44,12 @@ def improve(system: TwoLevel, task: Task, rtol: float | None, max_iterations: in
 
 
 def assess(
-    system: TwoLevel, task: Task, *, sweeping: bool = False, galerkin: bool = True, last: Look | None = None
+    system: TwoLevel,
+    task: Task,
+    *,
+    sweeping: bool = False,
+    galerkin: bool = True,
+    last: Look | None = None,
 ) -> tuple[Report, Look]:
     """The estimate η² = rᵀBr + rᵀQr over the solution's scale.
 
@@ -65,7 +70,8 @@ def assess(
         raise InputError(
             "the coarse system was not solved: a is singular to working precision (a tensor κ "
             "must be positive in every direction)"
-            + ", or petsc_options ask for too rough a solve" * system.steered
+            + ", or petsc_options ask for too rough a solve"
+            * system.steered
         )
     error = local + coarse
     # With no energy yet, the error is the whole solution.

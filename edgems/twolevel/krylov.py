@@ -71,7 +71,9 @@ def look(system: TwoLevel, r: np.ndarray, sweeping: bool) -> Look:
     return Look(r, z, np.maximum(local, 2 * hidden), shares)
 
 
-def sweep(system: TwoLevel, u: np.ndarray, last: Look, target: np.ndarray, progress: Progress) -> Look:
+def sweep(
+    system: TwoLevel, u: np.ndarray, last: Look, target: np.ndarray, progress: Progress
+) -> Look:
     """Iterate the one-shot method: z = Σ χᵢ Aᵢ⁻¹ rᵢ, then z += Q (r − A z).
 
     That is not symmetric, so each direction is made A-orthogonal to all before it. Each step's gain
@@ -106,7 +108,9 @@ def sweep(system: TwoLevel, u: np.ndarray, last: Look, target: np.ndarray, progr
     return last
 
 
-def conjugate_gradients(system: TwoLevel, u: np.ndarray, last: Look, target: np.ndarray, progress: Progress) -> Look:
+def conjugate_gradients(
+    system: TwoLevel, u: np.ndarray, last: Look, target: np.ndarray, progress: Progress
+) -> Look:
     """Balanced CG. As Q r = 0 throughout, (I − QA) B (I − AQ) + Q needs one coarse solve a step.
 
     The squared error is at most rᵀBr over the preconditioned operator's least eigenvalue,

@@ -47,7 +47,9 @@ class Task:
 
     u: np.ndarray
 
-    def __init__(self, system: System, loads: np.ndarray, values: np.ndarray, guesses: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self, system: System, loads: np.ndarray, values: np.ndarray, guesses: Sequence[np.ndarray]
+    ) -> None:
         self._system, fine, dofs = system, system.fine, system.cover.fine_dofs
         self._sums = fine.constants.sums
         self.level = fine.constants.levels(loads, values, system.takes_any_load)
