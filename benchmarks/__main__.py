@@ -10,6 +10,7 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         one_shot.speed,
+        one_shot.volumes,
         one_shot.cold,
         one_shot.paper,
         scaling.ranks,

@@ -53,11 +53,11 @@ def contrast(folder: Path) -> None:
         a, L, bcs, *_ = diffusion(np.where(channels, value, 1.0), 512)
         row: dict[str, Any] = {"contrast": value}
         u_h = None
-        for basis in (edgems.Steklov(16), edgems.Hierarchical(3), edgems.Hierarchical(2)):
+        for basis in (edgems.Steklov(16), edgems.Hierarchical(1), edgems.Hierarchical(2)):
             problem = edgems.MultiscaleProblem(a, L, bcs, basis=basis)
             problem.solve()
             u_h = problem.reference() if u_h is None else u_h
-            row[f"{basis}, %"] = 100 * problem.errors(u_h).energy
+            row[f"{basis}"] = problem.errors(u_h).energy
         with warnings.catch_warnings(action="ignore", category=edgems.ConvergenceWarning):
             problem.solve(rtol=1e-8)
         rows.append(row | {"steps to 1e-8": problem.iterations, "reached": problem.estimate})

@@ -34,15 +34,30 @@ def whole_spe10(folder: Path) -> list[str] | None:
     return [str(folder / "spe10.npz"), "--size", "1200,2200,170"]
 
 
-def fractured_rock(folder: Path, h: float) -> list[str]:
+def pores() -> list[str]:
+    return ["pores_3d", *FLOW]
+
+
+def _meshed(folder: Path, script: str, dim: int, h: float) -> str:
     import gmsh
 
     gmsh.initialize(["", "-setnumber", "h", str(h), "-v", "0"])
-    gmsh.open(str(Path(__file__).parents[1] / "meshes" / "fractured_rock.geo"))
-    gmsh.model.mesh.generate(2)
-    gmsh.write(str(folder / "rock.msh"))
+    gmsh.open(str(Path(__file__).parents[1] / "meshes" / f"{script}.geo"))
+    gmsh.model.mesh.generate(dim)
+    gmsh.option.setNumber("Mesh.Binary", 1)
+    gmsh.write(str(folder / f"{script}.msh"))
     gmsh.finalize()
-    return [str(folder / "rock.msh"), "--kappa", "rock=1", "--kappa", "fractures=1e4", *FLOW]
+    return str(folder / f"{script}.msh")
+
+
+def fractured_rock(folder: Path) -> list[str]:
+    kappa = ["--kappa", "rock=1", "--kappa", "fractures=1e4"]
+    return [_meshed(folder, "fractured_rock", 2, 0.0051), *kappa, *FLOW]
+
+
+def composite(folder: Path) -> list[str]:
+    kappa = ["--kappa", "matrix=1", "--kappa", "fibres=1e3", "--kappa", "particles=1e-3"]
+    return [_meshed(folder, "composite_3d", 3, 0.0148), *kappa, *FLOW]
 
 
 def label(case: list[str]) -> str:

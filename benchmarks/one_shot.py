@@ -22,55 +22,65 @@ from benchmarks.runs import ours, peer, tuned
 
 
 def compare(
-    case: list[str], folder: Path, against: tuple[str, ...], repeats: int, **options: Any
+    case: list[str],
+    folder: Path,
+    against: tuple[str, ...],
+    repeats: int,
+    turns: int,
+    **options: Any,
 ) -> list[dict[str, Any]]:
     """Rows for edgems and each peer. Peers are tuned first, so that the timings lie together."""
     exact = str(folder / "exact.npy")
     pilot = isolated(ours, case=case, repeats=0, exact=exact, **options)
-    target = options.get("rtol") or pilot["error"]
-    chosen = [tuned(case, family, exact, target) for family in against]
-    if pilot["dim"] == 3 and "MUMPS" in against:
-        chosen.insert(0, ("MUMPS METIS", None))
+    chosen = [tuned(case, family, exact, pilot["error"]) for family in against]
     jobs = [partial(isolated, ours, case=case, repeats=repeats, **options)]
     for name, steps in chosen:
         again = 0 if name.startswith("MUMPS") and pilot["dim"] == 3 else repeats
         jobs.append(
             partial(isolated, peer, case=case, name=name, steps=steps, repeats=again, exact=exact)
         )
-    mine, *theirs = in_turns(3 if pilot["dim"] == 2 else 1, jobs)
+    # In 3-D one run of MUMPS shows that it is not the faster peer.
+    once = jobs.pop() if pilot["dim"] == 3 and against[-1] == "MUMPS" else None
+    mine, *theirs = in_turns(turns, jobs) + ([once()] if once else [])
     runs = [("edgems", mine["steps"], mine | {"error": pilot["error"]})]
     runs += [(*setting, run) for setting, run in zip(chosen, theirs, strict=True)]
     phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in mine["phases"].items())
-    print(
-        f"{cases.label(case)}: {mine['dofs']:,} dofs, {mine['functions']:,} functions; {phases} s"
-    )
+    name = cases.label(case) + (f", to {options['rtol']:g}" if options else "")
+    print(f"{name}: {mine['dofs']:,} dofs, {mine['functions']:,} functions; {phases} s", flush=True)
     return [
         {
-            "case": cases.label(case),
-            "solver": name,
+            "case": name,
+            "solver": solver,
             "steps": steps or "",
-            "energy error %": 100 * run["error"],
+            "energy error": run["error"],
             "seconds": run["seconds"],
             "edgems / this": mine["seconds"] / run["seconds"],
             "peak GB": run["memory"],
         }
-        for name, steps, run in runs
+        for solver, steps, run in runs
     ]
 
 
 def speed(folder: Path) -> None:
-    """One-shot solves on one core."""
+    """The defaults on one core, in 2-D."""
     rows = []
-    for case in (cases.layer85(512), cases.layer85(1024), cases.fractured_rock(folder, 0.0051)):
-        rows += compare(case, folder, ("MUMPS", "GAMG"), 2)
+    for case in (cases.layer85(512), cases.layer85(1024), cases.fractured_rock(folder)):
+        rows += compare(case, folder, ("GAMG", "MUMPS"), 2, 2)
     table("One core, 2-D", rows)
-    table("One core, 3-D", compare(cases.channels_3d(), folder, ("MUMPS", "GAMG"), 3))
+
+
+def volumes(folder: Path) -> None:
+    """The same in 3-D: channels, pores and tetrahedra."""
+    rows = compare(cases.channels_3d(), folder, ("GAMG",), 2, 2)
+    for case in (cases.channels_3d(), cases.pores(), cases.composite(folder)):
+        rows += compare(case, folder, ("GAMG", "MUMPS"), 2, 2, rtol=1e-6)
+    table("One core, 3-D", rows)
 
 
 def spe10(folder: Path) -> None:
     """The whole SPE10 model, to rtol 1e-6."""
     if case := cases.whole_spe10(folder):
-        table("SPE10 model 2, rtol 1e-6", compare(case, folder, ("GAMG",), 1, rtol=1e-6))
+        table("SPE10 model 2", compare(case, folder, ("GAMG",), 1, 1, rtol=1e-6))
     else:
         print("skipped: EDGEMS_DATA has no spe10_kx.npy and spe10_kz.npy")
 
@@ -101,7 +111,7 @@ def paper(folder: Path) -> None:
     command = [sys.executable, "-m", "edgems", "solve", *case, "--coarse", "16", "--level", "2"]
     command += ["--formulation", "paper", "--reference", "--plot", str(folder / "u.png")]
     runs, direct = [], []
-    for _ in range(9):
+    for _ in range(5):
         direct.append(isolated(peer, case=case, name=name, steps=None, repeats=1, exact=exact))
         process = subprocess.Popen(command, env=os.environ | ONE_THREAD, stdout=subprocess.DEVNULL)
         seconds, (_, status, usage) = timed(partial(os.wait4, process.pid, 0))

@@ -23,12 +23,12 @@ _NOT_AGGRESSIVE = {"pc_gamg_aggressive_coarsening": 0}
 MUMPS = {2: ["MUMPS AMF", "MUMPS AMD", "MUMPS METIS"], 3: ["MUMPS METIS BLR"]}
 THRESHOLDS = 0.005, 0.01, 0.02, 0.05
 VARIANTS = {"": {}, " SOR": _SOR, " plain": _NOT_AGGRESSIVE, " plain SOR": _NOT_AGGRESSIVE | _SOR}
-MOST_STEPS = 100
+MOST_STEPS = 200
 SETTINGS: dict[str, dict[str, Any]] = {
     "MUMPS AMF": _MUMPS | {"mat_mumps_icntl_7": 2},
     "MUMPS AMD": _MUMPS | {"mat_mumps_icntl_7": 0},
     "MUMPS METIS": _MUMPS | {"mat_mumps_icntl_7": 5},
-    # What speeds our own 3-D coarse solve up speeds the fine one up too.
+    # At rounding tolerance this only avoids OpenBLAS's slow dgemmt, and is 3.5 times as fast.
     "MUMPS METIS BLR": _MUMPS
     | {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-15},
     **{
@@ -56,11 +56,15 @@ def linear_problem(model: Model, name: str, steps: int | None = None) -> LinearP
 
 
 def steps_to_reach(
-    ksp: PETSc.KSP, solve: Callable[[], object], error: Callable[[np.ndarray], float], target: float
+    ksp: PETSc.KSP,
+    solve: Callable[[], object],
+    error: Callable[[np.ndarray], float],
+    target: float,
+    deadline: float = np.inf,
 ) -> tuple[int | None, float]:
     """The first CG step whose true error is within the target, and the time spent on looking.
 
-    No user has so sharp a stopping rule.
+    No user has so sharp a stopping rule. It gives up at the ``deadline``, that time aside.
     """
     errors: list[float] = []
     watching: list[float] = []
@@ -71,7 +75,8 @@ def steps_to_reach(
         watching.append(perf_counter() - start)
         if errors[-1] <= target:
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-        return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if step >= MOST_STEPS else 0
+        late = step >= MOST_STEPS or perf_counter() - sum(watching) > deadline
+        return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if late else 0
 
     ksp.setConvergenceTest(test)
     solve()

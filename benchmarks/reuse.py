@@ -144,9 +144,11 @@ def peer(
 
 def _turn(direct: str, gamg: str, **common: Any) -> list[dict[str, Any]]:
     """One run each of edgems, MUMPS, and GAMG in its two ways."""
-    mine = isolated(ours, repeats=5 if common["loads"] else 1, **common)
-    others = (direct, False), (gamg, False), (gamg, True)
-    return [mine, *(isolated(peer, name=n, mine=mine, keep=keep, **common) for n, keep in others)]
+    mine = isolated(ours, repeats=3, **common)
+    run = partial(isolated, peer, mine=mine, **common)
+    # In 3-D one factorisation by MUMPS takes longer than all the changes do by GAMG.
+    factored = run(name=direct, keep=False) if common["loads"] else dict.fromkeys(mine, np.inf)
+    return [mine, factored, *(run(name=gamg, keep=keep) for keep in (False, True))]
 
 
 def reuse(folder: Path) -> None:
@@ -157,19 +159,17 @@ def reuse(folder: Path) -> None:
         exact = str(folder / "exact.npy")
         pilot = isolated(runs.ours, case=case, repeats=0, exact=exact)
         direct, gamg = (runs.tuned(case, p, exact, pilot["error"])[0] for p in ("MUMPS", "GAMG"))
-        turns = [_turn(direct, gamg, **common) for _ in range(3 if loads else 1)]
-        mine = turns[0][0]
+        mine, *theirs = _turn(direct, gamg, **common)
         jobs = {"κ in 1 %": ("κ", 0), "one new load": ("load", 0)}
         if loads:
             jobs[f"{loads} assembled loads"] = "many", 0
-            assembly = min(turn[0]["many"]["assembly"] for turn in turns)
-            jobs[f"{loads} loads, with assembly"] = "many", assembly
+            jobs[f"{loads} loads, with assembly"] = "many", mine["many"]["assembly"]
         for title, (job, extra) in jobs.items():
-            times = [[own[job]["seconds"], *(run[job] for run in theirs)] for own, *theirs in turns]
-            us, factored, *multigrid = (np.min(times, axis=0) + extra).tolist()
+            times = [mine[job]["seconds"], *(run[job] for run in theirs)]
+            us, factored, *multigrid = np.add(times, extra).tolist()
             iterative = min(multigrid)
             row = {"case": cases.label(case), "job": title}
-            row |= {"energy error %": 100 * max(mine[job]["errors"]), "edgems, s": us}
+            row |= {"energy error": max(mine[job]["errors"]), "edgems, s": us}
             row |= {"MUMPS, s": factored, "GAMG, s": iterative}
             rows.append(row | {"times faster": min(factored, iterative) / us})
     table("Solving again", rows)

@@ -17,8 +17,6 @@ from benchmarks.measure import (
     timed,
 )
 
-_TUNED: dict[tuple[str, ...], tuple[str, int | None]] = {}
-
 
 def ours(
     case: list[str],
@@ -58,27 +56,30 @@ def tune(case: list[str], family: str, exact: str, target: float) -> tuple[str, 
     model = cases.build(case)
     error = energy_error(model, np.load(exact))
 
-    def trial(name: str) -> tuple[float, str, int | None]:
+    def trial(name: str, patience: float = np.inf) -> tuple[float, str, int | None]:
         if family == "MUMPS":
             return best_of(2, partial(_solve, model, name, None))[0], name, None
         start, pilot = perf_counter(), peers.linear_problem(model, name)
-        steps, watching = peers.steps_to_reach(pilot.solver, pilot.solve, error, target)
+        steps, watching = peers.steps_to_reach(
+            pilot.solver, pilot.solve, error, target, start + patience
+        )
         return (perf_counter() - start - watching if steps else np.inf), name, steps
 
     if family == "MUMPS":
         names = peers.MUMPS[model.space.dim]
         return (names[0], None) if len(names) == 1 else min(map(trial, names))[1:]
-    trial("GAMG 0.02")  # warms up
-    trials = [trial(f"GAMG {threshold}") for threshold in peers.THRESHOLDS]
-    best = min(trials)[1]
-    return min(*trials, *(trial(best + variant) for variant in peers.VARIANTS if variant))[1:]
+    trial("GAMG 0.02", 0.0)  # warms up
+    best = (np.inf, "", None)  # a trial ends once it has taken longer than the best
+    for threshold in peers.THRESHOLDS:
+        best = min(best, trial(f"GAMG {threshold}", best[0]))
+    for name in [best[1] + variant for variant in peers.VARIANTS if variant]:
+        best = min(best, trial(name, best[0]))
+    return best[1:]
 
 
 def tuned(case: list[str], family: str, exact: str, target: float) -> tuple[str, int | None]:
-    """`tune`, once a run for each case."""
-    if (key := (*case, family)) not in _TUNED:
-        _TUNED[key] = isolated(tune, case=case, family=family, exact=exact, target=target)
-    return _TUNED[key]
+    """`tune`, in a process of its own."""
+    return isolated(tune, case=case, family=family, exact=exact, target=target)
 
 
 def _solve(model: Any, name: str, steps: int | None) -> Any:

@@ -11,7 +11,7 @@ from benchmarks.runs import ours
 def ranks(folder: Path) -> None:
     """Two ranks against one."""
     rows = []
-    for case, repeats in ((cases.layer85(1024), 3), (cases.channels_3d(), 1)):
+    for case, repeats in ((cases.layer85(1024), 3), (cases.channels_3d(), 2)):
         job = partial(isolated, ours, case=case, repeats=repeats)
         runs = in_turns(3, [partial(job, ranks=n) for n in (1, 2)])
         for n, run in enumerate(runs, 1):
@@ -32,23 +32,26 @@ def ranks(folder: Path) -> None:
 
 
 def growth(folder: Path) -> None:
-    """Ten times the size, at the two ends of the default H/h."""
-    rows, sizes = [], (512, 1024, 1620)
-    for side in (64, 32):
-        job = partial(isolated, ours, repeats=2)
-        runs = in_turns(3, [partial(job, case=cases.layer85(n), coarse=n // side) for n in sizes])
+    """Ten times the dofs, with the defaults."""
+    rows = []
+    for small, large in (
+        (cases.layer85(512), cases.layer85(1620)),
+        (cases.channels_3d(64), cases.channels_3d(138)),
+    ):
+        runs = in_turns(1, [partial(isolated, ours, case=c, repeats=2) for c in (small, large)])
         added = [run["memory"] - run["before"] for run in runs]
         rows += [
             {
-                "H/h": side,
-                "cells": f"{n}²",
+                "case": cases.label(case),
+                "steps": run["steps"],
                 "seconds": run["seconds"],
                 "time, times": run["seconds"] / runs[0]["seconds"],
                 "coarse, s": run["phases"]["coarse"],
                 "peak GB": run["memory"],
                 "added by the solve": more,
                 "added, times": more / added[0],
+                "foreseen": run["foreseen"],
             }
-            for n, run, more in zip(sizes, runs, added, strict=True)
+            for case, run, more in zip((small, large), runs, added, strict=True)
         ]
-    table("Growth at a fixed H/h", rows)
+    table("Growth", rows)

@@ -58,6 +58,10 @@ def answers():
             numbers = [problem.estimate, *problem.errors(), *problem.outflows()]
             results[key + ", numbers"] = [1.0, *numbers]
             results[key + ", block"] = by_position(problem.solve_many([setup.L] * 2, rtol=1e-10)[1])
+    fibres = np.pad(np.arange(32)[:, None] % 3 == np.zeros((1, 28)), ((0, 0), (2, 2)))
+    problem = diffusion(box(32), np.where(fibres, 1e6, 1.0)).problem(coarse=4, basis=edgems.Haar(0))
+    problem.solve(rtol=1e-3)
+    results["fibres"] = [problem.iterations, 1e3 * problem.estimate]
     setup = diffusion(box(32))
     problem = setup.problem(coarse=4, basis=edgems.Hierarchical(1), petsc_options={"pc_type": "lu"})
     options = {"ksp_type": "cg", "ksp_rtol": 1e-12}

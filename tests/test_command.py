@@ -296,3 +296,20 @@ def test_advice_at_the_step_limit_names_flags(solve, monkeypatch):
     monkeypatch.setattr("edgems.cli.solve._MOST_STEPS", 1)
     said = solve("lognormal", "--cells=48", "--coarse=6", "--level=0", "--rtol=1e-12")["summary"]
     assert "limit of 1 steps" in said and "raise --level" in said and "max_iter" not in said
+
+
+def test_a_poor_one_shot_answer_gets_a_remark(solve):
+    words = "lognormal", "--cells=64", "--coarse=8"
+    assert "give --rtol" in solve(*words, "--basis=msfem")["summary"]
+    assert "give --rtol" not in solve(*words)["summary"]
+
+
+def test_the_gallerys_rock(solve):
+    pores = edgems.gallery.pores_3d(40, porosity=0.4)
+    assert pores.mean() == pytest.approx(0.4, abs=0.03)
+    assert np.array_equal(pores, edgems.gallery.pores_3d(40, porosity=0.4))
+    assert not np.array_equal(pores, edgems.gallery.pores_3d(40, porosity=0.4, seed=1))
+    flow = "--source=0", "--dirichlet=xmin=1", "--dirichlet=xmax=0"
+    result = solve("pores_3d", "--cells=24", "--reference", *flow)
+    assert 0 < result["effective_permeability"] < 2 * 0.3 / (3 - 0.3)  # Hashin and Shtrikman
+    assert result["error_energy"] < 1e-3

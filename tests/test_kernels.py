@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edgems.fine.problem import FineProblem
+from edgems.linalg import packed
 from edgems.linalg.dissection import Plans
 from edgems.linalg.frontal import Factor, NotPositive
 from edgems.linalg.orthonormal import independent_columns, orthonormaliser
@@ -41,9 +42,16 @@ def test_frontal_solves_and_condenses_any_sum_of_elements(seed, count, width, le
     A, k = A[np.ix_(plan.order, plan.order)], plan.eliminated
     assert not kept[plan.order[:k]].any() and kept[plan.order[k:]].all()
 
-    factor, schur = Factor(plan), np.empty((n - k, n - k))
-    factor.factorise(matrices, schur)
+    factor, triangle = Factor(plan), np.empty(packed.size(n - k))
+    factor.factorise(matrices, triangle, A.sum(axis=1))
+    schur = packed.unpack(triangle, n - k)
     assert np.allclose(schur, A[k:, k:] - A[k:, :k] @ np.linalg.solve(A[:k, :k], A[:k, k:]))
+    assert np.allclose(triangle[: n - k], schur.sum(axis=1))
+    y, dofs = rng.normal(size=(n - k, columns)), np.arange(n - k, dtype=np.int32)
+    for apply in (packed.apply, packed.apply_to_block):
+        product = np.zeros_like(y)
+        apply(triangle, dofs, y, product)
+        assert np.allclose(product, schur @ y)
     b = rng.normal(size=(n, columns))
     x = b.copy()
     forward(plan.fronts, plan.indices, factor.panels, x)
@@ -52,7 +60,18 @@ def test_frontal_solves_and_condenses_any_sum_of_elements(seed, count, width, le
     assert np.allclose(A @ x, b)
     if k:
         with pytest.raises(NotPositive):
-            factor.factorise(-matrices, schur)
+            factor.factorise(-matrices)
+
+
+def test_a_front_taller_than_the_blocks_of_its_elimination():
+    rng, n = np.random.default_rng(0), 1450
+    root = rng.normal(size=(n, n))
+    A, dofmap = root @ root.T + n * np.eye(n), np.arange(n, dtype=np.int32)[None]
+    plan = Plans(1).get(dofmap, dofmap[0] >= 430, lambda: np.zeros((1, 2)))
+    triangle = np.empty(packed.size(n - 430))
+    Factor(plan).factorise(A[None], triangle, A.sum(axis=1))
+    expected = A[430:, 430:] - A[430:, :430] @ np.linalg.solve(A[:430, :430], A[:430, 430:])
+    assert np.allclose(packed.unpack(triangle, n - 430), expected)
 
 
 @given(seed=st.integers(0, 10**6), rows=st.integers(1, 30), rank=st.integers(1, 12))

@@ -120,13 +120,13 @@ def test_errors_fall_and_are_reported_truly(formulation, bases):
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)
 @pytest.mark.parametrize("basis", [edgems.Hierarchical(2), edgems.Haar(2)], ids=str)
-def test_unit_kappa_has_a_dependent_basis_and_still_solves(formulation, basis):
+def test_unit_kappa_solves_though_hats_make_its_basis_dependent(formulation, basis):
     setup = diffusion(box(32), [[1.0]])
     problem = setup.problem(coarse=4, basis=basis, formulation=formulation)
     error = distance(setup.a, problem.solve(), direct(setup))
     P = problem.basis_matrix().convert("dense").getDenseArray()
     assert error < (1e-3 if formulation == "skeleton" else 0.02)
-    if isinstance(basis, edgems.Hierarchical):
+    if isinstance(basis, edgems.Hierarchical) and formulation == "paper":
         assert np.linalg.matrix_rank(P, 1e-9) < problem.coarse_dofs
 
 

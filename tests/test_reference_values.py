@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dolfinx import fem
 
 import edgems
-from tests.helpers import box, diffusion
+from tests.helpers import box, diffusion, side
 
 BASES = {
     "haar": edgems.Haar,
@@ -59,11 +60,50 @@ def test_reference_row(data, row):
         assert (found > 0).all()
 
 
+def test_skeleton_rows(data):
+    table = csv.DictReader((data.parent / "skeleton.csv").read_text().splitlines())
+    rows = [row for row in table if row["equation"] == "diffusion"]
+    assert len(rows) == 9
+    for row in rows:
+        (path,) = data.glob(f"{row['field']}.*")
+        setup, solved = fine(path, int(row["cells"]))
+        problem = setup.problem(
+            coarse=int(row["coarse"]), basis=edgems.Hierarchical(int(row["level"]))
+        )
+        problem.solve()
+        if not solved:
+            solved.append(problem.reference())
+        assert problem.errors(solved[0]).energy < 2 * float(row["one_shot_error"]), row
+        problem.solve(rtol=1e-8)
+        assert problem.iterations < 2 * int(row["sweeps_to_1e-8"]), row
+        assert problem.energy == pytest.approx(float(row["fine_norm_squared"]), rel=1e-6)
+
+
+@pytest.mark.parametrize("contrast", [1e-6, 1e4, 1e8])
+def test_contrast_does_not_matter(data, contrast):
+    setup = diffusion(box(512), np.where(np.load(data / "channels_2d.npy") > 1, contrast, 1.0))
+    problem = setup.problem(coarse=16, basis=edgems.Hierarchical(2))
+    problem.solve()
+    assert problem.errors().energy < 5e-5
+
+
+def test_defaults_on_every_layer_of_spe10(data):
+    setup = diffusion(box((60, 220), size=np.array([1200, 2200])))
+    setup.L.constants()[0].value = 0.0
+    bcs = [fem.dirichletbc(1.0 - x / 1200, side(setup.V, 0, x), setup.V) for x in (0, 1200)]
+    setup = setup._replace(bcs=bcs)
+    for layer in np.load(data / "spe10_kx.npy"):
+        setup.kappa.x.array[:] = edgems.sample(layer, setup.V.mesh).x.array
+        problem = setup.problem()
+        problem.solve()
+        assert problem.errors().energy < min(1e-3, 2 * problem.estimate)
+
+
 def test_headline(data, solve):
     result = solve(data / "spe10_layer85.txt", "--cells", 512, "--reference")
     assert result["coarse"] == [16, 16]
-    assert result["error_energy"] < 6e-4
-    assert result["coarse_dofs"] <= 4700
+    assert result["error_energy"] < 1.5e-5
+    assert result["coarse_dofs"] <= 4400
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,9 @@ def test_only_what_changed_is_factorised(monkeypatch, formulation):
     x = setup.kappa.function_space.tabulate_dof_coordinates()
     setup.kappa.x.array[np.abs(x[:, :2] - 0.3).sum(axis=1).argmin()] *= 2
     problem.solve()
-    assert len(calls) == 1 + 4 * (1 if formulation == "skeleton" else 2)
+    assert len(calls) == 1 + (
+        4 + 1 if formulation == "skeleton" else 4 * 2
+    )  # and the coarse matrix
     assert "63 of 64 coarse cells and 77 of 81 neighbourhoods" in str(problem)
 
 

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
@@ -18,13 +19,15 @@ FIELDS = gallery.channels_2d, gallery.lognormal, gallery.periodic
 @pytest.mark.parametrize("contrast", [1e-6, 1e-3, 1, 1e4, 1e6, 1e8])
 def test_estimate_and_iterations_across_contrasts(field, contrast):
     setup = diffusion(box(256), field(256, contrast=contrast))
-    problem, u_h = setup.problem(coarse=16), direct(setup)
+    # Level 2 would be nearer to the fine solution than a direct solve is.
+    problem, u_h = setup.problem(coarse=16, basis=edgems.Hierarchical(1)), direct(setup)
     u = problem.solve()
     assert 1 <= problem.estimate / distance(setup.a, u, u_h) <= 2
     assert problem.energy == pytest.approx(energy(setup.a, u), rel=1e-5)
     if contrast <= 1e6:
+        problem = setup.problem(coarse=16, basis=problem.basis)  # with no answer to start from
         u = problem.solve(rtol=1e-8)
-        assert 0 < problem.iterations <= 10
+        assert 0 < problem.iterations <= 4
         # The direct solve's own rounding error is about 1e-13 of the contrast.
         assert distance(setup.a, u, u_h) < max(1e-8, 2e-13 * contrast)
 
@@ -43,7 +46,8 @@ def test_estimate_in_3d():
     setup = diffusion(box(20, "hexahedron"), gallery.channels_3d(20))
     problem = setup.problem(coarse=4)
     assert 1 <= distance(setup.a, problem.solve(), direct(setup)) ** -1 * problem.estimate <= 2.5
-    assert problem.basis == edgems.Hierarchical(1)
+    assert problem.basis == edgems.Hierarchical(0)
+    assert problem.iterations > 0 and problem.estimate < 1e-3
 
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)
@@ -150,3 +154,121 @@ def test_rounding_does_not_spoil_a_contrast_of_1e10(basis):
     assert distance(setup.a, problem.solve(), direct(setup)) < 3e-3
     problem.solve(rtol=1e-5)
     assert problem.iterations <= 6
+
+
+def flow(setup):
+    setup.L.constants()[0].value = 0.0
+    bcs = [fem.dirichletbc(1.0 - x, side(setup.V, 0, x), setup.V) for x in (0, 1)]
+    return setup._replace(bcs=bcs)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+def test_each_skeleton_dof_belongs_to_one_vertex(cell):
+    setup = diffusion(box(24 if cell == "triangle" else 9, cell))
+    problem = setup.problem(coarse=3, basis=edgems.Hierarchical(0))
+    P = problem.basis_matrix().convert("dense").getDenseArray()
+    x = setup.V.tabulate_dof_coordinates()[:, : setup.V.mesh.topology.dim]
+    skeleton = np.isclose(np.abs(x - 0.5), 1 / 6).any(axis=1)
+    assert np.count_nonzero(P[skeleton], axis=1).max() == 2 ** x.shape[1]
+    assert np.linalg.matrix_rank(P) == problem.coarse_dofs
+
+
+def test_a_named_basis_is_one_shot_and_the_default_sweeps():
+    setup = diffusion(box(18, "hexahedron"), gallery.channels_3d(18))
+    named, default = setup.problem(coarse=4, basis=edgems.Hierarchical(0)), setup.problem(coarse=4)
+    u_h = direct(setup)
+    assert distance(setup.a, named.solve(), u_h) > 1e-2
+    assert distance(setup.a, default.solve(), u_h) < 1e-3
+    assert named.iterations == 0 < default.iterations
+    assert distance(setup.a, default.solve_many([setup.L] * 3)[1], u_h) < 1e-3
+
+
+@pytest.mark.parametrize("unit", [1e-90, 1e90])
+def test_factors_in_single_precision_take_any_unit(unit):
+    setup = diffusion(box(12, "hexahedron"), unit * rough(3, 1e8))
+    problem = setup.problem(coarse=3)
+    assert distance(setup.a, problem.solve(rtol=1e-6), direct(setup)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("n", "cell", "size", "tensor"),
+    [
+        (96, "quadrilateral", [1, 1e-3], [1, 1]),
+        (96, "quadrilateral", [1, 1], [1, 1e6]),
+        (96, "triangle", [1, 1], [1, 1e6]),
+        (16, "hexahedron", [1, 1, 1e-2], [1, 1, 1]),
+    ],
+)
+def test_the_default_grid_does_not_cut_the_strong_axis(n, cell, size, tensor):
+    setup = flow(diffusion(box(n, cell, np.array(size)), rough(len(size), 10.0)))
+    u, v = ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V)
+    K = fem.Constant(setup.V.mesh, np.zeros((len(size),) * 2))
+    setup = setup._replace(a=setup.kappa * ufl.inner(K * ufl.grad(u), ufl.grad(v)) * ufl.dx)
+    problem = setup.problem()
+    K.value[:] = np.diag(tensor)  # after the problem was made
+    assert distance(setup.a, problem.solve(), direct(setup)) < 1e-3
+    assert problem.coarse.shape[-1] == 1
+    problem.solve(rtol=1e-6)
+    assert problem.iterations <= 4
+
+
+@pytest.mark.parametrize("contrast", [1e4, 1e6, 1e8])
+@pytest.mark.parametrize("basis", [None, edgems.Hierarchical(0)], ids=str)
+def test_many_floating_fibres_hide_no_error(contrast, basis):
+    """More of them cross a neighbourhood than it has functions: local residuals miss them."""
+    fibres = np.random.default_rng(0).uniform(size=(64, 1)) < np.full((1, 56), 0.3)
+    setup = diffusion(box(128), np.where(np.pad(fibres, ((0, 0), (4, 4))), contrast, 1.0))
+    u_h = direct(setup)
+    for rtol in (1e-2, 1e-3, 1e-4):
+        problem = setup.problem(basis=basis)
+        assert distance(setup.a, problem.solve(rtol=rtol), u_h) < 2 * problem.estimate
+        assert problem.iterations < 30
+
+
+def test_an_iteration_starts_from_what_is_at_hand():
+    setup = diffusion(box(48))
+    make = partial(setup.problem, coarse=6, basis=edgems.Hierarchical(0))
+    cold = make()
+    cold.solve(rtol=1e-9)
+    steps, u_h = cold.iterations, direct(setup)
+    cold.solve(rtol=1e-9)
+    assert cold.iterations == 0 < steps
+    for start, most in (
+        (u_h.x.array, 0),
+        (1e9 * np.sin(u_h.x.array * 1e9), steps + 1),
+        (np.nan, steps),
+    ):
+        given = fem.Function(setup.V)
+        given.x.array[:] = start
+        warm = make(u=given)
+        assert distance(setup.a, warm.solve(rtol=1e-9), u_h) < 1e-8
+        assert warm.iterations <= most
+
+
+def test_a_picard_loop_settles():
+    setup = flow(diffusion(box(64, "triangle"), rough(2, 100.0)))
+    u, v, w = ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V), fem.Function(setup.V)
+    a = (1 + w**2) * setup.kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    setup = setup._replace(a=a)
+    problem = setup.problem(u=w, coarse=4)
+    for _ in range(20):
+        before = w.x.array.copy()
+        problem.solve()
+    assert np.abs(w.x.array - before).max() < 1e-11
+    assert distance(a, w, direct(setup)) < 1e-9
+
+
+def test_outflows_take_one_coarse_solve_for_any_number_of_sides(monkeypatch):
+    setup = diffusion(box(12, "hexahedron"))
+    sides = [side(setup.V, axis, x) for axis in range(3) for x in (0, 1)]
+    problem = setup._replace(bcs=[fem.dirichletbc(0.0, s, setup.V) for s in sides]).problem(
+        coarse=3
+    )
+    problem.solve()
+    galerkin, columns = problem._engine.method.galerkin, []
+    correct = galerkin.correct
+    monkeypatch.setattr(
+        galerkin, "correct", lambda r, n: columns.append(r.shape[1]) or correct(r, n)
+    )
+    assert sum(problem.outflows()) == pytest.approx(1, rel=1e-6)
+    assert columns == [1]

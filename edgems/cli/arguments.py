@@ -120,12 +120,13 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     add("--formulation", type=_one_of(FORMULATIONS), default="skeleton",
         metavar="|".join(FORMULATIONS), help="default: skeleton")
     add("--basis", type=_one_of(BASES), metavar="|".join(BASES), help="default: hierarchical")
-    add("--level", type=_whole, help="of the wavelets (default: 2 in 2-D; in 3-D 0, or 1 for one shot)")
+    add("--level", type=_whole, help="of the wavelets (with --basis: 2 in 2-D, 1 in 3-D)")
     add("--modes", type=_whole, help="Steklov functions a neighbourhood (default: 10)")
     add("--weighted", action=argparse.BooleanOptionalAction,
         help="weight the Steklov problem by κ (default: in the skeleton formulation only)")
     add("--oversampling", type=_number, help="MsFEM's reach past a coarse cell, in units of H")
-    add("--rtol", type=_number, help="iterate to this relative energy error (default: 1e-3; with a basis, level or modes named, one shot)")
+    add("--rtol", type=_number,
+        help="iterate to this relative energy error (default: 1e-3; with a basis named, one shot)")
     add = parser.add_argument_group("the results").add_argument
     add("--reference", action="store_true", help="also solve the fine problem: true errors")
     add("--probe", type=_tuple_of(_number, 2, positive=False), action="append", default=[],

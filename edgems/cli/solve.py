@@ -24,6 +24,7 @@ from edgems.problem import MultiscaleProblem
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
 from edgems.text import describe, percent, table
+from edgems.twolevel.basis_matrix import central_function
 
 _MOST_STEPS = 200
 _POOR = 0.1
@@ -130,6 +131,6 @@ def _plot(
         error.x.array[:] -= u_h.x.array
     panels["share of the estimated error"] = problem.error_shares()
     if problem.coarse_dofs and not problem.basis._oversampling:
-        index = problem.coarse_dofs // 2
+        index = central_function(problem._engine.current())
         panels[f"basis function {index}"] = problem.basis_function(index)
     canvas.draw(panels, [title], problem.coarse)

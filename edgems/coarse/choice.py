@@ -112,7 +112,8 @@ def _default(wish: Wish, space: FineSpace, cells: Survey, most: list[int]) -> li
     if tdim == 3 and wish.iterates:
         # By dofs, since pores leave boxes part empty. Ragged sides make a thicker skeleton.
         sparsity = np.clip(((across + 1).prod() / space.size) ** (1 / 3), 0.75, 1.4)
-        side = np.clip(2 * space.size**0.1, 7, 9) * sparsity * (0.88 if cells.lines is None else 1)
+        side = np.clip(2 * space.size**0.1, 7, 7.8) * max(1, space.size / 3e6) ** (1 / 9)
+        side *= sparsity * (0.85 if cells.lines is None else 1)
     even = np.maximum(np.rint(across / side), np.where(across >= 8, 2, 1))
     if wish.reach is None or tdim < space.dim:
         return even.astype(int).tolist()
@@ -123,7 +124,7 @@ def _default(wish: Wish, space: FineSpace, cells: Survey, most: list[int]) -> li
 def _squared(counts: np.ndarray, across: np.ndarray, strength: np.ndarray) -> np.ndarray:
     """Boxes of about the same volume, made longer along the axes on which cells couple strongly.
 
-    Cutting such an axis often leaves errors that are constant along it, which no local problem sees.
+    Many cuts across such an axis leave errors, constant along it, that no local problem sees.
     """
     counts, least = counts.copy(), 8 if len(counts) == 2 else 3
     while True:

@@ -63,8 +63,7 @@ def fine_solution(fine: FineProblem, load: np.ndarray, values: np.ndarray) -> fe
             ksp.setFromOptions()
             # The entries' rounding loses a weak zeroth-order term, and drains channels of high κ.
             # The residual's does neither.
-            strained = reacts or diagonal.max()[1] > 1e5 * diagonal.min()[1]
-            for _ in range(_REFINEMENTS if strained and direct else 1):
+            for _ in range(_REFINEMENTS if direct else 1):
                 b.array[:] = np.where(fine.fixed, 0.0, fine.residual(load, w, level))
                 ksp.solve(b, x)
                 petsc.check_converged(ksp, "the reference solve", "do without it")

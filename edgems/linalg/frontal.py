@@ -75,10 +75,13 @@ def _height(rest: int) -> int:
 def _eliminate(panel: Any, pivots: int, width: int, update: Any, summed: bool, sums: Any) -> bool:
     for strip in range(0, pivots, _STRIP):
         strip_end = min(strip + _STRIP, pivots)
+        outer = strip - strip % (4 * _STRIP)  # in a large front, taller blocks go first
         if strip:
-            above, block = at(panel, strip), at(panel, strip * width + strip)
-            m, n = strip_end - strip, width - strip
-            gemm(True, False, m, n, strip, -1.0, above, width, above, width, 1.0, block, width)
+            first = 0 if strip == outer else outer
+            m = min(4 * _STRIP, pivots - strip) if strip == outer else strip_end - strip
+            above, block = at(panel, first * width + strip), at(panel, strip * width + strip)
+            n, k = width - strip, strip - first
+            gemm(True, False, m, n, k, -1.0, above, width, above, width, 1.0, block, width)
         for start in range(strip, strip_end, _ROWS):
             end = min(start + _ROWS, strip_end)
             if start > strip:

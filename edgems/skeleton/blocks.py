@@ -106,7 +106,7 @@ def gram(
         for place in places[ends[box] : ends[box + 1]]:
             if place < inner:
                 some[n], where[n] = a, row_of[place]
-                a, n = a + 1, n + (row_of[place] >= 0)
+                a, n = a + 1, n + int(row_of[place] >= 0)
         block, values = np.empty((n, n)), rows.take(functions, where[:n])
         for i in range(n):
             for j in range(i, n):

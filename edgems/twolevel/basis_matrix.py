@@ -20,6 +20,14 @@ def function_counts(method: Formulation[Any]) -> np.ndarray:
     return allreduce(method.comm, counts)
 
 
+def central_function(method: Formulation[Any]) -> int:
+    """The first function of the vertex nearest the grid's middle that has any. Collective."""
+    counts, numbering = function_counts(method), method.cover.numbering
+    vertices = np.flatnonzero(counts)
+    distances = np.abs(numbering.vertex_index(vertices) - numbering.box_shape / 2).sum(axis=1)
+    return int(counts[: vertices[distances.argmin()]].sum())
+
+
 def basis_function(method: Formulation[Any], index: int) -> np.ndarray:
     """The owned values of one function. Collective."""
     counts = function_counts(method)

@@ -11,9 +11,10 @@ from edgems.coarse.cover import Cover
 from edgems.exceptions import InputError
 from edgems.runtime import petsc
 
-# Functions of different neighbourhoods are dependent too (exactly so for κ = 1). The shift, on a
-# unit diagonal, makes the matrix definite; further sweeps take its bias out again. It must lie
-# above the entries' rounding and below 1 / contrast, the energy of a floating channel.
+# Under hats, the functions of different vertices are dependent (exactly so for κ = 1), and a
+# weakly held constant is nearly singular under any partition. The shift, on a unit diagonal, makes
+# the matrix definite; further sweeps take its bias out again. It must lie above the entries'
+# rounding and below 1 / contrast, the energy of a floating channel.
 SHIFT = 1e-13
 
 _CURE = "change petsc_options, or leave them out for a direct solve"

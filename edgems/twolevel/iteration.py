@@ -8,6 +8,9 @@ from edgems.exceptions import InputError
 from edgems.twolevel.krylov import Look, Progress, TwoLevel, conjugate_gradients, look, ratio, sweep
 from edgems.twolevel.task import Task
 
+_SINGULAR = 1e-13  # share of an error that the local problems see
+_TENSOR = "a is singular to working precision (a tensor κ must be positive in every direction)"
+
 
 class Report(NamedTuple):
     """How good a solution is, for each of its columns."""
@@ -29,6 +32,8 @@ def improve(system: TwoLevel, task: Task, rtol: float | None, max_iterations: in
         report, last = assess(system, task, sweeping=sweeping, last=last)
         estimate = report.estimate / np.sqrt(progress.visible)
         report, worst = report._replace(estimate=estimate, iterations=steps), estimate.max()
+        if progress.visible.min() < _SINGULAR and worst > 1:
+            raise InputError(f"the iteration does not settle: {_TENSOR}")
         if rtol is None or not rtol < worst or steps >= max_iterations:
             return report
         if not worst < previous / 2:
@@ -68,10 +73,8 @@ def assess(
     coarse = np.abs(system.dot(residuals, system.correct(residuals)))
     if galerkin and (coarse > np.maximum(1e3 * local, 1e-3 * energy)).any():
         raise InputError(
-            "the coarse system was not solved: a is singular to working precision (a tensor κ "
-            "must be positive in every direction)"
-            + ", or petsc_options ask for too rough a solve"
-            * system.steered
+            f"the coarse system was not solved: {_TENSOR}"
+            + ", or petsc_options ask for too rough a solve" * system.steered
         )
     error = local + coarse
     # With no energy yet, the error is the whole solution.
