@@ -62,7 +62,7 @@ def solve(
     fine, method = engine.fine, engine.current()
     solutions, estimate, steps = [], 0.0, 0
     with one_thread(), engine.clock("solve"):
-        values = fine.boundary_values()
+        values, held = fine.boundary_values(), np.flatnonzero(fine.dirichlet)
         room = np.empty((fine.halo.owned, min(len(many), _BLOCK)), order="F")
         for start in range(0, len(many), _BLOCK):
             vectors, boundary = loads.assemble(fine, many[start : start + _BLOCK], room)
@@ -73,14 +73,15 @@ def solve(
             if not np.isfinite([report.energy, report.estimate]).all():
                 raise InputError("the solution overflows: scale κ, the load or the domain")
             fine.normalise(w)
-            for column, shift in zip(w.T, level.T, strict=True):
-                u = np.where(fine.dirichlet, values, column + shift)
-                solutions.append(fine.function(u, into))
+            last_w = w[:, -1].copy()
+            w += level
+            w[held] = values[held, None]
+            solutions += [fine.function(column, into) for column in w.T]
             estimate = max(estimate, float(report.estimate.max()))
             steps = max(steps, report.iterations)
     feeds_back = into is not None and any(f.x is into.x for f in fine.a.coefficients())
     return solutions, Answer(
-        w=w[:, -1].copy(),
+        w=last_w,
         level=level[:, -1],
         load=last_load,
         values=values,
