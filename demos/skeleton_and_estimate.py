@@ -14,13 +14,13 @@ def main(cells: int = 512, out: Path = OUT) -> float:
         problem = edgems.MultiscaleProblem(a, L, bcs, formulation=formulation)
         u = problem.solve()
         errors[formulation] = problem.errors().energy
-        say(f"{formulation}: error {errors[formulation]:.3%}, estimated {problem.estimate:.3%}")
+        say(f"{formulation}: error {errors[formulation]:.1e}, estimated {problem.estimate:.1e}")
     panels = {"κ and the coarse grid": kappa, "solution": u}
     panels["where the error is"] = problem.error_shares()
     picture = file_in(out, "skeleton_and_estimate.png")
     edgems.plot.save(picture, panels, log=["κ and the coarse grid"], coarse=problem.coarse)
-    problem.solve(rtol=1e-8)
-    say(f"{problem.iterations} iterations to an error of {problem.errors().energy:.1e}")
+    problem.solve(rtol=1e-10)
+    say(f"{problem.iterations + 1} more sweeps to an error of {problem.errors().energy:.1e}")
     return errors["paper"] / errors["skeleton"]
 
 
