@@ -28,8 +28,8 @@ def compare(
     repeats: int,
     turns: int,
     **options: Any,
-) -> list[dict[str, Any]]:
-    """Rows for edgems and each peer. Peers are tuned first, so that the timings lie together."""
+) -> None:
+    """A table of edgems and each peer. Peers are tuned first, so that the timings lie together."""
     exact = str(folder / "exact.npy")
     pilot = isolated(ours, case=case, repeats=0, exact=exact, **options)
     chosen = [tuned(case, family, exact, pilot["error"]) for family in against]
@@ -46,8 +46,7 @@ def compare(
     runs += [(*setting, run) for setting, run in zip(chosen, theirs, strict=True)]
     phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in mine["phases"].items())
     name = cases.label(case) + (f", to {options['rtol']:g}" if options else "")
-    print(f"{name}: {mine['dofs']:,} dofs, {mine['functions']:,} functions; {phases} s", flush=True)
-    return [
+    rows = [
         {
             "case": name,
             "solver": solver,
@@ -59,28 +58,26 @@ def compare(
         }
         for solver, steps, run in runs
     ]
+    table(f"{name}: {mine['dofs']:,} dofs, {mine['functions']:,} functions; {phases} s", rows)
 
 
 def speed(folder: Path) -> None:
     """The defaults on one core, in 2-D."""
-    rows = []
     for case in (cases.layer85(512), cases.layer85(1024), cases.fractured_rock(folder)):
-        rows += compare(case, folder, ("GAMG", "MUMPS"), 2, 2)
-    table("One core, 2-D", rows)
+        compare(case, folder, ("GAMG", "MUMPS"), 2, 2)
 
 
 def volumes(folder: Path) -> None:
     """The same in 3-D: channels, pores and tetrahedra."""
-    rows = compare(cases.channels_3d(), folder, ("GAMG",), 2, 2)
+    compare(cases.channels_3d(), folder, ("GAMG",), 2, 2)
     for case in (cases.channels_3d(), cases.pores(), cases.composite(folder)):
-        rows += compare(case, folder, ("GAMG", "MUMPS"), 2, 2, rtol=1e-6)
-    table("One core, 3-D", rows)
+        compare(case, folder, ("GAMG", "MUMPS"), 2, 2, rtol=1e-6)
 
 
 def spe10(folder: Path) -> None:
     """The whole SPE10 model, to rtol 1e-6."""
     if case := cases.whole_spe10(folder):
-        table("SPE10 model 2", compare(case, folder, ("GAMG",), 1, 1, rtol=1e-6))
+        compare(case, folder, ("GAMG",), 1, 1, rtol=1e-6)
     else:
         print("skipped: EDGEMS_DATA has no spe10_kx.npy and spe10_kz.npy")
 

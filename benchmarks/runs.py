@@ -70,9 +70,11 @@ def tune(case: list[str], family: str, exact: str, target: float) -> tuple[str, 
         return (names[0], None) if len(names) == 1 else min(map(trial, names))[1:]
     trial("GAMG 0.02", 0.0)  # warms up
     best = (np.inf, "", None)  # a trial ends once it has taken longer than the best
-    for threshold in peers.THRESHOLDS:
-        best = min(best, trial(f"GAMG {threshold}", best[0]))
-    for name in [best[1] + variant for variant in peers.VARIANTS if variant]:
+    for smoother in ("", " SOR"):  # on tetrahedra, the default smoother may break CG down
+        for threshold in peers.THRESHOLDS if best[2] is None else ():
+            best = min(best, trial(f"GAMG {threshold}{smoother}", best[0]))
+    stem = " ".join(best[1].split()[:2])
+    for name in sorted({stem + variant for variant in peers.VARIANTS} - {best[1]}):
         best = min(best, trial(name, best[0]))
     return best[1:]
 
