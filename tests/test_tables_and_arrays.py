@@ -22,6 +22,7 @@ OCTAVE = (
     " 4 0.5 6000\n\n\n# name: n\n# type: scalar\n3\n\n\n# name: pages\n# type: matrix\n"
     "# ndims: 3\n 2 3 1\n 1.5\n 4\n 20.25\n 0.5\n 300\n 6000\n"
 )
+COLUMN = {"variable": "perm", "shape": (3, 2)}
 CENTRES = ",well,X (m),Y (m),poro,Perm\n" + "".join(
     f"{i},w{i},{i % 3}.5,{i // 3}.5,0.2,{k}\n" for i, k in enumerate(K.flat)
 )
@@ -89,7 +90,10 @@ def test_any_usual_saving_of_a_table(
         ("3 2 1\n2\nPERMX\nS (v/v)\n" + "".join(f"{k} 1\n" for k in K.flat), {"variable": "PERMX"}),
         (OCTAVE, {"variable": "K"}),
         (OCTAVE, {"variable": "pages"}),
-        (CENTRES, {"variable": "perm", "shape": (3, 2)}),
+        (CENTRES, COLUMN),
+        (CENTRES.replace(",", "\t"), COLUMN),
+        ("perm,poro,\n" + "".join(f"{k},0.2,{i}\n" for i, k in enumerate(K.flat)), COLUMN),
+        ("poro perm\n" + "".join(f"{i} 0.2 {k}\n" for i, k in enumerate(K.flat, 1)), COLUMN),
         ("title\n1\nk\n" + "".join(f"{k}\n" for k in K.flat), {"shape": (3, 2)}),
     ],
 )
@@ -119,6 +123,7 @@ def test_particular_savings(parse, text, request_):
         (",X,Y,a,b,c,Perm,d\n0,9,4,1,1,1,1,1\n1,2,7,1,1,1,1,1\n", {}, "scattered samples"),
         (CENTRES, {"variable": "perm", "shape": (2, 3)}, "scattered samples"),
         ("t\n3\nXlocation\nYlocation\nk\n5 1 2\n3 4 2\n", {"shape": (2, 1)}, "scattered"),
+        ("poro perm\n0.2 1.5 7\n0.3 2.5 9\n", {"variable": "perm"}, "3 values under 2 headings"),
         ("poro,perm\n0.2,1.5\n0.3,2.5\n", {}, "name one of 'poro', 'perm'"),
         ("1 2\n3 4\n", {"variable": "k"}, "leave --variable out"),
         (OCTAVE, {}, "name one of 'K', 'pages'"),

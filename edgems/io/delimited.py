@@ -30,7 +30,9 @@ def _separator(source: Source, lines: list[tuple[int, str]], request: Request) -
             return mark
     bare = re.sub(r'"[^"]*"', "'0'", text)
     if "," not in bare:
-        return "\t" if re.search(r"\d\t\t+\d", text) and _same(sample, "\t") else None
+        gaps = re.search(r"\d\t\t+\d", text) and _same(sample, "\t")
+        headed = "\t" in text and " " not in text and _same([lines[0][1], *sample], "\t")
+        return "\t" if gaps or headed else None
     if re.search(r""",\s|\s,|,$|,[^\s,]*,|,'|',""", bare) or (
         "." in bare and not re.search("[ \t]", bare)
     ):

@@ -38,7 +38,12 @@ def without_headings(
         raise InputError(f"{source.path}: no rows of numbers in the file")
     header = rows[start - 1].cells if start else []
     if _names_quantities(header, len(rows[start].cells), request):
-        return rows[start:], [""] * (len(rows[start].cells) - len(header)) + header
+        unnamed = [""] * (len(rows[start].cells) - len(header))
+        if start and rows[start - 1].blanks:
+            return rows[start:], header + unnamed
+        first = [row.cells[0] for row in rows[start:]]  # R leaves its row names without a heading
+        row_names = _counts_up(first, ("0", "1")) or not _numeric(first[0])
+        return rows[start:], unnamed * row_names + header
     if len(rows[start].cells) < len(header) <= len(rows[start].cells) + rows[start].blanks:
         raise source.error(rows[start].line, f"an empty cell under the heading {header[-1]!r}")
     total = unlisted + sum(len(row.cells) for row in rows[start:])
@@ -58,7 +63,7 @@ def without_headings(
 
 
 def _names_quantities(header: list[str], width: int, request: Request) -> bool:
-    if len(header) not in (width, width - 1):  # R leaves its row names without a heading
+    if len(header) not in (width, width - 1):
         return False
     if request.variable is not None or coordinates(header) or diagonal(header):
         return True

@@ -28,8 +28,8 @@ class SkeletonFormulation(Formulation[Cross]):
 
     def _lay_out(self, boxes: Boxes) -> tuple[Cover, list[Cross]]:
         cover, plans, dim = Cover(boxes, skeleton_only=True), Plans(leaf=2), boxes.x.shape[1]
-        # Fewer functions than a box has corners cannot mend the jumps of a sharp partition.
-        self.sharp = self.basis._size(dim, 0) >= 2**dim
+        # A basis too small to hold the linear functions cannot mend a sharp partition's jumps.
+        self.sharp = self.basis._size(dim, 0) > dim
         # Sweeps make up for the rounding, and in 3-D the crosses are most of the memory.
         self._single = self.settings.iterates and dim == 3
         crosses = [Cross(cover, site, plans) for site in sites(cover)]
