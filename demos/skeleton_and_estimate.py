@@ -20,7 +20,7 @@ def main(cells: int = 512, out: Path = OUT) -> float:
     picture = file_in(out, "skeleton_and_estimate.png")
     edgems.plot.save(picture, panels, log=["κ and the coarse grid"], coarse=problem.coarse)
     problem.solve(rtol=1e-10)
-    say(f"{problem.iterations + 1} more sweeps to an error of {problem.errors().energy:.1e}")
+    say(f"with rtol=1e-10: error {problem.errors().energy:.1e}")
     return errors["paper"] / errors["skeleton"]
 
 

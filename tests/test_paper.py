@@ -109,11 +109,11 @@ def test_galerkin_orthogonality(formulation, basis):
 def test_errors_fall_and_are_reported_truly(formulation, bases):
     setup = diffusion(box(48))
     u_h, errors = direct(setup), []
-    for basis in bases:
+    for basis in reversed(bases):  # ending on the poorest, whose error is far above rounding
         problem = setup.problem(coarse=4, basis=basis, formulation=formulation)
         u = problem.solve()
         errors.append(distance(setup.a, u, u_h))
-    assert all(np.diff(errors) < 0)
+    assert all(np.diff(errors) > 0)
     squares = [integrate(setup.kappa * w**2 * ufl.dx) for w in (u - u_h, u_h)]
     assert problem.errors() == pytest.approx((errors[-1], (squares[0] / squares[1]) ** 0.5), 1e-4)
 

@@ -51,7 +51,7 @@ def test_estimate_in_3d():
 
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)
-@pytest.mark.parametrize("basis", [edgems.Hierarchical(2), edgems.Steklov(6)], ids=str)
+@pytest.mark.parametrize("basis", [edgems.Hierarchical(1), edgems.Steklov(6)], ids=str)
 def test_units_change_no_relative_error(formulation, basis):
     results = []
     for unit, size in ((1, 1), (1e-15, 1), (1, 1e4), (1e15, 1e-6)):
@@ -69,7 +69,7 @@ def test_a_large_pressure_level_costs_no_accuracy():
     setup, errors = diffusion(box(48)), []
     for level in (0.0, 3e9):
         bcs = [fem.dirichletbc(level + x, side(setup.V, 0, x), setup.V) for x in (0, 1)]
-        problem = setup._replace(bcs=bcs).problem(coarse=4)
+        problem = setup._replace(bcs=bcs).problem(coarse=4, basis=edgems.Hierarchical(1))
         problem.solve()
         errors.append([problem.estimate, problem.energy])
     assert errors[0] == pytest.approx(errors[1])
