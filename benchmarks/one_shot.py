@@ -64,7 +64,7 @@ def compare(
 def speed(folder: Path) -> None:
     """The defaults on one core, in 2-D."""
     for case in (cases.layer85(512), cases.layer85(1024), cases.fractured_rock(folder)):
-        compare(case, folder, ("GAMG", "MUMPS"), 2, 2)
+        compare(case, folder, ("GAMG", "MUMPS"), 3, 3)
 
 
 def volumes(folder: Path) -> None:

@@ -1,5 +1,6 @@
 """One timed run of edgems or of a peer, and the tuning of the peers."""
 
+import os
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -29,9 +30,10 @@ def ours(
     model, phases = cases.build(case), []
 
     def work() -> tuple[edgems.MultiscaleProblem, Any]:
+        start = os.times().system
         problem = edgems.MultiscaleProblem(model.a, model.L, model.bcs, **options)
         u = problem.solve(rtol=rtol)
-        phases.append(problem.seconds)
+        phases.append((problem.seconds, os.times().system - start))
         return problem, u
 
     result = {"before": reset_peak()}
@@ -40,7 +42,7 @@ def ours(
     if repeats:
         del problem, u
         result["seconds"], (problem, u) = best_of(repeats, work)
-    fastest = min(phases, key=lambda seconds: sum(seconds.values()))
+    fastest, result["kernel"] = min(phases, key=lambda run: sum(run[0].values()))
     result |= {"phases": fastest, "dofs": problem.fine_dofs, "steps": problem.iterations}
     result |= {"functions": problem.coarse_dofs, "dim": model.space.dim}
     result |= {"foreseen": problem._engine.method.bytes_needed / 1e9}

@@ -38,7 +38,7 @@ def growth(folder: Path) -> None:
         (cases.layer85(512), cases.layer85(1620)),
         (cases.channels_3d(64), cases.channels_3d(138)),
     ):
-        runs = in_turns(1, [partial(isolated, ours, case=c, repeats=2) for c in (small, large)])
+        runs = in_turns(2, [partial(isolated, ours, case=c, repeats=2) for c in (small, large)])
         added = [run["memory"] - run["before"] for run in runs]
         rows += [
             {
@@ -47,6 +47,7 @@ def growth(folder: Path) -> None:
                 "seconds": run["seconds"],
                 "time, times": run["seconds"] / runs[0]["seconds"],
                 "coarse, s": run["phases"]["coarse"],
+                "fresh pages, s": run["kernel"],
                 "peak GB": run["memory"],
                 "added by the solve": more,
                 "added, times": more / added[0],

@@ -105,11 +105,12 @@ class Engine:
     def _current(self) -> Formulation[Any]:
         fine = self.fine
         with self.clock("layout"):
+            # An error may come between the steps, so each that finds a change counts it at once.
             fine.follow_mesh()
             if self.overlay.space is not fine.space:
-                self.method, self._dirty[:] = None, True
+                self.method, self._dirty[:], self.version = None, True, self.version + 1
             if fine.comm.allreduce(fine.follow_conditions(self.bcs), op=MPI.LOR):
-                self.method = None
+                self.method, self.version = None, self.version + 1
             fine.elements.refresh(self._dirty)
             if self.method and not fine.comm.allreduce(self._dirty.any(), op=MPI.LOR):
                 return self.method

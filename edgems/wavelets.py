@@ -62,9 +62,12 @@ def hierarchical(level: int, x: ArrayLike) -> np.ndarray:
     array([[0.75, 0.25, 0.5 ],
            [0.  , 1.  , 0.  ]])
     """
-    points = _column(level, x)
+    return np.ascontiguousarray(_hats(level, _column(level, x)[:, 0]).T)
+
+
+def _hats(level: int, x: np.ndarray) -> np.ndarray:
+    """Hats × points, so that NumPy's loops are long."""
     scales = [1, 1] + [2**m for m in range(1, level + 1) for _ in range(2 ** (m - 1))]
     nodes = [0, 1] + [j for m in range(1, level + 1) for j in range(1, 2**m, 2)]
-    # With the points along the rows, NumPy's loops are long.
-    hats = np.array(scales, dtype=float)[:, None] * points.T - np.array(nodes, dtype=float)[:, None]
-    return np.ascontiguousarray(np.maximum(0.0, 1 - np.abs(hats)).T)
+    hats = np.array(scales, dtype=float)[:, None] * x - np.array(nodes, dtype=float)[:, None]
+    return np.maximum(0.0, 1 - np.abs(hats))

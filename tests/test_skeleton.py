@@ -10,7 +10,17 @@ from dolfinx.fem.petsc import LinearProblem
 
 import edgems
 from edgems import gallery
-from tests.helpers import FORMULATIONS, box, diffusion, direct, distance, energy, rough, side
+from tests.helpers import (
+    FORMULATIONS,
+    box,
+    diffusion,
+    direct,
+    distance,
+    distort,
+    energy,
+    rough,
+    side,
+)
 
 FIELDS = gallery.channels_2d, gallery.lognormal, gallery.periodic
 
@@ -171,6 +181,18 @@ def test_each_skeleton_dof_belongs_to_one_vertex(cell):
     skeleton = np.isclose(np.abs(x - 0.5), 1 / 6).any(axis=1)
     assert np.count_nonzero(P[skeleton], axis=1).max() == 2 ** x.shape[1]
     assert np.linalg.matrix_rank(P) == problem.coarse_dofs
+
+
+@pytest.mark.parametrize("cell", ["hexahedron", "tetrahedron"])
+@pytest.mark.parametrize("options", [{}, {"pc_type": "lu"}], ids=str)
+def test_the_default_basis_leaves_the_rim_to_the_next_vertices_in(cell, options):
+    setup = flow(diffusion(distort(box(16, cell))))
+    problem = setup.problem(coarse=(4, 3, 2), petsc_options=options)
+    assert distance(setup.a, problem.solve(rtol=1e-7), direct(setup)) < 2 * problem.estimate
+    assert problem.coarse_dofs <= 8 * (3 * 2 * 3)
+    assert np.unique(problem.error_shares().x.array).sum() == pytest.approx(1)
+    P = problem.basis_matrix().convert("dense").getDenseArray()
+    assert np.allclose(P[:, -1], problem.basis_function(P.shape[1] - 1).x.array)
 
 
 def test_a_named_basis_is_one_shot_and_the_default_sweeps():

@@ -2,6 +2,7 @@
 
 from functools import cache, reduce
 from itertools import product
+from operator import getitem
 
 import numpy as np
 
@@ -22,11 +23,11 @@ class Hierarchical(EdgeWavelets):
         return (2**self.level + 1) ** dim - (2**self.level - 1) ** dim
 
     def _traces(self, points: np.ndarray) -> np.ndarray:
-        factors = _factors(self.level, points.shape[1])
-        hats = wavelets.hierarchical(self.level, points.T).reshape(
-            *points.T.shape, 2**self.level + 1
+        factors, count = _factors(self.level, points.shape[1]), 2**self.level + 1
+        hats = wavelets._hats(self.level, points.T.ravel()).reshape(count, *points.T.shape)
+        return np.ascontiguousarray(
+            reduce(np.multiply, map(getitem, hats.swapaxes(0, 1), factors)).T
         )
-        return reduce(np.multiply, (h.take(f, axis=1) for h, f in zip(hats, factors, strict=True)))
 
 
 @cache

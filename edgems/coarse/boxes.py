@@ -17,12 +17,12 @@ from edgems.linalg.native import kernel
 from edgems.runtime.halo import Router
 from edgems.runtime.parallel import allreduce
 
-# Fine cells in a leaf of the dissection, by dofs a cell: about 25 dofs in 2-D and 45 in 3-D.
-_LEAF = {(2, 3): 40, (2, 4): 20, (3, 4): 100, (3, 8): 16}
+# Fine cells in a leaf of the dissection, by dofs a cell: about 25 dofs in 2-D and 45 to 70 in 3-D.
+_LEAF = {(2, 3): 40, (2, 4): 20, (3, 4): 200, (3, 8): 16}
 
 
 class Box(NamedTuple):
-    """Cells and dofs in an order set by position, not by dolfinx's numbering or the ranks."""
+    """On a grid, its cells and dofs are in an order set by position."""
 
     cells: np.ndarray
     dofs: np.ndarray  # the interior ones as they are eliminated, then those on the skeleton
@@ -77,16 +77,17 @@ class Boxes:
         for number in np.flatnonzero(self.owner == self.comm.rank).tolist():
             some = cells[ends[number] : ends[number + 1]]
             dofmap = self.dofmap.take(some, axis=0)
-            keys = _position_keys(dofmap, self.x)
-            order = orders.get(len(keys))  # on a grid, the last box's order mostly serves
-            if order is None or not (np.diff(keys.take(order)) > 0).all():
-                order = orders[len(keys)] = keys.argsort()
-            dofmap = dofmap.take(order, axis=0)
+            if overlay.fine_lines is not None:  # boxes may be alike, and then share a plan
+                keys = _position_keys(dofmap, self.x)
+                order = orders.get(len(keys))  # the last box's order mostly serves
+                if order is None or not (np.diff(keys.take(order)) > 0).all():
+                    order = orders[len(keys)] = keys.argsort()
+                some, dofmap = some.take(order), dofmap.take(order, axis=0)
             dofs, local = rows.number(dofmap.ravel(), scratch)
-            centres = partial(_centres, dofmap, self.x, overlay.fine_lines is not None)
+            centres = partial(_centres, dofmap, self.x)
             regions = _regions(dofs, self.skeleton, strip, self.x, index[number], middles[number])
             plan = plans.get(local.reshape(dofmap.shape), regions, centres)
-            yield number, Box(some.take(order), dofs.take(plan.order), plan)
+            yield number, Box(some, dofs.take(plan.order), plan)
 
     def with_arrivals(self, values: np.ndarray) -> np.ndarray:
         """Values for the own cells, with those of the cells received appended. Collective."""
@@ -185,20 +186,20 @@ def _regions(
 
 
 @kernel
-def _centres(dofmap: np.ndarray, x: np.ndarray, rectangular: bool) -> np.ndarray:
-    """Centres in units of the mean cell width. The simplices of one grid cell share theirs."""
+def _centres(dofmap: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Centres of the cells' extents, in units of their mean width."""
     centres = np.empty((len(dofmap), x.shape[1]))
     for axis in range(x.shape[1]):
-        width = 1e-300
+        width = 0.0
         for cell in range(len(dofmap)):
-            low, high, total = np.inf, -np.inf, 0.0
-            for k in range(dofmap.shape[1]):
+            low = high = x[dofmap[cell, 0], axis]
+            for k in range(1, dofmap.shape[1]):
                 value = x[dofmap[cell, k], axis]
                 low = value if value < low else low
                 high = value if value > high else high
-                total += value
-            centres[cell, axis] = (low + high) / 2 if rectangular else total / dofmap.shape[1]
-            width += (high - low) / len(dofmap)
+            centres[cell, axis] = low + high
+            width += high - low
+        scale = len(dofmap) / (2 * width) if width > 0.0 else 0.0
         for cell in range(len(dofmap)):
-            centres[cell, axis] = centres[cell, axis] / width if width > 1e-300 else 0.0
+            centres[cell, axis] *= scale
     return centres

@@ -26,7 +26,9 @@ class Cover:
         self.vertices = np.flatnonzero(boxes.vertex_owner == comm.rank)
         mine = np.array(list(boxes.mine), dtype=np.int64)
         readers = boxes.vertex_owner[self.numbering.vertices_of(mine)].tolist()
-        self._readers = {b: set(r) - {comm.rank} for b, r in zip(boxes.mine, readers, strict=True)}
+        self._readers = {
+            b: set(r) - {comm.rank, -1} for b, r in zip(boxes.mine, readers, strict=True)
+        }
 
         self.fine_dofs = np.flatnonzero(boxes.skeleton[:owned] | (not skeleton_only))
         halo = Halo(comm, len(self.fine_dofs), np.empty(0, dtype=np.int64))

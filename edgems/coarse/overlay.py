@@ -19,10 +19,13 @@ class Overlay:
         strip: For each owned dof and axis, 2b if its cells lie in layer b of boxes alone, and
             2b + 1 if they lie in layers b and b + 1. Lines are dropped until no dof reaches
             three layers, since no neighbourhood would hold it.
+        used: The first and last vertex along each axis that has a neighbourhood. One on the rim
+            lies within the next one in, whose hat can do for both: in 3-D that halves the coarse
+            system, so the default basis does it.
     """
 
     def __init__(self, space: FineSpace, coarse: Coarse, wish: Wish) -> None:
-        cells = survey(space)
+        cells = survey(space, by_extent=wish.iterates)
         self.space, self.wish, self.fine_lines = space, wish, cells.lines
         lines = choose_lines(coarse, wish, space, cells)
         self.box = np.zeros(len(space.dofmap), dtype=np.int64)
@@ -39,6 +42,9 @@ class Overlay:
             stride *= len(lines[axis]) - 1
         self.grid = GridInUse(lines)
         self.numbering = Numbering(self.grid.shape)
+        shape = self.numbering.box_shape
+        rim = (shape > 2) & (wish.iterates and space.dim == 3)
+        self.used = np.array([rim, shape - rim])
 
     def _layers(self, lines: np.ndarray, midpoints: np.ndarray) -> tuple[np.ndarray, ...]:
         halo = self.space.halo
@@ -74,7 +80,7 @@ class Overlay:
 
     def owning_vertices(self, t: np.ndarray) -> np.ndarray:
         """For dofs at these `coordinates`, the vertex of the largest hat; of equals, the even."""
-        return self.numbering.vertex_at(np.rint(np.round(t, 6)).astype(np.int64))
+        return self.numbering.vertex_at(np.rint(np.round(t, 6)).astype(np.int64).clip(*self.used))
 
     def nearest_vertices(self) -> np.ndarray:
         """For each owned cell, the nearest corner of its box."""
@@ -83,7 +89,14 @@ class Overlay:
         for axis, lines in enumerate(self.grid.lines):
             layer = index[:, axis]
             layer += 2 * midpoints[:, axis] > lines[layer] + lines[layer + 1]
-        return self.numbering.vertex_at(index)
+        return self.numbering.vertex_at(index.clip(*self.used))
+
+    def corners(self, boxes: np.ndarray) -> np.ndarray:
+        """The vertices of each box that have neighbourhoods, and then −1 for each of the rest."""
+        index = self.numbering.box_index(boxes)[:, None] + self.numbering.corners
+        unused = (index != index.clip(*self.used)).any(axis=2)
+        vertices = np.where(unused, -1, self.numbering.vertex_at(index))
+        return np.take_along_axis(vertices, unused.argsort(axis=1, kind="stable"), axis=1)
 
     def hats_by_parity(self, t: np.ndarray) -> np.ndarray:
         """2^d columns, each the sum of the hats of every other vertex. They do not overlap."""

@@ -18,9 +18,9 @@ def assign_owners(overlay: Overlay) -> tuple[np.ndarray, np.ndarray]:
     box_owner = _balance(claims, numbering.boxes, comm.size)
     cells = np.bincount(claims[0], claims[2], numbering.boxes).astype(np.int64)
     boxes = np.flatnonzero(cells)
-    vertices = numbering.vertices_of(boxes)
+    vertices = overlay.corners(boxes)
     claims = np.array(np.broadcast_arrays(vertices, box_owner[boxes, None], cells[boxes, None]))
-    return box_owner, _balance(claims.reshape(3, -1), numbering.vertices, comm.size)
+    return box_owner, _balance(claims[:, vertices >= 0], numbering.vertices, comm.size)
 
 
 def _balance(claims: np.ndarray, count: int, ranks: int) -> np.ndarray:

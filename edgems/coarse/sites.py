@@ -45,7 +45,7 @@ class Arrangement(NamedTuple):
 def arrange(cover: Cover, site: Site) -> Arrangement:
     ids = np.concatenate([cover.box_dofs[box] for box in site.boxes])
     known = cover.scratch, cover.x, cover.t, cover.strip, cover.fixed
-    return Arrangement(*_arrange(ids, *known, site.position, site.ends))
+    return Arrangement(*_arrange(ids, *known, site.position, site.ends, cover.boxes.overlay.used))
 
 
 @kernel
@@ -58,6 +58,7 @@ def _arrange(
     fixed: np.ndarray,
     position: np.ndarray,
     ends: np.ndarray,
+    used: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, int, np.ndarray, np.ndarray, bool]:
     found, places = rows.number(ids, scratch)
     hats, inside = np.empty(len(found)), np.empty(len(found), np.bool_)
@@ -65,7 +66,8 @@ def _arrange(
     for i in range(len(found)):
         dof, hat, within = found[i], 1.0, True
         for axis in range(x.shape[1]):
-            hat *= max(0.0, 1.0 - abs(t[dof, axis] - position[axis]))
+            place = min(max(t[dof, axis], used[0, axis]), used[1, axis])
+            hat *= max(0.0, 1.0 - abs(place - position[axis]))
             within &= abs(strip[dof, axis] - 2 * position[axis] + 1) <= 1
         hats[i], inside[i] = hat, within and not fixed[dof]
         anchored |= fixed[dof] and hat > 0.0

@@ -205,21 +205,25 @@ def _tabulate(
                         slope[entry] = (slope[entry] - slopes[0, entry]) / _LARGE
                     norms[j] = np.sqrt(dot(slope, slope, size))
             if kernels[term] == shared and _translates(here, at(corners, model * points), points):
-                done = _combine(at(slopes, 0), norms, w, at(combined, 0), matrix, size)
+                done = _combine(
+                    at(slopes, 0), at(norms, 0), w, width, at(combined, 0), matrix, size
+                )
             else:
                 done = False
             if not done:
                 tabulate_tensor(address, matrix, w, c, here, at(facets, term), permutation)
             term = following[term]
-    release((corners, unpermuted, slopes, probe, combined))
+    release((corners, unpermuted, slopes, probe, norms, combined))
 
 
 @kernel
-def _combine(slopes: Any, norms: np.ndarray, w: Any, room: Any, matrix: Any, size: int) -> bool:
+def _combine(
+    slopes: Any, norms: Any, w: Any, count: int, room: Any, matrix: Any, size: int
+) -> bool:
     """Add the shared matrix for the coefficients w, unless its terms cancel."""
     assign(room, 1.0, slopes, size)
     gross = norms[0]
-    for j in range(1, len(norms)):
+    for j in range(1, count + 1):
         axpy(room, w[j - 1], at(slopes, j * size), size)
         gross += abs(w[j - 1]) * norms[j]
     accurate = gross * gross <= _MOST_CANCELLATION**2 * dot(room, room, size)

@@ -26,10 +26,11 @@ class CoarseFactor:
     def __init__(self, cover: Cover, width: int) -> None:
         self._comm, self._width, numbering = cover.comm, width, cover.numbering
         boxes = np.concatenate(cover.comm.allgather(np.array(list(cover.boxes.mine), dtype=int)))
-        vertices, self._first, slots = np.unique(
-            numbering.vertices_of(boxes), return_index=True, return_inverse=True
-        )
-        dofmap = slots.reshape(len(boxes), -1, 1) * width + np.arange(width)
+        corners = cover.boxes.overlay.corners(boxes)
+        vertices, first = np.unique(corners, return_index=True)
+        vertices, self._first = vertices[vertices >= 0], first[vertices >= 0]
+        dofmap = np.searchsorted(vertices, corners)[..., None] * width + np.arange(width)
+        dofmap[corners < 0] = -1
         dofmap = dofmap.reshape(len(boxes), -1).astype(np.int32)
         kept = np.zeros(len(vertices) * width, dtype=bool)
         plan = Plans(leaf=4).get(dofmap, kept, lambda: numbering.box_index(boxes))
@@ -39,7 +40,7 @@ class CoarseFactor:
 
     @staticmethod
     def suits(cover: Cover, width: int) -> bool:
-        shape, ranks = cover.numbering.vertex_shape, cover.comm.size
+        shape, ranks = np.ptp(cover.boxes.overlay.used, axis=0) + 1, cover.comm.size
         size = CoarseSolver.numbers_needed(shape, int((cover.boxes.vertex_owner >= 0).sum()), width)
         return ranks == 1 or (ranks <= _MOST_RANKS and size <= _MOST_SHARED)
 

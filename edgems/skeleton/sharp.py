@@ -32,7 +32,7 @@ class SharpGalerkin:
             cross.chi[:] = own = self._vertex[cross.inner_dofs] == cross.vertex
             self._row[cross.inner_dofs[own]] = row
         self._functions = np.zeros((cover.halo.size, width))
-        self._corners = cover.numbering.vertices_of(np.array(list(schur), dtype=np.int64))
+        self._corners = cover.boxes.overlay.corners(np.array(list(schur), dtype=np.int64))
         self._matrices = np.empty((len(schur), *[self._corners.shape[1] * width] * 2))
 
     def forget(self, changed: np.ndarray) -> None:
@@ -52,7 +52,7 @@ class SharpGalerkin:
         for (box, S), corners, matrix in zip(
             self._schur.items(), self._corners, self._matrices, strict=True
         ):
-            if changed[corners].any():
+            if changed[corners[corners >= 0]].any():
                 _project(S, cover.box_dofs[box], functions, self._vertex, corners, matrix)
         counts = np.array([cross.functions.shape[1] for cross in self._crosses], dtype=int)
         self.solver.set_boxes(self._corners, self._matrices, counts)

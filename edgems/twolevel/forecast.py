@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from edgems.bases.protocol import Basis
 from edgems.coarse.condensation import Condensation
 from edgems.coarse.cover import Cover
@@ -30,7 +32,7 @@ def require_memory(
     scratch += max((b.plan.work + b.plan.slots.size * 8 for b in boxes.mine.values()), default=0)
     local = Condensation.numbers_needed(boxes) + factors + scratch
     vertices = int((boxes.vertex_owner >= 0).sum())
-    coarse = CoarseSolver.numbers_needed(cover.numbering.vertex_shape, vertices, width)
+    coarse = CoarseSolver.numbers_needed(np.ptp(boxes.overlay.used, axis=0) + 1, vertices, width)
     need = 8 * (local + coarse / comm.size + 6 * boxes.halo.size)
     grid = "fewer coarse cells" if coarse > comm.allreduce(local) else "more coarse cells"
     cure = f"use {grid}, a lower level or fewer modes, a coarser mesh, or more machines"

@@ -177,7 +177,7 @@ class Formulation[Local: Neighbourhood](ABC):
         if task.start_from_guesses():
             residuals = task.residuals(self.apply(task.u))
             task.u += self.smooth(residuals, times_chi=True)[0] if self.takes_any_load else 0.0
-        elif local_loads is not None:
+        elif local_loads is not None and self.comm.allreduce(local_loads.any(), op=MPI.LOR):
             task.u += self.smooth(local_loads, times_chi=True)[0]
         return iteration.improve(self, task, rtol, limit)
 
