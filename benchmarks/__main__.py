@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, local_solvers, one_shot, reuse, scaling
+from benchmarks import accuracy, libraries, local_solvers, one_shot, reuse, scaling
 
 SUITES = {
     suite.__name__: suite
@@ -18,6 +18,7 @@ SUITES = {
         reuse.reuse,
         one_shot.spe10,
         local_solvers.local,
+        libraries.libraries,
         accuracy.estimate,
         accuracy.contrast,
     )

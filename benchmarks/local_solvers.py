@@ -1,5 +1,6 @@
 """Why the local factorisations are hand-written: one neighbourhood, by each library at hand."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  (PETSc needs libmpi loaded)
@@ -11,11 +12,14 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import splu
 
 from benchmarks.measure import best_of, isolated, table
-from edgems.linalg.sparse import SparseCholesky, sparse_plans
+from edgems.kernels.sparse import SparseCholesky, sparse_plans
 
 
 def one_patch(n: int, dim: int) -> dict[str, float]:
-    """Milliseconds to factorise a Q1 Laplacian on n^dim dofs and solve for 16 loads."""
+    """Milliseconds to factorise a Q1 Laplacian on n^dim dofs again, and solve for 16 loads.
+
+    Each keeps its analysis. SciPy's SuperLU cannot, so it is given the ordering that it found.
+    """
     stiffness = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
     mass = sp.diags_array([1 / 6, 4 / 6, 1 / 6], offsets=[-1, 0, 1], shape=(n, n))
     A, M = stiffness, mass
@@ -31,20 +35,28 @@ def one_patch(n: int, dim: int) -> dict[str, float]:
     B = PETSc.Mat().createDense(loads.shape, array=loads)
     X = B.duplicate()
 
-    def petsc(package: str) -> None:
+    def petsc(package: str) -> Callable[[], None]:
         pc = PETSc.PC().create()
         pc.setOperators(matrix)
         pc.setType("cholesky")
         pc.setFactorSolverType(package)
         if package == "petsc":
             pc.setFactorOrdering("nd")
-        pc.matApply(B, X)
 
+        def again() -> None:
+            matrix.assemble()  # new values in the same pattern, to PETSc
+            pc.setUp()
+            pc.matApply(B, X)
+
+        return again
+
+    order = np.argsort(splu(A.tocsc(), "MMD_AT_PLUS_A", 0.0).perm_c)
+    ordered = A[order][:, order].tocsc()
     solvers = {
         "edgems": lambda: SparseCholesky(A, free, x, plans).solve(loads),
-        "MUMPS": lambda: petsc("mumps"),
-        "PETSc": lambda: petsc("petsc"),
-        "SuperLU": lambda: splu(A.tocsc(), "MMD_AT_PLUS_A", 0.0).solve(loads),
+        "MUMPS": petsc("mumps"),
+        "PETSc": petsc("petsc"),
+        "SuperLU": lambda: splu(ordered, "NATURAL", 0.0).solve(loads),
         "LAPACK banded": lambda: scipy.linalg.solveh_banded(bands, loads, lower=True),
     }
     return {name: 1e3 * best_of(20, solve)[0] for name, solve in solvers.items()}

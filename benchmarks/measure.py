@@ -18,7 +18,7 @@ import numpy as np
 from dolfinx.fem.petsc import assemble_matrix
 
 from edgems.cli.model import Model
-from edgems.fine.problem import FineProblem
+from edgems.operator.operator import Operator
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "LP_NUM_THREADS": "1"}
 
@@ -81,7 +81,7 @@ def peak() -> float:
 
 def energy_error(model: Model, exact: np.ndarray) -> Callable[[np.ndarray], float]:
     """The relative energy error of owned values, for the model's current κ."""
-    A = assemble_matrix(FineProblem(model.a, [], None, None).elements.form)
+    A = assemble_matrix(Operator(model.a, [], None, None).elements.form)
     A.assemble()
     x, y = A.createVecs()
 

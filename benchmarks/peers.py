@@ -11,7 +11,7 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
 from edgems.cli.model import Model
-from edgems.fine.forms import fast_jit_options
+from edgems.operator.forms import fast_jit_options
 
 _MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 _MUMPS |= {"mat_mumps_cntl_1": 0.0, "mat_mumps_icntl_8": 0}  # no pivoting and no scaling

@@ -17,7 +17,7 @@ import edgems
 from benchmarks import cases, peers, runs
 from benchmarks.measure import best_of, energy_error, isolated, table, timed
 from edgems.cli.model import Model
-from edgems.fine.forms import fast_jit_options
+from edgems.operator.forms import fast_jit_options
 
 
 class Scenario:

@@ -17,6 +17,7 @@ from benchmarks.measure import (
     reset_peak,
     timed,
 )
+from edgems.problem import engine_of
 
 
 def ours(
@@ -45,7 +46,7 @@ def ours(
     fastest, result["kernel"] = min(phases, key=lambda run: sum(run[0].values()))
     result |= {"phases": fastest, "dofs": problem.fine_dofs, "steps": problem.iterations}
     result |= {"functions": problem.coarse_dofs, "dim": model.space.dim}
-    result |= {"foreseen": problem._engine.method.bytes_needed / 1e9}
+    result |= {"foreseen": engine_of(problem).method.bytes_needed / 1e9}
     if exact:
         u_h = problem.reference().x.array
         np.save(exact, u_h)

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 from edgems.exceptions import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
-    from edgems.bases import Haar, Hierarchical, MsFEM, Steklov
-    from edgems.coarse.grid import CoarseGrid
+    from edgems.bases import Basis, Haar, Hierarchical, MsFEM, Steklov
+    from edgems.decomposition.grid import CoarseGrid
     from edgems.problem import MultiscaleProblem
     from edgems.sampling import sample
 
 __version__ = "0.1.0"
 __all__ = [
+    "Basis",
     "CoarseGrid",
     "ConvergenceWarning",
     "Haar",
@@ -26,10 +27,10 @@ __all__ = [
 
 # Loaded on first use, so that `edgems --help` does not wait for dolfinx.
 _HOMES = {
-    "CoarseGrid": "coarse.grid",
+    "CoarseGrid": "decomposition.grid",
     "MultiscaleProblem": "problem",
     "sample": "sampling",
-    **dict.fromkeys(["Haar", "Hierarchical", "MsFEM", "Steklov"], "bases"),
+    **dict.fromkeys(["Basis", "Haar", "Hierarchical", "MsFEM", "Steklov"], "bases"),
 }
 
 

@@ -29,3 +29,16 @@ def real_array(name: str, values: ArrayLike) -> np.ndarray:
         if (array := np.asarray(values)).dtype.kind in "fiub":
             return array.astype(float, copy=False)
     raise InputError(f"{name} must be an array of real numbers, not {reprlib.repr(values)}")
+
+
+def finite_columns(name: str, values: ArrayLike, rows: int, row: str) -> np.ndarray:
+    """A block of real, finite columns that a kernel may read. A vector is one column."""
+    block = real_array(name, values)
+    if block.ndim not in (1, 2) or len(block) != rows:
+        raise InputError(
+            f"{name} must have {rows} rows, one for each {row}, and a column for each function, "
+            f"not the shape {block.shape}"
+        )
+    if not np.isfinite(block).all():
+        raise InputError(f"{name} hold NaN or infinity: every value must be finite")
+    return np.ascontiguousarray(block if block.ndim == 2 else block[:, None])

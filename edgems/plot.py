@@ -9,9 +9,9 @@ from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
 from dolfinx import fem
 
-from edgems.coarse.grid import CoarseGrid
+from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import InputError
-from edgems.io.canvas import Canvas
+from edgems.io.output.canvas import Canvas
 
 __all__ = ["save"]
 

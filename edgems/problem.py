@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -12,23 +12,24 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from edgems import answer, summary
-from edgems.bases.protocol import Basis
+from edgems.bases.basis import Basis
 from edgems.checks import check_rtol, whole_number
-from edgems.coarse.choice import Coarse
-from edgems.coarse.grid import CoarseGrid
-from edgems.engine import DEFAULT_RTOL, Engine, choose_basis
+from edgems.decomposition.choice import Coarse
+from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import ConvergenceWarning, InputError
-from edgems.fine import cells, loads, reference
-from edgems.fine.problem import FineProblem
-from edgems.fine.reference import Errors
-from edgems.preconditioner import Preconditioner
+from edgems.operator import Operator, cells, loads, reference
+from edgems.operator.reference import Errors
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import one_thread
+from edgems.solve import answer, basis_matrix, fluxes, summary
+from edgems.solve.engine import DEFAULT_RTOL, Engine, choose_basis
+from edgems.solve.preconditioner import Preconditioner
+from edgems.solve.two_level import Settings, TwoLevel
 from edgems.text import table
-from edgems.twolevel import basis_matrix, fluxes
-from edgems.twolevel.formulation import Formulation, Settings
+
+if TYPE_CHECKING:
+    from edgems.local.functions import LocalFunctions, LocalProblems
 
 
 class MultiscaleProblem:
@@ -46,8 +47,8 @@ class MultiscaleProblem:
         coarse: Coarse cells along each axis (one count, or one an axis), or a `CoarseGrid`. By
             default they are 32 to 64 fine cells wide in 2-D and 6 to 8 in 3-D, and longer along
             an axis on which cells couple strongly.
-        basis: `Hierarchical`, `Haar`, `Steklov` or `MsFEM`. By default `Hierarchical`, at
-            level 2 in 2-D and level 0 in 3-D (1 in the paper formulation).
+        basis: `Hierarchical`, `Haar`, `Steklov`, `MsFEM` or a `Basis` of your own. By default
+            `Hierarchical`, at level 2 in 2-D and level 0 in 3-D (1 in the paper formulation).
         formulation: ``"skeleton"``, or ``"paper"`` for the methods as published.
         u: A Function for `solve` to fill. Without it each solve returns a new one.
         petsc_options: For the KSP of the coarse system; by default MUMPS's Cholesky.
@@ -61,8 +62,8 @@ class MultiscaleProblem:
 
     # With no __dict__, an assignment that would have no effect raises.
     __slots__ = (
-        "__weakref__", "_basis", "_engine", "_fine", "_formulation", "_into", "_last", "_load",
-        "_pose", "_rtol", "_u",
+        "__weakref__", "_engine", "_into", "_last", "_load", "_local", "_operator", "_pose",
+        "_settings", "_u",
     )  # fmt: skip
 
     def __init__(
@@ -84,30 +85,28 @@ class MultiscaleProblem:
         with clock("layout"):
             conditions = _listed(bcs)
             self._pose = partial(
-                FineProblem, a, form_compiler_options=form_compiler_options, jit_options=jit_options
+                Operator, a, form_compiler_options=form_compiler_options, jit_options=jit_options
             )
-            fine = self._pose(conditions)
-            if u is not None and getattr(u, "function_space", None) != fine.V:
+            operator = self._pose(conditions)
+            if u is not None and getattr(u, "function_space", None) != operator.V:
                 raise InputError("u must be a Function in the space of a")
             if not isinstance(petsc_options, Mapping | None):
                 raise InputError('petsc_options must be a dict, such as {"pc_type": "lu"}')
-            self._fine, self._into = fine, u
+            self._operator, self._into = operator, u
             iterates = basis is None and formulation == "skeleton"
-            self._basis = choose_basis(basis, fine.space.dim, iterates)
-            self._formulation, self._rtol = formulation, DEFAULT_RTOL if iterates else None
-            settings = Settings(
-                self._basis, petsc_options_prefix, dict(petsc_options or {}), iterates
-            )
-            self._engine = Engine(fine, coarse, formulation, settings, clock)
-            self._engine.bcs = conditions
-            self._u = fem.Function(fine.V, name="u") if u is None else u
-            self._load = loads.Load(fine, L, split=formulation == "paper", remember=True)
+            basis = choose_basis(basis, operator.space.dim, iterates)
+            options = petsc_options_prefix, dict(petsc_options or {})
+            self._settings = Settings(formulation, basis, *options, iterates)
+            self._engine = Engine(operator, conditions, coarse, self._settings, clock)
+            self._u = fem.Function(operator.V, name="u") if u is None else u
+            self._load = loads.Load(operator, L, split=formulation == "paper", remember=True)
         self._last: answer.Answer | None = None
+        self._local: tuple[int, LocalProblems] | None = None
 
     @property
     def a(self) -> fem.Form:
         """The bilinear form, compiled."""
-        return self._fine.elements.form
+        return self._operator.elements.form
 
     @property
     def L(self) -> fem.Form | None:
@@ -122,7 +121,7 @@ class MultiscaleProblem:
     @bcs.setter
     def bcs(self, bcs: Sequence[fem.DirichletBC] | None) -> None:
         conditions = _listed(bcs)
-        self._fine.check_conditions(conditions)
+        self._operator.check_conditions(conditions)
         self._engine.bcs = conditions
 
     @property
@@ -133,12 +132,12 @@ class MultiscaleProblem:
     @property
     def basis(self) -> Basis:
         """The basis in use."""
-        return self._basis
+        return self._settings.basis
 
     @property
     def formulation(self) -> str:
         """``"skeleton"`` or ``"paper"``."""
-        return self._formulation
+        return self._settings.formulation
 
     @property
     def coarse(self) -> CoarseGrid:
@@ -148,7 +147,7 @@ class MultiscaleProblem:
     @property
     def fine_dofs(self) -> int:
         """The size of the fine space, Dirichlet dofs included."""
-        return self._fine.space.size
+        return self._operator.space.size * self._operator.block_size
 
     @property
     def coarse_dofs(self) -> int | None:
@@ -206,9 +205,9 @@ class MultiscaleProblem:
         """
         guesses = [self._last.w + self._last.level] if self._last else []
         if self._into is not None:
-            given = self._into.x.array[: self._fine.halo.owned]
+            given = self._into.x.array[: self._operator.halo.owned]
             new = not guesses or not np.allclose(given, guesses[0], rtol=1e-15, atol=0)
-            if self._fine.comm.allreduce(new and given.any(), op=MPI.LOR):
+            if self._operator.comm.allreduce(new and given.any(), op=MPI.LOR):
                 guesses.append(given)
         u = self._solve([self._load], rtol, max_iterations, self._into, guesses)[0]
         self._u.x.array[:] = u.x.array
@@ -232,8 +231,8 @@ class MultiscaleProblem:
         """
         if isinstance(Ls, ufl.Form) or not isinstance(Ls, Iterable):
             raise InputError("solve_many takes a list of loads")
-        many = [loads.Load(self._fine, L, split=self.formulation == "paper") for L in Ls]
-        answer.require_memory(self._fine, len(many))
+        many = [loads.Load(self._operator, L, split=self.formulation == "paper") for L in Ls]
+        answer.require_memory(self._operator, len(many))
         return self._solve(many, rtol, max_iterations, None, []) if many else []
 
     def _solve(
@@ -245,7 +244,7 @@ class MultiscaleProblem:
         guesses: list[np.ndarray],
     ) -> list[fem.Function]:
         check_rtol(rtol)
-        rtol = rtol or self._rtol
+        rtol = rtol or (DEFAULT_RTOL if self._settings.iterates else None)
         limit = whole_number("max_iterations", limit, 1, 10**6)
         self._last = None
         solutions, self._last = answer.solve(self._engine, many, rtol, limit, into, guesses)
@@ -255,7 +254,7 @@ class MultiscaleProblem:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return solutions
 
-    def _answer(self) -> tuple[Formulation[Any], answer.Answer]:
+    def _answer(self) -> tuple[TwoLevel, answer.Answer]:
         if self._last is None:
             raise InputError("there is no answer yet: call solve() first")
         method = self._engine.method
@@ -265,12 +264,14 @@ class MultiscaleProblem:
 
     def reference(self) -> fem.Function:
         """The fine solution u_h for the current values, by MUMPS or, if large and 3-D, GAMG."""
-        fine = self._pose(self.bcs)  # apart from the last answer's, which it leaves as it is
-        fine.elements.refresh(np.ones(fine.elements.count, dtype=bool))
-        fine.check_cells()
-        fine.settle_constants()
-        load = loads.assemble(fine, [loads.Load(fine, self._load.given, split=False)])[0][:, 0]
-        return reference.fine_solution(fine, load, fine.boundary_values())
+        operator = self._pose(self.bcs)  # apart from the last answer's, which it leaves as it is
+        operator.elements.refresh(np.ones(operator.elements.count, dtype=bool))
+        operator.check_cells()
+        operator.settle()
+        load = loads.assemble(operator, [loads.Load(operator, self._load.given, split=False)])[0][
+            :, 0
+        ]
+        return reference.fine_solution(operator, load, operator.boundary_values())
 
     def errors(self, u_h: fem.Function | None = None) -> Errors:
         """The last answer's true relative errors, ``.energy`` and ``.l2``, as in the paper.
@@ -280,29 +281,48 @@ class MultiscaleProblem:
         Args:
             u_h: The fine solution, if it is at hand from `reference`.
         """
-        method, last = self._answer()
+        _, last = self._answer()
         if u_h is None:
-            u_h = reference.fine_solution(self._fine, last.load, last.values)
-        elif getattr(u_h, "function_space", None) != self._fine.V:
+            u_h = reference.fine_solution(self._operator, last.load, last.values)
+        elif getattr(u_h, "function_space", None) != self._operator.V:
             raise InputError("u_h must be a Function in the space of a")
-        u = self._fine.halo.gather(last.w + last.level)
-        return reference.errors(self._fine, u, u_h.x.array, method.jumps)
+        u = self._operator.halo.gather(last.w + last.level)
+        return reference.errors(self._operator, u, u_h.x.array, last.jumps)
 
     def outflows(self) -> list[float]:
         """The last answer's flow out through each of ``bcs``. Together they balance the source."""
         method, last = self._answer()
         with one_thread():
-            residual = self._fine.residual(last.load, last.w, last.level)
-            return fluxes.outflows(method, residual, last.bcs)
+            residual = self._operator.residual(last.load, last.w, last.level)
+            return fluxes.outflows(method, residual, self._operator.bcs)
 
     def error_shares(self) -> fem.Function:
         """Each neighbourhood's share of `estimate` squared, on the cells nearest its vertex."""
         method, last = self._answer()
-        shares = np.zeros(method.cover.numbering.vertices)
-        shares[method.cover.vertices] = last.shares
-        shares = allreduce(self._fine.comm, shares)
-        nearest = self._engine.overlay.nearest_vertices()
-        return cells.function(self._fine, shares[nearest] / (shares.sum() or 1.0), "error share")
+        shares = np.zeros(method.decomposition.numbering.vertices)
+        shares[method.decomposition.vertices] = last.shares
+        shares = allreduce(self._operator.comm, shares)
+        nearest = method.decomposition.hats.nearest()
+        return cells.function(
+            self._operator, shares[nearest] / (shares.sum() or 1.0), "error share"
+        )
+
+    def neighbourhood(self, vertex: int | Sequence[int]) -> "LocalFunctions":
+        """The paper's local problems at a coarse vertex, in either formulation, for study.
+
+        Args:
+            vertex: Its number, with x fastest, or its index along each axis of `coarse`.
+        """
+        from edgems.local.functions import LocalProblems  # with SciPy modules that are slow to load
+
+        self._engine.current()
+        with one_thread():
+            if self._local is None or self._local[0] != self._engine.version:
+                self._local = (
+                    self._engine.version,
+                    LocalProblems(self._operator, self._engine.overlay),
+                )
+            return self._local[1].at(vertex)
 
     def basis_function(self, index: int) -> fem.Function:
         """One of the `coarse_dofs` basis functions, numbered vertex by vertex, x fastest.
@@ -310,9 +330,11 @@ class MultiscaleProblem:
         Those of a vertex are orthonormal in energy, taken coarsest trace or lowest mode first.
         """
         method = self._conforming()
-        index = whole_number("the index", index, 0, (self.coarse_dofs or 0) - 1)
+        if not self.coarse_dofs:
+            raise InputError("this problem has no basis functions: use more coarse cells")
+        index = whole_number("the index", index, 0, self.coarse_dofs - 1)
         with one_thread():
-            return self._fine.function(basis_matrix.basis_function(method, index))
+            return self._operator.function(basis_matrix.basis_function(method, index))
 
     def basis_matrix(self) -> PETSc.Mat:
         """The basis as a new sparse matrix of `fine_dofs` rows and `coarse_dofs` columns."""
@@ -320,8 +342,8 @@ class MultiscaleProblem:
         with one_thread():
             return basis_matrix.basis_matrix(method)
 
-    def _conforming(self) -> Formulation[Any]:
-        if self._basis._oversampling:
+    def _conforming(self) -> TwoLevel:
+        if self.basis._oversampling:
             raise InputError(
                 "oversampled functions jump between coarse cells, so they are not in the space "
                 "of a: use oversampling 0"
@@ -343,8 +365,13 @@ class MultiscaleProblem:
         ksp.pc.setPythonContext(context)
 
     def __str__(self) -> str:
-        method = f"{self._basis}, {self._formulation} formulation"
+        method = f"{self.basis}, {self.formulation} formulation"
         return table(summary.lines(method, self._engine, self._last))
+
+
+def engine_of(problem: MultiscaleProblem) -> Engine:
+    """What lies behind a problem, for the command and the benchmarks. It is not public."""
+    return problem._engine
 
 
 def _listed(bcs: Any) -> list[fem.DirichletBC]:

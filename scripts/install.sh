@@ -7,6 +7,10 @@ fail() { echo "make install: $*" >&2; exit 1; }
 recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; }
 has_dolfinx() { "$1" -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("dolfinx"))' 2>/dev/null; }
 
+check_dolfinx() {
+    said=$("$python" -c 'import edgems.operator.compat' 2>&1) || fail "${said##*Error: }"
+}
+
 find_python() {
     for candidate in ${PYTHON:-} python3.12 python3.13 python3 python3.14 python \
         "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python; do
@@ -31,6 +35,7 @@ fi
 # pip runs again only if the environment or the requirements have changed.
 stamp="$python $(cksum <pyproject.toml)"
 if [ "$(cat build/installed 2>/dev/null)" = "$stamp" ] && "$python" -m pip -q show edgems 2>/dev/null; then
+    check_dolfinx
     echo "$python" >.python-path
     exit 0
 fi
@@ -57,11 +62,8 @@ except ImportError:
 if missing:
     needs, packages = zip(*missing)
     sys.exit(f"make install: missing {'; '.join(needs)}.\nOn Debian or Ubuntu: apt install {' '.join(packages)}")
-from mpi4py import MPI
-import dolfinx
-if not dolfinx.__version__.startswith("0.11"):
-    sys.exit(f"make install: edgems needs dolfinx 0.11, and this environment has {dolfinx.__version__}: deactivate it")
 CHECK
+check_dolfinx
 mkdir -p build
 echo "$stamp" >build/installed
 echo "$python" >.python-path

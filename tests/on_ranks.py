@@ -15,6 +15,7 @@ import edgems
 from tests.changes import CHANGES, check_sequence
 from tests.conditions import pose
 from tests.helpers import box, diffusion, distort
+from tests.test_own_basis import Adaptive
 
 comm = MPI.COMM_WORLD
 
@@ -73,12 +74,25 @@ def answers():
     assert user.solver.getIterationNumber() < 16
     results["basis function"] = by_position(problem.basis_function(70))
     results["basis matrix"] = [problem.basis_matrix().norm()]
+    omega = (
+        pose("robin", distort(box(15, "triangle", **ghosted))).problem(coarse=3).neighbourhood(6)
+    )
+    values, modes = omega.steklov(3, weighted=True)
+    results["Steklov"] = [*values, *np.abs(by_position(modes[2]))]
+    for name in ("chi", "kappa_tilde"):
+        results[name] = by_position(getattr(omega, name))
+    results["neumann"] = np.diff(by_position(omega.neumann)).tolist()
+    results["extension"] = by_position(omega.extend(lambda x: x[0] * x[1]))
+    for formulation in ("skeleton", "paper"):
+        problem = setup.problem(coarse=4, basis=Adaptive(), formulation=formulation)
+        results[f"a user's basis, {formulation}"] = by_position(problem.solve())
+    results["no rim"] = by_position(diffusion(box(10, "hexahedron")).problem(coarse=4).solve())
     return results
 
 
 def balance():
-    method = diffusion(box(96)).problem(coarse=12)._engine.current()
-    mine = len(method.cover.boxes.mine), len(method.neighbourhoods), method.cover.boxes.halo.size
+    layout = diffusion(box(96)).problem(coarse=12)._engine.current().decomposition
+    mine = len(layout.boxes.mine), len(layout.omegas), layout.boxes.halo.size
     return comm.allgather(mine)
 
 
@@ -88,7 +102,7 @@ def bad_kappa():
     for formulation in ("skeleton", "paper"):
         problem = setup.problem(coarse=4, formulation=formulation)
         setup.kappa.x.array[5] = -1.0 if comm.rank == comm.size - 1 else 1.0
-        with pytest.raises(edgems.InputError) as caught:
+        with pytest.raises(edgems.InputError, match="κ is negative") as caught:
             problem.solve()
         messages += comm.allgather(str(caught.value))
         setup.kappa.x.array[5] = 1.0

@@ -15,8 +15,8 @@ from matplotlib.image import imread
 
 import edgems
 from edgems.cli import main
-from edgems.io import paraview
-from edgems.io.canvas import Canvas
+from edgems.io.output import paraview
+from edgems.io.output.canvas import Canvas
 from tests.helpers import box, diffusion, direct, energy, rough
 
 
@@ -155,7 +155,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     setup, path = diffusion(box(4)), tmp_path / "u.xdmf"
     path.write_text("old")
     monkeypatch.setattr(paraview.io.XDMFFile, "write_function", lambda *_: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
+    with pytest.raises(ZeroDivisionError, match="zero"):
         paraview.write(path, direct(setup), setup.kappa)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("u.xdmf", "old")]
 

@@ -4,6 +4,7 @@ import csv
 
 import numpy as np
 import pytest
+import scipy.linalg
 import ufl
 from dolfinx import fem
 
@@ -18,6 +19,7 @@ from demos import (
     skeleton_and_estimate,
     well_placement,
 )
+from tests import plain
 from tests.helpers import ROOT, box, diffusion, direct, distance, energy, integrate
 
 
@@ -40,7 +42,24 @@ def test_edge_wavelets(out):
 
 
 def test_local_basis_functions(out):
-    assert local_basis_functions.main(32, out) == pytest.approx([1, 1, 1])
+    values, panels = local_basis_functions.main(32, out)
+    chi, _, _, extension, *modes = panels.values()
+    # The middle quarter of the field, on a mesh of its own.
+    middle = edgems.gallery.channels_2d()[136:384:16, 136:384:16]
+    setup = diffusion(box(16, size=0.5), middle)
+    A, u, v = plain.assemble(setup.a), ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V)
+    M = plain.assemble(u * v * ufl.ds).toarray()
+    exact = 1 / scipy.linalg.eigvalsh(M, A.toarray() + M)[::-1][:6] - 1
+    assert values == pytest.approx(exact, rel=1e-6, abs=1e-6)
+    order = np.lexsort(chi.function_space.tabulate_dof_coordinates().round(9).T)
+    order = order[np.argsort(np.lexsort(setup.V.tabulate_dof_coordinates().round(9).T))]
+    for mode, value in zip(modes, exact[[1, 5]], strict=True):
+        w = mode.x.array[order]
+        assert np.abs(A @ w - value * M @ w).max() < 1e-6 * value
+    x = setup.V.tabulate_dof_coordinates()
+    hat = (1 - np.abs(4 * x[:, 0] - 1)) * (x[:, 1] < 1e-9)
+    expected = plain.harmonic(A, M.diagonal() < 1e-9, hat[:, None])[:, 0]
+    assert extension.x.array[order] == pytest.approx(expected, abs=1e-9)
 
 
 def test_skeleton_and_estimate(out):
@@ -83,8 +102,22 @@ def test_heat_equation(out):
 
 def test_convergence_rates(out):
     rates = convergence_rates.main(64, out)
-    assert all(rate > 0.2 for name, rate in rates.items() if name.startswith("H"))
-    assert all(rate < 0 for name, rate in rates.items() if name[0] in "2Λ")
+    setup = diffusion(box(64), edgems.gallery.lognormal())
+    u, u_h = fem.Function(setup.V), direct(setup)
+
+    def slope(x, runs):
+        errors = []
+        for coarse, level in runs:
+            u.x.array[:] = plain.solve(setup, coarse, edgems.Haar(level), "paper")
+            errors.append(distance(setup.a, u, u_h))
+        return pytest.approx(np.polyfit(np.log(x), np.log(errors), 1)[0], rel=1e-3)
+
+    assert rates["2^ℓ: lognormal"] == slope(2 ** np.arange(5), [(4, level) for level in range(5)])
+    assert rates["H: lognormal, level 0"] == slope([4, 4, 2, 1], [(n, 0) for n in (2, 2, 4, 8)])
+    # The paper's bounds.
+    assert min(rates[f"H: {field}, level 3"] for field in ("channels", "lognormal")) > 0.9
+    assert max(rates["Λ: channels"], rates["Λ: lognormal"], rates["2^ℓ: channels"]) < -0.5
+    assert max(abs(rate) for name, rate in rates.items() if "paper" in name) < 0.06
     assert len(rates) == 13
 
 

@@ -1,6 +1,7 @@
 """A wheel and a git URL each give a working command in a new environment."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -29,6 +30,28 @@ def test_installed_command_runs_the_papers_method(tmp_path, data, route):
     assert json.loads(run("new/bin/edgems", *words))["error_energy"] == pytest.approx(0.1463, 0.02)
     assert (tmp_path / "u.png").stat().st_size > 50_000
     shutil.rmtree(tmp_path / "new")
+
+
+def test_another_dolfinx_is_named(tmp_path):
+    """By the import, the command and `make install`."""
+    (tmp_path / "sitecustomize.py").write_text(
+        "from mpi4py import MPI; import dolfinx; dolfinx.__version__ = '0.110.0'"
+    )
+    shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
+    # A Python on which pip does nothing.
+    python = tmp_path / "python"
+    python.write_text(f'#!/bin/sh\n[ "$2" = pip ] || exec "{sys.executable}" "$@"\n')
+    python.chmod(0o755)
+    (tmp_path / "pyproject.toml").touch()
+    env = os.environ | {"PYTHONPATH": f"{tmp_path}:{ROOT}", "PYTHON": str(python)}
+    for words in (
+        [sys.executable, "-c", "from edgems import MultiscaleProblem"],
+        [sys.executable, "-m", "edgems", "solve", "periodic"],
+        ["sh", tmp_path / "scripts" / "install.sh"],
+    ):
+        done = subprocess.run(words, env=env, capture_output=True, text=True)
+        assert done.returncode == 1
+        assert "needs dolfinx 0.11, and this environment has 0.110.0" in done.stderr
 
 
 def test_a_missing_python_is_named(tmp_path):

@@ -12,12 +12,12 @@ from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgems.fine.problem import FineProblem
-from edgems.linalg import packed
-from edgems.linalg.dissection import Plans
-from edgems.linalg.frontal import Factor, NotPositive
-from edgems.linalg.orthonormal import independent_columns, orthonormaliser
-from edgems.linalg.sweeps import backward, forward
+from edgems.kernels.dissection import Plans
+from edgems.kernels.frontal import Factor, NotPositive
+from edgems.kernels.orthonormal import independent_columns, orthonormaliser
+from edgems.kernels.packed import Triangle
+from edgems.kernels.sweeps import backward, forward
+from edgems.operator.operator import Operator
 from tests.helpers import CELLS, ROOT, box, diffusion, distort
 
 
@@ -42,15 +42,15 @@ def test_frontal_solves_and_condenses_any_sum_of_elements(seed, count, width, le
     A, k = A[np.ix_(plan.order, plan.order)], plan.eliminated
     assert not kept[plan.order[:k]].any() and kept[plan.order[k:]].all()
 
-    factor, triangle = Factor(plan), np.empty(packed.size(n - k))
-    factor.factorise(matrices, triangle, A.sum(axis=1))
-    schur = packed.unpack(triangle, n - k)
+    factor, triangle = Factor(plan), Triangle(n - k, np.empty(Triangle.size(n - k)))
+    factor.factorise(matrices, triangle.values, A.sum(axis=1))
+    schur = triangle.dense()
     assert np.allclose(schur, A[k:, k:] - A[k:, :k] @ np.linalg.solve(A[:k, :k], A[:k, k:]))
-    assert np.allclose(triangle[: n - k], schur.sum(axis=1))
+    assert np.allclose(triangle.values[: n - k], schur.sum(axis=1))
     y, dofs = rng.normal(size=(n - k, columns)), np.arange(n - k, dtype=np.int32)
-    for apply in (packed.apply, packed.apply_to_block):
+    for gemm in (False, True):
         product = np.zeros_like(y)
-        apply(triangle, dofs, y, product)
+        triangle.apply(dofs, y, product, gemm)
         assert np.allclose(product, schur @ y)
     b = rng.normal(size=(n, columns))
     x = b.copy()
@@ -59,7 +59,7 @@ def test_frontal_solves_and_condenses_any_sum_of_elements(seed, count, width, le
     backward(plan.fronts, plan.indices, factor.panels, x)
     assert np.allclose(A @ x, b)
     if k:
-        with pytest.raises(NotPositive):
+        with pytest.raises(NotPositive, match="pivot"):
             factor.factorise(-matrices)
 
 
@@ -68,10 +68,10 @@ def test_a_front_taller_than_the_blocks_of_its_elimination():
     root = rng.normal(size=(n, n))
     A, dofmap = root @ root.T + n * np.eye(n), np.arange(n, dtype=np.int32)[None]
     plan = Plans(1).get(dofmap, dofmap[0] >= 430, lambda: np.zeros((1, 2)))
-    triangle = np.empty(packed.size(n - 430))
-    Factor(plan).factorise(A[None], triangle, A.sum(axis=1))
+    triangle = Triangle(n - 430, np.empty(Triangle.size(n - 430)))
+    Factor(plan).factorise(A[None], triangle.values, A.sum(axis=1))
     expected = A[430:, 430:] - A[430:, :430] @ np.linalg.solve(A[:430, :430], A[:430, 430:])
-    assert np.allclose(packed.unpack(triangle, n - 430), expected)
+    assert np.allclose(triangle.dense(), expected)
 
 
 @given(seed=st.integers(0, 10**6), rows=st.integers(1, 30), rank=st.integers(1, 12))
@@ -97,7 +97,7 @@ def test_element_matrices_sum_to_dolfinx_matrix(cell, kind):
     k = {"nonlinear": setup.kappa**2, "of x": setup.kappa + ufl.SpatialCoordinate(domain)[0]}
     a = k.get(kind, 2 * setup.kappa + 3) * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
     a += u * v * dx(1) + setup.kappa * u * v * ufl.ds
-    elements = FineProblem(a, [], None, None).elements
+    elements = Operator(a, [], None, None).elements
     expected = fem.assemble_matrix(fem.form(a)).to_dense()
     found, dofs = np.zeros_like(expected), elements.dofmap
     np.add.at(found, (dofs[:, :, None], dofs[:, None, :]), elements.matrices(cells))
@@ -109,7 +109,7 @@ def test_the_cache_follows_a_kernel_in_another_file(tmp_path):
     shutil.copytree(ROOT / "edgems", tmp_path / "edgems", ignore=shutil.ignore_patterns("*.nb?"))
     code = (
         "import numpy as np; from edgems.cli.compiling import announced\n"
-        "from edgems.linalg.rows import take\n"
+        "from edgems.kernels.rows import take\n"
         "with announced(print): print(take(np.full((1, 2), 3.0), np.array([0])).sum())"
     )
 
@@ -119,7 +119,7 @@ def test_the_cache_follows_a_kernel_in_another_file(tmp_path):
         return "compiling" in done.stdout, float(done.stdout.split()[-1])
 
     assert [run(), run()] == [(True, 6.0), (False, 6.0)]
-    callee = tmp_path / "edgems" / "linalg" / "vectors.py"
+    callee = tmp_path / "edgems" / "kernels" / "vectors.py"
     callee.write_text(callee.read_text().replace("fmul(weight,", "fadd(weight,"))
     assert run() == (True, 8.0)
 
@@ -128,7 +128,7 @@ def test_kernels_run_with_no_folder_to_cache_them_in(tmp_path):
     (tmp_path / "file").touch()
     env = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
     env |= {"NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache")}
-    code = "from numpy import *; from edgems.linalg import rows; "
+    code = "from numpy import *; from edgems.kernels import rows; "
     code += "print(rows.take(eye(2), arange(1)))"
     done = subprocess.run(
         [sys.executable, "-c", code], env=os.environ | env, capture_output=True, text=True

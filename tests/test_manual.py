@@ -41,6 +41,14 @@ def test_commands_on_gallery_fields(tmp_path, monkeypatch, capfd):
         assert line.partition("  # ")[2] in re.sub(" +", " ", capfd.readouterr().out)
 
 
+def test_the_glossary_points_at_code_that_exists():
+    text = (ROOT / "docs" / "glossary.md").read_text()
+    places = re.findall(r"`[\w.]*?(\w+)` in `([\w/]+\.py)`", text)
+    assert len(places) > 10
+    for name, path in places:
+        assert re.search(rf"(def|class) {name}\b", (ROOT / "edgems" / path).read_text()), name
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())

@@ -20,7 +20,7 @@ def job(name, ranks, timeout=180):
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_ranks_agree(ranks):
     serial, parallel = job("answers", 1), job("answers", ranks)
-    assert len(serial) == 49
+    assert len(serial) == 57
     for key, expected in serial.items():
         assert (
             np.abs(np.subtract(parallel[key], expected)).max() <= 1e-7 * np.abs(expected).max()

@@ -8,30 +8,9 @@ from dolfinx.fem.petsc import assemble_matrix
 from scipy.optimize import brentq
 
 import edgems
-from edgems.paper import partition
 from tests.helpers import FORMULATIONS, box, diffusion, direct, distance, distort, integrate, side
 
 BASES = edgems.Hierarchical(1), edgems.Haar(1), edgems.Steklov(5), edgems.MsFEM()
-
-
-@pytest.mark.parametrize(("n", "cell"), [((22, 17), "quadrilateral"), (9, "hexahedron")])
-def test_partition_of_unity_sums_to_one_and_is_harmonic(n, cell):
-    setup = diffusion(box(n, cell))
-    method = setup.problem(coarse=3, formulation="paper")._engine.current()
-    chi = partition.partition_of_unity(method.cover, method.condensation)
-    total = np.zeros(len(chi))
-    for patch in method.neighbourhoods:
-        total[patch.inner_dofs] += patch.chi
-    assert np.abs(total[~method.fine.fixed] - 1).max() < 1e-12
-    A = fem.assemble_matrix(fem.form(setup.a)).to_scipy()
-    assert np.abs((A @ chi)[~method.cover.boxes.skeleton]).max() < 1e-12 * A.max()
-
-
-def test_weight_for_unit_kappa():
-    """There χ is the bilinear hat, and ∫ Σ|∇χᵢ|² = 8/3 on each coarse cell."""
-    method = diffusion(box(16), [[1.0]]).problem(coarse=4, formulation="paper")._engine.current()
-    chi = partition.partition_of_unity(method.cover, method.condensation)
-    assert partition.weight(method.fine, chi).mean() == pytest.approx(16 * 8 / 3)
 
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)
@@ -51,10 +30,10 @@ def test_steklov_eigenvalues_of_the_unit_square(formulation, weighted):
     found = []
 
     class Recorder(edgems.Steklov):
-        def _functions(self, local):
+        def functions(self, local):
             if local.vertex == 4:  # the middle one, whose neighbourhood is the square
                 found.extend(local.steklov(8, weighted)[0])
-            return super()._functions(local)
+            return super().functions(local)
 
     diffusion(box(48), [[7.0]]).problem(
         coarse=2, basis=Recorder(3), formulation=formulation
@@ -168,10 +147,10 @@ def test_local_functions_of_both_formulations_agree_on_the_cross(basis, n, cell)
     spectral = isinstance(basis, edgems.Steklov)
 
     class Recorder(type(basis)):
-        def _functions(self, local):
-            functions = super()._functions(local)
-            own = functions[:, : 3 if spectral else functions.shape[1] - local.load_functions]
-            dofs = local._cover.fine_dofs[local.inner_dofs]
+        def functions(self, local):
+            functions = super().functions(local)
+            own = functions[:, :3] if spectral else functions
+            dofs = local._decomposition.fine_dofs[local.inner_dofs]
             recorded[formulation][local.vertex] = dict(zip(dofs, own, strict=True))
             return functions
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from edgems.io import adjacency, voxels
+from edgems.io.meshes import adjacency, voxels
 
 FLOW = ["--source", "0", "--dirichlet", "xmin=1", "--dirichlet", "xmax=0", "--rtol", "1e-9"]
 

@@ -14,6 +14,7 @@ from edgems.cli import main
 from tests.helpers import ROOT, box, diffusion
 
 SIGNATURES = {
+    "Basis": "",
     "CoarseGrid": "lines",
     "Haar": "level=2",
     "Hierarchical": "level=2",
@@ -29,6 +30,7 @@ SIGNATURES = {
     "MultiscaleProblem.errors": "self, u_h=None",
     "MultiscaleProblem.outflows": "self",
     "MultiscaleProblem.error_shares": "self",
+    "MultiscaleProblem.neighbourhood": "self, vertex",
     "MultiscaleProblem.basis_function": "self, index",
     "MultiscaleProblem.basis_matrix": "self",
     "MultiscaleProblem.precondition": "self, ksp",
@@ -59,12 +61,13 @@ STUDY_KEYS = (
 LAYERS = [
     "exceptions text",
     "checks",
-    "runtime linalg wavelets gallery",
-    "bases fine sampling",
-    "coarse",
-    "twolevel",
-    "skeleton paper",
-    "engine answer preconditioner summary",
+    "runtime kernels wavelets gallery",
+    "space sampling",
+    "decomposition",
+    "operator",
+    "local",
+    "bases",
+    "solve",
     "problem",
     "io",
     "plot cli __main__ __init__",
@@ -97,7 +100,7 @@ def test_names():
 @pytest.mark.parametrize("name", [*ATTRIBUTES.split()[:-1], "rtol", "petsc_options", "bc"])
 def test_attributes_are_read_only(name):
     """Setting one would change nothing, in silence."""
-    with pytest.raises(AttributeError):
+    with pytest.raises(AttributeError, match=name):
         setattr(diffusion(box(4)).problem(), name, None)
 
 
@@ -132,6 +135,31 @@ def test_json_keys(solve, capfd):
     assert set(study["rows"][0]) == set(STUDY_KEYS.split())
 
 
+@pytest.mark.parametrize(
+    ("pattern", "home"),
+    [
+        (r"_cpp_object|\bcpp\b|ufcx_form", "operator/compat.py"),
+        (r"@kernel|@intrinsic|kernels\.(native|vectors)", "kernels/"),
+    ],
+)
+def test_internals_and_pointers_keep_to_their_homes(pattern, home):
+    package = ROOT / "edgems"
+    users = [p for p in package.rglob("*.py") if re.search(pattern, p.read_text())]
+    assert users and all(str(p.relative_to(package)).startswith(home) for p in users)
+
+
+def test_what_a_basis_and_a_neighbourhood_offer():
+    class Probe(edgems.Basis):
+        def functions(self, local):
+            assert str(inspect.signature(local.steklov)).startswith("(count: int, weighted")
+            return local.extend(traces=local.boundary)
+
+    assert edgems.Basis.__abstractmethods__ == {"functions"}
+    omega = diffusion(box(4)).problem(basis=Probe()).neighbourhood(vertex=0)
+    names = {name for name in dir(omega) if not name.startswith("_")}
+    assert names == {"mesh", "chi", "kappa_tilde", "neumann", "extend", "steklov"}
+
+
 def test_imports_flow_one_way():
     layer = {room: i for i, line in enumerate(LAYERS) for room in line.split()}
     edges = set()
@@ -143,5 +171,5 @@ def test_imports_flow_one_way():
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     if name != "__version__" and name.lstrip("_") != room:
                         edges.add((room, name.lstrip("_")))
-    assert ("problem", "engine") in edges
+    assert ("problem", "solve") in edges and ("operator", "decomposition") not in edges
     assert [(a, b) for a, b in edges if layer[a] < layer[b] or (b, a) in edges] == []

@@ -99,9 +99,10 @@ def test_defaults_on_every_layer_of_spe10(data):
         assert problem.errors().energy < min(1e-3, 2 * problem.estimate)
 
 
-def test_headline(data, solve):
-    result = solve(data / "spe10_layer85.txt", "--cells", 512, "--reference")
-    assert result["coarse"] == [16, 16]
+@pytest.mark.parametrize(("flags", "coarse"), [([], 10), (["--level=2"], 16)])
+def test_headline(data, solve, flags, coarse):
+    result = solve(data / "spe10_layer85.txt", "--cells", 512, "--reference", *flags)
+    assert result["coarse"] == [coarse] * 2
     assert result["error_energy"] < 1.5e-5
     assert result["coarse_dofs"] <= 4400
 

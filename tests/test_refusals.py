@@ -65,43 +65,58 @@ def test_bad_options(setup, options, message):
 
 
 @pytest.mark.parametrize(
-    "make",
+    ("make", "message"),
     [
-        lambda: edgems.Haar(-1),
-        lambda: edgems.Hierarchical(1.5),
-        lambda: edgems.Hierarchical(40),
-        lambda: edgems.Hierarchical(True),
-        lambda: edgems.Steklov(0),
-        lambda: edgems.Steklov(10**6),
-        lambda: edgems.MsFEM(-1),
-        lambda: edgems.MsFEM(np.nan),
-        lambda: edgems.CoarseGrid([[0, 1], [1, 0]]),
-        lambda: edgems.gallery.channels_3d(10**5),
-        lambda: edgems.gallery.lognormal(8, seed=-1),
-        lambda: edgems.gallery.periodic(8, contrast="high"),
-        lambda: edgems.sample("kappa.txt", box(2)),
-        lambda: edgems.sample([[1, 2], [3]], box(2)),
-        lambda: edgems.sample([[1j]], box(2)),
-        lambda: edgems.sample([[1]], diffusion(box(2)).V),
-        lambda: edgems.wavelets.haar(1, [2.0]),
-        lambda: edgems.wavelets.hierarchical(1, [np.nan]),
-        lambda: edgems.wavelets.haar(20, np.zeros(10**5)),
-        lambda: edgems.plot.save("u.png", diffusion(box(2)).kappa),
-        lambda: edgems.plot.save("u.png", {"kappa": diffusion(box(2)).kappa}, log=["kapa"]),
-        lambda: edgems.plot.save("u.png", {"kappa": diffusion(box(2)).kappa}, log=True),
-        lambda: edgems.plot.save("u.png", {"kappa": diffusion(box(2)).kappa}, coarse=4),
-        lambda: diffusion(box(4)).problem().precondition(None),
-        lambda: diffusion(box(4, "hexahedron")).problem(basis=edgems.Haar(7)),
-        lambda: diffusion(distort(box(8, "triangle"))).problem(coarse=50),
-        lambda: diffusion(distort(box(8))).problem(basis=edgems.MsFEM(1), formulation="paper"),
-        lambda: diffusion(box(4)).problem().solve(rtol=0),
-        lambda: diffusion(box(4)).problem().errors(),
-        lambda: diffusion(box(4)).problem().basis_function(10**6),
-        lambda: diffusion(box(4)).problem().solve_many([np.ones(3)]),
+        (lambda: edgems.Haar(-1), "level.*not -1"),
+        (lambda: edgems.Hierarchical(1.5), "level.*not 1.5"),
+        (lambda: edgems.Hierarchical(40), "level.*0 to 10, not 40"),
+        (lambda: edgems.Hierarchical(True), "level.*not True"),
+        (lambda: edgems.Steklov(0), "modes.*from 1"),
+        (lambda: edgems.Steklov(10**6), "modes.*to 2,000"),
+        (lambda: edgems.MsFEM(-1), "oversampling.*not -1"),
+        (lambda: edgems.MsFEM(np.nan), "oversampling.*not nan"),
+        (lambda: edgems.CoarseGrid([[0, 1], [1, 0]]), "increasing coordinates"),
+        (lambda: edgems.gallery.channels_3d(10**5), "cells.*to 640"),
+        (lambda: edgems.gallery.lognormal(8, seed=-1), "the seed"),
+        (lambda: edgems.gallery.periodic(8, contrast="high"), "contrast must be positive"),
+        (lambda: edgems.sample("kappa.txt", box(2)), "not 'kappa.txt'"),
+        (lambda: edgems.sample([[1, 2], [3]], box(2)), "array of real numbers"),
+        (lambda: edgems.sample([[1j]], box(2)), "real numbers"),
+        (lambda: edgems.sample([[1]], diffusion(box(2)).V), "needs a dolfinx Mesh"),
+        (lambda: edgems.wavelets.haar(1, [2.0]), "scale x"),
+        (lambda: edgems.wavelets.hierarchical(1, [np.nan]), "scale x"),
+        (lambda: edgems.wavelets.haar(20, np.zeros(10**5)), "past the limit"),
+        (lambda: edgems.plot.save("u.png", diffusion(box(2)).kappa), "panels must map"),
+        (
+            lambda: edgems.plot.save("u.png", {"kappa": diffusion(box(2)).kappa}, log=["kapa"]),
+            "log must list.*kapa",
+        ),
+        (
+            lambda: edgems.plot.save("u.png", {"kappa": diffusion(box(2)).kappa}, log=True),
+            "log must list",
+        ),
+        (
+            lambda: edgems.plot.save("u.png", {"kappa": diffusion(box(2)).kappa}, coarse=4),
+            "must be a CoarseGrid",
+        ),
+        (lambda: diffusion(box(4)).problem().precondition(None), "takes a PETSc KSP"),
+        (lambda: diffusion(box(4, "hexahedron")).problem(basis=edgems.Haar(7)), "in 3-D.*0 to 5"),
+        (lambda: diffusion(distort(box(8, "triangle"))).problem(coarse=50), "finer than the mesh"),
+        (
+            lambda: diffusion(distort(box(8))).problem(basis=edgems.MsFEM(1), formulation="paper"),
+            "needs a full rectangular grid",
+        ),
+        (lambda: diffusion(box(4)).problem().solve(rtol=0), "rtol must lie"),
+        (lambda: diffusion(box(4)).problem().errors(), "no answer yet"),
+        (
+            lambda: diffusion(box(8)).problem(coarse=4, basis=edgems.MsFEM()).basis_function(10**6),
+            "index.*from 0 to 8,",
+        ),
+        (lambda: diffusion(box(4)).problem().solve_many([np.ones(3)]), "each local dof.*25"),
     ],
 )
-def test_senseless_sizes_and_calls(make):
-    with pytest.raises(InputError):
+def test_senseless_sizes_and_calls(make, message):
+    with pytest.raises(InputError, match=message):
         make()
 
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import edgems
-from edgems.linalg.frontal import Factor
+from edgems.kernels.frontal import Factor
 from tests.changes import CHANGES, check_sequence
 from tests.conditions import pose
 from tests.helpers import FORMULATIONS, box, diffusion, direct, distance, side
@@ -51,9 +51,8 @@ def test_only_what_changed_is_factorised(monkeypatch, formulation):
     x = setup.kappa.function_space.tabulate_dof_coordinates()
     setup.kappa.x.array[np.abs(x[:, :2] - 0.3).sum(axis=1).argmin()] *= 2
     problem.solve()
-    assert len(calls) == 1 + (
-        4 + 1 if formulation == "skeleton" else 4 * 2
-    )  # and the coarse matrix
+    # A box, its crosses and the coarse matrix; or χ on 9 boxes, and two problems on each ω.
+    assert len(calls) == (1 + 4 + 1 if formulation == "skeleton" else 9 + 4 * 2)
     assert "63 of 64 coarse cells and 77 of 81 neighbourhoods" in str(problem)
 
 

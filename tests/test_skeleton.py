@@ -150,7 +150,7 @@ def test_petsc_options_steer_the_coarse_solve(options):
     make = partial(setup.problem, coarse=4, basis=edgems.Hierarchical(1))
     steered = make(petsc_options=options)
     assert distance(setup.a, steered.solve(), make().solve()) < 1e-6
-    assert steered._engine.current().galerkin.solver.ksp.pc.getType() == options["pc_type"]
+    assert steered._engine.current().coarse_space.solver.ksp.pc.getType() == options["pc_type"]
     assert distance(setup.a, steered.solve_many([setup.L] * 2)[1], make().solve()) < 1e-6
 
 
@@ -287,10 +287,10 @@ def test_outflows_take_one_coarse_solve_for_any_number_of_sides(monkeypatch):
         coarse=3
     )
     problem.solve()
-    galerkin, columns = problem._engine.method.galerkin, []
-    correct = galerkin.correct
+    space, columns = problem._engine.method.coarse_space, []
+    correct = space.correct
     monkeypatch.setattr(
-        galerkin, "correct", lambda r, n: columns.append(r.shape[1]) or correct(r, n)
+        space, "correct", lambda r, sweeps: columns.append(r.shape[1]) or correct(r, sweeps)
     )
     assert sum(problem.outflows()) == pytest.approx(1, rel=1e-6)
     assert columns == [1]

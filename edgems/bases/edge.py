@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from edgems.bases.protocol import Basis, LocalProblem
+from edgems.bases.basis import Basis
 from edgems.checks import whole_number
+from edgems.local.neighbourhood import Neighbourhood
 
 # Some thousands of traces a neighbourhood: far past where the fine solution is reached.
 _MOST_LEVELS = {2: 10, 3: 5}
@@ -18,6 +19,7 @@ class EdgeWavelets(Basis):
     """A basis given by its traces."""
 
     level: int = 2
+    _spectral = False
 
     def __post_init__(self) -> None:
         whole_number("the level", self.level, 0, _MOST_LEVELS[2])
@@ -30,18 +32,15 @@ class EdgeWavelets(Basis):
     def _traces(self, points: np.ndarray) -> np.ndarray:
         """The traces at points on the boundary of the unit box."""
 
-    def _size(self, dim: int, load_functions: int) -> int:
+    def _size(self, dim: int, neumann: bool) -> int:
         whole_number(f"in {dim}-D the level", self.level, 0, _MOST_LEVELS[dim])
-        return self._count(dim) + load_functions
+        return self._count(dim) + neumann
 
-    def _functions(self, local: LocalProblem) -> np.ndarray:
+    def functions(self, local: Neighbourhood) -> np.ndarray:
         points = local.boundary
         if len(points) * self._count(points.shape[1]) > 200_000:  # too large to keep
-            traces = self._traces(points)
-        else:
-            traces = _shared_traces(self, points.tobytes(), points.shape[1])
-        functions = local.extend(traces)
-        return np.hstack([functions, local.loads()]) if local.load_functions else functions
+            return local.extend(self._traces(points))
+        return local.extend(_shared_traces(self, points.tobytes(), points.shape[1]))
 
 
 @lru_cache(maxsize=32)

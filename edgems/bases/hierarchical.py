@@ -2,7 +2,6 @@
 
 from functools import cache, reduce
 from itertools import product
-from operator import getitem
 
 import numpy as np
 
@@ -25,9 +24,8 @@ class Hierarchical(EdgeWavelets):
     def _traces(self, points: np.ndarray) -> np.ndarray:
         factors, count = _factors(self.level, points.shape[1]), 2**self.level + 1
         hats = wavelets._hats(self.level, points.T.ravel()).reshape(count, *points.T.shape)
-        return np.ascontiguousarray(
-            reduce(np.multiply, map(getitem, hats.swapaxes(0, 1), factors)).T
-        )
+        along = (hats[some, axis] for axis, some in enumerate(factors))
+        return np.ascontiguousarray(reduce(np.multiply, along).T)
 
 
 @cache

@@ -5,8 +5,9 @@ from numbers import Real
 
 import numpy as np
 
-from edgems.bases.protocol import Basis, LocalProblem
+from edgems.bases.basis import Basis
 from edgems.exceptions import InputError
+from edgems.local.neighbourhood import Neighbourhood
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class MsFEM(Basis):
     """
 
     oversampling: float = 0.0
+    _spectral = _takes_neumann = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.oversampling, Real) and 0 <= float(self.oversampling) <= 4):
@@ -35,8 +37,8 @@ class MsFEM(Basis):
     def _oversampling(self) -> float:
         return self.oversampling
 
-    def _size(self, dim: int, load_functions: int) -> int:
+    def _size(self, dim: int, neumann: bool) -> int:
         return 1
 
-    def _functions(self, local: LocalProblem) -> np.ndarray:
-        return np.ones((local.inner, 0 if local.anchored else 1))
+    def functions(self, local: Neighbourhood) -> np.ndarray:
+        return np.ones((local.inner, 0 if local.omega.anchored else 1))

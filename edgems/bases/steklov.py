@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgems.bases.protocol import Basis, LocalProblem
+from edgems.bases.basis import Basis
 from edgems.checks import whole_number
 from edgems.exceptions import InputError
+from edgems.local.neighbourhood import Neighbourhood
 
 _SPARE = 4  # modes past the cut: they give Λ, and complete a multiple eigenvalue
 
@@ -27,28 +28,29 @@ class Steklov(Basis):
 
     modes: int = 10
     weighted: bool | None = None
-    _spectral = True
 
     def __post_init__(self) -> None:
         whole_number("the number of modes", self.modes, 1, 2000)
         if self.weighted not in (None, True, False):
             raise InputError(f"weighted must be True, False or None, not {self.weighted!r}")
 
-    def _size(self, dim: int, load_functions: int) -> int:
-        if self.modes <= load_functions:
+    def _size(self, dim: int, neumann: bool) -> int:
+        if self.modes <= neumann:
             raise InputError(
                 "in the paper formulation the number of modes counts vⁱ too: ask for at least 2"
             )
         return self.modes
 
-    def _functions(self, local: LocalProblem) -> np.ndarray:
-        count = self.modes - local.load_functions
-        weighted = local.weights_mass if self.weighted is None else self.weighted
-        values, traces = local.steklov(count + _SPARE, weighted)
-        local.eigenvalue = float(values[count]) if count < len(values) else None
+    def functions(self, local: Neighbourhood) -> np.ndarray:
+        count = self.modes - local.has_neumann
+        values, traces = local.steklov(count + _SPARE, self.weighted)
         if count < len(values):
             _break_tie(values, traces, count, local.boundary)
-        return np.hstack([local.extend(np.ascontiguousarray(traces[:, :count])), local.loads()])
+        return local.extend(traces[:, :count])
+
+    def _gap(self, local: Neighbourhood) -> float:
+        count = self.modes - local.has_neumann
+        return local.steklov(count + _SPARE, self.weighted)[0][count:].min(initial=np.inf)
 
 
 def _break_tie(values: np.ndarray, traces: np.ndarray, cut: int, points: np.ndarray) -> None:

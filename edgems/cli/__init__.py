@@ -28,11 +28,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from mpi4py import MPI
 
-        import dolfinx  # noqa: F401
+        import edgems.operator.compat  # noqa: F401
     except ImportError as error:
         print(
-            f"edgems: error: dolfinx does not load ({error}): install edgems with its extra, as "
-            "in pip install '.[fenics]', or use a conda environment that has fenics-dolfinx",
+            f"edgems: error: no usable dolfinx ({error}). Install edgems with its extra, as in "
+            "pip install '.[fenics]', or use a conda environment that has fenics-dolfinx 0.11",
             file=sys.stderr,
         )
         return 1

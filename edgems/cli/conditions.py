@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from edgems.exceptions import InputError
-from edgems.fine.space import FineSpace
+from edgems.space import FineSpace
 
 
 class Place(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from edgems.cli.model import Model
-from edgems.fine.problem import FineProblem
+from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce
 
 _NOTABLE = 0.1  # of the energy
@@ -24,13 +24,13 @@ def effective_permeability(model: Model, outflows: list[float]) -> float | None:
     return float(outflows[0] * length**2 / (extent.prod() * drop)) + 0.0 if drop else None
 
 
-def contact_remarks(model: Model, fine: FineProblem, u: fem.Function) -> list[str]:
+def contact_remarks(model: Model, operator: Operator, u: fem.Function) -> list[str]:
     """A corner has no width, and yet continuous elements conduct through it. Collective."""
-    contacts = model.contacts[: fine.elements.count]
-    if not fine.comm.allreduce(contacts.sum()):
+    contacts = model.contacts[: operator.elements.count]
+    if not operator.comm.allreduce(contacts.sum()):
         return []
-    energies = fine.elements.energies(u.x.array[:, None])[:, 0]
-    there, total = allreduce(fine.comm, [energies[contacts].sum(), energies.sum()])
+    energies = operator.elements.energies(u.x.array[:, None])[:, 0]
+    there, total = allreduce(operator.comm, [energies[contacts].sum(), energies.sum()])
     if not there > _NOTABLE * total:
         return []
     return [

@@ -7,14 +7,16 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import cpp, mesh
+from dolfinx import mesh
 
 from edgems.cli import pores
 from edgems.cli.arguments import SIDES
 from edgems.cli.conditions import Place, on_side
 from edgems.exceptions import InputError
-from edgems.io import groups, layout, meshing
-from edgems.io.mesh_file import CELLS, Group, MeshFile
+from edgems.io.arrays import layout
+from edgems.io.meshes import groups, meshing
+from edgems.io.meshes.mesh_file import CELLS, Group, MeshFile
+from edgems.operator.compat import NODE_ORDERS
 
 
 class Outline(NamedTuple):
@@ -68,10 +70,10 @@ def of_grid(
 
 def of_mesh_file(arguments: Namespace, file: MeshFile) -> tuple[meshing.Cells, Outline]:
     """On the rank that read it."""
-    from edgems.io import adjacency  # with SciPy modules that are slow to load
+    from edgems.io.meshes import adjacency  # with SciPy modules that are slow to load
 
     kappa, nodal, notes = _kappa(arguments, file)
-    permute = cpp.io.perm_gmsh if file.ordering == "gmsh" else cpp.io.perm_vtk
+    permute = NODE_ORDERS[file.ordering]
     order = np.array(permute(mesh.to_type(file.cell), file.cells.shape[1]))
     every, kept = file.cells[:, order], kappa.max(axis=1) > 0
     kappa = kappa[kept][:, order[: CELLS[file.cell][1]]] if nodal else kappa[kept]

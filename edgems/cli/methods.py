@@ -4,9 +4,9 @@ from argparse import Namespace
 from typing import Any
 
 from edgems.bases import Haar, Hierarchical, MsFEM, Steklov
-from edgems.bases.protocol import Basis
-from edgems.engine import default_level
+from edgems.bases.basis import Basis
 from edgems.exceptions import InputError
+from edgems.solve.engine import default_level
 
 SIZE_FLAG = {"hierarchical": "level", "haar": "level", "steklov": "modes", "msfem": "oversampling"}
 

@@ -14,12 +14,13 @@ from edgems import gallery
 from edgems.cli import medium
 from edgems.cli.conditions import Condition, dirichlet
 from edgems.exceptions import InputError
-from edgems.fine.space import FineSpace
-from edgems.io import layout, meshing
+from edgems.io.arrays import layout
 from edgems.io.field import Field, Request
-from edgems.io.mesh_file import MeshFile
+from edgems.io.meshes import meshing
+from edgems.io.meshes.mesh_file import MeshFile
 from edgems.io.read import read
 from edgems.runtime.parallel import allreduce, on_root, together
+from edgems.space import FineSpace
 from edgems.text import times
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem, geometry
 
 from edgems.exceptions import InputError
-from edgems.fine.space import FineSpace
+from edgems.space import FineSpace
 from edgems.text import describe
 
 

@@ -8,23 +8,23 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from edgems.answer import shortfall
-from edgems.bases.protocol import Basis
+from edgems.bases.basis import Basis
 from edgems.checks import check_rtol
 from edgems.cli import methods
 from edgems.cli.console import Console
 from edgems.cli.darcy import contact_remarks, effective_permeability
 from edgems.cli.model import Model, load
 from edgems.cli.probes import Probes
-from edgems.engine import DEFAULT_RTOL
 from edgems.exceptions import ConvergenceWarning, InputError
-from edgems.io import paraview
-from edgems.io.canvas import Canvas
-from edgems.problem import MultiscaleProblem
+from edgems.io.output import paraview
+from edgems.io.output.canvas import Canvas
+from edgems.problem import MultiscaleProblem, engine_of
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
+from edgems.solve.answer import shortfall
+from edgems.solve.basis_matrix import central_function
+from edgems.solve.engine import DEFAULT_RTOL
 from edgems.text import describe, percent, table
-from edgems.twolevel.basis_matrix import central_function
 
 _MOST_STEPS = 200
 _POOR = 0.1
@@ -64,7 +64,7 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     result |= {"coarse": list(problem.coarse.shape), "probes": probes.values(u)}
     with clock("outflows"):
         outflows = problem.outflows()[: len(model.conditions)]
-        console.remark(contact_remarks(model, problem._fine, u))
+        console.remark(contact_remarks(model, engine_of(problem).operator, u))
     result["outflows"] = dict(zip(model.conditions, outflows, strict=True))
     permeability = None if arguments.source else effective_permeability(model, outflows)
     result["effective_permeability"] = permeability
@@ -131,6 +131,6 @@ def _plot(
         error.x.array[:] -= u_h.x.array
     panels["share of the estimated error"] = problem.error_shares()
     if problem.coarse_dofs and not problem.basis._oversampling:
-        index = central_function(problem._engine.current())
+        index = central_function(engine_of(problem).current())
         panels[f"basis function {index}"] = problem.basis_function(index)
     canvas.draw(panels, [title], problem.coarse)

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from edgems.bases.protocol import Basis
+from edgems.bases.basis import Basis
 from edgems.cli import convergence, methods, tables
 from edgems.cli.console import Console
 from edgems.cli.model import Model, load
-from edgems.engine import default_level
-from edgems.io.output import check_target, staged
+from edgems.io.output.staging import check_target, staged
 from edgems.problem import MultiscaleProblem
 from edgems.runtime.parallel import on_root
+from edgems.solve.engine import default_level
 
 
 class Case(NamedTuple):

@@ -3,9 +3,11 @@
 import re
 from pathlib import Path
 
-from edgems.io import arrays, eclipse, gslib, msh, octave, table, xdmf
+from edgems.io.arrays import binary, gslib, octave, table
+from edgems.io.eclipse import permeability
 from edgems.io.field import Field, Request, check_shape
-from edgems.io.mesh_file import MeshFile
+from edgems.io.meshes import msh, xdmf
+from edgems.io.meshes.mesh_file import MeshFile
 from edgems.io.source import decode, read_bytes
 
 
@@ -16,11 +18,11 @@ def read(path: Path, request: Request) -> Field | MeshFile:
     data = read_bytes(path)
     suffixes = [suffix.lower() for suffix in path.suffixes]
     if data.startswith(b"\x93NUMPY"):
-        return arrays.read_npy(path, data, request)
+        return binary.read_npy(path, data, request)
     if data.startswith(b"PK\x03\x04"):
-        return arrays.read_npz(path, data, request)
+        return binary.read_npz(path, data, request)
     if re.match(rb"MATLAB \d\.\d MAT-file", data) or (".mat" in suffixes and 0 in data[:4]):
-        return arrays.read_mat(path, data, request)
+        return binary.read_mat(path, data, request)
     if msh.is_binary_msh(data):
         return msh.read_msh(path, data, request)
     source = decode(path, data)
@@ -33,6 +35,6 @@ def read(path: Path, request: Request) -> Field | MeshFile:
         return octave.read_octave(source, request)
     if ".gslib" in suffixes or gslib.is_gslib(source):
         return gslib.read_gslib(source, request)
-    if eclipse.is_deck(source):
-        return eclipse.read_deck(source, request)
+    if permeability.is_deck(source):
+        return permeability.read_deck(source, request)
     return table.read_table(source, request)

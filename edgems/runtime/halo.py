@@ -1,51 +1,25 @@
-"""Rows of arrays that travel between ranks along a fixed pattern."""
+"""Distributed arrays with ghost rows, over PETSc's star forest."""
+
+import math
+from functools import cache
 
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 
-class Router:
-    """Takes row ``i`` of an array to rank ``destinations[i]``, and answers back. Collective."""
-
-    def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
-        self._comm = comm
-        self._order = np.argsort(destinations, kind="stable")
-        self._sent = np.bincount(destinations, minlength=comm.size)
-        self._received = np.empty_like(self._sent)
-        comm.Alltoall(self._sent, self._received)
-
-    def forward(self, rows: np.ndarray) -> np.ndarray:
-        """The rows sent to this rank, in the order of their senders."""
-        return self._exchange(rows[self._order], self._sent, self._received)
-
-    def backward(self, answers: np.ndarray) -> np.ndarray:
-        """Return one answer for each row received; get the answers to the rows sent."""
-        rows = self._exchange(answers, self._received, self._sent)
-        result = np.empty_like(rows)
-        result[self._order] = rows
-        return result
-
-    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        rows = np.ascontiguousarray(rows)
-        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-        requests = []
-        for post, array, counts in (
-            (self._comm.Irecv, result, received),
-            (self._comm.Isend, rows, sent),
-        ):
-            ends = np.cumsum(counts)
-            for rank in np.flatnonzero(counts).tolist():
-                requests.append(post(array[ends[rank] - counts[rank] : ends[rank]], rank, tag=1))
-        MPI.Request.Waitall(requests)
-        return result
+@cache
+def _row_type(code: str, count: int) -> MPI.Datatype:
+    one = MPI.Datatype.fromcode(code)
+    return one if count == 1 else one.Create_contiguous(count).Commit()
 
 
 class Halo:
     """A rank's view of a distributed array: the rows that it owns, then copies of ``ghosts``.
 
     Rows are numbered globally rank after rank. The constructor, `gather` and `reduce` are
-    collective.
+    collective. Those two take an array in Fortran order ``by_column``, which all ranks must say.
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, ghosts: np.ndarray) -> None:
@@ -55,28 +29,42 @@ class Halo:
         self.start = int(ends[comm.rank]) - owned
         self._by_number = np.argsort(ghosts)
         self._sorted = ghosts[self._by_number]
-        self._router = Router(comm, np.searchsorted(ends, ghosts, side="right"))
-        self._wanted = self._router.forward(ghosts) - self.start
+        if comm.size > 1:
+            PETSc.garbage_cleanup(comm)  # in parallel, petsc4py only queues what Python has dropped
+            owners = np.searchsorted(ends, ghosts, side="right")
+            remote = np.column_stack([owners, ghosts - np.append(0, ends)[owners]])
+            self._forest = PETSc.SF().create(comm)
+            self._forest.setGraph(owned, None, remote.astype(PETSc.IntType))
 
     def including(self, numbers: np.ndarray) -> "Halo":
         """This view, with those of the global ``numbers`` that it lacks appended. Collective."""
         missing = np.unique(numbers[self.to_local(numbers) < 0])
         return Halo(self.comm, self.owned, np.concatenate([self.ghosts, missing]))
 
-    def gather(self, rows: np.ndarray) -> np.ndarray:
-        """Owned rows → the view. Without ghosts the result is ``rows`` itself."""
-        copies = self._router.backward(rows[self._wanted])
-        if self.size == self.owned:
+    def gather(self, rows: np.ndarray, by_column: bool = False) -> np.ndarray:
+        """Owned rows → the view. On one rank the result is ``rows`` itself."""
+        if self.comm.size == 1:
             return rows
-        view = np.empty_like(rows, shape=(self.size, *rows.shape[1:]))
-        view[: self.owned], view[self.owned :] = rows, copies
+        view = np.empty((self.size, *rows.shape[1:]), rows.dtype, order="F" if by_column else "C")
+        view[: self.owned] = rows
+        for part in view.T if by_column else [view]:
+            unit = _row_type(part.dtype.char, math.prod(part.shape[1:]))
+            ends = unit, part[: self.owned], part[self.owned :], MPI.REPLACE
+            self._forest.bcastBegin(*ends)
+            self._forest.bcastEnd(*ends)
         return view
 
-    def reduce(self, view: np.ndarray, op: np.ufunc = np.add) -> np.ndarray:
-        """Combine every rank's copies into the owned rows of ``view``, and return those."""
-        rows = view[: self.owned]
-        op.at(rows, self._wanted, self._router.forward(view[self.owned :]))
-        return rows
+    def reduce(self, view: np.ndarray, op: MPI.Op = MPI.SUM, by_column: bool = False) -> np.ndarray:
+        """Combine every rank's copies into the owned rows. May overwrite ``view``."""
+        if self.comm.size == 1:
+            return view
+        view = np.asarray(view, order="F" if by_column else "C")
+        for part in view.T if by_column else [view]:
+            unit = _row_type(part.dtype.char, math.prod(part.shape[1:]))
+            ends = unit, part[self.owned :], part[: self.owned], op
+            self._forest.reduceBegin(*ends)
+            self._forest.reduceEnd(*ends)
+        return view[: self.owned]
 
     def components(self, roots: np.ndarray, singles: bool = True) -> tuple[int, np.ndarray]:
         """The number of connected sets of rows, and the set of each row of the view. Collective.
@@ -95,10 +83,10 @@ class Halo:
         while True:
             least = labels.copy()
             np.minimum.at(least, roots, labels)
-            labels, before = self.gather(self.reduce(least[roots], np.minimum)), labels
+            labels, before = self.gather(self.reduce(least[roots], MPI.MIN)), labels
             if self.comm.allreduce(np.array_equal(labels, before), op=MPI.LAND):
                 break
-        joined = self.gather(self.reduce(joined, np.logical_or))
+        joined = self.gather(self.reduce(joined, MPI.LOR))
         own = labels[: self.owned][(joined & (labels == rows + self.start))[: self.owned]]
         every = np.concatenate(self.comm.allgather(own))
         return len(every), np.where(joined, np.searchsorted(every, labels), -1).astype(np.int32)

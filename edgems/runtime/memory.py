@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 import psutil
+from numpy.typing import DTypeLike
 
 from edgems.exceptions import InputError
 
@@ -53,8 +54,8 @@ def require(comm: MPI.Comm, need: float, what: str, cure: str) -> None:
             )
 
 
-def arena(sizes: list[int]) -> list[np.ndarray]:
+def arena(sizes: list[int], dtype: DTypeLike) -> list[np.ndarray]:
     """Uninitialised arrays cut from one allocation, which the system backs with huge pages."""
     ends = np.cumsum([0, *sizes], dtype=np.int64)
-    block = np.empty(ends[-1])
+    block = np.empty(ends[-1], dtype)
     return [block[start:end] for start, end in pairwise(ends.tolist())]

@@ -78,3 +78,9 @@ def deliver(comm: MPI.Intracomm, parcels: dict[int, Any]) -> list[Any]:
     ]
     pkl5.Request.waitall(requests)
     return received
+
+
+def route(comm: MPI.Intracomm, ranks: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Send each row to its rank; return those that arrive, by sender. Collective."""
+    parcels = {rank: rows[ranks == rank] for rank in np.unique(ranks).tolist()}
+    return np.concatenate([rows[:0], *deliver(comm, parcels)])

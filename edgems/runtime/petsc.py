@@ -25,18 +25,6 @@ def options(prefix: str, values: dict[str, Any]) -> Iterator[None]:
             del database[key]
 
 
-def mumps(dim: int) -> dict[str, Any]:
-    """Options for a direct solve of a positive definite system from a mesh of this dimension."""
-    return {
-        "ksp_type": "preonly",
-        "pc_type": "cholesky",
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": 2 if dim == 2 else 5,  # AMF or METIS
-        "mat_mumps_icntl_8": 0,  # no scaling
-        "mat_mumps_cntl_1": 0.0,  # no pivoting
-    }
-
-
 def check_converged(ksp: PETSc.KSP, what: str, cure: str) -> None:
     """Raise if the last solve failed. KSP itself only takes a note."""
     reason = ksp.getConvergedReason()

@@ -1,1 +1,0 @@
-"""Which fine cells and dofs make each coarse cell and neighbourhood, and on which rank."""

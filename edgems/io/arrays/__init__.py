@@ -1,0 +1,1 @@
+"""Coefficients on a grid: binary arrays, and tables of text."""

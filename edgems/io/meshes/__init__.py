@@ -1,0 +1,1 @@
+"""Mesh files, and dolfinx meshes from them or from grids."""

@@ -1,0 +1,136 @@
+"""Distributed dolfinx meshes, with κ, from grids and mesh files."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from edgems.exceptions import InputError
+from edgems.io.arrays.layout import Grid
+from edgems.io.field import check_shape
+from edgems.io.meshes import voxels
+from edgems.runtime import memory
+from edgems.runtime.halo import Halo
+from edgems.runtime.parallel import private_comm
+from edgems.sampling import locate
+from edgems.text import times
+
+# The least that the mesh and a default solve take for each active cell of a grid.
+_BYTES_A_CELL = {2: 700, 3: 3000}
+
+
+class Meshed(NamedTuple):
+    """κ, and a mask of the local cells that meet others of high κ only at an edge or corner."""
+
+    kappa: fem.Function
+    contacts: np.ndarray
+
+
+class Cells(NamedTuple):
+    """An unstructured mesh in dolfinx's order, with values as in `mesh_file.Stored`."""
+
+    cell: str
+    degree: int
+    nodes: np.ndarray
+    points: np.ndarray
+    kappa: np.ndarray
+    nodal: bool
+    contacts: np.ndarray
+
+
+def resample(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> Grid:
+    """The grid's own cells, or ``cells`` even ones, if there is room for them. Collective."""
+    dim = len(grid.lines)
+    if cells is not None and len(cells) not in (1, dim):
+        raise InputError(f"--cells has {len(cells)} counts, and the field is {dim}-D")
+    shape = tuple(len(axis) - 1 for axis in grid.lines) if cells is None else (cells * dim)[:dim]
+    share = np.count_nonzero(grid.kappa) / grid.kappa.size
+    need = math.prod(shape) * (share * _BYTES_A_CELL[dim] / comm.size + 40)
+    memory.require(comm, need, f"a grid of {times(shape)} cells", "ask for fewer --cells")
+    check_shape("--cells", shape)
+    if cells is None:
+        return grid
+    lines = [np.linspace(0, axis[-1], n + 1) for axis, n in zip(grid.lines, shape, strict=True)]
+    source = [
+        locate(given, (axis[1:] + axis[:-1]) / 2)
+        for given, axis in zip(grid.lines, lines, strict=True)
+    ]
+    kappa = grid.kappa[np.ix_(*source[::-1])]
+    if not kappa.any():
+        raise InputError("every cell of this grid falls on an inactive one: ask for more --cells")
+    return replace(grid, lines=lines, kappa=kappa)
+
+
+def mesh_grid(comm: MPI.Comm, grid: Grid) -> Meshed:
+    """Quadrilaterals or hexahedra where κ is not zero, joined only through faces. Collective.
+
+    Each rank makes a slab of the cells, and dolfinx partitions them.
+    """
+    lines, kept = grid.lines, grid.kappa[..., 0] > 0
+    cell = "quadrilateral" if kept.ndim == 2 else "hexahedron"
+    kappa = grid.kappa.reshape(kept.size, -1)
+    contacts = voxels.corner_contacts(grid.kappa.max(axis=-1)).ravel()
+    if comm.size == 1 and kept.all():
+        domain, cells = _whole_box(comm, lines, cell)
+        return Meshed(_function(domain, kappa[cells]), contacts[cells])
+    cells = _slab(comm, np.flatnonzero(kept))
+    copies, nodes = voxels.split_nodes(kept, cells)
+    at = _slab(comm, np.repeat(np.arange(len(copies)), copies))
+    index = np.unravel_index(at, [n + 1 for n in kept.shape])[::-1]
+    points = np.column_stack([axis[i] for axis, i in zip(lines, index, strict=True)])
+    return _distribute(comm, Cells(cell, 1, nodes, points, kappa[cells], False, contacts[cells]))
+
+
+def _whole_box(comm: MPI.Comm, lines: list[np.ndarray], cell: str) -> tuple[mesh.Mesh, np.ndarray]:
+    """The mesh on one rank, and each cell's place in the grid.
+
+    dolfinx's generator takes half the time of `create_mesh`.
+    """
+    shape = [len(axis) - 1 for axis in lines]
+    create = mesh.create_unit_square if len(shape) == 2 else mesh.create_unit_cube
+    domain = create(comm, *shape, mesh.to_type(cell))
+    x, first = domain.geometry.x, domain.geometry.dofmaps[0][:, 0]
+    index = [np.rint(x[:, axis] * n).astype(np.int64) for axis, n in enumerate(shape)]
+    for axis, i in enumerate(index):
+        x[:, axis] = lines[axis][i]
+    return domain, np.ravel_multi_index([i[first] for i in index[::-1]], shape[::-1])
+
+
+def _slab(comm: MPI.Comm, items: np.ndarray) -> np.ndarray:
+    """This rank's share."""
+    return np.array_split(items, comm.size)[comm.rank]
+
+
+def mesh_cells(comm: MPI.Comm, cells: Cells | None) -> Meshed:
+    """The mesh of cells that rank 0 holds. Collective."""
+    empty: list[Any] = [v[:0] if isinstance(v, np.ndarray) else v for v in cells or ()]
+    none = Cells(*comm.bcast(empty))
+    return _distribute(comm, cells or none)
+
+
+def _distribute(comm: MPI.Comm, cells: Cells) -> Meshed:
+    variant = basix.LagrangeVariant.equispaced if cells.degree > 2 else basix.LagrangeVariant.unset
+    shape = cells.points.shape[1:]
+    element = basix.ufl.element("Lagrange", cells.cell, cells.degree, variant, shape=shape)
+    domain = mesh.create_mesh(comm, cells.nodes, ufl.Mesh(element), cells.points)
+    original = np.array(domain.topology.original_cell_index)
+    halo = Halo(private_comm(domain.comm), len(cells.nodes), original[:0]).including(original)
+    kappa, contacts = (
+        halo.gather(v)[halo.to_local(original)] for v in (cells.kappa, cells.contacts)
+    )
+    return Meshed(_function(domain, kappa, cells.nodal), contacts)
+
+
+def _function(domain: mesh.Mesh, kappa: np.ndarray, nodal: bool = False) -> fem.Function:
+    components = () if nodal or kappa.shape[1] == 1 else (kappa.shape[1],)
+    space = fem.functionspace(domain, ("Lagrange", 1) if nodal else ("DG", 0, components))
+    function, dofs = fem.Function(space, name="kappa"), space.dofmap.list
+    values = function.x.array.reshape(-1, space.dofmap.bs)
+    values[dofs.ravel()] = kappa.reshape(-1, space.dofmap.bs)
+    return function

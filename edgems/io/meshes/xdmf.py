@@ -1,0 +1,136 @@
+"""XDMF meshes, as dolfinx, legacy FEniCS and meshio write them: which arrays are κ, and which tags.
+
+dolfinx's reader must be told the names of the grids, and takes tags only from grids of their own.
+"""
+
+from collections.abc import Iterator
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.io.field import KAPPA_NAMES, Request, diagonal, pick
+from edgems.io.meshes.mesh_file import CELLS, Block, MeshFile, Stored, by_tag, collect
+from edgems.io.meshes.xdmf_grids import Grid, items, parse
+from edgems.io.source import Source
+
+
+def read_xdmf(source: Source, request: Request) -> MeshFile:
+    """Whole-numbered cell attributes are the groups, unless they are named as κ."""
+    path, (points, grids) = str(source.path), parse(source)
+    dim = max(map(_dimension, grids), default=0)
+    top = [grid for grid in grids if _dimension(grid) == dim]
+    arrays = {name: (grid, item) for grid in top for name, item in _attributes(grid).items()}
+    every = [name for grid in grids for name in _attributes(grid)]
+    asked = [] if request.variable is None else pick(path, list(dict.fromkeys(every)), request)
+    chosen = [] if request.labelled else [name for name in asked if name in arrays]
+    if not (chosen or request.labelled):
+        chosen = diagonal(list(arrays)) or [name for name in arrays if name.lower() in KAPPA_NAMES]
+        if len(chosen) > 1 and not diagonal(chosen):
+            pick(path, chosen, Request())  # which asks for one
+    blocks = [block for grid in grids for block in grid.blocks]
+    blocks += _tagged(source, grids, dim, asked, chosen)
+    file = collect(path, points, blocks, {}, "vtk", "XDMF")
+    if chosen:
+        parts = [_on_cells(source, file, top, *arrays[name]) for name in chosen]
+        file.kappa = _kappa(path, file, chosen, parts)
+    elif arrays and not (request.labelled or any(g.tag for g in file.groups if g.dim == dim)):
+        cellwise = [
+            name for name, (_, item) in arrays.items() if item.get("Center", "Node") != "Node"
+        ]
+        if any(_tags(source, *arrays[name]) is None or name not in top[0].own for name in cellwise):
+            raise InputError(
+                f"{path} has the cell data {', '.join(map(repr, cellwise))}: name κ with "
+                "--variable, or give --kappa 0=VALUE"
+            )
+        file.note += f", whose arrays {', '.join(map(repr, arrays))} --variable could name as κ"
+    return file
+
+
+def _dimension(grid: Grid) -> int:
+    return max((CELLS[block.cell][0] for block in grid.blocks), default=0)
+
+
+def _attributes(grid: Grid) -> dict[str, Element]:
+    return grid.own | {name: item for name, item in grid.functions.items() if name not in grid.own}
+
+
+def _tags(source: Source, grid: Grid, item: Element) -> np.ndarray | None:
+    if item.get("Center") != "Cell":
+        return None
+    values = items(source, item)[0]
+    whole = (np.abs(values) < 2**62).all() and (values == np.rint(values)).all()
+    return values.astype(np.int64) if whole and len(values) == grid.count else None
+
+
+def _tagged(
+    source: Source, grids: list[Grid], dim: int, asked: list[str], kappa: list[str]
+) -> Iterator[Block]:
+    """The elements again, by the one attribute of each dimension that holds their groups."""
+    for level in {_dimension(grid) for grid in grids}:
+        found = {}
+        for grid in grids:
+            for name, item in _attributes(grid).items() if _dimension(grid) == level else ():
+                if name in kappa or (name in grid.functions and name not in asked):
+                    continue
+                if (tags := _tags(source, grid, item)) is not None:
+                    found[name] = grid, tags
+                elif name in asked:
+                    raise InputError(
+                        f"{source.path}: {name!r} is not one whole number a cell, so it holds no "
+                        "groups: leave out either --kappa or --variable"
+                    )
+        names = [name for name in found if name in asked]
+        names = names or [name for name in found if name == "gmsh:physical"]
+        names = names or [name for name in found if name.lower() not in KAPPA_NAMES] or list(found)
+        if not names or (len(names) > 1 and kappa and (level == dim or asked)):
+            continue
+        grid, tags = found[pick(str(source.path), names, Request())[0]]
+        ends = np.cumsum([len(block.nodes) for block in grid.blocks])
+        for block, some in zip(grid.blocks, np.split(tags, ends), strict=False):
+            yield from by_tag(block.cell, block.degree, block.nodes, some)
+
+
+def _on_cells(
+    source: Source, file: MeshFile, top: list[Grid], grid: Grid, item: Element
+) -> tuple[np.ndarray, bool]:
+    """An attribute as cells × components, or as cells × vertices; and whether it is the latter."""
+    data, corners = items(source, item), CELLS[file.cell][1]
+    values, centre, nodal = data[0], item.get("Center", "Node"), False
+    if centre == "Node" and len(values) == len(file.points):
+        return values[file.cells[:, :corners]], True
+    if item.get("ItemType") == "FiniteElementFunction" and len(data) > 1:  # dofmap, then values
+        element = item.get("ElementFamily"), item.get("ElementDegree")
+        nodal = element == ("CG", "1") and len(values) == grid.count * corners
+        known = (nodal or element[1] == "0") and np.isin(values, range(len(data[1]))).all()
+        values, centre = (data[1][values.astype(np.int64)], "Cell") if known else (values, "")
+    if centre != "Cell" or not values.size or values.size % grid.count:
+        raise InputError(
+            f"{source.path}: {item.get('Name')!r} is not read as κ: save one number, or a tensor's "
+            "diagonal, for each cell, or one number for each node"
+        )
+
+    def is_top(grid: Grid) -> np.ndarray:
+        return np.concatenate([np.full(len(b.nodes), b.cell == file.cell) for b in grid.blocks])
+
+    start = sum(is_top(other).sum() for other in top[: [g is grid for g in top].index(True)])
+    values = values.reshape(grid.count, -1)[is_top(grid)]
+    result = np.full((len(file.cells), values.shape[1]), np.nan)
+    result[file.numbers[start : start + len(values)]] = values
+    return result, nodal
+
+
+def _kappa(
+    path: str, file: MeshFile, names: list[str], parts: list[tuple[np.ndarray, bool]]
+) -> Stored:
+    values, nodal = np.hstack([part[0] for part in parts]).astype(float), any(p[1] for p in parts)
+    what = f"{'nodal' if nodal else 'cell'} data {', '.join(map(repr, names))}"
+    flat = file.flat and not nodal and values.shape[1] == 3
+    values = values[:, :2] if flat else values  # vectors in the plane are saved with a third entry
+    shaped = len(parts) == 1 if nodal else values.shape[1] in (1, 2 if file.flat else 3)
+    if not (shaped and np.isfinite(values).all() and values.min() >= 0 and values.any()):
+        raise InputError(
+            f"{path}: the {what} is not one positive number a cell, nor one for each axis: name "
+            "another array with --variable, give --kappa, or pose a full tensor κ in Python"
+        )
+    return Stored(what, values, nodal)

@@ -1,0 +1,1 @@
+"""Files for ParaView, and pictures."""

@@ -1,0 +1,131 @@
+"""The process that draws a picture. Once stdin closes, its job is in the descriptor argv[1]."""
+
+import gc
+import math
+import os
+import pickle
+import sys
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import matplotlib.colors
+import numpy as np
+import pyvista
+
+from edgems.io.output.gathered import Gathered
+
+_PANEL = 520  # pixels
+_EYE = np.array([1.0, 1.5, 1.1])
+_FONT = os.path.join(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")  # has Greek
+
+
+def main() -> None:
+    gc.disable()
+    pyvista.vtk_verbosity("off")  # VTK complains of each display that it tries in vain
+    rehearsal = pyvista.Plotter(off_screen=True, window_size=(8, 8))  # loads OpenGL meanwhile
+    rehearsal.add_mesh(pyvista.Plane())
+    rehearsal.screenshot()
+    sys.stdin.read()
+    with open(int(sys.argv[1]), "rb") as job:
+        _draw(*pickle.load(job))
+    os._exit(0)  # tearing VTK down takes as long as drawing
+
+
+def _draw(
+    path: Path, mesh: Gathered, titles: list[str], log: Collection[str], coarse: Any, dim: int
+) -> None:
+    lower, extent = mesh.x.min(axis=0), np.ptp(mesh.x, axis=0)
+    flat = dim == 2 and bool(extent[2] <= 1e-12 * extent.max())
+    # A thin reservoir is stretched until it can be seen.
+    size = np.maximum(extent / extent.max(), 0.3) * [1, 1, not flat]
+    scale = size / np.where(extent > 0, extent, 1.0)
+    mesh = mesh._replace(x=(mesh.x - lower) * scale)
+    images = _images(mesh, size) if flat else None
+    grid: Any = None if images else mesh.to_pyvista()
+    if grid is not None and dim == 2:
+        grid = grid.extract_surface(algorithm="dataset_surface")
+    columns = len(titles) if len(titles) <= 3 else math.ceil(len(titles) / 2)
+    rows = math.ceil(len(titles) / columns)
+    window = columns * _PANEL, rows * (_PANEL + 60)
+    plotter = pyvista.Plotter(
+        shape=(rows, columns), off_screen=True, window_size=window, border=False
+    )
+    plotter.render_window.SetMultiSamples(0)
+    for i, (title, (name, (nodal, values))) in enumerate(
+        zip(titles, mesh.data.items(), strict=True)
+    ):
+        plotter.subplot(*divmod(i, columns))
+        style, where = _style(values, title in log, i), size / 2
+        if nodal and np.mean(values == 0) > 0.5:  # a local function: slice through its peak
+            where = mesh.x[np.abs(values).argmax()]
+        cuts = dict(zip("xyz", where - 1e-4 * np.sign(where - 1e-3), strict=True))  # off the faces
+        if images:
+            _add_image(plotter, images[name], size, style)
+        else:
+            shown = grid.copy(deep=False) if dim == 2 else grid.slice_orthogonal(**cuts).combine()
+            if shown.n_cells:
+                plotter.add_mesh(shown, scalars=name, **style)
+        if i == 0 and coarse is not None and len(coarse) == (2 if flat else 3):
+            lines = [(x - lower[axis]) * scale[axis] for axis, x in enumerate(coarse)]
+            boxes = pyvista.RectilinearGrid(*lines, *[[0.0]] * flat)
+            boxes = boxes if flat else boxes.slice_orthogonal(**cuts).combine()
+            boxes = boxes.cast_to_unstructured_grid().translate(
+                [0, 0, 0.01] if flat else _EYE / 100
+            )
+            plotter.add_mesh(boxes, style="wireframe", color="white", opacity=0.6, lighting=False)
+        # VTK would take $ for mathematics and | for a table.
+        text = title.replace("$", "\\$").replace("|", "∣")
+        plotter.add_text(text, position="upper_edge", font_size=10, font_file=_FONT)
+        plotter.view_xy() if flat else plotter.view_vector(_EYE)
+        plotter.enable_parallel_projection()
+        plotter.camera.parallel_scale = 0.62 if flat else 0.56 * np.linalg.norm(size)
+        plotter.camera.SetWindowCenter(0, -0.04)
+    plotter.screenshot(path)
+
+
+def _style(values: np.ndarray, log: bool, panel: int) -> dict[str, Any]:
+    low, high = float(values.min()), float(values.max())
+    log, colours = log and high > 0, "inferno"
+    if log:
+        low, colours = float(values[values > 0].min()), "viridis"
+    elif min(-low, high) > 0.05 * max(-low, high):
+        low, high, colours = -max(-low, high), max(-low, high), "RdBu_r"
+    # pyvista shares a bar among panels unless their titles differ.
+    bar = {"title": " " * (panel + 1), "n_labels": 3, "fmt": "%.3g", "label_font_size": 15}
+    bar |= {"position_x": 0.15, "position_y": 0.02, "width": 0.7, "height": 0.07}
+    style = {"cmap": colours, "clim": (low, high), "log_scale": log}
+    return style | {"lighting": False, "scalar_bar_args": bar}
+
+
+def _images(mesh: Gathered, size: np.ndarray) -> dict[str, np.ndarray] | None:
+    """The values as pixels, for a large even grid. A texture draws ten times faster than cells."""
+    if mesh.cells.shape[1] != 4 or len(mesh.cells) < 40_000:
+        return None
+    step = np.ptp(mesh.x[mesh.cells[0], :2], axis=0)
+    index = np.rint(mesh.x[:, :2] / step).astype(np.int64)
+    nx, ny = np.rint(size[:2] / step).astype(np.int64)
+    if nx * ny != len(mesh.cells) or np.abs(index * step - mesh.x[:, :2]).max() > 1e-9:
+        return None
+    corner = np.minimum(index[mesh.cells[:, 0]], index[mesh.cells[:, 2]])
+    images = {}
+    for name, (nodal, values) in mesh.data.items():
+        images[name] = np.zeros((ny + nodal, nx + nodal))
+        images[name][tuple((index if nodal else corner).T[::-1])] = values[:, 0]
+    return images
+
+
+def _add_image(plotter: Any, image: np.ndarray, size: np.ndarray, style: dict[str, Any]) -> None:
+    skip = math.ceil(max(image.shape) / 2048)
+    norm = matplotlib.colors.LogNorm if style["log_scale"] else matplotlib.colors.Normalize
+    shades = norm(style["clim"][0], style["clim"][1], clip=True)(image[::skip, ::skip][::-1])
+    pixels = matplotlib.colormaps[style["cmap"]](shades, bytes=True)[..., :3]
+    plane = pyvista.Plane(
+        center=size / 2, i_size=size[0], j_size=size[1], i_resolution=1, j_resolution=1
+    )
+    plotter.add_mesh(plane, texture=pyvista.Texture(np.ascontiguousarray(pixels)), lighting=False)
+    plotter.add_mesh(plane.copy(), scalars=np.resize(style["clim"], 4), **style).visibility = False
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""u and κ for ParaView."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+
+from dolfinx import fem, io
+
+from edgems.exceptions import InputError
+from edgems.io.output.gathered import gather
+from edgems.io.output.staging import check_target, staged
+from edgems.runtime.parallel import on_root, together
+
+
+def check_name(path: Path, source: str) -> None:
+    """Refuse a file that `write` could not write, or that is the input."""
+    check_target(path, (".xdmf", ".pvd", ".vtu", ".vtk"), source)
+    if path.suffix.lower() == ".xdmf" and ":" in path.name:
+        raise InputError(f"cannot write {path}: XDMF cannot refer to a name with ':' in it")
+
+
+def write(path: Path, u: fem.Function, kappa: fem.Function) -> None:
+    """.xdmf and .pvd are written in parallel; .vtu and .vtk gather on rank 0. Collective."""
+    domain, suffix = u.function_space.mesh, path.suffix.lower()
+    with staged(domain.comm, path) as target:
+        if suffix in (".vtu", ".vtk"):
+            grid = gather({"u": u, "kappa": kappa})
+            with together(domain.comm):
+                if grid is not None:
+                    grid.to_pyvista().save(target)
+            return
+        if (degree := domain.geometry.cmaps[0].degree) > 1:  # the writers want the mesh's degree
+            u = _raised(u, degree)
+            kappa = _raised(kappa, degree) if kappa.ufl_element().degree else kappa
+        if suffix == ".pvd":
+            with io.VTKFile(domain.comm, target, "w") as file:
+                file.write_function([u, kappa])
+            del file  # it writes once more as it goes, and would make its folder again
+            return
+        with io.XDMFFile(domain.comm, target, "w") as file:
+            file.write_mesh(domain)
+            file.write_function(u)
+            file.write_function(kappa)
+        on_root(domain.comm, lambda: _one_grid(target))
+
+
+def _raised(linear: fem.Function, degree: int) -> fem.Function:
+    space = fem.functionspace(linear.function_space.mesh, ("Lagrange", degree))
+    function = fem.Function(space, name=linear.name)
+    function.interpolate(linear)
+    return function
+
+
+def _one_grid(path: Path) -> None:
+    """Put u and κ on the mesh's own grid. dolfinx gives each a grid that VTK's reader dies on."""
+    tree = ElementTree.parse(path)
+    domain = tree.getroot()[0]
+    grid, *series = domain
+    for other in series:
+        grid.extend(other.findall(".//Attribute"))
+        domain.remove(other)
+    ElementTree.SubElement(grid, "Time", Value="0")  # pyvista wants one
+    ElementTree.indent(tree)
+    tree.write(path, xml_declaration=True, encoding="utf-8")

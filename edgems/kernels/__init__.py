@@ -1,0 +1,1 @@
+"""All compiled code. Nothing here knows of dolfinx or MPI."""

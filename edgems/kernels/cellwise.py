@@ -1,0 +1,135 @@
+"""Element matrices, from FFCx's kernels, and their products."""
+
+from typing import Any
+
+import numpy as np
+
+from edgems.kernels.native import at, kernel, prefetch, release, tabulate_tensor
+from edgems.kernels.vectors import assign, axpy, dot
+
+_LARGE = 2.0**200  # a coefficient beside which the rest of a form is lost, whatever the units
+_MOST_CANCELLATION = 8.0  # in a shared matrix, as in C (1 − s) + s; past it the kernel is called
+
+
+@kernel
+def link(cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    head, following = np.empty(count, np.int32), np.empty(len(cells), np.int32)
+    for cell in range(count):
+        head[cell] = -1
+    for term in range(len(cells) - 1, -1, -1):
+        following[term] = head[cells[term]]
+        head[cells[term]] = term
+    return head, following
+
+
+@kernel
+def tabulate(
+    cells: np.ndarray,
+    head: np.ndarray,
+    following: np.ndarray,
+    kernels: np.ndarray,
+    facets: np.ndarray,
+    addresses: np.ndarray,
+    sharing: int,
+    values: np.ndarray,
+    constants: np.ndarray,
+    nodes: np.ndarray,
+    x: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    corners, unpermuted = np.empty((len(cells), nodes.shape[1], 3)), np.zeros(2, np.uint8)
+    for i in range(len(cells)):  # a loop of its own, so that its cache misses overlap
+        if cells[i] < len(head):
+            term = head[cells[i]]
+            prefetch(at(values, term * values.shape[1]))
+            prefetch(at(following, term))
+            prefetch(at(kernels, term))
+            for node in range(nodes.shape[1]):
+                for axis in range(3):
+                    corners[i, node, axis] = x[nodes[cells[i], node], axis]
+    size, width, points = result.shape[1] ** 2, values.shape[1], nodes.shape[1] * 3
+    c, permutation = at(constants, 0), at(unpermuted, 0)
+    # The matrix of cell `model` with no coefficients, then its slope in each.
+    model, shared, slopes, probe = -1, -1, np.zeros((width + 1, size)), np.zeros(width + 1)
+    norms, combined = np.zeros(width + 1), np.empty(size)
+    for i in range(len(cells)):
+        term = head[cells[i]] if cells[i] < len(head) else -1
+        matrix, here = at(result, i * size), at(corners, i * points)
+        while term >= 0:
+            address, w = addresses[kernels[term]], at(values, term * width)
+            if model < 0 and kernels[term] < sharing:
+                model, shared = i, kernels[term]
+                for j in range(width + 1):
+                    slope = at(slopes, j * size)
+                    probe[j] = _LARGE if j else 0.0
+                    tabulate_tensor(
+                        address, slope, at(probe, 1), c, here, at(facets, 0), permutation
+                    )
+                    probe[j] = 0.0
+                    for entry in range(size if j else 0):
+                        slope[entry] = (slope[entry] - slopes[0, entry]) / _LARGE
+                    norms[j] = np.sqrt(dot(slope, slope, size))
+            if kernels[term] == shared and _translates(here, at(corners, model * points), points):
+                done = _combine(
+                    at(slopes, 0), at(norms, 0), w, width, at(combined, 0), matrix, size
+                )
+            else:
+                done = False
+            if not done:
+                tabulate_tensor(address, matrix, w, c, here, at(facets, term), permutation)
+            term = following[term]
+    release((corners, unpermuted, slopes, probe, norms, combined))
+
+
+@kernel
+def _combine(
+    slopes: Any, norms: Any, w: Any, count: int, room: Any, matrix: Any, size: int
+) -> bool:
+    """Add the shared matrix for the coefficients w, unless its terms cancel."""
+    assign(room, 1.0, slopes, size)
+    gross = norms[0]
+    for j in range(1, count + 1):
+        axpy(room, w[j - 1], at(slopes, j * size), size)
+        gross += abs(w[j - 1]) * norms[j]
+    accurate = gross * gross <= _MOST_CANCELLATION**2 * dot(room, room, size)
+    if accurate:
+        axpy(matrix, 1.0, room, size)
+    return accurate
+
+
+@kernel
+def _translates(a: Any, b: Any, count: int) -> bool:
+    """Whether two cells' edges agree as far as their coordinates' rounding can tell."""
+    off = 0
+    for axis in range(3):
+        tolerance = 4e-16 * (abs(a[axis]) + abs(b[axis]) + abs(a[count - 3 + axis]))
+        for i in range(3 + axis, count, 3):
+            off += abs((a[i] - a[axis]) - (b[i] - b[axis])) > tolerance
+    return off == 0
+
+
+@kernel
+def quadratic_forms(matrices: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """uᵀ A u less Σ a(1, v) u². It is summed over differences, so a level in u costs no digits."""
+    result, k = np.zeros((len(u), u.shape[2])), u.shape[1]
+    for cell in range(len(u)):
+        for j in range(u.shape[2]):
+            total = 0.0
+            for a in range(k):
+                for b in range(a):
+                    total -= matrices[cell, a, b] * (u[cell, a, j] - u[cell, b, j]) ** 2
+            result[cell, j] = total
+    return result
+
+
+@kernel
+def add_differences(
+    matrices: np.ndarray, dofmap: np.ndarray, u: np.ndarray, out: np.ndarray
+) -> None:
+    for cell in range(len(dofmap)):
+        for a in range(dofmap.shape[1]):
+            for b in range(a):
+                i, j = dofmap[cell, a], dofmap[cell, b]
+                flow = matrices[cell, a, b] * (u[j] - u[i])
+                out[i] += flow
+                out[j] -= flow

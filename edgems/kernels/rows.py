@@ -1,0 +1,73 @@
+"""Moving and combining the rows of local blocks.
+
+Compiled because NumPy's indexing costs several times the arithmetic on blocks this small.
+"""
+
+import numpy as np
+
+from edgems.kernels.native import at, kernel
+from edgems.kernels.vectors import assign, axpy
+
+
+@kernel
+def take(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """x[rows]."""
+    m = x.shape[1]
+    result = np.empty((len(rows), m))
+    for i in range(len(rows)):
+        if m == 1:
+            result[i, 0] = at(x, rows[i])[0]
+        else:
+            assign(at(result, i * m), 1.0, at(x, rows[i] * m), m)
+    return result
+
+
+@kernel
+def add(x: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """x[rows] += values."""
+    m = x.shape[1]
+    for i in range(len(rows)):
+        if m == 1:
+            at(x, rows[i])[0] += values[i, 0]
+        else:
+            axpy(at(x, rows[i] * m), 1.0, at(values, i * m), m)
+
+
+@kernel
+def number(ids: np.ndarray, scratch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ids by first appearance, and each id's place among them.
+
+    ``scratch`` has a −1 for every possible id, before and after.
+    """
+    distinct, places, count = np.empty(len(ids), np.int32), np.empty(len(ids), np.int32), 0
+    for i in range(len(ids)):
+        if scratch[ids[i]] < 0:
+            scratch[ids[i]] = count
+            distinct[count] = ids[i]
+            count += 1
+        places[i] = scratch[ids[i]]
+    for i in range(count):
+        scratch[distinct[i]] = -1
+    return distinct[:count].copy(), places
+
+
+@kernel
+def deposit(
+    solutions: np.ndarray,
+    chi: np.ndarray,
+    times_chi: bool,
+    dofs: np.ndarray,
+    loads: np.ndarray,
+    out: np.ndarray,
+) -> np.ndarray:
+    """out[dofs] += (χ) solutions; returns their products with loads[dofs], by column."""
+    m = loads.shape[1]
+    result = np.zeros(m)
+    energies = at(result, 0)
+    for i in range(len(dofs)):
+        solution, load, row = at(solutions, i * m), at(loads, dofs[i] * m), at(out, dofs[i] * m)
+        weight = chi[i] if times_chi else 1.0
+        for c in range(m):
+            energies[c] += solution[c] * load[c]
+            row[c] += weight * solution[c]
+    return result

@@ -1,0 +1,61 @@
+"""`frontal`'s factorisation for an assembled matrix: each entry is an element of two dofs."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from edgems.kernels import rows
+from edgems.kernels.dissection import Plans
+from edgems.kernels.frontal import Factor
+from edgems.kernels.native import kernel
+
+
+class SparseCholesky:
+    """The factor of ``matrix[free][:, free]``, whose dofs lie at ``x``."""
+
+    def __init__(self, matrix: csr_array, free: np.ndarray, x: np.ndarray, plans: Plans) -> None:
+        place, entries = np.where(free, np.cumsum(free) - 1, -1).astype(np.int32), matrix.tocoo()
+        i, j = place.take(entries.row), place.take(entries.col)
+        upper = np.flatnonzero((i >= 0) & (i <= j))
+        pairs, values = np.column_stack([i[upper], j[upper]]), np.zeros((len(upper), 2, 2))
+        values[:, 0, 1] = entries.data[upper]  # only upper triangles are read
+
+        def centres() -> np.ndarray:
+            ends = x[free][pairs]
+            spacing = np.abs(ends[:, 0] - ends[:, 1]).sum(axis=0)
+            return ends.sum(axis=1) / np.where(spacing > 0, spacing, 1.0)
+
+        self._factor = Factor(plans.get(pairs, np.zeros(free.sum(), dtype=bool), centres))
+        self._factor.factorise(values)
+
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        """A⁻¹x, for x of free dofs × columns."""
+        order = self._factor.plan.order
+        result = np.zeros(x.shape)
+        rows.add(result, order, self._factor.solve(rows.take(np.ascontiguousarray(x), order)))
+        return result
+
+
+def sparse_plans() -> Plans:
+    """A store of plans for `SparseCholesky`."""
+    return Plans(leaf=100)
+
+
+def product(matrix: csr_array, sums: np.ndarray | None, x: np.ndarray) -> np.ndarray:
+    """Σⱼ Aᵢⱼ (xⱼ − xᵢ) + sumsᵢ xᵢ, whose rounding does not grow with a level in x."""
+    assert matrix.shape == (len(x), len(x))
+    result = _differences(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(x))
+    return result if sums is None else result + sums[:, None] * x
+
+
+@kernel
+def _differences(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    result = np.zeros(x.shape)
+    for row in range(len(x)):
+        for column in range(x.shape[1]):
+            flow = 0.0
+            for entry in range(indptr[row], indptr[row + 1]):
+                flow += data[entry] * (x[indices[entry], column] - x[row, column])
+            result[row, column] = flow
+    return result

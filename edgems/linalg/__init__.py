@@ -1,1 +1,0 @@
-"""Compiled kernels for the many small symmetric positive systems."""

@@ -1,0 +1,112 @@
+"""Static condensation of each box onto its boundary."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edgems.decomposition.boxes import Boxes
+from edgems.kernels import sweeps
+from edgems.operator import Operator
+from edgems.runtime.memory import arena
+from edgems.runtime.parallel import together
+from edgems.runtime.progress import track
+from edgems.space import corners
+
+
+class Interior(NamedTuple):
+    """What `Condensation.condense` leaves for `expand`."""
+
+    room: np.ndarray
+    swept: list[np.ndarray]
+
+
+class Condensation:
+    """S_K = A_bb − A_bi A_ii⁻¹ A_ib for this rank's boxes. Every method is collective.
+
+    Fine vectors are owned dofs × columns, in Fortran order.
+
+    Attributes:
+        schur: S_K by box, on the dofs of `Box.boundary`. Its row sums are from a(1, v).
+    """
+
+    def __init__(self, operator: Operator, boxes: Boxes) -> None:
+        self._operator, self.boxes, kind = operator, boxes, operator.factorisation
+        panels, squares = (arena(sizes, operator.dtype) for sizes in self.sizes(operator, boxes))
+        self._factors, self.schur = {}, {}
+        for (number, box), panel, square in zip(boxes.mine.items(), panels, squares, strict=True):
+            self._factors[number] = kind.Factor(box.plan, panel)
+            self.schur[number] = kind.Schur(len(box.boundary), square)
+        self._work: tuple[int, list[np.ndarray]] | None = None
+        self.skeleton_dofs = np.flatnonzero(boxes.skeleton[: boxes.halo.owned])
+
+    @staticmethod
+    def sizes(operator: Operator, boxes: Boxes) -> tuple[list[int], list[int]]:
+        """The numbers in each factor, and in each S_K."""
+        mine, size = boxes.mine.values(), operator.factorisation.Schur.size
+        return [box.plan.size for box in mine], [size(len(box.boundary)) for box in mine]
+
+    def update(self, changed: np.ndarray) -> None:
+        """Condense the boxes in the mask ``changed``."""
+        boxes, elements, kind = self.boxes, self._operator.elements, self._operator.factorisation
+        matrices_of = boxes.fetch(elements.matrices, changed)
+        cell_sums = None if elements.sums is None else boxes.with_arrivals(elements.sums)
+        gathered = np.zeros(0 if cell_sums is None else boxes.halo.size)
+        with together(boxes.comm):
+            for number in track([b for b in boxes.mine if changed[b]], "coarse cells"):
+                box = boxes.mine[number]
+                matrices = matrices_of(box)
+                locate = partial(corners, boxes.x, boxes.dofmap, box.cells)
+                kind.check(matrices, locate)
+                sums = np.zeros(len(box.dofs))
+                if cell_sums is not None:
+                    dofs = boxes.dofmap.take(box.cells, axis=0).ravel()
+                    np.add.at(gathered, dofs, cell_sums.take(box.cells, axis=0).ravel())
+                    sums, gathered[box.dofs] = gathered[box.dofs], 0.0
+                try:
+                    self._factors[number].factorise(matrices, self.schur[number].values, sums)
+                except kind.Breakdown:
+                    raise kind.singular(locate(0)[0]) from None
+
+    def condense(self, loads: np.ndarray) -> tuple[np.ndarray, Interior, np.ndarray]:
+        """Skeleton loads, the state for one `expand`, and this rank's interior energies.
+
+        Takes ``loads`` over: `expand` writes the solutions there.
+        """
+        halo, columns = self.boxes.halo, loads.shape[1]
+        view = np.asfortranarray(halo.gather(loads, by_column=True))
+        view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
+        energies, state = np.zeros(columns), self._workspace(columns)
+        for sweep, x in zip(self._sweeps(), state, strict=True):
+            sweeps.condense(*sweep, view.T, x, energies)
+        skeleton = np.ascontiguousarray(halo.reduce(view, by_column=True)[self.skeleton_dofs])
+        return skeleton, Interior(loads, state), energies
+
+    def expand(self, values: np.ndarray, interior: Interior | None = None) -> np.ndarray:
+        """Fine vectors from their skeleton values: κ-harmonic in the boxes if there is no load."""
+        halo, columns = self.boxes.halo, values.shape[1]
+        shape = halo.owned, columns
+        owned = np.empty(shape, values.dtype, order="F") if interior is None else interior.room
+        if halo.comm.size > 1:  # other ranks add their boxes' interiors
+            owned[:] = 0.0
+        owned[self.skeleton_dofs] = values
+        view = np.asfortranarray(halo.gather(owned, by_column=True))
+        for i, sweep in enumerate(self._sweeps()):
+            x = np.zeros((len(sweep[3]), columns)) if interior is None else interior.swept[i]
+            sweeps.expand(*sweep, view.T, x)
+        view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
+        return halo.reduce(view, by_column=True)
+
+    def _workspace(self, columns: int) -> list[np.ndarray]:
+        """Kept from call to call, as fresh pages cost a fifth of a sweep."""
+        if self._work is None or self._work[0] != columns:
+            sizes = [len(box.dofs) * columns for box in self.boxes.mine.values()]
+            rooms = arena(sizes, self._operator.dtype)
+            self._work = columns, [x.reshape(-1, columns) for x in rooms]
+        return self._work[1]
+
+    def _sweeps(self) -> Iterator[tuple[Any, ...]]:
+        for number, box in self.boxes.mine.items():
+            plan = box.plan
+            yield plan.fronts, plan.indices, self._factors[number].panels, box.dofs, plan.eliminated

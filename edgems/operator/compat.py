@@ -1,0 +1,71 @@
+"""Every use of dolfinx's internals. They change from release to release, so others are refused."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import dolfinx
+import numpy as np
+from dolfinx import cpp, fem, mesh
+
+if dolfinx.__version__.split(".")[:2] != ["0", "11"]:
+    raise ImportError(
+        f"edgems needs dolfinx 0.11, and this environment has {dolfinx.__version__}: use another"
+    )
+
+NODE_ORDERS = {"gmsh": cpp.io.perm_gmsh, "vtk": cpp.io.perm_vtk}
+
+
+class Integral(NamedTuple):
+    """One compiled integral of a form."""
+
+    kind: fem.IntegralType
+    number: int
+    address: int
+    entities: np.ndarray  # rows of (cell,) or (cell, local facet)
+    coefficients: np.ndarray  # those of the form that it reads
+
+
+def integrals(form: fem.Form) -> Iterator[Integral]:
+    """The cell and exterior-facet integrals, numbered as dolfinx numbers them."""
+    ufcx, ffi = form.ufcx_form, form.module.ffi
+    for kind, columns in ((fem.IntegralType.cell, 1), (fem.IntegralType.exterior_facet, 2)):
+        first, last = (ufcx.form_integral_offsets[kind.value + end] for end in (0, 1))
+        for i in range(last - first):
+            integral = ufcx.form_integrals[first + i]
+            read = [c for c in range(ufcx.num_coefficients) if integral.enabled_coefficients[c]]
+            yield Integral(
+                kind,
+                i,
+                int(ffi.cast("uintptr_t", integral.tabulate_tensor_float64)),
+                form._cpp_object.domains(kind, i).reshape(-1, columns),
+                np.array(read, dtype=np.int8),
+            )
+
+
+def entries_of(form: fem.Form, constant: fem.Constant) -> np.ndarray:
+    """A mask of the form's packed constants that are this one's."""
+    every = form._cpp_object.constants
+    return np.concatenate([np.full(c.value.size, c is constant._cpp_object) for c in every])
+
+
+def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
+    """Whether a condition is on V, or on a subspace of it."""
+    return V._cpp_object.contains(bc.function_space)
+
+
+def restrict(
+    form: fem.Form, V: fem.FunctionSpace, cell_map: mesh.EntityMap, inside: np.ndarray
+) -> fem.Form:
+    """The same kernels and coefficients, with test and trial functions in V, on a submesh.
+
+    That has the cells ``inside``. The measures stay the parent's, so subdomains keep their tags,
+    and the form's ds stays off the submesh's inner boundary.
+    """
+    terms, whole = defaultdict(list), form._cpp_object
+    for kind, number, address, entities, coefficients in integrals(form):
+        kept = entities[inside[entities[:, 0]]].ravel()
+        terms[kind].append((number, address, kept, coefficients))
+    spaces, data = [V._cpp_object] * form.rank, (whole.coefficients, whole.constants)
+    maps = [cell_map._cpp_object]
+    return fem.Form(type(whole)(spaces, dict(terms), *data, False, maps, whole.mesh))

@@ -1,0 +1,140 @@
+"""Element matrices of a compiled form, for any cells, and which of them have changed.
+
+dolfinx only assembles whole matrices, and three quarters of that time goes to the sparsity
+pattern and the insertion. So FFCx's kernels are called directly. A facet's matrix is added to
+its cell's.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from edgems.kernels import cellwise
+from edgems.operator.compat import entries_of, integrals
+from edgems.operator.congruence import is_affine_and_homogeneous
+from edgems.operator.terms import with_switches
+
+_CHUNK = 8192
+
+
+class Packed(NamedTuple):
+    """The values of a form's Functions and Constants at one moment."""
+
+    by_integral: dict[Any, np.ndarray]  # as dolfinx's assemblers take them
+    values: np.ndarray  # the same, one row a term
+    constants: np.ndarray
+
+    def equals(self, other: "Packed") -> bool:
+        return all(map(np.array_equal, self[1:], other[1:]))
+
+
+class Elements:
+    """The element matrices of a bilinear form on this rank's cells, as of the last `refresh`.
+
+    Attributes:
+        sums: a(1, v) on each cell, for each of its v. None if the form is diffusion alone.
+    """
+
+    def __init__(self, a: ufl.Form, compile_: Callable[[ufl.Form], fem.Form]) -> None:
+        V = a.arguments()[0].ufl_function_space()
+        switched, self._switches = with_switches(a)
+        self.form = form = compile_(switched)
+        self._geometry = V.mesh.geometry
+        self.count = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+        self.dofmap = V.dofmap.list[: self.count]
+        self._nodes = self._geometry.dofmaps[0]
+        self._integrals = list(integrals(form))
+        self._addresses = np.array([i.address for i in self._integrals], dtype=np.int64)
+        # Terms are (integral, entity) pairs; those of a cell form a linked list.
+        self._cells = np.concatenate([i.entities[:, 0] for i in self._integrals])
+        self._facets = np.concatenate([i.entities[:, -1] for i in self._integrals])
+        sizes = [len(i.entities) for i in self._integrals]
+        self._kernels = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        self._head, self._next = cellwise.link(self._cells, len(self._nodes))
+        self.packed = self.pack()
+        self.sums = self._switches and np.zeros(self.dofmap.shape)
+        # How many integrals, cell integrals all, congruent cells may share.
+        worthwhile = self.packed.values.shape[1] <= 16 and is_affine_and_homogeneous(a)
+        self._sharing = worthwhile * sum(i.kind == fem.IntegralType.cell for i in self._integrals)
+
+    def pack(self) -> Packed:
+        """The current values."""
+        packed = fem.pack_coefficients(self.form)
+        blocks = [packed[i.kind, i.number] for i in self._integrals if len(i.entities)]
+        if not blocks or not blocks[0].size:
+            values = np.empty((len(self._cells), 0))
+        else:
+            values = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        return Packed(packed, values, np.array(fem.pack_constants(self.form)))
+
+    def refresh(self, stale: np.ndarray) -> None:
+        """Read the current values, and add the cells that they change to the mask ``stale``."""
+        old, new = self.packed, self.pack()
+        changed = np.zeros(len(self._nodes), dtype=bool)
+        terms = np.flatnonzero(new.values != old.values) // max(1, new.values.shape[1])
+        changed[self._cells[terms]] = True
+        stale |= changed[: self.count]
+        self.packed = new
+        constants_differ = not np.array_equal(new.constants, old.constants)
+        if constants_differ:  # a constant may act on a few cells only: their matrices tell which
+            for cells in self._batches(np.flatnonzero(~stale)):
+                stale[cells] = (self._tabulate(cells, old) != self.matrices(cells)).any(axis=(1, 2))
+        if self.sums is not None:
+            zeroth = self._without("slopes")
+            for cells in self._batches(None if constants_differ else np.flatnonzero(stale)):
+                sums = self._tabulate(cells, zeroth).sum(axis=2)
+                stale[cells] |= (sums != self.sums[cells]).any(axis=1)
+                self.sums[cells] = sums
+
+    def _without(self, name: str) -> Packed:
+        if self._switches is None:
+            return self.packed
+        off = entries_of(self.form, getattr(self._switches, name))
+        return self.packed._replace(constants=np.where(off, 0.0, self.packed.constants))
+
+    def matrices(self, cells: np.ndarray) -> np.ndarray:
+        """The matrices of ``cells``. Entries for cells past this rank's own are left zero."""
+        return self._tabulate(cells, self.packed)
+
+    def _tabulate(self, cells: np.ndarray, packed: Packed) -> np.ndarray:
+        k = self.dofmap.shape[1]
+        result = np.zeros((len(cells), k, k))
+        cellwise.tabulate(
+            cells, self._head[: self.count], self._next, self._kernels, self._facets,
+            self._addresses, self._sharing, packed.values, packed.constants,
+            self._nodes, self._geometry.x, result,
+        )  # fmt: skip
+        return result
+
+    def _batches(self, cells: np.ndarray | None) -> Iterator[np.ndarray]:
+        cells = np.arange(self.count, dtype=np.int32) if cells is None else cells.astype(np.int32)
+        return (cells[start : start + _CHUNK] for start in range(0, len(cells), _CHUNK))
+
+    def chunks(
+        self, diffusion: bool = False, cells: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """(cells, matrices), a few thousand at a time; with ``diffusion``, of that part alone."""
+        packed = self._without("values") if diffusion else self.packed
+        return ((some, self._tabulate(some, packed)) for some in self._batches(cells))
+
+    def energies(
+        self, values: np.ndarray, diffusion: bool = False, cells: np.ndarray | None = None
+    ) -> np.ndarray:
+        """a(uⱼ, uⱼ) by cell and j, for nodal values (dofs × j) or (cells × cell dofs × j)."""
+        parts, values = [np.empty((0, values.shape[-1]))], np.ascontiguousarray(values)
+        for some, matrices in self.chunks(diffusion, cells):
+            u = values[some] if values.ndim == 3 else values.take(self.dofmap[some], axis=0)
+            parts.append(cellwise.quadratic_forms(matrices, u))
+            if self.sums is not None and not diffusion:
+                parts[-1] += np.einsum("ck,ckj,ckj->cj", self.sums[some], u, u)
+        return np.concatenate(parts)
+
+    def product(self, u: np.ndarray) -> np.ndarray:
+        """This rank's part of A u, on its local dofs, less a(1, v) u at each."""
+        result = np.zeros(len(u))
+        for cells, matrices in self.chunks():
+            cellwise.add_differences(matrices, self.dofmap[cells], u, result)
+        return result

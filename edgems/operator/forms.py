@@ -1,0 +1,113 @@
+"""Checking and compiling the user's forms."""
+
+import platform
+import zlib
+from typing import Any
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from llvmlite import binding
+
+from edgems.exceptions import InputError
+
+_CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+
+def fast_jit_options() -> dict[str, Any]:
+    """Compile element kernels for this processor. Its name keys the cache of the kernels."""
+    if platform.machine() != "x86_64":
+        return {}
+    processor = zlib.crc32(binding.get_host_cpu_features().flatten().encode())
+    return {"cffi_extra_compile_args": ["-O3", "-g0", "-march=native", f"-DCPU={processor}"]}
+
+
+def space_of(a: ufl.Form) -> fem.FunctionSpace:
+    """The space of a bilinear form that we can solve. Refuses any other by name."""
+    _check_rank(a, "a", 2)
+    V, trial = (argument.ufl_function_space() for argument in a.arguments())
+    if trial != V:
+        raise InputError("a is nonsymmetric: its trial and test functions must share one space")
+    if V.mesh.topology.cell_name() not in _CELLS:
+        raise InputError(
+            f"{V.mesh.topology.cell_name()} cells are not supported: use {', '.join(_CELLS)} cells"
+        )
+    element = V.ufl_element()
+    if (
+        element.is_mixed
+        or element.reference_value_shape != ()
+        or element.element_family != basix.ElementFamily.P
+        or element.discontinuous
+        or element.embedded_superdegree != 1
+    ):
+        raise InputError(
+            f"the element {element} is not supported: use a scalar, continuous Lagrange "
+            "element of degree 1"
+        )
+    if dolfinx.default_scalar_type != np.float64:
+        raise InputError(
+            "this dolfinx is built for complex or single-precision scalars: use a real, "
+            "double-precision build"
+        )
+    if V.mesh.geometry.x.dtype != np.float64:
+        raise InputError("single-precision meshes are not supported: build it with float64")
+    _check_terms(a, "a", V, ("cell", "exterior_facet"))
+    return V
+
+
+def is_zero(L: object) -> bool:
+    """Whether a load is like 0 * v * dx, which UFL strips of its test function."""
+    if isinstance(L, ufl.Form):
+        return all(isinstance(term.integrand(), ufl.classes.Zero) for term in L.integrals())
+    return isinstance(L, ufl.ZeroBaseForm)
+
+
+def check_load(L: ufl.Form, V: fem.FunctionSpace) -> None:
+    """Refuse anything but a real linear form on V."""
+    _check_rank(L, "L", 1)
+    if L.arguments()[0].ufl_function_space() != V:
+        raise InputError("L and a are on different spaces: use the test function of a in L")
+    # dolfinx assembles the load, so any kind of integral will do.
+    _check_terms(L, "L", V, None)
+
+
+def _check_rank(form: object, name: str, rank: int) -> None:
+    wanted = f"{name} must be a {'bilinear' if rank == 2 else 'linear'} UFL form"
+    if isinstance(form, fem.Form):
+        raise InputError(f"{wanted}, not compiled by dolfinx.fem.form")
+    if not isinstance(form, ufl.Form):
+        raise InputError(f"{wanted}, an integrand times dx or ds, not {type(form).__name__}")
+    if len(form.arguments()) != rank:
+        raise InputError(
+            f"{wanted}, and has {len(form.arguments())} test and trial functions, not {rank}: "
+            "pass a, then L"
+        )
+
+
+def _check_terms(
+    form: ufl.Form, name: str, V: fem.FunctionSpace, kinds: tuple[str, ...] | None
+) -> None:
+    for integral in form.integrals():
+        kind = integral.integral_type()
+        if kinds and kind not in kinds:
+            raise InputError(
+                f"{name} has {kind.replace('_', '-')} terms, which are not supported: use dx "
+                "and ds terms only"
+            )
+        tagged = integral.subdomain_id() not in ("everywhere", "otherwise")
+        if tagged and integral.subdomain_data() is None:
+            raise InputError(
+                f"{name} integrates over subdomain {integral.subdomain_id()} of no tags: give "
+                "the measure its subdomain_data"
+            )
+    values = [c.x.array for c in form.coefficients()] + [c.value for c in form.constants()]
+    if any(np.iscomplexobj(value) for value in values) or ufl.algorithms.extract_type(
+        form, ufl.classes.ComplexValue
+    ):
+        raise InputError(f"{name} has complex scalars, which are not supported: use real ones")
+    if any(value.dtype != np.float64 for value in values):
+        raise InputError(f"{name} has single-precision coefficients: use float64")
+    if any(domain != V.mesh.ufl_domain() for domain in ufl.domain.extract_domains(form)):
+        raise InputError(f"{name} has coefficients on another mesh: interpolate them onto this one")

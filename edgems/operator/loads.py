@@ -1,0 +1,99 @@
+"""Loads as the user gives them: linear forms, or vectors already assembled."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from edgems.exceptions import InputError
+from edgems.operator import forms
+from edgems.operator.operator import Operator
+from edgems.runtime.parallel import together
+from edgems.space import FineSpace
+
+type LoadLike = ufl.Form | np.ndarray | la.Vector | PETSc.Vec
+
+
+class _Assembled(NamedTuple):
+    space: FineSpace
+    values: list[np.ndarray]  # of the form's Functions and Constants
+    vector: np.ndarray
+
+
+class Load:
+    """A load that is read afresh at every use. Collective.
+
+    With ``split``, a form's Neumann and Robin terms can be had on their own too. With
+    ``remember``, a form is assembled again only if its values or the mesh have changed.
+    """
+
+    def __init__(
+        self, operator: Operator, load: LoadLike, split: bool, remember: bool = False
+    ) -> None:
+        self._operator, self._vector, self.given = operator, None, load
+        self.form: fem.Form | None = None
+        self.boundary_form: fem.Form | None = None
+        self._source: ufl.Form | None = None
+        self._kept: _Assembled | None = None
+        if isinstance(load, np.ndarray | la.Vector | PETSc.Vec):
+            self._vector = load
+            with together(operator.comm):
+                values = self._values()
+                sizes = (operator.halo.owned,), (operator.halo.size,)
+                if values.shape not in sizes or values.dtype.kind not in "fiu":
+                    raise InputError(
+                        "an assembled load must hold one real number for each local dof of the "
+                        f"space ({sizes[0][0]:,}), not {values.dtype} of shape {values.shape}"
+                    )
+            return
+        if forms.is_zero(load):
+            if remember:
+                self.form = operator.compile(ufl.ZeroBaseForm((ufl.TestFunction(operator.V),)))
+        else:
+            forms.check_load(load, operator.V)
+            self.form, self._source = operator.compile(load), load if remember else None
+            if split and (on_facets := load.integrals_by_type("exterior_facet")):
+                self.boundary_form = operator.compile(ufl.Form(on_facets))
+
+    def _values(self) -> np.ndarray:
+        if isinstance(self._vector, PETSc.Vec):
+            return self._vector.array_r
+        return np.asarray(getattr(self._vector, "array", self._vector))
+
+    def assemble(self) -> np.ndarray:
+        """Its entries at the owned dofs."""
+        if self._vector is not None:
+            return self._values()[: self._operator.halo.owned]
+        operator, kept = self._operator, self._kept
+        if self._source is None:
+            return operator.assemble(self.form)
+        values = [f.x.array for f in self._source.coefficients()]
+        values += [c.value for c in self._source.constants()]
+        same = (
+            kept and kept.space is operator.space and all(map(np.array_equal, values, kept.values))
+        )
+        if operator.comm.allreduce(bool(same), op=MPI.LAND) and kept:
+            return kept.vector
+        self._kept = _Assembled(
+            operator.space, [v.copy() for v in values], operator.assemble(self.form)
+        )
+        return self._kept.vector
+
+
+def assemble(
+    operator: Operator, loads: Sequence[Load], room: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The loads as checked columns, and their boundary parts if any has one. Collective."""
+    shape = operator.halo.owned, len(loads)
+    vectors = np.empty(shape, operator.dtype, order="F") if room is None else room[:, : len(loads)]
+    for column, load in zip(vectors.T, loads, strict=True):
+        column[:] = load.assemble()
+    operator.nullspace.balance(vectors)
+    if all(load.boundary_form is None for load in loads):
+        return vectors, None
+    return vectors, np.column_stack([operator.assemble(load.boundary_form) for load in loads])

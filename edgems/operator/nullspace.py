@@ -1,0 +1,129 @@
+"""The constants on each connected part of the mesh: whether anything holds them, and where."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.runtime.parallel import allreduce
+from edgems.space import FineSpace
+from edgems.text import describe
+
+
+class Constants:
+    """The null space of diffusion. Every method is collective, and vectors hold the owned dofs.
+
+    Refuses a disconnected mesh with a part that nothing holds. A connected one is `floating`: one
+    of its dofs is then fixed at zero, and the mean, by the dofs' ``volumes``, is taken off after.
+
+    Attributes:
+        sums: a(1, v) for each v, or None if that is zero everywhere.
+        fixed: The dofs that the solvers hold.
+    """
+
+    def __init__(
+        self,
+        space: FineSpace,
+        dirichlet: np.ndarray,
+        sums: np.ndarray | None,
+        volumes: Callable[[], np.ndarray],
+    ) -> None:
+        self._space, self._comm, self._dirichlet = space, space.comm, np.flatnonzero(dirichlet)
+        self._count, self._part = space.parts
+        self.sums = sums if sums is not None and self._comm.allreduce(sums.any(), MPI.LOR) else None
+        held = np.bincount(self._part[self._dirichlet], minlength=self._count)
+        self._anchored = allreduce(self._comm, held) > 0
+        self._mass = np.zeros((self._count, 1))  # a(1, 1)
+        if self.sums is not None:
+            self._mass = self._totals(self.sums[:, None])
+        loose = ~self._anchored & ~(self._mass[:, 0] > 0)
+        self.floating, self.fixed = bool(loose.any()), dirichlet
+        if self.floating:
+            self.fixed, weights = self._pin(loose), volumes()
+            self._weights = weights / self._comm.allreduce(weights.sum())
+
+    def _pin(self, loose: np.ndarray) -> np.ndarray:
+        # Chosen by position, so that it does not depend on the numbering or the ranks.
+        comm, x, dofs = self._comm, self._space.x, np.flatnonzero(loose[self._part])
+        dofs = dofs[np.lexsort(x[dofs].T[::-1])[:1]]
+        offers = [(*x[dof], comm.rank) for dof in dofs]
+        *point, rank = min(offer for some in comm.allgather(offers) for offer in some)
+        if self._mass[loose].any():
+            raise InputError(
+                f"a is indefinite, or not finite, on the part of the mesh at {describe(point)}: "
+                "reaction and Robin coefficients must be finite and at least zero"
+            )
+        if self._count > 1:
+            raise InputError(
+                f"no condition holds {loose.sum()} of the {self._count} disconnected parts of the "
+                f"mesh, such as the one at {describe(point)}: give each a Dirichlet, Robin or "
+                "reaction term, or leave it out of the mesh"
+            )
+        pinned = np.zeros(len(self._part), dtype=bool)
+        pinned[dofs] = rank == comm.rank
+        return pinned
+
+    def balance(self, loads: np.ndarray) -> None:
+        """Refuse loads (dofs × columns) that have no solution; balance the rest exactly."""
+        net = allreduce(self._comm, loads.sum(axis=0))
+        if not np.isfinite(net).all():
+            raise InputError("the load is NaN or infinite: every coefficient of L must be finite")
+        if self.floating:
+            if (np.abs(net) > 1e-6 * allreduce(self._comm, np.abs(loads).sum(axis=0))).any():
+                raise InputError(
+                    "the load of this pure Neumann problem is unbalanced: sources and boundary "
+                    f"fluxes sum to {net[np.abs(net).argmax()]:.6g}, not 0; subtract the mean "
+                    "source, or add a Dirichlet condition"
+                )
+            loads -= np.outer(self._weights, net)
+
+    def normalise(self, solutions: np.ndarray) -> None:
+        """Give the solutions (dofs × columns) of a floating problem zero mean."""
+        if self.floating:
+            solutions -= allreduce(self._comm, self._weights @ solutions)
+
+    def _totals(self, vectors: np.ndarray) -> np.ndarray:
+        """Parts × columns."""
+        if self._count == 1:
+            return allreduce(self._comm, [[column.sum() for column in vectors.T]])
+        sums = [np.bincount(self._part, column, self._count) for column in vectors.T]
+        return allreduce(self._comm, np.transpose(sums).astype(float))
+
+    def _spread(self, by_part: np.ndarray) -> np.ndarray:
+        if self._count == 1:
+            return np.broadcast_to(by_part, (len(self._part), by_part.shape[1]))
+        return by_part[self._part]
+
+    def _balancing(self, loads: np.ndarray) -> np.ndarray:
+        free = ~self._anchored[:, None] & (self._mass > 0)
+        return np.where(free, self._totals(loads) / np.where(free, self._mass, 1.0), 0.0)
+
+    def levels(self, loads: np.ndarray, values: np.ndarray, any_load: bool = True) -> np.ndarray:
+        """A constant on each part to take off the solutions, as dofs × columns.
+
+        Else pressures such as 3e7 ± 1 would lose their digits. It is the Dirichlet value nearest
+        to zero, or, on a part with none, the mean that the load sets. Unless the method takes
+        ``any_load``, a Dirichlet value serves only where that leaves less of the load.
+        """
+        ends, parts = np.full((2, self._count), -np.inf), self._part[self._dirichlet]
+        np.maximum.at(ends[0], parts, -values[self._dirichlet])
+        np.maximum.at(ends[1], parts, values[self._dirichlet])
+        ends = allreduce(self._comm, ends, MPI.MAX)
+        levels = np.where(self._anchored, np.clip(0.0, -ends[0], ends[1]), 0.0)[:, None]
+        if self.sums is None:
+            return self._spread(np.repeat(levels, loads.shape[1], axis=1))
+        if not any_load:
+            shifted = loads - self.sums[:, None] * self._spread(levels)
+            less = self._totals(np.abs(shifted)) <= self._totals(np.abs(loads))
+            levels = levels * less.all(axis=1, keepdims=True)
+        return self._spread(levels + self._balancing(loads))
+
+    def drift(self, w: np.ndarray) -> np.ndarray:
+        """The constants by which solutions, less their `levels`, are out of balance.
+
+        A weak zeroth-order term holds them too loosely for any factorisation to feel.
+        """
+        assert self.sums is not None
+        return self._spread(self._balancing(self.sums[:, None] * w))

@@ -1,0 +1,93 @@
+"""The plain dolfinx solve of the fine problem, and the paper's two errors against it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+
+from edgems.operator import cells
+from edgems.operator.elements import Elements
+from edgems.operator.operator import Operator
+from edgems.runtime import memory, petsc
+from edgems.runtime.threads import one_thread
+
+_PREFIX = "edgems_reference_"
+_REFINEMENTS = 2
+_DIRECT_IN_3D = 60_000  # dofs; past them MUMPS takes minutes
+
+
+class Errors(NamedTuple):
+    """The paper's relative errors against the fine solution u_h, as fractions."""
+
+    energy: float
+    """(a(e, e) / a(u_h, u_h))^½, for e = u − u_h."""
+    l2: float
+    """‖κ^½ e‖ / ‖κ^½ u_h‖, with κ as its mean over each fine cell."""
+
+
+def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> fem.Function:
+    """u_h, given the Dirichlet ``values``. Collective."""
+    dim, size, nullspace = operator.V.mesh.topology.dim, operator.space.size, operator.nullspace
+    if direct := dim == 2 or size <= _DIRECT_IN_3D:
+        options = operator.factorisation.petsc_options(dim)
+        per_dof = 50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)
+    else:
+        options = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
+        options |= {"ksp_rtol": 1e-12, "ksp_norm_type": "natural", "ksp_max_it": 5000}
+        per_dof = 2500
+    memory.require(operator.comm, per_dof * len(load), "the reference solve", "do without it")
+    packed = operator.elements.packed
+    A = fem_petsc.assemble_matrix(
+        operator.elements.form, constants=packed.constants, coeffs=packed.by_integral
+    )
+    A.assemble()
+    A.setOption(PETSc.Mat.Option.SPD, operator.factorisation.symmetric)
+    x, b = A.createVecs()
+    fixed = np.flatnonzero(nullspace.fixed).astype(PETSc.IntType) + operator.halo.start
+    diagonal = A.getDiagonal()
+    A.zeroRowsColumns(fixed, diagonal.sum() / size)  # on A's scale, whatever κ's unit
+    level = nullspace.levels(load[:, None], values)[:, 0]
+    w = np.where(nullspace.fixed, values - level, 0.0)
+    ksp = PETSc.KSP().create(operator.comm)
+    ksp.setOptionsPrefix(_PREFIX)
+    ksp.setOperators(A)
+    try:
+        with one_thread(), petsc.options(_PREFIX, options):
+            ksp.setFromOptions()
+            # The entries' rounding loses a weak zeroth-order term, and drains channels of high κ.
+            # The residual's does neither.
+            for _ in range(_REFINEMENTS if direct else 1):
+                b.array[:] = np.where(nullspace.fixed, 0.0, operator.residual(load, w, level))
+                ksp.solve(b, x)
+                petsc.check_converged(ksp, "the reference solve", "do without it")
+                w += x.array_r
+                if nullspace.sums is not None:
+                    w -= nullspace.drift(w[:, None])[:, 0]
+        u = np.where(nullspace.fixed, values, w + level)[:, None]
+    finally:
+        for item in (ksp, A, x, b, diagonal):
+            item.destroy()
+    nullspace.normalise(u)
+    return operator.function(u[:, 0])
+
+
+def errors(
+    operator: Operator, u: np.ndarray, reference: np.ndarray, jumps: np.ndarray | None
+) -> Errors:
+    """Cell by cell, from local dof values; with ``jumps`` that is the broken norm. Collective."""
+    dofmap = operator.space.dofmap
+    mass_form = ufl.TrialFunction(operator.V) * ufl.TestFunction(operator.V) * ufl.dx
+    mass = Elements(mass_form, operator.compile)
+    mass.refresh(np.ones(mass.count, dtype=bool))
+    kappa, norm = cells.kappa(operator), operator.norm
+    error = (u - reference)[dofmap] + (0.0 if jumps is None else jumps)
+    squares = [
+        [norm.squared(v)[0], operator.comm.allreduce(kappa @ mass.energies(v)[:, 0])]
+        for v in (error[..., None], reference[:, None])
+    ]
+    of_error, of_reference = np.maximum(squares, 0.0)
+    # Against a solution with no energy the absolute error is the only one there is.
+    return Errors(*np.sqrt(of_error / np.where(of_reference > 0, of_reference, 1.0)).tolist())

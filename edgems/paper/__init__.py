@@ -1,1 +1,0 @@
-"""The formulation of Fu, Chung and Li: local problems on submeshes of the neighbourhoods."""

@@ -1,1 +1,0 @@
-"""The skeleton formulation: local problems on condensed coarse cells."""

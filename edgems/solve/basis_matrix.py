@@ -1,0 +1,53 @@
+"""The multiscale basis in the user's fine space."""
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import coo_array
+
+from edgems.runtime import memory
+from edgems.solve.two_level import TwoLevel
+
+
+def central_function(method: TwoLevel) -> int:
+    """The first function of the vertex nearest the grid's middle that has any."""
+    counts, numbering = method.coarse_space.counts, method.decomposition.numbering
+    vertices = np.flatnonzero(counts)
+    distances = np.abs(numbering.vertex_index(vertices) - numbering.box_shape / 2).sum(axis=1)
+    return int(counts[: vertices[distances.argmin()]].sum())
+
+
+def basis_function(method: TwoLevel, index: int) -> np.ndarray:
+    """The owned values of one function. Collective."""
+    space, mine = method.coarse_space, method.decomposition.vertices
+    vertex = np.searchsorted(np.cumsum(space.counts), index, side="right")
+    coefficients = np.zeros((len(mine), space.width, 1))
+    coefficients[mine == vertex, index - space.counts[:vertex].sum()] = 1.0
+    return method.expand(space.prolong(coefficients))[:, 0]
+
+
+def basis_matrix(method: TwoLevel) -> PETSc.Mat:
+    """Fine dofs × functions. Collective.
+
+    Functions of vertices of one parity do not overlap, so each parity is expanded at once.
+    """
+    decomposition, space, owned = (
+        method.decomposition,
+        method.coarse_space,
+        method.operator.halo.owned,
+    )
+    numbering, width, counts = decomposition.numbering, space.width, space.counts
+    need = 60 * owned * width * 2**numbering.dim
+    memory.require(method.comm, need, "the basis matrix", "ask for single basis functions")
+    first = np.cumsum(counts) - counts
+    parts = []
+    for parity in numbering.corners:
+        chosen = (numbering.vertex_index(decomposition.vertices) % 2 == parity).all(axis=1)
+        values = method.expand(space.prolong(chosen[:, None, None] * np.eye(width)))
+        rows, slots = np.nonzero(values)
+        vertices = decomposition.hats.of_parity(parity)
+        parts.append((values[rows, slots], rows, first[vertices[rows]] + slots))
+    data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    local = coo_array((data, (rows, columns)), shape=(owned, counts.sum())).tocsr()
+    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+    size = (owned, method.operator.space.size), (None, int(counts.sum()))
+    return PETSc.Mat().createAIJ(size, csr=csr, comm=method.comm)

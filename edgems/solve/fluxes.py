@@ -1,0 +1,30 @@
+"""The flow through each Dirichlet boundary, from the residual."""
+
+from typing import Any
+
+import numpy as np
+
+from edgems.solve.two_level import TwoLevel
+
+
+def outflows(method: TwoLevel, residual: np.ndarray, bcs: list[Any]) -> list[float]:
+    """L(w) − a(u, w) for each condition, where w is 1 on it and 0 on the others. Collective.
+
+    For the fine solution any such w gives the same. For a multiscale u, w is the method's own
+    solution with those boundary values: the w then sum to one, so the flows balance the source
+    exactly, and their error is the product of two energy errors. A residual that is orthogonal to
+    the coarse space does not feel w's part in it, so only the local lifts are needed.
+    """
+    operator, dofs = method.operator, method.decomposition.fine_dofs
+    residuals = residual[dofs, None]
+    residuals -= method.apply(method.coarse_space.correct(method.free(residuals.copy()), sweeps=2))
+    sharing = np.zeros(operator.halo.owned)
+    for bc in bcs:
+        sharing[operator.dofs_of(bc)] += 1
+    flows: list[float] = []
+    for start in range(0, len(bcs), 8):
+        values = np.zeros((len(dofs), len(bcs[start : start + 8])))
+        for column, bc in zip(values.T, bcs[start:], strict=False):
+            column[np.searchsorted(dofs, operator.dofs_of(bc))] = 1 / sharing[operator.dofs_of(bc)]
+        flows += method.dot(np.broadcast_to(residuals, values.shape), method.lift(values)).tolist()
+    return flows

@@ -1,0 +1,46 @@
+"""The two-level method as a PETSc preconditioner."""
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from edgems.exceptions import InputError
+from edgems.runtime.threads import one_thread
+from edgems.solve.engine import Engine
+from edgems.text import times
+
+
+class Preconditioner:
+    """The context of a PC of type "python". PETSc sets it up again when its matrix changes."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    def check(self, pc: PETSc.PC) -> None:
+        """Refuse a matrix on another space, if the PC has one yet. Collective."""
+        operator = self._engine.operator
+        matrix = pc.getOperators()[1]
+        if not matrix or matrix.getType() is None:
+            return
+        fits = matrix.getSizes() == ((operator.halo.owned, operator.space.size),) * 2
+        if not operator.comm.allreduce(fits, op=MPI.LAND):
+            raise InputError(
+                f"the KSP's matrix is {times(matrix.getSize())}, and a has {operator.space.size:,} "
+                "dofs: give it the matrix of a, shared among the ranks as a's space is"
+            )
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self.check(pc)
+        self._method = self._engine.current()
+        diagonal = pc.getOperators()[1].getDiagonal()
+        # Whatever the user's matrix has on its Dirichlet rows, they are solved exactly.
+        self._scale = np.ones(diagonal.local_size)
+        np.divide(1.0, diagonal.array_r, out=self._scale, where=self._method.operator.dirichlet)
+        diagonal.destroy()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        with one_thread():
+            y.array_w[:] = self._scale * self._method.precondition(x.array_r)
+
+    applyTranspose = apply

@@ -1,0 +1,136 @@
+"""The skeleton formulation: the boxes' interiors and the load are taken exactly."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from edgems.decomposition import Decomposition, Overlay
+from edgems.kernels.dissection import Plans
+from edgems.local.condensation import Condensation
+from edgems.local.condensed import CondensedNeighbourhood
+from edgems.local.facets import Facets, skeleton_facets
+from edgems.operator import Operator
+from edgems.runtime.memory import arena
+from edgems.runtime.parallel import allreduce, together
+from edgems.runtime.progress import Clock, track
+from edgems.solve.clusters import Clusters
+from edgems.solve.coarse_factor import CoarseFactor
+from edgems.solve.coarse_solver import CoarseSolver, steering
+from edgems.solve.overlapping import OverlappingSpace
+from edgems.solve.sharp import SharpSpace
+from edgems.solve.task import Task
+from edgems.solve.two_level import OneShot, Settings, Shot, TwoLevel
+
+
+class SkeletonFormulation(TwoLevel):
+    """Solves S u = g, with S = Σ S_K."""
+
+    local_problem = CondensedNeighbourhood
+
+    def algorithm(self, boxes: np.ndarray) -> OneShot:
+        Q, vertices = self.coarse_space, self.decomposition.vertices_touching(boxes)
+        with self.clock("condensation"):
+            self._condensation.update(boxes)  # S_K = A_bb − A_bi A_ii⁻¹ A_ib
+        with self.clock("basis"):
+            changed = self._hand_over(boxes, vertices)
+            with together(self.comm):
+                for omega in track(changed, "neighbourhoods"):
+                    v = self.local_functions(omega)  # Sᵢ vₖ = 0 on the cross, with traces on ∂ωᵢ
+                    Q.add(omega, v)  # Φᵢ = χᵢ vₖ
+        with self.clock("coarse"):
+            Q.factorise(vertices)  # Q = Φ (ΦᵀSΦ)⁻¹ Φᵀ
+            self._clusters = Clusters(self.decomposition, self._condensation.schur)
+
+        def one_shot(task: Task) -> Shot:
+            u, from_guess = task.start(self.lift(task.values))
+            g = task.residual(u) if from_guess else task.loads
+            u += self.smooth(g, times_chi=True)[0]  # Σ χᵢ Sᵢ⁻¹ gᵢ
+            u += Q.correct(task.residual(u), sweeps=2)  # Q (g − S u)
+            return Shot(u)
+
+        return one_shot
+
+    def __init__(
+        self, operator: Operator, overlay: Overlay, settings: Settings, clock: Clock
+    ) -> None:
+        # Sweeps make up for having no rim and for rounding the crosses, which saves much in 3-D.
+        lean = settings.iterates and operator.space.dim == 3
+        fixed, kind, plans = operator.nullspace.fixed, operator.factorisation, Plans(leaf=2)
+        decomposition = Decomposition(overlay, fixed, skeleton_only=True, rim=not lean)
+        super().__init__(operator, decomposition, settings, clock)
+        # A basis too small to hold the linear functions cannot mend a sharp partition's jumps.
+        self.sharp = self._size is None or self._size > operator.space.dim
+        vertex = decomposition.hats.largest(decomposition.t) if self.sharp else None
+        self.neighbourhoods = {
+            i: CondensedNeighbourhood(operator, decomposition, omega, plans, vertex)
+            for i, omega in decomposition.omegas.items()
+        }
+        crosses, boxes = self.neighbourhoods.values(), decomposition.boxes
+        factors = [kind.SingleFactor.size(c.plan) if lean else c.plan.size for c in crosses]
+        dofs = decomposition.box_dofs
+        foreign = {box: len(dofs[box]) for box in dofs if box not in boxes.mine}
+        copies = [kind.Schur.size(n) for n in foreign.values()]
+        self._require_memory(sum(factors) + sum(copies) + self._numbers_in_boxes())
+
+        self._condensation = Condensation(operator, boxes)
+        rooms = arena(copies, operator.dtype)
+        self._copies = dict(zip(foreign, map(kind.Schur, foreign.values(), rooms), strict=True))
+        self._facets: dict[int, Facets] = {}
+        schur = self._condensation.schur
+        every = schur | self._copies
+        for cross, room in zip(crosses, arena(factors, operator.dtype), strict=True):
+            cross.attach(every, self._facets, room, single=lean)
+        space = OverlappingSpace if vertex is None else partial(SharpSpace, vertex, schur)
+        solver = partial(_solver, decomposition, operator, settings, self.sharp)
+        self.coarse_space = space(decomposition, self._width, solver)
+
+    def _numbers_in_boxes(self) -> float:
+        """In the condensation and its scratch, in Φ, and in the boxes' parts of ΦᵀSΦ."""
+        boxes, width, corners = self.decomposition.boxes, self._width, 2**self.operator.space.dim
+        numbers = sum(map(sum, Condensation.sizes(self.operator, boxes)))
+        plans = [box.plan for box in boxes.mine.values()]
+        numbers += max((plan.work + 8 * plan.slots.size for plan in plans), default=0)
+        numbers += width * self.decomposition.halo.size * (1 if self.sharp else corners)
+        return numbers + self.sharp * len(boxes.mine) * (corners * width) ** 2
+
+    def _hand_over(self, boxes: np.ndarray, vertices: np.ndarray) -> list[CondensedNeighbourhood]:
+        """Bring the new S_K to the neighbourhoods that hold them, and return those."""
+        new = {box: S.values for box, S in self._condensation.schur.items() if boxes[box]}
+        for box, values in self.decomposition.share(new).items():
+            if box in self._copies:
+                self._copies[box].values[:] = values
+        if self.basis._spectral:
+            self._facets.update(skeleton_facets(self.decomposition, self.operator, boxes))
+        changed = [cross for i, cross in self.neighbourhoods.items() if vertices[i]]
+        for cross in changed:
+            cross.renew()
+        return changed
+
+    def floating(self, residuals: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
+        return self._clusters.solve(residuals)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        halo, dofs = self.decomposition.halo, self.decomposition.box_dofs
+        view = halo.gather(x)
+        result = np.zeros_like(view)
+        gemm = x.shape[1] > 1 and self.operator.nullspace.sums is None
+        for box, S in self._condensation.schur.items():
+            S.apply(dofs[box], view, result, gemm)
+        return halo.reduce(result)
+
+    def condense(self, loads: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
+        loads, state, energies = self._condensation.condense(loads)
+        return loads, state, allreduce(self.comm, energies)
+
+    def expand(self, u: np.ndarray, state: Any = None) -> np.ndarray:
+        return self._condensation.expand(u, state)
+
+
+def _solver(
+    decomposition: Decomposition, operator: Operator, settings: Settings, sharp: bool, width: int
+) -> CoarseFactor | CoarseSolver:
+    options = settings.prefix, settings.petsc_options
+    if sharp and not steering(*options) and CoarseFactor.suits(decomposition, width):
+        return CoarseFactor(decomposition, operator.factorisation, width)
+    return CoarseSolver(decomposition, operator.factorisation, *options, width)

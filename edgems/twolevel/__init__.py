@@ -1,1 +1,0 @@
-"""What both formulations share: a coarse space over overlapping local problems."""
