@@ -30,6 +30,10 @@ def test_draws(kind):
     check(range(30), [kind])
 
 
+def test_draws_on_which_slepc_may_break_down():
+    check([2799, 3561], EVERY)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("start", range(0, 4000, 500))
 def test_thousands_of_draws(start):

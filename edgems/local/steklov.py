@@ -70,6 +70,7 @@ def _krylov(
             values[k] = solver.getEigenpair(k, vector).real
             modes[:, k] = vector.array_r
     except (PETSc.Error, SystemError):  # slepc4py raises the second from the first
+        solver.incRef()  # SLEPc may be unable to destroy what it left half done, so that stays
         return None
     finally:
         for item in (solver, vector, *matrices):
