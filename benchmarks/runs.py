@@ -79,6 +79,9 @@ def tune(case: list[str], family: str, exact: str, target: float) -> tuple[str, 
     stem = " ".join(best[1].split()[:2])
     for name in sorted({stem + variant for variant in peers.VARIANTS} - {best[1]}):
         best = min(best, trial(name, best[0]))
+    # A slow spell may have fallen on the better threshold, so quick trials get a second chance.
+    for threshold in peers.THRESHOLDS if best[0] < 10 else ():
+        best = min(best, trial(" ".join(["GAMG", str(threshold), *best[1].split()[2:]]), best[0]))
     return best[1:]
 
 

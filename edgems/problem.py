@@ -51,7 +51,7 @@ class MultiscaleProblem:
             `Hierarchical`, at level 2 in 2-D and level 0 in 3-D (1 in the paper formulation).
         formulation: ``"skeleton"``, or ``"paper"`` for the methods as published.
         u: A Function for `solve` to fill. Without it each solve returns a new one.
-        petsc_options: For the KSP of the coarse system; by default MUMPS's Cholesky.
+        petsc_options: For the KSP of the coarse system; by default it is solved directly.
         petsc_options_prefix: That KSP's prefix in PETSc's options database.
         form_compiler_options: As in dolfinx.
         jit_options: As in dolfinx. By default kernels are compiled for this processor.
@@ -268,10 +268,8 @@ class MultiscaleProblem:
         operator.elements.refresh(np.ones(operator.elements.count, dtype=bool))
         operator.check_cells()
         operator.settle()
-        load = loads.assemble(operator, [loads.Load(operator, self._load.given, split=False)])[0][
-            :, 0
-        ]
-        return reference.fine_solution(operator, load, operator.boundary_values())
+        load, _ = loads.assemble(operator, [loads.Load(operator, self._load.given, split=False)])
+        return reference.fine_solution(operator, load[:, 0], operator.boundary_values())
 
     def errors(self, u_h: fem.Function | None = None) -> Errors:
         """The last answer's true relative errors, ``.energy`` and ``.l2``, as in the paper.
@@ -302,10 +300,8 @@ class MultiscaleProblem:
         shares = np.zeros(method.decomposition.numbering.vertices)
         shares[method.decomposition.vertices] = last.shares
         shares = allreduce(self._operator.comm, shares)
-        nearest = method.decomposition.hats.nearest()
-        return cells.function(
-            self._operator, shares[nearest] / (shares.sum() or 1.0), "error share"
-        )
+        by_cell = shares[method.decomposition.hats.nearest()] / (shares.sum() or 1.0)
+        return cells.function(self._operator, by_cell, "error share")
 
     def neighbourhood(self, vertex: int | Sequence[int]) -> "LocalFunctions":
         """The paper's local problems at a coarse vertex, in either formulation, for study.
@@ -315,13 +311,11 @@ class MultiscaleProblem:
         """
         from edgems.local.functions import LocalProblems  # with SciPy modules that are slow to load
 
-        self._engine.current()
+        engine = self._engine
+        engine.current()
         with one_thread():
-            if self._local is None or self._local[0] != self._engine.version:
-                self._local = (
-                    self._engine.version,
-                    LocalProblems(self._operator, self._engine.overlay),
-                )
+            if self._local is None or self._local[0] != engine.version:
+                self._local = engine.version, LocalProblems(engine.operator, engine.overlay)
             return self._local[1].at(vertex)
 
     def basis_function(self, index: int) -> fem.Function:

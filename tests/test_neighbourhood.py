@@ -112,16 +112,24 @@ def test_a_neumann_boundary_carries_no_trace():
     assert integrate(omega.steklov(1)[1][0] ** 2 * ufl.dx) == pytest.approx((1 / 9) / (2 / 3))
 
 
-def test_it_follows_kappa_and_leaves_the_answer_alone():
+def test_it_follows_kappa():
     setup = diffusion(distort(box(8, "tetrahedron")), rough(3, 100.0))
     problem = setup.problem(coarse=3)  # whose rim has no functions
     problem.solve()
-    first, errors = problem.neighbourhood(0), problem.errors()
+    first = problem.neighbourhood(0)
+    assert problem.errors().energy < 1e-3  # the answer is still current
     setup.kappa.x.array[:] *= 2
     second = problem.neighbourhood(np.zeros(3, dtype=int))
     assert second.kappa_tilde.x.array == pytest.approx(2 * first.kappa_tilde.x.array)
     assert second.steklov(2)[0] == pytest.approx(2 * first.steklov(2)[0])
-    assert errors.energy < 1e-3
+
+
+def test_a_function_of_the_whole_mesh_gives_its_trace():
+    problem = diffusion(box(12)).problem(coarse=4)
+    problem.u.interpolate(lambda x: x[0] * x[1] ** 2)
+    omega = problem.neighbourhood(12)
+    expected = omega.extend(lambda x: x[0] * x[1] ** 2).x.array
+    assert omega.extend(problem.u).x.array == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -131,7 +139,7 @@ def test_it_follows_kappa_and_leaves_the_answer_alone():
         (lambda p: p.neighbourhood((1, 3)), "index must be a whole number from 0 to 2, not 3"),
         (lambda p: p.neighbourhood((1, 1, 1)), "an index an axis"),
         (lambda p: p.neighbourhood((0.5, 0.5)), "whole number"),
-        (lambda p: p.neighbourhood(4).extend(p.u), "Function on the neighbourhood's mesh"),
+        (lambda p: p.neighbourhood(4).extend(ufl.sin(p.u)), "Function on the neighbourhood's mesh"),
         (lambda p: p.neighbourhood(4).extend(lambda x: x[0] * np.nan), "traces hold NaN"),
         (lambda p: p.neighbourhood(4).steklov(-1), "number of modes"),
         (lambda p: [p.neighbourhood(4) for _ in range(500)], "room for only 150"),

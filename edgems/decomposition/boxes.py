@@ -60,12 +60,8 @@ class Boxes:
         scratch = np.full(self.halo.size, -1, dtype=np.int32)
         index = numbering.box_index(np.arange(len(self.owner)))
         # Off the middle, so that rounding does not choose for the dofs on it.
-        middles = np.column_stack(
-            [
-                (x[:-1] + 0.501 * np.diff(x))[i]
-                for x, i in zip(overlay.grid.lines, index.T, strict=True)
-            ]
-        )
+        axes = zip(overlay.grid.lines, index.T, strict=True)
+        middles = np.column_stack([(x[:-1] + 0.501 * np.diff(x))[i] for x, i in axes])
         orders: dict[int, np.ndarray] = {}
         for number in np.flatnonzero(self.owner == self.comm.rank).tolist():
             some = cells[ends[number] : ends[number + 1]]

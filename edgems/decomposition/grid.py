@@ -12,7 +12,7 @@ from edgems.text import times
 
 
 class CoarseGrid:
-    """A Cartesian grid laid over the mesh. Each fine cell joins the box that holds its midpoint.
+    """A Cartesian grid laid over the mesh. Each fine cell joins the box that holds its middle.
 
     Args:
         lines: For each axis, the increasing coordinates of its grid lines, both ends included.

@@ -8,6 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from edgems.checks import whole_number
@@ -21,7 +22,7 @@ from edgems.operator import Operator, cells
 from edgems.runtime.parallel import together
 from edgems.runtime.threads import one_thread
 
-_MOST_ALIVE = 150  # submeshes; at about 250, MPI runs out of communicators and aborts
+_MOST_ALIVE = 150  # submeshes; some hundreds use up MPI's communicators, and it aborts
 _alive: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
@@ -47,7 +48,7 @@ class LocalFunctions:
         kappa_tilde: np.ndarray,
     ) -> None:
         self._comm, self._submesh, self._local, self._owner = operator.comm, submesh, local, owner
-        self.mesh, dofs = submesh.mesh, self._comm.bcast(dofs, root=owner)
+        self.mesh, self._parent, dofs = submesh.mesh, operator.V, self._comm.bcast(dofs, root=owner)
         self._here, order = np.flatnonzero(submesh.patch >= 0), np.argsort(dofs)
         numbers = operator.halo.to_global(submesh.parent_dof[self._here])
         self._places, self._size = order[np.searchsorted(dofs[order], numbers)], len(dofs)
@@ -59,16 +60,20 @@ class LocalFunctions:
         """The κ-harmonic function with this trace on ∂ω, as `Neighbourhood.extend` finds it.
 
         Args:
-            trace: A Function on `mesh`, or a function of the points x, as for ``interpolate``.
+            trace: A Function on `mesh` or in the problem's space, or a function of the points x.
         """
-        given = fem.Function(self._submesh.V)
-        here = isinstance(trace, fem.Function) and trace.function_space.mesh is self.mesh
-        if not here and (isinstance(trace, fem.Function) or not callable(trace)):
+        given, space = fem.Function(self._submesh.V), getattr(trace, "function_space", None)
+        ours = space is not None and space.mesh is self.mesh
+        if space is not None and space == self._parent:
+            given.x.array[:] = trace.x.array[self._submesh.parent_dof]
+        elif ours or (callable(trace) and not isinstance(trace, ufl.classes.Expr)):
+            with together(self._comm):
+                given.interpolate(trace)
+        else:
             raise InputError(
-                "a trace is a Function on the neighbourhood's mesh, or a function of x"
+                "a trace is a function of x, or a Function on the neighbourhood's mesh or in the "
+                "space of a"
             )
-        with together(self._comm):
-            given.interpolate(trace)
         values = np.zeros((self._size, 1))
         for places, some in self._comm.allgather((self._places, given.x.array[self._here])):
             values[places, 0] = some
@@ -131,9 +136,8 @@ class LocalProblems:
             ends = zip(vertex, numbering.box_shape, strict=True)
             index = [whole_number("a vertex's index", i, 0, last) for i, last in ends]
             vertex = int(numbering.vertex_at(np.array(index)))
-        number = whole_number(
-            "the vertex, unless it is an index an axis,", vertex, 0, numbering.vertices - 1
-        )
+        last = numbering.vertices - 1
+        number = whole_number("the vertex, unless it is an index an axis,", vertex, 0, last)
         if self._decomposition.vertex_owner[number] < 0:
             raise InputError(f"no cell of the mesh lies around vertex {number}: choose another")
         return number

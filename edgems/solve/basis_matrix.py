@@ -30,11 +30,8 @@ def basis_matrix(method: TwoLevel) -> PETSc.Mat:
 
     Functions of vertices of one parity do not overlap, so each parity is expanded at once.
     """
-    decomposition, space, owned = (
-        method.decomposition,
-        method.coarse_space,
-        method.operator.halo.owned,
-    )
+    decomposition, space = method.decomposition, method.coarse_space
+    owned = method.operator.halo.owned
     numbering, width, counts = decomposition.numbering, space.width, space.counts
     need = 60 * owned * width * 2**numbering.dim
     memory.require(method.comm, need, "the basis matrix", "ask for single basis functions")

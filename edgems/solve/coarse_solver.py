@@ -90,9 +90,7 @@ class CoarseSolver:
         for rows, columns, values in chain(entries, [(mine, mine, diagonal)]):
             if len(rows):
                 flat = np.ascontiguousarray(values).reshape(len(rows), -1)
-                self.matrix.setValuesBlockedRCV(
-                    self.slot[rows], self.slot[columns], flat, addv=True
-                )
+                self.matrix.setValuesBlockedRCV(self.slot[rows], self.slot[columns], flat, True)
         self.matrix.assemble()
         self.ksp.setOperators(self.matrix)
         try:

@@ -67,10 +67,8 @@ class Task:
 
     def measure(self, u: np.ndarray, product: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The solutions' energies, given A u, and the scales of their squared errors."""
-        operator, energy = (
-            self._system.operator,
-            self._system.dot(u, product) + self._interior_energy,
-        )
+        operator = self._system.operator
+        energy = self._system.dot(u, product) + self._interior_energy
         if self._sums is None:
             return (np.maximum(energy, 0.0),) * 2
         w = self._expand(u)
