@@ -23,17 +23,19 @@ def check_rtol(rtol: object) -> None:
         raise InputError(f"rtol must lie between 0 and 1, not {rtol!r}")
 
 
-def real_array(name: str, values: ArrayLike) -> np.ndarray:
-    """Return ``values`` as floats, or refuse text, complex numbers and ragged lists."""
+def real_array(name: str, values: ArrayLike, or_complex: bool = False) -> np.ndarray:
+    """Return ``values`` as floats, or refuse text, ragged lists and unwanted complex numbers."""
     with suppress(ValueError):
         if (array := np.asarray(values)).dtype.kind in "fiub":
             return array.astype(float, copy=False)
+        if or_complex and array.dtype.kind == "c":
+            return array.astype(complex, copy=False)
     raise InputError(f"{name} must be an array of real numbers, not {reprlib.repr(values)}")
 
 
-def finite_columns(name: str, values: ArrayLike, rows: int, row: str) -> np.ndarray:
-    """A block of real, finite columns that a kernel may read. A vector is one column."""
-    block = real_array(name, values)
+def finite_columns(name: str, values: ArrayLike, rows: int, row: str, or_complex: bool) -> np.ndarray:
+    """A block of finite columns that a kernel may read. A vector is one column."""
+    block = real_array(name, values, or_complex)
     if block.ndim not in (1, 2) or len(block) != rows:
         raise InputError(
             f"{name} must have {rows} rows, one for each {row}, and a column for each function, "

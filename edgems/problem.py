@@ -18,6 +18,7 @@ from edgems.decomposition.choice import Coarse
 from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import ConvergenceWarning, InputError
 from edgems.operator import Operator, cells, loads, reference
+from edgems.operator.factorisation import NotDefinite
 from edgems.operator.reference import Errors
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
@@ -80,6 +81,7 @@ class MultiscaleProblem:
         petsc_options_prefix: str = "edgems_coarse_",
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
+        norm: ufl.Form | None = None,
     ) -> None:
         clock = Clock()
         with clock("layout"):
@@ -87,7 +89,7 @@ class MultiscaleProblem:
             self._pose = partial(
                 Operator, a, form_compiler_options=form_compiler_options, jit_options=jit_options
             )
-            operator = self._pose(conditions)
+            operator = self._pose(conditions, norm=norm)
             if u is not None and getattr(u, "function_space", None) != operator.V:
                 raise InputError("u must be a Function in the space of a")
             if not isinstance(petsc_options, Mapping | None):
@@ -132,7 +134,7 @@ class MultiscaleProblem:
     @property
     def basis(self) -> Basis:
         """The basis in use."""
-        return self._settings.basis
+        return self._engine.settings.basis
 
     @property
     def formulation(self) -> str:
@@ -266,8 +268,13 @@ class MultiscaleProblem:
         """The fine solution u_h for the current values, by MUMPS or, if large and 3-D, GAMG."""
         operator = self._pose(self.bcs)  # apart from the last answer's, which it leaves as it is
         operator.elements.refresh(np.ones(operator.elements.count, dtype=bool))
-        operator.check_cells()
-        operator.settle()
+        try:
+            operator.check_cells()
+            operator.settle()
+        except NotDefinite as cause:
+            operator.generalise(cause)
+            operator.check_cells()
+            operator.settle()
         load, _ = loads.assemble(operator, [loads.Load(operator, self._load.given, split=False)])
         return reference.fine_solution(operator, load[:, 0], operator.boundary_values())
 
@@ -291,16 +298,20 @@ class MultiscaleProblem:
         """The last answer's flow out through each of ``bcs``. Together they balance the source."""
         method, last = self._answer()
         with one_thread():
-            residual = self._operator.residual(last.load, last.w, last.level)
+            residual = self._operator.residual(*(x[:, None] for x in (last.load, last.w, last.level)))
             return fluxes.outflows(method, residual, self._operator.bcs)
 
     def error_shares(self) -> fem.Function:
         """Each neighbourhood's share of `estimate` squared, on the cells nearest its vertex."""
         method, last = self._answer()
         shares = np.zeros(method.decomposition.numbering.vertices)
-        shares[method.decomposition.vertices] = last.shares
+        nearest = method.decomposition.hats.nearest()
+        if last.error is None:
+            shares[method.decomposition.vertices] = last.shares
+        else:
+            np.add.at(shares, nearest, self._operator.norm.by_cell(last.error))
         shares = allreduce(self._operator.comm, shares)
-        by_cell = shares[method.decomposition.hats.nearest()] / (shares.sum() or 1.0)
+        by_cell = shares[nearest] / (shares.sum() or 1.0)
         return cells.function(self._operator, by_cell, "error share")
 
     def neighbourhood(self, vertex: int | Sequence[int]) -> "LocalFunctions":

@@ -3,7 +3,7 @@
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from numpy.typing import ArrayLike
 
 from edgems.checks import real_array
@@ -23,7 +23,8 @@ def sample(values: ArrayLike, domain: mesh.Mesh) -> fem.Function:
     """
     if not isinstance(domain, mesh.Mesh):
         raise InputError(f"sample needs a dolfinx Mesh, not a {type(domain).__name__}")
-    array, dim = real_array("the values", values), domain.topology.dim
+    array = real_array("the values", values, np.dtype(default_scalar_type).kind == "c")
+    dim = domain.topology.dim
     if array.ndim != dim or not array.size:
         raise InputError(f"a {dim}-D mesh needs an array of {dim} axes, not of shape {array.shape}")
     x = domain.geometry.x

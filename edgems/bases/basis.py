@@ -46,4 +46,5 @@ class Basis(ABC):
 
     def _checked(self, local: Neighbourhood) -> np.ndarray:
         name = f"the functions of {type(self).__name__}"
-        return finite_columns(name, self.functions(local), local.inner, "row of local.extend(...)")
+        rows = local.inner, "row of local.extend(...)"
+        return finite_columns(name, self.functions(local), *rows, local.dtype.kind == "c")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from edgems.kernels.native import at, kernel, prefetch, release, tabulate_tensor
-from edgems.kernels.vectors import assign, axpy, dot
+from edgems.kernels.vectors import add_squares, assign, axpy, dot
 
 _LARGE = 2.0**200  # a coefficient beside which the rest of a form is lost, whatever the units
 _MOST_CANCELLATION = 8.0  # in a shared matrix, as in C (1 − s) + s; past it the kernel is called
@@ -47,7 +47,7 @@ def tabulate(
             for node in range(nodes.shape[1]):
                 for axis in range(3):
                     corners[i, node, axis] = x[nodes[cells[i], node], axis]
-    size, width, points = result.shape[1] ** 2, values.shape[1], nodes.shape[1] * 3
+    size, width, points = result.shape[1] * result.shape[2], values.shape[1], 3 * nodes.shape[1]
     c, permutation = at(constants, 0), at(unpermuted, 0)
     # The matrix of cell `model` with no coefficients, then its slope in each.
     model, shared, slopes, probe = -1, -1, np.zeros((width + 1, size)), np.zeros(width + 1)
@@ -89,8 +89,9 @@ def _combine(
     assign(room, 1.0, slopes, size)
     gross = norms[0]
     for j in range(1, count + 1):
-        axpy(room, w[j - 1], at(slopes, j * size), size)
-        gross += abs(w[j - 1]) * norms[j]
+        if w[j - 1] != 0.0:
+            axpy(room, w[j - 1], at(slopes, j * size), size)
+            gross += abs(w[j - 1]) * norms[j]
     accurate = gross * gross <= _MOST_CANCELLATION**2 * dot(room, room, size)
     if accurate:
         axpy(matrix, 1.0, room, size)
@@ -109,16 +110,21 @@ def _translates(a: Any, b: Any, count: int) -> bool:
 
 
 @kernel
-def quadratic_forms(matrices: np.ndarray, u: np.ndarray) -> np.ndarray:
+def quadratic_forms(matrices: np.ndarray, dofmap: np.ndarray, u: np.ndarray) -> np.ndarray:
     """uᵀ A u less Σ a(1, v) u². It is summed over differences, so a level in u costs no digits."""
-    result, k = np.zeros((len(u), u.shape[2])), u.shape[1]
-    for cell in range(len(u)):
-        for j in range(u.shape[2]):
-            total = 0.0
-            for a in range(k):
-                for b in range(a):
-                    total -= matrices[cell, a, b] * (u[cell, a, j] - u[cell, b, j]) ** 2
-            result[cell, j] = total
+    k, m = dofmap.shape[1], u.shape[1]
+    result = np.zeros((len(dofmap), m))
+    for cell in range(len(dofmap)):
+        matrix, dofs, sums = at(matrices, cell * k * k), at(dofmap, cell * k), at(result, cell * m)
+        for a in range(k):
+            for b in range(a):
+                weight = (matrix[a * k + b] + matrix[b * k + a]) / 2
+                one, other = at(u, dofs[a] * m), at(u, dofs[b] * m)
+                if m < 8:
+                    for j in range(m):
+                        sums[j] -= weight * (one[j] - other[j]) ** 2
+                else:
+                    add_squares(sums, -weight, one, other, m)
     return result
 
 
@@ -126,10 +132,19 @@ def quadratic_forms(matrices: np.ndarray, u: np.ndarray) -> np.ndarray:
 def add_differences(
     matrices: np.ndarray, dofmap: np.ndarray, u: np.ndarray, out: np.ndarray
 ) -> None:
+    """out += Σⱼ Aᵢⱼ (uⱼ − uᵢ), for dofs × columns."""
+    k, m = dofmap.shape[1], u.shape[1]
     for cell in range(len(dofmap)):
-        for a in range(dofmap.shape[1]):
-            for b in range(a):
-                i, j = dofmap[cell, a], dofmap[cell, b]
-                flow = matrices[cell, a, b] * (u[j] - u[i])
-                out[i] += flow
-                out[j] -= flow
+        dofs = at(dofmap, cell * k)
+        for a in range(k):
+            row, own, sums = at(matrices, (cell * k + a) * k), at(u, dofs[a] * m), at(out, dofs[a] * m)
+            if m == 1:
+                flow = 0.0
+                for b in range(k):
+                    flow += row[b] * (at(u, dofs[b])[0] - own[0])
+                sums[0] += flow
+                continue
+            for b in range(k):
+                other, weight = at(u, dofs[b] * m), row[b]
+                for c in range(m):
+                    sums[c] += weight * (other[c] - own[c])

@@ -2,25 +2,18 @@
 
 import numpy as np
 
-from edgems.kernels import packed, rows
 from edgems.kernels.native import at, kernel
 from edgems.kernels.vectors import axpy, dot
 
 
 @kernel
-def project(
-    S: np.ndarray,
-    dofs: np.ndarray,
-    functions: np.ndarray,
-    vertex: np.ndarray,
-    corners: np.ndarray,
-    out: np.ndarray,
-) -> None:
+def groups_of(dofs: np.ndarray, vertex: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """The corner of a box that each of its dofs belongs to."""
     groups = np.zeros(len(dofs), np.int32)
     for i in range(len(dofs)):
         for c in range(len(corners)):
             groups[i] += c * (corners[c] == vertex[dofs[i]])
-    packed.project(S, rows.take(functions, dofs), groups, out)
+    return groups
 
 
 @kernel

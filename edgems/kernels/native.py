@@ -17,7 +17,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-binding.add_symbol("edgems_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+_GEMM = {types.float64: "dgemm", types.complex128: "zgemm"}
+for _name in _GEMM.values():
+    _address = get_cython_function_address("scipy.linalg.cython_blas", _name)
+    binding.add_symbol(f"edgems_{_name}", _address)
 
 _BYTES = ir.IntType(8).as_pointer()
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
@@ -120,14 +123,15 @@ def gemm(
         # Fortran sees the transposes, so the operands change places.
         pointers = [flag(tb), flag(ta), n, m, k, by_reference(alpha)]
         pointers += [b, ldb, a, lda, by_reference(beta), c, ldc]
-        dgemm = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(ir.VoidType(), [_BYTES] * 13), "edgems_dgemm"
+        routine = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(ir.VoidType(), [_BYTES] * 13), f"edgems_{_GEMM[scalar]}"
         )
-        builder.call(dgemm, [builder.bitcast(pointer, _BYTES) for pointer in pointers])
+        builder.call(routine, [builder.bitcast(pointer, _BYTES) for pointer in pointers])
         return context.get_dummy_value()
 
-    yes, size, real = types.boolean, types.int64, types.float64
-    signature = types.void(yes, yes, size, size, size, real, a, size, b, size, real, c, size)
+    yes, size, scalar = types.boolean, types.int64, c.dtype
+    assert a.dtype == b.dtype == scalar
+    signature = types.void(yes, yes, size, size, size, scalar, a, size, b, size, scalar, c, size)
     return signature, generate
 
 

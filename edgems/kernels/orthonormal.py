@@ -7,14 +7,14 @@ do not. The order keeps the first functions recognisable, and no pivoting can ti
 import numpy as np
 
 from edgems.kernels.native import at, kernel, release
-from edgems.kernels.vectors import assign, axpy, dot
+from edgems.kernels.vectors import assign, axpy, vdot
 
 
 @kernel
 def independent_columns(functions: np.ndarray, tolerance: float) -> np.ndarray:
     """Gram–Schmidt on nodal values, twice over. Drops a column with nothing new in it."""
     n = len(functions)
-    q, count = np.empty((min(n, functions.shape[1]) + 1, n)), 0
+    q, count = np.empty((min(n, functions.shape[1]) + 1, n), functions.dtype), 0
     for column in range(functions.shape[1]):
         if count == n:
             break
@@ -23,11 +23,11 @@ def independent_columns(functions: np.ndarray, tolerance: float) -> np.ndarray:
             top = max(top, abs(functions[i, column]))
         for i in range(n):
             v[i] = functions[i, column] * (1.0 / top)
-        after = before = dot(v, v, n)
+        after = before = vdot(v, v, n).real
         for _ in range(2):
             for j in range(count):
-                axpy(v, -dot(at(q, j * n), v, n), at(q, j * n), n)
-            after = dot(v, v, n)
+                axpy(v, -vdot(at(q, j * n), v, n), at(q, j * n), n)
+            after = vdot(v, v, n).real
             if after > 1e-6 * before:  # too little cancelled for rounding to matter
                 break
         if after > tolerance**2 * before:

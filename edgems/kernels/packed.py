@@ -25,6 +25,9 @@ class Triangle:
     def size(n: int) -> int:
         return n * (n + 3) // 2
 
+    def take(self, values: np.ndarray) -> None:
+        self.values[:] = values
+
     def dense(self) -> np.ndarray:
         square = np.zeros((self.n, self.n))
         square[np.triu_indices(self.n)] = self.values[self.n :]

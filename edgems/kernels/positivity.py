@@ -6,6 +6,18 @@ from edgems.kernels.native import at, kernel, release
 
 
 @kernel
+def first_void(matrices: np.ndarray) -> tuple[int, bool]:
+    """The first row that is all zero or not finite, or −1, and whether it is finite."""
+    for cell in range(len(matrices)):
+        row, size = at(matrices, cell * matrices.shape[1]), 0.0
+        for entry in range(matrices.shape[1]):
+            size += abs(row[entry])
+        if not 0.0 < size < np.inf:
+            return cell, size == 0.0
+    return -1, True
+
+
+@kernel
 def first_fault(matrices: np.ndarray) -> tuple[int, int]:
     count, k = matrices.shape[0], matrices.shape[1]
     # Cells run along the last axis, so that each step of their eliminations is one vector loop.

@@ -13,7 +13,7 @@ from edgems.kernels.vectors import assign, axpy
 def take(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """x[rows]."""
     m = x.shape[1]
-    result = np.empty((len(rows), m))
+    result = np.empty((len(rows), m), x.dtype)
     for i in range(len(rows)):
         if m == 1:
             result[i, 0] = at(x, rows[i])[0]
@@ -31,6 +31,22 @@ def add(x: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
             at(x, rows[i])[0] += values[i, 0]
         else:
             axpy(at(x, rows[i] * m), 1.0, at(values, i * m), m)
+
+
+@kernel
+def take_across(columns: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """The first rows of out = columns.T[rows]."""
+    for i in range(len(rows)):
+        for c in range(len(columns)):
+            out[i, c] = at(columns, c * columns.shape[1] + rows[i])[0]
+
+
+@kernel
+def put_across(columns: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """The reverse."""
+    for i in range(len(rows)):
+        for c in range(len(columns)):
+            at(columns, c * columns.shape[1] + rows[i])[0] = values[i, c]
 
 
 @kernel
@@ -60,7 +76,7 @@ def deposit(
     loads: np.ndarray,
     out: np.ndarray,
 ) -> np.ndarray:
-    """out[dofs] += (χ) solutions; returns their products with loads[dofs], by column."""
+    """out[dofs] += (χ) solutions; returns the real parts of their products with loads[dofs]."""
     m = loads.shape[1]
     result = np.zeros(m)
     energies = at(result, 0)
@@ -68,6 +84,6 @@ def deposit(
         solution, load, row = at(solutions, i * m), at(loads, dofs[i] * m), at(out, dofs[i] * m)
         weight = chi[i] if times_chi else 1.0
         for c in range(m):
-            energies[c] += solution[c] * load[c]
+            energies[c] += (solution[c] * load[c].conjugate()).real
             row[c] += weight * solution[c]
     return result

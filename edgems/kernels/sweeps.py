@@ -1,4 +1,4 @@
-"""The two triangular sweeps with a factor from `frontal`, for one column or a block."""
+"""The two triangular sweeps with a factor from `frontal` or `lu`, for one column or a block."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def _fetch(panels: np.ndarray, start: int, end: int) -> int:
 def forward(fronts: np.ndarray, indices: np.ndarray, panels: np.ndarray, x: np.ndarray) -> None:
     """x ← U⁻ᵀx on the eliminated rows; the kept rows become the condensed load."""
     m = x.shape[1]
-    scratch = np.empty(x.size)
+    scratch = np.empty(x.size, x.dtype)
     t, asked = at(scratch, 0), 0
     for f in range(len(fronts)):
         pivots, width = fronts[f, PIVOTS], fronts[f, WIDTH]
@@ -64,7 +64,7 @@ def forward(fronts: np.ndarray, indices: np.ndarray, panels: np.ndarray, x: np.n
 def backward(fronts: np.ndarray, indices: np.ndarray, panels: np.ndarray, x: np.ndarray) -> None:
     """Finish the eliminated rows of x after `forward`, given the solution on the kept rows."""
     m = x.shape[1]
-    scratch = np.empty(x.size)
+    scratch = np.empty(x.size, x.dtype)
     t, asked = at(scratch, 0), len(panels)
     for f in range(len(fronts) - 1, -1, -1):
         pivots, width = fronts[f, PIVOTS], fronts[f, WIDTH]

@@ -1,7 +1,8 @@
 """Level-1 BLAS on short rows, inlined as 8-wide vector code.
 
 Rows here hold 10 to 50 numbers. The compiler's own loops spend longer on checking for overlap
-and on their remainders than on the arithmetic, and a call of BLAS costs more still.
+and on their remainders than on the arithmetic, and a call of BLAS costs more still. `axpy`, `assign`,
+`dot` and `vdot` take complex rows too.
 """
 
 from collections.abc import Callable
@@ -68,31 +69,70 @@ def _over(builder: Any, n: Any, kinds: dict[Any, Any], body: Callable[[Any, Any]
         emit(whole, builder.icmp_signed("<", lanes, _splat(builder, builder.sub(n, whole))))
 
 
-def _update(accumulate: bool) -> Any:
+def _as_pairs(builder: Any, n: Any, *rows: Any) -> tuple[Any, dict[Any, Any]]:
+    """Complex rows as real ones of twice the length, for `_over`."""
+    real = (builder.bitcast(row, ir.DoubleType().as_pointer()) for row in rows)
+    return builder.add(n, n), dict.fromkeys(real, types.CPointer(types.float64))
+
+
+def _turn(builder: Any, vector: Any, shift: int) -> Any:
+    lanes = ir.VectorType(_ALIGNMENT.type, _LANES)([i ^ shift for i in range(_LANES)])
+    return builder.shuffle_vector(vector, vector, lanes)
+
+
+def _update(y: Any, x: Any, accumulate: bool) -> tuple[Any, Any]:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         y, alpha, x, n = args
+        kinds, imaginary = dict(zip(args, signature.args, strict=True)), None
+        if signature.args[1] == types.complex128:
+            n, kinds = _as_pairs(builder, n, y, x)
+            y, x = kinds
+            alpha, imaginary = (builder.extract_value(alpha, part) for part in (0, 1))
+            imaginary = builder.fmul(_splat(builder, imaginary), _VECTOR([-1.0, 1.0] * 4))
         weight = _splat(builder, alpha)
 
         def body(load: Any, store: Any) -> None:
-            term = builder.fmul(weight, load(x), flags=_FAST)
+            term = builder.fmul(weight, values := load(x), flags=_FAST)
+            if imaginary is not None:
+                crossed = builder.fmul(imaginary, _turn(builder, values, 1), flags=_FAST)
+                term = builder.fadd(term, crossed, flags=_FAST)
             store(y, builder.fadd(load(y), term, flags=_FAST) if accumulate else term)
 
-        _over(builder, n, dict(zip(args, signature.args, strict=True)), body)
+        _over(builder, n, kinds, body)
         return context.get_dummy_value()
 
-    return generate
+    assert (y.dtype == types.complex128) == (x.dtype == types.complex128)
+    return types.void(y, y.dtype, x, types.int64), generate
 
 
 @intrinsic
 def axpy(_: Any, y: Any, alpha: Any, x: Any, n: Any) -> Any:
     """y[:n] += alpha x[:n], for pointers."""
-    return types.void(y, types.float64, x, types.int64), _update(accumulate=True)
+    return _update(y, x, accumulate=True)
 
 
 @intrinsic
 def assign(_: Any, y: Any, alpha: Any, x: Any, n: Any) -> Any:
     """y[:n] = alpha x[:n]. The two may be the same row."""
-    return types.void(y, types.float64, x, types.int64), _update(accumulate=False)
+    return _update(y, x, accumulate=False)
+
+
+@intrinsic
+def add_squares(_: Any, y: Any, alpha: Any, a: Any, b: Any, n: Any) -> Any:
+    """y[:n] += alpha (a[:n] − b[:n])²."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        y, alpha, a, b, n = args
+
+        def body(load: Any, store: Any) -> None:
+            step = builder.fsub(load(a), load(b))
+            term = builder.fmul(_splat(builder, alpha), builder.fmul(step, step), flags=_FAST)
+            store(y, builder.fadd(load(y), term, flags=_FAST))
+
+        _over(builder, n, dict(zip(args, signature.args, strict=True)), body)
+        return context.get_dummy_value()
+
+    return types.void(y, types.float64, a, b, types.int64), generate
 
 
 @intrinsic
@@ -152,22 +192,53 @@ def _sum_of(term_of: Callable[..., Any]) -> Any:
             builder.store(builder.fadd(builder.load(partial), term, flags=_FAST), partial)
 
         _over(builder, args[-1], dict(zip(args, signature.args, strict=True)), body)
-        sums = builder.load(partial)
-        for shift in (4, 2, 1):
-            turn = ir.VectorType(_ALIGNMENT.type, _LANES)([i ^ shift for i in range(_LANES)])
-            sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, turn))
-        return builder.extract_element(sums, _ALIGNMENT.type(0))
+        return _across(builder, builder.load(partial))
 
     return generate
+
+
+def _across(builder: Any, sums: Any) -> Any:
+    for shift in (4, 2, 1):
+        sums = builder.fadd(sums, _turn(builder, sums, shift))
+    return builder.extract_element(sums, _ALIGNMENT.type(0))
+
+
+def _product(x: Any, y: Any, conjugate: bool) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        n, kinds = _as_pairs(builder, args[2], *args[:2])
+        partial = [cgutils.alloca_once(builder, _VECTOR) for _ in range(2)]
+        for sums in partial:
+            builder.store(_VECTOR(None), sums)
+
+        def body(load: Any, _: Any) -> None:
+            left, right = map(load, kinds)
+            for sums, factor in zip(partial, (right, _turn(builder, right, 1)), strict=True):
+                term = builder.fmul(left, factor, flags=_FAST)
+                builder.store(builder.fadd(builder.load(sums), term, flags=_FAST), sums)
+
+        _over(builder, n, kinds, body)
+        parts = [builder.load(sums) for sums in partial]
+        parts[conjugate] = builder.fmul(parts[conjugate], _VECTOR([1.0, -1.0] * 4))
+        result = context.make_complex(builder, types.complex128)
+        result.real, result.imag = (_across(builder, part) for part in parts)
+        return result._getvalue()
+
+    if x.dtype == y.dtype == types.complex128:
+        return types.complex128(x, y, types.int64), generate
+    real = _sum_of(lambda builder, load, _, args: builder.fmul(*map(load, args[:2]), flags=_FAST))
+    return types.float64(x, y, types.int64), real
 
 
 @intrinsic
 def dot(_: Any, x: Any, y: Any, n: Any) -> Any:
     """x[:n] · y[:n]."""
-    generate = _sum_of(
-        lambda builder, load, _, args: builder.fmul(*map(load, args[:2]), flags=_FAST)
-    )
-    return types.float64(x, y, types.int64), generate
+    return _product(x, y, conjugate=False)
+
+
+@intrinsic
+def vdot(_: Any, x: Any, y: Any, n: Any) -> Any:
+    """The same, with x conjugated."""
+    return _product(x, y, conjugate=True)
 
 
 @intrinsic

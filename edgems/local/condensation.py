@@ -1,13 +1,12 @@
 """Static condensation of each box onto its boundary."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from edgems.decomposition.boxes import Boxes
-from edgems.kernels import sweeps
+from edgems.kernels.scalars import narrowed
 from edgems.operator import Operator
 from edgems.runtime.memory import arena
 from edgems.runtime.parallel import together
@@ -32,14 +31,19 @@ class Condensation:
     """
 
     def __init__(self, operator: Operator, boxes: Boxes) -> None:
-        self._operator, self.boxes, kind = operator, boxes, operator.factorisation
-        panels, squares = (arena(sizes, operator.dtype) for sizes in self.sizes(operator, boxes))
-        self._factors, self.schur = {}, {}
-        for (number, box), panel, square in zip(boxes.mine.items(), panels, squares, strict=True):
-            self._factors[number] = kind.Factor(box.plan, panel)
-            self.schur[number] = kind.Schur(len(box.boundary), square)
+        self._operator, self.boxes = operator, boxes
+        self._factors: dict[int, Any] = {}
+        self.schur: dict[int, Any] = {}
+        self._allocate()
         self._work: tuple[int, list[np.ndarray]] | None = None
         self.skeleton_dofs = np.flatnonzero(boxes.skeleton[: boxes.halo.owned])
+
+    def _allocate(self) -> None:
+        operator, mine = self._operator, self.boxes.mine
+        panels, squares = (arena(n, operator.dtype) for n in self.sizes(operator, self.boxes))
+        for (number, box), panel, square in zip(mine.items(), panels, squares, strict=True):
+            self._factors[number] = operator.factorisation.Factor(box.plan, panel)
+            self.schur[number] = operator.factorisation.Schur(len(box.boundary), square)
 
     @staticmethod
     def sizes(operator: Operator, boxes: Boxes) -> tuple[list[int], list[int]]:
@@ -51,23 +55,30 @@ class Condensation:
         """Condense the boxes in the mask ``changed``."""
         boxes, elements, kind = self.boxes, self._operator.elements, self._operator.factorisation
         matrices_of = boxes.fetch(elements.matrices, changed)
-        cell_sums = None if elements.sums is None else boxes.with_arrivals(elements.sums)
-        gathered = np.zeros(0 if cell_sums is None else boxes.halo.size)
+        self._prepare()
         with together(boxes.comm):
             for number in track([b for b in boxes.mine if changed[b]], "coarse cells"):
                 box = boxes.mine[number]
-                matrices = matrices_of(box)
-                locate = partial(corners, boxes.x, boxes.dofmap, box.cells)
-                kind.check(matrices, locate)
-                sums = np.zeros(len(box.dofs))
-                if cell_sums is not None:
-                    dofs = boxes.dofmap.take(box.cells, axis=0).ravel()
-                    np.add.at(gathered, dofs, cell_sums.take(box.cells, axis=0).ravel())
-                    sums, gathered[box.dofs] = gathered[box.dofs], 0.0
-                try:
-                    self._factors[number].factorise(matrices, self.schur[number].values, sums)
-                except kind.Breakdown:
-                    raise kind.singular(locate(0)[0]) from None
+                matrices = narrowed(matrices_of(box))
+                kind.check(matrices, partial(corners, boxes.x, boxes.dofmap, box.cells))
+                self._eliminate(number, matrices)
+
+    def _prepare(self) -> None:
+        sums = self._operator.elements.sums
+        self._sums = None if sums is None else self.boxes.with_arrivals(sums.real)
+        self._gathered = np.zeros(0 if sums is None else self.boxes.halo.size)
+
+    def _eliminate(self, number: int, matrices: np.ndarray) -> None:
+        boxes, box, kind = self.boxes, self.boxes.mine[number], self._operator.factorisation
+        sums, gathered = np.zeros(len(box.dofs)), self._gathered
+        if self._sums is not None:
+            dofs = boxes.dofmap.take(box.cells, axis=0).ravel()
+            np.add.at(gathered, dofs, self._sums[box.cells].ravel())
+            sums, gathered[box.dofs] = gathered[box.dofs], 0.0
+        try:
+            self._factors[number].factorise(matrices, self.schur[number].values, sums)
+        except kind.Breakdown:
+            raise kind.singular(boxes.x[boxes.dofmap[box.cells[0], 0]]) from None
 
     def condense(self, loads: np.ndarray) -> tuple[np.ndarray, Interior, np.ndarray]:
         """Skeleton loads, the state for one `expand`, and this rank's interior energies.
@@ -78,8 +89,8 @@ class Condensation:
         view = np.asfortranarray(halo.gather(loads, by_column=True))
         view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
         energies, state = np.zeros(columns), self._workspace(columns)
-        for sweep, x in zip(self._sweeps(), state, strict=True):
-            sweeps.condense(*sweep, view.T, x, energies)
+        for (number, box), x in zip(self.boxes.mine.items(), state, strict=True):
+            self._factors[number].condense(box.dofs, view, x, energies)
         skeleton = np.ascontiguousarray(halo.reduce(view, by_column=True)[self.skeleton_dofs])
         return skeleton, Interior(loads, state), energies
 
@@ -92,9 +103,9 @@ class Condensation:
             owned[:] = 0.0
         owned[self.skeleton_dofs] = values
         view = np.asfortranarray(halo.gather(owned, by_column=True))
-        for i, sweep in enumerate(self._sweeps()):
-            x = np.zeros((len(sweep[3]), columns)) if interior is None else interior.swept[i]
-            sweeps.expand(*sweep, view.T, x)
+        for i, (number, box) in enumerate(self.boxes.mine.items()):
+            x = interior.swept[i] if interior else np.zeros((len(box.dofs), columns), view.dtype)
+            self._factors[number].expand(box.dofs, view, x)
         view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
         return halo.reduce(view, by_column=True)
 
@@ -105,8 +116,3 @@ class Condensation:
             rooms = arena(sizes, self._operator.dtype)
             self._work = columns, [x.reshape(-1, columns) for x in rooms]
         return self._work[1]
-
-    def _sweeps(self) -> Iterator[tuple[Any, ...]]:
-        for number, box in self.boxes.mine.items():
-            plan = box.plan
-            yield plan.fronts, plan.indices, self._factors[number].panels, box.dofs, plan.eliminated

@@ -8,7 +8,6 @@ import scipy.linalg
 from edgems.decomposition import Decomposition, Omega
 from edgems.kernels import blocks
 from edgems.kernels.dissection import Plans
-from edgems.kernels.packed import Triangle
 from edgems.local.facets import Facets, boundary_mass
 from edgems.local.neighbourhood import Neighbourhood
 from edgems.operator import Operator
@@ -39,7 +38,7 @@ class CondensedNeighbourhood(Neighbourhood):
         self._layout = omega.places, omega.ends, omega.inner
 
     def attach(
-        self, schur: dict[int, Triangle], facets: dict[int, Facets], room: np.ndarray, single: bool
+        self, schur: dict[int, Any], facets: dict[int, Facets], room: np.ndarray, single: bool
     ) -> None:
         """Take the boxes' S_K and facets, which stay where they are, and room for the factor."""
         self._schur, self._facets = [schur[box] for box in self.omega.boxes], facets
@@ -98,17 +97,21 @@ class CondensedNeighbourhood(Neighbourhood):
         traces = np.zeros((len(free), count))
         if count == 0:
             return np.empty(0), traces
-        matrix = np.zeros((len(self.dofs),) * 2)
+        matrix = np.zeros((len(self.dofs),) * 2, self.dtype)
         for S, dofs in zip(self._schur, self.omega.places_by_box, strict=True):
             matrix[np.ix_(dofs, dofs)] += S.dense()
         outer = self.inner + np.flatnonzero(free)
         coupling, mass = matrix[: self.inner].take(outer, axis=1), mass[np.ix_(free, free)]
-        stiffness = matrix[np.ix_(outer, outer)] - coupling.T @ self.solve(coupling.copy())
+        response = matrix[outer, : self.inner] @ self.solve(coupling)
+        values, traces[free] = self._lowest(matrix[np.ix_(outer, outer)] - response, mass, count)
+        return values, traces
+
+    @staticmethod
+    def _lowest(stiffness: np.ndarray, mass: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
         # Inverted about −σ, so that the lowest modes come out best and the mass may be singular.
         scale = stiffness.diagonal()[mass.diagonal() > 0] / mass.diagonal()[mass.diagonal() > 0]
-        shift = max(np.median(scale) / len(outer), 1e-10 * scale.max()) or 1.0
-        wanted = len(outer) - count, len(outer) - 1
+        shift = max(np.median(scale) / len(mass), 1e-10 * scale.max()) or 1.0
+        wanted = len(mass) - count, len(mass) - 1
         inverse, modes = scipy.linalg.eigh(mass, stiffness + shift * mass, subset_by_index=wanted)
         inverse = np.maximum(inverse, 1e-16 * inverse[-1])
-        traces[free] = (modes / np.sqrt(inverse))[:, ::-1]
-        return 1 / inverse[::-1] - shift, traces
+        return 1 / inverse[::-1] - shift, (modes / np.sqrt(inverse))[:, ::-1]

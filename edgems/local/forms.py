@@ -32,9 +32,9 @@ class LocalForms:
         u, v = ufl.TrialFunction(operator.V), ufl.TestFunction(operator.V)
         w = self._w = ufl.Coefficient(operator.cell_space)
         dx, ds = ufl.dx, ufl.ds(_TRACE)
-        self._source = operator.compile_unbound(w * v * dx)  # w is κ̃
-        self._flux = operator.compile_unbound(v * ds)
-        self._mass = operator.compile_unbound(w * u * v * ds)  # w is 1 or κ
+        self._source = operator.compile_unbound(ufl.inner(w, v) * dx)  # w is κ̃
+        self._flux = operator.compile_unbound(ufl.conj(v) * ds)
+        self._mass = operator.compile_unbound(ufl.inner(w * u, v) * ds)  # w is 1 or κ
 
     def neighbourhoods(
         self,
@@ -76,5 +76,5 @@ class LocalForms:
         for values in weights:
             weight = {self._w: submesh.on_cells(values, w.function_space)}
             matrices.append(local_matrix(bind(self._mass, [V, V], coefficient_map=weight), size))
-        vectors = [fem.assemble_vector(load).array for load in loads]
+        vectors = [fem.assemble_vector(load).array.real for load in loads]
         return submesh.pieces(self._decomposition.vertex_owner, matrices, vectors)

@@ -74,7 +74,7 @@ class LocalFunctions:
                 "a trace is a function of x, or a Function on the neighbourhood's mesh or in the "
                 "space of a"
             )
-        values = np.zeros((self._size, 1))
+        values = np.zeros((self._size, 1), given.x.array.dtype)
         for places, some in self._comm.allgather((self._places, given.x.array[self._here])):
             values[places, 0] = some
         return self._functions(lambda o: _extended(o, values[o.inner :]))[0]
@@ -102,13 +102,15 @@ class LocalFunctions:
 
 
 def _extended(local: MeshedNeighbourhood, traces: np.ndarray) -> np.ndarray:
-    return np.vstack([local.extend(traces), traces * local.free_boundary[:, None]])
+    inner = local.extend(np.ascontiguousarray(traces).view(float))
+    return np.vstack([np.ascontiguousarray(inner).view(traces.dtype), traces * local.free_boundary[:, None]])
 
 
 class LocalProblems:
     """What all vertices' `LocalFunctions` share, for the operator's present values. Collective."""
 
     def __init__(self, operator: Operator, overlay: Overlay) -> None:
+        operator.require_definite()
         layout = Decomposition(overlay, operator.nullspace.fixed, skeleton_only=False)
         self._operator, self._decomposition = operator, layout
         self._forms = LocalForms(operator, layout)

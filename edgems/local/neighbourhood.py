@@ -33,6 +33,7 @@ class Neighbourhood(ABC):
         self.boundary.flags.writeable = False
         self.fixed = decomposition.fixed.take(self.dofs[self.inner :])
         self.meets_dirichlet = bool(self.fixed.any())
+        self.dtype = operator.dtype
         self._pairs: dict[tuple[int, bool], tuple[np.ndarray, np.ndarray]] = {}
 
     def extend(self, traces: ArrayLike) -> np.ndarray:
@@ -40,7 +41,8 @@ class Neighbourhood(ABC):
 
         If the vertex lies on the Dirichlet boundary, the values there are taken as zero.
         """
-        traces = finite_columns("the traces", traces, len(self.boundary), "row of local.boundary")
+        rows = len(self.boundary), "row of local.boundary"
+        traces = finite_columns("the traces", traces, *rows, self.dtype.kind == "c")
         if self.omega.anchored:
             traces = traces * self.free_boundary[:, None]
         return self.solve(self.couple(-traces))

@@ -39,7 +39,7 @@ class _Inverse:
         self._solve = solve
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._solve(x.array_r[:, None].copy())[:, 0]
+        y.array_w[:] = self._solve(x.array_r.real[:, None].copy())[:, 0]
 
 
 def _krylov(
@@ -62,13 +62,16 @@ def _krylov(
     transform.getKSP().getPC().setPythonContext(_Inverse(solve))
     vector = matrices[0].createVecRight()
     values, modes = np.empty(count), np.empty((A.shape[0], count))
+    if np.iscomplexobj(vector.array_r):  # from a real start, all stays real
+        vector.array[:] = np.random.default_rng(0).uniform(size=len(modes))
+        solver.setInitialSpace(vector)
     try:
         solver.solve()
         if solver.getConverged() < count:
             return None
         for k in range(count):
             values[k] = solver.getEigenpair(k, vector).real
-            modes[:, k] = vector.array_r
+            modes[:, k] = vector.array_r.real
     except (PETSc.Error, SystemError):  # slepc4py raises the second from the first
         solver.incRef()  # SLEPc may be unable to destroy what it left half done, so that stays
         return None
@@ -99,6 +102,7 @@ def _sum(A: csr_array, B: csr_array) -> csr_array:
 
 def _to_petsc(matrix: csr_array) -> PETSc.Mat:
     pattern = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType)
-    result = PETSc.Mat().createAIJ(matrix.shape, csr=(*pattern, matrix.data), comm=PETSc.COMM_SELF)
-    result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    values = matrix.data.astype(PETSc.ScalarType, copy=False)
+    result = PETSc.Mat().createAIJ(matrix.shape, csr=(*pattern, values), comm=PETSc.COMM_SELF)
+    result.setOption(PETSc.Mat.Option.HERMITIAN, True)
     return result

@@ -94,12 +94,15 @@ class Submesh:
 
 
 def local_matrix(form: fem.Form, size: int) -> csr_array:
-    """The part of a matrix that this rank's cells give, on its ``size`` owned and ghost dofs."""
+    """The part of a matrix that this rank's cells give, on its ``size`` owned and ghost dofs.
+
+    The form is a real one, whatever its scalar type.
+    """
     matrix = fem.assemble_matrix(form)
     shape = len(matrix.indptr) - 1, matrix.index_map(1).size_local + matrix.index_map(1).num_ghosts
     # dolfinx leaves room for other ranks' cells, in further columns.
     starts = matrix.indptr.astype(np.int32 if len(matrix.data) < 2**31 else np.int64)
-    local = csr_array((matrix.data, matrix.indices, starts), shape=shape)
+    local = csr_array((np.ascontiguousarray(matrix.data.real), matrix.indices, starts), shape=shape)
     return local if shape == (size, size) else local[:size, :size]
 
 

@@ -12,7 +12,7 @@ def reach(operator: Operator) -> np.ndarray:
     A box is square to the operator if its sides are in these proportions.
     """
     space = operator.space
-    energies = operator.elements.energies(space.x, diffusion=True, cells=space.sample)
+    energies = np.abs(operator.elements.energies(space.x, diffusion=True, cells=space.sample))
     energies = energies[((energies > 0) & (energies < np.inf)).all(axis=1)]
     *logs, count = allreduce(operator.comm, [*np.log(energies).sum(axis=0), len(energies)])
     # Rounded, so that an isotropic κ gives ones.

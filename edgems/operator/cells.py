@@ -12,20 +12,21 @@ from edgems.operator.operator import Operator
 def assemble(operator: Operator, form: fem.Form) -> np.ndarray:
     """A linear form on `Operator.cell_space`."""
     dofs = operator.cell_space.dofmap.list[: operator.elements.count, 0]
-    return fem.assemble_vector(form).array[dofs]
+    return fem.assemble_vector(form).array.real[dofs]
 
 
 def volumes(operator: Operator) -> np.ndarray:
-    return assemble(operator, operator.compile(ufl.TestFunction(operator.cell_space) * ufl.dx))
+    q = ufl.conj(ufl.TestFunction(operator.cell_space))
+    return assemble(operator, operator.compile(q * ufl.dx))
 
 
 def kappa(operator: Operator) -> np.ndarray:
     """κ, read off the form: Σⱼ a(xⱼ, xⱼ) / (d · volume).
 
-    That is the cell's mean of a scalar κ, or of a tensor's eigenvalues.
+    That is the cell's mean of a scalar |κ|, or of a tensor's eigenvalues.
     """
     dim = operator.V.mesh.topology.dim
-    energies = operator.elements.energies(operator.space.x, diffusion=True).sum(axis=1)
+    energies = np.abs(operator.elements.energies(operator.space.x, diffusion=True)).sum(axis=1)
     if not operator.comm.allreduce(energies.any(), op=MPI.LOR):  # no diffusion, so no weight
         return np.ones_like(energies)
     return energies / (dim * volumes(operator))

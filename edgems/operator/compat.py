@@ -34,10 +34,11 @@ def integrals(form: fem.Form) -> Iterator[Integral]:
         for i in range(last - first):
             integral = ufcx.form_integrals[first + i]
             read = [c for c in range(ufcx.num_coefficients) if integral.enabled_coefficients[c]]
+            kernel = getattr(integral, f"tabulate_tensor_{np.dtype(form.dtype).name}")
             yield Integral(
                 kind,
                 i,
-                int(ffi.cast("uintptr_t", integral.tabulate_tensor_float64)),
+                int(ffi.cast("uintptr_t", kernel)),
                 form._cpp_object.domains(kind, i).reshape(-1, columns),
                 np.array(read, dtype=np.int8),
             )

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 
 from edgems.kernels import cellwise
+from edgems.kernels.scalars import narrowed, viewed_as
 from edgems.operator.compat import entries_of, integrals
 from edgems.operator.congruence import is_affine_and_homogeneous
 from edgems.operator.terms import with_switches
@@ -35,7 +36,8 @@ class Elements:
     """The element matrices of a bilinear form on this rank's cells, as of the last `refresh`.
 
     Attributes:
-        sums: a(1, v) on each cell, for each of its v. None if the form is diffusion alone.
+        sums: a(1, v) on each cell, for each of its v. None if that is zero by its structure.
+        plain: Whether the form is diffusion alone.
     """
 
     def __init__(self, a: ufl.Form, compile_: Callable[[ufl.Form], fem.Form]) -> None:
@@ -55,7 +57,8 @@ class Elements:
         self._kernels = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         self._head, self._next = cellwise.link(self._cells, len(self._nodes))
         self.packed = self.pack()
-        self.sums = self._switches and np.zeros(self.dofmap.shape)
+        self.plain, reacts = self._switches is None, self._switches and self._switches.reacts
+        self.sums = np.zeros(self.dofmap.shape, form.dtype) if reacts else None
         # How many integrals, cell integrals all, congruent cells may share.
         worthwhile = self.packed.values.shape[1] <= 16 and is_affine_and_homogeneous(a)
         self._sharing = worthwhile * sum(i.kind == fem.IntegralType.cell for i in self._integrals)
@@ -65,10 +68,10 @@ class Elements:
         packed = fem.pack_coefficients(self.form)
         blocks = [packed[i.kind, i.number] for i in self._integrals if len(i.entities)]
         if not blocks or not blocks[0].size:
-            values = np.empty((len(self._cells), 0))
+            values = np.empty((len(self._cells), 0), self.form.dtype)
         else:
             values = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
-        return Packed(packed, values, np.array(fem.pack_constants(self.form)))
+        return Packed(packed, values, np.array(fem.pack_constants(self.form), self.form.dtype))
 
     def refresh(self, stale: np.ndarray) -> None:
         """Read the current values, and add the cells that they change to the mask ``stale``."""
@@ -85,7 +88,7 @@ class Elements:
         if self.sums is not None:
             zeroth = self._without("slopes")
             for cells in self._batches(None if constants_differ else np.flatnonzero(stale)):
-                sums = self._tabulate(cells, zeroth).sum(axis=2)
+                sums = np.einsum("cab->ca", self._tabulate(cells, zeroth))
                 stale[cells] |= (sums != self.sums[cells]).any(axis=1)
                 self.sums[cells] = sums
 
@@ -101,11 +104,12 @@ class Elements:
 
     def _tabulate(self, cells: np.ndarray, packed: Packed) -> np.ndarray:
         k = self.dofmap.shape[1]
-        result = np.zeros((len(cells), k, k))
+        result = np.zeros((len(cells), k, k), self.form.dtype)
+        # As pairs of reals, in which a form is linear even where it conjugates a coefficient.
         cellwise.tabulate(
             cells, self._head[: self.count], self._next, self._kernels, self._facets,
-            self._addresses, self._sharing, packed.values, packed.constants,
-            self._nodes, self._geometry.x, result,
+            self._addresses, self._sharing, packed.values.view(float), packed.constants.view(float),
+            self._nodes, self._geometry.x, result.view(float),
         )  # fmt: skip
         return result
 
@@ -118,23 +122,41 @@ class Elements:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """(cells, matrices), a few thousand at a time; with ``diffusion``, of that part alone."""
         packed = self._without("values") if diffusion else self.packed
-        return ((some, self._tabulate(some, packed)) for some in self._batches(cells))
+        return ((some, narrowed(self._tabulate(some, packed))) for some in self._batches(cells))
 
     def energies(
         self, values: np.ndarray, diffusion: bool = False, cells: np.ndarray | None = None
     ) -> np.ndarray:
-        """a(uⱼ, uⱼ) by cell and j, for nodal values (dofs × j) or (cells × cell dofs × j)."""
-        parts, values = [np.empty((0, values.shape[-1]))], np.ascontiguousarray(values)
+        """`energy_chunks`, all at once."""
+        chunks = self.energy_chunks(values, diffusion, cells)
+        return np.concatenate([np.empty((0, values.shape[-1])), *chunks])
+
+    def energy_chunks(
+        self, values: np.ndarray, diffusion: bool = False, cells: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
+        """a(uⱼ, uⱼ) by cell and j, for nodal values (dofs × j) or (cells × cell dofs × j).
+
+        That is for a symmetric form, or for its ``diffusion``. Of a complex one it is
+        |Re a| + |Im a|.
+        """
+        dofmap, paired = self.dofmap, values.dtype.kind == "c"
+        if values.ndim == 3:
+            dofmap = np.arange(dofmap.size, dtype=np.int32).reshape(dofmap.shape)
+        u = np.ascontiguousarray(values).reshape(-1, values.shape[-1]).view(float)
         for some, matrices in self.chunks(diffusion, cells):
-            u = values[some] if values.ndim == 3 else values.take(self.dofmap[some], axis=0)
-            parts.append(cellwise.quadratic_forms(matrices, u))
-            if self.sums is not None and not diffusion:
-                parts[-1] += np.einsum("ck,ckj,ckj->cj", self.sums[some], u, u)
-        return np.concatenate(parts)
+            dofs, parts = dofmap.take(some, axis=0), []
+            for part in (np.real, np.imag)[: matrices.itemsize // 8]:
+                squares = cellwise.quadratic_forms(np.ascontiguousarray(part(matrices)), dofs, u)
+                if self.sums is not None and not diffusion:
+                    squares += np.einsum("ck,ckj->cj", part(self.sums[some]), u[dofs] ** 2)
+                parts.append(squares[:, ::2] + squares[:, 1::2] if paired else squares)
+            yield parts[0] if len(parts) == 1 else np.abs(parts).sum(axis=0)
 
     def product(self, u: np.ndarray) -> np.ndarray:
-        """This rank's part of A u, on its local dofs, less a(1, v) u at each."""
-        result = np.zeros(len(u))
+        """This rank's part of A u, for its local dofs × columns, less a(1, v) u at each."""
+        u = np.ascontiguousarray(u, self.form.dtype)
+        result = np.zeros_like(u)
         for cells, matrices in self.chunks():
-            cellwise.add_differences(matrices, self.dofmap[cells], u, result)
+            views = viewed_as(u, matrices), viewed_as(result, matrices)
+            cellwise.add_differences(matrices, self.dofmap.take(cells, axis=0), *views)
         return result

@@ -11,21 +11,50 @@ from edgems.kernels import frontal, packed, positivity, single, sparse
 from edgems.kernels.dissection import Plans
 from edgems.text import describe
 
+NOT_FINITE, NONSYMMETRIC, ZERO, NEGATIVE, COMPLEX = range(5)
+_PAPER = "the paper's local problems need a real, symmetric, positive form; use the skeleton's"
 _FAULTS = (
     "κ or another coefficient of a is NaN or infinite {where}: every value must be finite (and "
     "no cell may have zero volume)",
-    "a is nonsymmetric {where}: convection terms and nonsymmetric tensors κ are not supported",
+    f"a is nonsymmetric {{where}}: {_PAPER}",
     "κ is zero {where}: it must be positive; leave impermeable cells out of the mesh, and let "
     "the measures of a cover every cell",
-    "κ is negative, or a is indefinite, {where}: κ must be positive, and reaction and Robin "
-    "coefficients at least zero (Helmholtz forms are not supported)",
+    f"a is indefinite {{where}}: {_PAPER}",
+    f"a is complex {{where}}: {_PAPER}",
+)
+NEGATIVE_KAPPA = (
+    "κ is negative, or an indefinite tensor, {where}: κ must be positive in every direction"
 )
 
 
-class Cholesky:
-    """A = UᵀU, for real, symmetric, positive matrices. Everything is factorised through this."""
+class NotDefinite(InputError):
+    """The form is not one for `Cholesky`, but may be one for `LU`."""
 
-    symmetric = True
+    def __init__(self, message: str, negative: bool = False) -> None:
+        super().__init__(message)
+        self.negative = negative
+
+
+def first_fault(matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> tuple[int, str]:
+    """What keeps a matrix from being symmetric and positive, or −1, and in which cell.
+
+    ``locate`` gives the vertices of a matrix's cell.
+    """
+    if matrices.dtype.kind == "c":
+        cell, fault = int(np.argmax((matrices.imag != 0).any(axis=(1, 2)))), COMPLEX
+    else:
+        cell, fault = positivity.first_fault(matrices)
+    return (fault, _place(locate, cell)) if cell >= 0 else (-1, "")
+
+
+def _place(locate: Callable[[int], np.ndarray], cell: int) -> str:
+    return f"in the cell at {describe(locate(cell).mean(axis=0))}"
+
+
+class Cholesky:
+    """A = UᵀU, for real, symmetric, positive matrices."""
+
+    definite = True
     Factor = frontal.Factor  # of a sum of element matrices
     SingleFactor = single.SingleFactor
     Schur = packed.Triangle
@@ -34,10 +63,11 @@ class Cholesky:
     @staticmethod
     def check(matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> None:
         """Refuse the first bad element matrix, at the vertices that ``locate`` gives for it."""
-        cell, fault = positivity.first_fault(matrices)
-        if cell >= 0:
-            where = f"in the cell at {describe(locate(cell).mean(axis=0))}"
+        fault, where = first_fault(matrices, locate)
+        if fault in (NOT_FINITE, ZERO):
             raise InputError(_FAULTS[fault].format(where=where))
+        if fault >= 0:
+            raise NotDefinite(_FAULTS[fault].format(where=where), fault == NEGATIVE)
 
     def sparse_factor(
         self, matrix: csr_array, free: np.ndarray, x: np.ndarray, plans: Plans
@@ -67,3 +97,41 @@ class Cholesky:
             "mat_mumps_icntl_8": 0,  # no scaling
             "mat_mumps_cntl_1": 0.0,  # no pivoting
         }
+
+
+class LU:
+    """A = L U, for any matrices. If they are ``plain`` diffusion, a real κ must be positive."""
+
+    definite = False
+
+    def __init__(self, plain: bool) -> None:
+        self._plain = plain
+
+    def check(self, matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> None:
+        """As `Cholesky.check`."""
+        cell, finite = positivity.first_void(matrices.view(float).reshape(len(matrices), -1))
+        if cell >= 0:
+            message = _FAULTS[ZERO if finite else NOT_FINITE]
+            raise InputError(message.format(where=_place(locate, cell)))
+        if self._plain and matrices.dtype.kind != "c":
+            refuse_negative(matrices, locate)
+
+    @staticmethod
+    def petsc_options(dim: int) -> dict[str, Any]:
+        """As `Cholesky.petsc_options`."""
+        return {
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_7": 2 if dim == 2 else 5,
+            "mat_mumps_icntl_14": 100,  # room for pivots that are put off
+        }
+
+
+def refuse_negative(diffusion: np.ndarray, locate: Callable[[int], np.ndarray]) -> None:
+    """Refuse real matrices of diffusion whose symmetric part is negative in any direction."""
+    parts = diffusion + diffusion.transpose(0, 2, 1)
+    parts[~parts.any(axis=(1, 2))] = np.eye(parts.shape[1])
+    fault, where = first_fault(parts, locate)
+    if fault == NEGATIVE:
+        raise InputError(NEGATIVE_KAPPA.format(where=where))

@@ -29,7 +29,7 @@ def space_of(a: ufl.Form) -> fem.FunctionSpace:
     _check_rank(a, "a", 2)
     V, trial = (argument.ufl_function_space() for argument in a.arguments())
     if trial != V:
-        raise InputError("a is nonsymmetric: its trial and test functions must share one space")
+        raise InputError("the trial and test functions of a must share one space")
     if V.mesh.topology.cell_name() not in _CELLS:
         raise InputError(
             f"{V.mesh.topology.cell_name()} cells are not supported: use {', '.join(_CELLS)} cells"
@@ -46,15 +46,20 @@ def space_of(a: ufl.Form) -> fem.FunctionSpace:
             f"the element {element} is not supported: use a scalar, continuous Lagrange "
             "element of degree 1"
         )
-    if dolfinx.default_scalar_type != np.float64:
-        raise InputError(
-            "this dolfinx is built for complex or single-precision scalars: use a real, "
-            "double-precision build"
-        )
+    if dolfinx.default_real_type != np.float64:
+        raise InputError("this dolfinx is built for single precision: use a double-precision build")
     if V.mesh.geometry.x.dtype != np.float64:
         raise InputError("single-precision meshes are not supported: build it with float64")
     _check_terms(a, "a", V, ("cell", "exterior_facet"))
     return V
+
+
+def check_norm(m: ufl.Form, V: fem.FunctionSpace) -> None:
+    """Refuse anything but a bilinear form on V."""
+    _check_rank(m, "norm", 2, "write it as a is written, as in inner(u, v) * dx")
+    if any(argument.ufl_function_space() != V for argument in m.arguments()):
+        raise InputError("norm and a are on different spaces: use the u and v of a in it")
+    _check_terms(m, "norm", V, ("cell", "exterior_facet"))
 
 
 def is_zero(L: object) -> bool:
@@ -65,7 +70,7 @@ def is_zero(L: object) -> bool:
 
 
 def check_load(L: ufl.Form, V: fem.FunctionSpace) -> None:
-    """Refuse anything but a real linear form on V."""
+    """Refuse anything but a linear form on V."""
     _check_rank(L, "L", 1)
     if L.arguments()[0].ufl_function_space() != V:
         raise InputError("L and a are on different spaces: use the test function of a in L")
@@ -73,7 +78,7 @@ def check_load(L: ufl.Form, V: fem.FunctionSpace) -> None:
     _check_terms(L, "L", V, None)
 
 
-def _check_rank(form: object, name: str, rank: int) -> None:
+def _check_rank(form: object, name: str, rank: int, cure: str = "pass a, then L") -> None:
     wanted = f"{name} must be a {'bilinear' if rank == 2 else 'linear'} UFL form"
     if isinstance(form, fem.Form):
         raise InputError(f"{wanted}, not compiled by dolfinx.fem.form")
@@ -82,7 +87,7 @@ def _check_rank(form: object, name: str, rank: int) -> None:
     if len(form.arguments()) != rank:
         raise InputError(
             f"{wanted}, and has {len(form.arguments())} test and trial functions, not {rank}: "
-            "pass a, then L"
+            + cure
         )
 
 
@@ -103,11 +108,17 @@ def _check_terms(
                 "the measure its subdomain_data"
             )
     values = [c.x.array for c in form.coefficients()] + [c.value for c in form.constants()]
-    if any(np.iscomplexobj(value) for value in values) or ufl.algorithms.extract_type(
-        form, ufl.classes.ComplexValue
+    scalar = np.dtype(dolfinx.default_scalar_type)
+    if scalar.kind != "c" and (
+        any(map(np.iscomplexobj, values))
+        or ufl.algorithms.extract_type(form, ufl.classes.ComplexValue)
     ):
-        raise InputError(f"{name} has complex scalars, which are not supported: use real ones")
-    if any(value.dtype != np.float64 for value in values):
-        raise InputError(f"{name} has single-precision coefficients: use float64")
+        raise InputError(
+            f"{name} has complex scalars, and this dolfinx is built for real ones: use a complex "
+            "build, such as that of make install-complex"
+        )
+    for dtype in {value.dtype for value in values} - {scalar}:
+        what = "real" if dtype == np.float64 else "single-precision"
+        raise InputError(f"{name} has {what} coefficients: use {scalar}, as this dolfinx does")
     if any(domain != V.mesh.ufl_domain() for domain in ufl.domain.extract_domains(form)):
         raise InputError(f"{name} has coefficients on another mesh: interpolate them onto this one")

@@ -45,10 +45,11 @@ class Load:
             with together(operator.comm):
                 values = self._values()
                 sizes = (operator.halo.owned,), (operator.halo.size,)
-                if values.shape not in sizes or values.dtype.kind not in "fiu":
+                kind = operator.scalar.kind
+                if values.shape not in sizes or values.dtype.kind not in "fiu" + kind:
                     raise InputError(
-                        "an assembled load must hold one real number for each local dof of the "
-                        f"space ({sizes[0][0]:,}), not {values.dtype} of shape {values.shape}"
+                        f"an assembled load must hold one {'real ' * (kind == 'f')}number for each "
+                        f"local dof of the space ({sizes[0][0]:,}), not {values.dtype} of shape {values.shape}"
                     )
             return
         if forms.is_zero(load):
@@ -90,7 +91,7 @@ def assemble(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The loads as checked columns, and their boundary parts if any has one. Collective."""
     shape = operator.halo.owned, len(loads)
-    vectors = np.empty(shape, operator.dtype, order="F") if room is None else room[:, : len(loads)]
+    vectors = np.empty(shape, operator.scalar, order="F") if room is None else room[:, : len(loads)]
     for column, load in zip(vectors.T, loads, strict=True):
         column[:] = load.assemble()
     operator.nullspace.balance(vectors)

@@ -1,4 +1,6 @@
-"""The norm that errors are measured in."""
+"""The norms that errors are measured in. Every method is collective, and takes columns."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -7,21 +9,72 @@ from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce
 
 
-class EnergyNorm:
-    """‖u‖² = m(u, u), for the form m of these ``elements``. Collective."""
+class Norm:
+    """‖u‖² = m(u, u), for the symmetric, positive form m of these ``elements``."""
+
+    name = "the given norm"
 
     def __init__(self, elements: Elements, halo: Halo) -> None:
-        self._elements, self._halo = elements, halo
+        self.elements, self._halo = elements, halo
+
+    def _chunks(self, values: np.ndarray, diffusion: bool) -> Iterator[np.ndarray]:
+        return self.elements.energy_chunks(values, diffusion)
 
     def squared(self, values: np.ndarray, diffusion: bool = False) -> np.ndarray:
-        """By column, for local values as `Elements.energies` takes them."""
-        return allreduce(self._halo.comm, self._elements.energies(values, diffusion).sum(axis=0))
+        """For local values, as `Elements.energies` takes them."""
+        sums = (np.einsum("cj->j", chunk) for chunk in self._chunks(values, diffusion))
+        return allreduce(self._halo.comm, sum(sums, np.zeros(values.shape[-1])))
+
+    def by_cell(self, u: np.ndarray) -> np.ndarray:
+        """The parts of ‖u‖², for one vector of owned values."""
+        chunks = self._chunks(self._halo.gather(u[:, None]), False)
+        return np.concatenate([np.empty((0, 1)), *chunks])[:, 0]
+
+    def compare(self, error: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """‖error‖², and what that is relative to for the solutions u. Both have owned values."""
+        return tuple(np.split(np.abs(self.squared(self._halo.gather(np.hstack([error, u])))), 2))
+
+
+class EnergyNorm(Norm):
+    """That of a itself."""
+
+    name = "energy"
 
     def scale(self, w: np.ndarray, energy: np.ndarray) -> np.ndarray:
-        """What squared errors are relative to, for solutions w + level of that energy.
+        """What squared errors are relative to, for solutions w + level of that energy."""
+        return _capped(energy, self.squared(self._halo.gather(w), diffusion=True))
 
-        It is m(u, u), but at most four times its part from diffusion. A penalty, or a large
-        ambient value, would else make any error look small.
-        """
-        diffusion = self.squared(self._halo.gather(w), diffusion=True)
-        return np.where(diffusion > 0, np.minimum(energy, 4 * diffusion), energy)
+
+class MagnitudeNorm(Norm):
+    """For an a that is no norm: the magnitudes of its diffusion, cell by cell, and of a(1, v) u².
+
+    That is ε‖∇u‖² for convection, and ‖∇u‖² + ‖ku‖² for Helmholtz with the mass lumped.
+    """
+
+    name = "the default norm"
+
+    def __init__(self, elements: Elements, halo: Halo, sums: np.ndarray | None) -> None:
+        super().__init__(elements, halo)
+        self._weights = np.zeros(halo.owned) if sums is None else np.abs(sums)
+
+    def _chunks(self, values: np.ndarray, diffusion: bool) -> Iterator[np.ndarray]:
+        return map(np.abs, self.elements.energy_chunks(values, diffusion=True))
+
+    def by_cell(self, u: np.ndarray) -> np.ndarray:
+        dofmap, halo = self.elements.dofmap, self._halo
+        cells = halo.reduce(np.bincount(dofmap.ravel(), minlength=halo.size))
+        shares = halo.gather(self._weights * np.abs(u) ** 2 / cells)
+        return super().by_cell(u) + shares[dofmap].sum(axis=1)
+
+    def compare(self, error: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        both = np.ascontiguousarray(np.hstack([error, u]))
+        diffusion = self.squared(self._halo.gather(both)).reshape(2, -1)
+        parts = both.view(float)
+        lumped = np.einsum("i,ij,ij->j", self._weights, parts, parts).reshape(*diffusion.shape, -1)
+        whole = diffusion + allreduce(self._halo.comm, lumped.sum(axis=2))
+        return whole[0], _capped(whole[1], diffusion[1])
+
+
+def _capped(whole: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
+    """A penalty, or a large ambient value, would else make any error look small."""
+    return np.where(diffusion > 0, np.minimum(whole, 4 * diffusion), whole)

@@ -7,6 +7,8 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.kernels.scalars import bincount
+from edgems.operator.factorisation import NotDefinite
 from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
 from edgems.text import describe
@@ -29,6 +31,7 @@ class Constants:
         dirichlet: np.ndarray,
         sums: np.ndarray | None,
         volumes: Callable[[], np.ndarray],
+        definite: bool,
     ) -> None:
         self._space, self._comm, self._dirichlet = space, space.comm, np.flatnonzero(dirichlet)
         self._count, self._part = space.parts
@@ -37,7 +40,8 @@ class Constants:
         self._anchored = allreduce(self._comm, held) > 0
         self._mass = np.zeros((self._count, 1))  # a(1, 1)
         if self.sums is not None:
-            self._mass = self._totals(self.sums[:, None])
+            self._mass = self._totals((self.sums if definite else np.abs(self.sums))[:, None])
+        self._definite = definite
         loose = ~self._anchored & ~(self._mass[:, 0] > 0)
         self.floating, self.fixed = bool(loose.any()), dirichlet
         if self.floating:
@@ -51,9 +55,10 @@ class Constants:
         offers = [(*x[dof], comm.rank) for dof in dofs]
         *point, rank = min(offer for some in comm.allgather(offers) for offer in some)
         if self._mass[loose].any():
-            raise InputError(
+            raise NotDefinite(
                 f"a is indefinite, or not finite, on the part of the mesh at {describe(point)}: "
-                "reaction and Robin coefficients must be finite and at least zero"
+                "reaction and Robin coefficients must be finite, and in the paper formulation at "
+                "least zero"
             )
         if self._count > 1:
             raise InputError(
@@ -88,8 +93,8 @@ class Constants:
         """Parts × columns."""
         if self._count == 1:
             return allreduce(self._comm, [[column.sum() for column in vectors.T]])
-        sums = [np.bincount(self._part, column, self._count) for column in vectors.T]
-        return allreduce(self._comm, np.transpose(sums).astype(float))
+        sums = [bincount(self._part, column, self._count) for column in vectors.T]
+        return allreduce(self._comm, np.transpose(sums))
 
     def _spread(self, by_part: np.ndarray) -> np.ndarray:
         if self._count == 1:
@@ -107,6 +112,9 @@ class Constants:
         to zero, or, on a part with none, the mean that the load sets. Unless the method takes
         ``any_load``, a Dirichlet value serves only where that leaves less of the load.
         """
+        if self.sums is not None and not self._definite:  # a constant is then no better a start
+            return np.broadcast_to(0.0, loads.shape)
+        values = values.real
         ends, parts = np.full((2, self._count), -np.inf), self._part[self._dirichlet]
         np.maximum.at(ends[0], parts, -values[self._dirichlet])
         np.maximum.at(ends[1], parts, values[self._dirichlet])
@@ -125,5 +133,6 @@ class Constants:
 
         A weak zeroth-order term holds them too loosely for any factorisation to feel.
         """
-        assert self.sums is not None
+        if self.sums is None or not self._definite:
+            return np.broadcast_to(0.0, w.shape)
         return self._spread(self._balancing(self.sums[:, None] * w))

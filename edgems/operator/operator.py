@@ -1,6 +1,6 @@
 """The operator: the bilinear form and conditions, with their current values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,12 +11,13 @@ import ufl
 from dolfinx import fem
 
 from edgems.exceptions import InputError
+from edgems.kernels.scalars import bincount
 from edgems.operator import compat, forms
 from edgems.operator.elements import Elements
-from edgems.operator.factorisation import Cholesky
-from edgems.operator.norm import EnergyNorm
+from edgems.operator.factorisation import LU, Cholesky, NotDefinite, first_fault, refuse_negative
+from edgems.operator.norm import EnergyNorm, MagnitudeNorm, Norm
 from edgems.operator.nullspace import Constants
-from edgems.runtime.parallel import together
+from edgems.runtime.parallel import allreduce, together
 from edgems.space import FineSpace, corners
 
 
@@ -26,11 +27,13 @@ class Operator:
     The solvers ask it for all that they assume of the equation.
 
     Attributes:
-        dtype: The scalar type.
+        scalar: The scalar type of its Functions.
+        dtype: That of the solvers, which take a complex load on a real, positive form in two parts.
         block_size: Dofs at each node.
-        factorisation: How its matrices are checked, stored and factorised, and so its symmetry.
+        factorisation: How its matrices are checked, stored and factorised. It is Cholesky
+            until `generalise` is called.
         nullspace: What diffusion does not feel, as of the last `settle`.
-        norm: What errors are measured in.
+        norm: What errors are measured in, as of the last `settle`.
     """
 
     def __init__(
@@ -39,6 +42,7 @@ class Operator:
         bcs: Sequence[fem.DirichletBC],
         form_compiler_options: dict[str, Any] | None,
         jit_options: dict[str, Any] | None,
+        norm: ufl.Form | None = None,
     ) -> None:
         self.a, self.V = a, forms.space_of(a)
         self._compiler = form_compiler_options or {}
@@ -48,9 +52,15 @@ class Operator:
         self.dirichlet = np.zeros(self.halo.owned, dtype=bool)
         self.follow_conditions(bcs)
         self.elements = Elements(a, self.compile)
-        self.dtype, self.block_size = self.elements.form.dtype, self.V.dofmap.index_map_bs
-        self.factorisation = Cholesky()
-        self.norm = EnergyNorm(self.elements, self.halo)
+        self.scalar, self.dtype = np.dtype(self.elements.form.dtype), np.dtype(float)
+        self.block_size = self.V.dofmap.index_map_bs
+        self.factorisation: Any = Cholesky()
+        self.energy = EnergyNorm(self.elements, self.halo)
+        self.norm: Norm = self.energy
+        self._given_norm = norm is not None
+        if norm is not None:
+            forms.check_norm(norm, self.V)
+            self.norm = Norm(Elements(norm, self.compile), self.halo)
 
     def compile(self, form: ufl.Form) -> fem.Form:
         """Compile with the problem's options."""
@@ -59,7 +69,7 @@ class Operator:
     def compile_unbound(self, form: ufl.Form) -> Any:
         """The same, for `dolfinx.fem.create_form` to bind to any mesh of the same cells."""
         return self._compile(
-            partial(fem.compile_form, self.comm), form, {"scalar_type": self.dtype}
+            partial(fem.compile_form, self.comm), form, {"scalar_type": self.scalar.type}
         )
 
     def _compile(self, compiler: Callable[..., Any], form: ufl.Form, more: dict[str, Any]) -> Any:
@@ -100,32 +110,83 @@ class Operator:
 
     def settle(self) -> None:
         """Find the `nullspace` for the current values, or refuse."""
-        sums = self.elements.sums
+        sums, kind = self.elements.sums, self.factorisation
+        if kind.definite:  # a few cells mostly tell, before any work is spent
+            self.check_cells(self.space.sample)
         if sums is not None:
-            dofs = self.space.dofmap.ravel()
-            sums = self.halo.reduce(np.bincount(dofs, sums.ravel(), self.halo.size).astype(float))
+            sums = sums.real if kind.definite else sums
+            sums = bincount(self.space.dofmap.ravel(), sums.ravel(), self.halo.size)
+            sums = self.halo.reduce(sums)
         try:
-            self.nullspace = Constants(self.space, self.dirichlet, sums, self._volumes)
+            self.nullspace = Constants(self.space, self.dirichlet, sums, self._volumes, kind.definite)
         except InputError:
             self.check_cells()  # a bad coefficient is the better cause to name
             raise
+        if self.nullspace.floating and not (kind.definite or self.elements.plain):
+            self.check_cells()
+            raise InputError(
+                "a is singular: with convection and no Dirichlet, Robin or reaction term, any "
+                "constant may be added to the solution. Add one of them"
+            )
+        if not (kind.definite or self._given_norm):
+            self.norm = MagnitudeNorm(self.elements, self.halo, self.nullspace.sums)
 
-    def check_cells(self) -> None:
+    def check_cells(self, cells: np.ndarray | None = None) -> None:
         """Refuse element matrices that the `factorisation` cannot take."""
+        self._inspect(self.elements.chunks(cells=cells), self.factorisation.check)
+
+    def _inspect(self, chunks: Iterable[tuple[np.ndarray, np.ndarray]], check: Any) -> None:
         with together(self.comm):
-            for cells, matrices in self.elements.chunks():
-                locate = partial(corners, self.space.x, self.space.dofmap, cells)
-                self.factorisation.check(matrices, locate)
+            for cells, matrices in chunks:
+                check(matrices, partial(corners, self.space.x, self.space.dofmap, cells))
+
+    def generalise(self, cause: NotDefinite) -> None:
+        """Turn to LU, unless the ``cause`` is a negative κ that can only be a mistake."""
+        if cause.negative and not self._may_be_waves():
+            chunks = self.elements.chunks(diffusion=True)
+            self._inspect((c for c in chunks if c[1].dtype.kind != "c"), refuse_negative)
+        self.factorisation, self.dtype = LU(self.elements.plain), self.scalar
+
+    def require_definite(self) -> None:
+        """Refuse a form that the paper's local problems cannot take."""
+        if not self.factorisation.definite:
+            self._inspect(self.elements.chunks(), Cholesky.check)
+
+    def _may_be_waves(self) -> bool:
+        """Whether a mass term is negative or complex anywhere, or opposes κ in most cells."""
+        elements, space = self.elements, self.space
+        if elements.sums is None:
+            return False
+        masses = np.einsum("ck->c", elements.sums)
+        kappas = elements.energies(space.x, diffusion=True, cells=space.sample).sum(axis=1)
+        opposed = (kappas < 0) & (masses[space.sample].real > 0)
+        counts = (masses != np.abs(masses)).sum(), 2 * opposed.sum() - len(opposed)
+        return bool((allreduce(self.comm, counts) > 0).any())
+
+    def follow_norm(self) -> None:
+        """Read the current values in the user's norm, if there is one, or refuse them."""
+        if self._given_norm:
+            elements = self.norm.elements
+            known = getattr(self, "_norm_read", None) is self.space
+            stale = np.full(elements.count, not known)
+            self._norm_read = None
+            elements.refresh(stale)
+            self._inspect(elements.chunks(cells=np.flatnonzero(stale)), _check_norm)
+            self._norm_read = self.space
 
     def residual(self, load: np.ndarray, w: np.ndarray, level: np.ndarray) -> np.ndarray:
-        """load − A (w + level), from differences of w and from a(1, v)."""
-        residual = load - self.halo.reduce(self.elements.product(self.halo.gather(w)))
-        sums = self.nullspace.sums
-        return residual if sums is None else residual - sums * level - sums * w
+        """load − A (w + level), for dofs × columns, from differences of w and from a(1, v)."""
+        product = self.halo.reduce(self.elements.product(self.halo.gather(w)))
+        residual, sums = np.subtract(load, product, out=product), self.nullspace.sums
+        if sums is not None:
+            if self.factorisation.definite:  # else there is no level
+                residual -= sums[:, None] * level
+            residual -= sums[:, None] * w
+        return residual
 
     def boundary_values(self) -> np.ndarray:
         """The Dirichlet data, zero elsewhere. Where conditions overlap the last one wins."""
-        values = np.zeros(self.halo.size, self.dtype)
+        values = np.zeros(self.halo.size, self.scalar)
         for bc in self.bcs:
             bc.set(values)
         if self.comm.allreduce(not np.isfinite(values).all(), op=MPI.LOR):
@@ -134,17 +195,17 @@ class Operator:
 
     def assemble(self, form: fem.Form | None) -> np.ndarray:
         """The vector of a linear form, or zero."""
-        vector = np.zeros(self.halo.size, self.dtype)
+        vector = np.zeros(self.halo.size, self.scalar)
         if form is not None:
             fem.assemble_vector(vector, form)
         return self.halo.reduce(vector)
 
     def _volumes(self) -> np.ndarray:
-        return self.assemble(self._unit_load)
+        return self.assemble(self._unit_load).real
 
     @cached_property
     def _unit_load(self) -> fem.Form:
-        return self.compile(ufl.TestFunction(self.V) * ufl.dx)
+        return self.compile(ufl.conj(ufl.TestFunction(self.V)) * ufl.dx)
 
     @cached_property
     def cell_space(self) -> fem.FunctionSpace:
@@ -157,3 +218,17 @@ class Operator:
         u.x.array[: self.halo.owned] = values
         u.x.scatter_forward()
         return u
+
+
+def _check_norm(matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> None:
+    """It may leave cells out, and rounding may leave |k|² a little complex."""
+    sizes = np.abs(matrices).max(axis=(1, 2))
+    real = np.abs(matrices.imag).max(axis=(1, 2)) <= 1e-12 * sizes
+    parts = np.where(real[:, None, None], matrices.real, np.nan)
+    parts[sizes == 0] = np.eye(parts.shape[1])
+    fault, where = first_fault(parts, locate)
+    if fault >= 0:
+        raise InputError(
+            f"norm is not real, finite, symmetric and positive {where}: use a form such as "
+            "inner(grad(u), grad(v)) * dx + inner(u, v) * dx"
+        )

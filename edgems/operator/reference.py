@@ -23,7 +23,7 @@ class Errors(NamedTuple):
     """The paper's relative errors against the fine solution u_h, as fractions."""
 
     energy: float
-    """(a(e, e) / a(u_h, u_h))^½, for e = u − u_h."""
+    """(a(e, e) / a(u_h, u_h))^½, for e = u − u_h; or the same in the problem's ``norm``."""
     l2: float
     """‖κ^½ e‖ / ‖κ^½ u_h‖, with κ as its mean over each fine cell."""
 
@@ -31,26 +31,29 @@ class Errors(NamedTuple):
 def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> fem.Function:
     """u_h, given the Dirichlet ``values``. Collective."""
     dim, size, nullspace = operator.V.mesh.topology.dim, operator.space.size, operator.nullspace
-    if direct := dim == 2 or size <= _DIRECT_IN_3D:
-        options = operator.factorisation.petsc_options(dim)
-        per_dof = 50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)
+    kind, load = operator.factorisation, load[:, None]
+    if direct := dim == 2 or size <= _DIRECT_IN_3D or not kind.definite:
+        options = kind.petsc_options(dim)
+        per_dof = (50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)) * (2 - kind.definite)
     else:
         options = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
         options |= {"ksp_rtol": 1e-12, "ksp_norm_type": "natural", "ksp_max_it": 5000}
         per_dof = 2500
+    per_dof *= operator.scalar.itemsize / 8
     memory.require(operator.comm, per_dof * len(load), "the reference solve", "do without it")
     packed = operator.elements.packed
     A = fem_petsc.assemble_matrix(
         operator.elements.form, constants=packed.constants, coeffs=packed.by_integral
     )
     A.assemble()
-    A.setOption(PETSc.Mat.Option.SPD, operator.factorisation.symmetric)
+    if kind.definite:
+        A.setOption(PETSc.Mat.Option.SPD, True)
     x, b = A.createVecs()
     fixed = np.flatnonzero(nullspace.fixed).astype(PETSc.IntType) + operator.halo.start
     diagonal = A.getDiagonal()
-    A.zeroRowsColumns(fixed, diagonal.sum() / size)  # on A's scale, whatever κ's unit
-    level = nullspace.levels(load[:, None], values)[:, 0]
-    w = np.where(nullspace.fixed, values - level, 0.0)
+    A.zeroRowsColumns(fixed, diagonal.norm(0) / size or 1.0)  # on A's scale, whatever κ's unit
+    level, held, values = nullspace.levels(load, values), nullspace.fixed[:, None], values[:, None]
+    w = np.where(held, values - level, 0.0)
     ksp = PETSc.KSP().create(operator.comm)
     ksp.setOptionsPrefix(_PREFIX)
     ksp.setOperators(A)
@@ -60,13 +63,12 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
             # The entries' rounding loses a weak zeroth-order term, and drains channels of high κ.
             # The residual's does neither.
             for _ in range(_REFINEMENTS if direct else 1):
-                b.array[:] = np.where(nullspace.fixed, 0.0, operator.residual(load, w, level))
+                b.array[:] = np.where(held, 0.0, operator.residual(load, w, level))[:, 0]
                 ksp.solve(b, x)
                 petsc.check_converged(ksp, "the reference solve", "do without it")
-                w += x.array_r
-                if nullspace.sums is not None:
-                    w -= nullspace.drift(w[:, None])[:, 0]
-        u = np.where(nullspace.fixed, values, w + level)[:, None]
+                w += x.array_r[:, None]
+                w -= nullspace.drift(w)
+        u = np.where(held, values, w + level)
     finally:
         for item in (ksp, A, x, b, diagonal):
             item.destroy()
@@ -79,15 +81,17 @@ def errors(
 ) -> Errors:
     """Cell by cell, from local dof values; with ``jumps`` that is the broken norm. Collective."""
     dofmap = operator.space.dofmap
-    mass_form = ufl.TrialFunction(operator.V) * ufl.TestFunction(operator.V) * ufl.dx
+    mass_form = ufl.inner(ufl.TrialFunction(operator.V), ufl.TestFunction(operator.V)) * ufl.dx
     mass = Elements(mass_form, operator.compile)
     mass.refresh(np.ones(mass.count, dtype=bool))
     kappa, norm = cells.kappa(operator), operator.norm
     error = (u - reference)[dofmap] + (0.0 if jumps is None else jumps)
-    squares = [
-        [norm.squared(v)[0], operator.comm.allreduce(kappa @ mass.energies(v)[:, 0])]
-        for v in (error[..., None], reference[:, None])
-    ]
-    of_error, of_reference = np.maximum(squares, 0.0)
+    cellwise, owned = (error[..., None], reference[:, None]), operator.halo.owned
+    weighted = [operator.comm.allreduce(kappa @ mass.energies(v)[:, 0]) for v in cellwise]
+    if operator.factorisation.definite:
+        in_norm = [norm.squared(v)[0] for v in cellwise]
+    else:
+        in_norm = np.ravel(norm.compare((u - reference)[:owned, None], reference[:owned, None]))
+    of_error, of_reference = np.maximum([in_norm, weighted], 0.0).T
     # Against a solution with no energy the absolute error is the only one there is.
     return Errors(*np.sqrt(of_error / np.where(of_reference > 0, of_reference, 1.0)).tolist())

@@ -7,7 +7,7 @@ penalty. So the form gets two constant factors, and one compiled kernel gives ea
 from typing import NamedTuple
 
 import ufl
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.classes import Argument, Expr, Grad
 from ufl.corealg.traversal import unique_pre_traversal
@@ -18,21 +18,25 @@ class Switches(NamedTuple):
 
     values: fem.Constant  # on u and v themselves: without it, diffusion is left
     slopes: fem.Constant  # on the derivatives of u: without it, rows sum to a(1, v)
+    reacts: bool  # whether u itself is in the form; if not, a(1, v) = 0
 
 
 def with_switches(a: ufl.Form) -> tuple[ufl.Form, Switches | None]:
-    """A form equal to a, and its switches. It has none if a(1, v) = 0 by its structure."""
+    """A form equal to a, and its switches. It has none if it is diffusion alone."""
     expanded = expand_derivatives(a)
-    if not any(
-        isinstance(operand, Argument) and not isinstance(node, Grad)
+    bare = {
+        operand.number()
         for integral in expanded.integrals()
         for node in unique_pre_traversal(integral.integrand())
         for operand in node.ufl_operands
-    ):
+        if isinstance(operand, Argument) and not isinstance(node, Grad)
+    }
+    if not bare:
         return a, None
     v, u = a.arguments()
     domain = u.ufl_function_space().mesh
-    switches = Switches(fem.Constant(domain, 1.0), fem.Constant(domain, 1.0))
+    one = default_scalar_type(1)
+    switches = Switches(fem.Constant(domain, one), fem.Constant(domain, one), u.number() in bare)
     factors = {u: switches.values * u, v: switches.values * v}
     for derivative in extract_type(expanded, Grad):
         if isinstance(of := _differentiated(derivative), Argument):

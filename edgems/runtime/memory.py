@@ -54,6 +54,20 @@ def require(comm: MPI.Comm, need: float, what: str, cure: str) -> None:
             )
 
 
+class Pool:
+    """Hands out uninitialised bytes from large blocks, for sizes that are not known before."""
+
+    def __init__(self, expected: int) -> None:
+        self._block, self._free = min(expected, 2**27), np.empty(0, np.uint8)
+
+    def __call__(self, size: int) -> np.ndarray:
+        padded = -(-size // 64) * 64
+        if padded > len(self._free):
+            self._free = np.empty(max(padded, self._block), np.uint8)
+        room, self._free = self._free[:size], self._free[padded:]
+        return room
+
+
 def arena(sizes: list[int], dtype: DTypeLike) -> list[np.ndarray]:
     """Uninitialised arrays cut from one allocation, which the system backs with huge pages."""
     ends = np.cumsum([0, *sizes], dtype=np.int64)

@@ -13,9 +13,9 @@ from edgems.operator import Operator, loads
 from edgems.operator.elements import Packed
 from edgems.runtime import memory
 from edgems.runtime.threads import one_thread
-from edgems.solve import iteration
+from edgems.solve.attempt import Data, attempt
 from edgems.solve.engine import Engine, Reuse
-from edgems.solve.task import Task
+from edgems.solve.refinement import refine
 
 _BLOCK = 32  # loads solved at once: enough for dgemm, few enough to stay in cache
 
@@ -28,8 +28,9 @@ class Answer(NamedTuple):
     load: np.ndarray
     values: np.ndarray
     jumps: np.ndarray | None  # see `two_level.Shot`
-    energy: float
+    energy: complex
     shares: np.ndarray
+    error: np.ndarray | None  # as it was found for the estimate, unless a is its own norm
     estimate: float
     iterations: int
     converged: bool
@@ -47,7 +48,7 @@ class Answer(NamedTuple):
 
 def require_memory(operator: Operator, count: int) -> None:
     """Refuse more solutions than there is room for. Collective."""
-    need = 8 * operator.halo.size * (count + 3 * min(count, _BLOCK))
+    need = operator.scalar.itemsize * operator.halo.size * (count + 3 * min(count, _BLOCK))
     memory.require(operator.comm, need, f"solving {count:,} loads", "pass fewer at a time")
 
 
@@ -60,40 +61,40 @@ def solve(
     guesses: Sequence[np.ndarray],
 ) -> tuple[list[fem.Function], Answer]:
     """The solutions, a block of loads at a time. Collective."""
-    operator, method = engine.operator, engine.current()
-    solutions, estimate, steps = [], 0.0, 0
+    engine.current()
+    operator, solutions, estimate, steps, errors = engine.operator, [], 0.0, 0, None
     with one_thread(), engine.clock("solve"):
+        operator.follow_norm()
         values, held = operator.boundary_values(), np.flatnonzero(operator.dirichlet)
-        room = np.empty((operator.halo.owned, min(len(many), _BLOCK)), operator.dtype, order="F")
+        room = np.empty((operator.halo.owned, min(len(many), _BLOCK)), operator.scalar, order="F")
         for start in range(0, len(many), _BLOCK):
             vectors, boundary = loads.assemble(operator, many[start : start + _BLOCK], room)
             last_load = vectors[:, -1].copy()
-            task = Task(method, vectors, boundary, values, guesses if rtol else ())
-            shot = engine.one_shot(task)
-            report = iteration.improve(method, task, shot, engine.blindness, rtol, max_iterations)
-            if not operator.comm.allreduce(task.values.any(), op=MPI.LOR):
-                # The error is then orthogonal to u, so u_h has the energy of both.
-                share = report.estimate * (report.scale == report.energy)
-                report = report._replace(estimate=report.estimate / np.hypot(1, share))
-            w, level = task.solutions(shot.u), task.level
+            kept = None if operator.norm is operator.energy else np.array(vectors, order="C")
+            data = Data(vectors, boundary, values, guesses if rtol else ())
+            found = attempt(engine, data, rtol, max_iterations)
+            if kept is not None:
+                found, errors = refine(engine, kept, found, rtol, max_iterations)
+            w, level, report, jumps = found
             if not np.isfinite([report.energy, report.estimate]).all():
                 raise InputError("the solution overflows: scale κ, the load or the domain")
-            operator.nullspace.normalise(w)
             last_w = w[:, -1].copy()
             w += level
             w[held] = values[held, None]
             solutions += [operator.function(column, into) for column in w.T]
             estimate = max(estimate, float(report.estimate.max()))
             steps = max(steps, report.iterations)
+    energy = report.energy[-1].item()
     feeds_back = into is not None and any(f.x is into.x for f in operator.a.coefficients())
     return solutions, Answer(
         w=last_w,
         level=level[:, -1],
         load=last_load,
         values=values,
-        jumps=None if rtol else shot.jumps,
-        energy=float(report.energy[-1]),
+        jumps=jumps,
+        energy=energy.real if operator.factorisation.definite else energy,
         shares=report.shares[:, -1],
+        error=None if errors is None else errors[:, -1].copy(),
         estimate=estimate,
         iterations=steps,
         converged=rtol is None or bool(estimate <= rtol),

@@ -20,7 +20,7 @@ def basis_function(method: TwoLevel, index: int) -> np.ndarray:
     """The owned values of one function. Collective."""
     space, mine = method.coarse_space, method.decomposition.vertices
     vertex = np.searchsorted(np.cumsum(space.counts), index, side="right")
-    coefficients = np.zeros((len(mine), space.width, 1))
+    coefficients = np.zeros((len(mine), space.width, 1), method.operator.dtype)
     coefficients[mine == vertex, index - space.counts[:vertex].sum()] = 1.0
     return method.expand(space.prolong(coefficients))[:, 0]
 
@@ -39,12 +39,13 @@ def basis_matrix(method: TwoLevel) -> PETSc.Mat:
     parts = []
     for parity in numbering.corners:
         chosen = (numbering.vertex_index(decomposition.vertices) % 2 == parity).all(axis=1)
-        values = method.expand(space.prolong(chosen[:, None, None] * np.eye(width)))
+        values = method.expand(space.prolong(chosen[:, None, None] * np.eye(width, dtype=method.operator.dtype)))
         rows, slots = np.nonzero(values)
         vertices = decomposition.hats.of_parity(parity)
         parts.append((values[rows, slots], rows, first[vertices[rows]] + slots))
     data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     local = coo_array((data, (rows, columns)), shape=(owned, counts.sum())).tocsr()
-    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+    pattern = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
+    csr = *pattern, local.data.astype(PETSc.ScalarType)
     size = (owned, method.operator.space.size), (None, int(counts.sum()))
     return PETSc.Mat().createAIJ(size, csr=csr, comm=method.comm)

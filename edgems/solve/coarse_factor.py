@@ -4,11 +4,14 @@ MUMPS takes three times as long on these dense blocks (``benchmarks/libraries.py
 the ranks are many, or the user has steered it.
 """
 
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 
 from edgems.decomposition import Decomposition
 from edgems.exceptions import InputError
-from edgems.kernels.dissection import Plans
+from edgems.kernels.dissection import Plan, Plans
 from edgems.operator.factorisation import Cholesky
 from edgems.runtime.parallel import allreduce
 from edgems.solve.coarse_solver import SHIFT, CoarseSolver, Entries
@@ -34,9 +37,12 @@ class CoarseFactor:
         dofmap = dofmap.reshape(len(boxes), -1).astype(np.int32)
         kept = np.zeros(len(vertices) * width, dtype=bool)
         plan = Plans(leaf=4).get(dofmap, kept, lambda: decomposition.numbering.box_index(boxes))
-        self._factor = kind.Factor(plan)
+        self._factor = self._make(plan)
         self._mine = np.searchsorted(vertices, decomposition.vertices)
         self._rows = np.argsort(plan.order).reshape(-1, width)[self._mine].ravel()
+
+    def _make(self, plan: Plan) -> Any:
+        return self._kind.Factor(plan)
 
     @staticmethod
     def suits(decomposition: Decomposition, width: int) -> bool:
@@ -49,27 +55,30 @@ class CoarseFactor:
         unused[self._mine] = np.arange(width) >= counts[:, None]
         if self._comm.size > 1:
             sizes, own = self._comm.allgather(matrices.size), matrices
-            matrices = np.empty(sum(sizes)).reshape(-1, *own.shape[1:])
+            matrices = np.empty(sum(sizes), own.dtype).reshape(-1, *own.shape[1:])
             self._comm.Allgatherv(own, (matrices, sizes))
         box, corner = np.divmod(self._first[:, None], corners.shape[1])
         diagonal = box, *[corner * width + np.arange(width)] * 2
-        plain, unused = matrices[diagonal], allreduce(self._comm, unused)
+        plain = matrices[diagonal]
+        matrices[diagonal] += allreduce(self._comm, unused)
         try:
-            # Rounding may outweigh the shift at extreme contrast. The iteration then makes it up.
-            for shift in SHIFT * 100.0 ** np.arange(4):
-                self.shift, matrices[diagonal] = shift, plain + unused + shift
-                try:
-                    return self._factor.factorise(matrices)
-                except self._kind.Breakdown:
-                    continue
+            self._factorise(matrices, diagonal)
         finally:
             matrices[diagonal] = plain
+
+    def _factorise(self, matrices: np.ndarray, diagonal: tuple[np.ndarray, ...]) -> None:
+        plain = matrices[diagonal]
+        # Rounding may outweigh the shift at extreme contrast. The iteration then makes it up.
+        for shift in SHIFT * 100.0 ** np.arange(4):
+            self.shift, matrices[diagonal] = shift, plain + shift
+            with suppress(self._kind.Breakdown):
+                return self._factor.factorise(matrices)
         raise InputError(
             "the coarse system is singular to working precision: keep the contrast of κ below "
             "about 1e12, and a tensor κ positive in every direction"
         )
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
-        every = np.zeros((self._factor.plan.eliminated, loads.shape[2]))
+        every = np.zeros((self._factor.plan.eliminated, loads.shape[2]), loads.dtype)
         every[self._rows] = loads.reshape(len(self._rows), loads.shape[2])
         return self._factor.solve(allreduce(self._comm, every))[self._rows].reshape(loads.shape)

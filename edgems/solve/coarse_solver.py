@@ -64,7 +64,7 @@ class CoarseSolver:
         self.matrix.setType("sbaij" if self._upper else "aij")
         per_row = counts if self._upper else np.repeat(counts * width, width, axis=1)
         self.matrix.setPreallocationNNZ(tuple(per_row) if len(slots) else (0, 0))
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind.symmetric)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind.definite)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 
     @staticmethod
@@ -89,7 +89,7 @@ class CoarseSolver:
         mine = self._vertices[:, None]
         for rows, columns, values in chain(entries, [(mine, mine, diagonal)]):
             if len(rows):
-                flat = np.ascontiguousarray(values).reshape(len(rows), -1)
+                flat = np.ascontiguousarray(values, PETSc.ScalarType).reshape(len(rows), -1)
                 self.matrix.setValuesBlockedRCV(self.slot[rows], self.slot[columns], flat, True)
         self.matrix.assemble()
         self.ksp.setOperators(self.matrix)
@@ -106,6 +106,7 @@ class CoarseSolver:
             result = self._solve(loads.reshape(-1, loads.shape[2]))
         except PETSc.Error as error:
             raise InputError(f"the coarse solve failed in PETSc: {self._cure}") from error
+        result = result if loads.dtype == result.dtype else result.real
         return np.ascontiguousarray(result).reshape(loads.shape)
 
     def _solve(self, loads: np.ndarray) -> np.ndarray:
@@ -137,7 +138,8 @@ def _defaults(given: dict[str, Any], kind: Cholesky, dim: int, width: int) -> di
     ours = kind.petsc_options(dim)
     pc_type = given.get("pc_type", ours["pc_type"])
     direct = pc_type in ("cholesky", "lu")
-    krylov = {"ksp_type": given.get("ksp_type", "preonly" if direct else "cg"), "ksp_rtol": 1e-10}
+    usual = "preonly" if direct else "cg" if kind.definite else "gmres"
+    krylov = {"ksp_type": given.get("ksp_type", usual), "ksp_rtol": 1e-10}
     if krylov["ksp_type"] == "cg":  # most other methods reject this norm
         krylov["ksp_norm_type"] = "natural"
     if not direct:

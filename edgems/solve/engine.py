@@ -15,6 +15,10 @@ from edgems.operator import Operator
 from edgems.operator.anisotropy import reach
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import uninterrupted
+from edgems.solve.attempt import correction
+from edgems.solve.general import GeneralFormulation
+from edgems.solve.probe import probe, probe_boxes
+from edgems.operator.factorisation import NotDefinite, Cholesky
 from edgems.solve.iteration import blindness
 from edgems.solve.skeleton import SkeletonFormulation
 from edgems.solve.two_level import OneShot, Settings, TwoLevel
@@ -81,7 +85,7 @@ class Engine:
         self, operator: Operator, bcs: list[Any], coarse: Coarse, settings: Settings, clock: Clock
     ) -> None:
         self.operator, self.bcs, self.clock = operator, bcs, clock
-        self._coarse, self._settings = coarse, settings
+        self._coarse, self.settings = coarse, settings
         self.overlay = Overlay(operator.space, coarse, self._wish(reach(operator)))
         self._kind = _choose_formulation(settings.formulation, settings.basis, self.overlay)
         settings.basis._size(operator.space.dim, self._kind.local_problem.has_neumann)
@@ -94,13 +98,31 @@ class Engine:
 
     def _wish(self, reaches: np.ndarray) -> Wish:
         """The paper's methods get boxes of as many cells along each axis."""
-        even = self._coarse is not None or self._settings.formulation == "paper"
-        return Wish(None if even else tuple(reaches), self._settings.iterates)
+        even = self._coarse is not None or self.settings.formulation == "paper"
+        return Wish(None if even else tuple(reaches), self.settings.iterates)
+
+    @property
+    def formulation(self) -> TwoLevel:
+        """As `current` left it."""
+        assert self.method is not None
+        return self.method
 
     def current(self) -> TwoLevel:
         """The formulation for the values of this moment."""
         with uninterrupted():
+            try:
+                return self._current()
+            except NotDefinite as cause:
+                self._generalise(cause)
             return self._current()
+
+    def _generalise(self, cause: NotDefinite) -> None:
+        self._discard()
+        self.operator.generalise(cause)
+        if self.settings.formulation == "paper":
+            self.operator.factorisation, self.operator.dtype = Cholesky(), np.dtype(float)
+            raise InputError(str(cause)) from None
+        self._kind = GeneralFormulation
 
     def _discard(self) -> None:
         self.method, self._dirty[:], self.version = None, True, self.version + 1
@@ -128,12 +150,17 @@ class Engine:
                 wish = self._wish(reaches)
                 if (self.overlay.space, self.overlay.wish) != (operator.space, wish):
                     self.overlay = Overlay(operator.space, self._coarse, wish)
-                self.method = self._kind(operator, self.overlay, self._settings, self.clock)
+                self.method = self._kind(operator, self.overlay, self.settings, self.clock)
                 self._fixed: np.ndarray = fixed
                 self._rebuilt = np.zeros(self.overlay.numbering.boxes, dtype=bool)
         method = self.method
         boxes = method.decomposition.boxes.touched_by(self._dirty)
         self.one_shot, self.blindness = method.algorithm(boxes), blindness(method, reaches)
+        if isinstance(method, GeneralFormulation):
+            with self.clock("coarse"):
+                self.visible, settled = probe(method, 100)
+                if method.delicate and settled:
+                    probe_boxes(method, lambda r: correction(self, r, 1e-4, 200).w)
         self._rebuilt |= boxes
         self._dirty[:] = False
         self.coarse_dofs = int(method.coarse_space.counts.sum())

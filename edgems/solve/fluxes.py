@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from edgems.runtime.parallel import allreduce
 from edgems.solve.two_level import TwoLevel
 
 
-def outflows(method: TwoLevel, residual: np.ndarray, bcs: list[Any]) -> list[float]:
+def outflows(method: TwoLevel, residual: np.ndarray, bcs: list[Any]) -> list[Any]:
     """L(w) − a(u, w) for each condition, where w is 1 on it and 0 on the others. Collective.
 
     For the fine solution any such w gives the same. For a multiscale u, w is the method's own
@@ -16,15 +17,15 @@ def outflows(method: TwoLevel, residual: np.ndarray, bcs: list[Any]) -> list[flo
     the coarse space does not feel w's part in it, so only the local lifts are needed.
     """
     operator, dofs = method.operator, method.decomposition.fine_dofs
-    residuals = residual[dofs, None]
+    residuals = residual[dofs].view(operator.dtype)
     residuals -= method.apply(method.coarse_space.correct(method.free(residuals.copy()), sweeps=2))
     sharing = np.zeros(operator.halo.owned)
     for bc in bcs:
         sharing[operator.dofs_of(bc)] += 1
-    flows: list[float] = []
+    residuals, flows = residuals.view(residual.dtype), []
     for start in range(0, len(bcs), 8):
-        values = np.zeros((len(dofs), len(bcs[start : start + 8])))
+        values = np.zeros((len(dofs), len(bcs[start : start + 8])), operator.dtype)
         for column, bc in zip(values.T, bcs[start:], strict=False):
             column[np.searchsorted(dofs, operator.dofs_of(bc))] = 1 / sharing[operator.dofs_of(bc)]
-        flows += method.dot(np.broadcast_to(residuals, values.shape), method.lift(values)).tolist()
+        flows += allreduce(method.comm, residuals[:, 0] @ method.lift(values)).tolist()
     return flows

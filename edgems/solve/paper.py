@@ -81,7 +81,7 @@ class PaperFormulation(TwoLevel):
         self._matrix = local_matrix(self.operator.elements.form, self.operator.halo.size)
 
     def _neumann_data(self, task: Task) -> np.ndarray:
-        data = -self.operator.assemble(self._robin)[:, None] * task.level
+        data = -self.operator.assemble(self._robin).real[:, None] * task.level
         return np.ascontiguousarray(data if task.boundary is None else data + task.boundary)
 
     def apply(self, x: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ class Preconditioner:
         self._method = self._engine.current()
         diagonal = pc.getOperators()[1].getDiagonal()
         # Whatever the user's matrix has on its Dirichlet rows, they are solved exactly.
-        self._scale = np.ones(diagonal.local_size)
+        self._scale = np.ones_like(diagonal.array_r)
         np.divide(1.0, diagonal.array_r, out=self._scale, where=self._method.operator.dirichlet)
         diagonal.destroy()
 
@@ -43,4 +43,7 @@ class Preconditioner:
         with one_thread():
             y.array_w[:] = self._scale * self._method.precondition(x.array_r)
 
-    applyTranspose = apply
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if not self._method.operator.factorisation.definite:
+            raise InputError("for this form the preconditioner has no transpose: use GMRES")
+        self.apply(pc, x, y)

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from edgems.kernels import disjoint, rows
+from edgems.kernels import disjoint, packed, rows
 from edgems.kernels.orthonormal import independent_columns, orthonormaliser
-from edgems.kernels.packed import Triangle
 from edgems.local.condensed import CondensedNeighbourhood
 from edgems.solve.coarse_solver import Entries
 from edgems.solve.coarse_space import DEPENDENT, CoarseSpace
@@ -15,7 +14,7 @@ from edgems.solve.coarse_space import DEPENDENT, CoarseSpace
 class SharpSpace(CoarseSpace[CondensedNeighbourhood]):
     """Φ is block diagonal, by the ``vertex`` of each row, so ΦᵀSΦ is summed box by box."""
 
-    def __init__(self, vertex: np.ndarray, schur: dict[int, Triangle], *more: Any) -> None:
+    def __init__(self, vertex: np.ndarray, schur: dict[int, Any], *more: Any) -> None:
         super().__init__(*more)
         decomposition = self._decomposition
         self._vertex, self._schur = vertex, schur
@@ -33,11 +32,17 @@ class SharpSpace(CoarseSpace[CondensedNeighbourhood]):
     def _add(self, local: CondensedNeighbourhood, functions: np.ndarray) -> int:
         own = np.flatnonzero(local.chi)
         functions = independent_columns(rows.take(functions, own), DEPENDENT)
-        functions = functions @ orthonormaliser(local.gram(own, functions))
+        functions = self._normalised(local, own, functions)
         dofs, count = local.inner_dofs.take(own), functions.shape[1]
         self._widen(count)
         self._functions[dofs, :count], self._functions[dofs, count:] = functions, 0.0
         return count
+
+    def _normalised(self, local: Any, own: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        return functions @ orthonormaliser(local.gram(own, functions))
+
+    def _project(self, S: Any, functions: np.ndarray, groups: np.ndarray, out: np.ndarray) -> None:
+        packed.project(S.values, functions, groups, out)
 
     def _entries(self, changed: np.ndarray) -> Entries:
         self._widen(self.width)
@@ -47,11 +52,12 @@ class SharpSpace(CoarseSpace[CondensedNeighbourhood]):
         stale = (changed[self._corners] & (self._corners >= 0)).any(axis=1)
         shape = len(stale), *[self._corners.shape[1] * self.width] * 2
         if self._matrices.shape != shape:
-            self._matrices, stale[:] = np.empty(shape), True
+            self._matrices, stale[:] = np.empty(shape, functions.dtype), True
         for i, (box, S) in enumerate(self._schur.items()):
             if stale[i]:
-                dofs, out = self._decomposition.box_dofs[box], self._matrices[i]
-                disjoint.project(S.values, dofs, functions, self._vertex, self._corners[i], out)
+                dofs = self._decomposition.box_dofs[box]
+                groups = disjoint.groups_of(dofs, self._vertex, self._corners[i])
+                self._project(S, rows.take(functions, dofs), groups, self._matrices[i])
         return [(self._corners, self._corners, self._matrices)]
 
     def _restrict(self, view: np.ndarray, loads: np.ndarray) -> None:

@@ -27,6 +27,7 @@ class SkeletonFormulation(TwoLevel):
     """Solves S u = g, with S = Σ S_K."""
 
     local_problem = CondensedNeighbourhood
+    _condenser = Condensation
 
     def algorithm(self, boxes: np.ndarray) -> OneShot:
         Q, vertices = self.coarse_space, self.decomposition.vertices_touching(boxes)
@@ -40,7 +41,7 @@ class SkeletonFormulation(TwoLevel):
                     Q.add(omega, v)  # Φᵢ = χᵢ vₖ
         with self.clock("coarse"):
             Q.factorise(vertices)  # Q = Φ (ΦᵀSΦ)⁻¹ Φᵀ
-            self._clusters = Clusters(self.decomposition, self._condensation.schur)
+            self._examine()
 
         def one_shot(task: Task) -> Shot:
             u, from_guess = task.start(self.lift(task.values))
@@ -56,39 +57,43 @@ class SkeletonFormulation(TwoLevel):
     ) -> None:
         # Sweeps make up for having no rim and for rounding the crosses, which saves much in 3-D.
         lean = settings.iterates and operator.space.dim == 3
-        fixed, kind, plans = operator.nullspace.fixed, operator.factorisation, Plans(leaf=2)
+        fixed, plans = operator.nullspace.fixed, Plans(leaf=2)
         decomposition = Decomposition(overlay, fixed, skeleton_only=True, rim=not lean)
         super().__init__(operator, decomposition, settings, clock)
         # A basis too small to hold the linear functions cannot mend a sharp partition's jumps.
         self.sharp = self._size is None or self._size > operator.space.dim
         vertex = decomposition.hats.largest(decomposition.t) if self.sharp else None
         self.neighbourhoods = {
-            i: CondensedNeighbourhood(operator, decomposition, omega, plans, vertex)
+            i: self.local_problem(operator, decomposition, omega, plans, vertex)
             for i, omega in decomposition.omegas.items()
         }
-        crosses, boxes = self.neighbourhoods.values(), decomposition.boxes
+        dofs, mine = decomposition.box_dofs, decomposition.boxes.mine
+        self._facets: dict[int, Facets] = {}
+        self._allocate({box: len(dofs[box]) for box in dofs if box not in mine}, vertex, lean)
+
+    def _allocate(self, foreign: dict[int, int], vertex: np.ndarray | None, lean: bool) -> None:
+        """Room for the boxes, for copies of other ranks' S_K, for the crosses and for Φ."""
+        operator, decomposition = self.operator, self.decomposition
+        crosses, boxes, kind = self.neighbourhoods.values(), decomposition.boxes, operator.factorisation
         factors = [kind.SingleFactor.size(c.plan) if lean else c.plan.size for c in crosses]
-        dofs = decomposition.box_dofs
-        foreign = {box: len(dofs[box]) for box in dofs if box not in boxes.mine}
         copies = [kind.Schur.size(n) for n in foreign.values()]
         self._require_memory(sum(factors) + sum(copies) + self._numbers_in_boxes())
 
-        self._condensation = Condensation(operator, boxes)
+        self._condensation = self._condenser(operator, boxes)
         rooms = arena(copies, operator.dtype)
         self._copies = dict(zip(foreign, map(kind.Schur, foreign.values(), rooms), strict=True))
-        self._facets: dict[int, Facets] = {}
         schur = self._condensation.schur
         every = schur | self._copies
         for cross, room in zip(crosses, arena(factors, operator.dtype), strict=True):
             cross.attach(every, self._facets, room, single=lean)
         space = OverlappingSpace if vertex is None else partial(SharpSpace, vertex, schur)
-        solver = partial(_solver, decomposition, operator, settings, self.sharp)
+        solver = partial(self._solver, CoarseFactor)
         self.coarse_space = space(decomposition, self._width, solver)
 
     def _numbers_in_boxes(self) -> float:
         """In the condensation and its scratch, in Φ, and in the boxes' parts of ΦᵀSΦ."""
         boxes, width, corners = self.decomposition.boxes, self._width, 2**self.operator.space.dim
-        numbers = sum(map(sum, Condensation.sizes(self.operator, boxes)))
+        numbers = sum(map(sum, self._condenser.sizes(self.operator, boxes)))
         plans = [box.plan for box in boxes.mine.values()]
         numbers += max((plan.work + 8 * plan.slots.size for plan in plans), default=0)
         numbers += width * self.decomposition.halo.size * (1 if self.sharp else corners)
@@ -99,13 +104,17 @@ class SkeletonFormulation(TwoLevel):
         new = {box: S.values for box, S in self._condensation.schur.items() if boxes[box]}
         for box, values in self.decomposition.share(new).items():
             if box in self._copies:
-                self._copies[box].values[:] = values
+                self._copies[box].take(values)
         if self.basis._spectral:
             self._facets.update(skeleton_facets(self.decomposition, self.operator, boxes))
         changed = [cross for i, cross in self.neighbourhoods.items() if vertices[i]]
         for cross in changed:
             cross.renew()
         return changed
+
+    def _examine(self) -> None:
+        """Look for errors that the local problems cannot feel."""
+        self._clusters = Clusters(self.decomposition, self._condensation.schur)
 
     def floating(self, residuals: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
         return self._clusters.solve(residuals)
@@ -126,11 +135,9 @@ class SkeletonFormulation(TwoLevel):
     def expand(self, u: np.ndarray, state: Any = None) -> np.ndarray:
         return self._condensation.expand(u, state)
 
-
-def _solver(
-    decomposition: Decomposition, operator: Operator, settings: Settings, sharp: bool, width: int
-) -> CoarseFactor | CoarseSolver:
-    options = settings.prefix, settings.petsc_options
-    if sharp and not steering(*options) and CoarseFactor.suits(decomposition, width):
-        return CoarseFactor(decomposition, operator.factorisation, width)
-    return CoarseSolver(decomposition, operator.factorisation, *options, width)
+    def _solver(self, own: type[CoarseFactor], width: int) -> CoarseFactor | CoarseSolver:
+        decomposition, kind = self.decomposition, self.operator.factorisation
+        options = self.settings.prefix, self.settings.petsc_options
+        if self.sharp and not steering(*options) and own.suits(decomposition, width):
+            return own(decomposition, kind, width)
+        return CoarseSolver(decomposition, kind, *options, width)

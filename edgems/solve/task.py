@@ -29,7 +29,8 @@ class Task:
         guesses: Sequence[np.ndarray],
     ) -> None:
         self._system, operator, dofs = system, system.operator, system.decomposition.fine_dofs
-        self._sums, self.boundary = operator.nullspace.sums, boundary
+        self._sums = operator.nullspace.sums if operator.factorisation.definite else None
+        self.boundary = boundary
         self.level = operator.nullspace.levels(loads, values, not system.local_problem.has_neumann)
         self.values = np.where(operator.dirichlet[dofs], values[dofs] - self.level[dofs, 0], 0.0)
         self.values = self.values[:, None]
@@ -45,11 +46,8 @@ class Task:
         system, moved, u = self._system, False, np.repeat(lifted, self.loads.shape[1], axis=1)
         for guess in self._guesses:
             step = system.free(guess - u)
-            product = system.apply(step)
-            curvature = system.dot(step, product)[0]
-            slope = (system.dot(step, self.loads) - system.dot(product, u))[0]
-            if 0 < curvature < np.inf and slope:
-                u += slope / curvature * step
+            if length := system.best_length(u, step, self.loads):
+                u += length * step
                 moved = True
         return u, moved
 
@@ -75,7 +73,7 @@ class Task:
         shift = self.level - operator.nullspace.drift(w)
         energy += allreduce(operator.comm, self._sums @ (shift * (2 * w + shift)))
         energy = np.maximum(energy, 0.0)
-        return energy, operator.norm.scale(w, energy)
+        return energy, operator.energy.scale(w, energy)
 
     def solutions(self, u: np.ndarray) -> np.ndarray:
         """The fine vectors, less their `level`."""

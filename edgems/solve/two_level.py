@@ -116,12 +116,25 @@ class TwoLevel(ABC):
         return halo.reduce(u) + values
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
-        """Q + (I − QA) B (I − AQ) on a fine vector; the identity on Dirichlet rows."""
-        loads, state, _ = self.condense(residual.copy()[:, None])
-        u = self.coarse_space.correct(self.free(loads))
+        """`approximate` on a fine vector; the identity on Dirichlet rows."""
+        columns = residual[:, None].copy().view(self.operator.dtype)
+        loads, state, _ = self.condense(np.asfortranarray(columns))
+        u = np.ascontiguousarray(self.expand(self.approximate(self.free(loads)), state))
+        return np.where(self.operator.dirichlet, residual, u.view(residual.dtype)[:, 0])
+
+    def approximate(self, loads: np.ndarray) -> np.ndarray:
+        """(Q + (I − QA) B (I − AQ)) loads."""
+        u = self.coarse_space.correct(loads)
         u += self.smooth(self.free(loads - self.apply(u)))[0]
         u += self.coarse_space.correct(self.free(loads - self.apply(u)))
-        return np.where(self.operator.dirichlet, residual, self.expand(u, state)[:, 0])
+        return u
+
+    def best_length(self, u: np.ndarray, step: np.ndarray, loads: np.ndarray) -> complex:
+        """The multiple of one step that brings u nearest to the solution."""
+        product = self.apply(step)
+        curvature = self.dot(step, product)[0]
+        slope = (self.dot(step, loads) - self.dot(product, u))[0]
+        return slope / curvature if 0 < curvature < np.inf else 0.0
 
     def free(self, x: np.ndarray) -> np.ndarray:
         """x with its Dirichlet rows zeroed, in place."""
@@ -129,8 +142,8 @@ class TwoLevel(ABC):
         return x
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Column by column, over all ranks."""
-        return allreduce(self.comm, np.einsum("ij,ij->j", x, y))
+        """xᴴy, column by column, over all ranks."""
+        return allreduce(self.comm, np.einsum("ij,ij->j", x.conj(), y))
 
     def _require_memory(self, numbers: float) -> None:
         """Refuse a problem that does not fit, if this rank's local problems hold ``numbers``."""

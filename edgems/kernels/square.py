@@ -1,0 +1,120 @@
+"""The S_K of a form that is not symmetric and positive: full squares, real or complex."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from edgems.kernels import rows
+from edgems.kernels.native import at, gemm, kernel, release
+from edgems.kernels.scalars import narrowed, viewed_as
+from edgems.kernels.vectors import assign
+
+
+class Square:
+    """An n × n matrix, which takes bytes from ``allocate`` when it needs more."""
+
+    values: np.ndarray
+
+    def __init__(self, n: int, allocate: Callable[[int], np.ndarray]) -> None:
+        self.n, self._allocate, self._room = n, allocate, np.empty(0, np.uint8)
+
+    def blank(self, dtype: np.dtype) -> np.ndarray:
+        """New `values`, to be filled in."""
+        if len(self._room) < (size := self.n**2 * dtype.itemsize):
+            self._room = self._allocate(size)
+        self.values = self._room[:size].view(dtype).reshape(self.n, self.n)
+        return self.values
+
+    def take(self, values: np.ndarray) -> None:
+        self.blank(values.dtype)[:] = values
+
+    def dense(self) -> np.ndarray:
+        return self.values
+
+    def apply(self, dofs: np.ndarray, x: np.ndarray, out: np.ndarray, gemm: bool = True) -> None:
+        """out[dofs] += A x[dofs]."""
+        assert len(dofs) == self.n and x.shape == out.shape and x.dtype == out.dtype
+        x, out = viewed_as(x, self.values), viewed_as(out, self.values)
+        rows.add(out, dofs, self.values @ rows.take(x, dofs))
+
+    def couple(
+        self, places: np.ndarray, traces: np.ndarray, products: np.ndarray, block: np.ndarray
+    ) -> None:
+        """products += S_ib traces, for a box with its dofs at these ``places`` among those of ω.
+
+        Unless it is empty, ``block`` takes S_ii.
+        """
+        assert len(places) == self.n and traces.dtype == products.dtype == block.dtype
+        _couple(self.values.astype(block.dtype, copy=False), places, traces, products, block)
+
+    def project(
+        self, tests: np.ndarray, functions: np.ndarray, groups: np.ndarray, out: np.ndarray
+    ) -> None:
+        """out = ΨᵀAΦ, with both as in `packed.project`."""
+        parts = self.values, narrowed(tests), narrowed(functions)
+        dtype = np.result_type(*parts)
+        assert len(groups) == len(functions) == len(tests) == self.n
+        out[:] = _project(*(part.astype(dtype, copy=False) for part in parts), groups, len(out))
+
+
+@kernel
+def run_ends(labels: np.ndarray) -> np.ndarray:
+    """0, and then where each run of equal labels ends."""
+    ends, count = np.zeros(len(labels) + 1, np.int64), 1
+    for i in range(len(labels)):
+        ends[count] = i + 1
+        count += i + 1 == len(labels) or labels[i + 1] != labels[i]
+    return ends[:count]
+
+
+@kernel
+def _couple(
+    S: np.ndarray, places: np.ndarray, traces: np.ndarray, products: np.ndarray, block: np.ndarray
+) -> None:
+    (inner, m), n = products.shape, len(S)
+    on = np.empty(n, np.int32)
+    for i in range(n):
+        on[i] = places[i] < inner
+    ends, count = run_ends(on), on.sum()
+    across, values = np.empty((count, n - count), S.dtype), np.empty((n - count, m), S.dtype)
+    a = b = 0
+    for i in range(n):
+        if not on[i]:
+            assign(at(values, b * m), 1.0, at(traces, (places[i] - inner) * m), m)
+            b += 1
+            continue
+        beside, within = at(across, a * (n - count)), at(block, a * len(block))
+        for run in range(len(ends) - 1):
+            source, length = at(S, i * n + ends[run]), ends[run + 1] - ends[run]
+            if not on[ends[run]]:
+                assign(beside, 1.0, source, length)
+                beside = at(beside, length)
+            elif len(block):
+                assign(within, 1.0, source, length)
+                within = at(within, length)
+        on[i], a = a + 1, a + 1
+    if a and b and m:
+        sums = np.empty((a, m), S.dtype)
+        gemm(False, False, a, m, b, 1.0, at(across, 0), b, at(values, 0), m, 0.0, at(sums, 0), m)
+        for i in range(n):
+            for c in range(m if on[i] else 0):
+                products[places[i], c] += sums[on[i] - 1, c]
+    release((across, values))
+
+
+@kernel
+def _project(
+    S: np.ndarray, tests: np.ndarray, functions: np.ndarray, groups: np.ndarray, wide: int
+) -> np.ndarray:
+    (n, m), ends = functions.shape, run_ends(groups)
+    products, out = np.zeros((n, wide), S.dtype), np.zeros((wide, wide), S.dtype)
+    for run in range(len(ends) - 1):
+        i, k = ends[run], ends[run + 1] - ends[run]
+        some, target = at(functions, i * m), at(products, groups[i] * m)
+        gemm(False, False, n, m, k, 1.0, at(S, i), n, some, m, 1.0, target, wide)
+    for run in range(len(ends) - 1):
+        i, k = ends[run], ends[run + 1] - ends[run]
+        some, right, target = at(tests, i * m), at(products, i * wide), at(out, groups[i] * m * wide)
+        gemm(True, False, m, wide, k, 1.0, some, m, right, wide, 1.0, target, wide)
+    release(products)
+    return out
