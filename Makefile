@@ -1,10 +1,14 @@
 # `make install` records the Python that it chose in .python-path.
 RUN = "$$(cat .python-path)"
 
-.PHONY: install demo test test-slow lint docs benchmark
+.PHONY: install install-complex demo test test-complex test-slow lint docs \
+	benchmark benchmark-complex
 
 install:
 	@sh scripts/install.sh
+
+install-complex:
+	@sh scripts/install.sh complex
 
 demo: install
 	$(RUN) -m edgems solve channels_2d --reference --plot demo.png
@@ -14,8 +18,12 @@ demo: install
 test: install
 	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal
 
-test-slow: install
+test-complex: install-complex
+	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 .venv-complex/bin/python -m pytest -q -n 2 --dist worksteal tests/equations
+
+test-slow: install install-complex
 	OMP_NUM_THREADS=1 $(RUN) -m pytest -q -m slow
+	OMP_NUM_THREADS=1 .venv-complex/bin/python -m pytest -q -m slow tests/equations
 
 lint: install
 	$(RUN) -m ruff check .
@@ -27,3 +35,6 @@ docs: install
 
 benchmark: install
 	$(RUN) -m benchmarks $(SUITES)
+
+benchmark-complex: install-complex
+	.venv-complex/bin/python -m benchmarks equations

@@ -11,6 +11,7 @@ SUITES = {
     for suite in (
         one_shot.speed,
         one_shot.volumes,
+        one_shot.equations,
         one_shot.cold,
         one_shot.paper,
         scaling.ranks,

@@ -1,14 +1,17 @@
-"""The problems that are timed, posed as the command poses them."""
+"""The problems that are timed, those of diffusion posed as the command poses them."""
 
 import os
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
+from benchmarks import equations
+from edgems import gallery
 from edgems.cli.arguments import parse
-from edgems.cli.model import Model, load
+from edgems.cli.model import load
 
 DATA = Path(os.environ.get("EDGEMS_DATA", "no data"))
 FLOW = ["--source", "0", "--dirichlet", "xmin=1", "--dirichlet", "xmax=0"]
@@ -60,10 +63,27 @@ def composite(folder: Path) -> list[str]:
     return [_meshed(folder, "composite_3d", 3, 0.0148), *kappa, *FLOW]
 
 
+def convection(cells: int, dim: int) -> list[str]:
+    return ["convection", "--cells", str(cells), str(dim)]
+
+
+def helmholtz(cells: int, dim: int) -> list[str]:
+    return ["helmholtz", "--cells", str(cells), str(dim)]
+
+
 def label(case: list[str]) -> str:
     cells = f", {case[case.index('--cells') + 1]}" if "--cells" in case else ""
     return Path(case[0]).stem + cells
 
 
-def build(case: list[str]) -> Model:
-    return load(parse(["solve", *case]), MPI.COMM_WORLD)
+def build(case: list[str]) -> Any:
+    """The command's `Model`, or an `equations.Posed`."""
+    if case[0] not in ("convection", "helmholtz"):
+        return load(parse(["solve", *case]), MPI.COMM_WORLD)
+    cells, dim = map(int, case[2:])
+    if case[0] == "convection":
+        return equations.convection(cells, 1e-3, dim)
+    name = f"channels_{dim}d"
+    stored = DATA / f"{name}.npy"
+    channels = np.load(stored) if stored.exists() else getattr(gallery, name)()
+    return equations.helmholtz(cells, 2 * np.pi * cells / 20, channels)

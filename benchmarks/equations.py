@@ -18,6 +18,7 @@ class Posed(NamedTuple):
     bcs: list[fem.DirichletBC]
     norm: ufl.Form
     V: fem.FunctionSpace
+    kind: str  # "nonsymmetric", or "symmetric" but not positive
 
 
 def _space(cells: int, dim: int) -> tuple[Any, ...]:
@@ -44,7 +45,14 @@ def convection(cells: int, epsilon: float, dim: int = 2) -> Posed:
     norm = fem.Constant(V.mesh, default_scalar_type(epsilon)) * inner(grad(u), grad(v)) * dx
     a = norm + inner(ufl.dot(_cellwise(V, flow, (dim,)), grad(u)), v) * dx
     walls = fem.locate_dofs_geometrical(V, lambda x: np.abs(x[:dim] - 0.5).max(axis=0) > 0.5 - 1e-9)
-    return Posed(a, inner(1, v) * dx, [fem.dirichletbc(default_scalar_type(0), walls, V)], norm, V)
+    return Posed(
+        a,
+        inner(1, v) * dx,
+        [fem.dirichletbc(default_scalar_type(0), walls, V)],
+        norm,
+        V,
+        "nonsymmetric",
+    )
 
 
 def helmholtz(cells: int, omega: float, channels: np.ndarray) -> Posed:
@@ -55,4 +63,4 @@ def helmholtz(cells: int, omega: float, channels: np.ndarray) -> Posed:
     f = _cellwise(V, lambda x: np.abs(x - centre)[:dim].max(axis=0) < 1 / 32)
     diffusion, mass = inner(grad(u), grad(v)) * dx, k**2 * inner(u, v) * dx
     a = diffusion - mass - 1j * k * inner(u, v) * ds
-    return Posed(a, inner(f, v) * dx, [], diffusion + mass, V)
+    return Posed(a, inner(f, v) * dx, [], diffusion + mass, V, "symmetric")

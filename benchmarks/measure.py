@@ -80,8 +80,8 @@ def peak() -> float:
 
 
 def energy_error(model: Model, exact: np.ndarray) -> Callable[[np.ndarray], float]:
-    """The relative energy error of owned values, for the model's current κ."""
-    A = assemble_matrix(Operator(model.a, [], None, None).elements.form)
+    """The relative error, in energy or the model's norm, of owned values, for the model's current κ."""
+    A = assemble_matrix(Operator(getattr(model, "norm", model.a), [], None, None).elements.form)
     A.assemble()
     x, y = A.createVecs()
 

@@ -7,7 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+
 import numpy as np
+from dolfinx import default_scalar_type
 
 import edgems
 from benchmarks import cases
@@ -27,12 +30,19 @@ def compare(
     against: tuple[str, ...],
     repeats: int,
     turns: int,
+    target: float | None = None,
     **options: Any,
 ) -> None:
-    """A table of edgems and each peer. Peers are tuned first, so that the timings lie together."""
+    """A table of edgems and each peer. Peers are tuned first, so that the timings lie together.
+
+    GAMG stops at the ``target``, or else at our error.
+    """
     exact = str(folder / "exact.npy")
     pilot = isolated(ours, case=case, repeats=0, exact=exact, **options)
-    chosen = [tuned(case, family, exact, pilot["error"]) for family in against]
+    chosen = [tuned(case, family, exact, target or pilot["error"]) for family in against]
+    if ("GAMG", None) in chosen:
+        print(f"{cases.label(case)}: no setting of GAMG converges")
+        chosen.remove(("GAMG", None))
     jobs = [partial(isolated, ours, case=case, repeats=repeats, **options)]
     for name, steps in chosen:
         again = 0 if name.startswith("MUMPS") and pilot["dim"] == 3 else repeats
@@ -72,6 +82,16 @@ def volumes(folder: Path) -> None:
     compare(cases.channels_3d(), folder, ("GAMG",), 2, 2)
     for case in (cases.channels_3d(), cases.pores(), cases.composite(folder)):
         compare(case, folder, ("GAMG", "MUMPS"), 2, 2, rtol=1e-6)
+
+
+def equations(folder: Path) -> None:
+    """Cellular flow or, in the complex build, Helmholtz at 20 cells a wavelength, to 1e-4."""
+    waves = np.dtype(default_scalar_type).kind == "c"
+    pose, against = (
+        (cases.helmholtz, ("MUMPS",)) if waves else (cases.convection, ("GAMG", "MUMPS"))
+    )
+    for size in ((1024, 2), (48, 3)):
+        compare(pose(*size), folder, against, 1, 2, target=1e-4, rtol=1e-4)
 
 
 def spe10(folder: Path) -> None:

@@ -39,18 +39,50 @@ SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
+# For convection, with GMRES.
+_ILU = _SOR | {"mg_levels_pc_type": "ilu"}
+_UNSMOOTHED = {"pc_gamg_agg_nsmooths": 0}
+ILU_VARIANTS = {
+    " ILU": _ILU,
+    " plain ILU": _NOT_AGGRESSIVE | _ILU,
+    " unsmoothed ILU": _UNSMOOTHED | _ILU,
+}
+SETTINGS |= {
+    f"GAMG {threshold}{name}": _GAMG | {"pc_gamg_threshold": threshold} | extra
+    for threshold in THRESHOLDS
+    for name, extra in ILU_VARIANTS.items()
+}
+SETTINGS["MUMPS AMF BLR"] = SETTINGS["MUMPS METIS BLR"] | {"mat_mumps_icntl_7": 2}
+
+
+def kind_of(model: Model) -> str:
+    return getattr(model, "kind", "positive")
+
+
 def linear_problem(model: Model, name: str, steps: int | None = None) -> LinearProblem:
     """With the same compiler flags as ours. ``steps`` stops GAMG after that many."""
-    limit = {"ksp_max_it": steps, "ksp_norm_type": "none"} if steps else {"ksp_max_it": 300}
+    options, symmetric = dict(SETTINGS[name]), kind_of(model) != "nonsymmetric"
+    if name.startswith("GAMG"):
+        options["ksp_max_it"] = steps or 300
+        if not symmetric:
+            options |= {
+                "ksp_type": "gmres",
+                "ksp_gmres_restart": 60,
+                "ksp_norm_type": "preconditioned",
+            }
+        elif steps:
+            options["ksp_norm_type"] = "none"
+    elif not symmetric:
+        options["pc_type"] = "lu"
     problem = LinearProblem(
         model.a,
         model.L,
         bcs=model.bcs,
-        petsc_options=SETTINGS[name] | (limit if name.startswith("GAMG") else {}),
+        petsc_options=options,
         petsc_options_prefix="peer_",
         jit_options=fast_jit_options(),
     )
-    problem.A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    problem.A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
     problem.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     return problem
 
@@ -62,7 +94,7 @@ def steps_to_reach(
     target: float,
     deadline: float = np.inf,
 ) -> tuple[int | None, float]:
-    """The first CG step whose true error is within the target, and the time spent on looking.
+    """The first step whose true error is within the target, and the time spent on looking.
 
     No user has so sharp a stopping rule. It gives up at the ``deadline``, that time aside.
     """
@@ -71,7 +103,7 @@ def steps_to_reach(
 
     def test(ksp: PETSc.KSP, step: int, _: float) -> int:
         start = perf_counter()
-        errors.append(error(ksp.getSolution().array_r))
+        errors.append(error(ksp.buildSolution().array_r))
         watching.append(perf_counter() - start)
         if errors[-1] <= target:
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL

@@ -19,6 +19,8 @@ from benchmarks.measure import (
 )
 from edgems.problem import engine_of
 
+_PATIENCE = 120.0  # seconds, for GAMG's first trials
+
 
 def ours(
     case: list[str],
@@ -45,7 +47,7 @@ def ours(
         result["seconds"], (problem, u) = best_of(repeats, work)
     fastest, result["kernel"] = min(phases, key=lambda run: sum(run[0].values()))
     result |= {"phases": fastest, "dofs": problem.fine_dofs, "steps": problem.iterations}
-    result |= {"functions": problem.coarse_dofs, "dim": model.space.dim}
+    result |= {"functions": problem.coarse_dofs, "dim": model.a.ufl_domain().topological_dimension}
     result |= {"foreseen": engine_of(problem).method.bytes_needed / 1e9}
     if exact:
         u_h = problem.reference().x.array
@@ -69,15 +71,21 @@ def tune(case: list[str], family: str, exact: str, target: float) -> tuple[str, 
         return (perf_counter() - start - watching if steps else np.inf), name, steps
 
     if family == "MUMPS":
-        names = peers.MUMPS[model.space.dim]
+        names = peers.MUMPS[model.a.ufl_domain().topological_dimension]
+        names = names + ["MUMPS AMF BLR"] * (len(names) > 1 and peers.kind_of(model) != "positive")
         return (names[0], None) if len(names) == 1 else min(map(trial, names))[1:]
     trial("GAMG 0.02", 0.0)  # warms up
-    best = (np.inf, "", None)  # a trial ends once it has taken longer than the best
-    for smoother in ("", " SOR"):  # on tetrahedra, the default smoother may break CG down
+    best = (_PATIENCE, "", None)  # a trial ends once it has taken longer than the best
+    # On tetrahedra, or with convection, the default smoother may break down.
+    convects = peers.kind_of(model) == "nonsymmetric"
+    variants = peers.VARIANTS | (peers.ILU_VARIANTS if convects else {})
+    for smoother in (" ILU", " unsmoothed ILU") if convects else ("", " SOR"):
         for threshold in peers.THRESHOLDS if best[2] is None else ():
             best = min(best, trial(f"GAMG {threshold}{smoother}", best[0]))
+    if best[2] is None:
+        return "GAMG", None
     stem = " ".join(best[1].split()[:2])
-    for name in sorted({stem + variant for variant in peers.VARIANTS} - {best[1]}):
+    for name in sorted({stem + variant for variant in variants} - {best[1]}):
         best = min(best, trial(name, best[0]))
     # A slow spell may have fallen on the better threshold, so quick trials get a second chance.
     for threshold in peers.THRESHOLDS if best[0] < 10 else ():

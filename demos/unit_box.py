@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 
 import edgems
 
@@ -33,7 +33,8 @@ def diffusion(values: np.ndarray, cells: int) -> Diffusion:
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     edge = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.abs(x[:dim] - 0.5).max(0), 0.5))
     a = ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * ufl.dx
-    return Diffusion(a, v * ufl.dx, [fem.dirichletbc(0.0, edge, V)], kappa, V)
+    zero = fem.dirichletbc(default_scalar_type(0), edge, V)
+    return Diffusion(a, ufl.conj(v) * ufl.dx, [zero], kappa, V)
 
 
 def integral(form: fem.Form) -> float:

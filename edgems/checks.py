@@ -33,7 +33,9 @@ def real_array(name: str, values: ArrayLike, or_complex: bool = False) -> np.nda
     raise InputError(f"{name} must be an array of real numbers, not {reprlib.repr(values)}")
 
 
-def finite_columns(name: str, values: ArrayLike, rows: int, row: str, or_complex: bool) -> np.ndarray:
+def finite_columns(
+    name: str, values: ArrayLike, rows: int, row: str, or_complex: bool
+) -> np.ndarray:
     """A block of finite columns that a kernel may read. A vector is one column."""
     block = real_array(name, values, or_complex)
     if block.ndim not in (1, 2) or len(block) != rows:

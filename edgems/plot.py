@@ -29,7 +29,8 @@ def save(
 
     Args:
         path: The file.
-        panels: Scalar degree-1 or piecewise constant Functions on one mesh, by title.
+        panels: Scalar degree-1 or piecewise constant Functions on one mesh, by title. Of complex
+            ones the real part is drawn.
         log: The titles of those to draw on a log scale.
         coarse: A grid to draw over the first panel.
     """

@@ -24,7 +24,8 @@ from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import one_thread
 from edgems.solve import answer, basis_matrix, fluxes, summary
-from edgems.solve.engine import DEFAULT_RTOL, Engine, choose_basis
+from edgems.solve.defaults import DEFAULT_RTOL, choose_basis
+from edgems.solve.engine import Engine
 from edgems.solve.preconditioner import Preconditioner
 from edgems.solve.two_level import Settings, TwoLevel
 from edgems.text import table
@@ -41,7 +42,8 @@ class MultiscaleProblem:
     that describe an answer are None.
 
     Args:
-        a: A symmetric positive bilinear form on a scalar degree-1 Lagrange space.
+        a: A bilinear form on a scalar degree-1 Lagrange space. Whether it is symmetric, positive
+            or complex is found from its values.
         L: The load.
         bcs: Dirichlet conditions. With none, and nothing else to hold the solution, the load
             must balance and the solution has zero mean.
@@ -50,12 +52,16 @@ class MultiscaleProblem:
             an axis on which cells couple strongly.
         basis: `Hierarchical`, `Haar`, `Steklov`, `MsFEM` or a `Basis` of your own. By default
             `Hierarchical`, at level 2 in 2-D and level 0 in 3-D (1 in the paper formulation).
+            Both defaults follow the wavenumber, and the level rises if the sweeps stagnate.
         formulation: ``"skeleton"``, or ``"paper"`` for the methods as published.
         u: A Function for `solve` to fill. Without it each solve returns a new one.
         petsc_options: For the KSP of the coarse system; by default it is solved directly.
         petsc_options_prefix: That KSP's prefix in PETSc's options database.
         form_compiler_options: As in dolfinx.
         jit_options: As in dolfinx. By default kernels are compiled for this processor.
+        norm: A symmetric, positive form that `estimate`, ``rtol`` and `errors` are measured in.
+            By default a itself or, if that is no norm, the magnitudes of its terms without their
+            convection: ε‖∇u‖² for convection, and ‖∇u‖² + ‖ku‖² for Helmholtz.
 
     Raises:
         InputError: Here or in a solve, on every rank, for what edgems cannot solve.
@@ -64,7 +70,7 @@ class MultiscaleProblem:
     # With no __dict__, an assignment that would have no effect raises.
     __slots__ = (
         "__weakref__", "_engine", "_into", "_last", "_load", "_local", "_operator", "_pose",
-        "_settings", "_u",
+        "_u",
     )  # fmt: skip
 
     def __init__(
@@ -98,8 +104,8 @@ class MultiscaleProblem:
             iterates = basis is None and formulation == "skeleton"
             basis = choose_basis(basis, operator.space.dim, iterates)
             options = petsc_options_prefix, dict(petsc_options or {})
-            self._settings = Settings(formulation, basis, *options, iterates)
-            self._engine = Engine(operator, conditions, coarse, self._settings, clock)
+            settings = Settings(formulation, basis, *options, iterates)
+            self._engine = Engine(operator, conditions, coarse, settings, clock)
             self._u = fem.Function(operator.V, name="u") if u is None else u
             self._load = loads.Load(operator, L, split=formulation == "paper", remember=True)
         self._last: answer.Answer | None = None
@@ -139,7 +145,7 @@ class MultiscaleProblem:
     @property
     def formulation(self) -> str:
         """``"skeleton"`` or ``"paper"``."""
-        return self._settings.formulation
+        return self._engine.settings.formulation
 
     @property
     def coarse(self) -> CoarseGrid:
@@ -166,7 +172,7 @@ class MultiscaleProblem:
 
     @property
     def estimate(self) -> float | None:
-        """The last answer's estimated distance to the fine solution, in relative energy.
+        """The last answer's estimated distance to the fine solution, relative and in ``norm``.
 
         It is not a bound, and knows nothing of the mesh's own error. Where zeroth-order terms
         hold most of a(u, u), it is relative to four times the energy of diffusion instead.
@@ -174,8 +180,8 @@ class MultiscaleProblem:
         return self._last.estimate if self._last else None
 
     @property
-    def energy(self) -> float | None:
-        """a(u, u) for the last answer."""
+    def energy(self) -> complex | None:
+        """a(u, u) for the last answer. In the complex build it is complex, unless a is a norm."""
         return self._last.energy if self._last else None
 
     @property
@@ -246,13 +252,14 @@ class MultiscaleProblem:
         guesses: list[np.ndarray],
     ) -> list[fem.Function]:
         check_rtol(rtol)
-        rtol = rtol or (DEFAULT_RTOL if self._settings.iterates else None)
+        rtol = rtol or (DEFAULT_RTOL if self._engine.settings.iterates else None)
         limit = whole_number("max_iterations", limit, 1, 10**6)
         self._last = None
         solutions, self._last = answer.solve(self._engine, many, rtol, limit, into, guesses)
         if not self._last.converged:
             last, cure = self._last, "raise the level or max_iterations"
-            message = answer.shortfall(last.estimate, last.iterations, rtol, limit, cure)
+            stuck = not self._engine.trial.settled
+            message = answer.shortfall(last.estimate, last.iterations, rtol, limit, cure, stuck)
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return solutions
 
@@ -272,7 +279,8 @@ class MultiscaleProblem:
             operator.check_cells()
             operator.settle()
         except NotDefinite as cause:
-            operator.generalise(cause)
+            operator.refuse_mistakes(cause)
+            operator.generalise()
             operator.check_cells()
             operator.settle()
         load, _ = loads.assemble(operator, [loads.Load(operator, self._load.given, split=False)])
@@ -294,11 +302,13 @@ class MultiscaleProblem:
         u = self._operator.halo.gather(last.w + last.level)
         return reference.errors(self._operator, u, u_h.x.array, last.jumps)
 
-    def outflows(self) -> list[float]:
+    def outflows(self) -> list[Any]:
         """The last answer's flow out through each of ``bcs``. Together they balance the source."""
         method, last = self._answer()
         with one_thread():
-            residual = self._operator.residual(*(x[:, None] for x in (last.load, last.w, last.level)))
+            residual = self._operator.residual(
+                *(x[:, None] for x in (last.load, last.w, last.level))
+            )
             return fluxes.outflows(method, residual, self._operator.bcs)
 
     def error_shares(self) -> fem.Function:
@@ -356,8 +366,9 @@ class MultiscaleProblem:
         return self._engine.current()
 
     def precondition(self, ksp: PETSc.KSP) -> None:
-        """Make the two-level method the preconditioner of ``ksp``. It is symmetric, for CG.
+        """Make the two-level method the preconditioner of ``ksp``.
 
+        For a symmetric, positive form it is symmetric, for CG; for any other, use GMRES.
         The operator of ``ksp`` is to be the matrix of ``a`` with ``bcs``, as dolfinx assembles
         it. When that matrix is assembled again, the preconditioner follows the new values.
         """

@@ -1,6 +1,8 @@
 """The fine space as plain arrays: cells, dofs, coordinates and connected parts."""
 
-from functools import cached_property
+from collections.abc import Iterable
+from functools import cached_property, partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,7 +13,7 @@ from edgems.exceptions import InputError
 from edgems.kernels import components, geometry
 from edgems.kernels.components import flatten
 from edgems.runtime.halo import Halo
-from edgems.runtime.parallel import allreduce, private_comm
+from edgems.runtime.parallel import allreduce, private_comm, together
 
 
 class FineSpace:
@@ -46,6 +48,12 @@ class FineSpace:
         """Whether the mesh's nodes have changed since. Collective."""
         same = np.array_equal(self._nodes, self.V.mesh.geometry.x)
         return self.comm.allreduce(not same, op=MPI.LOR)
+
+    def inspect(self, chunks: Iterable[tuple[np.ndarray, np.ndarray]], check: Any) -> None:
+        """Call check(matrices, locate) on (cells, matrices), and raise on all ranks. Collective."""
+        with together(self.comm):
+            for cells, matrices in chunks:
+                check(matrices, partial(corners, self.x, self.dofmap, cells))
 
     @cached_property
     def sample(self) -> np.ndarray:

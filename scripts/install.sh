@@ -1,5 +1,6 @@
 #!/bin/sh
 # Install edgems into the active environment if that has dolfinx, and otherwise into .venv.
+# With the argument `complex`, install it with a complex dolfinx into .venv-complex.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -19,24 +20,27 @@ find_python() {
     fail "no Python 3.12 or later found. Install one (apt install python3.12-venv, or pyenv install 3.12), or name it: make install PYTHON=/path/to/python"
 }
 
+venv=.venv${1:+-$1}
+remember() { [ "$venv" != .venv ] || echo "$python" >.python-path; }
+
 active=$(command -v "${PYTHON:-python3}" || true)
-if [ -n "$active" ] && [ "$active" != "$PWD/.venv/bin/python3" ] && recent "$active" && has_dolfinx "$active"; then
+if [ "$venv" = .venv ] && [ -n "$active" ] && [ "$active" != "$PWD/.venv/bin/python3" ] && recent "$active" && has_dolfinx "$active"; then
     python=$active extras=dev
 else
-    python=$PWD/.venv/bin/python extras=fenics,dev
+    python=$PWD/$venv/bin/python extras=fenics${1:+-$1},dev
     if ! "$python" -m pip --version >/dev/null 2>&1; then
         [ "$(uname -sm)" = "Linux x86_64" ] ||
             fail "the dolfinx wheel is for Linux on x86-64. Here, run: conda env create -f environment.yml && conda activate edgems"
         base=$(find_python)
-        "$base" -m venv .venv || fail "$base cannot make environments. Install its venv module (apt install python3-venv)"
+        "$base" -m venv "$venv" || fail "$base cannot make environments. Install its venv module (apt install python3-venv)"
     fi
 fi
 
 # pip runs again only if the environment or the requirements have changed.
 stamp="$python $(cksum <pyproject.toml)"
-if [ "$(cat build/installed 2>/dev/null)" = "$stamp" ] && "$python" -m pip -q show edgems 2>/dev/null; then
+if [ "$(cat "build/installed$venv" 2>/dev/null)" = "$stamp" ] && "$python" -m pip -q show edgems 2>/dev/null; then
     check_dolfinx
-    echo "$python" >.python-path
+    remember
     exit 0
 fi
 echo "Installing edgems[$extras] for $python"
@@ -65,5 +69,5 @@ if missing:
 CHECK
 check_dolfinx
 mkdir -p build
-echo "$stamp" >build/installed
-echo "$python" >.python-path
+echo "$stamp" >"build/installed$venv"
+remember

@@ -28,6 +28,15 @@ def data():
 
 
 @pytest.fixture
+def out(tmp_path, request):
+    """A folder in which the demo of the test's name must draw its picture."""
+    yield tmp_path
+    name = request.node.name.removeprefix("test_")
+    picture = "model_2_SPE10" if name == "reproduce_paper" else name
+    assert (tmp_path / f"{picture}.png").stat().st_size > 10_000
+
+
+@pytest.fixture
 def solve(capfd):
     """`edgems solve ... --json` in this process; the summary comes back under "summary"."""
 

@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
     about: dict
 
 
-def _pattern(rng, dim):
+def pattern(rng, dim):
     """Values in [0, 1]: noise, blobs or layers."""
     n = rng.choice([2, 4, 8, 24] if dim == 2 else [2, 4, 8])
     noise, kind = rng.uniform(size=(n,) * dim), rng.integers(4)
@@ -50,7 +50,7 @@ def draw(seed, kinds):
     domain = box(rng.integers(*((16, 72) if dim == 2 else (6, 15)), dim), cell)
     if bent := rng.uniform() < 0.25:
         distort(domain)
-    k, s, f = (edgems.sample(_pattern(rng, dim), domain) for _ in range(3))
+    k, s, f = (edgems.sample(pattern(rng, dim), domain) for _ in range(3))
     V = fem.functionspace(domain, ("Lagrange", 1))
     unit_x = V.tabulate_dof_coordinates()
     sizes = np.array([power(-3, 0, 0.3) or 1.0 for _ in range(dim)]) * (power(-6, 4, 0.5) or 1.0)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import edgems
@@ -19,6 +19,8 @@ import edgems
 ROOT = Path(__file__).parents[1]
 CELLS = "triangle", "quadrilateral", "tetrahedron", "hexahedron"
 FORMULATIONS = "skeleton", "paper"
+SCALAR = default_scalar_type
+COMPLEX = np.dtype(SCALAR).kind == "c"
 
 
 class Setup(NamedTuple):
@@ -69,8 +71,8 @@ def diffusion(domain, values=None):
     kappa = edgems.sample(rough(domain.topology.dim) if values is None else values, domain)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * ufl.dx
-    L = fem.Constant(domain, 1.0) * v * ufl.dx
-    return Setup(a, L, [fem.dirichletbc(0.0, boundary_dofs(V), V)], kappa, V)
+    L = ufl.inner(fem.Constant(domain, SCALAR(1)), v) * ufl.dx
+    return Setup(a, L, [fem.dirichletbc(SCALAR(0), boundary_dofs(V), V)], kappa, V)
 
 
 def direct(setup):

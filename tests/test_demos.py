@@ -20,21 +20,15 @@ from demos import (
     well_placement,
 )
 from tests import plain
+from tests.equations import test_demos as in_either_build
 from tests.helpers import ROOT, box, diffusion, direct, distance, energy, integrate
-
-
-@pytest.fixture
-def out(tmp_path, request):
-    yield tmp_path
-    name = request.node.name.removeprefix("test_")
-    picture = "model_2_SPE10" if name == "reproduce_paper" else name
-    assert (tmp_path / f"{picture}.png").stat().st_size > 10_000
 
 
 def test_every_demo_is_listed_and_tested():
     for path in (ROOT / "demos").glob("[a-z]*.py"):
         assert path.stem in (ROOT / "demos" / "README.md").read_text()
-        assert f"test_{path.stem}" in globals() or path.stem == "unit_box"
+        tests = globals() | vars(in_either_build)
+        assert f"test_{path.stem}" in tests or path.stem == "unit_box"
 
 
 def test_edge_wavelets(out):

@@ -120,17 +120,13 @@ def test_senseless_sizes_and_calls(make, message):
         make()
 
 
-def test_forms_that_are_not_symmetric_and_positive(setup):
+def test_forms_that_cannot_be_solved(setup):
     u, v = ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V)
-    skew = ufl.as_matrix([[1, 0.5], [0, 1]])
     saddle = ufl.as_matrix([[1, 2], [2, 1]])
     for a, message in (
-        (setup.a + u.dx(0) * v * ufl.dx, "nonsymmetric"),
-        (ufl.inner(skew * ufl.grad(u), ufl.grad(v)) * ufl.dx, "nonsymmetric"),
         (ufl.inner(saddle * ufl.grad(u), ufl.grad(v)) * ufl.dx, "indefinite"),
-        (setup.a - 50 * u * v * ufl.dx, "indefinite"),
         (setup.a + ufl.jump(u) * ufl.jump(v) * ufl.dS, "interior-facet"),
-        (setup.a + 1j * u * v * ufl.dx, "complex"),
+        (setup.a + 1j * u * v * ufl.dx, "complex scalars.*install-complex"),
         (setup.a + fem.Constant(setup.V.mesh, 1j) * u * v * ufl.dx, "complex"),
         (setup.a + u * v * ufl.dx(3), "subdomain_data"),
         (fem.form(setup.a), "not compiled"),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 
 from edgems.exceptions import InputError
 from edgems.space import FineSpace
@@ -37,7 +37,8 @@ def dirichlet(
     conditions, fixed = {}, np.zeros(space.halo.size, dtype=bool)
     for name, place in places.items():
         dofs, value = _dofs(space, box, place).astype(np.int32), values.get(name, 0.0)
-        conditions[name] = Condition(value, place.side, fem.dirichletbc(value, dofs, space.V))
+        bc = fem.dirichletbc(default_scalar_type(value), dofs, space.V)
+        conditions[name] = Condition(value, place.side, bc)
         fixed[dofs] = True
     if not values and space.comm.allreduce(fixed.all(), op=MPI.LAND):
         raise InputError(

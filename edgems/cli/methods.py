@@ -6,7 +6,7 @@ from typing import Any
 from edgems.bases import Haar, Hierarchical, MsFEM, Steklov
 from edgems.bases.basis import Basis
 from edgems.exceptions import InputError
-from edgems.solve.engine import default_level
+from edgems.solve.defaults import default_level
 
 SIZE_FLAG = {"hierarchical": "level", "haar": "level", "steklov": "modes", "msfem": "oversampling"}
 

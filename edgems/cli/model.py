@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from dolfinx import default_scalar_type as scalar
 from dolfinx import fem
 
 from edgems import gallery
@@ -65,11 +66,11 @@ def load(arguments: Namespace, comm: MPI.Comm) -> Model:
     conditions = dirichlet(space, outline.box, outline.places, dict(arguments.dirichlet))
     bcs = [condition.bc for condition in conditions.values()]
     if outline.sealed:
-        bcs.append(fem.dirichletbc(0.0, np.arange(space.halo.size, dtype=np.int32), V))
+        bcs.append(fem.dirichletbc(scalar(0), np.arange(space.halo.size, dtype=np.int32), V))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     flux = ufl.elem_mult(kappa, ufl.grad(u)) if kappa.ufl_shape else kappa * ufl.grad(u)
     a = ufl.inner(flux, ufl.grad(v)) * ufl.dx
-    L = fem.Constant(domain, arguments.source) * v * ufl.dx
+    L = ufl.inner(fem.Constant(domain, scalar(arguments.source)), v) * ufl.dx
     summary = _describe(arguments.input, outline, space, kappa)
     return Model(
         a, L, conditions, bcs, kappa, space, outline.box, contacts, summary, outline.remarks
@@ -108,7 +109,7 @@ def _lay_out(arguments: Namespace, field: Field | MeshFile | None) -> layout.Gri
 def _describe(
     name: str, outline: medium.Outline, space: FineSpace, kappa: fem.Function
 ) -> list[tuple[str, str]]:
-    values = kappa.x.array.reshape(-1, kappa.function_space.dofmap.bs)
+    values = kappa.x.array.real.reshape(-1, kappa.function_space.dofmap.bs)
     low = allreduce(space.comm, values.min(axis=0, initial=np.inf), MPI.MIN)
     high = allreduce(space.comm, values.max(axis=0, initial=0.0), MPI.MAX)
     ranges = [f"{a:.6g} to {b:.6g}" for a, b in zip(low, high, strict=True)]

@@ -40,6 +40,6 @@ class Probes:
             self._found.append((point, cells))
 
     def values(self, u: fem.Function) -> list[float]:
-        local = [float(u.eval(x, cells).item()) if len(cells) else None for x, cells in self._found]
+        local = [u.eval(x, cells).item().real if len(cells) else None for x, cells in self._found]
         by_probe = zip(*self._comm.allgather(local), strict=True)
         return [next(value for value in values if value is not None) for values in by_probe]

@@ -23,7 +23,7 @@ from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
 from edgems.solve.answer import shortfall
 from edgems.solve.basis_matrix import central_function
-from edgems.solve.engine import DEFAULT_RTOL
+from edgems.solve.defaults import DEFAULT_RTOL
 from edgems.text import describe, percent, table
 
 _MOST_STEPS = 200
@@ -63,7 +63,7 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     result: dict[str, Any] = {key: getattr(problem, key) for key in _PROPERTIES}
     result |= {"coarse": list(problem.coarse.shape), "probes": probes.values(u)}
     with clock("outflows"):
-        outflows = problem.outflows()[: len(model.conditions)]
+        outflows = [flow.real for flow in problem.outflows()[: len(model.conditions)]]
         console.remark(contact_remarks(model, engine_of(problem).operator, u))
     result["outflows"] = dict(zip(model.conditions, outflows, strict=True))
     permeability = None if arguments.source else effective_permeability(model, outflows)

@@ -14,7 +14,7 @@ from edgems.cli.model import Model, load
 from edgems.io.output.staging import check_target, staged
 from edgems.problem import MultiscaleProblem
 from edgems.runtime.parallel import on_root
-from edgems.solve.engine import default_level
+from edgems.solve.defaults import default_level
 
 
 class Case(NamedTuple):

@@ -31,6 +31,7 @@ def tabulate(
     facets: np.ndarray,
     addresses: np.ndarray,
     sharing: int,
+    linear: bool,
     values: np.ndarray,
     constants: np.ndarray,
     nodes: np.ndarray,
@@ -51,7 +52,7 @@ def tabulate(
     c, permutation = at(constants, 0), at(unpermuted, 0)
     # The matrix of cell `model` with no coefficients, then its slope in each.
     model, shared, slopes, probe = -1, -1, np.zeros((width + 1, size)), np.zeros(width + 1)
-    norms, combined = np.zeros(width + 1), np.empty(size)
+    norms, combined, last = np.zeros(width + 1), np.empty(size), -1  # combined is term last's
     for i in range(len(cells)):
         term = head[cells[i]] if cells[i] < len(head) else -1
         matrix, here = at(result, i * size), at(corners, i * points)
@@ -59,7 +60,7 @@ def tabulate(
             address, w = addresses[kernels[term]], at(values, term * width)
             if model < 0 and kernels[term] < sharing:
                 model, shared = i, kernels[term]
-                for j in range(width + 1):
+                for j in range(width + 1 if linear else 0):
                     slope = at(slopes, j * size)
                     probe[j] = _LARGE if j else 0.0
                     tabulate_tensor(
@@ -70,32 +71,37 @@ def tabulate(
                         slope[entry] = (slope[entry] - slopes[0, entry]) / _LARGE
                     norms[j] = np.sqrt(dot(slope, slope, size))
             if kernels[term] == shared and _translates(here, at(corners, model * points), points):
-                done = _combine(
-                    at(slopes, 0), at(norms, 0), w, width, at(combined, 0), matrix, size
-                )
+                room = at(combined, 0)
+                if last < 0 or _differ(w, at(values, last * width), width):
+                    if not (linear and _combine(at(slopes, 0), at(norms, 0), w, width, room, size)):
+                        combined[:] = 0.0
+                        tabulate_tensor(address, room, w, c, here, at(facets, term), permutation)
+                    last = term
+                axpy(matrix, 1.0, room, size)
             else:
-                done = False
-            if not done:
                 tabulate_tensor(address, matrix, w, c, here, at(facets, term), permutation)
             term = following[term]
     release((corners, unpermuted, slopes, probe, norms, combined))
 
 
 @kernel
-def _combine(
-    slopes: Any, norms: Any, w: Any, count: int, room: Any, matrix: Any, size: int
-) -> bool:
-    """Add the shared matrix for the coefficients w, unless its terms cancel."""
+def _differ(a: Any, b: Any, count: int) -> bool:
+    different = False
+    for i in range(count):
+        different |= a[i] != b[i]
+    return different
+
+
+@kernel
+def _combine(slopes: Any, norms: Any, w: Any, count: int, room: Any, size: int) -> bool:
+    """The shared matrix for the coefficients w, and whether its terms are clear of cancelling."""
     assign(room, 1.0, slopes, size)
     gross = norms[0]
     for j in range(1, count + 1):
         if w[j - 1] != 0.0:
             axpy(room, w[j - 1], at(slopes, j * size), size)
             gross += abs(w[j - 1]) * norms[j]
-    accurate = gross * gross <= _MOST_CANCELLATION**2 * dot(room, room, size)
-    if accurate:
-        axpy(matrix, 1.0, room, size)
-    return accurate
+    return gross * gross <= _MOST_CANCELLATION**2 * dot(room, room, size)
 
 
 @kernel
@@ -137,7 +143,11 @@ def add_differences(
     for cell in range(len(dofmap)):
         dofs = at(dofmap, cell * k)
         for a in range(k):
-            row, own, sums = at(matrices, (cell * k + a) * k), at(u, dofs[a] * m), at(out, dofs[a] * m)
+            row, own, sums = (
+                at(matrices, (cell * k + a) * k),
+                at(u, dofs[a] * m),
+                at(out, dofs[a] * m),
+            )
             if m == 1:
                 flow = 0.0
                 for b in range(k):

@@ -92,14 +92,21 @@ class Factor:
         rows.put_across(solutions.T, dofs[:interior], x)
 
     def _forward(self, x: np.ndarray) -> None:
-        x = viewed_as(x, self._panels)
-        sweeps.forward(self.plan.fronts, self.plan.indices, self._panels[-1], x)
+        self._sweep(sweeps.forward, self._panels[-1], x)
         if len(self._panels) == 1:
-            x[: len(self._pivots)] *= self._pivots
+            viewed_as(x, self._pivots)[: len(self._pivots)] *= self._pivots
 
     def _backward(self, x: np.ndarray) -> None:
-        x = viewed_as(x, self._panels)
-        sweeps.backward(self.plan.fronts, self.plan.indices, self._panels[0], x)
+        self._sweep(sweeps.backward, self._panels[0], x)
+
+    def _sweep(self, sweep: Callable[..., None], panels: np.ndarray, x: np.ndarray) -> None:
+        x = viewed_as(x, panels)
+        if x.shape[1] != 2:
+            return sweep(self.plan.fronts, self.plan.indices, panels, x)
+        for column in x.T:  # two are too few for gemm
+            single = column.copy()
+            sweep(self.plan.fronts, self.plan.indices, panels, single.reshape(-1, 1))
+            column[:] = single
 
 
 @kernel
@@ -148,7 +155,14 @@ def _raised(row: Any, column: Any, n: int, least: float) -> Any:
 
 @kernel
 def _eliminate(
-    upper: Any, lower: Any, both: bool, pivots: int, width: int, found: Any, scale: Any, floor: float
+    upper: Any,
+    lower: Any,
+    both: bool,
+    pivots: int,
+    width: int,
+    found: Any,
+    scale: Any,
+    floor: float,
 ) -> float:
     """Finish the rows of U, and of Lᵀ, which is mere scratch unless ``both`` are stored."""
     least = np.inf
@@ -204,7 +218,9 @@ def _factorise(
             continue
         upper, first = at(panels, fronts[f, PANEL]), indices[fronts[f, INDEX]]
         lower = at(upper, panels.shape[1]) if both else at(spare, 0)
-        seen = _eliminate(upper, lower, both, pivots, width, at(found, first), at(scale, first), floor)
+        seen = _eliminate(
+            upper, lower, both, pivots, width, at(found, first), at(scale, first), floor
+        )
         least, update = min(least, seen), at(work, fronts[f, UPDATE])
         finish(lower, upper, pivots, width, update)
         if both:

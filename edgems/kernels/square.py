@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from edgems.kernels import rows
-from edgems.kernels.native import at, gemm, kernel, release
+from edgems.kernels.native import at, gemm, kernel, prefetch, release
 from edgems.kernels.scalars import narrowed, viewed_as
-from edgems.kernels.vectors import assign
+from edgems.kernels.vectors import assign, dot
+
+_AHEAD = 512  # numbers
 
 
 class Square:
@@ -35,7 +37,9 @@ class Square:
         """out[dofs] += A x[dofs]."""
         assert len(dofs) == self.n and x.shape == out.shape and x.dtype == out.dtype
         x, out = viewed_as(x, self.values), viewed_as(out, self.values)
-        rows.add(out, dofs, self.values @ rows.take(x, dofs))
+        if x.shape[1] > 2:
+            return rows.add(out, dofs, self.values @ rows.take(x, dofs))
+        _apply(self.values, dofs, x, out)
 
     def couple(
         self, places: np.ndarray, traces: np.ndarray, products: np.ndarray, block: np.ndarray
@@ -55,6 +59,23 @@ class Square:
         dtype = np.result_type(*parts)
         assert len(groups) == len(functions) == len(tests) == self.n
         out[:] = _project(*(part.astype(dtype, copy=False) for part in parts), groups, len(out))
+
+
+@kernel
+def _apply(S: np.ndarray, dofs: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """BLAS waits on memory for twice as long, as it does not fetch ahead."""
+    n, m = len(dofs), x.shape[1]
+    values = np.empty((m, n), S.dtype)
+    for i in range(n):
+        for c in range(m):
+            values[c, i] = x[dofs[i], c]
+    for i in range(n):
+        row = at(S, i * n)
+        for ahead in range(_AHEAD, _AHEAD + n, 64 // S.itemsize):
+            prefetch(at(row, ahead))
+        for c in range(m):
+            out[dofs[i], c] += dot(row, at(values, c * n), n)
+    release(values)
 
 
 @kernel
@@ -114,7 +135,11 @@ def _project(
         gemm(False, False, n, m, k, 1.0, at(S, i), n, some, m, 1.0, target, wide)
     for run in range(len(ends) - 1):
         i, k = ends[run], ends[run + 1] - ends[run]
-        some, right, target = at(tests, i * m), at(products, i * wide), at(out, groups[i] * m * wide)
+        some, right, target = (
+            at(tests, i * m),
+            at(products, i * wide),
+            at(out, groups[i] * m * wide),
+        )
         gemm(True, False, m, wide, k, 1.0, some, m, right, wide, 1.0, target, wide)
     release(products)
     return out

@@ -1,8 +1,8 @@
 """Level-1 BLAS on short rows, inlined as 8-wide vector code.
 
 Rows here hold 10 to 50 numbers. The compiler's own loops spend longer on checking for overlap
-and on their remainders than on the arithmetic, and a call of BLAS costs more still. `axpy`, `assign`,
-`dot` and `vdot` take complex rows too.
+and on their remainders than on the arithmetic, and a call of BLAS costs more still. `axpy`,
+`assign`, `dot` and `vdot` take complex rows too.
 """
 
 from collections.abc import Callable

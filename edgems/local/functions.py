@@ -103,14 +103,20 @@ class LocalFunctions:
 
 def _extended(local: MeshedNeighbourhood, traces: np.ndarray) -> np.ndarray:
     inner = local.extend(np.ascontiguousarray(traces).view(float))
-    return np.vstack([np.ascontiguousarray(inner).view(traces.dtype), traces * local.free_boundary[:, None]])
+    return np.vstack(
+        [np.ascontiguousarray(inner).view(traces.dtype), traces * local.free_boundary[:, None]]
+    )
 
 
 class LocalProblems:
     """What all vertices' `LocalFunctions` share, for the operator's present values. Collective."""
 
     def __init__(self, operator: Operator, overlay: Overlay) -> None:
-        operator.require_definite()
+        if not operator.factorisation.definite:
+            raise InputError(
+                "the paper's local problems need a real, symmetric, positive form, and a is not "
+                "one: look at basis_function instead"
+            )
         layout = Decomposition(overlay, operator.nullspace.fixed, skeleton_only=False)
         self._operator, self._decomposition = operator, layout
         self._forms = LocalForms(operator, layout)

@@ -67,7 +67,10 @@ class GeneralNeighbourhood(CondensedNeighbourhood):
         assert len(traces) == len(self.boundary)
         own = np.result_type(*(S.values for S in self._schur))
         traces = np.ascontiguousarray(traces, np.result_type(own, traces))
-        products, k = np.zeros((self.inner, traces.shape[1]), traces.dtype), self.plan.slots.shape[1]
+        products, k = (
+            np.zeros((self.inner, traces.shape[1]), traces.dtype),
+            self.plan.slots.shape[1],
+        )
         matrices = np.empty((len(self._schur), *[k * self._stale] * 2), own)
         for S, places, block in zip(self._schur, self.omega.places_by_box, matrices, strict=True):
             S.couple(places, traces.view(own), products.view(own), block)
@@ -91,7 +94,7 @@ class GeneralNeighbourhood(CondensedNeighbourhood):
     def _lowest(stiffness: np.ndarray, mass: np.ndarray, count: int) -> tuple[Any, ...]:
         """Those of the real, symmetric part. For waves the lowest are negative."""
         has_mass, modes = mass.diagonal() > 0, np.zeros((len(mass), count))
-        pencil = ((stiffness + stiffness.T).real / 2, mass)
-        pencil = (matrix[np.ix_(has_mass, has_mass)] for matrix in pencil)
+        block = np.ix_(has_mass, has_mass)
+        pencil = (stiffness + stiffness.T).real[block] / 2, mass[block]
         values, modes[has_mass] = scipy.linalg.eigh(*pencil, subset_by_index=(0, count - 1))
         return values, modes

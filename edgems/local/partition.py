@@ -53,7 +53,9 @@ def weight(operator: Operator, decomposition: Decomposition, chi: np.ndarray) ->
     H = max(np.diff(lines).max() for lines in decomposition.overlay.grid.lines)
     chi_i, q = fem.Function(operator.V), ufl.TestFunction(operator.cell_space)
     energy = ufl.action(ufl.action(operator.a, chi_i), chi_i)
-    by_cell = ufl.Form([term.reconstruct(term.integrand() * ufl.conj(q)) for term in energy.integrals()])
+    by_cell = ufl.Form(
+        [term.reconstruct(term.integrand() * ufl.conj(q)) for term in energy.integrals()]
+    )
     form, total = operator.compile(by_cell), 0.0
     for column in chi.T:
         operator.function(column, into=chi_i)

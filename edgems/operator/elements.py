@@ -15,7 +15,7 @@ from dolfinx import fem
 from edgems.kernels import cellwise
 from edgems.kernels.scalars import narrowed, viewed_as
 from edgems.operator.compat import entries_of, integrals
-from edgems.operator.congruence import is_affine_and_homogeneous
+from edgems.operator.congruence import is_affine, is_homogeneous
 from edgems.operator.terms import with_switches
 
 _CHUNK = 8192
@@ -60,8 +60,9 @@ class Elements:
         self.plain, reacts = self._switches is None, self._switches and self._switches.reacts
         self.sums = np.zeros(self.dofmap.shape, form.dtype) if reacts else None
         # How many integrals, cell integrals all, congruent cells may share.
-        worthwhile = self.packed.values.shape[1] <= 16 and is_affine_and_homogeneous(a)
-        self._sharing = worthwhile * sum(i.kind == fem.IntegralType.cell for i in self._integrals)
+        on_cells = sum(i.kind == fem.IntegralType.cell for i in self._integrals)
+        self._sharing = on_cells * is_homogeneous(a)
+        self._linear = self.packed.values.shape[1] <= 16 and is_affine(a)
 
     def pack(self) -> Packed:
         """The current values."""
@@ -89,8 +90,10 @@ class Elements:
             zeroth = self._without("slopes")
             for cells in self._batches(None if constants_differ else np.flatnonzero(stale)):
                 sums = np.einsum("cab->ca", self._tabulate(cells, zeroth))
-                stale[cells] |= (sums != self.sums[cells]).any(axis=1)
-                self.sums[cells] = sums
+                if constants_differ:
+                    stale[cells] |= (sums != self.sums[cells]).any(axis=1)
+                whole = cells[-1] - cells[0] == len(cells) - 1  # a slice is far faster
+                self.sums[slice(cells[0], cells[-1] + 1) if whole else cells] = sums
 
     def _without(self, name: str) -> Packed:
         if self._switches is None:
@@ -108,8 +111,8 @@ class Elements:
         # As pairs of reals, in which a form is linear even where it conjugates a coefficient.
         cellwise.tabulate(
             cells, self._head[: self.count], self._next, self._kernels, self._facets,
-            self._addresses, self._sharing, packed.values.view(float), packed.constants.view(float),
-            self._nodes, self._geometry.x, result.view(float),
+            self._addresses, self._sharing, self._linear, packed.values.view(float),
+            packed.constants.view(float), self._nodes, self._geometry.x, result.view(float),
         )  # fmt: skip
         return result
 

@@ -12,7 +12,7 @@ from edgems.kernels.dissection import Plans
 from edgems.text import describe
 
 NOT_FINITE, NONSYMMETRIC, ZERO, NEGATIVE, COMPLEX = range(5)
-_PAPER = "the paper's local problems need a real, symmetric, positive form; use the skeleton's"
+_PAPER = "the paper's local problems need a real, symmetric, positive form; leave formulation out"
 _FAULTS = (
     "κ or another coefficient of a is NaN or infinite {where}: every value must be finite (and "
     "no cell may have zero volume)",
@@ -45,6 +45,12 @@ def first_fault(matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> tu
     else:
         cell, fault = positivity.first_fault(matrices)
     return (fault, _place(locate, cell)) if cell >= 0 else (-1, "")
+
+
+def without_voids(matrices: np.ndarray) -> np.ndarray:
+    """With the identity for each that is zero, in place, so that `first_fault` passes it."""
+    matrices[~matrices.any(axis=(1, 2))] = np.eye(matrices.shape[1])
+    return matrices
 
 
 def _place(locate: Callable[[int], np.ndarray], cell: int) -> str:
@@ -130,8 +136,6 @@ class LU:
 
 def refuse_negative(diffusion: np.ndarray, locate: Callable[[int], np.ndarray]) -> None:
     """Refuse real matrices of diffusion whose symmetric part is negative in any direction."""
-    parts = diffusion + diffusion.transpose(0, 2, 1)
-    parts[~parts.any(axis=(1, 2))] = np.eye(parts.shape[1])
-    fault, where = first_fault(parts, locate)
+    fault, where = first_fault(without_voids(diffusion + diffusion.transpose(0, 2, 1)), locate)
     if fault == NEGATIVE:
         raise InputError(NEGATIVE_KAPPA.format(where=where))

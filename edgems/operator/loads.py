@@ -49,7 +49,8 @@ class Load:
                 if values.shape not in sizes or values.dtype.kind not in "fiu" + kind:
                     raise InputError(
                         f"an assembled load must hold one {'real ' * (kind == 'f')}number for each "
-                        f"local dof of the space ({sizes[0][0]:,}), not {values.dtype} of shape {values.shape}"
+                        f"local dof of the space ({sizes[0][0]:,}), not {values.dtype} of shape "
+                        f"{values.shape}"
                     )
             return
         if forms.is_zero(load):

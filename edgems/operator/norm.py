@@ -1,18 +1,21 @@
 """The norms that errors are measured in. Every method is collective, and takes columns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from edgems.exceptions import InputError
 from edgems.operator.elements import Elements
+from edgems.operator.factorisation import first_fault, without_voids
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce
+from edgems.space import FineSpace
 
 
 class Norm:
     """‖u‖² = m(u, u), for the symmetric, positive form m of these ``elements``."""
 
-    name = "the given norm"
+    name: str
 
     def __init__(self, elements: Elements, halo: Halo) -> None:
         self.elements, self._halo = elements, halo
@@ -32,7 +35,40 @@ class Norm:
 
     def compare(self, error: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """‖error‖², and what that is relative to for the solutions u. Both have owned values."""
-        return tuple(np.split(np.abs(self.squared(self._halo.gather(np.hstack([error, u])))), 2))
+        squares = np.abs(self.squared(self._halo.gather(_beside(error, u))))
+        return squares[: u.shape[1]], squares[u.shape[1] :]
+
+
+class GivenNorm(Norm):
+    """The user's. It may be zero on some cells, or on constants."""
+
+    name = "the given norm"
+    _checked: FineSpace | None = None
+
+    def follow(self, space: FineSpace) -> None:
+        """Read the current values, or refuse them."""
+        stale, self._checked = np.full(self.elements.count, self._checked is not space), None
+        self.elements.refresh(stale)
+        space.inspect(self.elements.chunks(cells=np.flatnonzero(stale)), self._check)
+        if self._halo.comm.allreduce(stale.any()):
+            live = any(matrices.any() for _, matrices in self.elements.chunks())
+            if not self._halo.comm.allreduce(live):
+                raise InputError("norm is zero everywhere: fill in its coefficients")
+        self._checked = space
+
+    @staticmethod
+    def _check(matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> None:
+        if matrices.dtype.kind == "c":  # rounding may leave |k|² a little complex
+            sizes = [
+                np.abs(part).max(axis=(1, 2), keepdims=True) for part in (matrices.imag, matrices)
+            ]
+            matrices = np.where(sizes[0] <= 1e-12 * sizes[1], matrices.real, np.nan)
+        fault, where = first_fault(without_voids(matrices), locate)
+        if fault >= 0:
+            raise InputError(
+                f"norm is not real, finite, symmetric and positive {where}: use a form such as "
+                "inner(grad(u), grad(v)) * dx + inner(u, v) * dx"
+            )
 
 
 class EnergyNorm(Norm):
@@ -67,12 +103,18 @@ class MagnitudeNorm(Norm):
         return super().by_cell(u) + shares[dofmap].sum(axis=1)
 
     def compare(self, error: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        both = np.ascontiguousarray(np.hstack([error, u]))
+        both = _beside(error, u)
         diffusion = self.squared(self._halo.gather(both)).reshape(2, -1)
         parts = both.view(float)
         lumped = np.einsum("i,ij,ij->j", self._weights, parts, parts).reshape(*diffusion.shape, -1)
         whole = diffusion + allreduce(self._halo.comm, lumped.sum(axis=2))
         return whole[0], _capped(whole[1], diffusion[1])
+
+
+def _beside(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    both = np.empty((len(a), 2, a.shape[1]), np.result_type(a, b))
+    both[:, 0], both[:, 1] = a, b
+    return both.reshape(len(a), 2 * a.shape[1])
 
 
 def _capped(whole: np.ndarray, diffusion: np.ndarray) -> np.ndarray:

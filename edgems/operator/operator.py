@@ -1,6 +1,6 @@
 """The operator: the bilinear form and conditions, with their current values."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,14 +11,14 @@ import ufl
 from dolfinx import fem
 
 from edgems.exceptions import InputError
-from edgems.kernels.scalars import bincount
+from edgems.kernels import rows
 from edgems.operator import compat, forms
 from edgems.operator.elements import Elements
-from edgems.operator.factorisation import LU, Cholesky, NotDefinite, first_fault, refuse_negative
-from edgems.operator.norm import EnergyNorm, MagnitudeNorm, Norm
+from edgems.operator.factorisation import LU, Cholesky, NotDefinite, refuse_negative
+from edgems.operator.norm import EnergyNorm, GivenNorm, MagnitudeNorm, Norm
 from edgems.operator.nullspace import Constants
-from edgems.runtime.parallel import allreduce, together
-from edgems.space import FineSpace, corners
+from edgems.runtime.parallel import allreduce
+from edgems.space import FineSpace
 
 
 class Operator:
@@ -31,7 +31,7 @@ class Operator:
         dtype: That of the solvers, which take a complex load on a real, positive form in two parts.
         block_size: Dofs at each node.
         factorisation: How its matrices are checked, stored and factorised. It is Cholesky
-            until `generalise` is called.
+            or, after `generalise`, LU.
         nullspace: What diffusion does not feel, as of the last `settle`.
         norm: What errors are measured in, as of the last `settle`.
     """
@@ -56,11 +56,11 @@ class Operator:
         self.block_size = self.V.dofmap.index_map_bs
         self.factorisation: Any = Cholesky()
         self.energy = EnergyNorm(self.elements, self.halo)
-        self.norm: Norm = self.energy
-        self._given_norm = norm is not None
+        self._given_norm = None
         if norm is not None:
             forms.check_norm(norm, self.V)
-            self.norm = Norm(Elements(norm, self.compile), self.halo)
+            self._given_norm = GivenNorm(Elements(norm, self.compile), self.halo)
+        self.norm: Norm = self._given_norm or self.energy
 
     def compile(self, form: ufl.Form) -> fem.Form:
         """Compile with the problem's options."""
@@ -114,11 +114,14 @@ class Operator:
         if kind.definite:  # a few cells mostly tell, before any work is spent
             self.check_cells(self.space.sample)
         if sums is not None:
-            sums = sums.real if kind.definite else sums
-            sums = bincount(self.space.dofmap.ravel(), sums.ravel(), self.halo.size)
-            sums = self.halo.reduce(sums)
+            assembled = np.zeros((self.halo.size, 1), sums.dtype)
+            rows.add(assembled, self.space.dofmap.ravel(), sums.reshape(-1, 1))
+            sums = self.halo.reduce(assembled)[:, 0]
+            sums = np.ascontiguousarray(sums.real) if kind.definite else sums
         try:
-            self.nullspace = Constants(self.space, self.dirichlet, sums, self._volumes, kind.definite)
+            self.nullspace = Constants(
+                self.space, self.dirichlet, sums, self._volumes, kind.definite
+            )
         except InputError:
             self.check_cells()  # a bad coefficient is the better cause to name
             raise
@@ -128,29 +131,35 @@ class Operator:
                 "a is singular: with convection and no Dirichlet, Robin or reaction term, any "
                 "constant may be added to the solution. Add one of them"
             )
-        if not (kind.definite or self._given_norm):
-            self.norm = MagnitudeNorm(self.elements, self.halo, self.nullspace.sums)
+        if self._given_norm is None:
+            default = partial(MagnitudeNorm, self.elements, self.halo, self.nullspace.sums)
+            self.norm = self.energy if kind.definite else default()
 
     def check_cells(self, cells: np.ndarray | None = None) -> None:
         """Refuse element matrices that the `factorisation` cannot take."""
-        self._inspect(self.elements.chunks(cells=cells), self.factorisation.check)
+        self.space.inspect(self.elements.chunks(cells=cells), self.factorisation.check)
 
-    def _inspect(self, chunks: Iterable[tuple[np.ndarray, np.ndarray]], check: Any) -> None:
-        with together(self.comm):
-            for cells, matrices in chunks:
-                check(matrices, partial(corners, self.space.x, self.space.dofmap, cells))
-
-    def generalise(self, cause: NotDefinite) -> None:
-        """Turn to LU, unless the ``cause`` is a negative κ that can only be a mistake."""
-        if cause.negative and not self._may_be_waves():
-            chunks = self.elements.chunks(diffusion=True)
-            self._inspect((c for c in chunks if c[1].dtype.kind != "c"), refuse_negative)
+    def generalise(self) -> None:
+        """Turn to LU."""
         self.factorisation, self.dtype = LU(self.elements.plain), self.scalar
 
-    def require_definite(self) -> None:
-        """Refuse a form that the paper's local problems cannot take."""
-        if not self.factorisation.definite:
-            self._inspect(self.elements.chunks(), Cholesky.check)
+    def specialise(self) -> bool:
+        """Turn back to Cholesky if the values have come to allow it; return whether they have."""
+        if self.factorisation.definite:
+            return False
+        try:
+            for cells in (self.space.sample, None):
+                self.space.inspect(self.elements.chunks(cells=cells), Cholesky.check)
+        except InputError:
+            return False
+        self.factorisation, self.dtype = Cholesky(), np.dtype(float)
+        return True
+
+    def refuse_mistakes(self, cause: NotDefinite) -> None:
+        """Refuse a form that is not definite only because κ is negative somewhere."""
+        if cause.negative and not self._may_be_waves():
+            chunks = self.elements.chunks(diffusion=True)
+            self.space.inspect((c for c in chunks if c[1].dtype.kind != "c"), refuse_negative)
 
     def _may_be_waves(self) -> bool:
         """Whether a mass term is negative or complex anywhere, or opposes κ in most cells."""
@@ -165,14 +174,8 @@ class Operator:
 
     def follow_norm(self) -> None:
         """Read the current values in the user's norm, if there is one, or refuse them."""
-        if self._given_norm:
-            elements = self.norm.elements
-            known = getattr(self, "_norm_read", None) is self.space
-            stale = np.full(elements.count, not known)
-            self._norm_read = None
-            elements.refresh(stale)
-            self._inspect(elements.chunks(cells=np.flatnonzero(stale)), _check_norm)
-            self._norm_read = self.space
+        if self._given_norm is not None:
+            self._given_norm.follow(self.space)
 
     def residual(self, load: np.ndarray, w: np.ndarray, level: np.ndarray) -> np.ndarray:
         """load − A (w + level), for dofs × columns, from differences of w and from a(1, v)."""
@@ -218,17 +221,3 @@ class Operator:
         u.x.array[: self.halo.owned] = values
         u.x.scatter_forward()
         return u
-
-
-def _check_norm(matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> None:
-    """It may leave cells out, and rounding may leave |k|² a little complex."""
-    sizes = np.abs(matrices).max(axis=(1, 2))
-    real = np.abs(matrices.imag).max(axis=(1, 2)) <= 1e-12 * sizes
-    parts = np.where(real[:, None, None], matrices.real, np.nan)
-    parts[sizes == 0] = np.eye(parts.shape[1])
-    fault, where = first_fault(parts, locate)
-    if fault >= 0:
-        raise InputError(
-            f"norm is not real, finite, symmetric and positive {where}: use a form such as "
-            "inner(grad(u), grad(v)) * dx + inner(u, v) * dx"
-        )

@@ -91,7 +91,8 @@ def errors(
     if operator.factorisation.definite:
         in_norm = [norm.squared(v)[0] for v in cellwise]
     else:
-        in_norm = np.ravel(norm.compare((u - reference)[:owned, None], reference[:owned, None]))
+        pair = norm.compare((u - reference)[:owned, None], reference[:owned, None])
+        in_norm = [part[0] for part in pair]
     of_error, of_reference = np.maximum([in_norm, weighted], 0.0).T
     # Against a solution with no energy the absolute error is the only one there is.
     return Errors(*np.sqrt(of_error / np.where(of_reference > 0, of_reference, 1.0)).tolist())

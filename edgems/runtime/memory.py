@@ -20,6 +20,10 @@ _CGROUPS = (
 )
 
 
+class TooLarge(InputError):
+    """Work that does not fit in memory."""
+
+
 def _free_on_node() -> float:
     free = float(psutil.virtual_memory().available)
     for folder, limit, used in _CGROUPS:
@@ -48,7 +52,7 @@ def require(comm: MPI.Comm, need: float, what: str, cure: str) -> None:
         nodes[node] = total + bytes_, min(least, free)
     for wanted, free in [*nodes.values(), *((report[1], report[3]) for report in reports)]:
         if wanted > free:
-            raise InputError(
+            raise TooLarge(
                 f"{what} needs about {wanted / 1e9:,.3g} GB of memory on one machine, and "
                 f"{max(free, 0) / 1e9:,.3g} GB is free: {cure}"
             )

@@ -106,9 +106,16 @@ def solve(
     )
 
 
-def shortfall(estimate: float, steps: int, rtol: float | None, limit: int, more_steps: str) -> str:
+def shortfall(
+    estimate: float,
+    steps: int,
+    rtol: float | None,
+    limit: int,
+    more_steps: str,
+    stuck: bool = False,
+) -> str:
     """Why an answer has not converged, and what to do: ``more_steps``, if it met the limit."""
-    cause, cure = "rounding", "ask for less"
+    cause, cure = ("stagnation", "raise the level") if stuck else ("rounding", "ask for less")
     if steps >= limit:
         cause, cure = f"the limit of {limit} steps", more_steps
     return (

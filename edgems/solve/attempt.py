@@ -79,7 +79,7 @@ def _general(engine: "Engine", data: Data, rtol: float | None, limit: int) -> At
     u, unknown = engine.one_shot(task).u, np.zeros(data.loads.shape[1])
     rough, steps = unknown, 0
     if rtol is not None:
-        rough, steps = gmres.improve(method, u, task.loads, engine.visible, rtol, limit)
+        rough, steps = gmres.improve(method, u, task.loads, engine.trial.visible, rtol, limit)
     w = task.solutions(u)
     engine.operator.nullspace.normalise(w)
     return Attempt(w, task.level, iteration.Report(unknown, unknown, rough, unknown[None], steps))

@@ -39,7 +39,9 @@ def basis_matrix(method: TwoLevel) -> PETSc.Mat:
     parts = []
     for parity in numbering.corners:
         chosen = (numbering.vertex_index(decomposition.vertices) % 2 == parity).all(axis=1)
-        values = method.expand(space.prolong(chosen[:, None, None] * np.eye(width, dtype=method.operator.dtype)))
+        values = method.expand(
+            space.prolong(chosen[:, None, None] * np.eye(width, dtype=method.operator.dtype))
+        )
         rows, slots = np.nonzero(values)
         vertices = decomposition.hats.of_parity(parity)
         parts.append((values[rows, slots], rows, first[vertices[rows]] + slots))

@@ -1,7 +1,5 @@
 """The skeleton formulation for nonsymmetric, indefinite and complex forms: LU for Cholesky."""
 
-import os
-from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -15,7 +13,6 @@ from edgems.kernels.scalars import narrowed
 from edgems.kernels.square import Square
 from edgems.local.general import GeneralCondensation, GeneralNeighbourhood
 from edgems.runtime.memory import Pool
-from edgems.runtime.parallel import allreduce
 from edgems.solve.coarse_factor import CoarseFactor
 from edgems.solve.sharp import SharpSpace
 from edgems.solve.skeleton import SkeletonFormulation
@@ -40,16 +37,23 @@ class GeneralFormulation(SkeletonFormulation):
                 "positive: use Hierarchical, Haar, or more modes"
             )
         decomposition, crosses = self.decomposition, self.neighbourhoods.values()
-        numbers = sum(2 * cross.plan.size for cross in crosses) + sum(n * n for n in foreign.values())
+        own = max((np.count_nonzero(cross.chi) for cross in crosses), default=0)
+        self._width = max(1, min(self._width, self.comm.allreduce(own, MPI.MAX)))
+        numbers = sum(2 * cross.plan.size for cross in crosses) + sum(
+            n * n for n in foreign.values()
+        )
         self._require_memory(numbers + self._numbers_in_boxes())
-        self._condensation, pool = self._condenser(self.operator, decomposition.boxes), Pool(8 * numbers)
+        self._condensation, pool = (
+            self._condenser(self.operator, decomposition.boxes),
+            Pool(8 * numbers),
+        )
         self._copies = {box: Square(n, pool) for box, n in foreign.items()}
         self._sizes, schur = np.zeros(decomposition.halo.size), self._condensation.schur
         self.weights = self._sizes[: decomposition.halo.owned, None]
         every = schur | self._copies
         for cross in crosses:
             cross.hold(every, self._facets, pool, self._sizes)
-        solver = partial(self._solver, _CoarseLU)
+        solver = self._solver_for(_CoarseLU)
         more = vertex, schur, decomposition, self._width, solver
         self.coarse_space = _Space(self._sizes, self.operator.dtype, *more)
 
@@ -83,7 +87,7 @@ class GeneralFormulation(SkeletonFormulation):
 
 
 class _Space(SharpSpace):
-    """Φ is scaled by the sizes of A's rows, and is its own test space."""
+    """Φ is scaled by the sizes of A's rows, and the tests are Φᴴ."""
 
     def __init__(self, sizes: np.ndarray, dtype: np.dtype, *more: Any) -> None:
         super().__init__(*more)
@@ -93,14 +97,11 @@ class _Space(SharpSpace):
         return functions / np.sqrt(self._sizes[local.inner_dofs[own]] @ np.abs(functions) ** 2)
 
     def _project(self, S: Any, functions: np.ndarray, groups: np.ndarray, out: np.ndarray) -> None:
-        S.project(functions.conj() if os.environ.get("CONJ") else functions, functions, groups, out)
+        S.project(functions.conj(), functions, groups, out)
 
-    def _restrict(self, view, loads):
-        if os.environ.get("CONJ"):
-            super()._restrict(view.conj(), loads)
-            np.conjugate(loads, out=loads)
-        else:
-            super()._restrict(view, loads)
+    def _restrict(self, view: np.ndarray, loads: np.ndarray) -> None:
+        super()._restrict(view.conj(), loads)
+        np.conjugate(loads, out=loads)
 
     def correct(self, residuals: np.ndarray, sweeps: int = 1) -> np.ndarray:
         return super().correct(residuals)  # no shift to take out

@@ -101,7 +101,7 @@ class OversampledFormulation(PaperFormulation):
         sharing = np.zeros(boxes.halo.size)
         for number, box in boxes.mine.items():
             phi = self._on_cells(box, self._functions[number])
-            block = np.einsum("cai,caj->ij", phi, matrices_of(box) @ phi)
+            block = np.einsum("cai,caj->ij", phi, matrices_of(box).real @ phi)
             vertices, corners = hats.corners(np.array([number]))[0], self._corners(box)
             self._blocks[number] = vertices, box.dofs[corners], block
             held[vertices] = boxes.fixed[box.dofs[corners]]

@@ -19,25 +19,26 @@ def refine(
 ) -> tuple[Attempt, np.ndarray]:
     """The solutions, corrected until they meet any ``rtol``, and their errors. Collective."""
     operator, (w, level, report, jumps) = engine.operator, first
-    steps, expected, previous = report.iterations, 0.0, np.inf
+    steps, wanted, previous = report.iterations, _ROUGHLY, np.inf
     while True:
         residuals = operator.residual(loads, w, level)
         u = w + level if level.any() else w
         energy = engine.formulation.dot(u, loads - residuals)
-        wanted = min(_ROUGHLY, 0.3 * rtol / expected) if rtol and expected else _ROUGHLY
-        deep = wanted < _ROUGHLY and steps + 1 < limit
-        found = correction(engine, residuals, *((wanted, limit - steps - 1) if deep else (_ROUGHLY, _LOOKING)))
+        found = correction(engine, residuals, wanted, _LOOKING)
         squares, scale = operator.norm.compare(found.w, u + found.w)
-        doubt = found.report.estimate
         estimate = np.sqrt(ratio(squares, np.where(scale > 0, scale, squares)))
         # An error that could not be found may be as large as the solution.
+        doubt = found.report.estimate
         estimate = np.where(doubt < 0.5, estimate / (1 - doubt.clip(max=0.5)), estimate.clip(min=1))
         worst, more = estimate.max(), found.report.iterations + 1
-        if rtol is None or not rtol < worst < previous or steps + more > limit:
-            if rtol is not None and rtol < worst < previous:
-                steps = max(steps, limit)
-            energy = report.energy if operator.factorisation.definite and w is first.w else energy
-            report = report._replace(energy=energy, estimate=estimate, iterations=steps)
-            return Attempt(w, level, report, jumps), found.w
-        w, steps = w + found.w, steps + more
-        expected, previous = (estimate * doubt).max(), worst / 2 if deep or previous < np.inf else 2 * worst
+        if rtol is None or not rtol < worst < previous / 2:
+            break
+        if steps + more > limit:
+            steps = limit
+            break
+        w, steps, previous = w + found.w, steps + more, worst
+        wanted = min(_ROUGHLY, 0.3 * rtol / max(rtol, (estimate * doubt).max()))
+    if operator.factorisation.definite and w is first.w:  # that one has lost no digits to a level
+        energy = report.energy
+    report = report._replace(energy=energy, estimate=estimate, iterations=steps)
+    return Attempt(w, level, report, jumps), found.w

@@ -1,5 +1,6 @@
 """The skeleton formulation: the boxes' interiors and the load are taken exactly."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -74,7 +75,11 @@ class SkeletonFormulation(TwoLevel):
     def _allocate(self, foreign: dict[int, int], vertex: np.ndarray | None, lean: bool) -> None:
         """Room for the boxes, for copies of other ranks' S_K, for the crosses and for Φ."""
         operator, decomposition = self.operator, self.decomposition
-        crosses, boxes, kind = self.neighbourhoods.values(), decomposition.boxes, operator.factorisation
+        crosses, boxes, kind = (
+            self.neighbourhoods.values(),
+            decomposition.boxes,
+            operator.factorisation,
+        )
         factors = [kind.SingleFactor.size(c.plan) if lean else c.plan.size for c in crosses]
         copies = [kind.Schur.size(n) for n in foreign.values()]
         self._require_memory(sum(factors) + sum(copies) + self._numbers_in_boxes())
@@ -87,7 +92,7 @@ class SkeletonFormulation(TwoLevel):
         for cross, room in zip(crosses, arena(factors, operator.dtype), strict=True):
             cross.attach(every, self._facets, room, single=lean)
         space = OverlappingSpace if vertex is None else partial(SharpSpace, vertex, schur)
-        solver = partial(self._solver, CoarseFactor)
+        solver = self._solver_for(CoarseFactor)
         self.coarse_space = space(decomposition, self._width, solver)
 
     def _numbers_in_boxes(self) -> float:
@@ -135,9 +140,14 @@ class SkeletonFormulation(TwoLevel):
     def expand(self, u: np.ndarray, state: Any = None) -> np.ndarray:
         return self._condensation.expand(u, state)
 
-    def _solver(self, own: type[CoarseFactor], width: int) -> CoarseFactor | CoarseSolver:
-        decomposition, kind = self.decomposition, self.operator.factorisation
+    def _solver_for(self, own: type[CoarseFactor]) -> Callable[[int], CoarseFactor | CoarseSolver]:
+        """By width. It holds no reference to this object, which a cycle would keep alive."""
+        decomposition, kind, sharp = self.decomposition, self.operator.factorisation, self.sharp
         options = self.settings.prefix, self.settings.petsc_options
-        if self.sharp and not steering(*options) and own.suits(decomposition, width):
-            return own(decomposition, kind, width)
-        return CoarseSolver(decomposition, kind, *options, width)
+
+        def solver(width: int) -> CoarseFactor | CoarseSolver:
+            if sharp and not steering(*options) and own.suits(decomposition, width):
+                return own(decomposition, kind, width)
+            return CoarseSolver(decomposition, kind, *options, width)
+
+        return solver

@@ -24,7 +24,10 @@ def lines(method: str, engine: Engine, last: Answer | None) -> list[tuple[str, s
         ("reused", _reused(last.reuse)),
         ("iterations", steps if last.converged else f"{steps} (short of rtol)"),
         ("energy a(u, u)", f"{last.energy:.10g}"),
-        ("estimated error", f"{percent(last.estimate)} in {engine.operator.norm.name}, against the fine solution"),
+        (
+            "estimated error",
+            f"{percent(last.estimate)} in {engine.operator.norm.name}, against the fine solution",
+        ),
         ("seconds", f"{sum(last.seconds.values()):.2f} ({phases})"),
     ]
 

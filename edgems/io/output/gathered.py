@@ -43,7 +43,7 @@ def gather(functions: dict[str, Any]) -> Gathered | None:
     points = slice(index_map.size_local)
     arrays = [numbers.reshape(-1, len(corners)), V.tabulate_dof_coordinates()[points]]
     for function, space, on_points in zip(functions.values(), spaces, nodal, strict=True):
-        values = function.x.array.reshape(-1, space.dofmap.bs)
+        values = function.x.array.real.reshape(-1, space.dofmap.bs)
         arrays.append(values[points if on_points else space.dofmap.list[:owned, 0]])
     parts = [arrays] if domain.comm.size == 1 else domain.comm.gather(arrays)
     if domain.comm.rank != 0:

@@ -23,6 +23,7 @@ def check_name(path: Path, source: str) -> None:
 def write(path: Path, u: fem.Function, kappa: fem.Function) -> None:
     """.xdmf and .pvd are written in parallel; .vtu and .vtk gather on rank 0. Collective."""
     domain, suffix = u.function_space.mesh, path.suffix.lower()
+    u, kappa = _real(u), _real(kappa)
     with staged(domain.comm, path) as target:
         if suffix in (".vtu", ".vtk"):
             grid = gather({"u": u, "kappa": kappa})
@@ -45,9 +46,18 @@ def write(path: Path, u: fem.Function, kappa: fem.Function) -> None:
         on_root(domain.comm, lambda: _one_grid(target))
 
 
+def _real(function: fem.Function) -> fem.Function:
+    """The complex build would write two arrays, under other names."""
+    if function.dtype == float:
+        return function
+    real = fem.Function(function.function_space, name=function.name, dtype=float)
+    real.x.array[:] = function.x.array.real
+    return real
+
+
 def _raised(linear: fem.Function, degree: int) -> fem.Function:
     space = fem.functionspace(linear.function_space.mesh, ("Lagrange", degree))
-    function = fem.Function(space, name=linear.name)
+    function = fem.Function(space, name=linear.name, dtype=linear.dtype)
     function.interpolate(linear)
     return function
 

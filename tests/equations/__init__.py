@@ -1,0 +1,1 @@
+"""Tests that run in the real build and in the complex one."""
