@@ -80,7 +80,7 @@ def peak() -> float:
 
 
 def energy_error(model: Model, exact: np.ndarray) -> Callable[[np.ndarray], float]:
-    """The relative error, in energy or the model's norm, of owned values, for the model's current κ."""
+    """The relative error of owned values, in the model's norm or its current energy."""
     A = assemble_matrix(Operator(getattr(model, "norm", model.a), [], None, None).elements.form)
     A.assemble()
     x, y = A.createVecs()
