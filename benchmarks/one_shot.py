@@ -91,7 +91,7 @@ def equations(folder: Path) -> None:
         (cases.helmholtz, ("MUMPS",)) if waves else (cases.convection, ("GAMG", "MUMPS"))
     )
     for size in ((1024, 2), (48, 3)):
-        compare(pose(*size), folder, against, 1, 2, target=1e-4, rtol=1e-4)
+        compare(pose(*size), folder, against, 2, 5 - size[1], target=1e-4, rtol=1e-4)
 
 
 def spe10(folder: Path) -> None:

@@ -113,4 +113,4 @@ def steps_to_reach(
     ksp.setConvergenceTest(test)
     solve()
     ksp.setConvergenceTest(None)
-    return (len(errors) - 1 if errors[-1] <= target else None), sum(watching)
+    return (len(errors) - 1 if errors and errors[-1] <= target else None), sum(watching)

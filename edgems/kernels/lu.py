@@ -7,12 +7,13 @@ The plan fixes the pivots. One that a resonance has made too small is raised ins
 Demmel's static pivoting, so the caller must refine its answer against the true operator.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from edgems.kernels import rows, sweeps
+from edgems.kernels import rounded, rows, sweeps
 from edgems.kernels.dissection import FIRST, INDEX, LAST, LEFT, PANEL, PIVOTS, UPDATE, WIDTH, Plan
 from edgems.kernels.fronts import ROWS, assemble, catch_up, finish
 from edgems.kernels.native import at, kernel, release
@@ -21,6 +22,7 @@ from edgems.kernels.vectors import assign, axpy
 
 SMALL = 1e-7  # a pivot over its row of A, below which it is looked at
 _MOST_GROWTH = 1e8  # balances the change of a pivot against the rounding that it lets in
+_SOUND = 1e-2  # a pivot over its row, above which rounding the factors is harmless
 _TINY = 1e-16
 _SKEW = 1e-13
 
@@ -28,13 +30,17 @@ _SKEW = 1e-13
 class Factor:
     """The factors of one matrix. They take bytes from ``allocate`` when they need more.
 
+    If it is ``lean`` they are only scratch until `keep` is called.
+
     Attributes:
         scale: The size of each row of the matrix, in the plan's order.
         least: The least pivot, over that size.
     """
 
-    def __init__(self, plan: Plan, allocate: Callable[[int], np.ndarray] | None = None) -> None:
-        self.plan, self._room = plan, np.empty(0, np.uint8)
+    def __init__(
+        self, plan: Plan, allocate: Callable[[int], np.ndarray] | None = None, lean: bool = False
+    ) -> None:
+        self.plan, self._lean, self._room = plan, lean, np.empty(0, np.uint8)
         self._allocate = allocate or (lambda size: np.empty(size, np.uint8))
 
     def factorise(
@@ -56,9 +62,7 @@ class Factor:
         sides = 1 if _survey(*structure, matrices, sizes) else 2
         self.scale = sizes if scale is None else scale
         assert self.scale.shape == sizes.shape and schur.dtype == dtype
-        if len(self._room) < (size := sides * p.size * dtype.itemsize):
-            self._room = self._allocate(size)
-        self._panels = self._room[:size].view(dtype).reshape(sides, p.size)
+        self._panels = (np.empty if self._lean else self._take)((sides, p.size), dtype)
         self._pivots = np.empty((p.eliminated, 1), dtype)
         work = np.empty((sides, p.work), dtype)
         # `assemble` counts from one to the other in whole numbers.
@@ -68,10 +72,27 @@ class Factor:
             self.scale, floor,
         )  # fmt: skip
 
+    def keep(self) -> None:
+        """Store lean factors: in single precision, if they are real and no pivot is small."""
+        panels, fronts = self._panels, self.plan.fronts
+        if not self._lean or panels.base is not None:
+            return
+        if panels.dtype.kind == "c" or self.least < _SOUND:
+            self._panels = self._take(panels.shape, panels.dtype)
+            self._panels[:] = panels
+        else:
+            self._panels = self._take((len(panels), rounded.size(self.plan)), np.dtype(np.float32))
+            rounded.store(fronts, panels, self._panels)
+
+    def _take(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        if len(self._room) < (size := math.prod(shape) * dtype.itemsize):
+            self._room = self._allocate(size)
+        return self._room[:size].view(dtype).reshape(shape)
+
     def solve(self, x: np.ndarray) -> np.ndarray:
         """A⁻¹x, for dofs in the plan's order × columns. May overwrite x. No dof may be kept."""
         assert len(x) == self.plan.eliminated
-        x = x.astype(np.result_type(x, self._panels), copy=False)
+        x = x.astype(np.result_type(x, self._pivots), copy=False)
         self._forward(x)
         self._backward(x)
         return x
@@ -92,21 +113,26 @@ class Factor:
         rows.put_across(solutions.T, dofs[:interior], x)
 
     def _forward(self, x: np.ndarray) -> None:
-        self._sweep(sweeps.forward, self._panels[-1], x)
-        if len(self._panels) == 1:
+        single = self._panels.dtype == np.float32
+        self._sweep(rounded.forward if single else sweeps.forward, self._panels[-1], x)
+        if single:
+            x[: len(self._pivots)] /= self._pivots
+        elif len(self._panels) == 1:
             viewed_as(x, self._pivots)[: len(self._pivots)] *= self._pivots
 
     def _backward(self, x: np.ndarray) -> None:
-        self._sweep(sweeps.backward, self._panels[0], x)
+        single = self._panels.dtype == np.float32
+        self._sweep(rounded.backward if single else sweeps.backward, self._panels[0], x)
 
     def _sweep(self, sweep: Callable[..., None], panels: np.ndarray, x: np.ndarray) -> None:
-        x = viewed_as(x, panels)
-        if x.shape[1] != 2:
+        x = viewed_as(x, self._pivots)
+        # Two columns are too few for gemm, and `rounded` has none.
+        if x.shape[1] == 1 or (x.shape[1] > 2 and panels.dtype != np.float32):
             return sweep(self.plan.fronts, self.plan.indices, panels, x)
-        for column in x.T:  # two are too few for gemm
-            single = column.copy()
-            sweep(self.plan.fronts, self.plan.indices, panels, single.reshape(-1, 1))
-            column[:] = single
+        columns = np.ascontiguousarray(x.T)
+        for column in columns:
+            sweep(self.plan.fronts, self.plan.indices, panels, column.reshape(-1, 1))
+        x[:] = columns.T
 
 
 @kernel

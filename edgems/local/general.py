@@ -23,7 +23,11 @@ _DETUNED = 1e-5
 
 
 class GeneralCondensation(Condensation):
-    """By LU."""
+    """By LU; with ``lean``, as in `lu.Factor`."""
+
+    def __init__(self, operator: Operator, boxes: Boxes, lean: bool) -> None:
+        self._lean = lean
+        super().__init__(operator, boxes)
 
     @staticmethod
     def sizes(operator: Operator, boxes: Boxes) -> tuple[list[int], list[int]]:
@@ -33,7 +37,7 @@ class GeneralCondensation(Condensation):
     def _allocate(self) -> None:
         pool = Pool(8 * sum(map(sum, self.sizes(self._operator, self.boxes))))
         for number, box in self.boxes.mine.items():
-            self._factors[number] = lu.Factor(box.plan, pool)
+            self._factors[number] = lu.Factor(box.plan, pool, self._lean)
             self.schur[number] = Square(len(box.boundary), pool)
 
     def _prepare(self) -> None:
@@ -41,6 +45,7 @@ class GeneralCondensation(Condensation):
 
     def _eliminate(self, number: int, matrices: np.ndarray) -> None:
         self._factors[number].factorise(matrices, self.schur[number].blank(matrices.dtype))
+        self._factors[number].keep()
 
     def row_sizes(self, number: int) -> np.ndarray:
         """Σⱼ |Aᵢⱼ| within a box, on its boundary."""
@@ -57,11 +62,15 @@ class GeneralNeighbourhood(CondensedNeighbourhood):
     """Its local solutions only precondition, so at resonance it may solve a problem nearby."""
 
     def hold(
-        self, schur: dict[int, Square], facets: dict[int, Facets], pool: Pool, sizes: np.ndarray
+        self,
+        schur: dict[int, Square],
+        facets: dict[int, Facets],
+        factor: lu.Factor,
+        sizes: np.ndarray,
     ) -> None:
         """As `attach`. ``sizes`` are those of A's rows, on the decomposition."""
         self._schur, self._facets = [schur[box] for box in self.omega.boxes], facets
-        self._factor, self._sizes, self._stale = lu.Factor(self.plan, pool), sizes, True
+        self._factor, self._sizes, self._stale = factor, sizes, True
 
     def couple(self, traces: np.ndarray) -> np.ndarray:
         assert len(traces) == len(self.boundary)
@@ -89,6 +98,7 @@ class GeneralNeighbourhood(CondensedNeighbourhood):
     def release(self) -> None:
         self._pairs.clear()
         self._refresh()
+        self._factor.keep()
 
     @staticmethod
     def _lowest(stiffness: np.ndarray, mass: np.ndarray, count: int) -> tuple[Any, ...]:

@@ -17,7 +17,7 @@ def outflows(method: TwoLevel, residual: np.ndarray, bcs: list[Any]) -> list[Any
     the coarse space does not feel w's part in it, so only the local lifts are needed.
     """
     operator, dofs = method.operator, method.decomposition.fine_dofs
-    residuals = residual[dofs].view(operator.dtype)
+    residuals = method.condense(np.asfortranarray(residual.view(operator.dtype)))[0]
     residuals -= method.apply(method.coarse_space.correct(method.free(residuals.copy()), sweeps=2))
     sharing = np.zeros(operator.halo.owned)
     for bc in bcs:

@@ -43,16 +43,15 @@ class GeneralFormulation(SkeletonFormulation):
             n * n for n in foreign.values()
         )
         self._require_memory(numbers + self._numbers_in_boxes())
-        self._condensation, pool = (
-            self._condenser(self.operator, decomposition.boxes),
-            Pool(8 * numbers),
-        )
+        # Where the defaults iterate, refinement makes up for rounding the factors.
+        lean, pool = self.settings.iterates, Pool(8 * numbers)
+        self._condensation = GeneralCondensation(self.operator, decomposition.boxes, lean)
         self._copies = {box: Square(n, pool) for box, n in foreign.items()}
         self._sizes, schur = np.zeros(decomposition.halo.size), self._condensation.schur
         self.weights = self._sizes[: decomposition.halo.owned, None]
         every = schur | self._copies
         for cross in crosses:
-            cross.hold(every, self._facets, pool, self._sizes)
+            cross.hold(every, self._facets, lu.Factor(cross.plan, pool, lean), self._sizes)
         solver = self._solver_for(_CoarseLU)
         more = vertex, schur, decomposition, self._width, solver
         self.coarse_space = _Space(self._sizes, self.operator.dtype, *more)

@@ -16,9 +16,10 @@ from tests.helpers import COMPLEX
     symmetric=st.booleans(),
     imaginary=st.sampled_from([0, 1j] if COMPLEX else [0]),
     k=st.sampled_from([3, 8, 150]),
+    lean=st.booleans(),
     columns=st.sampled_from([1, 2, 5]),
 )
-def test_schur_complement_and_sweeps(seed, symmetric, imaginary, k, columns):
+def test_schur_complement_and_sweeps(seed, symmetric, imaginary, k, lean, columns):
     rng = np.random.default_rng(seed)
     count = rng.integers(1, 12)
     dofmap = np.array([rng.permutation(3 * k)[:k] for _ in range(count)])
@@ -33,8 +34,9 @@ def test_schur_complement_and_sweeps(seed, symmetric, imaginary, k, columns):
     A = np.zeros((n, n), matrices.dtype)
     np.add.at(A, (dofmap[:, :, None], dofmap[:, None, :]), matrices)
     i, b = plan.order[: plan.eliminated], plan.order[plan.eliminated :]
-    factor, schur = lu.Factor(plan), np.empty((len(b), len(b)), A.dtype)
+    factor, schur = lu.Factor(plan, lean=lean), np.empty((len(b), len(b)), A.dtype)
     factor.factorise(matrices, schur)
+    factor.keep()
     response = np.linalg.solve(A[np.ix_(i, i)], A[np.ix_(i, b)])
     assert schur == pytest.approx(A[np.ix_(b, b)] - A[np.ix_(b, i)] @ response, abs=1e-9)
     truth = rng.normal(size=(n, columns)) * (1 + 2j if COMPLEX else 1)
@@ -42,7 +44,7 @@ def test_schur_complement_and_sweeps(seed, symmetric, imaginary, k, columns):
     factor.condense(plan.order, loads, x, None)
     loads[b] = np.linalg.solve(schur, loads[b])
     factor.expand(plan.order, loads, x)
-    assert loads == pytest.approx(truth, abs=1e-9)
+    assert loads == pytest.approx(truth, abs=1e-5 if lean else 1e-9)
 
 
 def test_a_zero_pivot_is_raised_and_reported():

@@ -52,7 +52,7 @@ def test_a_plane_wave_converges_at_second_order(cell, n):
         V, u, v = space(box(cells, cell))
         x, normal = ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)
         k, along = (12.0, [0.6, 0.8]) if len(x) == 2 else (6.5, [2 / 7, 3 / 7, 6 / 7])
-        phase, i = k * dot(ufl.as_vector(along), x), 1j if COMPLEX else 1
+        phase, i = k * dot(ufl.as_vector(along), x), 1j if COMPLEX else -1
         wave = ufl.exp(1j * phase) if COMPLEX else ufl.cos(phase)
         a = (inner(grad(u), grad(v)) - k**2 * inner(u, v)) * dx - i * k * inner(u, v) * ds
         u = edgems.MultiscaleProblem(a, inner(dot(grad(wave), normal) - i * k * wave, v) * ds)
