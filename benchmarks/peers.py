@@ -74,6 +74,9 @@ def linear_problem(model: Model, name: str, steps: int | None = None) -> LinearP
             options["ksp_norm_type"] = "none"
     elif not symmetric:
         options["pc_type"] = "lu"
+    database = PETSc.Options("peer_")
+    for key in database.getAll():  # LinearProblem leaves the last one's behind
+        del database[key]
     problem = LinearProblem(
         model.a,
         model.L,

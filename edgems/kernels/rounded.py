@@ -1,8 +1,8 @@
 """Real factors from `lu`, with unit diagonals, in single precision and with no unused triangles.
 
-They then take three eighths of the memory, whose first touch is a large part of the set-up. In place
-of its diagonal each row has its sum, so that the backward sweep can work on differences, and a level
-in the solution does not multiply the rounding.
+They then take three eighths of the memory, whose first touch is a large part of the set-up. In
+place of its diagonal each row has its sum, so that the backward sweep can work on differences, and
+a level in the solution does not multiply the rounding.
 """
 
 import numpy as np

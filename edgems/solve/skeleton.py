@@ -28,7 +28,7 @@ class SkeletonFormulation(TwoLevel):
     """Solves S u = g, with S = Σ S_K."""
 
     local_problem = CondensedNeighbourhood
-    _condenser = Condensation
+    _condenser: Any = Condensation
 
     def algorithm(self, boxes: np.ndarray) -> OneShot:
         Q, vertices = self.coarse_space, self.decomposition.vertices_touching(boxes)
