@@ -11,6 +11,8 @@ from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
 
+_GRAIN = 1e-11  # of u, from dof to dof: a constant solution is taken to vary by as much
+
 
 class Norm:
     """‖u‖² = m(u, u), for the symmetric, positive form m of these ``elements``."""
@@ -89,8 +91,12 @@ class MagnitudeNorm(Norm):
 
     name = "the default norm"
 
-    def __init__(self, elements: Elements, halo: Halo, sums: np.ndarray | None) -> None:
-        super().__init__(elements, halo)
+    def __init__(self, elements: Elements, space: FineSpace, sums: np.ndarray | None) -> None:
+        super().__init__(elements, halo := space.halo)
+        chunks = elements.chunks(diffusion=True, cells=space.sample)
+        diagonals = np.concatenate([[], *(np.abs(matrices[:, 0, 0]) for _, matrices in chunks)])
+        diagonals = np.concatenate(halo.comm.allgather(diagonals))
+        self._grain = _GRAIN**2 * np.median(diagonals) if len(diagonals) else 0.0
         self._weights = np.zeros(halo.owned) if sums is None else np.abs(sums)
 
     def _chunks(self, values: np.ndarray, diffusion: bool) -> Iterator[np.ndarray]:
@@ -106,9 +112,14 @@ class MagnitudeNorm(Norm):
         both = _beside(error, u)
         diffusion = self.squared(self._halo.gather(both)).reshape(2, -1)
         parts = both.view(float)
-        lumped = np.einsum("i,ij,ij->j", self._weights, parts, parts).reshape(*diffusion.shape, -1)
-        whole = diffusion + allreduce(self._halo.comm, lumped.sum(axis=2))
-        return whole[0], _capped(whole[1], diffusion[1])
+        shape, comm = (*diffusion.shape, -1), self._halo.comm
+        lumped = np.einsum("i,ij,ij->j", self._weights, parts, parts).reshape(shape).sum(axis=2)
+        nodal = np.einsum("ij,ij->j", parts, parts).reshape(shape).sum(axis=2)
+        lumped, nodal = allreduce(comm, [lumped, nodal])
+        whole, least = diffusion + lumped, self._grain * nodal[1]
+        scale = np.maximum(_capped(whole[1], diffusion[1] + least), least)
+        # Convection alone has no such norm.
+        return np.where(scale > 0, whole[0], nodal[0]), np.where(scale > 0, scale, nodal[1])
 
 
 def _beside(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -132,7 +132,7 @@ class Operator:
                 "constant may be added to the solution. Add one of them"
             )
         if self._given_norm is None:
-            default = partial(MagnitudeNorm, self.elements, self.halo, self.nullspace.sums)
+            default = partial(MagnitudeNorm, self.elements, self.space, self.nullspace.sums)
             self.norm = self.energy if kind.definite else default()
 
     def check_cells(self, cells: np.ndarray | None = None) -> None:

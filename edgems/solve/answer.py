@@ -46,9 +46,9 @@ class Answer(NamedTuple):
         return not operator.space.moved() and operator.comm.allreduce(same, op=MPI.LAND)
 
 
-def require_memory(operator: Operator, count: int) -> None:
+def require_memory(operator: Operator, count: int, block: int = _BLOCK, copies: int = 3) -> None:
     """Refuse more solutions than there is room for. Collective."""
-    need = operator.scalar.itemsize * operator.halo.size * (count + 3 * min(count, _BLOCK))
+    need = operator.scalar.itemsize * operator.halo.size * (count + copies * min(count, block))
     memory.require(operator.comm, need, f"solving {count:,} loads", "pass fewer at a time")
 
 
@@ -63,12 +63,15 @@ def solve(
     """The solutions, a block of loads at a time. Collective."""
     engine.current()
     operator, solutions, estimate, steps, errors = engine.operator, [], 0.0, 0, None
+    block = _BLOCK
+    if operator.norm is not operator.energy and len(many) > 1:  # refinement keeps more of each
+        require_memory(operator, len(many), block := _BLOCK // 2, copies=11)
     with one_thread(), engine.clock("solve"):
         operator.follow_norm()
         values, held = operator.boundary_values(), np.flatnonzero(operator.dirichlet)
-        room = np.empty((operator.halo.owned, min(len(many), _BLOCK)), operator.scalar, order="F")
-        for start in range(0, len(many), _BLOCK):
-            vectors, boundary = loads.assemble(operator, many[start : start + _BLOCK], room)
+        room = np.empty((operator.halo.owned, min(len(many), block)), operator.scalar, order="F")
+        for start in range(0, len(many), block):
+            vectors, boundary = loads.assemble(operator, many[start : start + block], room)
             last_load = vectors[:, -1].copy()
             kept = None if operator.norm is operator.energy else np.array(vectors, order="C")
             data = Data(vectors, boundary, values, guesses if rtol else ())

@@ -4,12 +4,18 @@ import numpy as np
 
 from edgems.bases import Hierarchical
 from edgems.bases.basis import Basis
+from edgems.decomposition import Overlay
+from edgems.decomposition.choice import Coarse, Wish
 from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import InputError
+from edgems.operator import Operator
+from edgems.operator.anisotropy import reach
+from edgems.operator.wavenumber import wavenumbers
+from edgems.solve.two_level import Settings
 
 DEFAULT_RTOL = 1e-3  # with no basis named, in the skeleton formulation
-MOST_LEVEL = {2: 6, 3: 3}  # the traces then outnumber a vertex's own dofs, and the solve is direct
 
+_MOST_LEVEL = {2: 6, 3: 3}  # the traces then outnumber a vertex's dofs, and the solve is direct
 _RADIANS = 3.0  # kH for each piece of a trace along a side; past it the sweeps soon stagnate
 
 
@@ -30,14 +36,70 @@ def choose_basis(basis: Basis | None, dim: int, iterates: bool) -> Basis:
     return basis
 
 
-def level_for_waves(k: np.ndarray, grid: CoarseGrid, least: int, movable: bool) -> int:
+class Defaults:
+    """Fills in what the user has left open, for the operator's current values. Collective.
+
+    Attributes:
+        usual: The overlay that diffusion would get.
+        raised: Levels added because the sweeps have stagnated.
+        can_rise: Whether another may be added to the last choice.
+    """
+
+    def __init__(self, operator: Operator, coarse: Coarse, settings: Settings) -> None:
+        self._operator, self._coarse, self._settings = operator, coarse, settings
+        self.usual = Overlay(operator.space, coarse, self._wish(reach(operator)))
+        self.raised, self.can_rise, self._room_to_rise = 0, False, True
+
+    def _wish(self, reaches: np.ndarray) -> Wish:
+        """The paper's methods get boxes of as many cells along each axis."""
+        even = self._coarse is not None or self._settings.formulation == "paper"
+        return Wish(None if even else tuple(reaches), self._settings.iterates)
+
+    def choose(self, reaches: np.ndarray, last: Overlay) -> tuple[Overlay, Basis]:
+        """The ``last`` overlay serves again if it is the same."""
+        operator, basis, wish = self._operator, self._settings.basis, self._wish(reaches)
+        # κ may have been filled in since the problem was made.
+        if (self.usual.space, self.usual.wish) != (operator.space, wish):
+            self.usual = Overlay(operator.space, self._coarse, wish)
+        if operator.factorisation.definite:
+            return self.usual, basis
+        k, overlay, movable = wavenumbers(operator), self.usual, self._coarse is None
+        if self._settings.iterates:
+            level = _level_for_waves(k, overlay.grid, getattr(basis, "level", 0), movable)
+            basis = Hierarchical(level)
+        if movable:
+            overlay = self._with(_counts_for_waves(k, overlay.grid, basis), last)
+        if self._settings.iterates:
+            most = _MOST_LEVEL[len(k)]
+            basis = Hierarchical(min(level + self.raised, most))
+            self.can_rise = self._room_to_rise and basis.level < most
+        return overlay, basis
+
+    def _with(self, counts: tuple[int, ...], last: Overlay) -> Overlay:
+        for overlay in (self.usual, last):
+            if overlay.space is self.usual.space and overlay.grid.shape == counts:
+                return overlay
+        try:
+            return Overlay(self.usual.space, counts, self.usual.wish)
+        except InputError:  # finer than the mesh
+            return self.usual
+
+    def lower(self) -> bool:
+        """Take back, for good, a rise that memory does not allow. Returns whether there was one."""
+        if not self.raised:
+            return False
+        self.raised, self._room_to_rise = self.raised - 1, False
+        return True
+
+
+def _level_for_waves(k: np.ndarray, grid: CoarseGrid, least: int, movable: bool) -> int:
     """The lowest whose traces resolve these wavenumbers, if need be on smaller boxes."""
     radians = max(kj * np.diff(x).mean() for kj, x in zip(k, grid.lines, strict=True))
     pieces = radians * (0.65 if movable else 1.0) / _RADIANS
-    return int(np.clip(np.ceil(np.log2(max(pieces, 1.0))), least, MOST_LEVEL[len(k)]))
+    return int(np.clip(np.ceil(np.log2(max(pieces, 1.0))), least, _MOST_LEVEL[len(k)]))
 
 
-def counts_for_waves(k: np.ndarray, grid: CoarseGrid, basis: Basis) -> tuple[int, ...]:
+def _counts_for_waves(k: np.ndarray, grid: CoarseGrid, basis: Basis) -> tuple[int, ...]:
     """Boxes as wide as the basis allows, in place of the default ``grid`` if that is near it.
 
     The coarse solve grows as the cube of the functions across the domain, so none is spared.

@@ -6,20 +6,18 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems.bases import Hierarchical
 from edgems.bases.basis import Basis
 from edgems.decomposition import Overlay
-from edgems.decomposition.choice import Coarse, Wish
+from edgems.decomposition.choice import Coarse
 from edgems.exceptions import InputError
 from edgems.operator import Operator
 from edgems.operator.anisotropy import reach
 from edgems.operator.factorisation import NotDefinite
-from edgems.operator.wavenumber import wavenumbers
 from edgems.runtime.memory import TooLarge
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import uninterrupted
-from edgems.solve import defaults
 from edgems.solve.attempt import correction
+from edgems.solve.defaults import Defaults
 from edgems.solve.general import GeneralFormulation
 from edgems.solve.iteration import blindness
 from edgems.solve.probe import Probe, probe, probe_boxes
@@ -73,9 +71,8 @@ class Engine:
         self, operator: Operator, bcs: list[Any], coarse: Coarse, settings: Settings, clock: Clock
     ) -> None:
         self.operator, self.bcs, self.clock = operator, bcs, clock
-        self._coarse, self.settings = coarse, settings
-        self.overlay = self._usual = Overlay(operator.space, coarse, self._wish(reach(operator)))
-        self._basis, self._raised, self._may_rise = settings.basis, 0, settings.iterates
+        self.settings, self._defaults = settings, Defaults(operator, coarse, settings)
+        self.overlay = self._defaults.usual
         self.trial = Probe(1.0, True)
         self._kind = _choose_formulation(settings.formulation, settings.basis, self.overlay)
         settings.basis._size(operator.space.dim, self._kind.local_problem.has_neumann)
@@ -85,11 +82,6 @@ class Engine:
         self.version = 0
         self.coarse_dofs: int | None = None
         self.spectral_gap: float | None = None
-
-    def _wish(self, reaches: np.ndarray) -> Wish:
-        """The paper's methods get boxes of as many cells along each axis."""
-        even = self._coarse is not None or self.settings.formulation == "paper"
-        return Wish(None if even else tuple(reaches), self.settings.iterates)
 
     @property
     def formulation(self) -> TwoLevel:
@@ -109,14 +101,13 @@ class Engine:
                     first = False
                     continue
                 except TooLarge:
-                    if not (self._raised and self.method is None):
+                    if self.method or not self._defaults.lower():
                         raise
-                    self._raised, self._may_rise = self._raised - 1, False
                     continue
-                if self.trial.settled or not self._can_rise():
+                if self.trial.settled or not self._defaults.can_rise:
                     return method
                 del method
-                self._raised += 1
+                self._defaults.raised += 1
                 self._discard()
 
     def _generalise(self, cause: NotDefinite) -> None:
@@ -125,10 +116,6 @@ class Engine:
             raise InputError(str(cause)) from None
         self._discard()
         self.operator.generalise()
-
-    def _can_rise(self) -> bool:
-        most = defaults.MOST_LEVEL[self.operator.space.dim]
-        return self._may_rise and getattr(self.settings.basis, "level", most) < most
 
     def _discard(self) -> None:
         self.method, self._dirty[:], self.version = None, True, self.version + 1
@@ -155,9 +142,7 @@ class Engine:
                 self._discard()
             general = not operator.factorisation.definite
             # A change in a few cells is not worth another grid, and the loss of all the rest.
-            if not self.method or (
-                general and 2 * comm.allreduce(self._dirty.sum()) > operator.space.cells
-            ):
+            if not self.method or (general and self._mostly_dirty()):
                 self._choose(reaches)
             if self.method is None:
                 kind = GeneralFormulation if general else self._kind
@@ -178,44 +163,20 @@ class Engine:
         self.spectral_gap = gap if gap < np.inf else None
         return method
 
+    def _mostly_dirty(self) -> bool:
+        return 2 * self.operator.comm.allreduce(self._dirty.sum()) > self.operator.space.cells
+
     def _choose(self, reaches: np.ndarray) -> None:
-        """The grid and the basis for the current values. Discards a method that has others."""
-        operator, basis, movable = self.operator, self._basis, self._coarse is None
-        wish = self._wish(reaches)  # κ may have been filled in since the problem was made
-        if (self._usual.space, self._usual.wish) != (operator.space, wish):
-            self._usual = Overlay(operator.space, self._coarse, wish)
-        overlay = self._usual
-        if not operator.factorisation.definite:
-            k, most = wavenumbers(operator), defaults.MOST_LEVEL[operator.space.dim]
-            if self.settings.iterates and isinstance(basis, Hierarchical):
-                basis = Hierarchical(
-                    defaults.level_for_waves(k, overlay.grid, basis.level, movable)
-                )
-            if movable:
-                overlay = self._with(defaults.counts_for_waves(k, overlay.grid, basis))
-            if self._raised and isinstance(basis, Hierarchical):
-                basis = Hierarchical(min(basis.level + self._raised, most))
-        if self.method and (overlay.grid.shape, basis) != (
-            self.overlay.grid.shape,
-            self.settings.basis,
-        ):
+        """Take the grid and the basis for the current values. Discards a method that has others."""
+        overlay, basis = self._defaults.choose(reaches, self.overlay)
+        same = overlay.grid.shape == self.overlay.grid.shape and basis == self.settings.basis
+        if self.method and not same:
             self._discard()
         if self.method is None:
             self.overlay, self.settings = overlay, self.settings._replace(basis=basis)
 
-    def _with(self, counts: tuple[int, ...]) -> Overlay:
-        """The usual overlay with these counts of boxes, if the mesh has room for them."""
-        usual = self._usual
-        for overlay in (usual, self.overlay):
-            if overlay.space is usual.space and overlay.grid.shape == counts:
-                return overlay
-        try:
-            return Overlay(usual.space, counts, usual.wish)
-        except InputError:
-            return usual
-
     def _try(self, method: GeneralFormulation) -> None:
-        limit = _PATIENCE[self.operator.space.dim] if self._can_rise() else 200
+        limit = _PATIENCE[self.operator.space.dim] if self._defaults.can_rise else 200
         self.trial = probe(method, limit)
         if method.delicate and self.trial.settled:
             probe_boxes(method, lambda residuals: correction(self, residuals, 1e-4, 200).w)

@@ -102,6 +102,25 @@ def test_a_hall_tensor_with_no_condition_has_zero_mean():
     assert abs(fem.assemble_scalar(fem.form(u * dx))) < 1e-12 * np.ptp(pinned.real)
 
 
+def test_a_constant_state_stays_without_a_warning():
+    a, _, bcs, *_ = flow()
+    v, u = a.arguments()
+    problem = edgems.MultiscaleProblem(
+        a + 100 * inner(u, v) * dx, inner(200, v) * dx, bcs, coarse=4
+    )
+    assert problem.solve().x.array == pytest.approx(2, abs=1e-10)
+
+
+def test_convection_alone_is_measured_at_the_nodes():
+    V, u, v = space(box(33))
+    bcs = [fem.dirichletbc(SCALAR(0), side(V, axis, 0), V) for axis in (0, 1)]
+    posed = inner(u.dx(0) + u.dx(1) / 3, v) * dx, inner(1, v) * dx, bcs
+    problem = edgems.MultiscaleProblem(*posed, coarse=3, basis=edgems.Hierarchical(3))
+    error = distance(np.eye(34**2), problem.solve(), lu(*posed)[0])
+    assert problem.estimate > 0
+    assert error < 2 * problem.estimate + 1e-10
+
+
 def test_the_kind_of_form_follows_its_values():
     a, L, bcs, m, _, speed = flow(speed=0.0)
     problem, M = edgems.MultiscaleProblem(a, L, bcs, coarse=4), matrix(m)
