@@ -12,6 +12,7 @@ SUITES = {
         one_shot.speed,
         one_shot.volumes,
         one_shot.equations,
+        one_shot.elements,
         one_shot.cold,
         one_shot.paper,
         scaling.ranks,

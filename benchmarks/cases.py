@@ -63,12 +63,9 @@ def composite(folder: Path) -> list[str]:
     return [_meshed(folder, "composite_3d", 3, 0.0148), *kappa, *FLOW]
 
 
-def convection(cells: int, dim: int) -> list[str]:
-    return ["convection", "--cells", str(cells), str(dim)]
-
-
-def helmholtz(cells: int, dim: int) -> list[str]:
-    return ["helmholtz", "--cells", str(cells), str(dim)]
+def equation(name: str, cells: int, dim: int) -> list[str]:
+    """One of `equations`."""
+    return [name, "--cells", str(cells), str(dim)]
 
 
 def label(case: list[str]) -> str:
@@ -78,12 +75,18 @@ def label(case: list[str]) -> str:
 
 def build(case: list[str]) -> Any:
     """The command's `Model`, or an `equations.Posed`."""
-    if case[0] not in ("convection", "helmholtz"):
+    if case[0] not in ("convection", "helmholtz", "elasticity", "quadratic"):
         return load(parse(["solve", *case]), MPI.COMM_WORLD)
     cells, dim = map(int, case[2:])
     if case[0] == "convection":
         return equations.convection(cells, 1e-3, dim)
-    name = f"channels_{dim}d"
-    stored = DATA / f"{name}.npy"
-    channels = np.load(stored) if stored.exists() else getattr(gallery, name)()
+    if case[0] == "quadratic":
+        layer = DATA / "spe10_layer85.txt"
+        return equations.quadratic(
+            cells, np.loadtxt(layer) if layer.exists() else gallery.lognormal()
+        )
+    stored = DATA / f"channels_{dim}d.npy"
+    channels = np.load(stored) if stored.exists() else getattr(gallery, stored.stem)()
+    if case[0] == "elasticity":
+        return equations.elasticity(cells, channels)
     return equations.helmholtz(cells, 2 * np.pi * cells / 20, channels)

@@ -1,4 +1,4 @@
-"""Convection and Helmholtz on the unit box, with coefficients taken at cell midpoints."""
+"""Convection, Helmholtz and elasticity on the unit box. Coefficients are by cell."""
 
 from typing import Any, NamedTuple
 
@@ -18,13 +18,15 @@ class Posed(NamedTuple):
     bcs: list[fem.DirichletBC]
     norm: ufl.Form
     V: fem.FunctionSpace
-    kind: str  # "nonsymmetric", or "symmetric" but not positive
+    kind: str  # "positive", "symmetric" or "nonsymmetric"
 
 
-def _space(cells: int, dim: int) -> tuple[Any, ...]:
+def _space(cells: int, dim: int, *element: Any) -> tuple[Any, ...]:
     kind = mesh.CellType.quadrilateral if dim == 2 else mesh.CellType.hexahedron
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-    V = fem.functionspace(create(MPI.COMM_WORLD, *[cells] * dim, kind), ("Lagrange", 1))
+    V = fem.functionspace(
+        create(MPI.COMM_WORLD, *[cells] * dim, kind), ("Lagrange", *(element or [1]))
+    )
     return V, ufl.TrialFunction(V), ufl.TestFunction(V)
 
 
@@ -32,6 +34,11 @@ def _cellwise(V: fem.FunctionSpace, values: Any, shape: tuple[int, ...] = ()) ->
     function = fem.Function(fem.functionspace(V.mesh, ("DG", 0, shape)))
     function.interpolate(values)
     return function
+
+
+def _walls(V: fem.FunctionSpace, dim: int) -> fem.DirichletBC:
+    dofs = fem.locate_dofs_geometrical(V, lambda x: np.abs(x[:dim] - 0.5).max(axis=0) > 0.5 - 1e-9)
+    return fem.dirichletbc(default_scalar_type(0), dofs, V)
 
 
 def convection(cells: int, epsilon: float, dim: int = 2) -> Posed:
@@ -44,15 +51,7 @@ def convection(cells: int, epsilon: float, dim: int = 2) -> Posed:
 
     norm = fem.Constant(V.mesh, default_scalar_type(epsilon)) * inner(grad(u), grad(v)) * dx
     a = norm + inner(ufl.dot(_cellwise(V, flow, (dim,)), grad(u)), v) * dx
-    walls = fem.locate_dofs_geometrical(V, lambda x: np.abs(x[:dim] - 0.5).max(axis=0) > 0.5 - 1e-9)
-    return Posed(
-        a,
-        inner(1, v) * dx,
-        [fem.dirichletbc(default_scalar_type(0), walls, V)],
-        norm,
-        V,
-        "nonsymmetric",
-    )
+    return Posed(a, inner(1, v) * dx, [_walls(V, dim)], norm, V, "nonsymmetric")
 
 
 def helmholtz(cells: int, omega: float, channels: np.ndarray) -> Posed:
@@ -64,3 +63,23 @@ def helmholtz(cells: int, omega: float, channels: np.ndarray) -> Posed:
     diffusion, mass = inner(grad(u), grad(v)) * dx, k**2 * inner(u, v) * dx
     a = diffusion - mass - 1j * k * inner(u, v) * ds
     return Posed(a, inner(f, v) * dx, [], diffusion + mass, V, "symmetric")
+
+
+def elasticity(cells: int, modulus: np.ndarray) -> Posed:
+    """ν = 0.3, and plane strain in 2-D; clamped at x = 0, under the body force −e_y."""
+    V, u, v = _space(cells, dim := modulus.ndim, 1, (dim,))
+    E, nu = edgems.sample(modulus, V.mesh), 0.3
+    mu, lam = E / (2 * (1 + nu)), E * nu / ((1 + nu) * (1 - 2 * nu))
+    a = (
+        2 * mu * inner(ufl.sym(grad(u)), ufl.sym(grad(v))) + lam * inner(ufl.div(u), ufl.div(v))
+    ) * dx
+    wall = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+    clamp = fem.dirichletbc(np.zeros(dim, default_scalar_type), wall, V)
+    return Posed(a, inner(-1, v[1]) * dx, [clamp], a, V, "positive")
+
+
+def quadratic(cells: int, kappa: np.ndarray) -> Posed:
+    """−∇·(κ∇u) = 1 and u = 0, at degree 2."""
+    V, u, v = _space(cells, dim := kappa.ndim, 2)
+    a = edgems.sample(kappa, V.mesh) * inner(grad(u), grad(v)) * dx
+    return Posed(a, inner(1, v) * dx, [_walls(V, dim)], a, V, "positive")

@@ -87,11 +87,17 @@ def volumes(folder: Path) -> None:
 def equations(folder: Path) -> None:
     """Cellular flow or, in the complex build, Helmholtz at 20 cells a wavelength, to 1e-4."""
     waves = np.dtype(default_scalar_type).kind == "c"
-    pose, against = (
-        (cases.helmholtz, ("MUMPS",)) if waves else (cases.convection, ("GAMG", "MUMPS"))
-    )
+    name, against = ("helmholtz", ("MUMPS",)) if waves else ("convection", ("GAMG", "MUMPS"))
     for size in ((1024, 2), (48, 3)):
-        compare(pose(*size), folder, against, 2, 5 - size[1], target=1e-4, rtol=1e-4)
+        compare(
+            cases.equation(name, *size), folder, against, 2, 5 - size[1], target=1e-4, rtol=1e-4
+        )
+
+
+def elements(folder: Path) -> None:
+    """Elasticity, and diffusion at degree 2, to 1e-4."""
+    for case in (("elasticity", 512, 2), ("quadratic", 512, 2), ("elasticity", 40, 3)):
+        compare(cases.equation(*case), folder, ("GAMG", "MUMPS"), 1, 2, target=1e-4, rtol=1e-4)
 
 
 def spe10(folder: Path) -> None:

@@ -12,6 +12,8 @@ from petsc4py import PETSc
 
 from edgems.cli.model import Model
 from edgems.operator.forms import fast_jit_options
+from edgems.operator.reference import near_nullspace
+from edgems.space import FineSpace
 
 _MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 _MUMPS |= {"mat_mumps_cntl_1": 0.0, "mat_mumps_icntl_8": 0}  # no pivoting and no scaling
@@ -23,7 +25,7 @@ _NOT_AGGRESSIVE = {"pc_gamg_aggressive_coarsening": 0}
 MUMPS = {2: ["MUMPS AMF", "MUMPS AMD", "MUMPS METIS"], 3: ["MUMPS METIS BLR"]}
 THRESHOLDS = 0.005, 0.01, 0.02, 0.05
 VARIANTS = {"": {}, " SOR": _SOR, " plain": _NOT_AGGRESSIVE, " plain SOR": _NOT_AGGRESSIVE | _SOR}
-MOST_STEPS = 200
+MOST_STEPS = 300
 SETTINGS: dict[str, dict[str, Any]] = {
     "MUMPS AMF": _MUMPS | {"mat_mumps_icntl_7": 2},
     "MUMPS AMD": _MUMPS | {"mat_mumps_icntl_7": 0},
@@ -85,6 +87,9 @@ def linear_problem(model: Model, name: str, steps: int | None = None) -> LinearP
         petsc_options_prefix="peer_",
         jit_options=fast_jit_options(),
     )
+    if name.startswith("GAMG") and problem.A.getBlockSize() > 1:
+        V = problem.u.function_space
+        problem.A.setNearNullSpace(near_nullspace(FineSpace(V), problem.A))
     problem.A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
     problem.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     return problem

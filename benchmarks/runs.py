@@ -17,6 +17,7 @@ from benchmarks.measure import (
     reset_peak,
     timed,
 )
+from edgems.cli.model import Model
 from edgems.problem import engine_of
 
 _PATIENCE = 120.0  # seconds, for GAMG's first trials
@@ -72,7 +73,7 @@ def tune(case: list[str], family: str, exact: str, target: float) -> tuple[str, 
 
     if family == "MUMPS":
         names = peers.MUMPS[model.a.ufl_domain().topological_dimension]
-        names = names + ["MUMPS AMF BLR"] * (len(names) > 1 and peers.kind_of(model) != "positive")
+        names = names + ["MUMPS AMF BLR"] * (len(names) > 1 and not isinstance(model, Model))
         return (names[0], None) if len(names) == 1 else min(map(trial, names))[1:]
     trial("GAMG 0.02", 0.0)  # warms up
     best = (_PATIENCE, "", None)  # a trial ends once it has taken longer than the best

@@ -6,31 +6,22 @@ gap from 0.30 to 0.44 in units of c/a. The demo needs the complex build, for its
 
 from pathlib import Path
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
-import gmsh
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.io.gmsh import model_to_mesh
 from ufl import dx, grad, inner
 
 import edgems
-from demos.unit_box import OUT, file_in, integral, say
-
-SCRIPT = Path(__file__).parents[1] / "meshes" / "photonic_crystal.geo"
+from demos.unit_box import OUT, file_in, generate, integral, say
 
 
 def main(h: float = 0.04, out: Path = OUT) -> list[tuple[float, float]]:
     """Returns, in the gap and below it, the share of ∫|u|² in the guide, and the true error."""
     if np.dtype(default_scalar_type).kind != "c":
         raise SystemExit("run make install-complex, and then this with .venv-complex/bin/python")
-    gmsh.initialize(["", "-setnumber", "h", str(h), "-v", "0"], interruptible=False)
-    gmsh.open(str(SCRIPT))
-    gmsh.model.mesh.generate(2)
-    meshed = model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2)
-    gmsh.finalize()
-
+    meshed = generate("photonic_crystal", h)
     V = fem.functionspace(meshed.mesh, ("Lagrange", 1))
     permittivity = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
     permittivity.x.array[:] = 1.0

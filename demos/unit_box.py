@@ -1,7 +1,7 @@
 """What the demos share: −∇·(κ∇u) = f on the unit box, with u = 0 on its boundary."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -35,6 +35,22 @@ def diffusion(values: np.ndarray, cells: int) -> Diffusion:
     a = ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * ufl.dx
     zero = fem.dirichletbc(default_scalar_type(0), edge, V)
     return Diffusion(a, ufl.conj(v) * ufl.dx, [zero], kappa, V)
+
+
+def generate(script: str, h: float, order: int = 1) -> Any:
+    """The mesh and the tags of one of the plane gmsh scripts in meshes/."""
+    import gmsh
+    from dolfinx.io.gmsh import model_to_mesh
+
+    gmsh.initialize(["", "-setnumber", "h", str(h), "-v", "0"], interruptible=False)
+    try:
+        if MPI.COMM_WORLD.rank == 0:
+            gmsh.open(str(Path(__file__).parents[1] / "meshes" / f"{script}.geo"))
+            gmsh.model.mesh.generate(2)
+            gmsh.model.mesh.setOrder(order)
+        return model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2)
+    finally:
+        gmsh.finalize()
 
 
 def integral(form: fem.Form) -> float:

@@ -12,6 +12,7 @@ from dolfinx import fem
 from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import InputError
 from edgems.io.output.canvas import Canvas
+from edgems.operator.forms import unsupported
 
 __all__ = ["save"]
 
@@ -29,8 +30,9 @@ def save(
 
     Args:
         path: The file.
-        panels: Scalar degree-1 or piecewise constant Functions on one mesh, by title. Of complex
-            ones the real part is drawn.
+        panels: Continuous Lagrange or piecewise constant Functions on one mesh, by title. Of
+            complex ones the real part is drawn, and of vectors the magnitude. A continuous one
+            with a component for each axis is a displacement, and warps its mesh.
         log: The titles of those to draw on a log scale.
         coarse: A grid to draw over the first panel.
     """
@@ -44,13 +46,15 @@ def save(
     spaces: list[Any] = [getattr(function, "function_space", None) for function in panels.values()]
     if not spaces or not all(_drawable(V) and V.mesh is spaces[0].mesh for V in spaces):
         raise InputError(
-            "panels must be scalar Functions on one mesh, piecewise constant or continuous of "
-            "degree 1"
+            "panels must be Functions on one mesh, piecewise constant or continuous Lagrange: "
+            "interpolate others"
         )
     Canvas(spaces[0].mesh.comm, Path(path)).draw(panels, logged, coarse)
 
 
 def _drawable(V: Any) -> bool:
-    if V is None or tuple(V.value_shape):
+    if V is None:
         return False
-    return (V.ufl_element().degree, V.ufl_element().discontinuous) in ((0, True), (1, False))
+    element = V.ufl_element()
+    constant = not element.is_mixed and element.discontinuous and element.degree == 0
+    return constant or not unsupported(element)

@@ -17,7 +17,7 @@ from edgems.checks import check_rtol, whole_number
 from edgems.decomposition.choice import Coarse
 from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import ConvergenceWarning, InputError
-from edgems.operator import Operator, cells, loads, reference
+from edgems.operator import Operator, cells, forms, loads, reference
 from edgems.operator.factorisation import NotDefinite
 from edgems.operator.reference import Errors
 from edgems.runtime.parallel import allreduce
@@ -42,14 +42,14 @@ class MultiscaleProblem:
     that describe an answer are None.
 
     Args:
-        a: A bilinear form on a scalar degree-1 Lagrange space. Whether it is symmetric, positive
-            or complex is found from its values.
+        a: A bilinear form on a continuous Lagrange space, scalar or vector-valued, of any degree.
+            Whether it is symmetric, positive or complex is found from its values.
         L: The load.
         bcs: Dirichlet conditions. With none, and nothing else to hold the solution, the load
-            must balance and the solution has zero mean.
+            must balance and the solution has zero mean, or is orthogonal to the free motions.
         coarse: Coarse cells along each axis (one count, or one an axis), or a `CoarseGrid`. By
-            default they are 32 to 64 fine cells wide in 2-D and 6 to 8 in 3-D, and longer along
-            an axis on which cells couple strongly.
+            default they are 32 to 64 dofs wide in 2-D and 6 to 8 in 3-D, and longer along an
+            axis on which cells couple strongly.
         basis: `Hierarchical`, `Haar`, `Steklov`, `MsFEM` or a `Basis` of your own. By default
             `Hierarchical`, at level 2 in 2-D and level 0 in 3-D (1 in the paper formulation).
             Both defaults follow the wavenumber, and the level rises if the sweeps stagnate.
@@ -62,6 +62,8 @@ class MultiscaleProblem:
         norm: A symmetric, positive form that `estimate`, ``rtol`` and `errors` are measured in.
             By default a itself or, if that is no norm, the magnitudes of its terms without their
             convection: ε‖∇u‖² for convection, and ‖∇u‖² + ‖ku‖² for Helmholtz.
+        kind: As in ``LinearProblem``. No fine matrix is built, so it changes nothing.
+        entity_maps: As in ``LinearProblem``. The forms must be on one mesh, so they change nothing.
 
     Raises:
         InputError: Here or in a solve, on every rank, for what edgems cannot solve.
@@ -88,10 +90,13 @@ class MultiscaleProblem:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         norm: ufl.Form | None = None,
+        kind: str | None = None,
+        entity_maps: Sequence[Any] | None = None,
     ) -> None:
         clock = Clock()
         with clock("layout"):
             conditions = _listed(bcs)
+            forms.check_options(kind, entity_maps)
             self._pose = partial(
                 Operator, a, form_compiler_options=form_compiler_options, jit_options=jit_options
             )
@@ -155,7 +160,7 @@ class MultiscaleProblem:
     @property
     def fine_dofs(self) -> int:
         """The size of the fine space, Dirichlet dofs included."""
-        return self._operator.space.size * self._operator.block_size
+        return self._operator.space.size
 
     @property
     def coarse_dofs(self) -> int | None:
@@ -303,7 +308,10 @@ class MultiscaleProblem:
         return reference.errors(self._operator, u, u_h.x.array, last.jumps)
 
     def outflows(self) -> list[Any]:
-        """The last answer's flow out through each of ``bcs``. Together they balance the source."""
+        """The last answer's flow out through each of ``bcs``. Together they balance the source.
+
+        In a vector-valued space each is an array by component: the force on that support.
+        """
         method, last = self._answer()
         with one_thread():
             residual = self._operator.residual(

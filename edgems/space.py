@@ -6,6 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem
 
@@ -17,31 +18,43 @@ from edgems.runtime.parallel import allreduce, private_comm, together
 
 
 class FineSpace:
-    """A degree-1 space on a mesh as it lies now. Collective.
+    """A Lagrange space on a mesh as it lies now. Collective.
+
+    Each component at a node is a dof of its own, numbered as in a Function's array.
 
     Attributes:
         dofmap: The dofs of this rank's own cells.
+        vertices: The same, cut down to one dof at each vertex.
         x: Coordinates of the local dofs, without any axis along which the mesh is flat.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         mesh, index_map = V.mesh, V.dofmap.index_map
         self.V, self.comm = V, private_comm(mesh.comm)
-        self.halo = Halo(self.comm, index_map.size_local, np.array(index_map.ghosts))
-        self.size: int = index_map.size_global
+        self.block_size = bs = V.dofmap.index_map_bs
+        self.degree: int = V.ufl_element().degree
+        self.simple = self.degree == bs == 1
+        self.halo = Halo(self.comm, bs * index_map.size_local, unrolled(index_map.ghosts, bs))
+        self.size: int = bs * index_map.size_global
         cells = mesh.topology.index_map(mesh.topology.dim)
         self.cells: int = cells.size_global
-        self.dofmap = np.array(V.dofmap.list[: cells.size_local])
+        self.dofmap = unrolled(V.dofmap.list[: cells.size_local], bs)
+        count = len(basix.geometry(mesh.basix_cell()))
+        self.vertices = np.ascontiguousarray(self.dofmap[:, : bs * count : bs])
         self._nodes = mesh.geometry.x.copy()
-        x, low, high = geometry.coordinates(
-            V.dofmap.list, mesh.geometry.dofmaps[0], self._nodes, self.halo.size
-        )
+        where = V.dofmap.list, mesh.geometry.dofmaps[0], self._nodes, self.halo.size // bs
+        if self.degree == 1:
+            x = geometry.coordinates(*where)
+        else:
+            x = geometry.push_forward(*where, _node_weights(V))
+        low, high = geometry.bounds(x)
         low, high = allreduce(self.comm, low, MPI.MIN), allreduce(self.comm, high, MPI.MAX)
         self.axes = np.flatnonzero(high - low > 1e-12 * (high - low).max())
         if not np.isfinite([low, high]).all() or len(self.axes) < 2:
             raise InputError("the mesh is empty, flat or not finite: check its coordinates")
         self.dim = len(self.axes)
         self.x = x.take(self.axes, axis=1) if self.dim < 3 else x
+        self.x = self.x.repeat(bs, axis=0) if bs > 1 else self.x
         self.lower, self.upper = low[self.axes], high[self.axes]
 
     def moved(self) -> bool:
@@ -61,7 +74,7 @@ class FineSpace:
         weights = 1e5 * np.sqrt([2.0, 3.0, 5.0])[: self.dim] / (self.upper - self.lower)
         scattered = self.x @ weights
         chosen = scattered - np.floor(scattered) <= 2000 / self.cells
-        return np.flatnonzero(chosen[self.dofmap[:, 0]])
+        return np.flatnonzero(chosen[self.vertices[:, 0]])
 
     @cached_property
     def parts(self) -> tuple[int, np.ndarray]:
@@ -72,6 +85,23 @@ class FineSpace:
         return count, labels[: self.halo.owned]
 
 
+def unrolled(nodes: np.ndarray, block_size: int) -> np.ndarray:
+    """A new array with each node's dofs in its place."""
+    if block_size == 1:
+        return np.array(nodes)
+    dofs = nodes.repeat(block_size, axis=-1) * block_size
+    dofs += np.tile(np.arange(block_size, dtype=dofs.dtype), nodes.shape[-1])
+    return dofs
+
+
+def _node_weights(V: fem.FunctionSpace) -> np.ndarray:
+    """The element's points × the nodes of the mesh's cells."""
+    cmap, points = V.mesh.geometry.cmaps[0], V.ufl_element().basix_element.points
+    shape = V.mesh.basix_cell(), cmap.degree, basix.LagrangeVariant(cmap.variant)
+    weights = basix.create_element(basix.ElementFamily.P, *shape).tabulate(0, points)[0, :, :, 0]
+    return np.where(np.abs(weights) > 1e-13, weights, 0.0)
+
+
 def corners(x: np.ndarray, dofmap: np.ndarray, cells: np.ndarray, i: int) -> np.ndarray:
-    """The vertices of ``cells[i]``."""
+    """Where the dofs of ``cells[i]`` lie."""
     return x[dofmap[cells[i]]]

@@ -20,11 +20,17 @@ from tests.test_own_basis import Adaptive
 comm = MPI.COMM_WORLD
 
 
+def position_order(V):
+    """Sorts the dofs of all ranks."""
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+    x = np.concatenate(V.mesh.comm.allgather(x)).repeat(V.dofmap.bs, axis=0)
+    return np.lexsort((np.sqrt(2) * x / (np.ptp(x, axis=0) + 1e-300)).round(8).T)
+
+
 def by_position(u):
     V = u.function_space
-    owned = V.dofmap.index_map.size_local
-    x = np.concatenate(comm.allgather(V.tabulate_dof_coordinates()[:owned]))
-    return np.concatenate(comm.allgather(u.x.array[:owned]))[np.lexsort(x.round(9).T)].tolist()
+    owned = u.x.array[: V.dofmap.index_map.size_local * V.dofmap.bs]
+    return np.concatenate(V.mesh.comm.allgather(owned))[position_order(V)].tolist()
 
 
 def answers():

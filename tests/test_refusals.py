@@ -136,14 +136,6 @@ def test_forms_that_cannot_be_solved(setup):
             setup._replace(a=a).problem().solve()
 
 
-@pytest.mark.parametrize("element", [("Lagrange", 2), ("DG", 1), ("Lagrange", 1, (2,)), ("CR", 1)])
-def test_other_elements(element):
-    V = fem.functionspace(box(4, "triangle"), element)
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    with pytest.raises(InputError, match=r"element .* is not supported"):
-        MultiscaleProblem(ufl.inner(u, v) * ufl.dx, ufl.inner(fem.Function(V), v) * ufl.dx)
-
-
 def test_one_dimension():
     V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 8), ("Lagrange", 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -26,10 +26,12 @@ class Basis(ABC):
     # By the rest, the package's own bases save work or say more.
     _spectral: ClassVar[bool] = True  # whether `functions` may call `steklov`
     _takes_neumann: ClassVar[bool] = True
+    _linear: ClassVar[bool] = False  # whether its traces span the linear functions
 
     def __init_subclass__(cls) -> None:
         if "functions" in vars(cls):
             cls._spectral = vars(cls).get("_spectral", True)
+            cls._linear = vars(cls).get("_linear", False)
 
     @property
     def _oversampling(self) -> float:

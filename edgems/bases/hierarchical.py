@@ -18,6 +18,8 @@ class Hierarchical(EdgeWavelets):
     Hierarchical(level=2)
     """
 
+    _linear = True
+
     def _count(self, dim: int) -> int:
         return (2**self.level + 1) ** dim - (2**self.level - 1) ** dim
 

@@ -41,4 +41,6 @@ class MsFEM(Basis):
         return 1
 
     def functions(self, local: Neighbourhood) -> np.ndarray:
+        if local.block_size > 1:  # a support may hold some components only
+            return local.split(np.ones((local.inner, 1)), local.inner_dofs)
         return np.ones((local.inner, 0 if local.omega.anchored else 1))

@@ -13,7 +13,7 @@ from edgems.kernels import geometry, places, rows
 from edgems.kernels.dissection import Plan, Plans
 from edgems.runtime.parallel import allreduce, route
 
-# Fine cells in a leaf of the dissection, by dofs a cell: about 25 dofs in 2-D and 45 to 70 in 3-D.
+# Cells in a leaf of the dissection, by their vertices: about 25 dofs in 2-D and 45 to 70 in 3-D.
 _LEAF = {(2, 3): 40, (2, 4): 20, (3, 4): 200, (3, 8): 16}
 
 
@@ -53,7 +53,9 @@ class Boxes:
 
     def _sort(self) -> Iterator[tuple[int, Box]]:
         overlay, numbering = self.overlay, self.overlay.numbering
-        plans = Plans(_LEAF[overlay.space.V.mesh.topology.dim, self.dofmap.shape[1]])
+        space, tdim = overlay.space, overlay.space.V.mesh.topology.dim
+        leaf = _LEAF[tdim, space.vertices.shape[1]] // (space.degree**tdim * space.block_size)
+        plans = Plans(max(leaf, 2))
         narrow = self._box.astype(np.min_scalar_type(numbering.boxes))  # then NumPy sorts by radix
         cells = np.argsort(narrow, kind="stable").astype(np.int32)
         ends = np.cumsum([0, *np.bincount(self._box, minlength=numbering.boxes)])

@@ -19,7 +19,7 @@ from edgems.text import times
 type Coarse = int | Sequence[int] | CoarseGrid | None
 
 _TOLERATED = 3.0  # aspect ratio of a box, to the operator
-_MOST_SKIN = 2500  # fine facets on a box's shared sides: its S_K is dense
+_MOST_SKIN = 2500  # dofs on a box's shared sides: its S_K is dense
 
 
 class Wish(NamedTuple):
@@ -46,7 +46,7 @@ def survey(space: FineSpace, by_extent: bool) -> Survey:
     """
     comm, tolerance = space.comm, 1e-9 * (space.upper - space.lower)
     midpoints, starts, widths, aligned = geometry.measure(
-        space.dofmap, space.x, tolerance, by_extent
+        space.vertices, space.x, tolerance, by_extent
     )
     lines: list[np.ndarray] | None = None
     if comm.allreduce(aligned, op=MPI.LAND):
@@ -109,25 +109,33 @@ def _counts(coarse: Any, dim: int) -> list[int]:
 def _default(wish: Wish, space: FineSpace, cells: Survey, most: list[int]) -> list[int]:
     tdim = space.V.mesh.topology.dim
     across = np.array(most, dtype=float)
+    crowd = space.block_size * space.degree**tdim  # dofs, for each that degree 1 would have
+    size = space.size / crowd
     if cells.lines is None:
         across = np.minimum(across, (space.upper - space.lower) / cells.mean_width)
         # On a graded mesh the mean width is the small cells': do not drown the rest in boxes.
-        across *= min(1.0, (2 * space.size / across.prod()) ** (1 / space.dim))
+        across *= min(1.0, (2 * size / across.prod()) ** (1 / space.dim))
     # H/h. Smaller boxes make the coarse solve dear; larger ones, the local problems.
     side = np.clip(np.sqrt(space.size) // (10 if wish.iterates else 16), 32, 64) if tdim == 2 else 8
     if tdim == 3 and wish.iterates:
         # By dofs, since pores leave boxes part empty. Ragged sides make a thicker skeleton.
-        sparsity = np.clip(((across + 1).prod() / space.size) ** (1 / 3), 0.75, 1.4)
+        sparsity = np.clip(((across + 1).prod() / size) ** (1 / 3), 0.75, 1.4)
         side = np.clip(2 * space.size**0.1, 7, 7.8) * max(1, space.size / 3e6) ** (1 / 9)
         side *= sparsity * (0.85 if cells.lines is None else 1)
-    even = np.maximum(np.rint(across / side), np.where(across >= 8, 2, 1))
+    side = max(2.0, side / crowd ** (1 / tdim))
+    even = np.maximum(np.rint(across / side), np.where(across * crowd ** (1 / tdim) >= 8, 2, 1))
+    even = np.minimum(even, most)
     if wish.reach is None or tdim < space.dim:
         return even.astype(int).tolist()
     cells_a_reach = np.array(wish.reach) * across / (space.upper - space.lower)
-    return _squared(even, across, cells_a_reach / cells_a_reach.min()).astype(int).tolist()
+    strength = cells_a_reach / cells_a_reach.min()
+    skin = _MOST_SKIN / (space.block_size * space.degree ** (tdim - 1))
+    return _squared(even, across, strength, skin).astype(int).tolist()
 
 
-def _squared(counts: np.ndarray, across: np.ndarray, strength: np.ndarray) -> np.ndarray:
+def _squared(
+    counts: np.ndarray, across: np.ndarray, strength: np.ndarray, skin: float
+) -> np.ndarray:
     """Boxes of about the same volume, made longer along the axes on which cells couple strongly.
 
     Many cuts across such an axis leave errors, constant along it, that no local problem sees.
@@ -143,6 +151,6 @@ def _squared(counts: np.ndarray, across: np.ndarray, strength: np.ndarray) -> np
         trial[short] = counts[short] // 1.5
         trial[long] = max(counts[long], min(np.ceil(1.5 * counts[long]), across[long] // least))
         cells = across / trial
-        if (2 * cells.prod() / cells[trial > 1]).sum() > _MOST_SKIN:
+        if (2 * cells.prod() / cells[trial > 1]).sum() > skin:
             return counts
         counts = trial

@@ -55,6 +55,7 @@ class Decomposition:
 
         self.x = self.halo.gather(boxes.x.take(self.fine_dofs, axis=0))
         self.fixed = self.halo.gather(fixed[self.fine_dofs])
+        self.component = self.halo.gather(self.fine_dofs % overlay.space.block_size)
         strip = self.halo.gather(overlay.strip.take(self.fine_dofs, axis=0))
         self.t = self.hats.coordinates(self.x, strip)
         self.scratch = np.full(self.halo.size, -1, dtype=np.int32)

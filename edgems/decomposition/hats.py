@@ -51,7 +51,7 @@ class Hats:
     def nearest(self) -> np.ndarray:
         """For each owned cell, the nearest corner of its box."""
         index, space = self._numbering.box_index(self._overlay.box), self._overlay.space
-        midpoints = space.x[space.dofmap].mean(axis=1)
+        midpoints = space.x[space.vertices].mean(axis=1)
         for axis, lines in enumerate(self._overlay.grid.lines):
             layer = index[:, axis]
             layer += 2 * midpoints[:, axis] > lines[layer] + lines[layer + 1]

@@ -4,7 +4,8 @@ import numpy as np
 
 from edgems.kernels import packed
 from edgems.kernels.components import join
-from edgems.kernels.native import at, kernel
+from edgems.kernels.native import at, kernel, release
+from edgems.kernels.vectors import assign, axpy
 
 
 @kernel
@@ -27,6 +28,37 @@ def link(
             for j in range(i + 1, n):
                 if -row[j] > threshold and not fixed[dofs[j]]:
                     join(parent, dofs[i], dofs[j])
+
+
+@kernel
+def link_nodes(
+    S: np.ndarray, dofs: np.ndarray, fixed: np.ndarray, threshold: float, parent: np.ndarray
+) -> None:
+    """`link` for vectors, whose couplings have either sign."""
+    n = len(dofs)
+    for i in range(n):
+        row = at(S, packed.start(n, i))
+        if row[i] > threshold and not fixed[dofs[i]]:
+            for j in range(i + 1, n):
+                if abs(row[j]) > threshold and not fixed[dofs[j]]:
+                    join(parent, dofs[i], dofs[j])
+
+
+@kernel
+def add_grams(S: np.ndarray, labels: np.ndarray, modes: np.ndarray, halves: np.ndarray) -> None:
+    """a(m, m') for the ``modes`` cut down to each cluster is ``halves`` plus its transpose."""
+    n, p = modes.shape
+    forces = np.empty(p)
+    for i in range(n):
+        if labels[i] >= 0:
+            row = at(S, packed.start(n, i))
+            assign(at(forces, 0), row[i] / 2, at(modes, i * p), p)
+            for j in range(i + 1, n):
+                if labels[j] == labels[i]:
+                    axpy(at(forces, 0), row[j], at(modes, j * p), p)
+            for a in range(p):
+                axpy(at(halves, (labels[i] * p + a) * p), modes[i, a], at(forces, 0), p)
+    release(forces)
 
 
 @kernel

@@ -6,21 +6,45 @@ from edgems.kernels.native import kernel
 
 
 @kernel
-def coordinates(
-    dofmap: np.ndarray, nodes: np.ndarray, points: np.ndarray, size: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def coordinates(dofmap: np.ndarray, nodes: np.ndarray, points: np.ndarray, size: int) -> np.ndarray:
     """Vertices are a cell's first nodes. Unlike dolfinx's push-forward, a copy is exact."""
-    x, low, high = np.empty((size, 3)), np.empty(3), np.empty(3)
+    x = np.empty((size, 3))
     for cell in range(len(dofmap)):
         for k in range(dofmap.shape[1]):
             for axis in range(3):
                 x[dofmap[cell, k], axis] = points[nodes[cell, k], axis]
+    return x
+
+
+@kernel
+def push_forward(
+    dofmap: np.ndarray, nodes: np.ndarray, points: np.ndarray, size: int, weights: np.ndarray
+) -> np.ndarray:
+    """`coordinates` at any degree. It sums differences, so a dof in a grid plane stays in it."""
+    x, nearest = np.empty((size, 3)), np.empty(len(weights), np.int64)
+    for k in range(len(weights)):
+        nearest[k] = weights[k].argmax()
+    done = np.zeros(size, np.bool_)
+    for cell in range(len(dofmap)):
+        for k in range(dofmap.shape[1]):
+            for axis in range(0 if done[dofmap[cell, k]] else 3):
+                base, offset = points[nodes[cell, nearest[k]], axis], 0.0
+                for node in range(weights.shape[1]):
+                    offset += weights[k, node] * (points[nodes[cell, node], axis] - base)
+                x[dofmap[cell, k], axis] = base + offset
+            done[dofmap[cell, k]] = True
+    return x
+
+
+@kernel
+def bounds(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    low, high = np.empty(3), np.empty(3)
     for axis in range(3):
         least, most = np.inf, -np.inf
-        for dof in range(size):
+        for dof in range(len(x)):
             least, most = min(least, x[dof, axis]), max(most, x[dof, axis])
         low[axis], high[axis] = least, most
-    return x, low, high
+    return low, high
 
 
 @kernel

@@ -28,6 +28,7 @@ class Condensation:
 
     Attributes:
         schur: S_K by box, on the dofs of `Box.boundary`. Its row sums are from a(1, v).
+        stiffest: By box, the largest mean diagonal entry of a cell. Only vectors need it.
     """
 
     def __init__(self, operator: Operator, boxes: Boxes) -> None:
@@ -35,6 +36,7 @@ class Condensation:
         self._factors: dict[int, Any] = {}
         self.schur: dict[int, Any] = {}
         self._allocate()
+        self.stiffest: dict[int, float] = {}
         self._work: tuple[int, list[np.ndarray]] | None = None
         self.skeleton_dofs = np.flatnonzero(boxes.skeleton[: boxes.halo.owned])
 
@@ -62,6 +64,10 @@ class Condensation:
                 matrices = narrowed(matrices_of(box))
                 kind.check(matrices, partial(corners, boxes.x, boxes.dofmap, box.cells))
                 self._eliminate(number, matrices)
+                if self._operator.block_size > 1:
+                    self.stiffest[number] = np.einsum("caa->c", matrices).real.max() / len(
+                        matrices[0]
+                    )
 
     def _prepare(self) -> None:
         sums = self._operator.elements.sums

@@ -92,7 +92,8 @@ class CondensedNeighbourhood(Neighbourhood):
             self._factor = self._factorisation.SingleFactor(self._factor, self._room)
 
     def _steklov(self, count: int, weighted: bool) -> tuple[np.ndarray, np.ndarray]:
-        mass, free = boundary_mass(self.omega, self._facets, weighted), self.free_boundary
+        linear = self._decomposition.overlay.space.degree == 1
+        mass, free = boundary_mass(self.omega, self._facets, weighted, linear), self.free_boundary
         count = min(count, int(np.count_nonzero(mass.diagonal()[free])))
         traces = np.zeros((len(free), count))
         if count == 0:

@@ -20,7 +20,7 @@ _MASS = {2: _LINE, 3: (1 + np.eye(3)) / 12, 4: np.kron(_LINE, _LINE)}
 class Facets(NamedTuple):
     """The facets of a box's cells that lie on the skeleton."""
 
-    vertices: np.ndarray  # places in Box.boundary, counted from its end
+    dofs: np.ndarray  # of one component; places in Box.boundary, counted from its end
     measure: np.ndarray
     kappa: np.ndarray
 
@@ -30,7 +30,10 @@ def skeleton_facets(
 ) -> dict[int, Facets]:
     """Those of the changed boxes in this rank's neighbourhoods. Collective."""
     boxes = decomposition.boxes
-    table = np.array(basix.topology(operator.V.mesh.basix_cell())[-2])
+    size, element = operator.block_size, operator.V.ufl_element().basix_element
+    nodes = np.array(element.entity_closure_dofs[-2])
+    table = np.concatenate([size * nodes + component for component in range(size)])
+    corners = len(basix.topology(operator.V.mesh.basix_cell())[-2][0])
     kappa = boxes.with_arrivals(cells.kappa(operator))
     place = np.empty(boxes.halo.size, dtype=np.int32)
     found = {}
@@ -42,7 +45,9 @@ def skeleton_facets(
         some, sides = np.nonzero(np.logical_and.reduce([on_skeleton[:, v] for v in table.T]))
         dofs = dofmap[some[:, None], table[sides]]
         place[box.boundary] = np.arange(-len(box.boundary), 0)
-        found[number] = Facets(place[dofs], _measure(boxes.x[dofs]), kappa[box.cells[some]])
+        found[number] = Facets(
+            place[dofs], _measure(boxes.x[dofs[:, :corners]]), kappa[box.cells[some]]
+        )
     return decomposition.share(found)
 
 
@@ -53,10 +58,12 @@ def _measure(x: np.ndarray) -> np.ndarray:
     return np.linalg.norm(np.cross(x[:, -1] - x[:, 0], x[:, 2] - x[:, 1]), axis=1) / 2
 
 
-def boundary_mass(omega: Omega, by_box: dict[int, Facets], weighted: bool) -> np.ndarray:
-    """∫ w u v over ∂ω, on its boundary dofs."""
+def boundary_mass(
+    omega: Omega, by_box: dict[int, Facets], weighted: bool, linear: bool
+) -> np.ndarray:
+    """∫ w u v over ∂ω, on its boundary dofs. Past ``linear`` elements it is lumped evenly."""
     facets = [by_box[box] for box in omega.boxes]
-    dofs = np.concatenate([p[f.vertices] for f, p in zip(facets, omega.places_by_box, strict=True)])
+    dofs = np.concatenate([p[f.dofs] for f, p in zip(facets, omega.places_by_box, strict=True)])
     dofs -= omega.inner
     weights = np.concatenate([f.measure * f.kappa if weighted else f.measure for f in facets])
     outer = (dofs >= 0).all(axis=1)
@@ -68,6 +75,6 @@ def boundary_mass(omega: Omega, by_box: dict[int, Facets], weighted: bool) -> np
     once = np.ones(len(dofs), dtype=bool)
     once[order[1:][repeats]] = once[order[:-1][repeats]] = False
     dofs, k = dofs[once], dofs.shape[1]
-    values = (weights[once, None, None] * _MASS[k]).ravel()
+    values = (weights[once, None, None] * (_MASS[k] if linear else np.eye(k) / k)).ravel()
     entries = np.repeat(dofs, k, axis=1).ravel(), np.tile(dofs, k).ravel()
     return coo_array((values, entries), shape=(len(omega.boundary),) * 2).toarray()

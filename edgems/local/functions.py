@@ -112,6 +112,7 @@ class LocalProblems:
     """What all vertices' `LocalFunctions` share, for the operator's present values. Collective."""
 
     def __init__(self, operator: Operator, overlay: Overlay) -> None:
+        operator.require_simple()
         if not operator.factorisation.definite:
             raise InputError(
                 "the paper's local problems need a real, symmetric, positive form, and a is not "

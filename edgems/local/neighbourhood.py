@@ -10,6 +10,7 @@ from edgems.checks import finite_columns, whole_number
 from edgems.decomposition import Decomposition, Omega
 from edgems.kernels import rows
 from edgems.operator import Operator
+from edgems.operator.rigid import motions
 
 
 class Neighbourhood(ABC):
@@ -33,16 +34,33 @@ class Neighbourhood(ABC):
         self.boundary.flags.writeable = False
         self.fixed = decomposition.fixed.take(self.dofs[self.inner :])
         self.meets_dirichlet = bool(self.fixed.any())
-        self.dtype = operator.dtype
+        self.dtype, self.block_size = operator.dtype, operator.block_size
         self._pairs: dict[tuple[int, bool], tuple[np.ndarray, np.ndarray]] = {}
 
     def extend(self, traces: ArrayLike) -> np.ndarray:
         """The κ-harmonic functions with these values at `boundary`, one a column.
 
-        If the vertex lies on the Dirichlet boundary, the values there are taken as zero.
+        If the vertex lies on the Dirichlet boundary, the values there are taken as zero. In a
+        vector-valued space, each trace gives a function for each component.
         """
         rows = len(self.boundary), "row of local.boundary"
         traces = finite_columns("the traces", traces, *rows, self.dtype.kind == "c")
+        return self._extend(self.split(traces, self.dofs[self.inner :]))
+
+    def split(self, values: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+        """Each column, at these rows of the decomposition, as one for each component."""
+        if self.block_size == 1:
+            return values
+        mask = self._decomposition.component[dofs, None, None] == np.arange(self.block_size)
+        return (values[:, :, None] * mask).reshape(len(dofs), values.shape[1] * self.block_size)
+
+    def rigid_motions(self) -> np.ndarray:
+        """Their extensions."""
+        dofs, layout = self.dofs[self.inner :], self._decomposition
+        x = layout.x[dofs] - layout.x[self.dofs[:1]]
+        return self._extend(motions(x, layout.component[dofs], self.block_size))
+
+    def _extend(self, traces: np.ndarray) -> np.ndarray:
         if self.omega.anchored:
             traces = traces * self.free_boundary[:, None]
         return self.solve(self.couple(-traces))
@@ -95,9 +113,11 @@ class Neighbourhood(ABC):
         trace or mode can take back.
         """
         held = rows.take(values, self.dofs[self.inner :][self.fixed])
-        if (held == held[0]).all():
+        if self.block_size == 1 and (held == held[0]).all():
             return self.solve(self.couple(np.tile(-held[0], (len(self.fixed), 1))))
-        return self.solve(self.couple(-rows.take(values, self._nearest_fixed)))
+        nearest, component = self._nearest_fixed, self._decomposition.component
+        alike = component[nearest] == component[self.dofs[self.inner :]]
+        return self.solve(self.couple(-rows.take(values, nearest) * alike[:, None]))
 
     @cached_property
     def _nearest_fixed(self) -> np.ndarray:
@@ -106,4 +126,5 @@ class Neighbourhood(ABC):
         boundary, dim = self.dofs[self.inner :], self.boundary.shape[1]
         # The lopsided scaling settles ties the same way on every rank.
         t = self._decomposition.t[boundary] * [1.0, 1.0137, 1.0291][:dim]
+        t = np.column_stack([t, 100.0 * self._decomposition.component[boundary]])
         return boundary[self.fixed][KDTree(t[self.fixed]).query(t)[1]]

@@ -17,8 +17,9 @@ from edgems.kernels.scalars import narrowed, viewed_as
 from edgems.operator.compat import entries_of, integrals
 from edgems.operator.congruence import is_affine, is_homogeneous
 from edgems.operator.terms import with_switches
+from edgems.space import unrolled
 
-_CHUNK = 8192
+_CHUNK = 2**19  # entries
 
 
 class Packed(NamedTuple):
@@ -40,6 +41,8 @@ class Elements:
         plain: Whether the form is diffusion alone.
     """
 
+    x: np.ndarray  # of the dofs, for the subclass that needs them
+
     def __init__(self, a: ufl.Form, compile_: Callable[[ufl.Form], fem.Form]) -> None:
         V = a.arguments()[0].ufl_function_space()
         switched, self._switches = with_switches(a)
@@ -47,6 +50,8 @@ class Elements:
         self._geometry = V.mesh.geometry
         self.count = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
         self.dofmap = V.dofmap.list[: self.count]
+        if (block_size := V.dofmap.index_map_bs) > 1:
+            self.dofmap = unrolled(self.dofmap, block_size)
         self._nodes = self._geometry.dofmaps[0]
         self._integrals = list(integrals(form))
         self._addresses = np.array([i.address for i in self._integrals], dtype=np.int64)
@@ -95,10 +100,10 @@ class Elements:
                 whole = cells[-1] - cells[0] == len(cells) - 1  # a slice is far faster
                 self.sums[slice(cells[0], cells[-1] + 1) if whole else cells] = sums
 
-    def _without(self, name: str) -> Packed:
+    def _without(self, *names: str) -> Packed:
         if self._switches is None:
             return self.packed
-        off = entries_of(self.form, getattr(self._switches, name))
+        off = np.any([entries_of(self.form, getattr(self._switches, n)) for n in names], axis=0)
         return self.packed._replace(constants=np.where(off, 0.0, self.packed.constants))
 
     def matrices(self, cells: np.ndarray) -> np.ndarray:
@@ -118,13 +123,14 @@ class Elements:
 
     def _batches(self, cells: np.ndarray | None) -> Iterator[np.ndarray]:
         cells = np.arange(self.count, dtype=np.int32) if cells is None else cells.astype(np.int32)
-        return (cells[start : start + _CHUNK] for start in range(0, len(cells), _CHUNK))
+        step = int(np.clip(_CHUNK // self.dofmap.shape[1] ** 2, 16, 8192))
+        return (cells[start : start + step] for start in range(0, len(cells), step))
 
     def chunks(
         self, diffusion: bool = False, cells: np.ndarray | None = None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """(cells, matrices), a few thousand at a time; with ``diffusion``, of that part alone."""
-        packed = self._without("values") if diffusion else self.packed
+        packed = self._without("trial", "test") if diffusion else self.packed
         return ((some, narrowed(self._tabulate(some, packed))) for some in self._batches(cells))
 
     def energies(

@@ -106,12 +106,12 @@ class Cholesky:
 
 
 class LU:
-    """A = L U, for any matrices. If they are ``plain`` diffusion, a real κ must be positive."""
+    """A = L U, for any matrices. Real ones must pass ``check_sign``, if that is given."""
 
     definite = False
 
-    def __init__(self, plain: bool) -> None:
-        self._plain = plain
+    def __init__(self, check_sign: Callable[..., None] | None) -> None:
+        self._check_sign = check_sign
 
     def check(self, matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> None:
         """As `Cholesky.check`."""
@@ -119,8 +119,8 @@ class LU:
         if cell >= 0:
             message = _FAULTS[ZERO if finite else NOT_FINITE]
             raise InputError(message.format(where=_place(locate, cell)))
-        if self._plain and matrices.dtype.kind != "c":
-            refuse_negative(matrices, locate)
+        if self._check_sign and matrices.dtype.kind != "c":
+            self._check_sign(matrices, locate)
 
     @staticmethod
     def petsc_options(dim: int) -> dict[str, Any]:
@@ -139,3 +139,13 @@ def refuse_negative(diffusion: np.ndarray, locate: Callable[[int], np.ndarray]) 
     fault, where = first_fault(without_voids(diffusion + diffusion.transpose(0, 2, 1)), locate)
     if fault == NEGATIVE:
         raise InputError(NEGATIVE_KAPPA.format(where=where))
+
+
+def refuse_negative_stiffness(matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> None:
+    """The same for vectors, by the trace: under compression a tangent is rightly indefinite."""
+    negative = np.flatnonzero(np.einsum("caa->c", matrices) < 0)
+    if len(negative):
+        raise InputError(
+            f"the stiffness is negative {_place(locate, negative[0])}: keep Young's modulus or κ "
+            "positive, and Poisson's ratio below 0.5"
+        )

@@ -2,6 +2,7 @@
 
 import platform
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import basix
@@ -14,6 +15,15 @@ from llvmlite import binding
 from edgems.exceptions import InputError
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+_FAMILIES = {
+    "N1E": "H(curl) (Nédélec)",
+    "N2E": "H(curl) (Nédélec)",
+    "RT": "H(div) (Raviart–Thomas)",
+    "BDM": "H(div) (Brezzi–Douglas–Marini)",
+    "CR": "nonconforming (Crouzeix–Raviart)",
+    "HHJ": "Hellan–Herrmann–Johnson",
+    "iso": "iso-refined (macro)",
+}
 
 
 def fast_jit_options() -> dict[str, Any]:
@@ -26,6 +36,8 @@ def fast_jit_options() -> dict[str, Any]:
 
 def space_of(a: ufl.Form) -> fem.FunctionSpace:
     """The space of a bilinear form that we can solve. Refuses any other by name."""
+    if isinstance(a, ufl.Form) and any(argument.part() is not None for argument in a.arguments()):
+        raise InputError("mixed spaces are not supported: use one continuous Lagrange space")
     _check_rank(a, "a", 2)
     V, trial = (argument.ufl_function_space() for argument in a.arguments())
     if trial != V:
@@ -34,17 +46,10 @@ def space_of(a: ufl.Form) -> fem.FunctionSpace:
         raise InputError(
             f"{V.mesh.topology.cell_name()} cells are not supported: use {', '.join(_CELLS)} cells"
         )
-    element = V.ufl_element()
-    if (
-        element.is_mixed
-        or element.reference_value_shape != ()
-        or element.element_family != basix.ElementFamily.P
-        or element.discontinuous
-        or element.embedded_superdegree != 1
-    ):
+    if what := unsupported(V.ufl_element()):
         raise InputError(
-            f"the element {element} is not supported: use a scalar, continuous Lagrange "
-            "element of degree 1"
+            f"{what} elements are not supported: use continuous Lagrange elements, scalar or "
+            "vector-valued, of any degree"
         )
     if dolfinx.default_real_type != np.float64:
         raise InputError("this dolfinx is built for single precision: use a double-precision build")
@@ -52,6 +57,29 @@ def space_of(a: ufl.Form) -> fem.FunctionSpace:
         raise InputError("single-precision meshes are not supported: build it with float64")
     _check_terms(a, "a", V, ("cell", "exterior_facet"))
     return V
+
+
+def unsupported(element: Any) -> str | None:
+    """What an element is, in plain words, unless it is one that we solve for."""
+    if element.is_mixed:
+        return "mixed"
+    if element.is_quadrature:
+        return "quadrature"
+    if element.discontinuous:
+        return "discontinuous"
+    if element.is_custom_element:
+        return "enriched or custom"
+    if (family := element.element_family) != basix.ElementFamily.P:
+        return _FAMILIES.get(family.name, family.name)
+    return None if element.basix_element.interpolation_is_identity else "Bernstein and other modal"
+
+
+def check_options(kind: object, entity_maps: object) -> None:
+    """LinearProblem's, which change nothing for one form on one mesh."""
+    if not isinstance(kind, str | None):
+        raise InputError("kind names the blocks of a system, and those are not supported: drop it")
+    if not isinstance(entity_maps, Sequence | None):
+        raise InputError("entity_maps must be a list, as in LinearProblem")
 
 
 def check_norm(m: ufl.Form, V: fem.FunctionSpace) -> None:
@@ -82,6 +110,8 @@ def _check_rank(form: object, name: str, rank: int, cure: str = "pass a, then L"
     wanted = f"{name} must be a {'bilinear' if rank == 2 else 'linear'} UFL form"
     if isinstance(form, fem.Form):
         raise InputError(f"{wanted}, not compiled by dolfinx.fem.form")
+    if isinstance(form, list | tuple):
+        raise InputError(f"{wanted}, not a list: mixed and block systems are not supported")
     if not isinstance(form, ufl.Form):
         raise InputError(f"{wanted}, an integrand times dx or ds, not {type(form).__name__}")
     if len(form.arguments()) != rank:

@@ -82,6 +82,10 @@ class EnergyNorm(Norm):
         """What squared errors are relative to, for solutions w + level of that energy."""
         return _capped(energy, self.squared(self._halo.gather(w), diffusion=True))
 
+    def compare(self, error: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        squares, energy = super().compare(error, u)
+        return squares, energy if self.elements.sums is None else self.scale(u, energy)
+
 
 class MagnitudeNorm(Norm):
     """For an a that is no norm: the magnitudes of its diffusion, cell by cell, and of a(1, v) u².

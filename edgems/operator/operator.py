@@ -13,10 +13,18 @@ from dolfinx import fem
 from edgems.exceptions import InputError
 from edgems.kernels import rows
 from edgems.operator import compat, forms
+from edgems.operator.blocked import BlockedElements
 from edgems.operator.elements import Elements
-from edgems.operator.factorisation import LU, Cholesky, NotDefinite, refuse_negative
+from edgems.operator.factorisation import (
+    LU,
+    Cholesky,
+    NotDefinite,
+    refuse_negative,
+    refuse_negative_stiffness,
+)
 from edgems.operator.norm import EnergyNorm, GivenNorm, MagnitudeNorm, Norm
 from edgems.operator.nullspace import Constants
+from edgems.operator.rigid import RigidMotions
 from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
 
@@ -51,16 +59,23 @@ class Operator:
         self.comm, self.halo = self.space.comm, self.space.halo
         self.dirichlet = np.zeros(self.halo.owned, dtype=bool)
         self.follow_conditions(bcs)
-        self.elements = Elements(a, self.compile)
+        self.elements = self.elements_of(a)
         self.scalar, self.dtype = np.dtype(self.elements.form.dtype), np.dtype(float)
         self.block_size = self.V.dofmap.index_map_bs
         self.factorisation: Any = Cholesky()
+        self._check_sign = refuse_negative if self.block_size == 1 else refuse_negative_stiffness
         self.energy = EnergyNorm(self.elements, self.halo)
         self._given_norm = None
         if norm is not None:
             forms.check_norm(norm, self.V)
-            self._given_norm = GivenNorm(Elements(norm, self.compile), self.halo)
+            self._given_norm = GivenNorm(self.elements_of(norm), self.halo)
         self.norm: Norm = self._given_norm or self.energy
+
+    def elements_of(self, form: ufl.Form) -> Elements:
+        """The element matrices of a bilinear form on V."""
+        if self.space.block_size == 1:
+            return Elements(form, self.compile)
+        return BlockedElements(form, self.compile, self.space.x)
 
     def compile(self, form: ufl.Form) -> fem.Form:
         """Compile with the problem's options."""
@@ -107,6 +122,8 @@ class Operator:
         """Make a new `space` if the mesh has moved."""
         if self.space.moved():
             self.space = FineSpace(self.V)
+            for elements in (self.elements, self.norm.elements):
+                elements.x = self.space.x
 
     def settle(self) -> None:
         """Find the `nullspace` for the current values, or refuse."""
@@ -119,9 +136,7 @@ class Operator:
             sums = self.halo.reduce(assembled)[:, 0]
             sums = np.ascontiguousarray(sums.real) if kind.definite else sums
         try:
-            self.nullspace = Constants(
-                self.space, self.dirichlet, sums, self._volumes, kind.definite
-            )
+            self.nullspace = self._nullspace(sums)
         except InputError:
             self.check_cells()  # a bad coefficient is the better cause to name
             raise
@@ -135,13 +150,32 @@ class Operator:
             default = partial(MagnitudeNorm, self.elements, self.space, self.nullspace.sums)
             self.norm = self.energy if kind.definite else default()
 
+    def _nullspace(self, sums: np.ndarray | None) -> Constants | RigidMotions:
+        if isinstance(self.elements, BlockedElements):
+            return RigidMotions(self.space, self.dirichlet, sums, self.elements, self._weighed)
+        ones = np.ones(self.halo.owned)
+        volumes, definite = partial(self._weighed, ones), self.factorisation.definite
+        return Constants(self.space, self.dirichlet, sums, volumes, definite)
+
+    def require_simple(self) -> None:
+        """Refuse a space that the paper's local problems are not made for."""
+        if not self.space.simple:
+            what = "vector-valued" if self.block_size > 1 else f"of degree {self.space.degree}"
+            raise InputError(
+                f"the paper's local problems need scalar elements of degree 1, and these are "
+                f"{what}: use the skeleton formulation, which is the default"
+            )
+
     def check_cells(self, cells: np.ndarray | None = None) -> None:
         """Refuse element matrices that the `factorisation` cannot take."""
         self.space.inspect(self.elements.chunks(cells=cells), self.factorisation.check)
 
     def generalise(self) -> None:
         """Turn to LU."""
-        self.factorisation, self.dtype = LU(self.elements.plain), self.scalar
+        self.factorisation, self.dtype = (
+            LU(self._check_sign if self.elements.plain else None),
+            self.scalar,
+        )
 
     def specialise(self) -> bool:
         """Turn back to Cholesky if the values have come to allow it; return whether they have."""
@@ -159,7 +193,7 @@ class Operator:
         """Refuse a form that is not definite only because κ is negative somewhere."""
         if cause.negative and not self._may_be_waves():
             chunks = self.elements.chunks(diffusion=True)
-            self.space.inspect((c for c in chunks if c[1].dtype.kind != "c"), refuse_negative)
+            self.space.inspect((c for c in chunks if c[1].dtype.kind != "c"), self._check_sign)
 
     def _may_be_waves(self) -> bool:
         """Whether a mass term is negative or complex anywhere, or opposes κ in most cells."""
@@ -181,7 +215,7 @@ class Operator:
         """load − A (w + level), for dofs × columns, from differences of w and from a(1, v)."""
         product = self.halo.reduce(self.elements.product(self.halo.gather(w)))
         residual, sums = np.subtract(load, product, out=product), self.nullspace.sums
-        if sums is not None:
+        if sums is not None and self.block_size == 1:  # else the product is whole
             if self.factorisation.definite:  # else there is no level
                 residual -= sums[:, None] * level
             residual -= sums[:, None] * w
@@ -203,12 +237,16 @@ class Operator:
             fem.assemble_vector(vector, form)
         return self.halo.reduce(vector)
 
-    def _volumes(self) -> np.ndarray:
-        return self.assemble(self._unit_load).real
+    def _weighed(self, values: np.ndarray) -> np.ndarray:
+        """The mass matrix times real, owned values."""
+        function, form = self._mass_form
+        self.function(values, function)
+        return self.assemble(form).real
 
     @cached_property
-    def _unit_load(self) -> fem.Form:
-        return self.compile(ufl.conj(ufl.TestFunction(self.V)) * ufl.dx)
+    def _mass_form(self) -> tuple[fem.Function, fem.Form]:
+        function = fem.Function(self.V)
+        return function, self.compile(ufl.inner(function, ufl.TestFunction(self.V)) * ufl.dx)
 
     @cached_property
     def cell_space(self) -> fem.FunctionSpace:

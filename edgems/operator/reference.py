@@ -9,10 +9,12 @@ from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from edgems.operator import cells
-from edgems.operator.elements import Elements
 from edgems.operator.operator import Operator
+from edgems.operator.rigid import motions
 from edgems.runtime import memory, petsc
+from edgems.runtime.parallel import allreduce
 from edgems.runtime.threads import one_thread
+from edgems.space import FineSpace
 
 _PREFIX = "edgems_reference_"
 _REFINEMENTS = 2
@@ -32,7 +34,7 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
     """u_h, given the Dirichlet ``values``. Collective."""
     dim, size, nullspace = operator.V.mesh.topology.dim, operator.space.size, operator.nullspace
     kind, load = operator.factorisation, load[:, None]
-    if direct := dim == 2 or size <= _DIRECT_IN_3D or not kind.definite:
+    if direct := dim == 2 or size <= _DIRECT_IN_3D * operator.block_size**2 or not kind.definite:
         options = kind.petsc_options(dim)
         per_dof = (50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)) * (2 - kind.definite)
     else:
@@ -48,6 +50,8 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
     A.assemble()
     if kind.definite:
         A.setOption(PETSc.Mat.Option.SPD, True)
+    if not direct and operator.block_size > 1:
+        A.setNearNullSpace(near_nullspace(operator.space, A))
     x, b = A.createVecs()
     fixed = np.flatnonzero(nullspace.fixed).astype(PETSc.IntType) + operator.halo.start
     diagonal = A.getDiagonal()
@@ -62,7 +66,7 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
             ksp.setFromOptions()
             # The entries' rounding loses a weak zeroth-order term, and drains channels of high κ.
             # The residual's does neither.
-            for _ in range(_REFINEMENTS if direct else 1):
+            for _ in range(1 if not direct else _REFINEMENTS + 2 * (operator.block_size > 1)):
                 b.array[:] = np.where(held, 0.0, operator.residual(load, w, level))[:, 0]
                 ksp.solve(b, x)
                 petsc.check_converged(ksp, "the reference solve", "do without it")
@@ -76,13 +80,24 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
     return operator.function(u[:, 0])
 
 
+def near_nullspace(space: FineSpace, A: PETSc.Mat) -> PETSc.NullSpace:
+    """The rigid-body motions, for GAMG. Collective."""
+    dofs, size = np.arange(space.halo.owned), space.block_size
+    modes = motions(space.x[dofs] - (space.lower + space.upper) / 2, dofs % size, size)
+    modes = modes @ np.linalg.inv(np.linalg.cholesky(allreduce(space.comm, modes.T @ modes))).T
+    vectors = [A.createVecRight() for _ in modes.T]
+    for vector, mode in zip(vectors, modes.T, strict=True):
+        vector.array[:] = mode
+    return PETSc.NullSpace().create(vectors=vectors, comm=A.comm)
+
+
 def errors(
     operator: Operator, u: np.ndarray, reference: np.ndarray, jumps: np.ndarray | None
 ) -> Errors:
     """Cell by cell, from local dof values; with ``jumps`` that is the broken norm. Collective."""
     dofmap = operator.space.dofmap
     mass_form = ufl.inner(ufl.TrialFunction(operator.V), ufl.TestFunction(operator.V)) * ufl.dx
-    mass = Elements(mass_form, operator.compile)
+    mass = operator.elements_of(mass_form)
     mass.refresh(np.ones(mass.count, dtype=bool))
     kappa, norm = cells.kappa(operator), operator.norm
     error = (u - reference)[dofmap] + (0.0 if jumps is None else jumps)

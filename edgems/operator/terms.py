@@ -1,7 +1,7 @@
 """Telling a form's diffusion from its zeroth-order terms, before either is rounded.
 
 A weak mass term is lost in the rounding of the matrix entries, and diffusion is lost beside a
-penalty. So the form gets two constant factors, and one compiled kernel gives each part alone.
+penalty. So the form gets constant factors, and one compiled kernel gives each part alone.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 class Switches(NamedTuple):
     """Factors of 1 in a form. Setting one to 0 takes its terms out."""
 
-    values: fem.Constant  # on u and v themselves: without it, diffusion is left
+    trial: fem.Constant  # on u itself
+    test: fem.Constant  # on v itself: without these two, diffusion is left
     slopes: fem.Constant  # on the derivatives of u: without it, rows sum to a(1, v)
     reacts: bool  # whether u itself is in the form; if not, a(1, v) = 0
 
@@ -36,8 +37,9 @@ def with_switches(a: ufl.Form) -> tuple[ufl.Form, Switches | None]:
     v, u = a.arguments()
     domain = u.ufl_function_space().mesh
     one = default_scalar_type(1)
-    switches = Switches(fem.Constant(domain, one), fem.Constant(domain, one), u.number() in bare)
-    factors = {u: switches.values * u, v: switches.values * v}
+    trial, test, slopes = (fem.Constant(domain, one) for _ in range(3))
+    switches = Switches(trial, test, slopes, u.number() in bare)
+    factors = {u: switches.trial * u, v: switches.test * v}
     for derivative in extract_type(expanded, Grad):
         if isinstance(of := _differentiated(derivative), Argument):
             factors[derivative] = switches.slopes * derivative if of.number() else derivative

@@ -11,14 +11,17 @@ def wavenumbers(operator: Operator) -> np.ndarray:
     c is the coefficient of u v. Where it does not oppose κ the wavenumber is zero.
     """
     space, elements, squares = operator.space, operator.elements, []
+    step = space.block_size
     if elements.sums is None:
         return np.zeros(space.dim)
     for cells, diffusion in elements.chunks(diffusion=True, cells=space.sample):
-        x = space.x[space.dofmap[cells]]
+        x, found = space.x[space.dofmap[cells, ::step]], []
         x -= x[:, :1]
-        kappa = np.einsum("caj,cab,cbj->cj", x, diffusion, x)
-        with np.errstate(all="ignore"):
-            squares.append((-elements.sums[cells].sum(axis=1, keepdims=True) / kappa).real)
+        for c in range(step):  # the slowest wave of any component
+            kappa = np.einsum("caj,cab,cbj->cj", x, diffusion[:, c::step, c::step], x)
+            with np.errstate(all="ignore"):
+                found.append((-elements.sums[cells, c::step].sum(axis=1)[:, None] / kappa).real)
+        squares.append(np.max(found, axis=0))
     own = np.concatenate([np.empty((0, space.dim)), *squares])
     every = np.concatenate(operator.comm.allgather(own[np.isfinite(own).all(axis=1)]))
     if not len(every):

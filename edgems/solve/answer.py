@@ -15,7 +15,7 @@ from edgems.runtime import memory
 from edgems.runtime.threads import one_thread
 from edgems.solve.attempt import Data, attempt
 from edgems.solve.engine import Engine, Reuse
-from edgems.solve.refinement import refine
+from edgems.solve.refinement import is_blurred, refine
 
 _BLOCK = 32  # loads solved at once: enough for dgemm, few enough to stay in cache
 
@@ -73,10 +73,11 @@ def solve(
         for start in range(0, len(many), block):
             vectors, boundary = loads.assemble(operator, many[start : start + block], room)
             last_load = vectors[:, -1].copy()
-            kept = None if operator.norm is operator.energy else np.array(vectors, order="C")
+            own_norm = operator.norm is operator.energy
+            kept = None if own_norm and operator.block_size == 1 else np.array(vectors, order="C")
             data = Data(vectors, boundary, values, guesses if rtol else ())
             found = attempt(engine, data, rtol, max_iterations)
-            if kept is not None:
+            if kept is not None and (not own_norm or is_blurred(engine, found, rtol)):
                 found, errors = refine(engine, kept, found, rtol, max_iterations)
             w, level, report, jumps = found
             if not np.isfinite([report.energy, report.estimate]).all():

@@ -75,6 +75,8 @@ class Engine:
         self.overlay = self._defaults.usual
         self.trial = Probe(1.0, True)
         self._kind = _choose_formulation(settings.formulation, settings.basis, self.overlay)
+        if settings.formulation == "paper":
+            operator.require_simple()
         settings.basis._size(operator.space.dim, self._kind.local_problem.has_neumann)
         self.method: TwoLevel | None = None
         # Cleared only once an update is through, so one that fails leaves nothing stale.

@@ -1,5 +1,6 @@
 """The flow through each Dirichlet boundary, from the residual."""
 
+from itertools import batched
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,12 @@ def outflows(method: TwoLevel, residual: np.ndarray, bcs: list[Any]) -> list[Any
     for bc in bcs:
         sharing[operator.dofs_of(bc)] += 1
     residuals, flows = residuals.view(residual.dtype), []
-    for start in range(0, len(bcs), 8):
-        values = np.zeros((len(dofs), len(bcs[start : start + 8])), operator.dtype)
-        for column, bc in zip(values.T, bcs[start:], strict=False):
-            column[np.searchsorted(dofs, operator.dofs_of(bc))] = 1 / sharing[operator.dofs_of(bc)]
+    size = operator.block_size
+    wanted = [(operator.dofs_of(bc), c) for bc in bcs for c in range(size)]
+    for some in batched(wanted, 8):
+        values = np.zeros((len(dofs), len(some)), operator.dtype)
+        for column, (held, component) in zip(values.T, some, strict=True):
+            held = held[held % size == component]
+            column[np.searchsorted(dofs, held)] = 1 / sharing[held]
         flows += allreduce(method.comm, residuals[:, 0] @ method.lift(values)).tolist()
-    return flows
+    return flows if size == 1 else list(np.reshape(flows, (len(bcs), size)))

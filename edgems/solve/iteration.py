@@ -10,6 +10,7 @@ from edgems.solve.task import Task
 from edgems.solve.two_level import Shot, TwoLevel
 
 _SINGULAR = 1e-13  # share of an error that the local problems see
+_NONE = np.inf, np.inf
 _TENSOR = "a is singular to working precision (a tensor κ must be positive in every direction)"
 
 
@@ -31,7 +32,9 @@ def blindness(system: TwoLevel, reach: np.ndarray) -> float:
     """
     grid, dim = system.decomposition.overlay.grid, len(reach)
     sides = np.array([np.diff(axis).mean() for axis in grid.lines]) / reach
-    pieces = max(1.0, system.coarse_space.width / 2**dim) ** (1 / (dim - 1))
+    pieces = max(1.0, system.coarse_space.width / system.operator.block_size / 2**dim) ** (
+        1 / (dim - 1)
+    )
     shortest = sides[np.array(grid.shape) > 1].min(initial=np.inf)
     return max(1.0, sides.max() / (4 * pieces * shortest))
 
@@ -40,7 +43,7 @@ def improve(
     system: TwoLevel, task: Task, shot: Shot, blind: float, rtol: float | None, max_iterations: int
 ) -> Report:
     """Estimate the error of the shot's u. Given ``rtol``, iterate on it, in place."""
-    u, steps, previous, sweeping, last = shot.u, 0, np.inf, system.sharp, None
+    u, steps, previous, sweeping, last = shot.u, 0, _NONE, system.sharp, None
     if shot.jumps is not None:  # then u is no Galerkin solution
         if rtol is None:
             return _assess(system, task, u, sweeping, last, galerkin=False)[0]
@@ -54,12 +57,13 @@ def improve(
             raise InputError(f"the iteration does not settle: {_TENSOR}")
         if rtol is None or not rtol < worst or steps >= max_iterations:
             return report
-        if not worst < previous / 2:
+        size = (estimate * np.sqrt(report.scale))[estimate.argmax()]  # the scale may fall with it
+        if not (worst < previous[0] / 2 or size < previous[1] / 2):
             if not sweeping:
                 return report
-            sweeping, previous, last = False, np.inf, None  # the symmetric method cannot stagnate
+            sweeping, previous, last = False, _NONE, None  # the symmetric method cannot stagnate
             continue
-        previous = worst
+        previous = worst, size
         # The recurrence's residual drifts from the true one, so the loop checks and restarts.
         target = (0.9 * max(rtol, 1e-15)) ** 2 * report.scale
         last = (sweep if sweeping else conjugate_gradients)(system, u, last, target, progress)
@@ -84,7 +88,7 @@ def _assess(
     last = last or look(system, residuals, sweeping)
     local = last.squares
     coarse = np.abs(system.dot(residuals, system.coarse_space.correct(residuals)))
-    if galerkin and (coarse > np.maximum(1e3 * local, 1e-3 * energy)).any():
+    if galerkin and (coarse > np.maximum(1e3 * local, 1e-3 * np.maximum(energy, scale))).any():
         raise InputError(
             f"the coarse system was not solved: {_TENSOR}"
             + ", or petsc_options ask for too rough a solve" * system.coarse_space.solver.steered

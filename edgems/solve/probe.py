@@ -79,6 +79,7 @@ def _noise(operator: Operator, dofs: np.ndarray) -> np.ndarray:
     space = operator.space
     x = (space.x[dofs] - space.lower) / (space.upper - space.lower)
     phase = x @ (1e3 * np.sqrt([2.0, 3.0, 5.0]))[: space.dim]
+    phase += 17.0 * (dofs % space.block_size)
     return np.sin(phase * phase)[:, None].astype(operator.dtype)
 
 

@@ -121,6 +121,17 @@ class SkeletonFormulation(TwoLevel):
         """Look for errors that the local problems cannot feel."""
         self._clusters = Clusters(self.decomposition, self._condensation.schur)
 
+    def rounding(self, u: np.ndarray, fine: bool) -> np.ndarray | float:
+        """As if each box were as stiff as its stiffest cell. A scalar's row sums keep it clean."""
+        if self.operator.block_size == 1:
+            return 0.0
+        layout, total = self.decomposition, np.zeros(u.shape[1])
+        squares = (layout.boxes if fine else layout).halo.gather(np.abs(u, order="C") ** 2)
+        for box, stiffness in self._condensation.stiffest.items():
+            dofs = layout.boxes.mine[box].dofs if fine else layout.box_dofs[box]
+            total += stiffness * squares.take(dofs, axis=0).sum(axis=0)
+        return np.finfo(float).eps * allreduce(self.comm, total)
+
     def floating(self, residuals: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
         return self._clusters.solve(residuals)
 

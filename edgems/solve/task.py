@@ -67,13 +67,14 @@ class Task:
         """The solutions' energies, given A u, and the scales of their squared errors."""
         operator = self._system.operator
         energy = self._system.dot(u, product) + self._interior_energy
+        least = self._system.rounding(u, fine=False)
         if self._sums is None:
-            return (np.maximum(energy, 0.0),) * 2
+            return np.maximum(energy, 0.0), np.maximum(energy, least)
         w = self._expand(u)
         shift = self.level - operator.nullspace.drift(w)
         energy += allreduce(operator.comm, self._sums @ (shift * (2 * w + shift)))
         energy = np.maximum(energy, 0.0)
-        return energy, operator.energy.scale(w, energy)
+        return energy, np.maximum(operator.energy.scale(w, energy), least)
 
     def solutions(self, u: np.ndarray) -> np.ndarray:
         """The fine vectors, less their `level`."""

@@ -65,8 +65,8 @@ class TwoLevel(ABC):
         self._fixed = np.flatnonzero(decomposition.fixed[: decomposition.halo.owned])
         self._size = self.basis._size(operator.space.dim, self.local_problem.has_neumann)
         inner = max((omega.inner for omega in decomposition.omegas.values()), default=0)
-        most = min(self._size or 1, self.comm.allreduce(inner, MPI.MAX))
-        self._width = max(1, most) * operator.block_size
+        most = (self._size or 1) * operator.block_size
+        self._width = max(1, min(most, self.comm.allreduce(inner, MPI.MAX)))
 
     @abstractmethod
     def algorithm(self, boxes: np.ndarray) -> OneShot:
@@ -88,9 +88,17 @@ class TwoLevel(ABC):
         """C r, the shifts of any `clusters`, and the squared error that they show."""
         return 0.0, 0.0
 
+    def rounding(self, u: np.ndarray, fine: bool) -> np.ndarray | float:
+        """The energy that the entries' rounding may give u, which is ``fine`` or on the rows."""
+        return 0.0
+
     def local_functions(self, local: Neighbourhood) -> np.ndarray:
         """The basis's functions vₖ on one ω, checked. Not collective."""
         functions = self.basis._checked(local)
+        # Off a grid, `local.boundary` is not quite affine in x.
+        spanned = self.basis._linear and self.decomposition.overlay.fine_lines is not None
+        if local.block_size > 1 and not spanned:
+            functions = np.hstack([functions, local.rigid_motions()])
         self.gaps[local.vertex] = float(self.basis._gap(local))
         return functions
 
@@ -150,7 +158,11 @@ class TwoLevel(ABC):
         omegas, comm = self.decomposition.omegas.values(), self.comm
         largest = max((len(omega.dofs) for omega in omegas), default=0)
         outer = max((len(omega.boundary) for omega in omegas), default=0)
-        local = numbers + 5 * largest * (self._size or 1) + 4 * outer**2 * self.basis._spectral
+        local = (
+            numbers
+            + 5 * largest * (self._size or 1) * self.operator.block_size
+            + 4 * outer**2 * self.basis._spectral
+        )
         coarse = CoarseSolver.numbers_needed(self.decomposition, self._width)
         numbers = local + coarse / comm.size + 6 * self.decomposition.boxes.halo.size
         self.bytes_needed = np.dtype(self.operator.dtype).itemsize * numbers

@@ -36,17 +36,18 @@ def test_reference_values(epsilon, squared, rows):
     check_rows(convection(256, epsilon), squared, rows)
 
 
-def check_rows(posed, squared, rows):
-    M, u_h = matrix(posed.norm), lu(*posed[:3])[0]
+def check_rows(posed, squared, rows, own_norm=False):
+    M, (u_h, noise) = matrix(posed.norm), lu(*posed[:3])
     assert size(M, u_h) ** 2 == pytest.approx(squared, rel=1e-6)
     for coarse, level, error, sweeps in rows:
-        options = {"coarse": coarse, "basis": edgems.Hierarchical(level), "norm": posed.norm}
+        options = {"coarse": coarse, "basis": edgems.Hierarchical(level)}
+        options["norm"] = None if own_norm else posed.norm
         problem = edgems.MultiscaleProblem(*posed[:3], **options)
         found = distance(M, problem.solve(), u_h)
         assert found < 3 * error
         assert 0.5 * found < problem.estimate < 3 * found
         u = problem.solve_many([posed.L], rtol=1e-8)[0]  # which starts afresh
-        assert distance(M, u, u_h) < 1e-8
+        assert distance(M, u, u_h) < 1e-8 + size(M, noise) / size(M, u_h)
         assert 1 + problem.iterations <= sweeps + 2
 
 

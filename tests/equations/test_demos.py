@@ -2,7 +2,7 @@
 
 import pytest
 
-from demos import newton, photonic_crystal, plume
+from demos import fibre_composite, newton, photonic_crystal, plume
 from tests.equations.truth import complex_only
 
 
@@ -11,6 +11,15 @@ def test_newton(out):
     assert len(steps) <= 8
     assert steps[-2] < 3 * steps[-3] ** 2
     assert gap < 0.01
+
+
+def test_fibre_composite(out):
+    force, deflection, error = fibre_composite.main(0.05, out)
+    assert force == pytest.approx([0, -1], abs=1e-6)
+    assert error < 1e-3
+    # Timoshenko's beam, between the Reuss modulus for 41 % of glass and twice that.
+    modulus = 1 / (0.59 / 3.5e3 + 0.41 / 72e3) / (1 - 0.3**2)
+    assert 0.5 < deflection / (108 * (1 + 0.85 / 9) / modulus) < 1
 
 
 def test_plume(out):

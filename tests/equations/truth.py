@@ -12,16 +12,35 @@ complex_only = pytest.mark.skipif(not COMPLEX, reason="needs the complex build: 
 
 
 def matrix(form):
-    return fem.assemble_matrix(fem.form(form)).to_scipy().copy()
+    return fem.assemble_matrix(fem.form(form)).to_scipy().tocsr(copy=True)
 
 
 def constant(V, value):
     return fem.Constant(V.mesh, np.asarray(value, SCALAR))
 
 
-def space(domain):
-    V = fem.functionspace(domain, ("Lagrange", 1))
+def space(domain, degree=1, components=None):
+    V = fem.functionspace(domain, ("Lagrange", degree, (components,) if components else ()))
     return V, ufl.TrialFunction(V), ufl.TestFunction(V)
+
+
+def elastic(E, nu, u, v):
+    mu, lam = E / (2 * (1 + nu)), E * nu / ((1 + nu) * (1 - 2 * nu))
+    strains = (ufl.sym(ufl.grad(w)) for w in (u, v))
+    return 2 * mu * ufl.inner(*strains) + lam * ufl.inner(ufl.div(u), ufl.div(v))
+
+
+def holding(V, where, values, component=None):
+    """A condition at the nodes ``where``, on all components or on one."""
+    data, size = fem.Function(V), V.dofmap.bs
+    data.interpolate(values)
+    nodes = np.flatnonzero(where(V.tabulate_dof_coordinates().T)).astype("i4")
+    if component is None:
+        return fem.dirichletbc(data, nodes)
+    W, one = V.sub(component), data.sub(component).collapse()
+    dofs = fem.locate_dofs_geometrical((W, one.function_space), where)
+    assert np.array_equal(np.sort(dofs[0]), size * nodes + component)
+    return fem.dirichletbc(one, dofs, W)
 
 
 def lu(a, L, bcs):

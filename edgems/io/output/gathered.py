@@ -29,22 +29,50 @@ class Gathered(NamedTuple):
         return grid
 
 
+def _pieces(V: Any) -> tuple[int, np.ndarray]:
+    """VTK's type for the pieces of a cell, and their vertices among its dofs."""
+    element = V.ufl_element().basix_element
+    if element.degree == 1:
+        kind, corners = _VTK_CELLS[V.mesh.topology.cell_name()]
+        return kind, np.array([corners])
+    from scipy.spatial import Delaunay
+
+    pieces = Delaunay(element.points).simplices
+    x = element.points[pieces]
+    solid = np.abs(np.linalg.det(x[:, 1:] - x[:, :1])) > 1e-12
+    return _VTK_CELLS["triangle" if x.shape[2] == 2 else "tetrahedron"][0], pieces[solid]
+
+
+def _at_dofs(V: Any, space: Any, values: np.ndarray) -> np.ndarray:
+    """Nodal values of another Lagrange ``space``, at the nodes of V."""
+    ours, theirs = (W.ufl_element().basix_element for W in (V, space))
+    result = np.zeros((V.dofmap.list.max(initial=-1) + 1, values.shape[1]))
+    result[V.dofmap.list] = theirs.tabulate(0, ours.points)[0, :, :, 0] @ values[space.dofmap.list]
+    return result
+
+
 def gather(functions: dict[str, Any]) -> Gathered | None:
-    """Functions of degree 0 or 1 on one mesh; None on other ranks than 0. Collective."""
+    """Continuous or piecewise constant Functions on one mesh; None but on rank 0. Collective.
+
+    Past degree 1, each cell is cut into simplices between its dofs.
+    """
     from dolfinx import fem
 
     spaces = [function.function_space for function in functions.values()]
-    nodal = [space.dofmap.list.shape[1] > 1 for space in spaces]
-    domain = spaces[0].mesh
-    V = spaces[nodal.index(True)] if any(nodal) else fem.functionspace(domain, ("Lagrange", 1))
+    nodal, domain = [space.dofmap.list.shape[1] > 1 for space in spaces], spaces[0].mesh
+    V = max(spaces, key=lambda space: space.dofmap.list.shape[1])
+    V = V if any(nodal) else fem.functionspace(domain, ("Lagrange", 1))
     index_map, owned = V.dofmap.index_map, domain.topology.index_map(domain.topology.dim).size_local
-    kind, corners = _VTK_CELLS[domain.topology.cell_name()]
-    numbers = index_map.local_to_global(V.dofmap.list[:owned, corners].ravel())
+    kind, pieces = _pieces(V)
+    numbers = index_map.local_to_global(V.dofmap.list[:owned, pieces.ravel()].ravel())
     points = slice(index_map.size_local)
-    arrays = [numbers.reshape(-1, len(corners)), V.tabulate_dof_coordinates()[points]]
+    arrays = [numbers.reshape(-1, pieces.shape[1]), V.tabulate_dof_coordinates()[points]]
     for function, space, on_points in zip(functions.values(), spaces, nodal, strict=True):
-        values = function.x.array.real.reshape(-1, space.dofmap.bs)
-        arrays.append(values[points if on_points else space.dofmap.list[:owned, 0]])
+        values, dofs = function.x.array.real.reshape(-1, space.dofmap.bs), space.dofmap.list
+        if not on_points:
+            arrays.append(values[dofs[:owned, 0].repeat(len(pieces))])
+        else:
+            arrays.append((values if space == V else _at_dofs(V, space, values))[points])
     parts = [arrays] if domain.comm.size == 1 else domain.comm.gather(arrays)
     if domain.comm.rank != 0:
         return None

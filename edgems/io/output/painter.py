@@ -40,9 +40,17 @@ def _draw(
     # A thin reservoir is stretched until it can be seen.
     size = np.maximum(extent / extent.max(), 0.3) * [1, 1, not flat]
     scale = size / np.where(extent > 0, extent, 1.0)
-    mesh = mesh._replace(x=(mesh.x - lower) * scale)
-    images = _images(mesh, size) if flat else None
+    warps = {
+        name: _warp(values, scale)
+        for name, (nodal, values) in mesh.data.items()
+        if nodal and values.shape[1] == (2 if flat else 3)
+    }
+    data = {name: (nodal, _magnitude(values)) for name, (nodal, values) in mesh.data.items()}
+    mesh = mesh._replace(x=(mesh.x - lower) * scale, data=data)
+    images = _images(mesh, size) if flat and not warps else None
     grid: Any = None if images else mesh.to_pyvista()
+    if grid is not None:
+        grid.point_data.update({f"warp {name}": steps for name, (steps, _) in warps.items()})
     if grid is not None and dim == 2:
         grid = grid.extract_surface(algorithm="dataset_surface")
     columns = len(titles) if len(titles) <= 3 else math.ceil(len(titles) / 2)
@@ -60,7 +68,11 @@ def _draw(
         if nodal and np.mean(values == 0) > 0.5:  # a local function: slice through its peak
             where = mesh.x[np.abs(values).argmax()]
         cuts = dict(zip("xyz", where - 1e-4 * np.sign(where - 1e-3), strict=True))  # off the faces
-        if images:
+        if name in warps:
+            surface = grid.extract_surface(algorithm="dataset_surface")
+            plotter.add_mesh(surface.warp_by_vector(f"warp {name}"), scalars=name, **style)
+            title += f", warped × {warps[name][1]:.2g}"
+        elif images:
             _add_image(plotter, images[name], size, style)
         else:
             shown = grid.copy(deep=False) if dim == 2 else grid.slice_orthogonal(**cuts).combine()
@@ -82,6 +94,18 @@ def _draw(
         plotter.camera.parallel_scale = 0.62 if flat else 0.56 * np.linalg.norm(size)
         plotter.camera.SetWindowCenter(0, -0.04)
     plotter.screenshot(path)
+
+
+def _magnitude(values: np.ndarray) -> np.ndarray:
+    return values if values.shape[1] == 1 else np.linalg.norm(values, axis=1, keepdims=True)
+
+
+def _warp(displacements: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, float]:
+    """In the picture's units, magnified until the largest is 5 % of it, and by how much."""
+    steps = np.pad(displacements, ((0, 0), (0, 3 - displacements.shape[1]))) * scale
+    largest = np.linalg.norm(steps, axis=1).max()
+    factor = float(f"{0.05 / largest:.2g}") if 0 < largest < np.inf else 1.0
+    return factor * steps, factor
 
 
 def _style(values: np.ndarray, log: bool, panel: int) -> dict[str, Any]:

@@ -1,0 +1,88 @@
+"""Element matrices on a vector-valued space, and their products, clean of rigid-body motions.
+
+A stiff cell that moves as a whole would leave forces of rounding's size, which are large beside
+those of its soft neighbours. So each cell's rigid motion is taken off u first.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from edgems.kernels import rows
+from edgems.kernels.scalars import narrowed
+from edgems.operator.elements import Elements
+
+_UNFELT = 1e-13  # a rotation's forces, over the sizes of their terms
+
+
+def rotations(x: np.ndarray) -> np.ndarray:
+    """The displacements of turning about the origin: points × components × rotations."""
+    dim = x.shape[-1]
+    result = np.zeros((*x.shape, dim * (dim - 1) // 2))
+    for turn, (i, j) in enumerate(zip(*np.triu_indices(dim, 1), strict=True)):
+        result[..., i, turn], result[..., j, turn] = -x[..., j], x[..., i]
+    return result
+
+
+class BlockedElements(Elements):
+    """Its `product` is the whole of A u."""
+
+    def __init__(
+        self, a: ufl.Form, compile_: Callable[[ufl.Form], fem.Form], x: np.ndarray
+    ) -> None:
+        super().__init__(a, compile_)
+        self.x, self.block_size = x, a.arguments()[0].ufl_function_space().dofmap.index_map_bs
+
+    def _turns(self, cells: np.ndarray, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's rotations about its first node, and whether its matrix ignores them."""
+        x = self.x.take(self.dofmap[cells, :: self.block_size], axis=0)
+        if self.block_size != x.shape[2]:
+            return np.empty((*matrices.shape[:2], 0)), np.zeros(len(cells), dtype=bool)
+        offsets = x - x[:, :1]
+        turns = rotations(offsets).reshape(*matrices.shape[:2], -1)
+        # Far from the origin, the coordinates' own rounding leaves more.
+        reach = np.abs(offsets).max(axis=(1, 2)) + 0.01 * np.abs(x[:, 0]).max(axis=1)
+        sizes = np.abs(np.einsum("caa->c", matrices)) * reach
+        return turns, np.abs(matrices @ turns).max(axis=(1, 2)) <= _UNFELT * sizes
+
+    def _strained(self, cells: np.ndarray, matrices: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Cells × dofs × columns of u, less the motions that the matrices of ∇u do not feel."""
+        nodes = u.reshape(len(u), -1, self.block_size, u.shape[2])
+        u, (turns, unfelt) = (nodes - nodes[:, :1]).reshape(u.shape), self._turns(cells, matrices)
+        if unfelt.any():
+            across = turns.transpose(0, 2, 1)
+            u -= turns @ (np.linalg.solve(across @ turns, across @ u) * unfelt[:, None, None])
+        return u
+
+    def _parts(self, cells: np.ndarray | None, diffusion: bool) -> Iterator[tuple[np.ndarray, ...]]:
+        """Cells, and their matrices of the terms in ∇u and then of any in u."""
+        parts = [self._without("trial", "test") if diffusion else self._without("trial")]
+        parts += [self._without("slopes")] if self.sums is not None and not diffusion else []
+        for some in self._batches(cells):
+            yield some, *(narrowed(self._tabulate(some, packed)) for packed in parts)
+
+    def ignores_rotations(self) -> bool:
+        """Whether the terms in ∇u do, on all of this rank's cells."""
+        return all(self._turns(*part[:2])[1].all() for part in self._parts(None, False))
+
+    def energy_chunks(
+        self, values: np.ndarray, diffusion: bool = False, cells: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
+        for some, slopes, *others in self._parts(cells, diffusion):
+            u = values[some] if values.ndim == 3 else values.take(self.dofmap[some], axis=0)
+            terms = zip([slopes, *others], [self._strained(some, slopes, u), u], strict=False)
+            total = np.sum([np.einsum("caj,caj->cj", w.conj(), A @ w) for A, w in terms], axis=0)
+            yield np.abs(total) if slopes.dtype.kind == "c" else total.real
+
+    def product(self, u: np.ndarray, slopes_too: bool = True) -> np.ndarray:
+        result = np.zeros(u.shape, self.form.dtype)
+        for some, slopes, *others in self._parts(None, False):
+            dofs = self.dofmap.take(some, axis=0)
+            values = u.take(dofs, axis=0).astype(result.dtype, copy=False)
+            forces = [A @ values for A in others]
+            forces += [slopes @ self._strained(some, slopes, values)] if slopes_too else []
+            for force in forces:
+                rows.add(result, dofs.ravel(), force.reshape(dofs.size, -1))
+        return result

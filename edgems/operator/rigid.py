@@ -1,0 +1,143 @@
+"""The rigid-body motions of each connected part of the mesh, and whether anything holds them."""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.operator.blocked import BlockedElements, rotations
+from edgems.runtime.parallel import allreduce
+from edgems.space import FineSpace
+from edgems.text import describe
+
+_FREE = 1e-13  # of a Gram matrix with a unit diagonal
+
+
+def motions(x: np.ndarray, component: np.ndarray, block_size: int) -> np.ndarray:
+    """Dofs × motions: the translations and, with a component an axis, turns about the origin."""
+    translations = np.eye(block_size)[component]
+    if block_size != x.shape[1]:
+        return translations
+    return np.hstack([translations, rotations(x)[np.arange(len(x)), component]])
+
+
+class RigidMotions:
+    """As `nullspace.Constants`, for a vector-valued space. Any of the motions may be left free.
+
+    Those are pinned at as many dofs, and the solution is made orthogonal to them in L² after.
+    ``weighed`` multiplies by the mass matrix.
+    """
+
+    def __init__(
+        self,
+        space: FineSpace,
+        dirichlet: np.ndarray,
+        sums: np.ndarray | None,
+        elements: BlockedElements,
+        weighed: Callable[[np.ndarray], np.ndarray],
+    ) -> None:
+        self._space, self._comm, self.sums = space, space.comm, sums
+        self._count, self._part = space.parts
+        self.floating, self.fixed = False, dirichlet
+        held = np.flatnonzero(dirichlet)
+        gram = self._gram(self._motions(held), held)
+        if not _free(gram)[0].any():
+            return
+        every = np.arange(len(dirichlet))
+        modes, halo = self._motions(every), space.halo
+        if sums is not None:
+            forces = halo.reduce(elements.product(halo.gather(modes), slopes_too=False))
+            gram += self._gram(forces, every)
+        if not self._comm.allreduce(elements.ignores_rotations(), op=MPI.LAND):
+            gram += np.diag(np.arange(modes.shape[1]) >= space.block_size)
+        free, combinations = _free(gram)
+        if self._count > 1 and free.any():
+            self._refuse_parts(free.any(axis=1))
+        if free.any():
+            self._modes = modes @ combinations[0][:, free[0]] * ~dirichlet[:, None]
+            weights = np.column_stack([weighed(mode) for mode in self._modes.T])
+            self._weights = weights @ np.linalg.inv(allreduce(self._comm, self._modes.T @ weights))
+            self.floating, self.fixed = True, dirichlet | self._pins()
+
+    def _motions(self, dofs: np.ndarray) -> np.ndarray:
+        space = self._space
+        x = (space.x[dofs] - (space.lower + space.upper) / 2) / (space.upper - space.lower).max()
+        return motions(x, dofs % space.block_size, space.block_size)
+
+    def _gram(self, values: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+        """Parts × motions × motions, each of unit trace or zero."""
+        gram = np.zeros((self._count, *[values.shape[1]] * 2))
+        for i, j in combinations_with_replacement(range(values.shape[1]), 2):
+            products = (values[:, i].conj() * values[:, j]).real
+            gram[:, i, j] = gram[:, j, i] = np.bincount(self._part[dofs], products, self._count)
+        gram = allreduce(self._comm, gram)
+        if not np.isfinite(gram).all():
+            raise InputError("a coefficient of a is NaN or infinite: every value must be finite")
+        traces = np.einsum("pii->p", gram)[:, None, None]
+        return gram / np.where(traces > 0, traces, 1.0)
+
+    def _refuse_parts(self, loose: np.ndarray) -> None:
+        points = self._space.x[np.flatnonzero(loose[self._part])[:1]].tolist()
+        point = min(point for some in self._comm.allgather(points) for point in some)
+        raise InputError(
+            f"no condition holds {loose.sum()} of the {self._count} disconnected parts of the mesh "
+            f"in every direction, such as the one at {describe(point)}: support each, or leave it "
+            "out of the mesh"
+        )
+
+    def _pins(self) -> np.ndarray:
+        """Where the free motions are largest and least alike. Position settles ties."""
+        space, left = self._space, self._modes.copy()
+        dofs, pins = np.arange(len(left)), np.zeros(len(left), dtype=bool)
+        x = (space.x[dofs] - space.lower) / (space.upper - space.lower)
+        bias = 1 - 0.01 * (
+            x @ np.sqrt([2.0, 3.0, 5.0])[: space.dim] + np.pi * (dofs % space.block_size)
+        )
+        for _ in range(left.shape[1]):
+            sizes = np.einsum("ij,ij->i", left, left) * bias
+            own = [(sizes[i], self._comm.rank, i, left[i]) for i in np.argsort(-sizes)[:1]]
+            offers = [offer for some in self._comm.allgather(own) for offer in some]
+            _, rank, dof, row = max(offers, key=lambda offer: offer[:2])
+            if rank == self._comm.rank:
+                pins[dof] = True
+            left = left - np.outer(left @ row, row) / (row @ row)
+        return pins
+
+    def balance(self, loads: np.ndarray) -> None:
+        """As `Constants.balance`."""
+        if not np.isfinite(allreduce(self._comm, loads.sum(axis=0))).all():
+            raise InputError("the load is NaN or infinite: every coefficient of L must be finite")
+        if self.floating:
+            net = allreduce(self._comm, self._modes.T @ loads)
+            gross = allreduce(self._comm, np.abs(loads).sum(axis=0))
+            largest = allreduce(self._comm, np.abs(self._modes).max(0, initial=0.0), MPI.MAX)
+            share = (np.abs(net) / largest[:, None] / np.where(gross > 0, gross, 1.0)).max()
+            if share > 1e-6:
+                raise InputError(
+                    f"the load is unbalanced: the body is free in {len(net)} rigid-body motion(s), "
+                    f"and the net force or moment is {share:.2g} of the load; balance it, or add a "
+                    "support"
+                )
+            loads -= self._weights @ net
+
+    def normalise(self, solutions: np.ndarray) -> None:
+        """Make the solutions (dofs × columns) orthogonal to the free motions."""
+        if self.floating:
+            solutions -= self._modes @ allreduce(self._comm, self._weights.T @ solutions)
+
+    def levels(self, loads: np.ndarray, *_: object) -> np.ndarray:
+        """None is taken off: refinement on the fine mesh wins those digits back."""
+        return np.broadcast_to(0.0, loads.shape)
+
+    drift = levels
+
+
+def _free(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By part: a mask of the eigenvectors that nothing holds, and all of them, as columns."""
+    diagonal = np.einsum("pii->pi", gram)
+    scale = np.where(diagonal > 1e-28, diagonal, 1.0)[:, :, None] ** -0.5
+    values, vectors = np.linalg.eigh(scale * gram * scale.transpose(0, 2, 1))
+    return values < _FREE, scale * vectors
