@@ -37,6 +37,9 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
     if direct := dim == 2 or size <= _DIRECT_IN_3D * operator.block_size**2 or not kind.definite:
         options = kind.petsc_options(dim)
         per_dof = (50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)) * (2 - kind.definite)
+        per_dof *= operator.block_size ** (2 / 3)  # a separator holds every component
+        if dim == 3 and kind.definite:  # blocks that drop nothing, to avoid OpenBLAS's slow dgemmt
+            options |= {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 0.0}
     else:
         options = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
         options |= {"ksp_rtol": 1e-12, "ksp_norm_type": "natural", "ksp_max_it": 5000}
