@@ -12,13 +12,16 @@ dependencies:
   - c-compiler
   - h5py
   - matplotlib-base
+  - meshio
   - numba
   - numpy
+  - pillow
   - psutil
   - python-gmsh
   - pyvista
   - scipy
   - threadpoolctl
+  - tifffile
   - tqdm
   - make
   - pip

@@ -8,8 +8,11 @@ from edgems.exceptions import ConvergenceWarning, InputError
 if TYPE_CHECKING:
     from edgems.bases import Basis, Haar, Hierarchical, MsFEM, Steklov
     from edgems.decomposition.grid import CoarseGrid
+    from edgems.io.medium import read
     from edgems.problem import MultiscaleProblem
     from edgems.sampling import sample
+    from edgems.upscaling.darcy import darcy_velocity
+    from edgems.upscaling.tensor import effective_tensor
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,6 +25,9 @@ __all__ = [
     "MsFEM",
     "MultiscaleProblem",
     "Steklov",
+    "darcy_velocity",
+    "effective_tensor",
+    "read",
     "sample",
 ]
 
@@ -29,6 +35,9 @@ __all__ = [
 _HOMES = {
     "CoarseGrid": "decomposition.grid",
     "MultiscaleProblem": "problem",
+    "darcy_velocity": "upscaling.darcy",
+    "effective_tensor": "upscaling.tensor",
+    "read": "io.medium",
     "sample": "sampling",
     **dict.fromkeys(["Basis", "Haar", "Hierarchical", "MsFEM", "Steklov"], "bases"),
 }

@@ -1,11 +1,12 @@
 """Pictures, drawn by pyvista with no screen."""
 
 import os
+import tempfile
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+from mpi4py import MPI
 
 from dolfinx import fem
 
@@ -14,7 +15,10 @@ from edgems.exceptions import InputError
 from edgems.io.output.canvas import Canvas
 from edgems.operator.forms import unsupported
 
-__all__ = ["save"]
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+__all__ = ["image", "save"]
 
 
 def save(
@@ -32,10 +36,38 @@ def save(
         path: The file.
         panels: Continuous Lagrange or piecewise constant Functions on one mesh, by title. Of
             complex ones the real part is drawn, and of vectors the magnitude. A continuous one
-            with a component for each axis is a displacement, and warps its mesh.
+            with a component for each axis is a displacement, and warps its mesh. One
+            from `darcy_velocity` gets arrows in 2-D.
         log: The titles of those to draw on a log scale.
         coarse: A grid to draw over the first panel.
     """
+    comm, logged = _checked(panels, log, coarse)
+    Canvas(comm, Path(path)).draw(panels, logged, coarse)
+
+
+def image(
+    panels: Mapping[str, fem.Function],
+    *,
+    log: Collection[str] = (),
+    coarse: CoarseGrid | None = None,
+) -> "Image | None":
+    """The picture of `save` as a Pillow image, on rank 0. Collective.
+
+    A notebook shows it as a cell's value. In a script, call its ``show()``.
+    """
+    from PIL import Image
+
+    comm, logged = _checked(panels, log, coarse)
+    with tempfile.TemporaryDirectory(prefix="edgems-") as folder:
+        path = Path(comm.bcast(folder), "picture.png")
+        Canvas(comm, path).draw(panels, logged, coarse)
+        if comm.rank != 0:
+            return None
+        with Image.open(path) as picture:
+            return picture.copy()
+
+
+def _checked(panels: Any, log: Any, coarse: Any) -> tuple[MPI.Comm, list[str]]:
     if not (isinstance(panels, Mapping) and all(isinstance(title, str) for title in panels)):
         raise InputError('panels must map titles to Functions, as in {"solution": uh}')
     logged = [log] if isinstance(log, str) or not isinstance(log, Collection) else list(log)
@@ -49,7 +81,7 @@ def save(
             "panels must be Functions on one mesh, piecewise constant or continuous Lagrange: "
             "interpolate others"
         )
-    Canvas(spaces[0].mesh.comm, Path(path)).draw(panels, logged, coarse)
+    return spaces[0].mesh.comm, logged
 
 
 def _drawable(V: Any) -> bool:

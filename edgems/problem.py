@@ -388,7 +388,7 @@ class MultiscaleProblem:
         ksp.pc.setType(PETSc.PC.Type.PYTHON)
         ksp.pc.setPythonContext(context)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         method = f"{self.basis}, {self.formulation} formulation"
         return table(summary.lines(method, self._engine, self._last))
 

@@ -1,5 +1,7 @@
 """Arrays of cell values, on a mesh."""
 
+from weakref import WeakKeyDictionary
+
 from mpi4py import MPI
 
 import numpy as np
@@ -10,12 +12,17 @@ from edgems.checks import real_array
 from edgems.exceptions import InputError
 from edgems.runtime.parallel import allreduce
 
+# The lower and upper corners of the file that a mesh was read from, cells left out included.
+file_boxes: WeakKeyDictionary[mesh.Mesh, np.ndarray] = WeakKeyDictionary()
+
 
 def sample(values: ArrayLike, domain: mesh.Mesh) -> fem.Function:
     """An array as a piecewise constant Function on a mesh. Collective.
 
-    The array, indexed ``[y, x]`` or ``[z, y, x]``, is stretched over the mesh's bounding box.
-    Each cell takes the value at its midpoint.
+    The array, indexed ``[y, x]`` or ``[z, y, x]``, is stretched over the mesh's bounding box, or
+    over the file's box if the mesh is from `read`. Each cell takes the value at its midpoint.
+    One more axis, last, holds a vector or a tensor's diagonal, x first; two more hold a full
+    tensor. The Function has that shape, so a diagonal goes into a form as ``ufl.diag(kappa)``.
 
     >>> square = mesh.create_unit_square(MPI.COMM_SELF, 2, 1, mesh.CellType.quadrilateral)
     >>> sorted(sample([[1, 5]], square).x.array.tolist())
@@ -25,18 +32,23 @@ def sample(values: ArrayLike, domain: mesh.Mesh) -> fem.Function:
         raise InputError(f"sample needs a dolfinx Mesh, not a {type(domain).__name__}")
     array = real_array("the values", values, np.dtype(default_scalar_type).kind == "c")
     dim = domain.topology.dim
-    if array.ndim != dim or not array.size:
-        raise InputError(f"a {dim}-D mesh needs an array of {dim} axes, not of shape {array.shape}")
+    shape, gdim = array.shape[dim:], domain.geometry.dim
+    if array.ndim < dim or shape not in ((), (gdim,), (gdim, gdim)) or not array.size:
+        raise InputError(
+            f"a {dim}-D mesh needs an array of {dim} axes, and for a tensor one or two more of "
+            f"length {gdim}, not of shape {array.shape}"
+        )
     x = domain.geometry.x
     lower = allreduce(domain.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
     upper = allreduce(domain.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
-    function = fem.Function(fem.functionspace(domain, ("DG", 0)), name="kappa")
+    lower, upper = file_boxes.get(domain, (lower, upper))
+    function = fem.Function(fem.functionspace(domain, ("DG", 0, shape)), name="kappa")
     midpoints = function.function_space.tabulate_dof_coordinates()
     index = [
         locate(np.linspace(lower[axis], upper[axis], n + 1), midpoints[:, axis])
-        for axis, n in enumerate(array.shape[::-1])
+        for axis, n in enumerate(array.shape[dim - 1 :: -1])
     ]
-    function.x.array[:] = array[tuple(index[::-1])]
+    function.x.array[:] = array[tuple(index[::-1])].ravel()
     return function
 
 

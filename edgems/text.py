@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import SupportsInt
 
+SIDES = "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"
 _NAMES = len("estimated error")  # one width, so that tables printed in turn line up
 
 

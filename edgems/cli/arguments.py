@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from edgems import __version__
+from edgems.text import SIDES
 
 BASES = "hierarchical", "haar", "steklov", "msfem"
 FORMULATIONS = "skeleton", "paper"
-SIDES = "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"
+BOUNDARIES = "no-flow", "linear"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,6 +50,19 @@ def _tuple_of(
         return values
 
     return convert
+
+
+def _crop(text: str) -> tuple[tuple[int | None, ...], ...]:
+    ranges = [part.split(":") for part in text.split(",")]
+    if len(ranges) not in (2, 3) or any(len(ends) != 2 for ends in ranges):
+        raise argparse.ArgumentTypeError(f"{text!r} is not 2 or 3 ranges, as in 0:64,0:64,32:96")
+    return tuple(tuple(_whole(end) if end.strip() else None for end in ends) for ends in ranges)
+
+
+def _axes(text: str) -> str:
+    if sorted(axes := text.lower().replace(",", "")) not in (["x", "y"], ["x", "y", "z"]):
+        raise argparse.ArgumentTypeError(f"{text!r} must name each axis once, as zyx or xy does")
+    return axes
 
 
 def _assignment(text: str) -> tuple[str, float]:
@@ -93,20 +107,30 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "input",
         metavar="INPUT",
-        help="a coefficient file, a mesh file (.msh, .xdmf), or a gallery name: channels_2d, "
-        "channels_3d, lognormal, periodic, pores_3d",
+        help="an array, an image, a folder of slices, a reservoir deck, a mesh, or a gallery name: "
+        "channels_2d, channels_3d, lognormal, periodic, pores_3d",
     )
-    add = parser.add_argument_group("the problem").add_argument
+    add = parser.add_argument_group("the medium").add_argument
     add("--cells", type=_tuple_of(_whole, 1), metavar="N[,N[,N]]",
         help="fine grid; each cell takes the value at its midpoint (default: the file's grid)")
     add("--size", type=_tuple_of(_number, 2), metavar="LX,LY[,LZ]",
         help="the box (default: the file's spacing, else the unit box)")
     add("--shape", type=_tuple_of(_whole, 2), metavar="NX,NY[,NZ]", help="the grid of a flat file")
+    add("--dtype", metavar="TYPE", help="the type of raw voxels: uint8, float32, '>u2', ...")
+    add("--axes", type=_axes, metavar="zyx|xyz|...",
+        help="the axis of each index of an array (default: zyx)")
+    add("--crop", type=_crop, metavar="X0:X1,Y0:Y1[,Z0:Z1]",
+        help="a part of an array, in cells from 0, the end left out")
     add("--layer", type=_whole, metavar="K", help="one layer of a 3-D file, counted from 1")
     add("--variable", metavar="NAME",
         help="the array or column, in a file that names them; KX,KY,KZ for a diagonal tensor")
     add("--kappa", type=_kappa, action=_Assign, default=[], metavar="GROUP=VALUE",
-        help="κ of a mesh's group, or of an image's label; repeatable")
+        help="κ of a mesh's group, or of an image's label, range FROM..TO or nan; repeatable")
+    add("--facets", metavar="FILE", help="a mesh's facet groups, if they have a file of their own")
+
+
+def _add_problem(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the problem").add_argument
     add("--source", type=_number, default=1.0, metavar="F", help="the source f (default: 1)")
     add("--dirichlet", type=_assignment, action=_Assign, default=[], metavar="WHERE=VALUE",
         help="u on xmin, xmax, ymin, ... or a group; repeatable; other sides are then no-flow "
@@ -114,6 +138,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_solve(parser: argparse.ArgumentParser) -> None:
+    _add_problem(parser)
     add = parser.add_argument_group("the method").add_argument
     add("--coarse", type=_tuple_of(_whole, 1), metavar="N[,N[,N]]",
         help="coarse cells along each axis (default: chosen for the mesh)")
@@ -131,7 +156,8 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     add("--reference", action="store_true", help="also solve the fine problem: true errors")
     add("--probe", type=_tuple_of(_number, 2, positive=False), action="append", default=[],
         metavar="X,Y[,Z]", help="u at a point; repeatable")
-    add("--output", type=Path, metavar="FILE", help="u and κ for ParaView: .xdmf, .pvd, .vtu, .vtk")
+    add("--output", type=Path, metavar="FILE",
+        help="u, κ and the Darcy velocity for ParaView: .xdmf, .pvd, .vtu, .vtk")
     add("--plot", type=Path, metavar="FILE", help="a picture: .png or .jpg")
     add("--json", action="store_true", help="one JSON object on stdout, all else on stderr")
 
@@ -145,6 +171,7 @@ class _Sweep(argparse.Action):
 
 
 def _add_study(parser: argparse.ArgumentParser) -> None:
+    _add_problem(parser)
     group = parser.add_argument_group("the sweep (lists such as 8,16,32 or 8 16 32)")
 
     def sweep(flag: str, item: Callable[[str], Any], text: str) -> None:
@@ -165,6 +192,20 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="one JSON object on stdout, all else on stderr")
 
 
+def _add_upscale(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the method").add_argument
+    add("--boundary", type=_one_of(BOUNDARIES), default="no-flow", metavar="|".join(BOUNDARIES),
+        help="no-flow sides give the diagonal (default); linear data gives the whole tensor")
+    add("--rtol", type=_number, default=1e-3,
+        help="each flow's relative energy error; the tensor's is its square (default: 1e-3)")
+    add("--blocks", type=_tuple_of(_whole, 1), metavar="NX,NY[,NZ]",
+        help="also cut the grid into this many blocks, and upscale each")
+    add = parser.add_argument_group("the results").add_argument
+    add("--output", type=Path, metavar="FILE",
+        help="the blocks' PERMX, PERMY and PERMZ: an Eclipse include (.inc, .grdecl) or .npz")
+    add("--json", action="store_true", help="one JSON object on stdout, all else on stderr")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="edgems", description="Solve −∇·(κ∇u) = f for rough κ by edge multiscale methods."
@@ -173,6 +214,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, text, add_flags in (
         ("solve", "solve one problem", _add_solve),
+        ("upscale", "find the effective tensor of a medium, or of its blocks", _add_upscale),
         ("study", "sweep coarse grids and bases against the fine solution", _add_study),
     ):
         command = commands.add_parser(

@@ -8,26 +8,14 @@ import numpy as np
 from dolfinx import default_scalar_type, fem, mesh
 
 from edgems.exceptions import InputError
+from edgems.io.places import Place, on_side
 from edgems.space import FineSpace
-
-
-class Place(NamedTuple):
-    """Some points of a mesh file, else a side of the box, else the whole boundary."""
-
-    side: tuple[int, int] | None  # axis and end
-    points: np.ndarray | None
 
 
 class Condition(NamedTuple):
     value: float
     side: tuple[int, int] | None
     bc: fem.DirichletBC
-
-
-def on_side(x: np.ndarray, box: np.ndarray, side: tuple[int, int]) -> np.ndarray:
-    """A mask of the points on a side of the box."""
-    axis, end = side
-    return np.abs(x[:, axis] - box[end, axis]) <= 1e-9 * np.ptp(box[:, axis])
 
 
 def dirichlet(

@@ -25,6 +25,7 @@ from edgems.solve.answer import shortfall
 from edgems.solve.basis_matrix import central_function
 from edgems.solve.defaults import DEFAULT_RTOL
 from edgems.text import describe, percent, table
+from edgems.upscaling.darcy import darcy_velocity
 
 _MOST_STEPS = 200
 _POOR = 0.1
@@ -64,7 +65,9 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     result |= {"coarse": list(problem.coarse.shape), "probes": probes.values(u)}
     with clock("outflows"):
         outflows = [flow.real for flow in problem.outflows()[: len(model.conditions)]]
-        console.remark(contact_remarks(model, engine_of(problem).operator, u))
+        if comm.allreduce(model.contacts.any(), op=MPI.LOR):
+            energies = engine_of(problem).operator.elements.energies(u.x.array[:, None])
+            console.remark(contact_remarks(comm, model.contacts, energies))
     result["outflows"] = dict(zip(model.conditions, outflows, strict=True))
     permeability = None if arguments.source else effective_permeability(model, outflows)
     result["effective_permeability"] = permeability
@@ -75,10 +78,11 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
             result["error_energy"], result["error_l2"] = problem.errors(u_h)
     console.say(table(model.summary), problem, table(_lines(result, arguments.probe)))
     with clock("output"):
+        velocity = darcy_velocity(model.kappa, u) if arguments.output or canvas else None
         if arguments.output:
-            paraview.write(arguments.output, u, model.kappa)
+            paraview.write(arguments.output, [u, model.kappa, velocity])
         if canvas:
-            _plot(canvas, model, problem, u, u_h)
+            _plot(canvas, model, problem, u, velocity, u_h)
     console.result(result | {"seconds": clock.seconds})
 
 
@@ -121,16 +125,18 @@ def _plot(
     model: Model,
     problem: MultiscaleProblem,
     u: fem.Function,
+    velocity: fem.Function,
     u_h: fem.Function | None,
 ) -> None:
     kappa = model.kappa.sub(0).collapse() if model.kappa.ufl_shape else model.kappa
     title = f"{'kx' if model.kappa.ufl_shape else 'κ'} and the coarse grid"
-    panels = {title: kappa, "solution u": u}
+    panels = {title: kappa, "solution u": u, "Darcy velocity": velocity}
     if u_h is not None:
         error = panels["error against the fine solution"] = u.copy()
         error.x.array[:] -= u_h.x.array
     panels["share of the estimated error"] = problem.error_shares()
     if problem.coarse_dofs and not problem.basis._oversampling:
-        index = central_function(engine_of(problem).current())
-        panels[f"basis function {index}"] = problem.basis_function(index)
-    canvas.draw(panels, [title], problem.coarse)
+        engine = engine_of(problem)
+        bump = engine.operator.function(central_function(engine.current()))
+        panels["a basis function of the middle vertex"] = bump
+    canvas.draw(panels, [title, "Darcy velocity"], problem.coarse)

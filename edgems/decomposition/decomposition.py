@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from edgems.decomposition.boxes import Boxes
@@ -13,11 +15,13 @@ from edgems.decomposition.overlay import Overlay
 from edgems.decomposition.owners import assign_owners
 from edgems.kernels import places
 from edgems.runtime.halo import Halo
-from edgems.runtime.parallel import deliver
+from edgems.runtime.parallel import allreduce, deliver
 
 
 class Decomposition:
     """Its rows are the dofs that a formulation solves for: all, or the skeleton's. Collective.
+
+    The ``spare`` dofs join the skeleton, so that `hold` can fix them later.
 
     Attributes:
         halo: The owned rows, then the rest of this rank's boxes and neighbourhoods.
@@ -28,13 +32,19 @@ class Decomposition:
     """
 
     def __init__(
-        self, overlay: Overlay, fixed: np.ndarray, *, skeleton_only: bool, rim: bool = True
+        self,
+        overlay: Overlay,
+        fixed: np.ndarray,
+        *,
+        skeleton_only: bool,
+        rim: bool = True,
+        spare: np.ndarray | None = None,
     ) -> None:
         comm, owned = overlay.space.comm, len(fixed)
         self.overlay, self.comm, self.numbering = overlay, comm, overlay.numbering
         self.hats = Hats(overlay, rim)
         box_owner, self.vertex_owner = assign_owners(overlay, self.hats)
-        self.boxes = boxes = Boxes(overlay, fixed, box_owner)
+        self.boxes = boxes = Boxes(overlay, fixed, box_owner, spare)
         self.vertices = np.flatnonzero(self.vertex_owner == comm.rank)
         mine = np.array(list(boxes.mine), dtype=np.int64)
         readers = np.append(self.vertex_owner, comm.rank)[self.hats.corners(mine)].tolist()
@@ -56,20 +66,33 @@ class Decomposition:
         self.x = self.halo.gather(boxes.x.take(self.fine_dofs, axis=0))
         self.fixed = self.halo.gather(fixed[self.fine_dofs])
         self.component = self.halo.gather(self.fine_dofs % overlay.space.block_size)
-        strip = self.halo.gather(overlay.strip.take(self.fine_dofs, axis=0))
-        self.t = self.hats.coordinates(self.x, strip)
+        self.t = self.hats.coordinates(self.x, strip := self._strip())
         self.scratch = np.full(self.halo.size, -1, dtype=np.int32)
-        self.omegas = {omega.vertex: omega for omega in self._arrange(strip)}
+        self.omegas = {omega.vertex: omega for omega in self._arrange(self.vertices, strip)}
 
-    def _arrange(self, strip: np.ndarray) -> Iterator[Omega]:
+    def hold(self, fixed: np.ndarray) -> np.ndarray:
+        """Fix these rows' dofs instead. Returns a mask of the vertices that get a new ω."""
+        before, self.fixed = self.fixed, self.halo.gather(fixed[self.fine_dofs])
+        self.boxes.fixed, moved = self.boxes.halo.gather(fixed), before != self.fixed
+        boxes = np.zeros(self.numbering.boxes, dtype=bool)
+        boxes[[box for box, dofs in self.box_dofs.items() if moved[dofs].any()]] = True
+        vertices = self.vertices_touching(allreduce(self.comm, boxes, MPI.LOR))
+        mine = self.vertices[vertices[self.vertices]]
+        self.omegas.update({omega.vertex: omega for omega in self._arrange(mine, self._strip())})
+        return vertices
+
+    def _strip(self) -> np.ndarray:
+        return self.halo.gather(self.overlay.strip.take(self.fine_dofs, axis=0))
+
+    def _arrange(self, vertices: np.ndarray, strip: np.ndarray) -> Iterator[Omega]:
         numbering, lines = self.numbering, self.overlay.grid.lines
-        index = numbering.vertex_index(self.vertices)
+        index = numbering.vertex_index(vertices)
         reach = np.clip(index[:, None] + [[-1], [1]], 0, numbering.box_shape)
         coordinates = np.stack([axis[reach[..., a]] for a, axis in enumerate(lines)], axis=-1)
         sides = np.stack([reach, coordinates], axis=-1)  # ω × (lower, upper) × axes × (line, x)
-        around = numbering.boxes_around(self.vertices).tolist()
+        around = numbering.boxes_around(vertices).tolist()
         known = self.scratch, self.x, self.t, strip, self.fixed
-        for i, vertex in enumerate(self.vertices.tolist()):
+        for i, vertex in enumerate(vertices.tolist()):
             boxes = [box for box in around[i] if box in self.box_dofs]
             dofs = [self.box_dofs[box] for box in boxes]
             found = places.arrange(np.concatenate(dofs), *known, index[i], sides[i], self.hats.used)

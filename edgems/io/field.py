@@ -1,34 +1,32 @@
 """A coefficient on a rectangular grid, as a file gave it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.source import MOST_CELLS
+from edgems.io.request import Request
 from edgems.runtime import memory
 from edgems.text import times
 
+MOST_CELLS = 10**9
 KAPPA_NAMES = "kappa", "κ", "k", "perm", "permx", "permeability"
 
 
-class Request(NamedTuple):
-    """What the user has said about a file."""
+@dataclass(frozen=True)
+class Lazy:
+    """An array that is loaded a window at a time. Colours come as one more axis, last."""
 
-    shape: tuple[int, ...] | None = None  # x first
-    variable: str | None = None
-    labelled: bool = False  # whether κ is given by label or group
+    shape: tuple[int, ...]
+    load: Callable[[tuple[slice, ...]], np.ndarray]
 
-    def refuse_variable(self, where: object, what: str) -> None:
-        """For a file that has no named arrays."""
-        if self.variable is not None:
-            raise InputError(
-                f"{where}: {what} has no variable {self.variable!r}: leave --variable out"
-            )
+    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
+        return self.load(window)
 
 
 @dataclass
@@ -36,20 +34,29 @@ class Field:
     """Cell values indexed [y, x] or [z, y, x].
 
     Attributes:
-        components: One array, or the diagonal of a tensor, x first.
-        notes: How the file was read, for the summary.
+        components: One array, or the diagonal of a tensor, x first. Until `window.cut` has made
+            floats of them, they may be anything with a shape and slices.
+        notes: How the file was read, for the summary. The first names the format.
         widths: The cells' widths along each axis, x first, if the file has them.
         active: False for cells that the file leaves out.
         not_a_box: What keeps the file's geometry from being a box, if anything.
         is_kappa: Whether the format says that the values are κ, and not labels.
+        is_image: Whether it says that they are labels, if their type is a whole number's.
+        oriented: Whether it says which index is which axis.
+        origin: The box's lower corner, if the file has one.
+        labels: How the values are written if they must be labels: "whole", "rgb" or "rgba".
     """
 
-    components: list[np.ndarray]
+    components: list[Any]
     notes: list[str] = field(default_factory=list)
     widths: list[np.ndarray] | None = None
     active: np.ndarray | None = None
     not_a_box: str | None = None
     is_kappa: bool = False
+    is_image: bool = False
+    oriented: bool = False
+    origin: list[float] | None = None
+    labels: str | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,12 +64,23 @@ class Field:
         return self.components[0].shape[::-1]
 
 
-def check_shape(where: str, shape: tuple[int, ...]) -> None:
-    """Refuse a grid that is empty, past the limit, or too large to read here."""
+def check_shape(
+    where: object, shape: tuple[int, ...], each: int = 80, cure: str = "cut the model down"
+) -> None:
+    """Refuse a grid that is empty, past the limit, or too large here at ``each`` bytes a cell."""
     if min(shape) < 1 or math.prod(shape) > MOST_CELLS:
-        raise InputError(f"{where}: a grid must have 1 to {MOST_CELLS:,} cells, not {times(shape)}")
+        raise InputError(
+            f"{where}: a grid must have 1 to {MOST_CELLS:,} cells, not {times(shape)}"
+            + f": {cure}" * (min(shape) > 0)
+        )
     what = f"{where}: reading a grid of {times(shape)}"
-    memory.require(MPI.COMM_SELF, 80 * math.prod(shape), what, "cut the model down")
+    memory.require(MPI.COMM_SELF, each * math.prod(shape), what, cure)
+
+
+def check_unpacking(where: object, shape: tuple[int, ...], itemsize: int, request: Request) -> None:
+    """Refuse, from its stated shape, an array that has to be unpacked whole."""
+    cure = "save a part of it, or as a TIFF stack, HDF5 or .npy, of which --crop reads only a part"
+    check_shape(where, shape or (1,), 3 * itemsize if request.cuts else 80, cure)
 
 
 def fold(where: str, values: np.ndarray, shape: tuple[int, ...] | None) -> np.ndarray:

@@ -3,37 +3,136 @@
 import re
 from pathlib import Path
 
-from edgems.io.arrays import binary, gslib, octave, table
+from edgems.exceptions import InputError
+from edgems.io.arrays import binary, esri, gslib, hdf5, images, octave, table, window
 from edgems.io.eclipse import permeability
-from edgems.io.field import Field, Request, check_shape
-from edgems.io.meshes import msh, xdmf
-from edgems.io.meshes.mesh_file import MeshFile
-from edgems.io.source import decode, read_bytes
+from edgems.io.field import Field, check_shape
+from edgems.io.file import File, damage, open_hdf5
+from edgems.io.meshes import abaqus, dolfin_xml, facet_file, foreign, msh, stored, xdmf
+from edgems.io.meshes.listing import Listing
+from edgems.io.meshes.mesh_file import MeshFile, no_cells
+from edgems.io.request import Request
+from edgems.io.source import Source, decode, is_binary
+from edgems.io.unsupported import refuse_unsupported
+
+type Content = Field | MeshFile | Listing
+
+_HDF5 = re.compile(rb"(?s)(|.{512}|.{1024}|.{2048})\x89HDF\r\n")
 
 
 def read(path: Path, request: Request) -> Field | MeshFile:
-    """A coefficient file or a mesh file."""
-    if request.shape is not None:
+    """A coefficient file, cut to the part that is asked for, or a mesh file."""
+    if request.shape is not None and not request.cuts:
         check_shape("--shape", request.shape)
-    data = read_bytes(path)
-    suffixes = [suffix.lower() for suffix in path.suffixes]
-    if data.startswith(b"\x93NUMPY"):
-        return binary.read_npy(path, data, request)
-    if data.startswith(b"PK\x03\x04"):
-        return binary.read_npz(path, data, request)
-    if re.match(rb"MATLAB \d\.\d MAT-file", data) or (".mat" in suffixes and 0 in data[:4]):
-        return binary.read_mat(path, data, request)
-    if msh.is_binary_msh(data):
-        return msh.read_msh(path, data, request)
-    source = decode(path, data)
-    del data
-    if "$MeshFormat" in source.text[:4096] or ".msh" in suffixes:
-        return msh.read_msh(path, source.text.encode(), request)
-    if "<Xdmf" in source.text[:4096]:
+    stored_as = window.as_stored(request)
+    if path.is_dir():
+        return window.cut(str(path), images.read_folder(path, stored_as), request)
+    with File(path) as file:
+        content = _content(file, stored_as)
+        if isinstance(content, Field):
+            with damage(path, content.notes[0].partition(",")[0].removesuffix(" image")):
+                return window.cut(str(path), content, request)
+    mesh = _mesh(path, content, request)
+    if mesh.dim < 2:
+        raise no_cells(path)
+    if request.facets is not None:
+        _add_facets(mesh, content, Path(request.facets))
+    return mesh
+
+
+def _mesh(path: Path, content: MeshFile | Listing, request: Request) -> MeshFile:
+    if isinstance(content, Listing):
+        return stored.from_listing(str(path), content, request)
+    return content
+
+
+def _add_facets(mesh: MeshFile, content: MeshFile | Listing, path: Path) -> None:
+    groups_only = Request(kappa=(("0", 1.0),))
+    with File(path) as file:
+        if b"<dolfin" in file.head.replace(b"\0", b"") and isinstance(content, Listing):
+            found: Content = dolfin_xml.read_facets(decode(path, file.data), content)
+        else:
+            found = _content(file, groups_only)
+    if isinstance(found, Field):
+        raise InputError(f"--facets: {path} is an array, and not a mesh of facets")
+    facet_file.add_groups(mesh, _mesh(path, found, groups_only), path)
+
+
+def _content(file: File, request: Request) -> Content:
+    head, path = file.head, file.path
+    if request.dtype is not None and not _has_header(head):
+        return binary.read_raw(file, request)
+    if request.dtype is not None:
+        raise InputError(f"{path} has a header that states its type: leave --dtype out")
+    if head.startswith(b"\x93NUMPY"):
+        return binary.read_npy(file, request)
+    if head.startswith(b"PK\x03\x04"):
+        return binary.read_npz(file, request)
+    if re.match(rb"MATLAB \d\.\d MAT-file", head) or (file.suffix == ".mat" and 0 in head[:4]):
+        return binary.read_mat(file, request)
+    if images.is_image(head):
+        return images.read_image(file, request)
+    if msh.is_binary_msh(head):
+        return msh.read_msh(path, file.take(), request)
+    if foreign.vtk_suffix(start := head.decode("latin-1")):
+        return foreign.read_vtk(file, start, request)
+    if head.startswith(b"CDF") and b"num_el_blk" in head:
+        return foreign.read_by(file, ".exo", "Exodus", file.on_disk())
+    refuse_unsupported(file)
+    if _HDF5.match(head):
+        return _hdf5(file, request)
+    if file.suffix in foreign.BY_SUFFIX:
+        return foreign.read_by(file, *foreign.BY_SUFFIX[file.suffix], file.on_disk())
+    if is_binary(head) or (file.suffix == ".raw" and not re.search(rb"\d\s+\d", head)):
+        return binary.read_raw(file, request)
+    return _text(file, decode(path, file.take()), request)
+
+
+def _has_header(head: bytes) -> bool:
+    return head.startswith((b"\x93NUMPY", b"\x89HDF", b"MATLAB")) or images.is_image(head)
+
+
+def _hdf5(file: File, request: Request) -> Content:
+    with damage(file.path, "HDF5"):
+        root = file.enter_context(open_hdf5(file.open()))
+        for key, kind, title in (
+            ("ENS_MAA", "med", "MED"),
+            ("connect1", ".exo", "Exodus"),
+            ("VTKHDF/Points", ".vtkhdf", "VTKHDF"),
+        ):
+            if key in root:
+                return foreign.read_by(file, kind, title, file.on_disk())
+        if request.variable is None and file.path.with_suffix(".xdmf").exists():
+            raise InputError(
+                f"{file.path} holds the data of {file.path.with_suffix('.xdmf')}: give that file, "
+                "or name a dataset with --variable"
+            )
+        return hdf5.read_datasets(file, root, request)
+
+
+def _text(file: File, source: Source, request: Request) -> Content:
+    start = source.text[:4096]
+    if "$MeshFormat" in start or file.suffix == ".msh":
+        return msh.read_msh(file.path, source.text.encode(), request)
+    if "<Xdmf" in start:
         return xdmf.read_xdmf(source, request)
+    if foreign.vtk_suffix(start):
+        return foreign.read_vtk(file, start, request, source.text)
+    if dolfin_xml.is_dolfin(source):
+        return dolfin_xml.read_dolfin(source)
+    if re.search(r"^\s*MeshVersionFormatted\s", start, re.M):
+        return foreign.read_medit(file, source)
+    if re.search(r"^mesh3d\s+dimension", start, re.M):
+        return foreign.read_by(file, "netgen", "Netgen", file.on_disk(source.text.encode(), ".vol"))
+    if abaqus.is_abaqus(source):
+        return abaqus.read_abaqus(source)
+    if re.match(r"\s*<[?!\w]", start):
+        raise InputError(f"{file.path}: XML, but not XDMF, VTK or DOLFIN's: save it as one of them")
     if octave.is_octave(source):
         return octave.read_octave(source, request)
-    if ".gslib" in suffixes or gslib.is_gslib(source):
+    if esri.is_esri(source):
+        return esri.read_esri(source, request)
+    if file.suffix == ".gslib" or gslib.is_gslib(source):
         return gslib.read_gslib(source, request)
     if permeability.is_deck(source):
         return permeability.read_deck(source, request)

@@ -1,22 +1,13 @@
-"""The one place where a file becomes bytes or text, and text becomes numbers."""
+"""The one place where bytes become text, and text becomes numbers."""
 
 import codecs
-import gzip
-import os
 import re
-import sys
-import zlib
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from edgems.exceptions import InputError
-
-MOST_BYTES = 2**32  # after unpacking; the whole SPE10 model is 1 % of it
-MOST_CELLS = 10**9
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _FORTRAN = str.maketrans("dD", "ee")
@@ -27,39 +18,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
-def read_bytes(path: Path) -> bytes:
-    """The file's bytes, unpacked if they are gzip's."""
-    try:
-        with path.open("rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            chunks, size = [], path.stat().st_size if stream is file else 0
-            while size <= MOST_BYTES and (chunk := stream.read(2**24)):
-                chunks.append(chunk)
-                size += 0 if stream is file else len(chunk)
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError(f"{path}: the gzip file is truncated or damaged: copy it again") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
-    if size > MOST_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MOST_BYTES >> 30} GB: split the model")
-    if not chunks:
-        raise InputError(f"{path}: the file is empty")
-    return b"".join(chunks)
-
-
-def open_hdf5(file: Any) -> Any:
-    """An h5py File, bound to h5py's own HDF5 even if SLEPc has exposed dolfinx's."""
-    flags = sys.getdlopenflags()
-    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
-    try:
-        h5py = import_module("h5py")
-    except ImportError:
-        raise InputError("reading HDF5 data needs h5py: pip or conda install h5py") from None
-    finally:
-        sys.setdlopenflags(flags)
-    return h5py.File(file)
 
 
 @dataclass(frozen=True)
@@ -82,12 +40,32 @@ class Source:
         return f"{self.path}, line {self.line_at(len(self.text.rstrip()))}"
 
 
-def decode(path: Path, data: bytes) -> Source:
-    """Text in any usual encoding. Only comments and names can tell code pages apart."""
+def _encoding(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     head = data[:400]
     if encoding == "utf-8" and head.count(0) > len(head) // 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def is_binary(head: bytes) -> bool:
+    """Whether a file that begins so is text in no encoding."""
+    text = head.decode(_encoding(head), errors="replace").rstrip("\0\x1a")
+    if not text or "\0" in text or 10 * len(re.findall("[\x01-\x08\x0e-\x1f]", text)) > len(text):
+        return True
+    return not re.search("[0-9]", text) and 2 * len(re.findall("[^\0-~]", text)) > len(text)
+
+
+def unknown_binary(path: Path) -> InputError:
+    return InputError(
+        f"{path}: binary data of no known format: for raw voxels give --shape NX,NY,NZ and "
+        "--dtype; else save it as TIFF, HDF5, .npy or text"
+    )
+
+
+def decode(path: Path, data: bytes) -> Source:
+    """Text in any usual encoding. Only comments and names can tell code pages apart."""
+    encoding = _encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
@@ -96,10 +74,7 @@ def decode(path: Path, data: bytes) -> Source:
         text = data.decode("cp1252", errors="replace")
     text = text.rstrip("\0\x1a")
     if "\0" in text:
-        raise InputError(
-            f"{path}: binary data of no known format: use text, .npy, .npz, .mat, .msh or .xdmf "
-            "(save a spreadsheet as CSV)"
-        )
+        raise unknown_binary(path)
     if not text.isascii():
         text = re.sub("[\ufeff\u200b]", "", text).replace("\u2212", "-").replace("\xa0", " ")
     return Source(path, re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text)

@@ -4,8 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx import cpp, fem, mesh
 
 if dolfinx.__version__.split(".")[:2] != ["0", "11"]:
@@ -53,6 +56,25 @@ def entries_of(form: fem.Form, constant: fem.Constant) -> np.ndarray:
 def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Whether a condition is on V, or on a subspace of it."""
     return V._cpp_object.contains(bc.function_space)
+
+
+def mesh_as_given(comm: MPI.Comm, cells: np.ndarray, domain: ufl.Mesh, x: np.ndarray) -> mesh.Mesh:
+    """On one rank, from straight cells that use every point, in the order given.
+
+    `create_mesh` builds the dual graph to reorder them, which takes as long as a solve.
+    """
+    element = fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
+    cells = np.ascontiguousarray(cells, dtype=np.int32)
+    points, numbers = cpp.common.IndexMap(comm, len(x)), np.arange(len(cells), dtype=np.int64)
+    topology = cpp.mesh.Topology(
+        mesh.to_type(domain.ufl_cell().cellname),
+        points,
+        cpp.common.IndexMap(comm, len(cells)),
+        cpp.graph.AdjacencyList_int32(cells),
+        numbers,
+    )
+    geometry = mesh.create_geometry(points, cells, element, x, np.arange(len(x), dtype=np.int64))
+    return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), domain)
 
 
 def restrict(

@@ -5,15 +5,26 @@ from petsc4py import PETSc
 from scipy.sparse import coo_array
 
 from edgems.runtime import memory
+from edgems.runtime.parallel import allreduce
 from edgems.solve.two_level import TwoLevel
 
 
-def central_function(method: TwoLevel) -> int:
-    """The first function of the vertex nearest the grid's middle that has any."""
-    counts, numbering = method.coarse_space.counts, method.decomposition.numbering
-    vertices = np.flatnonzero(counts)
-    distances = np.abs(numbering.vertex_index(vertices) - numbering.box_shape / 2).sum(axis=1)
-    return int(counts[: vertices[distances.argmin()]].sum())
+def central_function(method: TwoLevel) -> np.ndarray:
+    """The function of the middle vertex that is nearest to its χ, as owned values. Collective.
+
+    That is the one with a constant trace: a bump, where each orthonormal one is lopsided.
+    """
+    space, layout = method.coarse_space, method.decomposition
+    vertices = np.flatnonzero(space.counts)
+    index = layout.numbering.vertex_index(vertices)
+    middle = np.abs(index - layout.numbering.box_shape / 2).sum(axis=1).argmin()
+    chosen = (layout.vertices == vertices[middle])[:, None, None]
+    functions = space.prolong(chosen * np.eye(space.width, dtype=method.operator.dtype))
+    hat = np.maximum(1 - np.abs(layout.t[: len(functions)] - index[middle]), 0).prod(axis=1)
+    both = np.column_stack([functions, hat > 0 if method.sharp else hat])
+    gram = allreduce(method.comm, functions.T @ both)
+    weights = np.linalg.lstsq(gram[:, :-1], gram[:, -1:])[0]
+    return method.expand(np.ascontiguousarray(functions @ weights))[:, 0]
 
 
 def basis_function(method: TwoLevel, index: int) -> np.ndarray:

@@ -66,6 +66,7 @@ class Engine:
     """
 
     one_shot: OneShot
+    _fixed: np.ndarray
 
     def __init__(
         self, operator: Operator, bcs: list[Any], coarse: Coarse, settings: Settings, clock: Clock
@@ -130,10 +131,11 @@ class Engine:
             operator.follow_mesh()
             if self.overlay.space is not operator.space:
                 self._discard()
-            if comm.allreduce(operator.follow_conditions(self.bcs), op=MPI.LOR):
+            moved = comm.allreduce(operator.follow_conditions(self.bcs), op=MPI.LOR)
+            if moved and self.settings.spare is None:
                 self._discard()
             operator.elements.refresh(self._dirty)
-            if self.method and not comm.allreduce(self._dirty.any(), op=MPI.LOR):
+            if self.method and not comm.allreduce(moved or self._dirty.any(), op=MPI.LOR):
                 return self.method
             self.version += 1
             if first and operator.specialise():
@@ -141,7 +143,9 @@ class Engine:
             operator.settle()
             fixed, reaches = operator.nullspace.fixed, reach(operator)
             if self.method and comm.allreduce(not np.array_equal(fixed, self._fixed), op=MPI.LOR):
-                self._discard()
+                self._fixed = fixed
+                if not self.method.hold(fixed):
+                    self._discard()
             general = not operator.factorisation.definite
             # A change in a few cells is not worth another grid, and the loss of all the rest.
             if not self.method or (general and self._mostly_dirty()):
@@ -149,7 +153,7 @@ class Engine:
             if self.method is None:
                 kind = GeneralFormulation if general else self._kind
                 self.method = kind(operator, self.overlay, self.settings, self.clock)
-                self._fixed: np.ndarray = fixed
+                self._fixed = fixed
                 self._rebuilt = np.zeros(self.overlay.numbering.boxes, dtype=bool)
         method = self.method
         boxes = method.decomposition.boxes.touched_by(self._dirty)

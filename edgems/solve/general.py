@@ -30,7 +30,8 @@ class GeneralFormulation(SkeletonFormulation):
     _condenser = GeneralCondensation
     _condensation: GeneralCondensation
 
-    def _allocate(self, foreign: dict[int, int], vertex: np.ndarray | None, lean: bool) -> None:
+    def _allocate(self, foreign: dict[int, int]) -> None:
+        vertex = self._vertex
         if vertex is None:
             raise InputError(
                 f"{self.basis} has too few functions for a form that is not real, symmetric and "

@@ -18,12 +18,18 @@ class SharpSpace(CoarseSpace[CondensedNeighbourhood]):
         super().__init__(*more)
         decomposition = self._decomposition
         self._vertex, self._schur = vertex, schur
-        place = np.full(decomposition.numbering.vertices, -1, dtype=np.int32)
-        place[decomposition.vertices] = np.arange(len(decomposition.vertices))
-        self._place = np.where(decomposition.fixed, np.int32(-1), place[vertex])
         self._functions = np.zeros((decomposition.halo.size, self.width))
+        self.follow_fixed()
         self._corners = decomposition.hats.corners(np.array(list(schur), dtype=np.int64))
         self._matrices = np.empty(0)
+
+    def follow_fixed(self) -> None:
+        """Keep the functions off the decomposition's fixed rows."""
+        layout = self._decomposition
+        place = np.full(layout.numbering.vertices, -1, dtype=np.int32)
+        place[layout.vertices] = np.arange(len(layout.vertices))
+        self._place = np.where(layout.fixed, np.int32(-1), place[self._vertex])
+        self._functions[layout.fixed] = 0.0
 
     def _widen(self, width: int) -> None:
         if (more := width - self._functions.shape[1]) > 0:

@@ -1,7 +1,8 @@
 """The skeleton formulation: the boxes' interiors and the load are taken exactly."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -29,9 +30,12 @@ class SkeletonFormulation(TwoLevel):
 
     local_problem = CondensedNeighbourhood
     _condenser: Any = Condensation
+    _condensation: Any
+    _moved: np.ndarray  # a mask of the vertices that `hold` has changed
 
     def algorithm(self, boxes: np.ndarray) -> OneShot:
-        Q, vertices = self.coarse_space, self.decomposition.vertices_touching(boxes)
+        Q, vertices = self.coarse_space, self.decomposition.vertices_touching(boxes) | self._moved
+        self._moved = np.zeros_like(vertices)
         with self.clock("condensation"):
             self._condensation.update(boxes)  # S_K = A_bb − A_bi A_ii⁻¹ A_ib
         with self.clock("basis"):
@@ -59,7 +63,9 @@ class SkeletonFormulation(TwoLevel):
         # Sweeps make up for having no rim and for rounding the crosses, which saves much in 3-D.
         lean = settings.iterates and operator.space.dim == 3
         fixed, plans = operator.nullspace.fixed, Plans(leaf=2)
-        decomposition = Decomposition(overlay, fixed, skeleton_only=True, rim=not lean)
+        decomposition = Decomposition(
+            overlay, fixed, skeleton_only=True, rim=not lean, spare=settings.spare
+        )
         super().__init__(operator, decomposition, settings, clock)
         # A basis too small to hold the linear functions cannot mend a sharp partition's jumps.
         self.sharp = self._size is None or self._size > operator.space.dim
@@ -68,19 +74,17 @@ class SkeletonFormulation(TwoLevel):
             i: self.local_problem(operator, decomposition, omega, plans, vertex)
             for i, omega in decomposition.omegas.items()
         }
+        self._moved = np.zeros(decomposition.numbering.vertices, dtype=bool)
+        self._vertex, self._lean = vertex, lean
         dofs, mine = decomposition.box_dofs, decomposition.boxes.mine
         self._facets: dict[int, Facets] = {}
-        self._allocate({box: len(dofs[box]) for box in dofs if box not in mine}, vertex, lean)
+        self._allocate({box: len(dofs[box]) for box in dofs if box not in mine})
 
-    def _allocate(self, foreign: dict[int, int], vertex: np.ndarray | None, lean: bool) -> None:
+    def _allocate(self, foreign: dict[int, int]) -> None:
         """Room for the boxes, for copies of other ranks' S_K, for the crosses and for Φ."""
         operator, decomposition = self.operator, self.decomposition
-        crosses, boxes, kind = (
-            self.neighbourhoods.values(),
-            decomposition.boxes,
-            operator.factorisation,
-        )
-        factors = [kind.SingleFactor.size(c.plan) if lean else c.plan.size for c in crosses]
+        boxes, kind, vertex = decomposition.boxes, operator.factorisation, self._vertex
+        factors = self._factor_sizes(crosses := list(self.neighbourhoods.values()))
         copies = [kind.Schur.size(n) for n in foreign.values()]
         self._require_memory(sum(factors) + sum(copies) + self._numbers_in_boxes())
 
@@ -88,12 +92,41 @@ class SkeletonFormulation(TwoLevel):
         rooms = arena(copies, operator.dtype)
         self._copies = dict(zip(foreign, map(kind.Schur, foreign.values(), rooms), strict=True))
         schur = self._condensation.schur
-        every = schur | self._copies
-        for cross, room in zip(crosses, arena(factors, operator.dtype), strict=True):
-            cross.attach(every, self._facets, room, single=lean)
+        self._attach(crosses, schur | self._copies)
         space = OverlappingSpace if vertex is None else partial(SharpSpace, vertex, schur)
         solver = self._solver_for(CoarseFactor)
         self.coarse_space = space(decomposition, self._width, solver)
+
+    def hold(self, fixed: np.ndarray) -> bool:
+        """The S_K stay as they are, and so does each cross that meets no change."""
+        layout, spare, Q = self.decomposition, self.settings.spare, self.coarse_space
+        if (
+            spare is None
+            or not isinstance(Q, SharpSpace)
+            or self.comm.allreduce((fixed > spare).any())
+        ):
+            return False
+        self._moved |= (moved := layout.hold(fixed))
+        self._fixed = np.flatnonzero(layout.fixed[: layout.halo.owned])
+        Q.follow_fixed()
+        plans, every = Plans(leaf=2), self._condensation.schur | self._copies
+        crosses = {
+            i: self.local_problem(self.operator, layout, omega, plans, self._vertex)
+            for i, omega in layout.omegas.items()
+            if moved[i]
+        }
+        self.neighbourhoods.update(crosses)
+        self._attach(list(crosses.values()), every)
+        return True
+
+    def _factor_sizes(self, crosses: Iterable[CondensedNeighbourhood]) -> list[int]:
+        size = self.operator.factorisation.SingleFactor.size if self._lean else attrgetter("size")
+        return [size(cross.plan) for cross in crosses]
+
+    def _attach(self, crosses: list[CondensedNeighbourhood], schur: dict[int, Any]) -> None:
+        rooms = arena(self._factor_sizes(crosses), self.operator.dtype)
+        for cross, room in zip(crosses, rooms, strict=True):
+            cross.attach(schur, self._facets, room, single=self._lean)
 
     def _numbers_in_boxes(self) -> float:
         """In the condensation and its scratch, in Φ, and in the boxes' parts of ΦᵀSΦ."""

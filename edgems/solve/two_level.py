@@ -30,6 +30,7 @@ class Settings(NamedTuple):
     prefix: str
     petsc_options: dict[str, Any]
     iterates: bool  # whether every solve goes on to a tolerance
+    spare: np.ndarray | None = None  # the owned dofs that conditions will move among, if known
 
 
 class Shot(NamedTuple):
@@ -75,6 +76,10 @@ class TwoLevel(ABC):
     @abstractmethod
     def apply(self, x: np.ndarray) -> np.ndarray:
         """A x on the rows, the Dirichlet ones included."""
+
+    def hold(self, fixed: np.ndarray) -> bool:
+        """Take other fixed dofs, for the next `algorithm`. Returns whether that could be done."""
+        return False
 
     def condense(self, loads: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
         """Fine loads → those on the rows, a state for `expand`, and the energy left off them."""

@@ -1,133 +1,121 @@
-"""NumPy's .npy and .npz, and MATLAB's .mat. Nothing is ever unpickled."""
+"""NumPy's .npy and .npz, MATLAB's .mat, and raw voxels. Nothing is ever unpickled."""
 
 import io
 import math
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import Field, Request, check_shape, fold, pick
-from edgems.io.source import open_hdf5
+from edgems.io.arrays.variables import Variables, choose
+from edgems.io.field import Field, Lazy, check_unpacking
+from edgems.io.file import File, damage, open_hdf5
+from edgems.io.request import Request
+from edgems.io.source import unknown_binary
 from edgems.text import times
 
-type Variables = dict[str, tuple[tuple[int, ...], Callable[[], Any]]]  # shape and loader
 
-
-@contextmanager
-def _damage(path: Path, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # these libraries raise a dozen types on a bad file
-        raise InputError(f"{path}: a truncated or damaged {kind} file ({error})") from None
-
-
-def read_npy(path: Path, data: bytes, request: Request) -> Field:
-    request.refuse_variable(path, "a .npy file")
-    with _damage(path, ".npy"):
-        variables = {"": _npy(path, partial(io.BytesIO, data), len(data))}
-        return choose(path, ".npy", variables, request)
-
-
-def read_npz(path: Path, data: bytes, request: Request) -> Field:
-    with _damage(path, ".npz"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-        variables = {
-            item.filename[:-4]: _npy(path, partial(archive.open, item), item.file_size)
-            for item in archive.infolist()
-            if item.filename.endswith(".npy")
-        }
-        if not variables:
-            raise InputError(f"{path}: a zip file with no .npy in it: save a spreadsheet as CSV")
-        return choose(path, ".npz", variables, request)
-
-
-def _npy(
-    path: Path, opened: Callable[[], IO[bytes]], size: int
-) -> tuple[tuple[int, ...], Callable[[], np.ndarray]]:
+def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     formats = np.lib.format
-    with opened() as file:
-        old = formats.read_magic(file) == (1, 0)
-        shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
-            file
-        )
-
-    def load() -> np.ndarray:
-        if dtype.hasobject:
-            raise InputError(f"{path}: pickled objects are never loaded: save a numeric array")
-        if math.prod(shape) * dtype.itemsize > size:
-            raise InputError(f"{path}: truncated: too short for its {times(shape)} values")
-        with opened() as file:
-            return formats.read_array(file, allow_pickle=False)
-
-    return shape, load
+    old = formats.read_magic(stream) == (1, 0)
+    return (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(stream)
 
 
-def read_mat(path: Path, data: bytes, request: Request) -> Field:
-    with _damage(path, "MATLAB"):
-        if data.startswith(b"MATLAB 7.3"):
-            with open_hdf5(io.BytesIO(data)) as file:
-                # HDF5 holds MATLAB's columns as rows.
-                stored: Variables = {
-                    name: (item.shape[::-1], partial(np.transpose, item))
-                    for name, item in file.items()
-                    if hasattr(item, "shape") and item.attrs.get("MATLAB_class") != b"char"
-                }
-                return choose(path, "MATLAB", stored, request)
+def _refuse_objects(file: File, dtype: np.dtype) -> None:
+    if dtype.hasobject:
+        raise InputError(f"{file.path}: pickled objects are never loaded: save a numeric array")
+
+
+def read_npy(file: File, request: Request) -> Field:
+    request.refuse_variable(file.path, "a .npy file")
+    with damage(file.path, ".npy"):
+        shape, fortran, dtype = _header(head := io.BytesIO(file.head))
+        _refuse_objects(file, dtype)
+        if not file.plain:
+            check_unpacking(file.path, shape, dtype.itemsize, request)
+        load = partial(file.array, dtype, shape, head.tell(), "F" if fortran else "C")
+        return choose(file.path, ".npy", {"": (shape, load)}, request)
+
+
+def read_npz(file: File, request: Request) -> Field:
+    def load(item: zipfile.ZipInfo, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        _refuse_objects(file, dtype)
+        check_unpacking(file.path, shape, dtype.itemsize, request)
+        if math.prod(shape) * dtype.itemsize > item.file_size:
+            raise InputError(f"{file.path}: truncated: too short for its {times(shape)} values")
+        with archive.open(item) as stream:
+            return np.lib.format.read_array(stream, allow_pickle=False)
+
+    with damage(file.path, ".npz"):
+        archive = file.enter_context(zipfile.ZipFile(file.open()))
+        variables: Variables = {}
+        for item in archive.infolist():
+            if item.filename.endswith(".npy"):
+                with archive.open(item) as stream:
+                    shape, _, dtype = _header(stream)
+                variables[item.filename[:-4]] = shape, partial(load, item, shape, dtype)
+        if variables:
+            return choose(file.path, ".npz", variables, request)
+    if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
+        raise InputError(f"{file.path}: a spreadsheet, which is not read: save it as CSV")
+    raise InputError(f"{file.path}: a zip file with no .npy in it: unpack it")
+
+
+def read_mat(file: File, request: Request) -> Field:
+    def transposed(item: Any) -> Any:  # HDF5 holds MATLAB's columns as rows
+        if sum(n > 1 for n in item.shape) < 2:
+            return np.transpose(item)
+        return Lazy(item.shape[::-1], lambda window: item[window[::-1]].T)
+
+    def load(name: str, shape: tuple[int, ...]) -> Any:
+        check_unpacking(file.path, shape, 8, request)
+        value = scipy.io.loadmat(file.open(), variable_names=[name])[name]
+        return value.toarray() if hasattr(value, "toarray") else value
+
+    with damage(file.path, "MATLAB"):
+        if file.head.startswith(b"MATLAB 7.3"):
+            variables: Variables = {
+                name: (item.shape[::-1], partial(transposed, item))
+                for name, item in file.enter_context(open_hdf5(file.open())).items()
+                if hasattr(item, "shape") and item.attrs.get("MATLAB_class") != b"char"
+            }
+            return choose(file.path, "MATLAB", variables, request)
         import scipy.io
 
-        def load(name: str) -> Any:
-            value = scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name]
-            return value.toarray() if hasattr(value, "toarray") else value
-
-        variables: Variables = {
-            name: (shape, partial(load, name))
-            for name, shape, kind in scipy.io.whosmat(io.BytesIO(data))
+        variables = {
+            name: (shape, partial(load, name, shape))
+            for name, shape, kind in scipy.io.whosmat(file.open())
             if kind not in ("char", "cell", "struct", "object")
         }
-        return choose(path, "MATLAB", variables, request)
+        return choose(file.path, "MATLAB", variables, request)
 
 
-def choose(path: Path, kind: str, variables: Variables, request: Request) -> Field:
-    """The field among a file's named arrays."""
-    # Counts and spacings saved beside the field are no candidates.
-    names = [name for name, (shape, _) in variables.items() if math.prod(shape) > 3]
-    if request.variable is not None or not names:
-        names = list(variables)
-    if not names:
-        raise InputError(f"{path}: no numeric array in it: save κ as a plain array")
-    chosen = pick(str(path), names, request)
-    for name in chosen:
-        check_shape(str(path), variables[name][0] or (1,))
-    components = [_grid(path, np.asarray(variables[name][1]()), request) for name in chosen]
-    if len({component.shape for component in components}) > 1:
-        raise InputError(f"{path}: {', '.join(chosen)} differ in shape: name one with --variable")
-    named = f", variable {', '.join(map(repr, chosen))}" if chosen != [""] else ""
-    order = ["indexed [z, y, x]: a layer is a slice of the first index"] * (components[0].ndim == 3)
-    return Field(components, [kind + named, *order])
-
-
-def _grid(path: Path, array: np.ndarray, request: Request) -> np.ndarray:
-    if array.dtype.kind == "c" and not array.imag.any():
-        array = array.real
-    if array.dtype.kind not in "fiub":
-        raise InputError(f"{path}: κ must be real numbers, not {array.dtype}")
-    array = np.array(array, dtype=float, order="C")
-    if array.ndim > 3:
-        array = array.squeeze()
-    if array.size == max(array.shape, default=1):
-        return fold(str(path), array, request.shape)
-    if array.ndim > 3:
-        raise InputError(f"{path}: {array.ndim} axes: save κ as [y, x] or [z, y, x]")
-    if request.shape and [n for n in request.shape if n > 1] != [*array.squeeze().shape[::-1]]:
+def read_raw(file: File, request: Request) -> Field:
+    """Voxels with no header. One or two bytes each are unsigned, unless the user says otherwise."""
+    if request.shape is None:
+        if request.dtype is None:
+            raise unknown_binary(file.path)
+        raise InputError(f"{file.path}: raw voxels have no grid: give --shape NX,NY[,NZ]")
+    request.refuse_variable(file.path, "a raw file")
+    if not file.plain:
+        check_unpacking(file.path, request.shape, np.dtype(request.dtype).itemsize, request)
+    count = math.prod(request.shape)
+    each, odd = divmod(file.size, count)
+    name = request.dtype or {1: "uint8", 2: "<u2"}.get(each)
+    if name is None and not odd and each in (4, 8):
         raise InputError(
-            f"{path}: the array is {times(array.shape[::-1])} (x first), not "
-            f"{times(request.shape)}: leave --shape out, or transpose it to [z, y, x]"
+            f"{file.path}: raw voxels of {each} bytes may be floats or whole numbers: give "
+            f"--dtype float{8 * each} or int{8 * each}, or '>f{each}' if they are big-endian"
         )
-    return array
+    if name is None or file.size != count * (dtype := np.dtype(name)).itemsize:
+        of = f" of {request.dtype}" * bool(request.dtype)
+        raise InputError(
+            f"{file.path}: {file.size:,} bytes of no known format are not {times(request.shape)} "
+            f"raw voxels{of}, as each would have {file.size / count:.6g}: check --shape and "
+            "--dtype, and that the file is complete and has no header"
+        )
+    order = f", {'big' if dtype.str[0] == '>' else 'little'}-endian" * (dtype.itemsize > 1)
+    voxels = file.array(dtype, request.shape[::-1], 0)
+    return Field([voxels], [f"raw {dtype.name}{order}"], is_image=True)

@@ -1,14 +1,16 @@
-"""Tables with one row a cell and named columns, which may turn out to be scattered samples."""
+"""Tables with one row a cell and named columns, some of which may be the cells' centres."""
 
 import re
 
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import Field, Request, fold, pick
+from edgems.io.field import KAPPA_NAMES, Field, diagonal, fold, pick
+from edgems.io.request import Request
+from edgems.text import times
 
 _AXES = "x|east(ing)?|lon(g|gitude)?", "y|north(ing)?|lat(itude)?", "z|depth|elev(ation)?"
-_SUFFIX = r"[ _-]?(loc(ation)?|coord(inate)?|pos(ition)?|cent(re|er))?\s*([(\[].*)?"
+_SUFFIX = r"[ _-]?(loc(ation)?|coord(inate)?|pos(ition)?|c(ent(re|er))?)?\s*([(\[].*)?"
 
 
 def coordinates(names: list[str]) -> list[int]:
@@ -25,23 +27,71 @@ def coordinates(names: list[str]) -> list[int]:
 def from_columns(
     where: str, names: list[str], rows: np.ndarray, shape: tuple[int, ...] | None, request: Request
 ) -> tuple[Field, list[str]]:
-    """The field in the chosen columns, and their names."""
+    """The field in the chosen columns, and their names. Centres may come in any order."""
     axes = coordinates(names)
-    if axes and not (shape and np.prod(shape) == len(rows) and _in_order(rows[:, axes], shape)):
+    if not axes:
+        chosen = pick(where, names, request)
+        return Field([fold(where, rows[:, names.index(name)], shape) for name in chosen]), chosen
+    if len(axes) == len(names) == 3:  # as in "x, y, z", where z is the value
+        axes = axes[:2]
+    # A third column may be a depth that is only a property of a map.
+    found = _lattice(rows[:, axes[:2]]) or _lattice(rows[:, axes])
+    counts = found and tuple(map(len, found[0]))
+    if not (found and counts) or (shape and (*shape, 1)[:3] != (*counts, 1)[:3]):
+        distinct = times(len(np.unique(x)) for x in rows[:, axes].T)
         raise InputError(
-            f"{where}: a list of points ({', '.join(names[i] for i in axes)}, ...), and scattered "
-            "samples are not a grid: interpolate them onto one, save its values with x fastest and "
-            "rising, and give --shape"
+            f"{where}: a list of {len(rows):,} points at {distinct} different "
+            f"{', '.join(names[i] for i in axes)}, and scattered samples are not a grid"
+            + f" of {times(shape or ())}" * bool(shape)
+            + ": interpolate them onto one, with a row for each cell and 0 for those left out"
         )
-    chosen = pick(where, [name for i, name in enumerate(names) if i not in axes], request)
-    return Field([fold(where, rows[:, names.index(name)], shape) for name in chosen]), chosen
+    others = [name for i, name in enumerate(names) if i not in axes]
+    telling = [name for name in others if name.lower() in KAPPA_NAMES]
+    plain = request.variable is None and len(telling) == 1 and not diagonal(others)
+    chosen = pick(where, telling if plain and not request.labelled else others, request)
+    components = [rows[found[1], names.index(name)].reshape(counts[::-1]) for name in chosen]
+    return _around(found[0], components), chosen
 
 
-def _in_order(points: np.ndarray, shape: tuple[int, ...]) -> bool:
-    """Whether each coordinate rises along its own axis of the grid, and along no other."""
-    shape = (*shape, 1)[:3]
-    for axis, x in enumerate(points.T):
-        slabs = np.moveaxis(x.reshape(shape[::-1]), 2 - axis, 0).reshape(shape[axis], -1)
-        if not ((slabs == slabs[:, :1]).all() and (np.diff(slabs[:, 0]) > 0).all()):
-            return False
-    return True
+def is_lattice(rows: np.ndarray, suffix: str) -> bool:
+    """Whether columns with no names are centres and a value. A tiny field may look so by chance."""
+    found = _lattice(rows[:, :-1])
+    return bool(found and (suffix.lower() == ".xyz" or min(map(len, found[0][:2])) > 2))
+
+
+def _lattice(points: np.ndarray) -> tuple[list[np.ndarray], np.ndarray] | None:
+    """If the points fill a lattice once: its coordinates, and their order with x fastest."""
+    if not (len(points) and np.isfinite(points).all()):
+        return None
+    centres: list[np.ndarray] = []
+    place, count = np.zeros(len(points), dtype=np.int64), 1
+    for x in points.T:
+        values = np.unique(x)
+        values = values[np.diff(values, prepend=-np.inf) > 1e-7 * np.ptp(values)]
+        if count * len(values) > len(points):
+            return None
+        place += count * (np.searchsorted(values, x, side="right") - 1)
+        centres.append(values)
+        count *= len(values)
+    once = (np.bincount(place, minlength=count) == 1).all()
+    return (centres, place.argsort()) if once else None
+
+
+def _around(centres: list[np.ndarray], components: list[np.ndarray]) -> Field:
+    """The cells about these centres. Even ones may have been rounded in print."""
+    steps = [np.diff(x) for x in centres]
+    usual = next((step.mean() for step in steps if len(step)), 1.0)
+    widths, notes = [], ["cell centres"]
+    origin = []
+    for axis, x, step in zip("xyz", centres, steps, strict=False):
+        width = np.full(len(x), step.mean() if len(step) else usual)
+        start = float(x[0] - width[0] / 2)
+        if len(step) and np.ptp(step) > 0.02 * step.mean():
+            width = np.convolve(np.pad(step, 1, mode="edge"), [0.5, 0.5], "valid")
+            start = float(x[0] - width[0] / 2)
+            notes.append(f"uneven along {axis}, with faces midway between them")
+        elif abs(start) < 0.01 * width[0]:  # rounding must not move a box off the origin
+            start, width[:] = 0.0, (x[0] + x[-1]) / len(x)
+        origin.append(start)
+        widths.append(width)
+    return Field(components, notes, widths, oriented=True, origin=origin)

@@ -5,7 +5,7 @@ import math
 import re
 from typing import NamedTuple
 
-from edgems.io.field import Request
+from edgems.io.request import Request
 from edgems.io.source import Source
 
 

@@ -6,7 +6,9 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.arrays.columns import from_columns
-from edgems.io.field import Field, Request, check_shape
+from edgems.io.arrays.stated import stated_shape
+from edgems.io.field import Field, check_shape
+from edgems.io.request import Request
 from edgems.io.source import Source, is_number, number, numbers
 from edgems.text import counted
 
@@ -54,7 +56,9 @@ def read_gslib(source: Source, request: Request) -> Field:
     if shape is not None:
         check_shape(str(source.path), shape)
     field, chosen = from_columns(source.end, names, rows, shape, request)
-    field.notes = [f"GSLIB, variable {', '.join(map(repr, chosen))}"]
+    if shape is not None and field.oriented:  # then its columns only order the rows
+        field = Field([k.reshape(shape[::-1]) for k in field.components])
+    field.notes.insert(0, f"GSLIB, variable {', '.join(map(repr, chosen))}")
     missing = np.any([np.isfinite(k) & (np.abs(k) >= _MISSING) for k in field.components], axis=0)
     if missing.any():
         field.active = ~missing
@@ -72,4 +76,4 @@ def _grid(title: str, after_count: list[str]) -> tuple[tuple[int, ...] | None, l
             return tuple(map(int, words[:3])), spacing if len(spacing) == 3 else None
     if sized := re.search(r"(\d+) ?x ?(\d+)(?: ?x ?(\d+))?", title):  # SGeMS: "name (100x100x1)"
         return tuple(int(n) for n in sized.groups() if n), None
-    return None, None
+    return stated_shape(title)[0], None

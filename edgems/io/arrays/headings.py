@@ -6,7 +6,8 @@ import re
 from edgems.exceptions import InputError
 from edgems.io.arrays.columns import coordinates
 from edgems.io.arrays.delimited import Row
-from edgems.io.field import KAPPA_NAMES, Request, diagonal
+from edgems.io.field import KAPPA_NAMES, diagonal
+from edgems.io.request import Request
 from edgems.io.source import Source, is_number
 
 _OTHERS = {"poro", "porosity", "phi", "facies", "ntg", "depth", "i", "j"}

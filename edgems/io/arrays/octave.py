@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from edgems.io.arrays.binary import Variables, choose
-from edgems.io.field import Field, Request
+from edgems.io.arrays.variables import Variables, choose
+from edgems.io.field import Field
+from edgems.io.request import Request
 from edgems.io.source import Source, numbers
 
 _VARIABLE = re.compile(r"^[ \t]*[#%] name: (\S+)\s*[#%] type: (?:global )?(.*\S)", re.M)

@@ -6,11 +6,14 @@ import re
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.arrays.columns import from_columns
+from edgems.io.arrays.columns import from_columns, is_lattice
 from edgems.io.arrays.delimited import Row, split
 from edgems.io.arrays.headings import without_headings
-from edgems.io.field import Field, Request, fold
+from edgems.io.arrays.stated import without_statement
+from edgems.io.field import Field, check_shape, fold
+from edgems.io.request import Request
 from edgems.io.source import Source, numbers
+from edgems.text import times
 
 # A spreadsheet's #N/A and C's 1.#INF are bad values, not comments.
 _HASH = r"#(?!N/A|DIV/0!|[A-Z]+[!?]|INF|IND|QNAN)"
@@ -20,6 +23,30 @@ _SPE10 = 85, 220, 60
 
 def read_table(source: Source, request: Request) -> Field:
     """Rows run along x, and the first lies at y = 0."""
+    source, stated = without_statement(source)
+    if stated and request.shape is None:
+        return _on_stated_grid(source, request, stated)
+    return _read(source, request)
+
+
+def _on_stated_grid(source: Source, request: Request, shape: tuple[int, ...]) -> Field:
+    """A table may be one layer of the grid that its header states, or have its rows along y."""
+    check_shape(source.path, shape)
+    try:
+        own = _read(source, request) if len(source.text) < 10**7 else None
+    except InputError:
+        own = None
+    if own and own.shape == shape[:2]:
+        return own
+    if own and own.shape == shape[1::-1] and math.prod(shape) == math.prod(own.shape):
+        own.notes.append(f"the header states {times(shape)}, and --axes xy would make it so")
+        return own
+    field = _read(source, request._replace(shape=shape))
+    field.notes.append("the header gives the shape")
+    return field
+
+
+def _read(source: Source, request: Request) -> Field:
     text, bulk = _take_bulk(source, request)
     text = _COMMENT.sub("", text)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
@@ -30,7 +57,7 @@ def read_table(source: Source, request: Request) -> Field:
     if names:
         return _named_columns(source, names, rows, bulk, request)
     request.refuse_variable(source.path, "a table with no named columns")
-    values = np.append(_values(source, rows, notes), bulk)
+    values = np.append(row_values(source, rows, notes), bulk)
     shape, first = request.shape, values[: len(rows[0].cells)]
     if len(first) in (2, 3) and _is_grid_of(first, len(values) - len(first), rows, shape):
         shape, values = tuple(int(n) for n in first), values[len(first) :]
@@ -48,6 +75,10 @@ def read_table(source: Source, request: Request) -> Field:
                 f"{len(odd.cells)} values where other rows have {usual}: mend the row, or give "
                 "--shape if the file is a flat list",
             )
+        if usual in (3, 4) and is_lattice(table := values.reshape(-1, usual), source.path.suffix):
+            field, _ = from_columns(source.end, [*"xyz"[: usual - 1], "k"], table, None, request)
+            field.notes = [*notes, *field.notes]
+            return field
         if usual > 1:
             shape = int(usual), len(rows)
     return Field([fold(source.end, values, shape)], notes)
@@ -65,11 +96,11 @@ def _named_columns(
     notes = ["text"]
     kept = [i for i, cell in enumerate(rows[0].cells) if names[i] and re.match(r"[-+.,]*\d", cell)]
     rows = [row._replace(cells=[row.cells[i] for i in kept]) for row in rows]
-    values = _values(source, rows, notes).reshape(len(rows), len(kept))
+    values = row_values(source, rows, notes).reshape(len(rows), len(kept))
     values = np.concatenate([values, bulk.reshape(-1, len(names))[:, kept]])
     names = [names[i] for i in kept]
     field, chosen = from_columns(str(source.path), names, values, request.shape, request)
-    field.notes = [*notes, f"column {', '.join(map(repr, chosen))}"]
+    field.notes = [*notes, f"column {', '.join(map(repr, chosen))}", *field.notes]
     return field
 
 
@@ -95,7 +126,8 @@ def _is_grid_of(first: np.ndarray, rest: int, rows: list[Row], shape: tuple | No
     return any(len(row.cells) != len(first) for row in rows[1:3])
 
 
-def _values(source: Source, rows: list[Row], notes: list[str]) -> np.ndarray:
+def row_values(source: Source, rows: list[Row], notes: list[str]) -> np.ndarray:
+    """The numbers in the rows, flat."""
     parts, line = [], rows[0].line
     for row in rows:
         joined = " ".join(row.cells)

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.source import Source, decode, is_number, numbers, read_bytes
+from edgems.io.file import read_bytes
+from edgems.io.source import Source, decode, is_number, numbers
 
 _MOST_INCLUDES = 10_000
 _MOST_DEPTH = 50

@@ -4,14 +4,16 @@ opm and resdata read decks too, but both are GPL (docs/input-files.md).
 """
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.eclipse.deck import Keyword, keywords
-from edgems.io.eclipse.spacing import NotABox, spacing
-from edgems.io.field import Field, Request, check_shape, pick
+from edgems.io.eclipse.spacing import NotABox, corner_counts, corner_spacing, spacing
+from edgems.io.field import Field, check_shape, pick
+from edgems.io.request import Request
 from edgems.io.source import Source, is_number, number
 from edgems.text import counted, times
 
@@ -26,7 +28,7 @@ _ARRAYS = (*_FROM_THE_TOP, *_BY_LAYER, *_ONES)
 _OPERATIONS = "EQUALS", "COPY", "MULTIPLY", "ADD"
 _LAST = "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE", "END"
 _GEOMETRY = {
-    **dict.fromkeys(("COORD", "ZCORN", "GDFILE"), "corner-point geometry"),
+    **dict.fromkeys(("ADDZCORN", "EQLZCORN", "GDFILE"), "corner-point geometry"),
     **dict.fromkeys(("FAULTS",), "faults"),
     **dict.fromkeys(("RADIAL", "DR", "DRV"), "radial geometry"),
     **dict.fromkeys(("MIDS",), "cell depths"),
@@ -45,7 +47,8 @@ _EDITS = (
 )  # fmt: skip
 _KNOWN = {
     *_ARRAYS, *_OPERATIONS, *_GEOMETRY, *_EDITS, "DIMENS", "SPECGRID", "BOX", "DXV", "DYV", "DZV",
-    *_LAST, "ENDBOX", "DEPTHZ", "GRID", "EDIT", "MINPV", "MINPORV", "MINPVV", "RPTGRID",
+    *_LAST, "ENDBOX", "DEPTHZ", "GRID", "EDIT", "MINPV", "MINPORV", "MINPVV", "RPTGRID", "COORD",
+    "ZCORN",
 }  # fmt: skip
 _SIGN = re.compile(
     r"^[ \t]*(PERM[XYZ]|DIMENS|SPECGRID|RUNSPEC|INCLUDE|EQUALS)([ \t].*|--.*)?$",
@@ -62,6 +65,8 @@ def is_deck(source: Source) -> bool:
 
 def read_deck(source: Source, request: Request) -> Field:
     """The first layer of the deck lies at z = 0, so z is depth."""
+    if request.shape is not None:
+        check_shape("--shape", request.shape)
     deck = _Deck(request.shape)
     for keyword in keywords(source, lambda name: name in _KNOWN or _CHANGES_KAPPA.fullmatch(name)):
         if keyword.name in _LAST:
@@ -74,6 +79,7 @@ class _Deck:
     def __init__(self, shape: tuple[int, ...] | None) -> None:
         self._shape = shape and (*shape, 1)[:3]
         self._arrays: dict[str, np.ndarray] = {}  # NaN where nothing is set
+        self._corners: dict[str, np.ndarray] = {}
         self._box: Box | None = None
         self._not_a_box: str | None = None
         self._refusals: dict[str, InputError] = {}  # for each multiplier, unless it ends up as 1
@@ -96,6 +102,11 @@ class _Deck:
             depths = np.ma.filled(keyword.array((nx + 1) * (ny + 1)), np.nan)
             if len(np.unique(depths)) != 1:
                 self._not_a_box = self._not_a_box or f"{keyword.where}: an uneven top (DEPTHZ)"
+        elif name in ("COORD", "ZCORN"):
+            self._corners[name] = np.empty(0)
+            with suppress(InputError):  # --size needs none of it
+                count = corner_counts(tuple(self._whole(keyword)[1::2]))[name]
+                self._corners[name] = np.ma.filled(keyword.array(count), np.nan)
         elif name in ("MINPV", "MINPORV", "MINPVV"):
             self._notes.append(f"{name} not applied")
         elif name in _OPERATIONS:
@@ -220,10 +231,13 @@ class _Deck:
             chosen = pick(path, list(_PERM), request)
             components = [components[_PERM.index(name)] for name in chosen]
             notes.append(f"variable {', '.join(chosen)}")
-        field = Field(components, notes, active=active, is_kappa=True)
+        field = Field(components, notes, active=active, is_kappa=True, oriented=True)
         if self._not_a_box:
             return replace(field, not_a_box=self._not_a_box)
         try:
+            if self._corners:
+                widths = corner_spacing(self._corners, field.shape)
+                return replace(field, widths=widths, notes=[*notes, "corner points of a box"])
             return replace(field, widths=spacing(arrays))
         except NotABox as reason:
             return replace(field, not_a_box=f"{path}: {reason}")

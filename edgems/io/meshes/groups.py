@@ -1,6 +1,7 @@
 """A mesh file's physical groups, by name or number."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,11 +9,11 @@ from edgems.exceptions import InputError
 from edgems.io.meshes.mesh_file import Group, MeshFile
 
 
-def listed(groups: list[Group]) -> str:
+def listed(groups: Sequence[Group]) -> str:
     return ", ".join(map(str, groups[:40])) + ", …" * (len(groups) > 40) if groups else "none"
 
 
-def _matching(groups: list[Group], key: str) -> list[Group]:
+def _matching(groups: Sequence[Group], key: str) -> list[Group]:
     """By name; else by number, whose sign in gmsh only turns an entity over; else by any case."""
     named = [group for group in groups if group.name == key]
     if not named and re.fullmatch(r"[+-]?[0-9]{1,18}", key):
@@ -58,10 +59,22 @@ def cell_kappa(where: str, file: MeshFile, given: list[tuple[str, float]]) -> np
     return kappa
 
 
-def find(file: MeshFile, key: str) -> list[Group]:
+def cell_tags(file: MeshFile, given: list[tuple[str, float]]) -> np.ndarray | None:
+    """Each cell's group, if there are any. Of several, one that is ``given`` a κ, and the least."""
+    groups = [g for g in file.groups if g.dim == file.dim and abs(g.tag) < 2**31]
+    if not any(group.tag or group.name for group in groups):
+        return None
+    named = {group.tag for key, _ in given for group in _matching(groups, key)}
+    tags = np.zeros(len(file.cells), dtype=np.int32)
+    for group in sorted(groups, key=lambda group: (group.tag in named, -len(group.members))):
+        tags[group.members] = group.tag
+    return tags
+
+
+def find(groups: Sequence[Group], top: int, key: str) -> list[Group]:
     """The groups that a condition names. Facets go before edges, points and cells."""
-    for dim in (*range(file.dim - 1, -1, -1), file.dim):
-        if found := _matching([group for group in file.groups if group.dim == dim], key):
+    for dim in (*range(top - 1, -1, -1), top):
+        if found := _matching([group for group in groups if group.dim == dim], key):
             return found
     return []
 

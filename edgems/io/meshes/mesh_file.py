@@ -79,6 +79,14 @@ class MeshFile:
         return bool(self.dim == 2 and np.ptp(self.points[:, 2]) <= 1e-12 * np.ptp(self.points))
 
 
+def no_cells(where: object) -> InputError:
+    return InputError(
+        f"{where}: no 2-D or 3-D cells: mesh the surfaces or volumes, and put them in a physical "
+        "group, as gmsh saves nothing else once there is any group; a file of facets alone goes "
+        "with --facets"
+    )
+
+
 def collect(
     where: str,
     points: np.ndarray,
@@ -90,11 +98,8 @@ def collect(
     """The elements of highest dimension are the mesh. Those in no group form group 0."""
     blocks = [block for block in blocks if len(block.nodes)]
     dim = max((CELLS[block.cell][0] for block in blocks), default=0)
-    if dim < 2:
-        raise InputError(
-            f"{where}: no 2-D or 3-D cells: mesh the surfaces or volumes, and put them in a "
-            "physical group, as gmsh saves nothing else once there is any group"
-        )
+    if not dim:
+        raise no_cells(where)
     top = [block for block in blocks if CELLS[block.cell][0] == dim]
     kinds = sorted({(block.cell, block.degree) for block in top})
     cell, degree = kinds[0]

@@ -15,6 +15,7 @@ from edgems.exceptions import InputError
 from edgems.io.arrays.layout import Grid
 from edgems.io.field import check_shape
 from edgems.io.meshes import voxels
+from edgems.operator.compat import mesh_as_given
 from edgems.runtime import memory
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import private_comm
@@ -30,6 +31,7 @@ class Meshed(NamedTuple):
 
     kappa: fem.Function
     contacts: np.ndarray
+    tags: np.ndarray | None  # of the local cells
 
 
 class Cells(NamedTuple):
@@ -42,6 +44,7 @@ class Cells(NamedTuple):
     kappa: np.ndarray
     nodal: bool
     contacts: np.ndarray
+    tags: np.ndarray | None = None
 
 
 def resample(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> Grid:
@@ -52,11 +55,15 @@ def resample(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> Grid:
     shape = tuple(len(axis) - 1 for axis in grid.lines) if cells is None else (cells * dim)[:dim]
     share = np.count_nonzero(grid.kappa) / grid.kappa.size
     need = math.prod(shape) * (share * _BYTES_A_CELL[dim] / comm.size + 40)
-    memory.require(comm, need, f"a grid of {times(shape)} cells", "ask for fewer --cells")
+    memory.require(
+        comm, need, f"a grid of {times(shape)} cells", "ask for fewer --cells, or --crop"
+    )
     check_shape("--cells", shape)
     if cells is None:
         return grid
-    lines = [np.linspace(0, axis[-1], n + 1) for axis, n in zip(grid.lines, shape, strict=True)]
+    lines = [
+        np.linspace(axis[0], axis[-1], n + 1) for axis, n in zip(grid.lines, shape, strict=True)
+    ]
     source = [
         locate(given, (axis[1:] + axis[:-1]) / 2)
         for given, axis in zip(grid.lines, lines, strict=True)
@@ -64,7 +71,8 @@ def resample(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> Grid:
     kappa = grid.kappa[np.ix_(*source[::-1])]
     if not kappa.any():
         raise InputError("every cell of this grid falls on an inactive one: ask for more --cells")
-    return replace(grid, lines=lines, kappa=kappa)
+    tags = None if grid.tags is None else grid.tags[np.ix_(*source[::-1])]
+    return replace(grid, lines=lines, kappa=kappa, tags=tags)
 
 
 def mesh_grid(comm: MPI.Comm, grid: Grid) -> Meshed:
@@ -76,15 +84,23 @@ def mesh_grid(comm: MPI.Comm, grid: Grid) -> Meshed:
     cell = "quadrilateral" if kept.ndim == 2 else "hexahedron"
     kappa = grid.kappa.reshape(kept.size, -1)
     contacts = voxels.corner_contacts(grid.kappa.max(axis=-1)).ravel()
+
+    def tags(cells: np.ndarray) -> np.ndarray | None:
+        return None if grid.tags is None else grid.tags.ravel()[cells]
+
     if comm.size == 1 and kept.all():
         domain, cells = _whole_box(comm, lines, cell)
-        return Meshed(_function(domain, kappa[cells]), contacts[cells])
+        return Meshed(_function(domain, kappa[cells]), contacts[cells], tags(cells))
     cells = _slab(comm, np.flatnonzero(kept))
     copies, nodes = voxels.split_nodes(kept, cells)
     at = _slab(comm, np.repeat(np.arange(len(copies)), copies))
     index = np.unravel_index(at, [n + 1 for n in kept.shape])[::-1]
     points = np.column_stack([axis[i] for axis, i in zip(lines, index, strict=True)])
-    return _distribute(comm, Cells(cell, 1, nodes, points, kappa[cells], False, contacts[cells]))
+    if comm.size == 1:
+        domain = mesh_as_given(comm, nodes, _geometry(cell, 1, kept.ndim), points)
+        return Meshed(_function(domain, kappa[cells]), contacts[cells], tags(cells))
+    mine = Cells(cell, 1, nodes, points, kappa[cells], False, contacts[cells], tags(cells))
+    return _distribute(comm, mine)
 
 
 def _whole_box(comm: MPI.Comm, lines: list[np.ndarray], cell: str) -> tuple[mesh.Mesh, np.ndarray]:
@@ -114,21 +130,24 @@ def mesh_cells(comm: MPI.Comm, cells: Cells | None) -> Meshed:
     return _distribute(comm, cells or none)
 
 
+def _geometry(cell: str, degree: int, dim: int) -> ufl.Mesh:
+    variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
+    return ufl.Mesh(basix.ufl.element("Lagrange", cell, degree, variant, shape=(dim,)))
+
+
 def _distribute(comm: MPI.Comm, cells: Cells) -> Meshed:
-    variant = basix.LagrangeVariant.equispaced if cells.degree > 2 else basix.LagrangeVariant.unset
-    shape = cells.points.shape[1:]
-    element = basix.ufl.element("Lagrange", cells.cell, cells.degree, variant, shape=shape)
-    domain = mesh.create_mesh(comm, cells.nodes, ufl.Mesh(element), cells.points)
+    geometry = _geometry(cells.cell, cells.degree, cells.points.shape[1])
+    domain = mesh.create_mesh(comm, cells.nodes, geometry, cells.points)
     original = np.array(domain.topology.original_cell_index)
     halo = Halo(private_comm(domain.comm), len(cells.nodes), original[:0]).including(original)
-    kappa, contacts = (
-        halo.gather(v)[halo.to_local(original)] for v in (cells.kappa, cells.contacts)
-    )
-    return Meshed(_function(domain, kappa, cells.nodal), contacts)
+    places = halo.to_local(original)
+    kappa, contacts = (halo.gather(v)[places] for v in (cells.kappa, cells.contacts))
+    tags = None if cells.tags is None else halo.gather(cells.tags)[places]
+    return Meshed(_function(domain, kappa, cells.nodal), contacts, tags)
 
 
 def _function(domain: mesh.Mesh, kappa: np.ndarray, nodal: bool = False) -> fem.Function:
-    components = () if nodal or kappa.shape[1] == 1 else (kappa.shape[1],)
+    components = () if nodal or kappa.shape[1] == 1 else kappa.shape[1:]
     space = fem.functionspace(domain, ("Lagrange", 1) if nodal else ("DG", 0, components))
     function, dofs = fem.Function(space, name="kappa"), space.dofmap.list
     values = function.x.array.reshape(-1, space.dofmap.bs)

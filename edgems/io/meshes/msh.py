@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import Request
 from edgems.io.meshes.mesh_file import Block, MeshFile, by_tag, collect, run
+from edgems.io.request import Request
 from edgems.io.source import Source, decode, numbers
 
 # gmsh's element type: cell, degree, nodes.

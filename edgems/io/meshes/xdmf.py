@@ -9,9 +9,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import KAPPA_NAMES, Request, diagonal, pick
-from edgems.io.meshes.mesh_file import CELLS, Block, MeshFile, Stored, by_tag, collect
+from edgems.io.field import KAPPA_NAMES, pick
+from edgems.io.meshes.mesh_file import CELLS, Block, MeshFile, by_tag, collect
+from edgems.io.meshes.stored import checked_kappa, kappa_names
 from edgems.io.meshes.xdmf_grids import Grid, items, parse
+from edgems.io.request import Request
 from edgems.io.source import Source
 
 
@@ -23,17 +25,13 @@ def read_xdmf(source: Source, request: Request) -> MeshFile:
     arrays = {name: (grid, item) for grid in top for name, item in _attributes(grid).items()}
     every = [name for grid in grids for name in _attributes(grid)]
     asked = [] if request.variable is None else pick(path, list(dict.fromkeys(every)), request)
-    chosen = [] if request.labelled else [name for name in asked if name in arrays]
-    if not (chosen or request.labelled):
-        chosen = diagonal(list(arrays)) or [name for name in arrays if name.lower() in KAPPA_NAMES]
-        if len(chosen) > 1 and not diagonal(chosen):
-            pick(path, chosen, Request())  # which asks for one
+    chosen = kappa_names(path, list(arrays), asked, request)
     blocks = [block for grid in grids for block in grid.blocks]
     blocks += _tagged(source, grids, dim, asked, chosen)
     file = collect(path, points, blocks, {}, "vtk", "XDMF")
     if chosen:
         parts = [_on_cells(source, file, top, *arrays[name]) for name in chosen]
-        file.kappa = _kappa(path, file, chosen, parts)
+        file.kappa = checked_kappa(path, file, chosen, parts, request)
     elif arrays and not (request.labelled or any(g.tag for g in file.groups if g.dim == dim)):
         cellwise = [
             name for name, (_, item) in arrays.items() if item.get("Center", "Node") != "Node"
@@ -118,19 +116,3 @@ def _on_cells(
     result = np.full((len(file.cells), values.shape[1]), np.nan)
     result[file.numbers[start : start + len(values)]] = values
     return result, nodal
-
-
-def _kappa(
-    path: str, file: MeshFile, names: list[str], parts: list[tuple[np.ndarray, bool]]
-) -> Stored:
-    values, nodal = np.hstack([part[0] for part in parts]).astype(float), any(p[1] for p in parts)
-    what = f"{'nodal' if nodal else 'cell'} data {', '.join(map(repr, names))}"
-    flat = file.flat and not nodal and values.shape[1] == 3
-    values = values[:, :2] if flat else values  # vectors in the plane are saved with a third entry
-    shaped = len(parts) == 1 if nodal else values.shape[1] in (1, 2 if file.flat else 3)
-    if not (shaped and np.isfinite(values).all() and values.min() >= 0 and values.any()):
-        raise InputError(
-            f"{path}: the {what} is not one positive number a cell, nor one for each axis: name "
-            "another array with --variable, give --kappa, or pose a full tensor κ in Python"
-        )
-    return Stored(what, values, nodal)

@@ -9,8 +9,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.field import MOST_CELLS
+from edgems.io.file import open_hdf5
 from edgems.io.meshes.mesh_file import Block, run
-from edgems.io.source import MOST_CELLS, Source, numbers, open_hdf5
+from edgems.io.source import Source, numbers
 
 # By name: the number in a mixed topology, cell, degree and nodes.
 _TYPES = {

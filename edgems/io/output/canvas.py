@@ -21,6 +21,7 @@ from dolfinx import fem
 
 from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import InputError
+from edgems.io.helper import command
 from edgems.io.output.gathered import gather
 from edgems.io.output.staging import check_target, staged
 from edgems.runtime.parallel import together
@@ -44,20 +45,9 @@ class Canvas:
                     raise InputError(_NO_OPENGL)
                 # Not down the pipe: if the painter has died, PETSc aborts us on the SIGPIPE.
                 self._job = tempfile.TemporaryFile()  # noqa: SIM115  (closed by `_dismiss`)
+                job = command("edgems.io.output.painter", str(self._job.fileno()))
                 self._painter = subprocess.Popen(
-                    [
-                        sys.executable,
-                        "-P",
-                        "-m",
-                        "edgems.io.output.painter",
-                        str(self._job.fileno()),
-                    ],
-                    pass_fds=[self._job.fileno()],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    stderr=subprocess.STDOUT,
-                    env=os.environ
-                    | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+                    **job, pass_fds=[self._job.fileno()], stdin=subprocess.PIPE
                 )
                 weakref.finalize(self, _dismiss, self._painter, self._job)
 
@@ -69,7 +59,9 @@ class Canvas:
         dim = next(iter(panels.values())).function_space.mesh.topology.dim
         with staged(self._comm, self._path) as target, together(self._comm):
             if gathered is not None:
-                job = target.absolute(), gathered, list(panels), log, coarse and coarse.lines, dim
+                flows = [title for title, f in panels.items() if f.name == "velocity"]
+                lines = coarse and coarse.lines
+                job = target.absolute(), gathered, list(panels), log, flows, lines, dim
                 pickle.dump(job, self._job, protocol=5)
                 self._job.flush()
                 self._job.seek(0)

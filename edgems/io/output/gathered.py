@@ -25,6 +25,8 @@ class Gathered(NamedTuple):
         grid = pyvista.UnstructuredGrid({self.kind: self.cells}, self.x)
         for name, (nodal, values) in self.data.items():
             store = grid.point_data if nodal else grid.cell_data
+            if name == "velocity":  # VTK draws arrows only of three components
+                values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
             store[name] = values[:, 0] if values.shape[1] == 1 else values
         return grid
 

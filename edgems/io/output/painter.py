@@ -16,6 +16,7 @@ import pyvista
 from edgems.io.output.gathered import Gathered
 
 _PANEL = 520  # pixels
+_ARROWS = 18  # across a panel
 _EYE = np.array([1.0, 1.5, 1.1])
 _FONT = os.path.join(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")  # has Greek
 
@@ -33,7 +34,13 @@ def main() -> None:
 
 
 def _draw(
-    path: Path, mesh: Gathered, titles: list[str], log: Collection[str], coarse: Any, dim: int
+    path: Path,
+    mesh: Gathered,
+    titles: list[str],
+    log: Collection[str],
+    flows: Collection[str],
+    coarse: Any,
+    dim: int,
 ) -> None:
     lower, extent = mesh.x.min(axis=0), np.ptp(mesh.x, axis=0)
     flat = dim == 2 and bool(extent[2] <= 1e-12 * extent.max())
@@ -45,6 +52,7 @@ def _draw(
         for name, (nodal, values) in mesh.data.items()
         if nodal and values.shape[1] == (2 if flat else 3)
     }
+    vectors = {name: values for name, (nodal, values) in mesh.data.items() if not nodal}
     data = {name: (nodal, _magnitude(values)) for name, (nodal, values) in mesh.data.items()}
     mesh = mesh._replace(x=(mesh.x - lower) * scale, data=data)
     images = _images(mesh, size) if flat and not warps else None
@@ -65,6 +73,9 @@ def _draw(
     ):
         plotter.subplot(*divmod(i, columns))
         style, where = _style(values, title in log, i), size / 2
+        if title in flows and style["log_scale"]:  # stagnant corners would take all the colours
+            least = np.quantile(values[values > 0], 0.02)
+            style["clim"] = max(least, 1e-6 * values.max()), style["clim"][1]
         if nodal and np.mean(values == 0) > 0.5:  # a local function: slice through its peak
             where = mesh.x[np.abs(values).argmax()]
         cuts = dict(zip("xyz", where - 1e-4 * np.sign(where - 1e-3), strict=True))  # off the faces
@@ -78,6 +89,8 @@ def _draw(
             shown = grid.copy(deep=False) if dim == 2 else grid.slice_orthogonal(**cuts).combine()
             if shown.n_cells:
                 plotter.add_mesh(shown, scalars=name, **style)
+        if title in flows and flat and name in vectors and vectors[name].shape[1] > 1:
+            _add_arrows(plotter, mesh, vectors[name][:, :2] * scale[:2])
         if i == 0 and coarse is not None and len(coarse) == (2 if flat else 3):
             lines = [(x - lower[axis]) * scale[axis] for axis, x in enumerate(coarse)]
             boxes = pyvista.RectilinearGrid(*lines, *[[0.0]] * flat)
@@ -94,6 +107,23 @@ def _draw(
         plotter.camera.parallel_scale = 0.62 if flat else 0.56 * np.linalg.norm(size)
         plotter.camera.SetWindowCenter(0, -0.04)
     plotter.screenshot(path)
+
+
+def _add_arrows(plotter: Any, mesh: Gathered, velocities: np.ndarray) -> None:
+    """The direction of the flow in the cell nearest to each point of a lattice."""
+    centres = mesh.x[mesh.cells].mean(axis=1)
+    places = centres[:, :2] * _ARROWS
+    order = np.abs(places % 1 - 0.5).sum(axis=1).argsort()
+    chosen = order[np.unique(places[order].astype(int) @ [1, _ARROWS + 1], return_index=True)[1]]
+    speeds = np.linalg.norm(velocities[chosen], axis=1, keepdims=True)
+    moving = speeds[:, 0] > 1e-9 * speeds.max()
+    steps = np.pad(velocities[chosen][moving] / speeds[moving], ((0, 0), (0, 1))) * 0.7 / _ARROWS
+    if moving.any():
+        tails = pyvista.PolyData(centres[chosen][moving] - steps / 2 + [0, 0, 0.01])
+        tails["step"] = steps
+        arrow = pyvista.Arrow(tip_length=0.45, tip_radius=0.17, shaft_radius=0.04)
+        glyphs = tails.glyph(orient="step", scale="step", geom=arrow)
+        plotter.add_mesh(glyphs, color="white", lighting=False)
 
 
 def _magnitude(values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""u and κ for ParaView."""
+"""Functions for ParaView."""
 
 from pathlib import Path
 from xml.etree import ElementTree
@@ -20,29 +20,28 @@ def check_name(path: Path, source: str) -> None:
         raise InputError(f"cannot write {path}: XDMF cannot refer to a name with ':' in it")
 
 
-def write(path: Path, u: fem.Function, kappa: fem.Function) -> None:
+def write(path: Path, functions: list[fem.Function]) -> None:
     """.xdmf and .pvd are written in parallel; .vtu and .vtk gather on rank 0. Collective."""
-    domain, suffix = u.function_space.mesh, path.suffix.lower()
-    u, kappa = _real(u), _real(kappa)
+    domain, suffix = functions[0].function_space.mesh, path.suffix.lower()
+    functions = list(map(_real, functions))
     with staged(domain.comm, path) as target:
         if suffix in (".vtu", ".vtk"):
-            grid = gather({"u": u, "kappa": kappa})
+            grid = gather({function.name: function for function in functions})
             with together(domain.comm):
                 if grid is not None:
                     grid.to_pyvista().save(target)
             return
         if (degree := domain.geometry.cmaps[0].degree) > 1:  # the writers want the mesh's degree
-            u = _raised(u, degree)
-            kappa = _raised(kappa, degree) if kappa.ufl_element().degree else kappa
+            functions = [_raised(f, degree) if f.ufl_element().degree else f for f in functions]
         if suffix == ".pvd":
             with io.VTKFile(domain.comm, target, "w") as file:
-                file.write_function([u, kappa])
+                file.write_function(functions)
             del file  # it writes once more as it goes, and would make its folder again
             return
         with io.XDMFFile(domain.comm, target, "w") as file:
             file.write_mesh(domain)
-            file.write_function(u)
-            file.write_function(kappa)
+            for function in functions:
+                file.write_function(function)
         on_root(domain.comm, lambda: _one_grid(target))
 
 
@@ -63,7 +62,7 @@ def _raised(linear: fem.Function, degree: int) -> fem.Function:
 
 
 def _one_grid(path: Path) -> None:
-    """Put u and κ on the mesh's own grid. dolfinx gives each a grid that VTK's reader dies on."""
+    """Put all on the mesh's own grid. dolfinx gives each Function one that VTK's reader dies on."""
     tree = ElementTree.parse(path)
     domain = tree.getroot()[0]
     grid, *series = domain

@@ -1,22 +1,22 @@
 """From a grid or a mesh file to the mesh that conducts, and the places of its conditions."""
 
-from argparse import Namespace
 from dataclasses import replace
 from typing import NamedTuple
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
 import numpy as np
 from dolfinx import mesh
 
-from edgems.cli import pores
-from edgems.cli.arguments import SIDES
-from edgems.cli.conditions import Place, on_side
 from edgems.exceptions import InputError
+from edgems.io import pores
 from edgems.io.arrays import layout
 from edgems.io.meshes import groups, meshing
 from edgems.io.meshes.mesh_file import CELLS, Group, MeshFile
+from edgems.io.places import Place, named_place, on_side
+from edgems.io.request import Request
 from edgems.operator.compat import NODE_ORDERS
+from edgems.text import SIDES
 
 
 class Outline(NamedTuple):
@@ -25,6 +25,10 @@ class Outline(NamedTuple):
     Attributes:
         box: The lower and upper corners of the file's cells, those left out included.
         places: Where each condition lies.
+        sealed: As in `pores.Pores`.
+        groups: Those of a mesh file, with their members if they are of a lower dimension.
+        copies: For the points that are numbered after the file's, those that they copy.
+        first_copy: The number of the first.
     """
 
     box: np.ndarray
@@ -32,28 +36,21 @@ class Outline(NamedTuple):
     sealed: bool
     notes: list[str]
     remarks: list[str]
+    groups: tuple[Group, ...] = ()
+    copies: np.ndarray = np.empty(0, np.int64)
+    first_copy: int = 0
 
 
-def _named_place(name: str, dim: int, others: str = "") -> Place:
-    sides = SIDES[: 2 * dim]
-    if name.lower() not in (*sides, "boundary"):
-        raise InputError(
-            f"--dirichlet: unknown side {name!r}: use {', '.join(sides)}, boundary{others}"
-        )
-    return Place(divmod(sides.index(name.lower()), 2) if name.lower() in sides else None, None)
-
-
-def of_grid(
-    arguments: Namespace, comm: MPI.Comm, grid: layout.Grid
-) -> tuple[meshing.Meshed, Outline]:
-    """Collective."""
-    dim, names = len(grid.lines), [name for name, _ in arguments.dirichlet]
-    # A box has its sides, so that each gets an outflow.
-    names = names or list(SIDES[: 2 * dim] if grid.kappa.all() else ["boundary"])
-    places = {name: _named_place(name, dim) for name in names}
-    grid = meshing.resample(comm, grid, arguments.cells)
+def of_grid(grid: layout.Grid, holding: pores.Holding | None) -> tuple[layout.Grid, Outline]:
+    """Without ``holding``, no closed pore is left out."""
     box = np.array([[axis[end] for axis in grid.lines] for end in (0, -1)])
-    kept, found = grid.kappa[..., 0] > 0, pores.Pores(np.ones(0), False, [], [])
+    if holding is None:
+        return grid, Outline(box, {}, False, grid.notes, grid.remarks)
+    dim, kept = len(grid.lines), grid.kappa[..., 0] > 0
+    # A box has its sides, so that each gets an outflow.
+    names = list(holding.values) or list(SIDES[: 2 * dim] if kept.all() else ["boundary"])
+    places = {name: named_place(name, dim) for name in names}
+    found = pores.Pores(np.ones(0), False, [], [])
     if not kept.all():
         from scipy import ndimage
 
@@ -61,18 +58,20 @@ def of_grid(
         for name, (side, _) in places.items():
             there = parts if side is None else parts.take(-side[1], axis=dim - 1 - side[0])
             touching[name] = there[there >= 0]
-        found = pores.survey(arguments, parts[kept], touching)
+        found = pores.survey(holding, parts[kept], touching)
         kept[kept] = found.kept
         grid = replace(grid, kappa=grid.kappa * kept[..., None])
     said = grid.notes + found.notes, grid.remarks + found.remarks
-    return meshing.mesh_grid(comm, grid), Outline(box, places, found.sealed, *said)
+    return grid, Outline(box, places, found.sealed, *said)
 
 
-def of_mesh_file(arguments: Namespace, file: MeshFile) -> tuple[meshing.Cells, Outline]:
-    """On the rank that read it."""
+def of_mesh_file(
+    where: str, file: MeshFile, request: Request, holding: pores.Holding | None
+) -> tuple[meshing.Cells, Outline]:
+    """The same, on the rank that read it."""
     from edgems.io.meshes import adjacency  # with SciPy modules that are slow to load
 
-    kappa, nodal, notes = _kappa(arguments, file)
+    kappa, nodal, notes = _kappa(where, file, request)
     permute = NODE_ORDERS[file.ordering]
     order = np.array(permute(mesh.to_type(file.cell), file.cells.shape[1]))
     every, kept = file.cells[:, order], kappa.max(axis=1) > 0
@@ -85,15 +84,14 @@ def of_mesh_file(arguments: Namespace, file: MeshFile) -> tuple[meshing.Cells, O
     axes = np.ptp(x, axis=0) > 1e-12 * np.ptp(x, axis=0).max()
     box = np.array([x.min(axis=0), x.max(axis=0)])[:, axes]
     parts, places, touching = adjacency.parts(cells), {}, {}
-    for name in [name for name, _ in arguments.dirichlet] or ["boundary"]:
+    names = [] if holding is None else list(holding.values) or ["boundary"]
+    for name in names:
         side, held = _place(name, file, file.points[:, axes], box)
         if held is None:
             places[name], touching[name] = Place(None, None), parts
             continue
         if not held[every].any():
-            raise InputError(
-                f"--dirichlet: the group {name!r} does not touch the cells of the mesh"
-            )
+            raise InputError(f"the group {name!r} does not touch the cells of the mesh")
         points = np.flatnonzero(held[origin])
         if not kept.all() and held[adjacency.facets(every, file.cell)].all(axis=2).any():
             # Nor may a cell that has only a corner on it conduct to it.
@@ -103,13 +101,17 @@ def of_mesh_file(arguments: Namespace, file: MeshFile) -> tuple[meshing.Cells, O
             Place(side, points),
             parts[np.isin(cells, points).any(axis=1)],
         )
-    found = pores.survey(arguments, parts, touching)
+    found = pores.Pores(np.ones(len(cells), dtype=bool), False, [], [])
+    found = found if holding is None else pores.survey(holding, parts, touching)
+    tags = groups.cell_tags(file, request.labels)
+    tags = None if tags is None else tags[kept][found.kept]
     cells, kappa = cells[found.kept], kappa[found.kept]
     contacts = np.zeros(len(cells), dtype=bool)
     if not nodal:
         contacts = adjacency.corner_contacts(cells, file.cell, kappa.max(axis=1))
-    idle = _idle_groups(arguments, file)
-    notes += [f"unused lower-dimensional groups {groups.listed(idle)}"] * bool(idle)
+    idle = _idle_groups(names, file)
+    unused = f"{'unused ' * bool(names)}lower-dimensional groups {groups.listed(idle)}"
+    notes += [unused] * bool(idle)
     remarks = [
         f"the {group.dim}-D group {group} lies inside the mesh and has no effect, as only cells "
         "conduct: mesh a fracture or a barrier as thin cells"
@@ -117,19 +119,21 @@ def of_mesh_file(arguments: Namespace, file: MeshFile) -> tuple[meshing.Cells, O
         if any(adjacency.lie_inside(every, file.cell, block) for block in group.elements)
     ]
     points = file.points[origin, : 2 if file.flat else 3]
+    named = tuple(g if g.dim < file.dim else g._replace(members=origin[:0]) for g in file.groups)
+    said, count = (notes + found.notes, remarks + found.remarks), len(file.points)
     return (
-        meshing.Cells(file.cell, file.degree, cells, points, kappa, nodal, contacts),
-        Outline(box, places, found.sealed, notes + found.notes, remarks + found.remarks),
+        meshing.Cells(file.cell, file.degree, cells, points, kappa, nodal, contacts, tags),
+        Outline(box, places, found.sealed, *said, named, origin[count:], count),
     )
 
 
-def _kappa(arguments: Namespace, file: MeshFile) -> tuple[np.ndarray, bool, list[str]]:
-    for flag in ("cells", "size", "shape", "layer"):
-        if getattr(arguments, flag) is not None:
+def _kappa(where: str, file: MeshFile, request: Request) -> tuple[np.ndarray, bool, list[str]]:
+    for flag in ("cells", "size", "shape", "layer", "crop", "axes"):
+        if getattr(request, flag) is not None:
             raise InputError(f"--{flag} is for coefficient files, and this is a mesh: leave it out")
     if file.kappa is None:
         of_cells = [group for group in file.groups if group.dim == file.dim]
-        kappa = groups.cell_kappa(arguments.input, file, arguments.kappa)
+        kappa = groups.cell_kappa(where, file, request.labels)
         return kappa[:, None], False, [file.note, f"groups {groups.listed(of_cells)}"]
     note, kappa, nodal = file.kappa
     notes = [file.note, note]
@@ -140,15 +144,15 @@ def _place(
     name: str, file: MeshFile, x: np.ndarray, box: np.ndarray
 ) -> tuple[tuple[int, int] | None, np.ndarray | None]:
     """The side of the box that a condition lies on, if any, and a mask of its points."""
-    if found := groups.find(file, name):
+    if found := groups.find(file.groups, file.dim, name):
         held = np.isin(np.arange(len(x)), groups.points_of(file, found))
         sides = (divmod(number, 2) for number in range(box.size))
         return next((side for side in sides if on_side(x[held], box, side).all()), None), held
-    side = _named_place(name, box.shape[1], f", or a group: {groups.listed(file.groups)}").side
+    side = named_place(name, box.shape[1], f", or a group: {groups.listed(file.groups)}").side
     return side, None if side is None else on_side(x, box, side)
 
 
-def _idle_groups(arguments: Namespace, file: MeshFile) -> list[Group]:
-    used = {group[:2] for name, _ in arguments.dirichlet for group in groups.find(file, name)}
+def _idle_groups(names: list[str], file: MeshFile) -> list[Group]:
+    used = {group[:2] for name in names for group in groups.find(file.groups, file.dim, name)}
     lower = [group for group in file.groups if group.dim < file.dim and (group.tag or group.name)]
     return [group for group in lower if group[:2] not in used]

@@ -1,12 +1,18 @@
 """Which connected parts of a medium the conditions hold, and whether any path joins them."""
 
-from argparse import Namespace
 from typing import NamedTuple
 
 import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.text import counted
+
+
+class Holding(NamedTuple):
+    """The Dirichlet values by place, or with none, zero on the boundary."""
+
+    values: dict[str, float]
+    source: bool
 
 
 class Pores(NamedTuple):
@@ -16,9 +22,9 @@ class Pores(NamedTuple):
     remarks: list[str]
 
 
-def survey(arguments: Namespace, parts: np.ndarray, touching: dict[str, np.ndarray]) -> Pores:
+def survey(holding: Holding, parts: np.ndarray, touching: dict[str, np.ndarray]) -> Pores:
     """``parts`` numbers each cell's part from 0; ``touching`` lists the parts at each condition."""
-    count, values = parts.max() + 1, dict(arguments.dirichlet)
+    count, values = parts.max() + 1, holding.values
     least, most = np.full(count, np.inf), np.full(count, -np.inf)
     for name, some in touching.items():
         least[some] = np.minimum(least[some], values.get(name, 0.0))
@@ -27,7 +33,7 @@ def survey(arguments: Namespace, parts: np.ndarray, touching: dict[str, np.ndarr
     remarks = [f"no cell touches {name}" for name, some in touching.items() if not len(some)]
     if not held.all():
         closed, cells = (~held).sum(), (~held[parts]).sum()
-        if arguments.source:
+        if holding.source:
             raise InputError(
                 f"no condition holds {closed:,} of the {count:,} parts of the medium ({cells:,} "
                 "cells), and the source has no way out of them: give --source 0 to leave them "

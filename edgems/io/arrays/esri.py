@@ -1,0 +1,66 @@
+"""ESRI's ASCII grid: a header of keys and values, then rows from north to south."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.io.arrays.delimited import split
+from edgems.io.arrays.table import row_values
+from edgems.io.field import Field, check_shape, fold
+from edgems.io.request import Request
+from edgems.io.source import Source, is_number, number, numbers
+from edgems.text import counted, times
+
+_KEY = re.compile(
+    r"""^[ \t"']*(ncols|nrows|[xy]ll(?:corner|cent(?:er|re))|cellsize|d[xy]|nodata(?:_value)?)"""
+    r"""[ \t"',;|=:]+([^\s"';|]*[^\s"',;|]).*""",
+    re.I | re.M,
+)
+
+
+def is_esri(source: Source) -> bool:
+    keys = {key.lower() for key, _ in _KEY.findall(source.text, 0, 2000)}
+    return {"ncols", "nrows"} <= keys or ("cellsize" in keys and len(keys) > 2)
+
+
+def read_esri(source: Source, request: Request) -> Field:
+    request.refuse_variable(source.path, "an ESRI grid")
+    header, end = {}, 0
+    for found in _KEY.finditer(source.text, 0, 2000):
+        if not is_number(value := found[2].replace(",", ".")):
+            raise source.error(source.line_at(found.start()), f"{found[2][:40]!r} is not a number")
+        header[found[1].lower().replace("centre", "center")], end = number(value), found.end()
+    counts = [header.get(key, 0.5) for key in ("ncols", "nrows")]
+    steps = [header.get(f"d{axis}", header.get("cellsize", 0.0)) for axis in "xy"]
+    if not (all(n.is_integer() for n in counts) and all(0 < step < np.inf for step in steps)):
+        raise InputError(
+            f"{source.path}: an ESRI grid needs whole ncols and nrows, and a positive cellsize"
+        )
+    check_shape(source.path, shape := tuple(map(int, counts)))
+    if request.shape not in (None, shape, (*shape, 1)):
+        raise InputError(f"{source.path}: the grid is {times(shape)}: leave --shape out")
+    notes = ["ESRI grid, with its first row at the top"]
+    values = fold(source.end, _values(source, end, shape, notes), shape)[::-1]
+    nodata = header.get("nodata_value", header.get("nodata", -9999.0))  # the format's default
+    missing = np.isclose(values, nodata, 1e-6, 0, equal_nan=True)  # it may be a rounded float32
+    origin = [
+        header.get(f"{axis}llcorner", header.get(f"{axis}llcenter", step / 2) - step / 2)
+        for axis, step in zip("xy", steps, strict=True)
+    ]
+    if not np.isfinite(origin).all():
+        raise InputError(f"{source.path}: the grid's corner is NaN or infinite")
+    widths = [np.full(n, step) for n, step in zip(shape, steps, strict=True)]
+    field = Field([values], notes, widths, oriented=True, origin=origin)
+    if not missing.any():
+        return field
+    return replace(field, active=~missing, notes=[*notes, counted(missing.sum(), "NODATA cell")])
+
+
+def _values(source: Source, start: int, shape: tuple[int, ...], notes: list[str]) -> np.ndarray:
+    text, first = re.sub("#.*", "", source.text[start:]), source.line_at(start)
+    if not re.search("""[,;|"']""", text):
+        return numbers(source, text, first)
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), first) if line.strip(' \t,;|"')]
+    return row_values(source, split(source, lines, Request(shape)), notes) if lines else np.empty(0)

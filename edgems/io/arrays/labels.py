@@ -1,0 +1,110 @@
+"""Labels, grey levels and colours, and the κ that the user gives them."""
+
+import re
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.io.field import Field
+from edgems.io.request import Request
+from edgems.io.source import is_number, number
+
+_MOST = 12  # listed in a message, or taken for a label image
+_DIGITS = {"rgb": 6, "rgba": 8}
+
+
+def from_colours(where: str, pixels: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """Channels last → grey levels, or each colour as one number, and how that is written."""
+    if pixels.shape[-1] in (2, 4) and np.ptp(pixels[..., -1]) == 0:  # evenly opaque
+        pixels = pixels[..., :-1]
+    if pixels.shape[-1] in (1, 3) and (pixels == pixels[..., :1]).all():
+        return pixels[..., 0], None
+    if pixels.dtype != np.uint8 or pixels.shape[-1] > 4:
+        raise InputError(f"{where}: {pixels.shape[-1]} channels of {pixels.dtype}: save just one")
+    pixels = pixels[..., [0, 0, 0, 1]] if pixels.shape[-1] == 2 else pixels
+    packed = pixels @ 256 ** np.arange(pixels.shape[-1])[::-1]
+    return packed, "rgb" if pixels.shape[-1] == 3 else "rgba"
+
+
+class Labels:
+    """The distinct ones among some values of a field."""
+
+    def __init__(self, values: np.ndarray, style: str | None = None) -> None:
+        self._values, self._style = values, style
+        self.found, self._counts = np.unique(values, return_counts=True)
+
+    def _name(self, label: float) -> str:
+        digits = _DIGITS.get(self._style or "")
+        return f"#{int(label):0{digits}x}" if digits else f"{label:.{15 if self._style else 6}g}"
+
+    def __str__(self) -> str:
+        """With their shares; of many, the commonest."""
+        shown = np.sort(np.argsort(-self._counts, kind="stable")[:_MOST])
+        shares = 100 * self._counts / self._counts.sum()
+        text = ", ".join(f"{self._name(self.found[i])} ({shares[i]:.3g} %)" for i in shown)
+        if len(self.found) <= _MOST:
+            return text
+        ends = f"{self._name(self.found[0])} to {self._name(self.found[-1])}"
+        return f"{text}, … ({len(self.found):,} in all, from {ends})"
+
+    @property
+    def cure(self) -> str:
+        ranges = ", or --kappa FROM..TO=VALUE for a range" * (len(self.found) > _MOST)
+        return f"give --kappa LABEL=VALUE for each{ranges} (a value of 0 leaves those cells out)"
+
+    def _matching(self, label: str) -> np.ndarray:
+        if self._style in _DIGITS:
+            colour = re.fullmatch(rf"#?([0-9a-fA-F]{{{_DIGITS[self._style]}}})", label)
+            return self.found == (int(colour[1], 16) if colour else -1)
+        if is_number(label):  # a float may have been saved in single precision
+            return np.isclose(self.found, number(label), 0 if self._style else 1e-6, 0)
+        low, mark, high = label.partition("..")
+        ends = low or "-inf", high or "inf"
+        least, most = map(number, ends) if mark and all(map(is_number, ends)) else (1, 0)
+        return (least <= self.found) & (self.found <= most)
+
+    def kappa(self, where: str, request: Request, remarks: list[str]) -> np.ndarray:
+        """κ of the values. A label of its own goes before a range."""
+        kappa = np.full(len(self.found), np.nan)
+        for label, value in sorted(request.labels, key=lambda given: ".." not in given[0]):
+            match = self._matching(label)
+            if not match.any():
+                message = f"has no label {label!r}: its values are {self}"
+                if not request.cuts:
+                    raise InputError(f"{where} {message}")
+                remarks.append(f"this part of {where} {message}")
+            if ".." in label and (np.nan_to_num(kappa[match], nan=value) != value).any():
+                raise InputError(f"--kappa: the range {label} overlaps another: both ends count")
+            kappa[match] = value
+        if request.nan is not None:
+            kappa[np.isnan(self.found)] = request.nan
+        if np.isnan(kappa).any():
+            bare = self._name(self.found[np.isnan(kappa)][0])
+            raise InputError(f"{where}: label {bare} has no κ: it holds {self}; {self.cure}")
+        return kappa[np.searchsorted(self.found, self._values)]
+
+
+def suspect(where: str, field: Field, values: np.ndarray) -> list[str]:
+    """Refuse values that must be labels, and remark on those that may be."""
+    if field.labels:
+        labels = Labels(values, field.labels)
+        what = "colours" if field.labels in _DIGITS else "whole numbers"
+        raise InputError(
+            f"{where} is an image of {what}, which are labels: {labels}; {labels.cure}"
+        )
+    if field.is_kappa or values.shape[1] > 1 or not values.size:
+        return []
+    # Facies numbers and grey levels are small whole numbers, or the white of 16 bits.
+    small = values.min() >= -1 and (values.max() < 256 or values.max() == 65535)
+    if not (small and np.ptp(values) and (values == np.rint(values)).all()):
+        return []
+    labels = Labels(values)
+    found = labels.found
+    if np.array_equal(found, np.arange(len(found))[:_MOST]) or np.array_equal(found, [-1, 1]):
+        raise InputError(
+            f"{where} holds only {labels}, which look like labels, not κ: {labels.cure}"
+        )
+    return [
+        f"the values {labels} are taken for κ itself: if they are labels or grey levels, give "
+        "--kappa LABEL=VALUE for each"
+    ]

@@ -1,0 +1,112 @@
+"""Files that pyvista or meshio reads for us, in a process of its own."""
+
+import pickle
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.io.field import Field, Lazy, check_unpacking, pick
+from edgems.io.file import File
+from edgems.io.helper import command
+from edgems.io.meshes.listing import Listing
+from edgems.io.request import Request
+from edgems.io.source import Source
+
+_XML = {
+    "ImageData": ".vti", "RectilinearGrid": ".vtr", "StructuredGrid": ".vts", "PolyData": ".vtp",
+    "UnstructuredGrid": ".vtu", "PImageData": ".pvti", "PRectilinearGrid": ".pvtr",
+    "PUnstructuredGrid": ".pvtu", "vtkMultiBlockDataSet": ".vtm", "Collection": ".pvd",
+}  # fmt: skip
+# meshio's name and ours, for formats that are known by their suffixes.
+BY_SUFFIX = {
+    **dict.fromkeys((".bdf", ".nas", ".fem"), ("nastran", "Nastran")),
+    **dict.fromkeys((".node", ".ele"), ("tetgen", "TetGen")),
+    ".meshb": ("medit", "Medit"), ".su2": ("su2", "SU2"), ".avs": ("avsucd", "AVS UCD"),
+    ".f3grid": ("flac3d", "FLAC3D"), ".tec": ("tecplot", "Tecplot"), ".ugrid": ("ugrid", "UGRID"),
+}  # fmt: skip
+_EXTENT = re.compile(r"""WholeExtent\s*=\s*["']([-\d\s]*)|^DIMENSIONS((?:[ \t]+\d+){3})""", re.M)
+
+
+def vtk_suffix(head: str) -> str | None:
+    """That of the VTK format that begins so."""
+    if re.match(r"\s*# vtk DataFile", head, re.I):
+        return ".vtk"
+    kind = re.search(r"""<VTKFile[^>]*?\stype\s*=\s*["'](\w+)""", head[:4096])
+    return kind and _XML.get(kind[1])
+
+
+def read_vtk(file: File, head: str, request: Request, text: str | None = None) -> Field | Listing:
+    """The ``text`` is for a file in an encoding that VTK does not know."""
+    suffix, shape = str(vtk_suffix(head)), None
+    if extent := _EXTENT.search(head):
+        ends = [int(n) for n in (extent[1] or extent[2] or "").split()]
+        pairs = zip(ends[::2], ends[1::2], strict=False)
+        shape = tuple(ends if extent[2] else [max(b - a, 1) for a, b in pairs])
+    elif counts := re.findall(r"""NumberOf(?:Cells|Points)\s*=\s*["']\s*(\d+)""", head):
+        shape = (max(1, *map(int, counts)),)
+    if shape:
+        check_unpacking(file.path, shape, 8, request)
+    data = text and re.sub(r"^\s*(<\?xml[^>]*>)?", "", text).encode()
+    found = read_by(file, suffix, f"VTK {suffix}", file.on_disk(data or None))
+    return found if isinstance(found, Listing) else _field(file.path, suffix, found, request)
+
+
+def _field(path: Path, suffix: str, arrays: dict[str, Any], request: Request) -> Field:
+    if not arrays:
+        raise InputError(f"{path}: a VTK grid with no array for its cells: save κ as cell data")
+    chosen = pick(str(path), list(arrays), request)
+    _, widths, origin = arrays[chosen[0]]
+    shape = tuple(map(len, widths))[::-1]
+    if any(len(arrays[name][0]) != np.prod(shape) for name in chosen):
+        raise InputError(f"{path}: {', '.join(chosen)} do not fill the grid: is it truncated?")
+    if not all(0 < w.min() <= w.max() < np.inf for w in widths):
+        raise InputError(f"{path}: the grid's coordinates must rise along each axis")
+    stack = np.concatenate([arrays[name][0].reshape(*shape, -1) for name in chosen], axis=-1)
+    components: list[Any] = list(np.moveaxis(stack, -1, 0))
+    if stack.dtype == np.uint8 and len(chosen) == 1:  # perhaps colours
+        components = [Lazy(shape, stack.__getitem__)]
+    if len(components) > 3:
+        raise InputError(f"{path}: {chosen[0]!r} is no number or diagonal: pose it in Python")
+    note = f"VTK {suffix}, variable {', '.join(map(repr, chosen))}"
+    image = len(components) == 1
+    return Field(components, [note], widths, is_image=image, oriented=True, origin=list(origin))
+
+
+def read_medit(file: File, source: Source) -> Listing:
+    """meshio wants each count on a line of its own, and reads version 1 in single precision."""
+    text = re.sub("#.*", "", source.text)
+    if not re.search(r"\bEnd\s*$", text[-1000:]):
+        raise InputError(f"{source.end}: a Medit mesh with no End: the file is truncated")
+    text = re.sub(r"\b([A-Z][A-Za-z]+)\s+(\d+)\s+", r"\n\1\n\2\n", text)
+    text = re.sub(r"\A[\s\S]*?MeshVersionFormatted\s+\d+", "MeshVersionFormatted 2", text)
+    return read_by(file, "medit", "Medit", file.on_disk(text.encode(), ".mesh"))
+
+
+def read_by(file: File, kind: str, title: str, path: Path) -> Any:
+    """``kind`` is meshio's name of the format, or a suffix that pyvista knows."""
+    patience = None if kind.startswith(".") else 60 + path.stat().st_size / 1e5
+    with tempfile.TemporaryDirectory(prefix="edgems-") as folder:
+        target = Path(folder, "result")
+        job = command("edgems.io.meshes.library", kind, str(path), str(target))
+        try:
+            done = subprocess.run(**job, stdin=subprocess.DEVNULL, timeout=patience)
+            said = done.stdout.decode(errors="replace").strip()
+        except subprocess.TimeoutExpired:
+            said = "Error: its reader does not come to an end"
+        # VTK only logs its errors, and goes on with what it has.
+        logged = re.search(r"(?:ERR\|.*?\): |Error reading|Unsupported).*", said)
+        if logged or not target.exists():
+            cause = logged[0].split("): ", 1)[-1] if logged else said.rpartition("\n")[2]
+            cause = re.sub(r"\x1b\[\d*m", "", cause)[:200] or "its reader crashed"
+            raise InputError(f"{file.path}: a truncated or damaged {title} file ({cause})")
+        found = pickle.loads(target.read_bytes())
+    if isinstance(found, str):
+        raise InputError(f"{file.path}: {found}")
+    if isinstance(found, Listing):
+        found.note = title + found.note
+    return found

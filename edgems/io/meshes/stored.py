@@ -1,0 +1,136 @@
+"""Which of a mesh file's arrays are κ, and which are its groups."""
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.io.field import KAPPA_NAMES, diagonal, pick
+from edgems.io.meshes.groups import listed
+from edgems.io.meshes.listing import Listing
+from edgems.io.meshes.mesh_file import CELLS, MeshFile, Stored, by_tag, collect
+from edgems.io.request import Request
+
+# Arrays in which formats and converters keep the groups, the likeliest first.
+_TAGS = (
+    "gmsh:physical", "CellEntityIds", "physical_region", "cell_tags", "medit:ref", "su2:tag",
+    "nastran:ref", "netgen:index", "avsucd:material", "ugrid:ref", "tetgen:ref",
+)  # fmt: skip
+
+
+def kappa_names(where: str, arrays: list[str], asked: list[str], request: Request) -> list[str]:
+    """Those that the user ``asked`` for, else those that are named as κ is."""
+    if request.labelled:
+        return []
+    chosen = [name for name in asked if name in arrays]
+    if not chosen:
+        chosen = diagonal(arrays) or [name for name in arrays if name.lower() in KAPPA_NAMES]
+        if len(chosen) > 1 and not diagonal(chosen):
+            pick(where, chosen, Request())  # which asks for one
+    return chosen
+
+
+def checked_kappa(
+    where: str,
+    file: MeshFile,
+    names: list[str],
+    parts: list[tuple[np.ndarray, bool]],
+    request: Request,
+) -> Stored:
+    """From arrays as cells × components or, if they are nodal, as cells × vertices."""
+    values, nodal = np.hstack([part[0] for part in parts]).astype(float), any(p[1] for p in parts)
+    what = f"{'nodal' if nodal else 'cell'} data {', '.join(map(repr, names))}"
+    flat = file.flat and not nodal and values.shape[1] == 3
+    values = values[:, :2] if flat else values  # vectors in the plane are saved with a third entry
+    if request.nan is not None:
+        values[np.isnan(values).any(axis=1)] = request.nan
+    shaped = values.shape[1] in ((CELLS[file.cell][1],) if nodal else (1, 2 if file.flat else 3))
+    if not (shaped and np.isfinite(values).all() and values.min() >= 0 and values.any()):
+        raise InputError(
+            f"{where}: the {what} is not one positive number a cell, nor one for each axis: name "
+            "another array with --variable, give --kappa, or pose a full tensor κ in Python"
+        )
+    return Stored(what, values, nodal)
+
+
+def from_listing(where: str, listing: Listing, request: Request) -> MeshFile:
+    """A mesh that is all one group, and has no array that might be κ, has κ = 1."""
+    dims = listing.dimensions()
+    top = dims == dims.max(initial=0)
+    arrays = {
+        name: values.reshape(len(dims), -1)
+        for name, values in listing.cell_data.items()
+        if values.size and not np.isnan(values.reshape(len(dims), -1)[top]).all()
+    }
+    every = [*arrays, *(name for name in listing.point_data if name not in arrays)]
+    asked = [] if request.variable is None else pick(where, every, request)
+    chosen = kappa_names(where, every, asked, request)
+    tags = _tag_array(
+        where, listing, {n: a[top] for n, a in arrays.items()}, asked, chosen, request
+    )
+    sets = [b for b in listing.sets if not (tags and CELLS[b.cell][0] == dims.max())]
+    named = {CELLS[block.cell][0] for block in sets}
+    if tags:
+        values = np.nan_to_num(arrays[tags][:, 0]).astype(np.int64)
+        ends = np.cumsum([len(block.nodes) for block in listing.blocks])
+        for block, some in zip(listing.blocks, np.split(values, ends), strict=False):
+            if CELLS[block.cell][0] not in named:
+                sets += by_tag(block.cell, block.degree, block.nodes, some)
+    names = {key: name for key, name in listing.names.items() if key[0] in named}
+    points = np.pad(listing.points.astype(float), ((0, 0), (0, 3 - listing.points.shape[1])))
+    file = collect(where, points, listing.blocks + sets, names, "vtk", listing.note)
+    groups = [group for group in file.groups if group.dim == file.dim]
+    if chosen:
+        parts = [_on_cells(file, listing, arrays, top, name) for name in chosen]
+        file.kappa = checked_kappa(where, file, chosen, parts, request)
+    elif request.labelled:
+        pass
+    elif others := [name for name in arrays if name not in _TAGS and ":" not in name]:
+        raise InputError(
+            f"{where} has the cell data {', '.join(map(repr, others))}: name κ with --variable, or "
+            f"give --kappa GROUP=VALUE for each of its groups: {listed(groups)}"
+        )
+    elif all(len(group.members) == len(file.cells) for group in groups):
+        hint = f", though --variable could name {', '.join(map(repr, listing.point_data))}"
+        note = "all one group, so κ = 1" + hint * bool(listing.point_data)
+        file.kappa = Stored(note, np.ones((len(file.cells), 1)), False)
+    return file
+
+
+def _tag_array(
+    where: str,
+    listing: Listing,
+    arrays: dict[str, np.ndarray],
+    asked: list[str],
+    chosen: list[str],
+    request: Request,
+) -> str | None:
+    whole = [
+        name
+        for name, a in arrays.items()
+        if a.shape[1] == 1 and (np.abs(a) < 2**31).all() and (a == np.rint(a)).all()
+    ]
+    if asked and request.labelled:
+        if len(asked) > 1 or asked[0] not in whole:
+            raise InputError(
+                f"{where}: {asked[0]!r} is not one whole number a cell, so it holds no groups: "
+                "leave out either --kappa or --variable"
+            )
+        return asked[0]
+    if any(CELLS[block.cell][0] == listing.dimensions().max() for block in listing.sets):
+        return None
+    found = [name for name in _TAGS if name in whole][:1]
+    found = found or [name for name in whole if name not in chosen and ":" not in name]
+    found = [name for name in found if name.lower() not in KAPPA_NAMES] or found
+    if len(found) > 1 and request.labelled:
+        pick(where, found, Request())  # which asks for one
+    return found[0] if len(found) == 1 else None
+
+
+def _on_cells(
+    file: MeshFile, listing: Listing, arrays: dict[str, np.ndarray], top: np.ndarray, name: str
+) -> tuple[np.ndarray, bool]:
+    if name not in arrays:
+        vertices = file.cells[:, : CELLS[file.cell][1]]
+        return listing.point_data[name][vertices].reshape(len(vertices), -1), True
+    values = np.empty((len(file.cells), arrays[name].shape[1]))
+    values[file.numbers[: top.sum()]] = arrays[name][top]
+    return values, False

@@ -1,0 +1,75 @@
+"""From the arguments of `edgems.read` to a request."""
+
+import os
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from edgems.checks import whole_number
+from edgems.exceptions import InputError
+from edgems.io.request import Request
+
+
+def checked(
+    shape: Any, variable: Any, kappa: Any, size: Any, layer: Any, cells: Any, crop: Any, axes: Any,
+    dtype: Any, facets: Any,
+) -> Request:  # fmt: skip
+    if not isinstance(variable, str | None) or not isinstance(facets, str | os.PathLike | None):
+        raise InputError("variable and facets are names, such as 'permx' and 'facets.xdmf'")
+    if not isinstance(kappa, Mapping | None):
+        raise InputError("kappa maps labels or groups to values, as in {255: 1, 0: 0}")
+    if axes is not None and sorted(str(axes)) not in (["x", "y"], ["x", "y", "z"]):
+        raise InputError(f"axes names the axis of each index, as 'zyx' or 'xy' does, not {axes!r}")
+    return Request(
+        _by_axis("shape", shape, _count),
+        variable,
+        tuple((_label(key), _number("kappa", value, True)) for key, value in (kappa or {}).items()),
+        _by_axis("size", size, _number),
+        None if layer is None else _count("layer", layer),
+        (_count("cells", cells),) if np.isscalar(cells) else _by_axis("cells", cells, _count),
+        _by_axis("crop", crop, _range),
+        axes,
+        dtype_name(dtype),
+        None if facets is None else os.fspath(facets),
+    )
+
+
+def dtype_name(dtype: Any) -> str | None:
+    """That of a type that raw voxels may have."""
+    try:
+        if dtype is None or (found := np.dtype(dtype)).kind in "fiub":
+            return None if dtype is None else str(found)
+    except (TypeError, ValueError, SyntaxError):
+        pass
+    raise InputError(f"unknown --dtype {dtype!r}: use uint8, int16, float32, '>u2' or the like")
+
+
+def _label(key: Any) -> str:
+    return str(int(key) if isinstance(key, bool | np.bool_) else key)
+
+
+def _by_axis(name: str, values: Any, item: Callable[[str, Any], Any]) -> tuple[Any, ...] | None:
+    if values is None:
+        return None
+    if not isinstance(values, list | tuple | np.ndarray) or len(values) not in (2, 3):
+        raise InputError(f"{name} has an entry for each of 2 or 3 axes, x first, not {values!r}")
+    return tuple(item(name, value) for value in values)
+
+
+def _count(name: str, value: Any) -> int:
+    return whole_number(name, value, 1, 10**18)
+
+
+def _number(name: str, value: Any, or_zero: bool = False) -> float:
+    if isinstance(value, Real) and (0 < float(value) < np.inf or (or_zero and value == 0)):
+        return float(value)
+    raise InputError(f"{name} takes finite, positive numbers, not {value!r}")
+
+
+def _range(name: str, ends: Any) -> tuple[int | None, ...]:
+    ends = (ends.start, ends.stop) if isinstance(ends, slice) and ends.step in (None, 1) else ends
+    if np.shape(ends) != (2,):
+        raise InputError(f"{name} has a (start, end) for each axis, not {ends!r}")
+    return tuple(None if end is None else whole_number(name, end, 0, 10**18) for end in ends)

@@ -1,0 +1,31 @@
+"""A grid's PERMX, PERMY and PERMZ, as an Eclipse include or as .npz."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.io.arrays.variables import WIDTHS
+from edgems.io.output.staging import staged
+
+SUFFIXES = ".inc", ".grdecl", ".npz"
+
+
+def write(path: Path, widths: list[np.ndarray], diagonal: list[np.ndarray], about: str) -> None:
+    """Three arrays indexed [(z,) y, x]. For Eclipse a 2-D grid is one layer, of thickness 1."""
+    names = "permx", "permy", "permz"
+    with staged(MPI.COMM_SELF, path) as target, target.open("wb") as file:
+        if path.suffix.lower() == ".npz":
+            arrays = [*zip(names, diagonal, strict=True), *zip(WIDTHS, widths, strict=False)]
+            np.savez(file, allow_pickle=False, **dict(arrays))
+            return
+        widths = [*widths, np.ones(1)][:3]
+        counts = " ".join(str(len(some)) for some in widths)
+        file.write(f"-- {about}\n\nSPECGRID\n{counts} 1 F /\n".encode())
+        for name, values in zip((*WIDTHS, *names), (*widths, *diagonal), strict=True):
+            file.write(f"\n{name.upper()}\n".encode())
+            rows, rest = np.split(values.ravel(), [values.size // 4 * 4])  # lines end by column 78
+            for block in (rows.reshape(-1, 4), rest[:, None]):
+                np.savetxt(file, block, "%.12g")
+            file.write(b"/\n")

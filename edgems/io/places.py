@@ -1,0 +1,29 @@
+"""Where conditions lie: on a side of the box, on a group, or on the whole boundary."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.text import SIDES
+
+
+class Place(NamedTuple):
+    """Some points of a mesh file, else a side of the box, else the whole boundary."""
+
+    side: tuple[int, int] | None  # axis and end
+    points: np.ndarray | None
+
+
+def on_side(x: np.ndarray, box: np.ndarray, side: tuple[int, int]) -> np.ndarray:
+    """A mask of the points on a side of the box."""
+    axis, end = side
+    return np.abs(x[:, axis] - box[end, axis]) <= 1e-9 * np.ptp(box[:, axis])
+
+
+def named_place(name: str, dim: int, others: str = "") -> Place:
+    """A side, or the boundary. A refusal lists the ``others`` too."""
+    sides = SIDES[: 2 * dim]
+    if name.lower() not in (*sides, "boundary"):
+        raise InputError(f"unknown side {name!r}: use {', '.join(sides)}, boundary{others}")
+    return Place(divmod(sides.index(name.lower()), 2) if name.lower() in sides else None, None)

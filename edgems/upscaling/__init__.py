@@ -1,0 +1,1 @@
+"""Effective tensors and Darcy velocities."""

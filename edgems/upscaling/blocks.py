@@ -1,0 +1,99 @@
+"""The effective tensor of each block of a grid.
+
+The blocks are moved apart and meshed as one, so that a few solves do for them all.
+"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.decomposition.grid import CoarseGrid
+from edgems.exceptions import InputError
+from edgems.io.arrays.layout import Grid
+from edgems.io.meshes import meshing
+from edgems.text import times
+from edgems.upscaling.flows import upscale
+
+_BOX = {2: 32, 3: 6}  # cells along a coarse cell that holds whole blocks
+_DIRECT = {2: 100**2, 3: 14**3}  # cells in a block that is best factorised whole
+
+
+class Blocks(NamedTuple):
+    """Arrays are indexed [(z,) y, x].
+
+    Attributes:
+        widths: Along each axis, x first.
+        means: Of κ over each block, and over its components.
+    """
+
+    tensors: np.ndarray
+    estimate: float
+    widths: list[np.ndarray]
+    means: np.ndarray
+
+
+def cuts(grid: Grid, counts: tuple[int, ...]) -> list[np.ndarray]:
+    """For each axis, the grid lines between blocks of as even a number of cells as can be."""
+    shape = grid.kappa.shape[-2::-1]
+    if len(counts) == 1:
+        counts *= len(shape)
+    if counts[len(shape) :] not in ((), (1,)) or len(counts) < len(shape):
+        raise InputError(f"--blocks has {len(counts)} counts, and the grid is {len(shape)}-D")
+    if any(count > n for count, n in zip(counts, shape, strict=False)):
+        raise InputError(
+            f"--blocks counts the blocks, and {times(counts)} are more than the grid's "
+            f"{times(shape)} cells: ask for fewer"
+        )
+    return [np.arange(k + 1) * n // k for k, n in zip(counts, shape, strict=False)]
+
+
+def _sums(values: np.ndarray, ends: list[np.ndarray]) -> np.ndarray:
+    for axis, some in enumerate(ends[::-1]):
+        values = np.add.reduceat(values, some[:-1], axis=axis)
+    return values
+
+
+def upscale_blocks(
+    comm: MPI.Comm, grid: Grid, ends: list[np.ndarray], linear: bool, rtol: float
+) -> Blocks:
+    """``ends`` is from `cuts`. Collective."""
+    dim, mean = len(ends), grid.kappa.mean(axis=-1)
+    # With each block's κ about 1, an error that is small in the sum is small in each.
+    logs, conducting = np.log(np.where(mean > 0, mean, 1.0)), _sums(1.0 * (mean > 0), ends)
+    scales = np.exp(_sums(logs, ends) / np.maximum(conducting, 1))
+    owners = [np.repeat(np.arange(len(some) - 1), np.diff(some)) for some in ends]
+    kappa, lines, spans = grid.kappa / scales[np.ix_(*owners[::-1])][..., None], [], []
+    volumes = np.ones(())
+    for axis, (x, some) in enumerate(zip(grid.lines, ends, strict=True)):
+        kappa = np.insert(kappa, some[1:-1], 0.0, axis=dim - 1 - axis)
+        steps = np.insert(np.diff(x), some[1:-1], np.diff(x).mean())
+        lines.append(np.concatenate([[0.0], np.cumsum(steps)]))
+        spans.append(
+            lines[-1][np.column_stack([some[:-1], some[1:]]) + np.arange(len(some) - 1)[:, None]]
+        )
+        volumes = np.multiply.outer(np.diff(x), volumes)
+    apart = meshing.resample(comm, Grid(lines, kappa, [], []), None)
+    meshed = meshing.mesh_grid(comm, apart)
+    found = upscale(meshed.kappa, spans, linear, rtol, _between(spans, ends, conducting > 0))
+    tensors = found.tensors.reshape(*scales.shape, dim, dim) * scales[..., None, None]
+    widths = [np.diff(x[some]) for x, some in zip(grid.lines, ends, strict=True)]
+    return Blocks(
+        tensors, found.estimate, widths, _sums(mean * volumes, ends) / _sums(volumes, ends)
+    )
+
+
+def _between(
+    spans: list[np.ndarray], ends: list[np.ndarray], filled: np.ndarray
+) -> CoarseGrid | None:
+    """A coarse grid that cuts no block, if they are small. Each is then solved directly."""
+    dim, cells = len(ends), np.array([np.diff(some).max() for some in ends])
+    if cells.prod() > _DIRECT[dim]:
+        return None
+    lines = []
+    for axis, (span, n) in enumerate(zip(spans, cells, strict=True)):
+        used = np.flatnonzero(filled.any(axis=tuple(set(range(dim)) - {dim - 1 - axis})))
+        step = max(1, round(_BOX[dim] / n))
+        lines.append(np.append(span[used[::step], 0], span[used[-1], 1]))
+    return CoarseGrid(lines)

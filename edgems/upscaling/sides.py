@@ -1,0 +1,72 @@
+"""The sides of some boxes, and the conditions that drive a flow through each."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.runtime.parallel import allreduce
+from edgems.space import FineSpace
+
+
+class Sides:
+    """Boxes that share no dof, on a lattice. Arrays by dof hold the ghosts too. Collective.
+
+    ``spans`` has, for each axis, the boxes' lower and upper ends as rows.
+
+    Attributes:
+        of_cell: The box of each owned cell, x fastest.
+        volumes: Of the boxes.
+        touched: Connected parts × axes × ends: whether the part has a facet on that side.
+        spare: The dofs that `conditions` may hold.
+    """
+
+    def __init__(self, space: FineSpace, spans: list[np.ndarray]) -> None:
+        halo, dim = space.halo, space.dim
+        box, self.volumes = np.zeros(halo.size, dtype=np.int64), np.ones(1)
+        self._offsets, near = np.empty((dim, halo.size)), np.empty((dim, 2, halo.size), dtype=bool)
+        for axis, (x, ends) in enumerate(zip(space.x.T, spans, strict=True)):
+            tolerance, widths = 1e-9 * np.ptp(ends), np.ptp(ends, axis=1)
+            index = np.searchsorted(ends[1:, 0] - tolerance, x)
+            self._offsets[axis] = x - ends[index, 0]
+            near[axis] = np.abs(x - ends.T[:, index]) <= tolerance
+            box += len(self.volumes) * index
+            self.volumes = np.outer(widths, self.volumes).ravel()
+        self.of_cell = box[space.vertices[:, 0]]
+        self._on = _on_facets(space, near)
+        count, part = space.parts
+        self.part = halo.gather(part)
+        self.touched = np.zeros((count, dim, 2), dtype=bool)
+        for axis, end in np.ndindex(dim, 2):
+            self.touched[self.part[self._on[axis, end]], axis, end] = True
+        self.touched = allreduce(space.comm, self.touched, MPI.LOR)
+        # One dof of each part, on a side if it has any, holds it where nothing else does.
+        self._any = self._on.any(axis=(0, 1))
+        keys = halo.to_global(np.arange(halo.size)) + space.size * ~self._any
+        least = np.full(count, 2 * space.size)
+        np.minimum.at(least, self.part, keys)
+        self._pins = keys == allreduce(space.comm, least, MPI.MIN)[self.part]
+        self.spare = self._any | self._pins
+
+    def crossing(self, axis: int) -> np.ndarray:
+        """A mask of the parts that join the two sides across an axis."""
+        return self.touched[:, axis].all(axis=1)
+
+    def conditions(self, axis: int, linear: bool) -> tuple[np.ndarray, np.ndarray]:
+        """A mask of the dofs held, and values that rise along the axis with slope 1."""
+        if linear:
+            return self.spare, self._offsets[axis] * self._any
+        loose = ~self.touched[:, axis].any(axis=1)
+        held = self._on[axis].any(axis=0) | (self._pins & loose[self.part])
+        return held, self._offsets[axis] * self.crossing(axis)[self.part]
+
+
+def _on_facets(space: FineSpace, near: np.ndarray) -> np.ndarray:
+    """A cell that has only a corner on a side does not conduct to it."""
+    cells = space.vertices[near.any(axis=(0, 1))[space.vertices].any(axis=1)]
+    needed = 2 if space.dim == 2 else 3
+    for mask in near.reshape(-1, near.shape[2]):
+        lying = cells[mask[cells].sum(axis=1) >= needed]
+        kept = np.zeros_like(mask)
+        kept[lying] = mask[lying]
+        mask[:] = space.halo.gather(space.halo.reduce(kept, MPI.LOR))
+    return near

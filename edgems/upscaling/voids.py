@@ -1,0 +1,44 @@
+"""Taking the cells of κ = 0 out of a user's mesh."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from edgems.exceptions import InputError
+from edgems.io.meshes import meshing
+from edgems.runtime.parallel import together
+from edgems.sampling import file_boxes
+
+
+def without_voids(kappa: fem.Function) -> fem.Function:
+    """κ on a mesh of its other cells, joined only through facets, if it has any voids. Collective.
+
+    Rank 0 gathers the mesh for that.
+    """
+    V, domain = kappa.function_space, kappa.function_space.mesh
+    comm, topology = domain.comm, domain.topology
+    dofs = V.dofmap.list[: topology.index_map(topology.dim).size_local]
+    values = kappa.x.array.real.reshape(-1, V.dofmap.bs)
+    if dofs.shape[1] > 1 or not comm.allreduce(not values.any(axis=1).all(), op=MPI.LOR):
+        return kappa
+    from edgems.io.meshes import adjacency  # with SciPy modules that are slow to load
+
+    geometry, nodes = domain.geometry, domain.geometry.dofmaps[0][: len(dofs)]
+    numbers = geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
+    x = geometry.x[: geometry.index_map().size_local, : geometry.dim]
+    parts, cells, box = comm.gather((numbers, x, values[dofs[:, 0]])), None, None
+    with together(comm):
+        if parts:
+            numbers, x, values = map(np.concatenate, zip(*parts, strict=True))
+            if not (kept := values.any(axis=1)).any():
+                raise InputError("κ is zero everywhere")
+            suspects = np.isin(np.arange(len(x)), numbers[~kept])
+            numbers, origin = adjacency.split_points(numbers[kept], topology.cell_name(), suspects)
+            shape = topology.cell_name(), geometry.cmaps[0].degree
+            values = values[kept].reshape(-1, *(kappa.ufl_shape or (1,)))
+            cells = meshing.Cells(*shape, numbers, x[origin], values, False, kept[kept])
+            box = np.array([x.min(axis=0), x.max(axis=0)])[:, np.ptp(x, axis=0) > 0]
+    conducting = meshing.mesh_cells(comm, cells).kappa
+    file_boxes[conducting.function_space.mesh] = file_boxes.get(domain, comm.bcast(box))
+    return conducting
