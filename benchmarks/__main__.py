@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, libraries, local_solvers, one_shot, reuse, scaling
+from benchmarks import accuracy, libraries, local_solvers, one_shot, reuse, scaling, upscaling
 
 SUITES = {
     suite.__name__: suite
@@ -13,6 +13,7 @@ SUITES = {
         one_shot.volumes,
         one_shot.equations,
         one_shot.elements,
+        upscaling.upscaling,
         one_shot.cold,
         one_shot.paper,
         scaling.ranks,

@@ -68,6 +68,8 @@ if missing:
     sys.exit(f"make install: missing {'; '.join(needs)}.\nOn Debian or Ubuntu: apt install {' '.join(packages)}")
 CHECK
 check_dolfinx
+echo "Compiling the common kernels, once"
+"$python" scripts/warm_up.py
 mkdir -p build
 echo "$stamp" >"build/installed$venv"
 remember

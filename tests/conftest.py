@@ -8,6 +8,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from edgems.cli import main
+from edgems.io.read import read
+from edgems.io.request import Request
 
 settings.register_profile(
     "seeded",
@@ -37,11 +39,23 @@ def out(tmp_path, request):
 
 
 @pytest.fixture
+def parse(tmp_path):
+    """What the readers make of some text or bytes."""
+
+    def run(content, name="k.txt", **request):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read(path, Request(**request))
+
+    return run
+
+
+@pytest.fixture
 def solve(capfd):
     """`edgems solve ... --json` in this process; the summary comes back under "summary"."""
 
-    def run(*words):
-        status = main(["solve", *map(str, words), "--json"])
+    def run(*words, command="solve"):
+        status = main([command, *map(str, words), "--json"])
         out, err = capfd.readouterr()
         assert status == 0, err
         return json.loads(out) | {"summary": err}

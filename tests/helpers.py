@@ -1,5 +1,6 @@
 """Small problems, and plain dolfinx as the independent truth."""
 
+import io
 import os
 import shutil
 import subprocess
@@ -108,6 +109,13 @@ def mpiexec(ranks, *words, timeout=300, **options):
     command = [launcher, "-n", str(ranks), sys.executable, *map(str, words)]
     options = {"cwd": ROOT, "capture_output": True, "text": True} | options
     return subprocess.run(command, env=env, timeout=timeout + 20, **options)
+
+
+def saved(save, *args, **kwargs):
+    """The bytes that ``save(file, ...)`` writes."""
+    stream = io.BytesIO()
+    save(stream, *args, **kwargs)
+    return stream.getvalue()
 
 
 def generate(script, path, dim, h, **options):

@@ -1,6 +1,7 @@
 """`edgems solve` and `edgems study`."""
 
 import csv
+import io
 import json
 import os
 import pty
@@ -17,6 +18,8 @@ import edgems
 from edgems.cli import main
 from edgems.io.output import paraview
 from edgems.io.output.canvas import Canvas
+from edgems.problem import engine_of
+from edgems.solve.basis_matrix import central_function
 from tests.helpers import box, diffusion, direct, energy, rough
 
 
@@ -121,7 +124,7 @@ def test_bad_kappa(saved, refused, value, word):
 
 def test_unknown_input(refused, tmp_path):
     assert "channels_2d" in refused("chanels")
-    assert "cannot read" in refused(tmp_path)
+    assert "a folder with no slices" in refused(tmp_path)
 
 
 def test_stopping_short_is_a_warning(tmp_path):
@@ -141,7 +144,7 @@ def test_stopping_short_is_a_warning(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["u.xdmf", "u.pvd", "u.vtu", "u.vtk"])
-def test_output_holds_u_and_kappa(tmp_path, solve, name):
+def test_output_holds_u_kappa_and_the_velocity(tmp_path, solve, name):
     result = solve("lognormal", "--cells", 16, "--probe", "0.25,0.5", "--output", tmp_path / name)
     data = pyvista.read(tmp_path / name)
     blocks = list(data.recursive_iterator()) if isinstance(data, pyvista.MultiBlock) else [data]
@@ -149,6 +152,11 @@ def test_output_holds_u_and_kappa(tmp_path, solve, name):
     assert u["u"][u.find_closest_point((0.25, 0.5, 0))] == pytest.approx(result["probes"][0])
     assert kappa["kappa"].max() == pytest.approx(edgems.gallery.lognormal()[16::32, 16::32].max())
     assert not list(tmp_path.glob(".*"))
+    flow = next(b for b in blocks if "velocity" in b.array_names)
+    # With u = 0 on the boundary, the gradient has mean zero.
+    gradients = flow["velocity"] / kappa["kappa"][:, None]
+    assert gradients.shape == (256, 3)
+    assert np.abs(gradients.sum(axis=0)).max() < 1e-10 * np.abs(gradients).sum()
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
@@ -156,7 +164,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     path.write_text("old")
     monkeypatch.setattr(paraview.io.XDMFFile, "write_function", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError, match="zero"):
-        paraview.write(path, direct(setup), setup.kappa)
+        paraview.write(path, [direct(setup), setup.kappa])
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("u.xdmf", "old")]
 
 
@@ -165,15 +173,37 @@ def test_every_panel_of_the_picture_is_drawn(tmp_path, solve, name, cells):
     solve(name, "--cells", cells, "--reference", "--plot", tmp_path / "u.png")
     image = imread(tmp_path / "u.png")[..., :3]
     panels = [p for row in np.array_split(image, 2) for p in np.array_split(row, 3, axis=1)]
-    assert [np.ptp(panel[40:-70], axis=2).max() > 0.3 for panel in panels] == [True] * 5 + [False]
+    assert [np.ptp(panel[40:-70], axis=2).max() > 0.3 for panel in panels] == [True] * 6
 
 
 def test_titles_stay_text(tmp_path):
     kappa = diffusion(box(4)).kappa
     edgems.plot.save(tmp_path / "a.png", {r"$\nonsense{$ | 5%": kappa})
     assert imread(tmp_path / "a.png")[:35, :, :3].min() < 0.3
-    with pytest.raises(edgems.InputError, match="scalar Functions"):
+    with pytest.raises(edgems.InputError, match="must be Functions"):
         edgems.plot.save(tmp_path / "a.png", {"u": np.ones(3)})
+
+
+def test_a_notebook_shows_a_problem_and_a_picture(tmp_path):
+    setup = diffusion(box(4))
+    assert "fine dofs        25" in repr(setup.problem())
+    panels = {"q": edgems.darcy_velocity(setup.kappa, direct(setup))}
+    edgems.plot.save(tmp_path / "a.png", panels)
+    shown = imread(io.BytesIO(edgems.plot.image(panels)._repr_png_()))
+    assert np.array_equal(shown, imread(tmp_path / "a.png"))
+    panels["q"].name = "no flow, so no arrows"
+    assert (np.asarray(edgems.plot.image(panels)) == 255).mean() < (shown == 1).mean() - 0.01
+
+
+@pytest.mark.parametrize("formulation", ["skeleton", "paper"])
+def test_the_pictures_basis_function_is_a_bump(formulation):
+    setup = diffusion(box(16), np.ones((1, 1)))
+    engine = engine_of(setup.problem(coarse=4, formulation=formulation))
+    values, x = central_function(engine.current()), setup.V.tabulate_dof_coordinates()[:, :2]
+    distances = np.abs(x - 0.5).max(axis=1)
+    assert values[distances.argmin()] == pytest.approx(1)
+    assert values.min() > -1e-9 and values.max() < 1 + 1e-9
+    assert not values[distances >= 0.25].any()
 
 
 def test_one_title_stands_for_a_list_of_them(tmp_path):

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edgems import InputError
-from edgems.io.field import Request
 from edgems.io.read import read
+from edgems.io.request import Request
 
 HEAD = "DIMENS\n3 2 2 /\nPERMX\n12*5 /\n"
 

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edgems import InputError
-from edgems.io.field import Request
 from edgems.io.read import read
+from edgems.io.request import Request
 from tests.helpers import Setup, box, diffusion, direct, energy, generate
 
 PLATE = "--kappa plate=1 --kappa strip=500 --dirichlet left=1 --dirichlet holes=0 --rtol 1e-9"

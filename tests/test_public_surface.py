@@ -21,6 +21,10 @@ SIGNATURES = {
     "MsFEM": "oversampling=0.0",
     "Steklov": "modes=10, weighted=None",
     "sample": "values, domain",
+    "darcy_velocity": "kappa, u",
+    "effective_tensor": "kappa, boundary='no-flow', *, rtol=0.001",
+    "read": "path, *, shape=None, size=None, layer=None, variable=None, kappa=None, cells=None, "
+    "crop=None, axes=None, dtype=None, facets=None, connected_to=(), comm=None",
     "MultiscaleProblem": "a, L, bcs=None, *, coarse=None, basis=None, formulation='skeleton', "
     "u=None, petsc_options=None, petsc_options_prefix='edgems_coarse_', "
     "form_compiler_options=None, jit_options=None, norm=None, kind=None, entity_maps=None",
@@ -39,6 +43,7 @@ SIGNATURES = {
     "gallery.lognormal": "cells=512, *, contrast=1000000.0, seed=0",
     "gallery.pores_3d": "cells=100, *, porosity=0.3, seed=0",
     "gallery.periodic": "cells=512, *, contrast=10000.0, periods=20",
+    "plot.image": "panels, *, log=(), coarse=None",
     "plot.save": "path, panels, *, log=(), coarse=None",
     "wavelets.haar": "level, x",
     "wavelets.hierarchical": "level, x",
@@ -47,9 +52,16 @@ ATTRIBUTES = (
     "basis coarse coarse_dofs converged energy estimate fine_dofs formulation iterations seconds "
     "spectral_gap a L u bcs"
 )
-INPUT_FLAGS = "help cells size shape layer variable kappa source dirichlet"
-METHOD_FLAGS = "coarse formulation basis level modes weighted no-weighted oversampling"
-FLAGS = {"solve": "rtol reference probe output plot json", "study": "output plot json"}
+INPUT_FLAGS = "help cells size shape layer variable kappa crop axes dtype facets"
+METHOD_FLAGS = (
+    "source dirichlet coarse formulation basis level modes weighted no-weighted oversampling"
+)
+FLAGS = {
+    "solve": f"{METHOD_FLAGS} rtol reference probe output plot json",
+    "study": f"{METHOD_FLAGS} output plot json",
+    "upscale": "boundary rtol blocks output json",
+}
+UPSCALE_KEYS = "effective_tensor estimate wiener_bounds iterations fine_dofs seconds summary"
 SOLVE_KEYS = (
     "fine_dofs coarse_dofs coarse energy estimate iterations converged spectral_gap probes "
     "outflows effective_permeability seconds"
@@ -70,6 +82,7 @@ LAYERS = [
     "solve",
     "problem",
     "io",
+    "upscaling",
     "plot cli __main__ __init__",
 ]
 
@@ -116,7 +129,7 @@ def test_a_problems_grid_is_read_only():
 def test_flags_and_that_help_loads_nothing_heavy(command):
     words = [sys.executable, "-X", "importtime", "-m", "edgems", command, "--help"]
     done = subprocess.run(words, capture_output=True, text=True, check=True)
-    expected = f"{INPUT_FLAGS} {METHOD_FLAGS} {FLAGS[command]}".split()
+    expected = f"{INPUT_FLAGS} {FLAGS[command]}".split()
     assert set(re.findall(r"--([a-z-]+)", done.stdout)) == set(expected)
     assert not re.search(r"\| +(dolfinx|mpi4py|numpy|numba)$", done.stderr, re.M)
     manual = (ROOT / "docs" / "command.md").read_text()
@@ -133,6 +146,15 @@ def test_json_keys(solve, capfd):
     study = json.loads(capfd.readouterr().out)
     assert set(study) == {"fine_dofs", "rows"}
     assert set(study["rows"][0]) == set(STUDY_KEYS.split())
+    assert set(solve("periodic", "--cells=8", command="upscale")) == set(UPSCALE_KEYS.split())
+    more = "porosity connected_porosity tortuosity blocks block_tensors block_estimate"
+    result = solve("pores_3d", "--cells=8", "--blocks=2", command="upscale")
+    assert set(result) == set(f"{UPSCALE_KEYS} {more}".split())
+
+
+def test_what_a_medium_offers():
+    names = {name for name in dir(edgems.read("periodic", cells=2)) if not name.startswith("_")}
+    assert names == {"mesh", "kappa", "cell_tags", "facet_tags", "facets"}
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """Text, CSV, GSLIB, NumPy and MATLAB files, as people save them."""
 
 import gzip
-import io
 import subprocess
 import sys
 
@@ -13,8 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from edgems import InputError
-from edgems.io.field import Request
-from edgems.io.read import read
+from tests.helpers import saved
 
 K = np.array([[1.5, 20.25, 300.0], [4.0, 0.5, 6e3]])
 OCTAVE = (
@@ -26,16 +24,6 @@ COLUMN = {"variable": "perm", "shape": (3, 2)}
 CENTRES = ",well,X (m),Y (m),poro,Perm\n" + "".join(
     f"{i},w{i},{i % 3}.5,{i // 3}.5,0.2,{k}\n" for i, k in enumerate(K.flat)
 )
-
-
-@pytest.fixture
-def parse(tmp_path):
-    def run(content, name="k.txt", **request):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read(path, Request(**request))
-
-    return run
 
 
 @settings(max_examples=300)
@@ -119,7 +107,7 @@ def test_particular_savings(parse, text, request_):
         ("1,5\n2,5\n3,5\n", {}, "two columns or mark decimals"),
         ("1,234;5\n6;7,890\n", {}, "line 1: the comma in '1,234'"),
         ('"1,234.5",5\n6,7\n', {}, "thousands"),
-        ("x,y,k\n0,0,1\n1,0,2\n0,1,3\n1,1,4\n", {}, "list of points"),
+        ("x,y,k\n0,0,1\n1,0,2\n0,1,3\n0,1,4\n", {}, "list of 4 points"),
         (",X,Y,a,b,c,Perm,d\n0,9,4,1,1,1,1,1\n1,2,7,1,1,1,1,1\n", {}, "scattered samples"),
         (CENTRES, {"variable": "perm", "shape": (2, 3)}, "scattered samples"),
         ("t\n3\nXlocation\nYlocation\nk\n5 1 2\n3 4 2\n", {"shape": (2, 1)}, "scattered"),
@@ -166,12 +154,6 @@ def test_spe_perm_dat_is_known_by_its_size(parse):
     assert field.shape == (60, 220, 85)
     assert [component.mean() for component in field.components] == [1, 1, 2]
     assert [widths.sum() for widths in field.widths] == [1200, 2200, 170]
-
-
-def saved(save, *args, **kwargs):
-    stream = io.BytesIO()
-    save(stream, *args, **kwargs)
-    return stream.getvalue()
 
 
 @pytest.mark.parametrize("dtype", ["<f8", ">f8", "f4", "f2", "u2", ">i8", "c16"])

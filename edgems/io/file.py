@@ -123,13 +123,16 @@ def damage(path: Path, kind: str) -> Iterator[None]:
 
 
 def open_hdf5(file: Any) -> Any:
-    """An h5py File, bound to h5py's own HDF5 even if SLEPc has exposed dolfinx's."""
+    return import_h5py().File(file)
+
+
+def import_h5py() -> Any:
+    """Bound to its own HDF5 even if SLEPc has exposed dolfinx's."""
     flags = sys.getdlopenflags()
     sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
     try:
-        h5py = import_module("h5py")
+        return import_module("h5py")
     except ImportError:
         raise InputError("reading HDF5 data needs h5py: pip or conda install h5py") from None
     finally:
         sys.setdlopenflags(flags)
-    return h5py.File(file)

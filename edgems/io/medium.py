@@ -74,7 +74,7 @@ def read(
     dtype: DTypeLike | None = None,
     facets: str | os.PathLike[str] | None = None,
     connected_to: Sequence[str | int] = (),
-    comm: MPI.Comm = MPI.COMM_WORLD,
+    comm: MPI.Comm | None = None,
 ) -> Medium:
     """Read any file that the command reads, or a gallery field. Collective; rank 0 reads.
 
@@ -95,18 +95,22 @@ def read(
         facets: A file of facet groups.
         connected_to: Sides or groups. Parts of the medium that touch none are left out, as a
             problem with conditions there has no solution on them.
-        comm: The ranks that share the mesh.
+        comm: The ranks that share the mesh; by default all.
 
     >>> read("periodic", cells=4, size=(2, 1), comm=MPI.COMM_SELF).facets("xmin").size
     4
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError("read takes the name of a file: for an array, use edgems.sample")
-    request = options.checked(shape, variable, kappa, size, layer, cells, crop, axes, dtype, facets)
     names = connected_to if isinstance(connected_to, list | tuple) else [connected_to]
     holding = Holding(dict.fromkeys(map(str, names), 0.0), False) if names else None
     try:
-        return Medium(load(comm, os.fspath(path), request, holding))
+        request = options.checked(
+            shape, variable, kappa, size, layer, cells, crop, axes, dtype, facets
+        )
+        return Medium(
+            load(MPI.COMM_WORLD if comm is None else comm, os.fspath(path), request, holding)
+        )
     except InputError as error:
         error.args = (_as_arguments(str(error)),)
         raise

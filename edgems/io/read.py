@@ -14,6 +14,7 @@ from edgems.io.meshes.mesh_file import MeshFile, no_cells
 from edgems.io.request import Request
 from edgems.io.source import Source, decode, is_binary
 from edgems.io.unsupported import refuse_unsupported
+from edgems.text import times
 
 type Content = Field | MeshFile | Listing
 
@@ -26,18 +27,25 @@ def read(path: Path, request: Request) -> Field | MeshFile:
         check_shape("--shape", request.shape)
     stored_as = window.as_stored(request)
     if path.is_dir():
-        return window.cut(str(path), images.read_folder(path, stored_as), request)
+        return _cut(path, images.read_folder(path, stored_as), request)
     with File(path) as file:
         content = _content(file, stored_as)
         if isinstance(content, Field):
             with damage(path, content.notes[0].partition(",")[0].removesuffix(" image")):
-                return window.cut(str(path), content, request)
+                return _cut(path, content, request)
     mesh = _mesh(path, content, request)
     if mesh.dim < 2:
         raise no_cells(path)
     if request.facets is not None:
         _add_facets(mesh, content, Path(request.facets))
     return mesh
+
+
+def _cut(path: Path, field: Field, request: Request) -> Field:
+    stated = window.as_stored(request).shape or field.shape
+    if [n for n in stated if n > 1] != [n for n in field.shape if n > 1]:
+        raise InputError(f"{path}: it has {times(field.shape)} values: leave --shape out")
+    return window.cut(str(path), field, request)
 
 
 def _mesh(path: Path, content: MeshFile | Listing, request: Request) -> MeshFile:

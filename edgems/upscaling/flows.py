@@ -73,7 +73,7 @@ def upscale(
     def solve(tolerance: float) -> tuple[np.ndarray, np.ndarray, float]:
         """Also the cells' energies, and by how much the weakest box may magnify the error."""
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            u = problem.solve(rtol=tolerance).x.array.real
+            u = problem.solve(rtol=tolerance).x.array.real * sides.flowing(axis, linear)
         iterations[axis] += problem.iterations or 0
         cells = np.maximum(operator.elements.energies(u[:, None])[:, 0], 0.0)
         boxes = by_box(cells)

@@ -40,24 +40,29 @@ class Sides:
             self.touched[self.part[self._on[axis, end]], axis, end] = True
         self.touched = allreduce(space.comm, self.touched, MPI.LOR)
         # One dof of each part, on a side if it has any, holds it where nothing else does.
-        self._any = self._on.any(axis=(0, 1))
-        keys = halo.to_global(np.arange(halo.size)) + space.size * ~self._any
+        on_any = self._on.any(axis=(0, 1))
+        keys = halo.to_global(np.arange(halo.size)) + space.size * ~on_any
         least = np.full(count, 2 * space.size)
         np.minimum.at(least, self.part, keys)
         self._pins = keys == allreduce(space.comm, least, MPI.MIN)[self.part]
-        self.spare = self._any | self._pins
+        self.spare = on_any | self._pins
 
     def crossing(self, axis: int) -> np.ndarray:
         """A mask of the parts that join the two sides across an axis."""
         return self.touched[:, axis].all(axis=1)
 
+    def flowing(self, axis: int, linear: bool) -> np.ndarray:
+        """A mask of the dofs in parts whose conditions are not all one value. The rest get zero."""
+        beside = np.delete(self.touched, axis, axis=1).any(axis=(1, 2))
+        return (self.crossing(axis) | (beside & linear))[self.part]
+
     def conditions(self, axis: int, linear: bool) -> tuple[np.ndarray, np.ndarray]:
         """A mask of the dofs held, and values that rise along the axis with slope 1."""
-        if linear:
-            return self.spare, self._offsets[axis] * self._any
         loose = ~self.touched[:, axis].any(axis=1)
-        held = self._on[axis].any(axis=0) | (self._pins & loose[self.part])
-        return held, self._offsets[axis] * self.crossing(axis)[self.part]
+        held = (
+            self.spare if linear else self._on[axis].any(axis=0) | (self._pins & loose[self.part])
+        )
+        return held, self._offsets[axis] * self.flowing(axis, linear)
 
 
 def _on_facets(space: FineSpace, near: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from edgems.io.arrays.table import row_values
 from edgems.io.field import Field, check_shape, fold
 from edgems.io.request import Request
 from edgems.io.source import Source, is_number, number, numbers
-from edgems.text import counted, times
+from edgems.text import counted
 
 _KEY = re.compile(
     r"""^[ \t"']*(ncols|nrows|[xy]ll(?:corner|cent(?:er|re))|cellsize|d[xy]|nodata(?:_value)?)"""
@@ -39,8 +39,6 @@ def read_esri(source: Source, request: Request) -> Field:
             f"{source.path}: an ESRI grid needs whole ncols and nrows, and a positive cellsize"
         )
     check_shape(source.path, shape := tuple(map(int, counts)))
-    if request.shape not in (None, shape, (*shape, 1)):
-        raise InputError(f"{source.path}: the grid is {times(shape)}: leave --shape out")
     notes = ["ESRI grid, with its first row at the top"]
     values = fold(source.end, _values(source, end, shape, notes), shape)[::-1]
     nodata = header.get("nodata_value", header.get("nodata", -9999.0))  # the format's default

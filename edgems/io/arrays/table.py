@@ -12,7 +12,7 @@ from edgems.io.arrays.headings import without_headings
 from edgems.io.arrays.stated import without_statement
 from edgems.io.field import Field, check_shape, fold
 from edgems.io.request import Request
-from edgems.io.source import Source, numbers
+from edgems.io.source import Source, is_number, numbers
 from edgems.text import times
 
 # A spreadsheet's #N/A and C's 1.#INF are bad values, not comments.
@@ -94,7 +94,9 @@ def _named_columns(
     if len(bulk) % len(names):
         raise InputError(f"{source.end}: the last row is incomplete")
     notes = ["text"]
-    kept = [i for i, cell in enumerate(rows[0].cells) if names[i] and re.match(r"[-+.,]*\d", cell)]
+    numeric = [re.match(r"[-+.,]*\d", cell) or is_number(cell) for cell in rows[0].cells]
+    if not (kept := [i for i, name in enumerate(names) if name and numeric[i]]):
+        raise source.error(rows[0].line, "no column of numbers under the headings")
     rows = [row._replace(cells=[row.cells[i] for i in kept]) for row in rows]
     values = row_values(source, rows, notes).reshape(len(rows), len(kept))
     values = np.concatenate([values, bulk.reshape(-1, len(names))[:, kept]])

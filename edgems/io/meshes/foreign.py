@@ -52,6 +52,9 @@ def read_vtk(file: File, head: str, request: Request, text: str | None = None) -
     if shape:
         check_unpacking(file.path, shape, 8, request)
     data = text and re.sub(r"^\s*(<\?xml[^>]*>)?", "", text).encode()
+    if suffix == ".vtk" and re.search(r"^\s*ASCII\s", head[:1000], re.M | re.I):
+        # VTK misses a last array that is cut short, unless something follows it.
+        data = (data or file.data) + b"\nFIELD end 0\n"
     found = read_by(file, suffix, f"VTK {suffix}", file.on_disk(data or None))
     return found if isinstance(found, Listing) else _field(file.path, suffix, found, request)
 

@@ -77,7 +77,8 @@ def _draw(
             least = np.quantile(values[values > 0], 0.02)
             style["clim"] = max(least, 1e-6 * values.max()), style["clim"][1]
         if nodal and np.mean(values == 0) > 0.5:  # a local function: slice through its peak
-            where = mesh.x[np.abs(values).argmax()]
+            high = mesh.x[np.abs(values[:, 0]) >= 0.99 * np.abs(values).max()]
+            where = high[np.abs(high - np.median(high, axis=0)).sum(axis=1).argmin()]
         cuts = dict(zip("xyz", where - 1e-4 * np.sign(where - 1e-3), strict=True))  # off the faces
         if name in warps:
             surface = grid.extract_surface(algorithm="dataset_surface")

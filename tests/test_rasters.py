@@ -1,0 +1,167 @@
+"""Text that states its own grid: ESRI grids, cell centres, headers and corner points."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from edgems import InputError
+
+K = np.array([[1.5, 20.25, 300.0], [4.0, 0.5, 6e3]])
+FLAT = "\n".join(map(str, K.flat)) + "\n"
+ESRI = (
+    "ncols 3\nnrows 2\nxllcorner 500000\nyllcorner 6e6\ncellsize 2.5\nNODATA_value -1\n"
+    "4 0.5 6000\n1.5 20.25 300\n"
+)
+FLOW = "--source=0", "--dirichlet=xmin=1", "--dirichlet=xmax=0"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ESRI,
+        ESRI.upper().replace(" ", "\t").replace("\n", "\r\n"),
+        ESRI.replace(".", ","),
+        ESRI.replace("6000\n", "6000 "),
+        ESRI.replace("xllcorner 500000", "xllcenter 500001.25"),
+        ESRI.replace("cellsize 2.5", "dx 2.5\ndy 2.5").replace("NODATA_value -1\n", ""),
+    ],
+)
+def test_an_esri_grid_has_north_first(parse, text):
+    field = parse(text)
+    assert np.array_equal(field.components[0], K)
+    assert (field.origin, [w.sum() for w in field.widths]) == ([5e5, 6e6], [7.5, 5])
+
+
+@pytest.mark.parametrize(
+    ("stated", "written"), [("-1", "-1"), ("nan", "nan"), ("-3.4028235e38", "-3.40282347e+38")]
+)
+def test_nodata_is_left_out_and_probes_are_on_the_map(tmp_path, solve, stated, written):
+    head = ESRI.partition("NODATA")[0]
+    (tmp_path / "k.asc").write_text(
+        f"{head}NODATA_value {stated}\n{f'{written} ' * 3}\n3.5 3.5 3.5"
+    )
+    result = solve(tmp_path / "k.asc", *FLOW, "--probe=500001.5,6000001")
+    assert result["effective_permeability"] == pytest.approx(1.75)
+    assert result["probes"] == pytest.approx([0.8])
+    assert "3 NODATA cells" in result["summary"]
+
+
+@settings(max_examples=60)
+@given(
+    shape=st.tuples(st.integers(2, 4), st.integers(2, 4), st.integers(1, 3)),
+    header=st.sampled_from(["x,y,z,k", "X (m);Y (m);Depth;Perm", "xc yc zc kappa"]),
+    start=st.sampled_from([0.0, -3.0, 4.5e5]),
+    seed=st.integers(0, 99),
+)
+def test_centres_in_any_order(parse, shape, header, start, seed):
+    rng, mark = np.random.default_rng(seed), next(m for m in ",; " if m in header)
+    values = rng.uniform(1, 9, shape[::-1])
+    centres = start + (np.indices(shape[::-1])[::-1].reshape(3, -1).T + 0.5) * [1 / 3, 2, 5]
+    rows = [
+        mark.join([*(f"{c:.4f}" for c in x), repr(float(k))])
+        for x, k in zip(centres, values.flat, strict=True)
+    ]
+    field = parse("\n".join([header, *rng.permutation(rows)]))
+    assert np.array_equal(field.components[0].reshape(values.shape), values)
+    assert [w[0] for w in field.widths[:2]] == pytest.approx([1 / 3, 2], rel=1e-3)
+    assert field.origin[:2] == pytest.approx([start] * 2, abs=1e-3)
+
+
+def test_centres_with_no_names_and_uneven_ones(parse):
+    text = "".join(f"{x} {y} {x + y}\n" for x in (1, 2, 4) for y in (0.5, 1.5, 2.5))
+    field = parse(text)
+    assert field.components[0][0].tolist() == [1.5, 2.5, 4.5]
+    assert field.widths[0].tolist() == [1, 1.5, 2]
+    assert "uneven along x, with faces midway between them" in field.notes
+    assert parse("1 1 7\n1 2 7\n2 1 7\n2 2 7\n").shape == (3, 4)
+    assert parse("1 1 7\n1 2 7\n2 1 7\n2 2 7\n", "k.xyz").shape == (2, 2)
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "# NX = 3, NY = 2\n",
+        "NX 3\nNY 2\nNZ 1\n",
+        "% ny=2 nx=3\nperm\n",
+        "NX NY NZ\n3 2 1\n",
+        "nx,ny,nz: 3,2,1\n",
+        "realisation 1, NX=3 NY=2 NZ=1\n1\nperm\n",
+        "# grid (nx x ny) = 3 x 2\n",
+    ],
+)
+def test_a_header_that_states_the_grid(parse, head):
+    assert np.array_equal(parse(head + FLAT).components[0].squeeze(), K)
+    with pytest.raises(InputError, match="5 values, but a grid of 3 × 2"):
+        parse(head + FLAT.removesuffix("6000.0\n"))
+
+
+def test_a_table_keeps_its_own_rows(parse):
+    table = "1.5 20.25 300\n4 0.5 6000\n"
+    for head in ("# layer 3 of NX=3 NY=2 NZ=85\n", "# NX=2 NY=3\n"):
+        assert np.array_equal((field := parse(head + table)).components[0], K)
+    assert "--axes xy" in field.notes[-3]
+
+
+def corner_points(x=(0, 1, 4), y=(0, 2), z=(10, 11, 13), turn=0.0, lean=0.0, dip=0.0):
+    places = (np.array(x) + 1j * np.array(y)[:, None]).ravel() * np.exp(1j * turn) + 4e5
+    pillars = [(p.real, p.imag, 0, p.real + lean, p.imag, 20) for p in places]
+    depths = np.repeat(np.repeat(z, 2)[1:-1], 8) + dip * (np.arange(32) % 4 > 1)
+    coord, zcorn = (" ".join(f"{v:.5f}" for v in np.ravel(a)) for a in (pillars, depths))
+    return f"SPECGRID\n2 1 2 1 F /\nCOORD\n{coord} /\nZCORN\n{zcorn} /\nPERMX\n10 1000 10 1000 /\n"
+
+
+@pytest.mark.parametrize("change", [{}, {"turn": 0.4}, {"y": (2, 0)}, {"x": (4, 3, 0)}])
+def test_corner_points_of_a_box(tmp_path, parse, solve, change):
+    field = parse(corner_points(**change), "a.grdecl")
+    assert np.concatenate(field.widths) == pytest.approx([1, 3, 2, 1, 2], rel=1e-4)
+    result = solve(tmp_path / "a.grdecl", *FLOW)
+    assert result["effective_permeability"] == pytest.approx(4 / (1 / 10 + 3 / 1000), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"lean": 0.1}, "leaning"),
+        ({"dip": 0.1}, "faulted"),
+        ({"z": (1, 1, 2)}, "no width or thick"),
+    ],
+)
+def test_corner_points_of_no_box(parse, change, message):
+    assert message in parse(corner_points(**change)).not_a_box
+
+
+@pytest.mark.parametrize(
+    ("text", "request_", "message"),
+    [
+        (ESRI[:-5], {}, "line 8: 5 values, but a grid of 3 × 2"),
+        (ESRI.replace("nrows 2\n", ""), {}, "needs whole ncols and nrows"),
+        (ESRI.replace("2.5", "0"), {}, "positive cellsize"),
+        (ESRI.replace("ncols 3", "ncols 3e9"), {}, "1,000,000,000 cells"),
+        (ESRI.replace("0.5", "O.5"), {}, "line 7: 'O.5' is not a number"),
+        (ESRI, {"axes": "xy"}, "states its own axes"),
+        (corner_points(), {"axes": "xyz"}, "states its own axes"),
+        ("x,y,k\n0,0,1\n1,0,2\n0,1,3\n", {}, "3 points at 2 × 2 different x, y"),
+    ],
+)
+def test_refusals(parse, text, request_, message):
+    with pytest.raises(InputError, match=message):
+        parse(text, **request_)
+
+
+WORDS = (
+    "ncols nrows cellsize dx xllcenter nodata_value NX NY nz x y k = , ; \n \n \n 0 1 2 2 -1 .5 nan"
+)
+
+
+@settings(max_examples=600)
+@given(
+    st.sampled_from(["", "ncols 2\nnrows 1\n", "x y k\n"]),
+    st.lists(st.sampled_from(WORDS.split(" "))),
+)
+def test_no_text_crashes_these_readers(parse, head, words):
+    try:
+        field = parse(head + " ".join(words))
+    except InputError:
+        return
+    assert field.components[0].ndim in (2, 3)
