@@ -72,6 +72,16 @@ class Pool:
         return room
 
 
+def recycled(rooms: list[np.ndarray], sizes: list[int], dtype: DTypeLike) -> list[np.ndarray]:
+    """At least these sizes: the old ``rooms`` where they fit, as fresh pages are dear."""
+    spare, found = sorted(rooms, key=len), {}
+    for i in np.argsort(sizes)[::-1].tolist():
+        if spare and len(spare[-1]) >= sizes[i]:
+            found[i] = spare.pop()
+    fresh = iter(arena([size for i, size in enumerate(sizes) if i not in found], dtype))
+    return [found[i] if i in found else next(fresh) for i in range(len(sizes))]
+
+
 def arena(sizes: list[int], dtype: DTypeLike) -> list[np.ndarray]:
     """Uninitialised arrays cut from one allocation, which the system backs with huge pages."""
     ends = np.cumsum([0, *sizes], dtype=np.int64)

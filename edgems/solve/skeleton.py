@@ -13,7 +13,7 @@ from edgems.local.condensation import Condensation
 from edgems.local.condensed import CondensedNeighbourhood
 from edgems.local.facets import Facets, skeleton_facets
 from edgems.operator import Operator
-from edgems.runtime.memory import arena
+from edgems.runtime.memory import arena, recycled
 from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import Clock, track
 from edgems.solve.clusters import Clusters
@@ -78,6 +78,7 @@ class SkeletonFormulation(TwoLevel):
         self._vertex, self._lean = vertex, lean
         dofs, mine = decomposition.box_dofs, decomposition.boxes.mine
         self._facets: dict[int, Facets] = {}
+        self._rooms: dict[int, np.ndarray] = {}  # for the crosses' factors
         self._allocate({box: len(dofs[box]) for box in dofs if box not in mine})
 
     def _allocate(self, foreign: dict[int, int]) -> None:
@@ -124,9 +125,11 @@ class SkeletonFormulation(TwoLevel):
         return [size(cross.plan) for cross in crosses]
 
     def _attach(self, crosses: list[CondensedNeighbourhood], schur: dict[int, Any]) -> None:
-        rooms = arena(self._factor_sizes(crosses), self.operator.dtype)
-        for cross, room in zip(crosses, rooms, strict=True):
-            cross.attach(schur, self._facets, room, single=self._lean)
+        old = [self._rooms[cross.vertex] for cross in crosses if cross.vertex in self._rooms]
+        rooms = recycled(old, sizes := self._factor_sizes(crosses), self.operator.dtype)
+        for cross, room, size in zip(crosses, rooms, sizes, strict=True):
+            self._rooms[cross.vertex] = room
+            cross.attach(schur, self._facets, room[:size], single=self._lean)
 
     def _numbers_in_boxes(self) -> float:
         """In the condensation and its scratch, in Φ, and in the boxes' parts of ΦᵀSΦ."""
