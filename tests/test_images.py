@@ -201,7 +201,7 @@ def test_raw_voxels(parse, dtype, said):
         (tiff(VOLUME), {"crop": ((0, 2),) * 3, "layer": 3}, "as cropped, has layers 1 to 2"),
         (by_pillow(VOLUME[:1], "JPEG"), {}, "is a JPEG"),
         (b"NRRD0004\ntype: uchar\n", {}, "is an NRRD volume"),
-        (b"ObjectType = Image\nNDims = 3\n", {}, "is a MetaImage"),
+        (b"ObjectType = Image\nNDims = 3\nElementType = MET_UCHAR\n", {}, "is a MetaImage"),
         (bytes(128) + b"DICM", {}, "is a DICOM"),
         (b"CDF\1" + bytes(40), {}, "classic NetCDF"),
         (b"\0\0\0\x10FILEHEAD\0\0\0dINTE\0\0\0\x10", {}, "Eclipse result file"),
@@ -214,6 +214,18 @@ def test_raw_voxels(parse, dtype, said):
 def test_refusals(parse, content, request_, message):
     with pytest.raises(InputError, match=message):
         parse(content, **request_)
+
+
+def test_a_table_is_not_taken_for_another_format(parse):
+    for title in (
+        "PAR1,PAR2",
+        "OFF shore",
+        f"{'the permeability':<208}MAP of it",
+        "ncols 2\nnrows 3",
+    ):
+        assert parse(f"{title}\n1.5,2.5\n3.5,4.5\n5.5,6.5\n", "k.geo").shape == (2, 3)
+    with pytest.raises(InputError, match="is a gmsh script"):
+        parse("Point(1) = {0, 0, 0, h};\n", "a.geo")
 
 
 def test_hdf5_datasets_by_path(parse):

@@ -17,7 +17,7 @@ def job(name, ranks, timeout=180):
     return json.loads(done.stdout)
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [2, 3, pytest.param(4, marks=pytest.mark.slow)])
 def test_ranks_agree(ranks):
     serial, parallel = job("answers", 1), job("answers", ranks)
     assert len(serial) == 57

@@ -141,6 +141,9 @@ def test_corner_points_of_no_box(parse, change, message):
         (ESRI.replace("0.5", "O.5"), {}, "line 7: 'O.5' is not a number"),
         (ESRI, {"axes": "xy"}, "states its own axes"),
         (corner_points(), {"axes": "xyz"}, "states its own axes"),
+        ("x,y,k\nN/A,0,1\n1,0,2\n", {}, "line 2: 'N/A' is not a number"),
+        ("x,y,k\n0,0,1\nnan,0,2\n", {}, "coordinate is NaN or infinite in row 2"),
+        ("x,y\n0.5,0.5\n1.5,0.5\n", {}, "no column of values"),
         ("x,y,k\n0,0,1\n1,0,2\n0,1,3\n", {}, "3 points at 2 × 2 different x, y"),
     ],
 )

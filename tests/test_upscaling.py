@@ -176,7 +176,7 @@ def test_the_directions_share_their_set_up(monkeypatch, boundary, most):
         ((9, 14), (3, 2), "no-flow", "perm.inc"),
         ((4, 6, 7), (2, 3, 4), "linear", "perm.npz"),
         ((4, 6, 7), (1, 1, 2), "no-flow", "perm.npz"),
-        ((110, 220), (2, 1), "no-flow", "perm.grdecl"),
+        ((150, 560), (2, 1), "no-flow", "perm.grdecl"),
     ],
 )
 def test_each_block_is_as_if_it_were_alone(tmp_path, solve, shape, blocks, boundary, name):

@@ -58,7 +58,7 @@ def load(comm: MPI.Comm, name: str, request: Request, holding: Holding | None) -
 
 def _read(name: str, request: Request) -> Field | MeshFile:
     path, field = Path(name), name.lower().replace("-", "_")
-    if path.exists() and not (path.is_dir() and field in gallery.__all__):
+    if path.exists():
         return read(path, request)
     if field not in gallery.__all__:
         raise InputError(

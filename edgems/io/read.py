@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from edgems.exceptions import InputError
+from edgems.io import unsupported
 from edgems.io.arrays import binary, esri, gslib, hdf5, images, octave, table, window
 from edgems.io.eclipse import permeability
 from edgems.io.field import Field, check_shape
@@ -13,7 +14,6 @@ from edgems.io.meshes.listing import Listing
 from edgems.io.meshes.mesh_file import MeshFile, no_cells
 from edgems.io.request import Request
 from edgems.io.source import Source, decode, is_binary
-from edgems.io.unsupported import refuse_unsupported
 from edgems.text import times
 
 type Content = Field | MeshFile | Listing
@@ -29,7 +29,11 @@ def read(path: Path, request: Request) -> Field | MeshFile:
     if path.is_dir():
         return _cut(path, images.read_folder(path, stored_as), request)
     with File(path) as file:
-        content = _content(file, stored_as)
+        try:
+            content = _content(file, stored_as)
+        except InputError:
+            unsupported.refuse_by_suffix(file)
+            raise
         if isinstance(content, Field):
             with damage(path, content.notes[0].partition(",")[0].removesuffix(" image")):
                 return _cut(path, content, request)
@@ -82,11 +86,11 @@ def _content(file: File, request: Request) -> Content:
         return images.read_image(file, request)
     if msh.is_binary_msh(head):
         return msh.read_msh(path, file.take(), request)
-    if foreign.vtk_suffix(start := head.decode("latin-1")):
+    if foreign.vtk_suffix(start := head.decode("latin-1")) and foreign.reads_as_it_is(start):
         return foreign.read_vtk(file, start, request)
     if head.startswith(b"CDF") and b"num_el_blk" in head:
         return foreign.read_by(file, ".exo", "Exodus", file.on_disk())
-    refuse_unsupported(file)
+    unsupported.refuse_by_content(file)
     if _HDF5.match(head):
         return _hdf5(file, request)
     if file.suffix in foreign.BY_SUFFIX:

@@ -4,37 +4,42 @@ import re
 
 from edgems.exceptions import InputError
 from edgems.io.file import File
+from edgems.io.source import is_binary
 
 _STACK = "save it as a TIFF stack, as Fiji can"
 _RAW = f"give its voxel file with --shape and --dtype, or {_STACK}"
 _SOLID = "mesh its inside with gmsh"
 _VTU = "save it as .vtu, as ParaView can"
-_KNOWN = (
+_BINARY = (
     (rb"\xff\xd8\xff|....jP  |RIFF....WEBP", "a JPEG or WebP picture, which blurs its labels",
      "save the original as PNG or TIFF"),
-    (rb"%PDF-", "a PDF document", "save its table as CSV, or its picture as PNG"),
     (rb"CDF[\1\2\5]", "a classic NetCDF file", "convert it with nccopy -k nc4"),
     (rb"\x0e\x03\x13\x01", "an HDF4 file", "convert it with h4toh5"),
-    (rb"NRRD000", "an NRRD volume", _RAW),
-    (rb"(ObjectType|NDims) ?= ?", "a MetaImage volume", _RAW),
-    (rb"# (AmiraMesh|Avizo)", "an Amira or Avizo file", _STACK),
     (rb".{128}DICM", "a DICOM image", _STACK),
     (rb".{344}n[+i]1\0|....n\+2\0", "a NIfTI volume", _STACK),
     (rb".{208}MAP ", "an MRC volume", _STACK),
-    (rb"\0\0\0\x10[A-Z0-9 ]{8}....(INTE|REAL|CHAR|DOUB|LOGI)|\s*'FILEHEAD'",
-     "an Eclipse result file (EGRID, INIT)", "give the deck, or export GRDECL from ResInsight"),
-    (rb"roff-(bin|asc)", "an RMS ROFF grid", "export it as GRDECL"),
-    (rb"DS(AA\s|BB|RB)", "a Surfer grid", "export it as an ESRI ASCII grid"),
+    (rb"\0\0\0\x10[A-Z0-9 ]{8}....(INTE|REAL|CHAR|DOUB|LOGI)", "an Eclipse result file (EGRID, INIT)",
+     "give the deck, or export GRDECL from ResInsight"),
     (rb"\0\0\x27\x0a\0{20}", "a shapefile", "rasterise it to an ESRI ASCII grid"),
-    (rb"\s*solid\b[^\n]*\s+facet\s|ply\r?\n|OFF\s", "a surface (STL, PLY or OFF)", _SOLID),
-    (rb"ISO-10303-21", "a STEP model", _SOLID),
-    (rb'\s*\([0-2] +("|[23]\))', "a Fluent mesh", _VTU),
-    (rb".{0,800}FoamFile\s", "an OpenFOAM file", "convert the case with foamToVTK"),
     (rb"\xd0\xcf\x11\xe0", "an Excel 97 or other OLE file", "save a spreadsheet as CSV"),
     (rb"PAR1|ARROW1|SQLite format 3", "a Parquet, Arrow or SQLite table", "save it as CSV"),
-    (rb"\x80[\2-\5][\x95c\]}(]", "a pickle, which is never loaded", "save the array as .npy"),
+    (rb"\x80[\2-\5]\x95|\x80[\2\3]cnumpy", "a pickle, which is never loaded", "save it as .npy"),
     (rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar",
      "an archive other than gzip", "unpack it"),
+)  # fmt: skip
+# These may be text, so they must not look like a table's title.
+_ANY = (
+    (rb"%PDF-\d", "a PDF document", "save its table as CSV, or its picture as PNG"),
+    (rb"NRRD000", "an NRRD volume", _RAW),
+    (rb"(ObjectType|NDims) ?=.*ElementType", "a MetaImage volume", _RAW),
+    (rb"# (AmiraMesh|Avizo) [^\n]*(ASCII|BINARY)", "an Amira or Avizo file", _STACK),
+    (rb"roff-(bin|asc)", "an RMS ROFF grid", "export it as GRDECL"),
+    (rb"DS(AA\s|BB|RB)", "a Surfer grid", "export it as an ESRI ASCII grid"),
+    (rb"\s*solid\b[^\n]*\s+facet\s|ply\s+format|OFF\s+\d+ \d+ \d", "a surface (STL, PLY or OFF)",
+     _SOLID),
+    (rb"ISO-10303-21", "a STEP model", _SOLID),
+    (rb'\s*\([0-2] +("|[23]\))', "a Fluent mesh", _VTU),
+    (rb".{0,800}FoamFile\s+\{", "an OpenFOAM file", "convert the case with foamToVTK"),
 )  # fmt: skip
 _BY_SUFFIX = {
     **dict.fromkeys((".stl", ".obj"), ("a surface (STL or OBJ)", _SOLID)),
@@ -46,7 +51,17 @@ _BY_SUFFIX = {
 }
 
 
-def refuse_unsupported(file: File) -> None:
-    found = (known[1:] for known in _KNOWN if re.match(known[0], file.head, re.S))
-    if named := next(found, _BY_SUFFIX.get(file.suffix)):
-        raise InputError(f"{file.path} is {named[0]}. That format is not read: {named[1]}")
+def refuse_by_content(file: File) -> None:
+    for pattern, *named in _ANY + _BINARY * is_binary(file.head):
+        if re.match(pattern, file.head, re.S):
+            raise _refusal(file, *named)
+
+
+def refuse_by_suffix(file: File) -> None:
+    """For a file that no reader has taken. A table may have any name."""
+    if file.suffix in _BY_SUFFIX:
+        raise _refusal(file, *_BY_SUFFIX[file.suffix]) from None
+
+
+def _refusal(file: File, what: str, cure: str) -> InputError:
+    return InputError(f"{file.path} is {what}. That format is not read: {cure}")

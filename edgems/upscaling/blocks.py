@@ -3,21 +3,20 @@
 The blocks are moved apart and meshed as one, so that a few solves do for them all.
 """
 
+import math
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import InputError
 from edgems.io.arrays.layout import Grid
 from edgems.io.meshes import meshing
 from edgems.text import times
 from edgems.upscaling.flows import upscale
 
-_BOX = {2: 32, 3: 6}  # cells along a coarse cell that holds whole blocks
-_DIRECT = {2: 100**2, 3: 14**3}  # cells in a block that is best factorised whole
+_DIRECT = {2: 200**2, 3: 20**3}  # cells in a block that is best factorised whole
 
 
 class Blocks(NamedTuple):
@@ -70,30 +69,14 @@ def upscale_blocks(
         kappa = np.insert(kappa, some[1:-1], 0.0, axis=dim - 1 - axis)
         steps = np.insert(np.diff(x), some[1:-1], np.diff(x).mean())
         lines.append(np.concatenate([[0.0], np.cumsum(steps)]))
-        spans.append(
-            lines[-1][np.column_stack([some[:-1], some[1:]]) + np.arange(len(some) - 1)[:, None]]
-        )
+        gaps = np.arange(len(some) - 1)[:, None]
+        spans.append(lines[-1][np.column_stack([some[:-1], some[1:]]) + gaps])
         volumes = np.multiply.outer(np.diff(x), volumes)
     apart = meshing.resample(comm, Grid(lines, kappa, [], []), None)
     meshed = meshing.mesh_grid(comm, apart)
-    found = upscale(meshed.kappa, spans, linear, rtol, _between(spans, ends, conducting > 0))
+    small = math.prod(np.diff(some).max() for some in ends) <= _DIRECT[dim]
+    found = upscale(meshed.kappa, spans, linear, rtol, direct=small)
     tensors = found.tensors.reshape(*scales.shape, dim, dim) * scales[..., None, None]
     widths = [np.diff(x[some]) for x, some in zip(grid.lines, ends, strict=True)]
-    return Blocks(
-        tensors, found.estimate, widths, _sums(mean * volumes, ends) / _sums(volumes, ends)
-    )
-
-
-def _between(
-    spans: list[np.ndarray], ends: list[np.ndarray], filled: np.ndarray
-) -> CoarseGrid | None:
-    """A coarse grid that cuts no block, if they are small. Each is then solved directly."""
-    dim, cells = len(ends), np.array([np.diff(some).max() for some in ends])
-    if cells.prod() > _DIRECT[dim]:
-        return None
-    lines = []
-    for axis, (span, n) in enumerate(zip(spans, cells, strict=True)):
-        used = np.flatnonzero(filled.any(axis=tuple(set(range(dim)) - {dim - 1 - axis})))
-        step = max(1, round(_BOX[dim] / n))
-        lines.append(np.append(span[used[::step], 0], span[used[-1], 1]))
-    return CoarseGrid(lines)
+    means = _sums(mean * volumes, ends) / _sums(volumes, ends)
+    return Blocks(tensors, found.estimate, widths, means)

@@ -34,6 +34,10 @@ def from_columns(
         return Field([fold(where, rows[:, names.index(name)], shape) for name in chosen]), chosen
     if len(axes) == len(names) == 3:  # as in "x, y, z", where z is the value
         axes = axes[:2]
+    if len(axes) == len(names):
+        raise InputError(f"{where}: there is no column of values beside {', '.join(names)}")
+    if not (finite := np.isfinite(rows[:, axes[:2]]).all(axis=1)).all():
+        raise InputError(f"{where}: a coordinate is NaN or infinite in row {finite.argmin() + 1:,}")
     # A third column may be a depth that is only a property of a map.
     found = _lattice(rows[:, axes[:2]]) or _lattice(rows[:, axes])
     counts = found and tuple(map(len, found[0]))

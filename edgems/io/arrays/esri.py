@@ -22,7 +22,7 @@ _KEY = re.compile(
 
 def is_esri(source: Source) -> bool:
     keys = {key.lower() for key, _ in _KEY.findall(source.text, 0, 2000)}
-    return {"ncols", "nrows"} <= keys or ("cellsize" in keys and len(keys) > 2)
+    return len(keys) > 2 and bool(keys & {"ncols", "nrows"})
 
 
 def read_esri(source: Source, request: Request) -> Field:

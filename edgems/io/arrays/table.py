@@ -94,7 +94,8 @@ def _named_columns(
     if len(bulk) % len(names):
         raise InputError(f"{source.end}: the last row is incomplete")
     notes = ["text"]
-    numeric = [re.match(r"[-+.,]*\d", cell) or is_number(cell) for cell in rows[0].cells]
+    columns = zip(*(row.cells for row in rows[:50]), strict=True)
+    numeric = [any(re.match(r"[-+.,]*\d", c) or is_number(c) for c in some) for some in columns]
     if not (kept := [i for i, name in enumerate(names) if name and numeric[i]]):
         raise source.error(rows[0].line, "no column of numbers under the headings")
     rows = [row._replace(cells=[row.cells[i] for i in kept]) for row in rows]

@@ -40,6 +40,13 @@ def vtk_suffix(head: str) -> str | None:
     return kind and _XML.get(kind[1])
 
 
+def reads_as_it_is(head: str) -> bool:
+    """Else it is text, with an encoding or line ends that VTK does not know."""
+    if re.search(r"""^BINARY\s|encoding\s*=\s*["']raw""", head, re.M | re.I):
+        return True
+    return not re.search("\r[^\n]|\ufffd.", head.encode("latin-1").decode(errors="replace"))
+
+
 def read_vtk(file: File, head: str, request: Request, text: str | None = None) -> Field | Listing:
     """The ``text`` is for a file in an encoding that VTK does not know."""
     suffix, shape = str(vtk_suffix(head)), None

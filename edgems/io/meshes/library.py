@@ -25,7 +25,9 @@ _MESHIO = {
     "vertex": "point", "line": "interval", "triangle": "triangle", "quad": "quadrilateral",
     "tetra": "tetrahedron", "hexahedron": "hexahedron", "wedge": "prism", "pyramid": "pyramid",
 }  # fmt: skip
-_BOOKKEEPING = re.compile("vtk|ObjectId|SourceElement|(Pedigree|Global)(Element|Node)Id|point_tags")
+_BOOKKEEPING = re.compile(
+    "vtk|ObjectId|SourceElement|(Pedigree|Global)(Element|Node)Id|point_tags|cell_ids"
+)
 
 
 class NotRead(Exception):
