@@ -105,7 +105,8 @@ def mpiexec(ranks, *words, timeout=300, **options):
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     # There may be more ranks than cores: Open MPI must allow it, and MPICH must not spin.
     env = os.environ | {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
-    env |= {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIEXEC_TIMEOUT": str(timeout)}
+    throttle = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
+    env |= {throttle: "1", f"{throttle}_NO_PROGRESS_COUNT": "5", "MPIEXEC_TIMEOUT": str(timeout)}
     command = [launcher, "-n", str(ranks), sys.executable, *map(str, words)]
     options = {"cwd": ROOT, "capture_output": True, "text": True} | options
     return subprocess.run(command, env=env, timeout=timeout + 20, **options)

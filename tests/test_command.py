@@ -156,7 +156,7 @@ def test_output_holds_u_kappa_and_the_velocity(tmp_path, solve, name):
     # With u = 0 on the boundary, the gradient has mean zero.
     gradients = flow["velocity"] / kappa["kappa"][:, None]
     assert gradients.shape == (256, 3)
-    assert np.abs(gradients.sum(axis=0)).max() < 1e-10 * np.abs(gradients).sum()
+    assert np.abs(gradients.sum(axis=0)).max() < 1e-5 * np.abs(gradients).sum()  # XDMF: float32
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
@@ -192,7 +192,9 @@ def test_a_notebook_shows_a_problem_and_a_picture(tmp_path):
     shown = imread(io.BytesIO(edgems.plot.image(panels)._repr_png_()))
     assert np.array_equal(shown, imread(tmp_path / "a.png"))
     panels["q"].name = "no flow, so no arrows"
-    assert (np.asarray(edgems.plot.image(panels)) == 255).mean() < (shown == 1).mean() - 0.01
+    bare = np.asarray(edgems.plot.image(panels))
+    assert (shown[60:480, 50:470] == 1).all(axis=2).any()
+    assert not (bare[60:480, 50:470] == 255).all(axis=2).any()
 
 
 @pytest.mark.parametrize("formulation", ["skeleton", "paper"])

@@ -94,6 +94,7 @@ def test_heat_equation(out):
     assert square == pytest.approx(integrate(T**2 * ufl.dx), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_convergence_rates(out):
     rates = convergence_rates.main(64, out)
     setup = diffusion(box(64), edgems.gallery.lognormal())
@@ -115,6 +116,7 @@ def test_convergence_rates(out):
     assert len(rates) == 13
 
 
+@pytest.mark.slow
 def test_reproduce_paper(out):
     layer = edgems.gallery.lognormal(220)[:, :60]
     np.savetxt(out / "layer.txt", layer)

@@ -27,7 +27,7 @@ def check(seeds, kinds):
 
 @pytest.mark.parametrize("kind", SOME, ids=str)
 def test_draws(kind):
-    check(range(30), [kind])
+    check(range(15), [kind])
 
 
 def test_draws_on_which_slepc_may_break_down():

@@ -23,8 +23,15 @@ from tests.helpers import (
 )
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("cell", CELLS)
+# Each pair compiles its own forms, so the quick run gives each kind one cell in 2-D and one in 3-D.
+@pytest.mark.parametrize(
+    ("cell", "kind"),
+    [
+        pytest.param(cell, kind, marks=[pytest.mark.slow] * ((i + i // 2 + j) % 2))
+        for i, cell in enumerate(CELLS)
+        for j, kind in enumerate(KINDS)
+    ],
+)
 def test_rtol_reaches_dolfinx_and_the_error_falls_with_the_level(cell, kind):
     setup = pose(kind, distort(box(30 if cell in CELLS[:2] else 9, cell)))
     pinned = [fem.dirichletbc(0.0, np.zeros(1, np.int32), setup.V)]

@@ -2,6 +2,7 @@
 
 import gzip
 import itertools
+import lzma
 import struct
 import tracemalloc
 import zlib
@@ -206,7 +207,7 @@ def test_raw_voxels(parse, dtype, said):
         (b"CDF\1" + bytes(40), {}, "classic NetCDF"),
         (b"\0\0\0\x10FILEHEAD\0\0\0dINTE\0\0\0\x10", {}, "Eclipse result file"),
         (b"solid a\n facet normal 0 0 1\n", {}, "is a surface"),
-        (b"\xfd7zXZ\0\0", {}, "an archive"),
+        (lzma.compress(b"1 2\n3 4\n"), {}, "an archive"),
         (b"<?xml version='1.0'?><svg/>", {}, "XML, but not"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -199,6 +199,7 @@ def test_gmshs_own_exports_agree_with_its_msh(tmp_path, solve, suffix):
     energies = []
     for name in ("a.msh", f"a.{suffix}"):
         options = {"ElementOrder": 1 + (suffix in ("inp", "vtk")), "SecondOrderLinear": 1}
+        options["SaveElementTagType"] = 2  # Medit's references are then the physical groups
         path = generate("composite_3d", tmp_path / name, 3, 0.3, **options)
         named = name[2:] in ("msh", "inp", "med")
         groups = ("matrix", "fibres", "particles") if named else (1, 2, 3)

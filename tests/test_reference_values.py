@@ -18,6 +18,7 @@ BASES = {
     "steklov": edgems.Steklov,
     "msfem": edgems.MsFEM,
 }
+LONG = ("paper", "512"), ("skeleton", "64")
 FLOW = "--source 0 --dirichlet xmin=1 --dirichlet xmax=0"
 
 
@@ -30,7 +31,7 @@ def rows():
         pytest.param(
             row,
             id="-".join(list(row.values())[:6]),
-            marks=[pytest.mark.slow] * ((row["formulation"], row["cells"]) == ("paper", "512")),
+            marks=[pytest.mark.slow] * ((row["formulation"], row["cells"]) in LONG),
         )
         for row in csv.DictReader(table.read_text().splitlines())
     ]
