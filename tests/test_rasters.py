@@ -100,7 +100,9 @@ def test_a_table_keeps_its_own_rows(parse):
     table = "1.5 20.25 300\n4 0.5 6000\n"
     for head in ("# layer 3 of NX=3 NY=2 NZ=85\n", "# NX=2 NY=3\n"):
         assert np.array_equal((field := parse(head + table)).components[0], K)
-    assert "--axes xy" in field.notes[-3]
+    assert "states 2 × 3, which --axes" in field.notes[-3]
+    for text in (table, FLAT):
+        assert np.array_equal(parse("# NX=2 NY=3\n" + text, axes="xy").components[0], K.T)
 
 
 def corner_points(x=(0, 1, 4), y=(0, 2), z=(10, 11, 13), turn=0.0, lean=0.0, dip=0.0):
@@ -143,6 +145,7 @@ def test_corner_points_of_no_box(parse, change, message):
         (corner_points(), {"axes": "xyz"}, "states its own axes"),
         ("x,y,k\nN/A,0,1\n1,0,2\n", {}, "line 2: 'N/A' is not a number"),
         ("x,y,k\n0,0,1\nnan,0,2\n", {}, "coordinate is NaN or infinite in row 2"),
+        ("x,y,i,j,k,v\n0,0,1,1,1,5\n1,0,2,1,1,7\n", {}, "name one of 'i', 'j', 'k', 'v'"),
         ("x,y\n0.5,0.5\n1.5,0.5\n", {}, "no column of values"),
         ("x,y,k\n0,0,1\n1,0,2\n0,1,3\n", {}, "3 points at 2 × 2 different x, y"),
     ],

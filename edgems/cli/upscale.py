@@ -93,19 +93,17 @@ def _whole(
     if known.porosity < 1 and not medium.kappa.ufl_shape and (not medium.grid or medium.grid.whole):
         result |= {"porosity": known.porosity, "connected_porosity": known.connected}
         result |= {"tortuosity": known.tortuosity}
+        twists = [f"{tau:.6g}" if tau else "no path" for tau in known.tortuosity]
         lines += [
             ("porosity", f"{known.porosity:.6g}"),
             ("  connected", _by_axis([f"{share:.6g}" for share in known.connected])),
-            (
-                "tortuosity",
-                _by_axis([f"{t:.6g}" if t else "no path" for t in known.tortuosity], True),
-            ),
+            ("tortuosity", _by_axis(twists)),
         ]
     return result, lines
 
 
-def _by_axis(texts: list[str], each: bool = False) -> str:
-    if len(set(texts)) == 1 and not each:
+def _by_axis(texts: list[str]) -> str:
+    if len(set(texts)) == 1:
         return texts[0]
     return ", ".join(f"{axis} {text}" for axis, text in zip("xyz", texts, strict=False))
 

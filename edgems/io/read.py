@@ -47,7 +47,8 @@ def read(path: Path, request: Request) -> Field | MeshFile:
 
 def _cut(path: Path, field: Field, request: Request) -> Field:
     stated = window.as_stored(request).shape or field.shape
-    if [n for n in stated if n > 1] != [n for n in field.shape if n > 1]:
+    differs = [n for n in stated if n > 1] != [n for n in field.shape if n > 1]
+    if differs and (field.is_image or field.oriented):  # the other readers have used it
         raise InputError(f"{path}: it has {times(field.shape)} values: leave --shape out")
     return window.cut(str(path), field, request)
 

@@ -50,7 +50,8 @@ def from_columns(
             + ": interpolate them onto one, with a row for each cell and 0 for those left out"
         )
     others = [name for i, name in enumerate(names) if i not in axes]
-    telling = [name for name in others if name.lower() in KAPPA_NAMES]
+    indices = {"i", "j", "k"} if {"i", "j"} <= set(map(str.lower, names)) else set()
+    telling = [name for name in others if name.lower() in set(KAPPA_NAMES) - indices]
     plain = request.variable is None and len(telling) == 1 and not diagonal(others)
     chosen = pick(where, telling if plain and not request.labelled else others, request)
     components = [rows[found[1], names.index(name)].reshape(counts[::-1]) for name in chosen]
@@ -85,8 +86,7 @@ def _around(centres: list[np.ndarray], components: list[np.ndarray]) -> Field:
     """The cells about these centres. Even ones may have been rounded in print."""
     steps = [np.diff(x) for x in centres]
     usual = next((step.mean() for step in steps if len(step)), 1.0)
-    widths, notes = [], ["cell centres"]
-    origin = []
+    widths, origin, notes = [], [], ["cell centres"]
     for axis, x, step in zip("xyz", centres, steps, strict=False):
         width = np.full(len(x), step.mean() if len(step) else usual)
         start = float(x[0] - width[0] / 2)

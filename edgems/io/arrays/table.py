@@ -10,6 +10,7 @@ from edgems.io.arrays.columns import from_columns, is_lattice
 from edgems.io.arrays.delimited import Row, split
 from edgems.io.arrays.headings import without_headings
 from edgems.io.arrays.stated import without_statement
+from edgems.io.arrays.window import as_stored
 from edgems.io.field import Field, check_shape, fold
 from edgems.io.request import Request
 from edgems.io.source import Source, is_number, numbers
@@ -32,14 +33,16 @@ def read_table(source: Source, request: Request) -> Field:
 def _on_stated_grid(source: Source, request: Request, shape: tuple[int, ...]) -> Field:
     """A table may be one layer of the grid that its header states, or have its rows along y."""
     check_shape(source.path, shape)
+    shape = as_stored(request._replace(shape=shape)).shape or shape
     try:
         own = _read(source, request) if len(source.text) < 10**7 else None
     except InputError:
         own = None
     if own and own.shape == shape[:2]:
+        own.notes += [f"one layer of the header's {times(shape)}"] * (math.prod(shape[2:]) > 1)
         return own
     if own and own.shape == shape[1::-1] and math.prod(shape) == math.prod(own.shape):
-        own.notes.append(f"the header states {times(shape)}, and --axes xy would make it so")
+        own.notes.append(f"the header states {times(shape)}, which --axes can make it")
         return own
     field = _read(source, request._replace(shape=shape))
     field.notes.append("the header gives the shape")
