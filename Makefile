@@ -1,8 +1,8 @@
 # `make install` records the Python that it chose in .python-path.
 RUN = "$$(cat .python-path)"
 
-.PHONY: install install-complex demo test test-complex test-slow lint docs \
-	benchmark benchmark-complex
+.PHONY: install install-complex demo test test-equations test-complex test-slow \
+	lint docs benchmark benchmark-complex
 
 install:
 	@sh scripts/install.sh
@@ -16,7 +16,10 @@ demo: install
 
 # MALLOC_PERTURB_ makes glibc spoil fresh and freed memory, so a kernel that reads either fails.
 test: install
-	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal
+	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal --ignore tests/equations
+
+test-equations: install
+	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal tests/equations
 
 test-complex: install-complex
 	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 .venv-complex/bin/python -m pytest -q -n 2 --dist worksteal tests/equations

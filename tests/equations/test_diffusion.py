@@ -101,7 +101,7 @@ def test_the_command_in_the_complex_build(solve, refused, data, tmp_path):
     result = solve(*words, "--output", tmp_path / "u.xdmf", "--plot", tmp_path / "u.png")
     assert result["energy"] == pytest.approx(184.46495199)
     assert result["probes"] == pytest.approx([0.77178330])
-    assert set(pyvista.read(tmp_path / "u.xdmf").array_names) == {"u", "kappa"}
+    assert set(pyvista.read(tmp_path / "u.xdmf").array_names) == {"u", "kappa", "velocity"}
     (tmp_path / "k.txt").write_text("1 2\n3 -4\n")
     assert "κ is negative" in refused(tmp_path / "k.txt")
 
