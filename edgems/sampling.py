@@ -38,10 +38,7 @@ def sample(values: ArrayLike, domain: mesh.Mesh) -> fem.Function:
             f"a {dim}-D mesh needs an array of {dim} axes, and for a tensor one or two more of "
             f"length {gdim}, not of shape {array.shape}"
         )
-    x = domain.geometry.x
-    lower = allreduce(domain.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-    upper = allreduce(domain.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
-    lower, upper = file_boxes.get(domain, (lower, upper))
+    lower, upper = file_boxes[domain] if domain in file_boxes else bounding_box(domain)
     function = fem.Function(fem.functionspace(domain, ("DG", 0, shape)), name="kappa")
     midpoints = function.function_space.tabulate_dof_coordinates()
     index = [
@@ -50,6 +47,13 @@ def sample(values: ArrayLike, domain: mesh.Mesh) -> fem.Function:
     ]
     function.x.array[:] = array[tuple(index[::-1])].ravel()
     return function
+
+
+def bounding_box(domain: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Its lower and upper corners, with three coordinates each. Collective."""
+    x = domain.geometry.x
+    lower = allreduce(domain.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+    return lower, allreduce(domain.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
 
 
 def locate(lines: np.ndarray, x: np.ndarray) -> np.ndarray:

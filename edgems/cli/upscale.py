@@ -18,7 +18,6 @@ from edgems.io.output import permeability
 from edgems.io.output.staging import check_target
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
-from edgems.sampling import file_boxes
 from edgems.text import percent, table, times
 from edgems.upscaling import blocks
 from edgems.upscaling.flows import upscale
@@ -69,8 +68,7 @@ def _whole(
     medium: loading.Loaded, linear: bool, rtol: float, console: Console
 ) -> tuple[dict[str, Any], list[tuple[str, str]]]:
     """The JSON keys and the summary's lines for the whole box."""
-    box = file_boxes.get(medium.kappa.function_space.mesh)
-    found = upscale(medium.kappa, None if box is None else list(box.T[:, None]), linear, rtol)
+    found = upscale(medium.kappa, None, linear, rtol)
     tensor, known = found.tensors[0], measure(medium.kappa, found)
     console.remark(contact_remarks(found.operator.comm, medium.contacts, found.energies))
     sealed = [axis for axis, share in zip("xyz", known.connected, strict=False) if not share]

@@ -83,8 +83,8 @@ def of_mesh_file(
     x = file.points[np.unique(every[:, : CELLS[file.cell][1]])]
     axes = np.ptp(x, axis=0) > 1e-12 * np.ptp(x, axis=0).max()
     box = np.array([x.min(axis=0), x.max(axis=0)])[:, axes]
-    parts, places, touching = adjacency.parts(cells), {}, {}
     names = [] if holding is None else list(holding.values) or ["boundary"]
+    parts, places, touching = adjacency.parts(cells) if names else origin[:0], {}, {}
     for name in names:
         side, held = _place(name, file, file.points[:, axes], box)
         if held is None:

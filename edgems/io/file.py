@@ -66,7 +66,7 @@ class File(ExitStack):
 
     def on_disk(self, data: bytes | None = None, suffix: str | None = None) -> Path:
         """For a library that wants a path: this file's, or that of a copy of it or of ``data``."""
-        if self.plain and data is None and suffix in (None, self.path.suffix):
+        if self.plain and data is None:
             return self.path
         folder = self.enter_context(tempfile.TemporaryDirectory(prefix="edgems-"))
         copy = Path(folder, "copy" + (suffix or self.suffix))

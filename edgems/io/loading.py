@@ -38,7 +38,7 @@ def load(comm: MPI.Comm, name: str, request: Request, holding: Holding | None) -
     """Rank 0 reads the file. Without ``holding``, closed pores stay in the mesh. Collective."""
     with together(comm):
         content = _read(name, request) if comm.rank == 0 else None
-    grid, boxed = None, True
+    grid = None
     if comm.bcast(isinstance(content, Field)):
         grid = on_root(comm, lambda: _lay_out(name, content, request))
         grid, outline = conducting.of_grid(meshing.resample(comm, grid, request.cells), holding)

@@ -14,6 +14,7 @@ from edgems.exceptions import ConvergenceWarning, InputError
 from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import track
+from edgems.sampling import file_boxes
 from edgems.text import SIDES
 from edgems.upscaling.darcy import times_kappa
 from edgems.upscaling.sides import Sides
@@ -46,7 +47,7 @@ def upscale(
     rtol: float,
     direct: bool = False,
 ) -> Upscaled:
-    """``spans`` is as in `Sides`, or None for the mesh's bounding box. Collective.
+    """``spans`` is as in `Sides`, or None for the file's box, else the mesh's. Collective.
 
     ``direct`` suits many small boxes.
     """
@@ -56,6 +57,8 @@ def upscale(
     operator, space = solver.operator, solver.operator.space
     if space.dim != V.mesh.topology.dim:
         raise InputError("the mesh is a curved or tilted surface: it must fill a box")
+    if spans is None and V.mesh in file_boxes:
+        spans = list(file_boxes[V.mesh].T[:, None])
     sides = Sides(space, spans or list(np.column_stack([space.lower, space.upper])[:, None]))
     if spans is None and not (reached := sides.touched.any(axis=0).ravel()).all():
         raise InputError(

@@ -9,7 +9,6 @@ from dolfinx import fem
 
 from edgems.checks import check_rtol
 from edgems.exceptions import InputError
-from edgems.sampling import file_boxes
 from edgems.solve.defaults import DEFAULT_RTOL
 from edgems.upscaling.darcy import check_kappa_shape
 from edgems.upscaling.flows import upscale
@@ -72,9 +71,7 @@ def effective_tensor(
             "κ must be real, and a tensor symmetric: pose others as a MultiscaleProblem"
         )
     kappa = without_voids(kappa)
-    box = file_boxes.get(kappa.function_space.mesh)
-    spans = None if box is None else list(box.T[:, None])
-    found = upscale(kappa, spans, boundary == "linear", rtol or DEFAULT_RTOL)
+    found = upscale(kappa, None, boundary == "linear", rtol or DEFAULT_RTOL)
     tensor = found.tensors[0].view(EffectiveTensor)
     tensor.estimate = found.estimate
     return tensor

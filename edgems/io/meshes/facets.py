@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
 import numpy as np
 from dolfinx import mesh
 
 from edgems.io.meshes.mesh_file import CELLS, Group
 from edgems.io.places import on_side
-from edgems.runtime.parallel import allreduce
+from edgems.sampling import bounding_box
 
 
 class Facets:
@@ -45,11 +45,10 @@ class Facets:
 
     def outside(self, box: np.ndarray, side: tuple[int, int] | None) -> np.ndarray:
         """Those on the boundary, or on one side of the box."""
-        facets, x, comm = self._exterior(), self._mesh.geometry.x, self._mesh.comm
+        facets, x = self._exterior(), self._mesh.geometry.x
         if side is None:
             return facets
-        low = allreduce(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-        extent = allreduce(comm, x.max(axis=0, initial=-np.inf), MPI.MAX) - low
+        extent = np.ptp(bounding_box(self._mesh), axis=0)
         axes = np.sort(np.argsort(-extent)[: box.shape[1]])  # a plane may lie along any two
         return facets[on_side(x[:, axes], box, side)[self._nodes[facets]].all(axis=1)]
 

@@ -115,7 +115,8 @@ def _tag_array(
                 "leave out either --kappa or --variable"
             )
         return asked[0]
-    if any(CELLS[block.cell][0] == listing.dimensions().max() for block in listing.sets):
+    dim = listing.dimensions().max(initial=0)
+    if any(CELLS[block.cell][0] == dim for block in listing.sets):
         return None
     found = [name for name in _TAGS if name in whole][:1]
     found = found or [name for name in whole if name not in chosen and ":" not in name]
