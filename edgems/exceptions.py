@@ -5,5 +5,9 @@ class InputError(ValueError):
     """Input that edgems refuses. The message names the cause and the cure."""
 
 
+class Singular(InputError):
+    """A matrix is singular to working precision."""
+
+
 class ConvergenceWarning(RuntimeWarning):
     """``solve(rtol=...)`` stopped short. The message gives the accuracy reached."""

@@ -20,11 +20,12 @@ from edgems.exceptions import ConvergenceWarning, InputError
 from edgems.operator import Operator, cells, forms, loads, reference
 from edgems.operator.factorisation import NotDefinite
 from edgems.operator.reference import Errors
+from edgems.runtime.interrupts import interruptible
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import one_thread
 from edgems.solve import answer, basis_matrix, fluxes, summary
-from edgems.solve.defaults import DEFAULT_RTOL, choose_basis
+from edgems.solve.defaults import choose_basis
 from edgems.solve.engine import Engine
 from edgems.solve.preconditioner import Preconditioner
 from edgems.solve.two_level import Settings, TwoLevel
@@ -64,6 +65,7 @@ class MultiscaleProblem:
             convection: ε‖∇u‖² for convection, and ‖∇u‖² + ‖ku‖² for Helmholtz.
         kind: As in ``LinearProblem``. No fine matrix is built, so it changes nothing.
         entity_maps: As in ``LinearProblem``. The forms must be on one mesh, so they change nothing.
+        P: As in ``LinearProblem``. edgems builds its own preconditioner, so it changes nothing.
 
     Raises:
         InputError: Here or in a solve, on every rank, for what edgems cannot solve.
@@ -75,6 +77,7 @@ class MultiscaleProblem:
         "_u",
     )  # fmt: skip
 
+    @interruptible()
     def __init__(
         self,
         a: ufl.Form,
@@ -92,11 +95,12 @@ class MultiscaleProblem:
         norm: ufl.Form | None = None,
         kind: str | None = None,
         entity_maps: Sequence[Any] | None = None,
+        P: ufl.Form | None = None,
     ) -> None:
         clock = Clock()
         with clock("layout"):
             conditions = _listed(bcs)
-            forms.check_options(kind, entity_maps)
+            forms.check_options(kind, entity_maps, P)
             self._pose = partial(
                 Operator, a, form_compiler_options=form_compiler_options, jit_options=jit_options
             )
@@ -181,6 +185,7 @@ class MultiscaleProblem:
 
         It is not a bound, and knows nothing of the mesh's own error. Where zeroth-order terms
         hold most of a(u, u), it is relative to four times the energy of diffusion instead.
+        Of a system of several fields, it is that of the worst field, relative to that field.
         """
         return self._last.estimate if self._last else None
 
@@ -204,19 +209,21 @@ class MultiscaleProblem:
         """This rank's wall-clock time for the last solve, by phase."""
         return dict(self._last.seconds) if self._last else {}
 
+    @interruptible()
     def solve(self, *, rtol: float | None = None, max_iterations: int = 200) -> fem.Function:
         """Solve for the current values in ``a``, ``L`` and ``bcs``, redoing only what changed.
 
         Args:
             rtol: Iterate until `estimate` is this small, starting from the last answer or from
-                ``u`` if that helps. By default 1e-3; but with a ``basis`` named, and in the paper
-                formulation, one multiscale solve.
+                ``u`` if that helps. By default 1e-3, or 1e-6 for a displacement; but with a
+                ``basis`` named, and in the paper formulation, one multiscale solve.
             max_iterations: The step limit.
 
         Warns:
             ConvergenceWarning: If rounding or the step limit stops it short of ``rtol``.
         """
-        guesses = [self._last.w + self._last.level] if self._last else []
+        last = self._last
+        guesses = [last.scaling.to_user(last.w + last.level)] if last else []
         if self._into is not None:
             given = self._into.x.array[: self._operator.halo.owned]
             new = not guesses or not np.allclose(given, guesses[0], rtol=1e-15, atol=0)
@@ -226,6 +233,7 @@ class MultiscaleProblem:
         self._u.x.array[:] = u.x.array
         return u
 
+    @interruptible()
     def solve_many(
         self,
         Ls: Iterable[loads.LoadLike],
@@ -257,15 +265,11 @@ class MultiscaleProblem:
         guesses: list[np.ndarray],
     ) -> list[fem.Function]:
         check_rtol(rtol)
-        rtol = rtol or (DEFAULT_RTOL if self._engine.settings.iterates else None)
         limit = whole_number("max_iterations", limit, 1, 10**6)
         self._last = None
         solutions, self._last = answer.solve(self._engine, many, rtol, limit, into, guesses)
-        if not self._last.converged:
-            last, cure = self._last, "raise the level or max_iterations"
-            stuck = not self._engine.trial.settled
-            message = answer.shortfall(last.estimate, last.iterations, rtol, limit, cure, stuck)
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        if self._last.warning:  # the level counts `interruptible` too
+            warnings.warn(self._last.warning, ConvergenceWarning, stacklevel=4)
         return solutions
 
     def _answer(self) -> tuple[TwoLevel, answer.Answer]:
@@ -276,10 +280,11 @@ class MultiscaleProblem:
             raise InputError("a has changed since the last answer: call solve() again")
         return method, self._last
 
+    @interruptible()
     def reference(self) -> fem.Function:
         """The fine solution u_h for the current values, by MUMPS or, if large and 3-D, GAMG."""
         operator = self._pose(self.bcs)  # apart from the last answer's, which it leaves as it is
-        operator.elements.refresh(np.ones(operator.elements.count, dtype=bool))
+        operator.follow_scaling(afresh=True)
         try:
             operator.check_cells()
             operator.settle()
@@ -291,6 +296,7 @@ class MultiscaleProblem:
         load, _ = loads.assemble(operator, [loads.Load(operator, self._load.given, split=False)])
         return reference.fine_solution(operator, load[:, 0], operator.boundary_values())
 
+    @interruptible()
     def errors(self, u_h: fem.Function | None = None) -> Errors:
         """The last answer's true relative errors, ``.energy`` and ``.l2``, as in the paper.
 
@@ -305,8 +311,10 @@ class MultiscaleProblem:
         elif getattr(u_h, "function_space", None) != self._operator.V:
             raise InputError("u_h must be a Function in the space of a")
         u = self._operator.halo.gather(last.w + last.level)
-        return reference.errors(self._operator, u, u_h.x.array, last.jumps)
+        truth = last.scaling.to_solver(u_h.x.array.copy())
+        return reference.errors(self._operator, u, truth, last.jumps)
 
+    @interruptible()
     def outflows(self) -> list[Any]:
         """The last answer's flow out through each of ``bcs``. Together they balance the source.
 
@@ -319,6 +327,7 @@ class MultiscaleProblem:
             )
             return fluxes.outflows(method, residual, self._operator.bcs)
 
+    @interruptible()
     def error_shares(self) -> fem.Function:
         """Each neighbourhood's share of `estimate` squared, on the cells nearest its vertex."""
         method, last = self._answer()
@@ -332,6 +341,7 @@ class MultiscaleProblem:
         by_cell = shares[nearest] / (shares.sum() or 1.0)
         return cells.function(self._operator, by_cell, "error share")
 
+    @interruptible()
     def neighbourhood(self, vertex: int | Sequence[int]) -> "LocalFunctions":
         """The paper's local problems at a coarse vertex, in either formulation, for study.
 
@@ -347,6 +357,7 @@ class MultiscaleProblem:
                 self._local = engine.version, LocalProblems(engine.operator, engine.overlay)
             return self._local[1].at(vertex)
 
+    @interruptible()
     def basis_function(self, index: int) -> fem.Function:
         """One of the `coarse_dofs` basis functions, numbered vertex by vertex, x fastest.
 
@@ -359,6 +370,7 @@ class MultiscaleProblem:
         with one_thread():
             return self._operator.function(basis_matrix.basis_function(method, index))
 
+    @interruptible()
     def basis_matrix(self) -> PETSc.Mat:
         """The basis as a new sparse matrix of `fine_dofs` rows and `coarse_dofs` columns."""
         method = self._conforming()
@@ -373,6 +385,7 @@ class MultiscaleProblem:
             )
         return self._engine.current()
 
+    @interruptible()
     def precondition(self, ksp: PETSc.KSP) -> None:
         """Make the two-level method the preconditioner of ``ksp``.
 

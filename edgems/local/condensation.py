@@ -28,7 +28,7 @@ class Condensation:
 
     Attributes:
         schur: S_K by box, on the dofs of `Box.boundary`. Its row sums are from a(1, v).
-        stiffest: By box, the largest mean diagonal entry of a cell. Only vectors need it.
+        stiffest, softest: By box, the largest and the least mean diagonal entry of a cell.
     """
 
     def __init__(self, operator: Operator, boxes: Boxes) -> None:
@@ -37,6 +37,7 @@ class Condensation:
         self.schur: dict[int, Any] = {}
         self._allocate()
         self.stiffest: dict[int, float] = {}
+        self.softest: dict[int, float] = {}
         self._work: tuple[int, list[np.ndarray]] | None = None
         self.skeleton_dofs = np.flatnonzero(boxes.skeleton[: boxes.halo.owned])
 
@@ -64,10 +65,8 @@ class Condensation:
                 matrices = narrowed(matrices_of(box))
                 kind.check(matrices, partial(corners, boxes.x, boxes.dofmap, box.cells))
                 self._eliminate(number, matrices)
-                if self._operator.block_size > 1:
-                    self.stiffest[number] = np.einsum("caa->c", matrices).real.max() / len(
-                        matrices[0]
-                    )
+                traces, k = np.einsum("caa->c", matrices).real, matrices.shape[1]
+                self.stiffest[number], self.softest[number] = traces.max() / k, traces.min() / k
 
     def _prepare(self) -> None:
         sums = self._operator.elements.sums

@@ -59,5 +59,5 @@ def weight(operator: Operator, decomposition: Decomposition, chi: np.ndarray) ->
     form, total = operator.compile(by_cell), 0.0
     for column in chi.T:
         operator.function(column, into=chi_i)
-        total += cells.assemble(operator, form)
+        total += cells.assemble(operator, form) * operator.scaling.rows[0]
     return H**2 * np.maximum(total, 0.0) / cells.volumes(operator)

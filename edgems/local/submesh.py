@@ -50,7 +50,7 @@ class Submesh:
     def stiffness(self) -> csr_array:
         """The matrix of the user's form, with test and trial functions in `V`."""
         form = compat.restrict(self._operator.elements.form, self.V, self._cell_map, self._inside)
-        return local_matrix(form, len(self.patch))
+        return local_matrix(form, len(self.patch)) * self._operator.scaling.rows[0]
 
     def on_cells(self, values: np.ndarray, Q: fem.FunctionSpace | None = None) -> fem.Function:
         """Values on the parent's owned cells, as a piecewise constant Function here."""

@@ -67,6 +67,14 @@ class BlockedElements(Elements):
         """Whether the terms in ∇u do, on all of this rank's cells."""
         return all(self._turns(*part[:2])[1].all() for part in self._parts(None, False))
 
+    def springs(self, size: int) -> np.ndarray:
+        """At each of ``size`` local dofs, the magnitude of the terms in u itself."""
+        total = np.zeros(size)
+        for some, _, *others in self._parts(None, False):
+            for matrices in others:
+                np.add.at(total, self.dofmap[some], np.abs(matrices).sum(axis=1))
+        return total
+
     def energy_chunks(
         self, values: np.ndarray, diffusion: bool = False, cells: np.ndarray | None = None
     ) -> Iterator[np.ndarray]:

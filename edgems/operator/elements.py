@@ -39,6 +39,7 @@ class Elements:
     Attributes:
         sums: a(1, v) on each cell, for each of its v. None if that is zero by its structure.
         plain: Whether the form is diffusion alone.
+        factors: What each entry of a matrix is multiplied by, if anything; see `rescale`.
     """
 
     x: np.ndarray  # of the dofs, for the subclass that needs them
@@ -62,6 +63,7 @@ class Elements:
         self._kernels = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         self._head, self._next = cellwise.link(self._cells, len(self._nodes))
         self.packed = self.pack()
+        self.factors: np.ndarray | None = None
         self.plain, reacts = self._switches is None, self._switches and self._switches.reacts
         self.sums = np.zeros(self.dofmap.shape, form.dtype) if reacts else None
         # How many integrals, cell integrals all, congruent cells may share.
@@ -100,6 +102,13 @@ class Elements:
                 whole = cells[-1] - cells[0] == len(cells) - 1  # a slice is far faster
                 self.sums[slice(cells[0], cells[-1] + 1) if whole else cells] = sums
 
+    def rescale(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        """From now on, give the matrices with each component's rows and columns so multiplied."""
+        k = self.dofmap.shape[1]
+        factors = np.outer(np.resize(rows, k), np.resize(columns, k))
+        self.factors = None if (factors == 1).all() else factors
+        self.refresh(np.ones(self.count, dtype=bool))
+
     def _without(self, *names: str) -> Packed:
         if self._switches is None:
             return self.packed
@@ -110,7 +119,7 @@ class Elements:
         """The matrices of ``cells``. Entries for cells past this rank's own are left zero."""
         return self._tabulate(cells, self.packed)
 
-    def _tabulate(self, cells: np.ndarray, packed: Packed) -> np.ndarray:
+    def _tabulate(self, cells: np.ndarray, packed: Packed, scaled: bool = True) -> np.ndarray:
         k = self.dofmap.shape[1]
         result = np.zeros((len(cells), k, k), self.form.dtype)
         # As pairs of reals, in which a form is linear even where it conjugates a coefficient.
@@ -119,6 +128,8 @@ class Elements:
             self._addresses, self._sharing, self._linear, packed.values.view(float),
             packed.constants.view(float), self._nodes, self._geometry.x, result.view(float),
         )  # fmt: skip
+        if scaled and self.factors is not None:
+            result *= self.factors
         return result
 
     def _batches(self, cells: np.ndarray | None) -> Iterator[np.ndarray]:
@@ -127,11 +138,12 @@ class Elements:
         return (cells[start : start + step] for start in range(0, len(cells), step))
 
     def chunks(
-        self, diffusion: bool = False, cells: np.ndarray | None = None
+        self, diffusion: bool = False, cells: np.ndarray | None = None, scaled: bool = True
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """(cells, matrices), a few thousand at a time; with ``diffusion``, of that part alone."""
         packed = self._without("trial", "test") if diffusion else self.packed
-        return ((some, narrowed(self._tabulate(some, packed))) for some in self._batches(cells))
+        for some in self._batches(cells):
+            yield some, narrowed(self._tabulate(some, packed, scaled))
 
     def energies(
         self, values: np.ndarray, diffusion: bool = False, cells: np.ndarray | None = None

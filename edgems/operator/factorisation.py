@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from edgems.exceptions import InputError
+from edgems.exceptions import InputError, Singular
 from edgems.kernels import frontal, packed, positivity, single, sparse
 from edgems.kernels.dissection import Plans
 from edgems.text import describe
@@ -23,7 +23,8 @@ _FAULTS = (
     f"a is complex {{where}}: {_PAPER}",
 )
 NEGATIVE_KAPPA = (
-    "κ is negative, or an indefinite tensor, {where}: κ must be positive in every direction"
+    "κ is negative, or an indefinite tensor, {where}: κ must be positive in every direction and in "
+    "every cell (or, if both a and L are negated, negative in all)"
 )
 
 
@@ -87,7 +88,7 @@ class Cholesky:
     @staticmethod
     def singular(point: np.ndarray) -> InputError:
         """What to tell the user of a `Breakdown` there."""
-        return InputError(
+        return Singular(
             f"a is singular or indefinite to working precision near {describe(point)}: keep the "
             "contrast of κ below about 1e12, and integrate a exactly enough to hold every mode"
         )

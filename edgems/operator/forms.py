@@ -74,8 +74,10 @@ def unsupported(element: Any) -> str | None:
     return None if element.basix_element.interpolation_is_identity else "Bernstein and other modal"
 
 
-def check_options(kind: object, entity_maps: object) -> None:
-    """LinearProblem's, which change nothing for one form on one mesh."""
+def check_options(kind: object, entity_maps: object, P: object) -> None:
+    """LinearProblem's, which change nothing here."""
+    if P is not None:
+        _check_rank(P, "P", 2, "leave it out, as edgems builds its own preconditioner")
     if not isinstance(kind, str | None):
         raise InputError("kind names the blocks of a system, and those are not supported: drop it")
     if not isinstance(entity_maps, Sequence | None):
@@ -109,7 +111,7 @@ def check_load(L: ufl.Form, V: fem.FunctionSpace) -> None:
 def _check_rank(form: object, name: str, rank: int, cure: str = "pass a, then L") -> None:
     wanted = f"{name} must be a {'bilinear' if rank == 2 else 'linear'} UFL form"
     if isinstance(form, fem.Form):
-        raise InputError(f"{wanted}, not compiled by dolfinx.fem.form")
+        raise InputError(f"{wanted}, not compiled: pass the UFL form that you gave to fem.form")
     if isinstance(form, list | tuple):
         raise InputError(f"{wanted}, not a list: mixed and block systems are not supported")
     if not isinstance(form, ufl.Form):

@@ -95,7 +95,8 @@ def assemble(
     vectors = np.empty(shape, operator.scalar, order="F") if room is None else room[:, : len(loads)]
     for column, load in zip(vectors.T, loads, strict=True):
         column[:] = load.assemble()
-    operator.nullspace.balance(vectors)
+    operator.nullspace.balance(operator.scaling.of_loads(vectors))
     if all(load.boundary_form is None for load in loads):
         return vectors, None
-    return vectors, np.column_stack([operator.assemble(load.boundary_form) for load in loads])
+    boundary = np.column_stack([operator.assemble(load.boundary_form) for load in loads])
+    return vectors, operator.scaling.of_loads(boundary)

@@ -1,6 +1,7 @@
 """The norms that errors are measured in. Every method is collective, and takes columns."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,14 @@ from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
 
 _GRAIN = 1e-11  # of u, from dof to dof: a constant solution is taken to vary by as much
+
+
+class Sizes(NamedTuple):
+    """Squared norms, by column."""
+
+    error: np.ndarray
+    scale: np.ndarray  # what the error is relative to
+    variation: np.ndarray  # of the solution, without any level or rigid motion
 
 
 class Norm:
@@ -35,10 +44,10 @@ class Norm:
         chunks = self._chunks(self._halo.gather(u[:, None]), False)
         return np.concatenate([np.empty((0, 1)), *chunks])[:, 0]
 
-    def compare(self, error: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """‖error‖², and what that is relative to for the solutions u. Both have owned values."""
-        squares = np.abs(self.squared(self._halo.gather(_beside(error, u))))
-        return squares[: u.shape[1]], squares[u.shape[1] :]
+    def compare(self, error: np.ndarray, u: np.ndarray) -> Sizes:
+        """For some errors and their solutions u. Both have owned values."""
+        squares, whole = np.abs(self.squared(self._halo.gather(_beside(error, u)))).reshape(2, -1)
+        return Sizes(squares, whole, whole)
 
 
 class GivenNorm(Norm):
@@ -82,9 +91,12 @@ class EnergyNorm(Norm):
         """What squared errors are relative to, for solutions w + level of that energy."""
         return _capped(energy, self.squared(self._halo.gather(w), diffusion=True))
 
-    def compare(self, error: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        squares, energy = super().compare(error, u)
-        return squares, energy if self.elements.sums is None else self.scale(u, energy)
+    def compare(self, error: np.ndarray, u: np.ndarray) -> Sizes:
+        sizes = super().compare(error, u)
+        if self.elements.sums is None:
+            return sizes
+        diffusion = self.squared(self._halo.gather(u), diffusion=True)
+        return Sizes(sizes.error, _capped(sizes.scale, diffusion), diffusion)
 
 
 class MagnitudeNorm(Norm):
@@ -112,7 +124,7 @@ class MagnitudeNorm(Norm):
         shares = halo.gather(self._weights * np.abs(u) ** 2 / cells)
         return super().by_cell(u) + shares[dofmap].sum(axis=1)
 
-    def compare(self, error: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def compare(self, error: np.ndarray, u: np.ndarray) -> Sizes:
         both = _beside(error, u)
         diffusion = self.squared(self._halo.gather(both)).reshape(2, -1)
         parts = both.view(float)
@@ -123,7 +135,7 @@ class MagnitudeNorm(Norm):
         whole, least = diffusion + lumped, self._grain * nodal[1]
         scale = np.maximum(_capped(whole[1], diffusion[1] + least), least)
         # Convection alone has no such norm.
-        return np.where(scale > 0, whole[0], nodal[0]), np.where(scale > 0, scale, nodal[1])
+        return Sizes(*np.where(scale > 0, [whole[0], scale, diffusion[1]], nodal[[0, 1, 1]]))
 
 
 def _beside(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -22,9 +22,11 @@ from edgems.operator.factorisation import (
     refuse_negative,
     refuse_negative_stiffness,
 )
+from edgems.operator.hinges import Bodies
 from edgems.operator.norm import EnergyNorm, GivenNorm, MagnitudeNorm, Norm
 from edgems.operator.nullspace import Constants
 from edgems.operator.rigid import RigidMotions
+from edgems.operator.scaling import find_scaling, unscaled
 from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
 
@@ -36,7 +38,8 @@ class Operator:
 
     Attributes:
         scalar: The scalar type of its Functions.
-        dtype: That of the solvers, which take a complex load on a real, positive form in two parts.
+        scaling: Its fields and their units, as of the last `follow_scaling`. All matrices and
+            vectors inside the package are scaled so.
         block_size: Dofs at each node.
         factorisation: How its matrices are checked, stored and factorised. It is Cholesky
             or, after `generalise`, LU.
@@ -60,8 +63,10 @@ class Operator:
         self.dirichlet = np.zeros(self.halo.owned, dtype=bool)
         self.follow_conditions(bcs)
         self.elements = self.elements_of(a)
-        self.scalar, self.dtype = np.dtype(self.elements.form.dtype), np.dtype(float)
+        self.scalar = np.dtype(self.elements.form.dtype)
         self.block_size = self.V.dofmap.index_map_bs
+        self.scaling = unscaled(self.block_size)
+        self._bodies: Bodies | None = None
         self.factorisation: Any = Cholesky()
         self._check_sign = refuse_negative if self.block_size == 1 else refuse_negative_stiffness
         self.energy = EnergyNorm(self.elements, self.halo)
@@ -70,6 +75,11 @@ class Operator:
             forms.check_norm(norm, self.V)
             self._given_norm = GivenNorm(self.elements_of(norm), self.halo)
         self.norm: Norm = self._given_norm or self.energy
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the solvers, which take a complex load on a real, positive form in two parts."""
+        return np.dtype(float) if self.factorisation.definite else self.scalar
 
     def elements_of(self, form: ufl.Form) -> Elements:
         """The element matrices of a bilinear form on V."""
@@ -122,14 +132,26 @@ class Operator:
         """Make a new `space` if the mesh has moved."""
         if self.space.moved():
             self.space = FineSpace(self.V)
-            for elements in (self.elements, self.norm.elements):
-                elements.x = self.space.x
+        for norm in filter(None, (self.energy, self._given_norm)):
+            norm.elements.x = self.space.x
+
+    def follow_scaling(self, afresh: bool) -> bool:
+        """Find the `scaling` for the current values; return whether the matrices have changed."""
+        before, self.scaling = self.scaling, find_scaling(self.space, self.elements)
+        if self.scaling.matches(before) and not afresh:
+            return False
+        self.elements.rescale(self.scaling.rows, self.scaling.columns)
+        if self._given_norm is not None:
+            self._given_norm.elements.rescale(self.scaling.columns, self.scaling.columns)
+        return True
 
     def settle(self) -> None:
         """Find the `nullspace` for the current values, or refuse."""
         sums, kind = self.elements.sums, self.factorisation
         if kind.definite:  # a few cells mostly tell, before any work is spent
             self.check_cells(self.space.sample)
+            if not self.scaling.reciprocal:
+                raise NotDefinite("the fields of a do not act on each other alike")
         if sums is not None:
             assembled = np.zeros((self.halo.size, 1), sums.dtype)
             rows.add(assembled, self.space.dofmap.ravel(), sums.reshape(-1, 1))
@@ -147,12 +169,27 @@ class Operator:
                 "constant may be added to the solution. Add one of them"
             )
         if self._given_norm is None:
-            default = partial(MagnitudeNorm, self.elements, self.space, self.nullspace.sums)
-            self.norm = self.energy if kind.definite else default()
+            self.norm = self.energy if kind.definite else self._magnitudes()
+
+    def _magnitudes(self) -> MagnitudeNorm:
+        sums, fields = self.nullspace.sums, self.scaling.fields
+        if sums is not None and fields.number > 1:  # a field is weighed by its own terms alone
+            assert isinstance(self.elements, BlockedElements)
+            ones = np.resize(fields.members, (self.halo.size, fields.number))
+            sums = self.halo.reduce(ones * self.elements.product(ones, slopes_too=False)).sum(
+                axis=1
+            )
+        return MagnitudeNorm(self.elements, self.space, sums)
 
     def _nullspace(self, sums: np.ndarray | None) -> Constants | RigidMotions:
         if isinstance(self.elements, BlockedElements):
-            return RigidMotions(self.space, self.dirichlet, sums, self.elements, self._weighed)
+            space, fields = self.space, self.scaling.fields
+            rigid = RigidMotions(space, fields, self.dirichlet, sums, self.elements, self._weighed)
+            if fields.has_displacement and fields.number == 1:
+                if self._bodies is None or self._bodies.space is not space:
+                    self._bodies = Bodies(space)
+                self._bodies.refuse_mechanism(rigid.fixed, self.elements)
+            return rigid
         ones = np.ones(self.halo.owned)
         volumes, definite = partial(self._weighed, ones), self.factorisation.definite
         return Constants(self.space, self.dirichlet, sums, volumes, definite)
@@ -172,21 +209,18 @@ class Operator:
 
     def generalise(self) -> None:
         """Turn to LU."""
-        self.factorisation, self.dtype = (
-            LU(self._check_sign if self.elements.plain else None),
-            self.scalar,
-        )
+        self.factorisation = LU(self._check_sign if self.elements.plain else None)
 
     def specialise(self) -> bool:
         """Turn back to Cholesky if the values have come to allow it; return whether they have."""
-        if self.factorisation.definite:
+        if self.factorisation.definite or not self.scaling.reciprocal:
             return False
         try:
             for cells in (self.space.sample, None):
                 self.space.inspect(self.elements.chunks(cells=cells), Cholesky.check)
         except InputError:
             return False
-        self.factorisation, self.dtype = Cholesky(), np.dtype(float)
+        self.factorisation = Cholesky()
         return True
 
     def refuse_mistakes(self, cause: NotDefinite) -> None:
@@ -228,7 +262,7 @@ class Operator:
             bc.set(values)
         if self.comm.allreduce(not np.isfinite(values).all(), op=MPI.LOR):
             raise InputError("a Dirichlet value is NaN or infinite: every value must be finite")
-        return values[: self.halo.owned]
+        return self.scaling.to_solver(values[: self.halo.owned])
 
     def assemble(self, form: fem.Form | None) -> np.ndarray:
         """The vector of a linear form, or zero."""
@@ -238,10 +272,10 @@ class Operator:
         return self.halo.reduce(vector)
 
     def _weighed(self, values: np.ndarray) -> np.ndarray:
-        """The mass matrix times real, owned values."""
+        """The mass matrix, for L² in the user's units, times real, owned values."""
         function, form = self._mass_form
-        self.function(values, function)
-        return self.assemble(form).real
+        self.function(self.scaling.to_user(values.copy()), function)
+        return self.scaling.to_user(self.assemble(form).real)
 
     @cached_property
     def _mass_form(self) -> tuple[fem.Function, fem.Form]:

@@ -25,7 +25,10 @@ class Errors(NamedTuple):
     """The paper's relative errors against the fine solution u_h, as fractions."""
 
     energy: float
-    """(a(e, e) / a(u_h, u_h))^½, for e = u − u_h; or the same in the problem's ``norm``."""
+    """(a(e, e) / a(u_h, u_h))^½, for e = u − u_h; or the same in the problem's ``norm``.
+
+    Of a system of several fields, both errors are those of the worst field.
+    """
     l2: float
     """‖κ^½ e‖ / ‖κ^½ u_h‖, with κ as its mean over each fine cell."""
 
@@ -51,11 +54,14 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
         operator.elements.form, constants=packed.constants, coeffs=packed.by_integral
     )
     A.assemble()
+    x, b = A.createVecs()
+    if operator.elements.factors is not None:
+        b.array[:], x.array[:] = (np.resize(f, len(load)) for f in operator.scaling[1:3])
+        A.diagonalScale(b, x)
     if kind.definite:
         A.setOption(PETSc.Mat.Option.SPD, True)
     if not direct and operator.block_size > 1:
         A.setNearNullSpace(near_nullspace(operator.space, A))
-    x, b = A.createVecs()
     fixed = np.flatnonzero(nullspace.fixed).astype(PETSc.IntType) + operator.halo.start
     diagonal = A.getDiagonal()
     A.zeroRowsColumns(fixed, diagonal.norm(0) / size or 1.0)  # on A's scale, whatever κ's unit
@@ -80,7 +86,7 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
         for item in (ksp, A, x, b, diagonal):
             item.destroy()
     nullspace.normalise(u)
-    return operator.function(u[:, 0])
+    return operator.function(operator.scaling.to_user(u[:, 0]))
 
 
 def near_nullspace(space: FineSpace, A: PETSc.Mat) -> PETSc.NullSpace:
@@ -97,20 +103,21 @@ def near_nullspace(space: FineSpace, A: PETSc.Mat) -> PETSc.NullSpace:
 def errors(
     operator: Operator, u: np.ndarray, reference: np.ndarray, jumps: np.ndarray | None
 ) -> Errors:
-    """Cell by cell, from local dof values; with ``jumps`` that is the broken norm. Collective."""
-    dofmap = operator.space.dofmap
+    """Cell by cell, from scaled, local values; with ``jumps``, in the broken norm. Collective."""
+    dofmap, owned = operator.space.dofmap, operator.halo.owned
     mass_form = ufl.inner(ufl.TrialFunction(operator.V), ufl.TestFunction(operator.V)) * ufl.dx
     mass = operator.elements_of(mass_form)
     mass.refresh(np.ones(mass.count, dtype=bool))
-    kappa, norm = cells.kappa(operator), operator.norm
-    error = (u - reference)[dofmap] + (0.0 if jumps is None else jumps)
-    cellwise, owned = (error[..., None], reference[:, None]), operator.halo.owned
-    weighted = [operator.comm.allreduce(kappa @ mass.energies(v)[:, 0]) for v in cellwise]
-    if operator.factorisation.definite:
-        in_norm = [norm.squared(v)[0] for v in cellwise]
-    else:
-        pair = norm.compare((u - reference)[:owned, None], reference[:owned, None])
-        in_norm = [part[0] for part in pair]
-    of_error, of_reference = np.maximum([in_norm, weighted], 0.0).T
-    # Against a solution with no energy the absolute error is the only one there is.
-    return Errors(*np.sqrt(of_error / np.where(of_reference > 0, of_reference, 1.0)).tolist())
+    kappa, norm, worst = cells.kappa(operator), operator.norm, np.zeros(2)
+    for pair in operator.scaling.fields.each(np.column_stack([u - reference, reference])):
+        error, truth = pair[:, :1].copy(), pair[:, 1:].copy()
+        cellwise = error[dofmap] + (0.0 if jumps is None else jumps[..., None]), truth
+        weighted = [operator.comm.allreduce(kappa @ mass.energies(v)[:, 0]) for v in cellwise]
+        if operator.factorisation.definite:
+            in_norm = [norm.squared(v)[0] for v in cellwise]
+        else:
+            in_norm = [part[0] for part in norm.compare(error[:owned], truth[:owned])[:2]]
+        of_error, of_truth = np.maximum([in_norm, weighted], 0.0).T
+        # Against a solution with no energy the absolute error is the only one there is.
+        worst = np.maximum(worst, np.sqrt(of_error / np.where(of_truth > 0, of_truth, 1.0)))
+    return Errors(*worst.tolist())

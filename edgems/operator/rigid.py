@@ -9,6 +9,7 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.operator.blocked import BlockedElements, rotations
+from edgems.operator.fields import Fields
 from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
 from edgems.text import describe
@@ -34,13 +35,14 @@ class RigidMotions:
     def __init__(
         self,
         space: FineSpace,
+        fields: Fields,
         dirichlet: np.ndarray,
         sums: np.ndarray | None,
         elements: BlockedElements,
         weighed: Callable[[np.ndarray], np.ndarray],
     ) -> None:
         self._space, self._comm, self.sums = space, space.comm, sums
-        self._count, self._part = space.parts
+        (self._count, self._part), self._fields = space.parts, fields
         self.floating, self.fixed = False, dirichlet
         held = np.flatnonzero(dirichlet)
         gram = self._gram(self._motions(held), held)
@@ -112,9 +114,11 @@ class RigidMotions:
             raise InputError("the load is NaN or infinite: every coefficient of L must be finite")
         if self.floating:
             net = allreduce(self._comm, self._modes.T @ loads)
-            gross = allreduce(self._comm, np.abs(loads).sum(axis=0))
-            largest = allreduce(self._comm, np.abs(self._modes).max(0, initial=0.0), MPI.MAX)
-            share = (np.abs(net) / largest[:, None] / np.where(gross > 0, gross, 1.0)).max()
+            # Field by field, or a large load on one would hide a small one on another.
+            largest = [np.abs(m).max(0, initial=0.0) for m in self._fields.each(self._modes)]
+            gross = allreduce(self._comm, self._fields.totals(np.abs(loads)))
+            gross = allreduce(self._comm, largest, MPI.MAX).T @ gross
+            share = (np.abs(net) / np.where(gross > 0, gross, 1.0)).max()
             if share > 1e-6:
                 raise InputError(
                     f"the load is unbalanced: the body is free in {len(net)} rigid-body motion(s), "

@@ -22,8 +22,8 @@ def one_thread() -> AbstractContextManager[object]:
 def uninterrupted() -> Iterator[None]:
     """`one_thread`, and no garbage collection: set-up's many objects would set off several."""
     collecting = gc.isenabled()
-    gc.disable()
     try:
+        gc.disable()
         with one_thread():
             yield
     finally:

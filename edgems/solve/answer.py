@@ -8,16 +8,21 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from edgems.exceptions import InputError
-from edgems.operator import Operator, loads
+from edgems.exceptions import InputError, Singular
+from edgems.operator import Operator, contrast, loads
 from edgems.operator.elements import Packed
+from edgems.operator.scaling import Scaling
 from edgems.runtime import memory
 from edgems.runtime.threads import one_thread
-from edgems.solve.attempt import Data, attempt
+from edgems.solve.attempt import Attempt, Data, attempt
+from edgems.solve.defaults import default_rtol
 from edgems.solve.engine import Engine, Reuse
+from edgems.solve.krylov import ratio
 from edgems.solve.refinement import is_blurred, refine
 
 _BLOCK = 32  # loads solved at once: enough for dgemm, few enough to stay in cache
+_THIN = 8.0  # a `blindness` past which the estimate could be far too high
+_LOST = 0.1  # an error at which nothing is left of the answer
 
 
 class Answer(NamedTuple):
@@ -25,6 +30,7 @@ class Answer(NamedTuple):
 
     w: np.ndarray  # the solution less `level`, with the digits that their sum has lost
     level: np.ndarray
+    scaling: Scaling  # of all the vectors here
     load: np.ndarray
     values: np.ndarray
     jumps: np.ndarray | None  # see `two_level.Shot`
@@ -34,6 +40,7 @@ class Answer(NamedTuple):
     estimate: float
     iterations: int
     converged: bool
+    warning: str | None
     reuse: Reuse
     seconds: dict[str, float]
     version: int  # of the engine
@@ -43,6 +50,7 @@ class Answer(NamedTuple):
         """Whether a is as the solve left it. Collective."""
         operator = engine.operator
         same = self.version == engine.version and self.coefficients.equals(operator.elements.pack())
+        same = same and not engine.torn
         return not operator.space.moved() and operator.comm.allreduce(same, op=MPI.LAND)
 
 
@@ -60,11 +68,13 @@ def solve(
     into: fem.Function | None,
     guesses: Sequence[np.ndarray],
 ) -> tuple[list[fem.Function], Answer]:
-    """The solutions, a block of loads at a time. Collective."""
+    """The solutions, a block of loads at a time, from ``guesses`` in the user's units."""
     engine.current()
+    rtol = rtol or (default_rtol(engine.operator) if engine.settings.iterates else None)
     operator, solutions, estimate, steps, errors = engine.operator, [], 0.0, 0, None
-    block = _BLOCK
-    if operator.norm is not operator.energy and len(many) > 1:  # refinement keeps more of each
+    block, scaling, worst_value = _BLOCK, operator.scaling, 0.0
+    guesses = [scaling.to_solver(guess.copy()) for guess in guesses] if rtol else []
+    if _needs_refinement(engine) and len(many) > 1:  # that keeps more of each
         require_memory(operator, len(many), block := _BLOCK // 2, copies=11)
     with one_thread(), engine.clock("solve"):
         operator.follow_norm()
@@ -73,26 +83,35 @@ def solve(
         for start in range(0, len(many), block):
             vectors, boundary = loads.assemble(operator, many[start : start + block], room)
             last_load = vectors[:, -1].copy()
-            own_norm = operator.norm is operator.energy
-            kept = None if own_norm and operator.block_size == 1 else np.array(vectors, order="C")
-            data = Data(vectors, boundary, values, guesses if rtol else ())
-            found = attempt(engine, data, rtol, max_iterations)
-            if kept is not None and (not own_norm or is_blurred(engine, found, rtol)):
-                found, errors = refine(engine, kept, found, rtol, max_iterations)
-            w, level, report, jumps = found
+            data = Data(vectors, boundary, values, guesses)
+            try:
+                (w, level, report, jumps), errors, off = _block(engine, data, rtol, max_iterations)
+            except Singular:
+                contrast.refuse_extreme(operator)
+                raise
+            worst_value = max(worst_value, off)
             if not np.isfinite([report.energy, report.estimate]).all():
                 raise InputError("the solution overflows: scale κ, the load or the domain")
             last_w = w[:, -1].copy()
             w += level
             w[held] = values[held, None]
-            solutions += [operator.function(column, into) for column in w.T]
+            solutions += [operator.function(column, into) for column in scaling.to_user(w).T]
             estimate = max(estimate, float(report.estimate.max()))
             steps = max(steps, report.iterations)
-    energy = report.energy[-1].item()
+    energy, warning = (scaling.fields.signs[0] * report.energy[-1]).item(), None
+    if rtol is not None and not estimate <= rtol:
+        cure, stuck = "raise the level or max_iterations", not engine.trial.settled
+        warning = shortfall(estimate, steps, rtol, max_iterations, cure, stuck)
+    elif rtol is not None and worst_value > max(0.01, 10 * rtol):
+        warning = (
+            "the flow is right, but rounding has spoilt the values where κ is least: keep the "
+            "contrast below about 1e12, or leave those cells out of the mesh"
+        )
     feeds_back = into is not None and any(f.x is into.x for f in operator.a.coefficients())
     return solutions, Answer(
         w=last_w,
         level=level[:, -1],
+        scaling=scaling,
         load=last_load,
         values=values,
         jumps=jumps,
@@ -102,12 +121,45 @@ def solve(
         estimate=estimate,
         iterations=steps,
         converged=rtol is None or bool(estimate <= rtol),
+        warning=warning,
         reuse=engine.reuse(),
         seconds=engine.clock.restart(),
         version=engine.version,
         # With κ(u), filling the user's Function has just changed a.
         coefficients=operator.elements.pack() if feeds_back else operator.elements.packed,
     )
+
+
+def _needs_refinement(engine: Engine) -> bool:
+    """Whether the local residuals cannot give the estimate, whatever the load."""
+    operator = engine.operator
+    several = operator.scaling.fields.number > 1
+    return several or operator.norm is not operator.energy or engine.blindness > _THIN
+
+
+def _block(
+    engine: Engine, data: Data, rtol: float | None, limit: int
+) -> tuple[Attempt, np.ndarray | None, float]:
+    """The solutions, their errors if those were found, and `contrast.worst_value` if it matters."""
+    operator, errors, worst_value = engine.operator, None, 0.0
+    always, scalar = _needs_refinement(engine), operator.block_size == 1
+    extreme = scalar and not always and engine.extreme
+    kept = np.array(data.loads, order="C") if always or extreme or not scalar else None
+    found = attempt(engine, data, rtol, limit)
+    if kept is not None and extreme:
+        w, level, report, _ = found
+        blur = np.sqrt(ratio(contrast.rounding_energy(operator, w), report.scale))
+        found = found._replace(report=report._replace(estimate=np.maximum(report.estimate, blur)))
+        if rtol is not None:
+            residuals = operator.residual(kept, w, level)
+            worst_value = contrast.worst_value(operator, residuals, w + level)
+        elif blur.max() > _LOST:
+            contrast.refuse_extreme(operator)
+    elif kept is not None and (always or is_blurred(engine, found, rtol)):
+        found, errors = refine(engine, kept, found, rtol, limit)
+    if rtol is not None and not found.report.estimate.max() <= max(rtol, _LOST):
+        contrast.refuse_extreme(operator)
+    return found, errors, worst_value
 
 
 def shortfall(

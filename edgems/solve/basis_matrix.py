@@ -33,7 +33,7 @@ def basis_function(method: TwoLevel, index: int) -> np.ndarray:
     vertex = np.searchsorted(np.cumsum(space.counts), index, side="right")
     coefficients = np.zeros((len(mine), space.width, 1), method.operator.dtype)
     coefficients[mine == vertex, index - space.counts[:vertex].sum()] = 1.0
-    return method.expand(space.prolong(coefficients))[:, 0]
+    return method.operator.scaling.to_user(method.expand(space.prolong(coefficients))[:, 0])
 
 
 def basis_matrix(method: TwoLevel) -> PETSc.Mat:
@@ -53,7 +53,7 @@ def basis_matrix(method: TwoLevel) -> PETSc.Mat:
         values = method.expand(
             space.prolong(chosen[:, None, None] * np.eye(width, dtype=method.operator.dtype))
         )
-        rows, slots = np.nonzero(values)
+        rows, slots = np.nonzero(method.operator.scaling.to_user(values))
         vertices = decomposition.hats.of_parity(parity)
         parts.append((values[rows, slots], rows, first[vertices[rows]] + slots))
     data, rows, columns = map(np.concatenate, zip(*parts, strict=True))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from edgems.decomposition import Decomposition
-from edgems.exceptions import InputError
+from edgems.exceptions import Singular
 from edgems.kernels.dissection import Plan, Plans
 from edgems.operator.factorisation import Cholesky
 from edgems.runtime.parallel import allreduce
@@ -73,7 +73,7 @@ class CoarseFactor:
             self.shift, matrices[diagonal] = shift, plain + shift
             with suppress(self._kind.Breakdown):
                 return self._factor.factorise(matrices)
-        raise InputError(
+        raise Singular(
             "the coarse system is singular to working precision: keep the contrast of κ below "
             "about 1e12, and a tensor κ positive in every direction"
         )

@@ -14,9 +14,15 @@ from edgems.operator.wavenumber import wavenumbers
 from edgems.solve.two_level import Settings
 
 DEFAULT_RTOL = 1e-3  # with no basis named, in the skeleton formulation
+# A stiff part holds little of the energy, so its stress was up to 500 times as far off as that.
+DISPLACEMENT_RTOL = 1e-6
 
 _MOST_LEVEL = {2: 6, 3: 3}  # the traces then outnumber a vertex's dofs, and the solve is direct
 _RADIANS = 3.0  # kH for each piece of a trace along a side; past it the sweeps soon stagnate
+
+
+def default_rtol(operator: Operator) -> float:
+    return DISPLACEMENT_RTOL if operator.scaling.fields.has_displacement else DEFAULT_RTOL
 
 
 def default_level(dim: int) -> int:

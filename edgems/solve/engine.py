@@ -9,8 +9,8 @@ import numpy as np
 from edgems.bases.basis import Basis
 from edgems.decomposition import Overlay
 from edgems.decomposition.choice import Coarse
-from edgems.exceptions import InputError
-from edgems.operator import Operator
+from edgems.exceptions import InputError, Singular
+from edgems.operator import Operator, contrast
 from edgems.operator.anisotropy import reach
 from edgems.operator.factorisation import NotDefinite
 from edgems.runtime.memory import TooLarge
@@ -58,6 +58,8 @@ class Engine:
     Attributes:
         bcs: The user's list of conditions, which is read at every call.
         version: Counts the changes of the operator.
+        torn: Whether an exception has cut an update short. The next one then starts afresh.
+        extreme: Whether the contrast is so high that rounding must be watched.
         one_shot: The formulation's solve, once it is built.
         settings: The user's choices, with the basis in use.
         trial: What `probe` has shown of the iteration, if a is no norm.
@@ -80,9 +82,8 @@ class Engine:
             operator.require_simple()
         settings.basis._size(operator.space.dim, self._kind.local_problem.has_neumann)
         self.method: TwoLevel | None = None
-        # Cleared only once an update is through, so one that fails leaves nothing stale.
         self._dirty = np.ones(operator.elements.count, dtype=bool)
-        self.version = 0
+        self.version, self.torn, self.extreme = 0, False, False
         self.coarse_dofs: int | None = None
         self.spectral_gap: float | None = None
 
@@ -94,24 +95,36 @@ class Engine:
 
     def current(self) -> TwoLevel:
         """The formulation for the values of this moment."""
+        afresh = self.operator.comm.allreduce(self.torn, op=MPI.LOR)
+        self.torn = True
+        if afresh:
+            self._discard()
         with uninterrupted():
-            first = True
-            while True:
-                try:
-                    method = self._current(first)
-                except NotDefinite as cause:
-                    self._generalise(cause)
-                    first = False
-                    continue
-                except TooLarge:
-                    if self.method or not self._defaults.lower():
-                        raise
-                    continue
-                if self.trial.settled or not self._defaults.can_rise:
-                    return method
-                del method
-                self._defaults.raised += 1
-                self._discard()
+            method = self._update(afresh)
+        self.torn = False
+        return method
+
+    def _update(self, afresh: bool) -> TwoLevel:
+        first = True
+        while True:
+            try:
+                method = self._current(first, afresh)
+            except NotDefinite as cause:
+                self._generalise(cause)
+                first = False
+                continue
+            except TooLarge:
+                if self.method or not self._defaults.lower():
+                    raise
+                continue
+            except Singular:
+                contrast.refuse_extreme(self.operator)
+                raise
+            if self.trial.settled or not self._defaults.can_rise:
+                return method
+            del method
+            self._defaults.raised += 1
+            self._discard()
 
     def _generalise(self, cause: NotDefinite) -> None:
         self.operator.refuse_mistakes(cause)
@@ -124,10 +137,9 @@ class Engine:
         self.method, self._dirty[:], self.version = None, True, self.version + 1
         vars(self).pop("one_shot", None)  # or it would keep the old factors alive
 
-    def _current(self, first: bool) -> TwoLevel:
+    def _current(self, first: bool, afresh: bool) -> TwoLevel:
         operator, comm = self.operator, self.operator.comm
         with self.clock("layout"):
-            # An error may come between the steps, so each that finds a change counts it at once.
             operator.follow_mesh()
             if self.overlay.space is not operator.space:
                 self._discard()
@@ -138,6 +150,8 @@ class Engine:
             if self.method and not comm.allreduce(moved or self._dirty.any(), op=MPI.LOR):
                 return self.method
             self.version += 1
+            if first and operator.follow_scaling(afresh):
+                self._discard()
             if first and operator.specialise():
                 self._discard()
             operator.settle()
@@ -158,6 +172,7 @@ class Engine:
         method = self.method
         boxes = method.decomposition.boxes.touched_by(self._dirty)
         self.one_shot, self.blindness = method.algorithm(boxes), blindness(method, reaches)
+        self.extreme = method.contrast() > contrast.SAFE < contrast.measure(operator)
         self.trial = Probe(1.0, True)
         if isinstance(method, GeneralFormulation):
             with self.clock("trial"):

@@ -32,4 +32,5 @@ def outflows(method: TwoLevel, residual: np.ndarray, bcs: list[Any]) -> list[Any
             held = held[held % size == component]
             column[np.searchsorted(dofs, held)] = 1 / sharing[held]
         flows += allreduce(method.comm, residuals[:, 0] @ method.lift(values)).tolist()
-    return flows if size == 1 else list(np.reshape(flows, (len(bcs), size)))
+    by_condition = np.reshape(flows, (len(bcs), size)) / operator.scaling.rows
+    return by_condition[:, 0].tolist() if size == 1 else list(by_condition)

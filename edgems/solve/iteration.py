@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgems.exceptions import InputError
+from edgems.exceptions import Singular
 from edgems.solve.krylov import Look, Progress, conjugate_gradients, look, ratio, sweep
 from edgems.solve.task import Task
 from edgems.solve.two_level import Shot, TwoLevel
@@ -54,7 +54,7 @@ def improve(
         estimate = report.estimate / np.sqrt(progress.visible)
         report, worst = report._replace(estimate=estimate, iterations=steps), estimate.max()
         if progress.visible.min() < _SINGULAR and worst > 1:
-            raise InputError(f"the iteration does not settle: {_TENSOR}")
+            raise Singular(f"the iteration does not settle: {_TENSOR}")
         if rtol is None or not rtol < worst or steps >= max_iterations:
             return report
         size = (estimate * np.sqrt(report.scale))[estimate.argmax()]  # the scale may fall with it
@@ -89,7 +89,7 @@ def _assess(
     local = last.squares
     coarse = np.abs(system.dot(residuals, system.coarse_space.correct(residuals)))
     if galerkin and (coarse > np.maximum(1e3 * local, 1e-3 * np.maximum(energy, scale))).any():
-        raise InputError(
+        raise Singular(
             f"the coarse system was not solved: {_TENSOR}"
             + ", or petsc_options ask for too rough a solve" * system.coarse_space.solver.steered
         )

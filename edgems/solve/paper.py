@@ -79,9 +79,11 @@ class PaperFormulation(TwoLevel):
     def _assemble(self) -> None:
         self.operator.check_cells()
         self._matrix = local_matrix(self.operator.elements.form, self.operator.halo.size)
+        self._matrix.data *= self.operator.scaling.rows[0]
 
     def _neumann_data(self, task: Task) -> np.ndarray:
-        data = -self.operator.assemble(self._robin).real[:, None] * task.level
+        robin = self.operator.scaling.of_loads(self.operator.assemble(self._robin).real)
+        data = -robin[:, None] * task.level
         return np.ascontiguousarray(data if task.boundary is None else data + task.boundary)
 
     def apply(self, x: np.ndarray) -> np.ndarray:

@@ -32,18 +32,20 @@ class Preconditioner:
 
     def setUp(self, pc: PETSc.PC) -> None:
         self.check(pc)
-        self._method = self._engine.current()
+        self._engine.current()
         diagonal = pc.getOperators()[1].getDiagonal()
         # Whatever the user's matrix has on its Dirichlet rows, they are solved exactly.
         self._scale = np.ones_like(diagonal.array_r)
-        np.divide(1.0, diagonal.array_r, out=self._scale, where=self._method.operator.dirichlet)
+        np.divide(1.0, diagonal.array_r, out=self._scale, where=self._engine.operator.dirichlet)
         diagonal.destroy()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        engine = self._engine
+        method = engine.current() if engine.torn else engine.formulation
         with one_thread():
-            y.array_w[:] = self._scale * self._method.precondition(x.array_r)
+            y.array_w[:] = self._scale * method.precondition(x.array_r)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if not self._method.operator.factorisation.definite:
+        if not self._engine.operator.factorisation.definite:
             raise InputError("for this form the preconditioner has no transpose: use GMRES")
         self.apply(pc, x, y)

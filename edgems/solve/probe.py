@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgems.exceptions import InputError
+from edgems.exceptions import Singular
 from edgems.operator import Operator
 from edgems.solve.general import GeneralFormulation
 from edgems.solve.gmres import cycle, improve
@@ -18,8 +18,8 @@ _CHANCE = 3e-3  # that a random error has too little of any one mode for it to s
 _ROUNDING = 1e-13  # S e over the sizes of its terms, at which e is a null vector
 _ROUNDS = 12
 SINGULAR = (
-    "a is singular to working precision, as at a resonance of the whole domain: move the "
-    "frequency, add absorption, or add a condition that holds the solution"
+    "a is singular to working precision, as at a resonance of the whole domain or with a part that "
+    "is free to move: move the frequency, add absorption, or hold the solution by a condition"
 )
 
 
@@ -40,7 +40,7 @@ def probe(system: GeneralFormulation, limit: int) -> Probe:
         product, size = system.free(system.apply(e)), system.size(e)
         felt = system.size(product / system.weights)
         if not felt >= _ROUNDING * size:
-            raise InputError(SINGULAR)
+            raise Singular(SINGULAR)
         if felt < least * size:
             least, weakest = (felt / size).item(), e
         if size <= goal or steps <= 0:
@@ -58,7 +58,7 @@ def probe(system: GeneralFormulation, limit: int) -> Probe:
         weakest = system.approximate(loads)
         improve(system, weakest, loads, visible, 0.1, limit)
         if not system.size(weakest) < 1 / _ROUNDING:
-            raise InputError(SINGULAR)
+            raise Singular(SINGULAR)
     return Probe(visible, settled)
 
 
@@ -71,7 +71,7 @@ def probe_boxes(system: GeneralFormulation, solve: Callable[[np.ndarray], np.nda
         e += solve(operator.residual(np.zeros_like(e), e, np.zeros(e.shape)))
         if system.dot(e, e).real <= goal:
             return
-    raise InputError(SINGULAR)
+    raise Singular(SINGULAR)
 
 
 def _noise(operator: Operator, dofs: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from edgems.decomposition import Decomposition, Overlay
@@ -167,6 +169,12 @@ class SkeletonFormulation(TwoLevel):
             dofs = layout.boxes.mine[box].dofs if fine else layout.box_dofs[box]
             total += stiffness * squares.take(dofs, axis=0).sum(axis=0)
         return np.finfo(float).eps * allreduce(self.comm, total)
+
+    def contrast(self) -> float:
+        most = max(self._condensation.stiffest.values(), default=0.0)
+        least = min(self._condensation.softest.values(), default=np.inf)
+        most, least = self.comm.allreduce(most, MPI.MAX), self.comm.allreduce(least, MPI.MIN)
+        return most / least if least > 0 else np.inf
 
     def floating(self, residuals: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
         return self._clusters.solve(residuals)

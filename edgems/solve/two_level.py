@@ -97,6 +97,10 @@ class TwoLevel(ABC):
         """The energy that the entries' rounding may give u, which is ``fine`` or on the rows."""
         return 0.0
 
+    def contrast(self) -> float:
+        """The stiffest cell's matrix over the softest's, or infinity if that is not at hand."""
+        return np.inf
+
     def local_functions(self, local: Neighbourhood) -> np.ndarray:
         """The basis's functions vₖ on one ω, checked. Not collective."""
         functions = self.basis._checked(local)
@@ -130,10 +134,12 @@ class TwoLevel(ABC):
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         """`approximate` on a fine vector; the identity on Dirichlet rows."""
-        columns = residual[:, None].copy().view(self.operator.dtype)
+        scaling = self.operator.scaling
+        columns = scaling.of_loads(residual[:, None].copy()).view(self.operator.dtype)
         loads, state, _ = self.condense(np.asfortranarray(columns))
         u = np.ascontiguousarray(self.expand(self.approximate(self.free(loads)), state))
-        return np.where(self.operator.dirichlet, residual, u.view(residual.dtype)[:, 0])
+        u = scaling.to_user(u).view(residual.dtype)[:, 0]
+        return np.where(self.operator.dirichlet, residual, u)
 
     def approximate(self, loads: np.ndarray) -> np.ndarray:
         """(Q + (I − QA) B (I − AQ)) loads."""

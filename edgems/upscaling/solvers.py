@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
-from edgems.exceptions import ConvergenceWarning
+from edgems.exceptions import ConvergenceWarning, InputError
 from edgems.operator import Operator
 from edgems.problem import MultiscaleProblem, engine_of
 from edgems.runtime import memory, petsc
@@ -44,6 +44,8 @@ class Multiscale:
         problem.bcs = [fem.dirichletbc(self._data, np.flatnonzero(held).astype(np.int32))]
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             u = problem.solve(rtol=rtol).x.array.real
+        if self.operator.scaling.fields.signs[0] < 0:
+            raise InputError("κ is negative everywhere: it must be positive in every direction")
         error = (problem.estimate or 0.0) ** 2 * abs(problem.energy or 0.0)
         return Flow(u, error, problem.iterations or 0)
 
