@@ -1,5 +1,6 @@
 import json
 import os
+from collections import Counter
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
@@ -19,6 +20,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Say what share of the differential tests' draws could not be judged, and why."""
+    reports = terminalreporter.stats.get("passed", []) + terminalreporter.stats.get("failed", [])
+    tallies = [tally for r in reports for name, tally in r.user_properties if name == "draws"]
+    if total := sum(count for count, _ in tallies):
+        reasons = Counter(reason for _, undecided in tallies for reason in undecided)
+        share = reasons.total() / total
+        terminalreporter.line(f"{total} random draws; {share:.1%} got no verdict: {dict(reasons)}")
 
 
 @pytest.fixture(scope="session")

@@ -20,11 +20,29 @@ BASES = [None] * 4 + [
 
 
 class Verdict(NamedTuple):
-    outcome: str  # "agrees", "beyond LU", "warned", "refused", or what went wrong
+    outcome: str  # "agrees", one of NO_VERDICT, or what went wrong
     error: float
     estimate: float
     rounding: float
     about: dict
+
+
+NO_VERDICT = "beyond LU", "warned", "refused", "hopeless, and says so"
+
+
+def compared(error, estimate, rounding, least=3, most=30):
+    """The outcome for an answer that came with no warning."""
+    if error > least * estimate + rounding:
+        return "wrong in silence"
+    return "too gloomy" if estimate > most * (error + rounding) else "agrees"
+
+
+def check(verdicts, record, share=0.25):
+    """None may have gone wrong, and no more than a ``share`` may have got no verdict."""
+    assert [v for v in verdicts if v.outcome not in ("agrees", *NO_VERDICT)] == []
+    undecided = [verdict.outcome for verdict in verdicts if verdict.outcome != "agrees"]
+    record("draws", (len(verdicts), undecided))  # conftest.py prints the totals
+    assert len(undecided) < share * len(verdicts)
 
 
 def pattern(rng, dim):
@@ -139,12 +157,10 @@ def judge(seed, kinds):
     # A relative error is over the larger of the two answers' scales.
     ours = min(full_energy(u.x.array), 4 * energy(K, u.x.array))
     error = (full_energy(u.x.array - offset - u_h) / max(scale, ours)) ** 0.5
-    outcome = "wrong in silence"
+    outcome = compared(error, problem.estimate, rounding)
     if not rounding < 0.1:
         outcome = "beyond LU"
-    elif error <= 3 * problem.estimate + rounding:
-        outcome = "agrees"
-    elif any(warning.category is edgems.ConvergenceWarning for warning in said):
+    elif outcome != "agrees" and any(w.category is edgems.ConvergenceWarning for w in said):
         outcome = "warned"
     about |= {"steps": problem.iterations, "converged": problem.converged}
     return Verdict(outcome, error, problem.estimate, rounding, about | {"grid": problem.coarse})

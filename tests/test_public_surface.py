@@ -27,7 +27,7 @@ SIGNATURES = {
     "crop=None, axes=None, dtype=None, facets=None, connected_to=(), comm=None",
     "MultiscaleProblem": "a, L, bcs=None, *, coarse=None, basis=None, formulation='skeleton', "
     "u=None, petsc_options=None, petsc_options_prefix='edgems_coarse_', "
-    "form_compiler_options=None, jit_options=None, norm=None, kind=None, entity_maps=None",
+    "form_compiler_options=None, jit_options=None, norm=None, kind=None, entity_maps=None, P=None",
     "MultiscaleProblem.solve": "self, *, rtol=None, max_iterations=200",
     "MultiscaleProblem.solve_many": "self, Ls, *, rtol=None, max_iterations=200",
     "MultiscaleProblem.reference": "self",

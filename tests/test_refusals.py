@@ -129,7 +129,7 @@ def test_forms_that_cannot_be_solved(setup):
         (setup.a + 1j * u * v * ufl.dx, "complex scalars.*install-complex"),
         (setup.a + fem.Constant(setup.V.mesh, 1j) * u * v * ufl.dx, "complex"),
         (setup.a + u * v * ufl.dx(3), "subdomain_data"),
-        (fem.form(setup.a), "not compiled"),
+        (fem.form(setup.a), "pass the UFL form"),
         (setup.L, "bilinear"),
     ):
         with pytest.raises(InputError, match=message):

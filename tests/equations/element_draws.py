@@ -8,7 +8,9 @@ import numpy as np
 from ufl import dot, ds, dx, grad, inner
 
 import edgems
-from tests.draws import Verdict, pattern
+from tests.draws import Verdict, compared, pattern
+from tests.equations import system_draws as systems
+from tests.equations.system_draws import Drawn
 from tests.equations.truth import constant, elastic, holding, lu, matrix, size, space
 from tests.helpers import CELLS, box, distort
 from tests.on_ranks import by_position, position_order
@@ -79,37 +81,37 @@ def draw(seed, kinds, comm):
     }
     about = {"seed": seed, "cell": cell, "degree": degree, "structure": structure, "nodes": nodes}
     about |= {"contrast": contrast, "ν": float(nu.value.real), "mass": mass, "robin": robin}
-    return a, L, bcs, norm, options, about | {"shift": shift, "sides": len(sides)}
+    about |= {"shift": shift, "sides": len(sides)}
+    fields = np.arange(components) if structure == "species" else np.zeros(components or 1)
+    return Drawn(a, L, bcs, norm, options["norm"] or a, fields, (1, 1), options, about)
 
 
 def judge(seed, kinds, comm=MPI.COMM_SELF):
     """The verdict on rank 0, where the same problem is posed again for LU. Collective."""
-    a, L, bcs, norm, options, about = draw(seed, kinds, comm)
-    about |= options | {"norm": options["norm"] is not None}
-    rtol, refusal = options.pop("rtol"), None
+    pose = systems.draw if kinds[seed % len(kinds)][2] in systems.STRUCTURES else draw
+    drawn, refusal = pose(seed, kinds, comm), None
+    options = dict(drawn.options)
+    about, rtol = drawn.about | options | {"norm": options["norm"] is not None}, options.pop("rtol")
     try:
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
-            problem = edgems.MultiscaleProblem(a, L, bcs, **options)
+            problem = edgems.MultiscaleProblem(*drawn[:3], **options)
             values = by_position(problem.solve(rtol=rtol))
     except edgems.InputError as error:
         refusal = str(error)
     if comm.rank:
         return None
     if comm.size > 1:
-        a, L, bcs, norm, *_ = draw(seed, kinds, MPI.COMM_SELF)
-    (u_h, noise), K = lu(a, L, bcs), matrix(norm)
-    M = K if about["norm"] else matrix(a)
-    scale = min(size(M, u_h), 2 * size(K, u_h))
-    # The norm of u_h is itself blurred by the entries' rounding.
-    blur = 4e-16 * size(abs(K), np.abs(u_h)) ** 2 / size(K, u_h) ** 2
-    rounding = size(M, noise) / scale + 1e-13 if blur < 0.1 else np.inf
+        drawn = pose(seed, kinds, MPI.COMM_SELF)
+    u_h, noise = lu(*drawn[:3], drawn.units)
+    worst = _worst_field(drawn, u_h)
+    rounding = worst(noise) + 1e-13
     if refusal:
         true = "working precision" in refusal and not rounding < 1e-3
         return Verdict("refused" if true else refusal, np.nan, np.nan, rounding, about)
     u = np.empty_like(u_h)
-    u[position_order(a.arguments()[0].ufl_function_space())] = values
-    error, estimate = size(M, u - u_h) / scale, problem.estimate
+    u[position_order(drawn.a.arguments()[0].ufl_function_space())] = values
+    error, estimate = worst(u - u_h), problem.estimate
     about |= {"steps": problem.iterations, "grid": problem.coarse}
     if not rounding < 0.1:
         outcome = "beyond LU"
@@ -118,5 +120,17 @@ def judge(seed, kinds, comm=MPI.COMM_SELF):
     elif min(error, estimate) > 0.3:
         outcome = "hopeless, and says so"
     else:
-        outcome = "agrees" if error <= 3 * estimate + rounding else "wrong in silence"
+        outcome = compared(error, estimate, rounding)
     return Verdict(outcome, error, estimate, rounding, about)
+
+
+def _worst_field(drawn, u_h):
+    """A function that gives the largest relative size of an error in any field."""
+    K, M = matrix(drawn.diffusion), matrix(drawn.norm)
+    masks = [np.resize(drawn.fields == field, len(u_h)) for field in np.unique(drawn.fields)]
+    scales = []
+    for field in (mask * u_h for mask in masks):
+        # The norm of u_h is itself blurred by the entries' rounding.
+        blurred = not 4e-16 * size(abs(K), np.abs(field)) ** 2 < 0.1 * size(K, field) ** 2
+        scales.append(np.nan if blurred else min(size(M, field), 2 * size(K, field)))
+    return lambda e: np.max([size(M, m * e) / s for m, s in zip(masks, scales, strict=True)])

@@ -1,10 +1,10 @@
 """Random convection and wave problems: the estimate is 0.5 to 3 times the error, or says why."""
 
-from collections import Counter
 from itertools import product
 
 import pytest
 
+from tests.draws import check
 from tests.equations.draws import STRUCTURES, judge
 from tests.helpers import CELLS
 
@@ -18,19 +18,12 @@ SOME = [
 ]
 
 
-def check(seeds, kinds):
-    verdicts = [judge(seed, kinds) for seed in seeds]
-    fair = "agrees", "beyond LU", "warned", "refused", "hopeless, and says so"
-    assert [verdict for verdict in verdicts if verdict.outcome not in fair] == []
-    assert Counter(verdict.outcome for verdict in verdicts)["agrees"] > 0.75 * len(verdicts)
-
-
 @pytest.mark.parametrize("kind", SOME, ids=str)
-def test_draws(kind):
-    check(range(20), [kind])
+def test_draws(kind, record_property):
+    check([judge(seed, [kind]) for seed in range(20)], record_property)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("start", range(0, 2000, 500))
-def test_thousands_of_draws(start):
-    check(range(start, start + 500), EVERY)
+def test_thousands_of_draws(start, record_property):
+    check([judge(seed, EVERY) for seed in range(start, start + 500)], record_property)

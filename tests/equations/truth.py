@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy.sparse import diags_array
 from scipy.sparse.linalg import splu
 
 from tests.helpers import COMPLEX, SCALAR
@@ -43,19 +44,25 @@ def holding(V, where, values, component=None):
     return fem.dirichletbc(one, dofs, W)
 
 
-def lu(a, L, bcs):
-    """The fine solution, and how far a few last digits of the entries move it."""
+def lu(a, L, bcs, units=(1, 1)):
+    """The fine solution, and how far a few last digits of the entries move it.
+
+    ``units`` are those of the equations and of the unknowns, by component. LU is spared them.
+    """
     A, b = matrix(a), fem.assemble_vector(fem.form(L)).array
+    rows, columns = (np.resize(np.array(unit, float), len(b)) for unit in units)
+    A, b = (diags_array(1 / rows) @ A @ diags_array(columns)).tocsr(), b / rows
     u, free = np.zeros_like(b), np.ones(len(b), dtype=bool)
     for bc in bcs:
         bc.set(u)
         free[bc.dof_indices()[0]] = False
     solve, noise = splu(A[free][:, free].tocsc()).solve, np.zeros_like(b)
-    for _ in range(2):
+    u /= columns
+    for _ in range(3):
         u[free] += solve((b - A @ u)[free])
     signs = 1 + 2 * np.random.default_rng(0).choice([-1, 1], len(u))
     noise[free] = solve((16 * np.finfo(float).eps * signs * (abs(A) @ np.abs(u)))[free])
-    return u, noise
+    return u * columns, noise * columns
 
 
 def size(M, x):
