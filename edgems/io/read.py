@@ -5,7 +5,8 @@ from pathlib import Path
 
 from edgems.exceptions import InputError
 from edgems.io import unsupported
-from edgems.io.arrays import binary, esri, gslib, hdf5, images, octave, table, window
+from edgems.io.arrays import binary, esri, gslib, hdf5, images, octave, table, vtk_image, window
+from edgems.io.arrays.vtk_lattice import Lattice
 from edgems.io.eclipse import permeability
 from edgems.io.field import Field, check_shape
 from edgems.io.file import File, damage, open_hdf5
@@ -88,7 +89,7 @@ def _content(file: File, request: Request) -> Content:
     if msh.is_binary_msh(head):
         return msh.read_msh(path, file.take(), request)
     if foreign.vtk_suffix(start := head.decode("latin-1")) and foreign.reads_as_it_is(start):
-        return foreign.read_vtk(file, start, request)
+        return _vtk(file, start, request)
     if head.startswith(b"CDF") and b"num_el_blk" in head:
         return foreign.read_by(file, ".exo", "Exodus", file.on_disk())
     unsupported.refuse_by_content(file)
@@ -99,6 +100,13 @@ def _content(file: File, request: Request) -> Content:
     if is_binary(head) or (file.suffix == ".raw" and not re.search(rb"\d\s+\d", head)):
         return binary.read_raw(file, request)
     return _text(file, decode(path, file.take()), request)
+
+
+def _vtk(file: File, head: str, request: Request, text: str | None = None) -> Content:
+    found = foreign.read_vtk(file, head, request, text)
+    if isinstance(found, Lattice):
+        return vtk_image.read_lattice(file.path, found, request)
+    return found
 
 
 def _has_header(head: bytes) -> bool:
@@ -130,7 +138,7 @@ def _text(file: File, source: Source, request: Request) -> Content:
     if "<Xdmf" in start:
         return xdmf.read_xdmf(source, request)
     if foreign.vtk_suffix(start):
-        return foreign.read_vtk(file, start, request, source.text)
+        return _vtk(file, start, request, source.text)
     if dolfin_xml.is_dolfin(source):
         return dolfin_xml.read_dolfin(source)
     if re.search(r"^\s*MeshVersionFormatted\s", start, re.M):

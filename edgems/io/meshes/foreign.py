@@ -7,10 +7,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from edgems.exceptions import InputError
-from edgems.io.field import Field, Lazy, check_unpacking, pick
+from edgems.io.arrays.vtk_lattice import Lattice
+from edgems.io.field import check_unpacking
 from edgems.io.file import File
 from edgems.io.helper import command
 from edgems.io.meshes.listing import Listing
@@ -47,7 +46,7 @@ def reads_as_it_is(head: str) -> bool:
     return not re.search("\r[^\n]|\ufffd.", head.encode("latin-1").decode(errors="replace"))
 
 
-def read_vtk(file: File, head: str, request: Request, text: str | None = None) -> Field | Listing:
+def read_vtk(file: File, head: str, request: Request, text: str | None = None) -> Lattice | Listing:
     """The ``text`` is for a file in an encoding that VTK does not know."""
     suffix, shape = str(vtk_suffix(head)), None
     if extent := _EXTENT.search(head):
@@ -62,29 +61,7 @@ def read_vtk(file: File, head: str, request: Request, text: str | None = None) -
     if suffix == ".vtk" and re.search(r"^\s*ASCII\s", head[:1000], re.M | re.I):
         # VTK misses a last array that is cut short, unless something follows it.
         data = (data or file.data) + b"\nFIELD end 0\n"
-    found = read_by(file, suffix, f"VTK {suffix}", file.on_disk(data or None))
-    return found if isinstance(found, Listing) else _field(file.path, suffix, found, request)
-
-
-def _field(path: Path, suffix: str, arrays: dict[str, Any], request: Request) -> Field:
-    if not arrays:
-        raise InputError(f"{path}: a VTK grid with no array for its cells: save κ as cell data")
-    chosen = pick(str(path), list(arrays), request)
-    _, widths, origin = arrays[chosen[0]]
-    shape = tuple(map(len, widths))[::-1]
-    if any(len(arrays[name][0]) != np.prod(shape) for name in chosen):
-        raise InputError(f"{path}: {', '.join(chosen)} do not fill the grid: is it truncated?")
-    if not all(0 < w.min() <= w.max() < np.inf for w in widths):
-        raise InputError(f"{path}: the grid's coordinates must rise along each axis")
-    stack = np.concatenate([arrays[name][0].reshape(*shape, -1) for name in chosen], axis=-1)
-    components: list[Any] = list(np.moveaxis(stack, -1, 0))
-    if stack.dtype == np.uint8 and len(chosen) == 1:  # perhaps colours
-        components = [Lazy(shape, stack.__getitem__)]
-    if len(components) > 3:
-        raise InputError(f"{path}: {chosen[0]!r} is no number or diagonal: pose it in Python")
-    note = f"VTK {suffix}, variable {', '.join(map(repr, chosen))}"
-    image = len(components) == 1
-    return Field(components, [note], widths, is_image=image, oriented=True, origin=list(origin))
+    return read_by(file, suffix, f"VTK {suffix}", file.on_disk(data or None))
 
 
 def read_medit(file: File, source: Source) -> Listing:

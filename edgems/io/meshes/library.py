@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from edgems.io.arrays.vtk_lattice import Lattice, lattice
 from edgems.io.meshes.listing import Listing, of_points
 from edgems.io.meshes.mesh_file import Block
 
@@ -80,7 +81,7 @@ class _Piece(NamedTuple):
     is_set: bool = False  # and so no part of the mesh
 
 
-def by_pyvista(suffix: str, path: str) -> Listing | dict[str, Any]:
+def by_pyvista(suffix: str, path: str) -> Listing | Lattice:
     import pyvista
 
     reader = pyvista.get_reader(path, force_ext=suffix)
@@ -89,7 +90,7 @@ def by_pyvista(suffix: str, path: str) -> Listing | dict[str, Any]:
     data = reader.read()
     pieces = list(_pieces(data, None))
     if len(pieces) == 1 and isinstance(pieces[0].grid, pyvista.ImageData | pyvista.RectilinearGrid):
-        return _image(pieces[0].grid)
+        return lattice(suffix, pieces[0].grid)
     split = getattr(reader.reader, "GetNumberOfPieces", int)() > 1
     if suffix == ".pvd" or len(pieces) == 1:  # then they are ranks' parts, and not groups
         pieces = [_Piece(piece.grid) for piece in pieces]
@@ -121,18 +122,6 @@ def _exodus(reader: Any) -> Iterator[_Piece]:
             if grid is not None and grid.n_cells:
                 name = None if name.startswith("Unnamed") else name
                 yield _Piece(grid, name, vtk.GetObjectId(kind, i), kind != vtk.ELEM_BLOCK)
-
-
-def _image(grid: Any) -> dict[str, Any]:
-    """For each array, its values, widths and origin. A point of an image is a voxel."""
-    cells, origin = _numeric(grid.cell_data), np.array(grid.bounds[::2])
-    if not hasattr(grid, "spacing"):
-        widths = [np.diff(x) if len(x) > 1 else np.ones(1) for x in (grid.x, grid.y, grid.z)]
-        return {name: (values, widths, origin) for name, values in cells.items()}
-    steps, counts = np.abs(grid.spacing), np.array(grid.dimensions)
-    around, between = (list(map(np.full, n, steps)) for n in (counts, np.maximum(counts - 1, 1)))
-    points = {n: (a, around, origin - steps / 2) for n, a in _numeric(grid.point_data).items()}
-    return points | {name: (values, between, origin) for name, values in cells.items()}
 
 
 def _listing(pieces: list[_Piece], merge: bool) -> Listing:
