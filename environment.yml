@@ -11,14 +11,17 @@ dependencies:
   - mpich
   - c-compiler
   - h5py
+  - imagecodecs
   - matplotlib-base
   - meshio
+  - netcdf4
   - numba
   - numpy
   - pillow
   - psutil
   - python-gmsh
   - pyvista
+  - rasterio  # for the tests
   - scipy
   - threadpoolctl
   - tifffile

@@ -69,7 +69,7 @@ def test_a_whole_deck(parse, tmp_path):
         "SKIP\nMULTZ\n12*0 /\nENDSKIP\nPROPS\nINCLUDE\n'missing' /\n"
     )
     assert [w.tolist() for w in field.widths] == [[1, 2, 4], [5, 5], [1, 3]]
-    assert np.argwhere(~field.active).tolist() == [[0, 0, 1], [1, 0, 1]]
+    assert np.argwhere(field.missing).tolist() == [[0, 0, 1], [1, 0, 1]]
     assert [k[:, 0, 0].tolist() for k in field.components] == [[10, 1], [10, 1], [10, 2]]
     assert field.not_a_box is None
 
@@ -158,6 +158,6 @@ def test_edits_as_opm_applies_them(parse, tmp_path, text, expected):
 def test_lower_layers_repeat_the_top_and_zero_ntg_is_inactive(parse):
     text = "DIMENS\n2 1 2 /\nBOX\n1 2 1 1 1 1 /\nPERMX\n3 4 /\nPERMZ\n5 6 /\nENDBOX\n"
     field = parse(text + "NTG\n1 0 1 1 /\nPORO\n3*0.2 0 /\n", variable="permz")
-    assert [k.ravel().tolist() for k in field.components] == [[5, 6, 5, 6]]
-    assert field.active.ravel().tolist() == [True, False, True, True]
+    assert [k.ravel().tolist() for k in field.arrays] == [[5, 6, 5, 6]]
+    assert field.missing.ravel().tolist() == [False, True, False, False]
     assert "1 cell of zero PORO not deactivated" in field.notes

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from edgems import InputError
+from edgems.io.arrays.labels import style_of
 from edgems.io.arrays.layout import lay_out
 from edgems.io.file import import_h5py
 from edgems.io.read import read
@@ -61,8 +62,8 @@ STACKS = {
     "deflate": lambda v: tiff(v, compression="zlib", predictor=True),
     "big-endian": lambda v: tiff(v.astype(">u2"), byteorder=">"),
     "BigTIFF, tiled": lambda v: tiff(v, bigtiff=True, tile=(16, 16)),
-    "ImageJ": lambda v: tiff(v, imagej=True),
-    "ImageJ, one header": lambda v: tiff(v, imagej=True, truncate=True),
+    "ImageJ": lambda v: tiff(v, imagej=True, metadata={"axes": "ZYX"}),
+    "ImageJ, one header": lambda v: tiff(v, imagej=True, truncate=True, metadata={"axes": "ZYX"}),
     "OME": lambda v: tiff(v, ome=True, metadata={"axes": "ZYX"}),
     "page by page": page_by_page,
     "LZW": lambda v: by_pillow(v, compression="tiff_lzw"),
@@ -204,7 +205,7 @@ def test_raw_voxels(parse, dtype, said):
         (b"NRRD0004\ntype: uchar\n", {}, "is an NRRD volume"),
         (b"ObjectType = Image\nNDims = 3\nElementType = MET_UCHAR\n", {}, "is a MetaImage"),
         (bytes(128) + b"DICM", {}, "is a DICOM"),
-        (b"CDF\1" + bytes(40), {}, "classic NetCDF"),
+        (b"CDF\1" + bytes(40), {}, "no numeric array"),
         (b"\0\0\0\x10FILEHEAD\0\0\0dINTE\0\0\0\x10", {}, "Eclipse result file"),
         (b"solid a\n facet normal 0 0 1\n", {}, "is a surface"),
         (lzma.compress(b"1 2\n3 4\n"), {}, "an archive"),
@@ -250,7 +251,7 @@ def test_vtk_images(tmp_path):
     assert [x[[0, -1]].tolist() for x in found.lines] == [[14, 24], [0, 18], [-4, 16]]
     field = read(tmp_path / "a.vtk", Request(variable="labels"))
     assert np.array_equal(field.components[0].ravel(), grid["labels"])
-    assert (field.shape, field.labels, field.origin) == ((8, 7, 6), "whole", [9, -1.5, -6])
+    assert (field.shape, style_of(field), field.origin) == ((8, 7, 6), "whole", [9, -1.5, -6])
     uneven = pyvista.RectilinearGrid([0.0, 1, 4], [0.0, 2], [0.0])
     uneven.cell_data["k"] = [1.5, 2.5]
     uneven.save(tmp_path / "a.vtr")

@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from edgems import __version__
+from edgems.exceptions import InputError
+from edgems.io.request import checked_axes, checked_crop
 from edgems.text import SIDES
 
 BASES = "hierarchical", "haar", "steklov", "msfem"
@@ -54,15 +56,17 @@ def _tuple_of(
 
 def _crop(text: str) -> tuple[tuple[int | None, ...], ...]:
     ranges = [part.split(":") for part in text.split(",")]
-    if len(ranges) not in (2, 3) or any(len(ends) != 2 for ends in ranges):
-        raise argparse.ArgumentTypeError(f"{text!r} is not 2 or 3 ranges, as in 0:64,0:64,32:96")
-    return tuple(tuple(_whole(end) if end.strip() else None for end in ends) for ends in ranges)
+    try:
+        return checked_crop([[_whole(end) if end.strip() else None for end in r] for r in ranges])
+    except InputError as error:
+        raise argparse.ArgumentTypeError(f"{error}: write it as 0:64,0:64,32:96") from None
 
 
 def _axes(text: str) -> str:
-    if sorted(axes := text.lower().replace(",", "")) not in (["x", "y"], ["x", "y", "z"]):
-        raise argparse.ArgumentTypeError(f"{text!r} must name each axis once, as zyx or xy does")
-    return axes
+    try:
+        return checked_axes(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _assignment(text: str) -> tuple[str, float]:
@@ -114,7 +118,8 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--cells", type=_tuple_of(_whole, 1), metavar="N[,N[,N]]",
         help="fine grid; each cell takes the value at its midpoint (default: the file's grid)")
     add("--size", type=_tuple_of(_number, 2), metavar="LX,LY[,LZ]",
-        help="the box (default: the file's spacing, else the unit box)")
+        help="the box (default: the file's spacing, else the unit box; upscale takes a label "
+        "image's voxels as cubes)")
     add("--shape", type=_tuple_of(_whole, 2), metavar="NX,NY[,NZ]", help="the grid of a flat file")
     add("--dtype", metavar="TYPE", help="the type of raw voxels: uint8, float32, '>u2', ...")
     add("--axes", type=_axes, metavar="zyx|xyz|...",

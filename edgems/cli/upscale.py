@@ -13,7 +13,7 @@ from edgems.cli.darcy import contact_remarks
 from edgems.cli.model import request_of
 from edgems.exceptions import InputError
 from edgems.io import loading
-from edgems.io.arrays.layout import stretching
+from edgems.io.arrays.layout import Grid, stretching
 from edgems.io.output import permeability
 from edgems.io.output.staging import check_target
 from edgems.runtime.parallel import on_root
@@ -30,7 +30,7 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     on_root(comm, lambda: _check(arguments))
     clock, linear = Clock(), arguments.boundary == "linear"
     with clock("input"):
-        medium = loading.load(comm, arguments.input, request_of(arguments), None)
+        medium = loading.load(comm, arguments.input, request_of(arguments), None, cubes=True)
     grid, remarks = medium.grid, medium.outline.remarks
     if grid is None and (arguments.blocks or arguments.output):
         raise InputError("--blocks and --output are for grids, and this is a mesh: leave them out")
@@ -43,14 +43,18 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     console.say(table([*medium.summary, ("boundary", _BOUNDARIES[arguments.boundary]), *lines]))
     if grid and ends and (arguments.blocks or arguments.output):
         with clock("blocks"):
-            found = blocks.upscale_blocks(comm, grid, ends, linear, arguments.rtol)
+            if all(len(some) == 2 for some in ends):  # the one block is the box, which is solved
+                tensor = np.array(result["effective_tensor"])
+                found = blocks.with_tensors(grid, ends, tensor, result["estimate"])
+            else:
+                found = blocks.upscale_blocks(comm, grid, ends, linear, arguments.rtol)
         result["blocks"] = [len(some) for some in found.widths]
         result["block_tensors"] = found.tensors.tolist() if arguments.json else None
         result["block_estimate"] = found.estimate
         each = f"{times(result['blocks'])}, each with an estimated error below"
         console.say(table([("blocks", f"{each} {percent(found.estimate)}")]))
         if arguments.output:
-            on_root(comm, lambda: _write(arguments, found))
+            on_root(comm, lambda: _write(arguments, grid, found))
     phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in clock.seconds.items())
     console.say(table([("seconds", f"{sum(clock.seconds.values()):.2f} ({phases})")]))
     console.result(result | {"seconds": clock.seconds})
@@ -106,8 +110,9 @@ def _by_axis(texts: list[str]) -> str:
     return ", ".join(f"{axis} {text}" for axis, text in zip("xyz", texts, strict=False))
 
 
-def _write(arguments: Namespace, found: blocks.Blocks) -> None:
+def _write(arguments: Namespace, grid: Grid, found: blocks.Blocks) -> None:
     """Across a 2-D grid the cells conduct side by side."""
     diagonal = [*np.moveaxis(found.tensors.diagonal(0, -2, -1), -1, 0), found.means][:3]
     about = f"Upscaled by edgems, with {_BOUNDARIES[arguments.boundary]}. Units are the input's."
-    permeability.write(arguments.output, found.widths, diagonal, about)
+    thickness = [np.array([grid.across.thickness])] if grid.across.thickness else []
+    permeability.write(arguments.output, found.widths + thickness, diagonal, grid.top, about)

@@ -1,9 +1,6 @@
-"""A coefficient on a rectangular grid, as a file gave it."""
+"""What all readers ask of a field: whether it fits, and which variable it is."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
 
 from mpi4py import MPI
 
@@ -16,52 +13,6 @@ from edgems.text import times
 
 MOST_CELLS = 10**9
 KAPPA_NAMES = "kappa", "κ", "k", "perm", "permx", "permeability"
-
-
-@dataclass(frozen=True)
-class Lazy:
-    """An array that is loaded a window at a time. Colours come as one more axis, last."""
-
-    shape: tuple[int, ...]
-    load: Callable[[tuple[slice, ...]], np.ndarray]
-
-    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
-        return self.load(window)
-
-
-@dataclass
-class Field:
-    """Cell values indexed [y, x] or [z, y, x].
-
-    Attributes:
-        components: One array, or the diagonal of a tensor, x first. Until `window.cut` has made
-            floats of them, they may be anything with a shape and slices.
-        notes: How the file was read, for the summary. The first names the format.
-        widths: The cells' widths along each axis, x first, if the file has them.
-        active: False for cells that the file leaves out.
-        not_a_box: What keeps the file's geometry from being a box, if anything.
-        is_kappa: Whether the format says that the values are κ, and not labels.
-        is_image: Whether it says that they are labels, if their type is a whole number's.
-        oriented: Whether it says which index is which axis.
-        origin: The box's lower corner, if the file has one.
-        labels: How the values are written if they must be labels: "whole", "rgb" or "rgba".
-    """
-
-    components: list[Any]
-    notes: list[str] = field(default_factory=list)
-    widths: list[np.ndarray] | None = None
-    active: np.ndarray | None = None
-    not_a_box: str | None = None
-    is_kappa: bool = False
-    is_image: bool = False
-    oriented: bool = False
-    origin: list[float] | None = None
-    labels: str | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Cells along each axis, x first."""
-        return self.components[0].shape[::-1]
 
 
 def check_shape(

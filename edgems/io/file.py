@@ -1,9 +1,11 @@
 """The one place where a file is opened, and unpacked if it is gzip's."""
 
+import errno
 import gzip
 import io
 import math
 import os
+import re
 import sys
 import tempfile
 import zlib
@@ -11,15 +13,22 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import IO, Any, Literal
 
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.raster import Lazy, Window
 from edgems.text import times
 
 MOST_BYTES = 2**32  # of what is read whole; the whole SPE10 model is 1 % of it
 _HEAD = 2**16
+_MAPPED = 2**26
+# How tifffile, HDF5 and NetCDF say that they lack a codec.
+_NO_CODEC = re.compile(
+    r"not supported|requires the|not a known|not registered|undefined filter|plugin|open directory"
+)
 
 
 class File(ExitStack):
@@ -75,14 +84,37 @@ class File(ExitStack):
 
     def array(
         self, dtype: np.dtype, shape: tuple[int, ...], offset: int, order: Literal["C", "F"] = "C"
-    ) -> np.ndarray:
-        """Mapped, so that only the parts that are used are read."""
+    ) -> Lazy:
+        """Values that lie in the file as they do in memory."""
         if offset + math.prod(shape) * dtype.itemsize > self.size:
             raise InputError(f"{self.path}: truncated: too short for its {times(shape)} values")
-        if self.plain:
-            return np.asarray(np.memmap(self.path, dtype, "r", offset, shape or (1,), order))
-        flat = np.frombuffer(self.data, dtype, math.prod(shape), offset)
-        return flat.reshape(shape, order=order)
+        if not self.plain:
+            flat = np.frombuffer(self.data, dtype, math.prod(shape), offset)
+            return Lazy(shape, flat.reshape(shape, order=order).__getitem__)
+        inner = [shape[i + 1 :] if order == "C" else shape[:i] for i in range(len(shape))]
+        strides = np.array([dtype.itemsize * math.prod(some) for some in inner], dtype=np.int64)
+
+        def load(window: Window) -> np.ndarray:
+            values = np.empty([part.stop - part.start for part in window], dtype, order)
+            if values.size:
+                start = offset + int(strides @ [part.start for part in window])
+                _copy(self.path, start, strides, values)
+            return values
+
+        return Lazy(shape, load)
+
+
+def _copy(path: Path, start: int, strides: np.ndarray, values: np.ndarray) -> None:
+    """Map only a short stretch of the file at a time, as the address space may be limited."""
+    spans = (np.array(values.shape, dtype=np.int64) - 1) * strides
+    if spans.sum() <= _MAPPED:
+        stretch = np.memmap(path, np.uint8, "r", start, int(spans.sum()) + values.itemsize)
+        values[...] = np.ndarray(values.shape, values.dtype, stretch, strides=strides.tolist())
+        return
+    axis = int(spans.argmax())
+    first, second = np.array_split(values, 2, axis)
+    _copy(path, start, strides, first)
+    _copy(path, start + first.shape[axis] * int(strides[axis]), strides, second)
 
 
 @contextmanager
@@ -119,6 +151,13 @@ def damage(path: Path, kind: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno == errno.ENOMEM:
+            raise MemoryError from None
+        if isinstance(error, ImportError | NotImplementedError) or _NO_CODEC.search(str(error)):
+            raise InputError(
+                f"{path}: this {kind} file is stored in a way that cannot be unpacked here "
+                f"({error}): install what is missing, or save it with no compression"
+            ) from None
         raise InputError(f"{path}: a truncated or damaged {kind} file ({error})") from None
 
 
@@ -126,13 +165,17 @@ def open_hdf5(file: Any) -> Any:
     return import_h5py().File(file)
 
 
-def import_h5py() -> Any:
-    """Bound to its own HDF5 even if SLEPc has exposed dolfinx's."""
+def import_h5py() -> ModuleType:
+    return import_apart("h5py")
+
+
+def import_apart(name: str) -> ModuleType:
+    """h5py or netCDF4, bound to its own HDF5 even if SLEPc has exposed dolfinx's."""
     flags = sys.getdlopenflags()
     sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
     try:
-        return import_module("h5py")
+        return import_module(name)
     except ImportError:
-        raise InputError("reading HDF5 data needs h5py: pip or conda install h5py") from None
+        raise InputError(f"reading this data needs {name}: pip or conda install {name}") from None
     finally:
         sys.setdlopenflags(flags)

@@ -11,11 +11,12 @@ from dolfinx import fem
 from edgems import gallery
 from edgems.exceptions import InputError
 from edgems.io import conducting
-from edgems.io.arrays import layout, window
-from edgems.io.field import Field
+from edgems.io.arrays import layout
+from edgems.io.arrays.interpret import interpret, load_whole
 from edgems.io.meshes import meshing
 from edgems.io.meshes.mesh_file import MeshFile
 from edgems.io.pores import Holding
+from edgems.io.raster import Raster
 from edgems.io.read import read
 from edgems.io.request import Request
 from edgems.runtime.parallel import allreduce, on_root, together
@@ -34,13 +35,18 @@ class Loaded(NamedTuple):
     summary: list[tuple[str, str]]
 
 
-def load(comm: MPI.Comm, name: str, request: Request, holding: Holding | None) -> Loaded:
-    """Rank 0 reads the file. Without ``holding``, closed pores stay in the mesh. Collective."""
+def load(
+    comm: MPI.Comm, name: str, request: Request, holding: Holding | None, cubes: bool = False
+) -> Loaded:
+    """Rank 0 reads the file. Without ``holding``, closed pores stay in the mesh. Collective.
+
+    ``cubes`` is as in `layout.lay_out`.
+    """
     with together(comm):
         content = _read(name, request) if comm.rank == 0 else None
     grid = None
-    if comm.bcast(isinstance(content, Field)):
-        grid = on_root(comm, lambda: _lay_out(name, content, request))
+    if comm.bcast(isinstance(content, Raster)):
+        grid = on_root(comm, lambda: _lay_out(name, content, request, cubes))
         grid, outline = conducting.of_grid(meshing.resample(comm, grid, request.cells), holding)
         meshed, boxed = meshing.mesh_grid(comm, grid), not grid.kappa.all()
     else:
@@ -56,7 +62,7 @@ def load(comm: MPI.Comm, name: str, request: Request, holding: Holding | None) -
     return Loaded(*meshed, outline, grid, _describe(name, outline, meshed.kappa))
 
 
-def _read(name: str, request: Request) -> Field | MeshFile:
+def _read(name: str, request: Request) -> Raster | MeshFile:
     path, field = Path(name), name.lower().replace("-", "_")
     if path.exists():
         return read(path, request)
@@ -70,14 +76,17 @@ def _read(name: str, request: Request) -> Field | MeshFile:
             raise InputError(
                 f"--{flag} is for a flat file: a gallery field's grid is set by --cells"
             )
-    return window.cut(name, Field([getattr(gallery, field)()], ["gallery"], is_kappa=True), request)
+    raster = Raster([getattr(gallery, field)()], ["gallery"], kind="kappa")
+    return load_whole(name, interpret(name, raster, request))
 
 
-def _lay_out(name: str, field: Field | MeshFile | None, request: Request) -> layout.Grid:
-    assert isinstance(field, Field)
+def _lay_out(
+    name: str, raster: Raster | MeshFile | None, request: Request, cubes: bool
+) -> layout.Grid:
+    assert isinstance(raster, Raster)
     if request.facets is not None:
         raise InputError(f"--facets is for meshes, and {name} is an array: name its sides")
-    return layout.lay_out(name, field, request)
+    return layout.lay_out(name, raster, request, cubes)
 
 
 def _describe(name: str, outline: conducting.Outline, kappa: fem.Function) -> list[tuple[str, str]]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from edgems.checks import whole_number
 from edgems.exceptions import InputError
-from edgems.io.request import Request
+from edgems.io.request import Request, checked_axes, checked_crop
 
 
 def checked(
@@ -20,8 +20,6 @@ def checked(
         raise InputError("variable and facets are names, such as 'permx' and 'facets.xdmf'")
     if not isinstance(kappa, Mapping | None):
         raise InputError("kappa maps labels or groups to values, as in {255: 1, 0: 0}")
-    if axes is not None and sorted(str(axes)) not in (["x", "y"], ["x", "y", "z"]):
-        raise InputError(f"axes names the axis of each index, as 'zyx' or 'xy' does, not {axes!r}")
     return Request(
         _by_axis("shape", shape, _count),
         variable,
@@ -29,8 +27,8 @@ def checked(
         _by_axis("size", size, _number),
         None if layer is None else _count("layer", layer),
         (_count("cells", cells),) if np.isscalar(cells) else _by_axis("cells", cells, _count),
-        _by_axis("crop", crop, _range),
-        axes,
+        None if crop is None else checked_crop(crop),
+        None if axes is None else checked_axes(axes),
         dtype_name(dtype),
         None if facets is None else os.fspath(facets),
     )
@@ -66,10 +64,3 @@ def _number(name: str, value: Any, or_zero: bool = False) -> float:
     if isinstance(value, Real) and (0 < float(value) < np.inf or (or_zero and value == 0)):
         return float(value)
     raise InputError(f"{name} takes finite, positive numbers, not {value!r}")
-
-
-def _range(name: str, ends: Any) -> tuple[int | None, ...]:
-    ends = (ends.start, ends.stop) if isinstance(ends, slice) and ends.step in (None, 1) else ends
-    if np.shape(ends) != (2,):
-        raise InputError(f"{name} has a (start, end) for each axis, not {ends!r}")
-    return tuple(None if end is None else whole_number(name, end, 0, 10**18) for end in ends)

@@ -1,43 +1,40 @@
 """From a file to its reader, by content rather than by name."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from edgems.exceptions import InputError
 from edgems.io import unsupported
-from edgems.io.arrays import binary, esri, gslib, hdf5, images, octave, table, vtk_image, window
+from edgems.io.arrays import binary, esri, gslib, hdf5, netcdf, octave, table, vtk_image
+from edgems.io.arrays.images.folder import read_folder
+from edgems.io.arrays.images.image import is_image, read_image
+from edgems.io.arrays.interpret import as_stored, interpret, load_whole
 from edgems.io.arrays.vtk_lattice import Lattice
 from edgems.io.eclipse import permeability
-from edgems.io.field import Field, check_shape
+from edgems.io.field import check_shape, check_unpacking
 from edgems.io.file import File, damage, open_hdf5
 from edgems.io.meshes import abaqus, dolfin_xml, facet_file, foreign, msh, stored, xdmf
 from edgems.io.meshes.listing import Listing
 from edgems.io.meshes.mesh_file import MeshFile, no_cells
+from edgems.io.raster import Raster
 from edgems.io.request import Request
 from edgems.io.source import Source, decode, is_binary
-from edgems.text import times
 
-type Content = Field | MeshFile | Listing
+type Content = Raster | MeshFile | Listing
 
 _HDF5 = re.compile(rb"(?s)(|.{512}|.{1024}|.{2048})\x89HDF\r\n")
 
 
-def read(path: Path, request: Request) -> Field | MeshFile:
+def read(path: Path, request: Request) -> Raster | MeshFile:
     """A coefficient file, cut to the part that is asked for, or a mesh file."""
     if request.shape is not None and not request.cuts:
         check_shape("--shape", request.shape)
-    stored_as = window.as_stored(request)
-    if path.is_dir():
-        return _cut(path, images.read_folder(path, stored_as), request)
-    with File(path) as file:
-        try:
-            content = _content(file, stored_as)
-        except InputError:
-            unsupported.refuse_by_suffix(file)
-            raise
-        if isinstance(content, Field):
+    with opened(path, request) as content:
+        if isinstance(content, Raster):
             with damage(path, content.notes[0].partition(",")[0].removesuffix(" image")):
-                return _cut(path, content, request)
+                return load_whole(str(path), content)
     mesh = _mesh(path, content, request)
     if mesh.dim < 2:
         raise no_cells(path)
@@ -46,12 +43,19 @@ def read(path: Path, request: Request) -> Field | MeshFile:
     return mesh
 
 
-def _cut(path: Path, field: Field, request: Request) -> Field:
-    stated = window.as_stored(request).shape or field.shape
-    differs = [n for n in stated if n > 1] != [n for n in field.shape if n > 1]
-    if differs and (field.is_image or field.oriented):  # the other readers have used it
-        raise InputError(f"{path}: it has {times(field.shape)} values: leave --shape out")
-    return window.cut(str(path), field, request)
+@contextmanager
+def opened(path: Path, request: Request) -> Iterator[Content]:
+    """What a file holds. A raster is interpreted, and windows of it can be loaded meanwhile."""
+    if path.is_dir():
+        yield interpret(str(path), read_folder(path, as_stored(request)), request)
+        return
+    with File(path) as file:
+        try:
+            content = _content(file, as_stored(request))
+        except InputError:
+            unsupported.refuse_by_suffix(file)
+            raise
+        yield interpret(str(path), content, request) if isinstance(content, Raster) else content
 
 
 def _mesh(path: Path, content: MeshFile | Listing, request: Request) -> MeshFile:
@@ -67,7 +71,7 @@ def _add_facets(mesh: MeshFile, content: MeshFile | Listing, path: Path) -> None
             found: Content = dolfin_xml.read_facets(decode(path, file.data), content)
         else:
             found = _content(file, groups_only)
-    if isinstance(found, Field):
+    if isinstance(found, Raster):
         raise InputError(f"--facets: {path} is an array, and not a mesh of facets")
     facet_file.add_groups(mesh, _mesh(path, found, groups_only), path)
 
@@ -84,14 +88,16 @@ def _content(file: File, request: Request) -> Content:
         return binary.read_npz(file, request)
     if re.match(rb"MATLAB \d\.\d MAT-file", head) or (file.suffix == ".mat" and 0 in head[:4]):
         return binary.read_mat(file, request)
-    if images.is_image(head):
-        return images.read_image(file, request)
+    if is_image(head):
+        return read_image(file, request)
     if msh.is_binary_msh(head):
         return msh.read_msh(path, file.take(), request)
     if foreign.vtk_suffix(start := head.decode("latin-1")) and foreign.reads_as_it_is(start):
         return _vtk(file, start, request)
     if head.startswith(b"CDF") and b"num_el_blk" in head:
         return foreign.read_by(file, ".exo", "Exodus", file.on_disk())
+    if netcdf.is_classic(head):
+        return netcdf.read_netcdf(file, request)
     unsupported.refuse_by_content(file)
     if _HDF5.match(head):
         return _hdf5(file, request)
@@ -110,7 +116,11 @@ def _vtk(file: File, head: str, request: Request, text: str | None = None) -> Co
 
 
 def _has_header(head: bytes) -> bool:
-    return head.startswith((b"\x93NUMPY", b"\x89HDF", b"MATLAB")) or images.is_image(head)
+    return (
+        head.startswith((b"\x93NUMPY", b"\x89HDF", b"MATLAB"))
+        or is_image(head)
+        or netcdf.is_classic(head)
+    )
 
 
 def _hdf5(file: File, request: Request) -> Content:
@@ -123,12 +133,25 @@ def _hdf5(file: File, request: Request) -> Content:
         ):
             if key in root:
                 return foreign.read_by(file, kind, title, file.on_disk())
+        if "VTKHDF" in root and "WholeExtent" in root["VTKHDF"].attrs:
+            return _vtkhdf_image(file, root["VTKHDF"].attrs["WholeExtent"].tolist(), request)
         if request.variable is None and file.path.with_suffix(".xdmf").exists():
             raise InputError(
                 f"{file.path} holds the data of {file.path.with_suffix('.xdmf')}: give that file, "
                 "or name a dataset with --variable"
             )
-        return hdf5.read_datasets(file, root, request)
+        if not hdf5.is_netcdf(root):
+            return hdf5.read_datasets(file, root, request)
+        root.close()
+    return netcdf.read_netcdf(file, request)
+
+
+def _vtkhdf_image(file: File, extent: list[int], request: Request) -> Raster:
+    shape = tuple(last - first + 1 for first, last in zip(extent[::2], extent[1::2], strict=True))
+    check_unpacking(file.path, shape, 8, request)
+    name = request.variable and re.sub(r"/?(VTKHDF/)?(Point|Cell)Data/", "", request.variable)
+    lattice = foreign.read_by(file, ".vtkhdf", "VTKHDF", file.on_disk())
+    return vtk_image.read_lattice(file.path, lattice, request._replace(variable=name))
 
 
 def _text(file: File, source: Source, request: Request) -> Content:

@@ -1,5 +1,7 @@
-"""What the user has said about a file."""
+"""What the user has said about a file. The parser imports this, so it must not load NumPy."""
 
+from collections.abc import Iterable, Sized
+from numbers import Integral
 from typing import NamedTuple
 
 from edgems.exceptions import InputError
@@ -44,3 +46,37 @@ class Request(NamedTuple):
             raise InputError(
                 f"{where}: {what} has no variable {self.variable!r}: leave --variable out"
             )
+
+
+def checked_axes(axes: object) -> str:
+    if sorted(names := str(axes).lower().replace(",", "")) not in (["x", "y"], ["x", "y", "z"]):
+        raise InputError(
+            f"axes names the axis of each index, each once, as 'zyx' or 'xy' does, not {axes!r}"
+        )
+    return names
+
+
+def checked_crop(crop: object) -> tuple[tuple[int | None, int | None], ...]:
+    """From pairs or slices. Whether they lie within the array is for its reader to say."""
+    ranges = [
+        [ends.start, ends.stop]
+        if isinstance(ends, slice) and ends.step in (None, 1)
+        else _items(ends)
+        for ends in _items(crop)
+    ]
+    if len(ranges) not in (2, 3) or any(len(ends) != 2 for ends in ranges):
+        raise InputError("crop has a (start, end) for each of 2 or 3 axes, x first")
+    return tuple((_end(start), _end(stop)) for start, stop in ranges)
+
+
+def _items(values: object) -> list[object]:
+    listed = isinstance(values, Sized) and not isinstance(values, str | bytes | dict | set)
+    return list(values) if listed and isinstance(values, Iterable) else []
+
+
+def _end(value: object) -> int | None:
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0:
+        return int(value)
+    if value is not None:
+        raise InputError(f"crop must be a whole number from 0 at each end, not {value!r}")
+    return None

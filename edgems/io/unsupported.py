@@ -13,7 +13,6 @@ _VTU = "save it as .vtu, as ParaView can"
 _BINARY = (
     (rb"\xff\xd8\xff|....jP  |RIFF....WEBP", "a JPEG or WebP picture, which blurs its labels",
      "save the original as PNG or TIFF"),
-    (rb"CDF[\1\2\5]", "a classic NetCDF file", "convert it with nccopy -k nc4"),
     (rb"\x0e\x03\x13\x01", "an HDF4 file", "convert it with h4toh5"),
     (rb".{128}DICM", "a DICOM image", _STACK),
     (rb".{344}n[+i]1\0|....n\+2\0", "a NIfTI volume", _STACK),

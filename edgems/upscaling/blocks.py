@@ -4,6 +4,7 @@ The blocks are moved apart and meshed as one, so that a few solves do for them a
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -13,6 +14,7 @@ import numpy as np
 from edgems.exceptions import InputError
 from edgems.io.arrays.layout import Grid
 from edgems.io.meshes import meshing
+from edgems.sampling import locate
 from edgems.text import times
 from edgems.upscaling.flows import upscale
 
@@ -24,7 +26,7 @@ class Blocks(NamedTuple):
 
     Attributes:
         widths: Along each axis, x first.
-        means: Of κ over each block, and over its components.
+        means: Of κ over each block. For a 2-D grid, that is what the block conducts across it.
     """
 
     tensors: np.ndarray
@@ -64,19 +66,30 @@ def upscale_blocks(
     scales = np.exp(_sums(logs, ends) / np.maximum(conducting, 1))
     owners = [np.repeat(np.arange(len(some) - 1), np.diff(some)) for some in ends]
     kappa, lines, spans = grid.kappa / scales[np.ix_(*owners[::-1])][..., None], [], []
-    volumes = np.ones(())
     for axis, (x, some) in enumerate(zip(grid.lines, ends, strict=True)):
         kappa = np.insert(kappa, some[1:-1], 0.0, axis=dim - 1 - axis)
         steps = np.insert(np.diff(x), some[1:-1], np.diff(x).mean())
         lines.append(np.concatenate([[0.0], np.cumsum(steps)]))
         gaps = np.arange(len(some) - 1)[:, None]
         spans.append(lines[-1][np.column_stack([some[:-1], some[1:]]) + gaps])
-        volumes = np.multiply.outer(np.diff(x), volumes)
     apart = meshing.resample(comm, Grid(lines, kappa, [], []), None)
     meshed = meshing.mesh_grid(comm, apart)
     small = math.prod(np.diff(some).max() for some in ends) <= _DIRECT[dim]
     found = upscale(meshed.kappa, spans, linear, rtol, direct=small)
     tensors = found.tensors.reshape(*scales.shape, dim, dim) * scales[..., None, None]
+    return with_tensors(grid, ends, tensors, found.estimate)
+
+
+def with_tensors(
+    grid: Grid, ends: list[np.ndarray], tensors: np.ndarray, estimate: float
+) -> Blocks:
+    """The blocks, once their tensors are known."""
     widths = [np.diff(x[some]) for x, some in zip(grid.lines, ends, strict=True)]
-    means = _sums(mean * volumes, ends) / _sums(volumes, ends)
-    return Blocks(tensors, found.estimate, widths, means)
+    volumes = reduce(np.multiply.outer, [np.diff(x) for x in grid.lines[::-1]])
+    kappa = grid.kappa.mean(axis=-1)
+    if grid.across.kappa is not None:
+        pairs = zip(grid.across.lines, grid.lines, strict=True)
+        cells = [locate(given, (x[1:] + x[:-1]) / 2) for given, x in pairs]
+        kappa = grid.across.kappa[np.ix_(*cells[::-1])]
+    means = _sums(kappa * volumes, ends) / _sums(volumes, ends)
+    return Blocks(tensors.reshape(*means.shape, len(ends), len(ends)), estimate, widths, means)

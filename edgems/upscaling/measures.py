@@ -31,24 +31,31 @@ class Measures(NamedTuple):
 
 def measure(kappa: fem.Function, found: Upscaled) -> Measures:
     """For one box, and a κ that is a scalar or a diagonal. Collective."""
-    operator, sides, diagonal = found.operator, found.sides, found.tensors[0].diagonal()
+    operator, sides = found.operator, found.sides
     space, V = operator.space, kappa.function_space
     shares = cells.volumes(operator) / sides.volumes[0]
     values = kappa.x.array.real.reshape(-1, V.dofmap.bs)[V.dofmap.list[: len(shares)]]
     axes = space.axes if kappa.ufl_shape else [0] * space.dim
     parts = sides.part[space.vertices[:, 0]]
-    totals = np.zeros((5, space.dim))
+    totals = np.zeros((6, space.dim))
     for axis, component in enumerate(axes):
-        mean, through = values[..., component].mean(axis=1), shares * sides.crossing(axis)[parts]
+        crossing = sides.crossing(axis)[parts]
+        mean, through = values[..., component].mean(axis=1), shares * crossing
         with np.errstate(divide="ignore"):  # a κ at the nodes may be zero at some
             resistance = shares @ (1 / values[..., component]).mean(axis=1)
-        totals[:, axis] = shares.sum(), resistance, shares @ mean, through.sum(), through @ mean
-    filled, resistance, mean, connected, straight = allreduce(space.comm, totals)
+        totals[:5, axis] = shares.sum(), resistance, shares @ mean, through.sum(), through @ mean
+        # Linear data also drive a flow through pores that open on other sides, and cross nothing.
+        totals[5, axis] = found.energies[:, axis] @ crossing / sides.volumes[0]
+    filled, resistance, mean, connected, straight, actual = allreduce(space.comm, totals)
     full = filled[0] > 1 - 1e-9
     return Measures(
         (full / resistance).tolist(),
         mean.tolist(),
         1.0 if full else float(filled[0]),
         connected.tolist(),
-        [float(s / k) if s and k else None for s, k in zip(straight, diagonal, strict=True)],
+        # The fine solution's is at least 1, and the solver's error lowers it a little.
+        [
+            max(float(s / k), 1.0) if s and k else None
+            for s, k in zip(straight, actual, strict=True)
+        ],
     )

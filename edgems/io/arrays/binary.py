@@ -9,9 +9,10 @@ from typing import IO, Any
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.arrays.variables import Variables, choose
-from edgems.io.field import Field, Lazy, check_unpacking
+from edgems.io.arrays.variables import Variable, Variables, choose
+from edgems.io.field import check_unpacking
 from edgems.io.file import File, damage, open_hdf5
+from edgems.io.raster import Lazy, Raster
 from edgems.io.request import Request
 from edgems.io.source import unknown_binary
 from edgems.text import times
@@ -28,7 +29,7 @@ def _refuse_objects(file: File, dtype: np.dtype) -> None:
         raise InputError(f"{file.path}: pickled objects are never loaded: save a numeric array")
 
 
-def read_npy(file: File, request: Request) -> Field:
+def read_npy(file: File, request: Request) -> Raster:
     request.refuse_variable(file.path, "a .npy file")
     with damage(file.path, ".npy"):
         shape, fortran, dtype = _header(head := io.BytesIO(file.head))
@@ -36,10 +37,10 @@ def read_npy(file: File, request: Request) -> Field:
         if not file.plain:
             check_unpacking(file.path, shape, dtype.itemsize, request)
         load = partial(file.array, dtype, shape, head.tell(), "F" if fortran else "C")
-        return choose(file.path, ".npy", {"": (shape, load)}, request)
+        return choose(file.path, ".npy", {"": Variable(shape, load)}, request)
 
 
-def read_npz(file: File, request: Request) -> Field:
+def read_npz(file: File, request: Request) -> Raster:
     def load(item: zipfile.ZipInfo, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         _refuse_objects(file, dtype)
         check_unpacking(file.path, shape, dtype.itemsize, request)
@@ -55,7 +56,7 @@ def read_npz(file: File, request: Request) -> Field:
             if item.filename.endswith(".npy"):
                 with archive.open(item) as stream:
                     shape, _, dtype = _header(stream)
-                variables[item.filename[:-4]] = shape, partial(load, item, shape, dtype)
+                variables[item.filename[:-4]] = Variable(shape, partial(load, item, shape, dtype))
         if variables:
             return choose(file.path, ".npz", variables, request)
     if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
@@ -63,7 +64,7 @@ def read_npz(file: File, request: Request) -> Field:
     raise InputError(f"{file.path}: a zip file with no .npy in it: unpack it")
 
 
-def read_mat(file: File, request: Request) -> Field:
+def read_mat(file: File, request: Request) -> Raster:
     def transposed(item: Any) -> Any:  # HDF5 holds MATLAB's columns as rows
         if sum(n > 1 for n in item.shape) < 2:
             return np.transpose(item)
@@ -77,7 +78,7 @@ def read_mat(file: File, request: Request) -> Field:
     with damage(file.path, "MATLAB"):
         if file.head.startswith(b"MATLAB 7.3"):
             variables: Variables = {
-                name: (item.shape[::-1], partial(transposed, item))
+                name: Variable(item.shape[::-1], partial(transposed, item))
                 for name, item in file.enter_context(open_hdf5(file.open())).items()
                 if hasattr(item, "shape") and item.attrs.get("MATLAB_class") != b"char"
             }
@@ -85,14 +86,14 @@ def read_mat(file: File, request: Request) -> Field:
         import scipy.io
 
         variables = {
-            name: (shape, partial(load, name, shape))
+            name: Variable(shape, partial(load, name, shape))
             for name, shape, kind in scipy.io.whosmat(file.open())
             if kind not in ("char", "cell", "struct", "object")
         }
         return choose(file.path, "MATLAB", variables, request)
 
 
-def read_raw(file: File, request: Request) -> Field:
+def read_raw(file: File, request: Request) -> Raster:
     """Voxels with no header. One or two bytes each are unsigned, unless the user says otherwise."""
     if request.shape is None:
         if request.dtype is None:
@@ -118,4 +119,4 @@ def read_raw(file: File, request: Request) -> Field:
         )
     order = f", {'big' if dtype.str[0] == '>' else 'little'}-endian" * (dtype.itemsize > 1)
     voxels = file.array(dtype, request.shape[::-1], 0)
-    return Field([voxels], [f"raw {dtype.name}{order}"], is_image=True)
+    return Raster([voxels], [f"raw {dtype.name}{order}"], kind="image")

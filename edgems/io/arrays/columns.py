@@ -1,16 +1,32 @@
 """Tables with one row a cell and named columns, some of which may be the cells' centres."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import KAPPA_NAMES, Field, diagonal, fold, pick
+from edgems.io.arrays.placement import of_centres
+from edgems.io.field import KAPPA_NAMES, diagonal, fold, pick
+from edgems.io.raster import Raster
 from edgems.io.request import Request
 from edgems.text import times
 
 _AXES = "x|east(ing)?|lon(g|gitude)?", "y|north(ing)?|lat(itude)?", "z|depth|elev(ation)?"
 _SUFFIX = r"[ _-]?(loc(ation)?|coord(inate)?|pos(ition)?|c(ent(re|er))?)?\s*([(\[].*)?"
+_NOT_SPACE = {
+    "time": "t|times?|date|year|month|day|(time_?)?step",
+    "channel": "channels?|bands?",
+    "realisation": "reali[sz]ations?|ensemble|member",
+}
+
+
+def axis_named(name: str) -> str | None:
+    """The axis that a dimension of this name runs along, or what else it counts, if it is plain."""
+    x, y, z = _AXES
+    patterns = {"x": f"nx|{x}", "y": f"ny|{y}", "z": f"nz|height|{z}"} | _NOT_SPACE
+    found = (key for key, some in patterns.items() if re.fullmatch(f"(?i)({some}){_SUFFIX}", name))
+    return next(found, None)
 
 
 def coordinates(names: list[str]) -> list[int]:
@@ -26,12 +42,12 @@ def coordinates(names: list[str]) -> list[int]:
 
 def from_columns(
     where: str, names: list[str], rows: np.ndarray, shape: tuple[int, ...] | None, request: Request
-) -> tuple[Field, list[str]]:
+) -> tuple[Raster, list[str]]:
     """The field in the chosen columns, and their names. Centres may come in any order."""
     axes = coordinates(names)
     if not axes:
         chosen = pick(where, names, request)
-        return Field([fold(where, rows[:, names.index(name)], shape) for name in chosen]), chosen
+        return Raster([fold(where, rows[:, names.index(name)], shape) for name in chosen]), chosen
     if len(axes) == len(names) == 3:  # as in "x, y, z", where z is the value
         axes = axes[:2]
     if len(axes) == len(names):
@@ -55,7 +71,7 @@ def from_columns(
     plain = request.variable is None and len(telling) == 1 and not diagonal(others)
     chosen = pick(where, telling if plain and not request.labelled else others, request)
     components = [rows[found[1], names.index(name)].reshape(counts[::-1]) for name in chosen]
-    return _around(found[0], components), chosen
+    return _around(where, found[0], components), chosen
 
 
 def is_lattice(rows: np.ndarray, suffix: str) -> bool:
@@ -82,20 +98,15 @@ def _lattice(points: np.ndarray) -> tuple[list[np.ndarray], np.ndarray] | None:
     return (centres, place.argsort()) if once else None
 
 
-def _around(centres: list[np.ndarray], components: list[np.ndarray]) -> Field:
+def _around(where: str, centres: list[np.ndarray], components: list[np.ndarray]) -> Raster:
     """The cells about these centres. Even ones may have been rounded in print."""
-    steps = [np.diff(x) for x in centres]
-    usual = next((step.mean() for step in steps if len(step)), 1.0)
-    widths, origin, notes = [], [], ["cell centres"]
-    for axis, x, step in zip("xyz", centres, steps, strict=False):
-        width = np.full(len(x), step.mean() if len(step) else usual)
-        start = float(x[0] - width[0] / 2)
-        if len(step) and np.ptp(step) > 0.02 * step.mean():
-            width = np.convolve(np.pad(step, 1, mode="edge"), [0.5, 0.5], "valid")
-            start = float(x[0] - width[0] / 2)
-            notes.append(f"uneven along {axis}, with faces midway between them")
-        elif abs(start) < 0.01 * width[0]:  # rounding must not move a box off the origin
-            start, width[:] = 0.0, (x[0] + x[-1]) / len(x)
-        origin.append(start)
-        widths.append(width)
-    return Field(components, notes, widths, oriented=True, origin=origin)
+    usual = next((np.diff(x).mean() for x in centres if len(x) > 1), 1.0)
+    axes, notes = [], ["cell centres"]
+    for name, x in zip("xyz", centres, strict=False):
+        axis = of_centres(where, name, x, rounding=0.02)
+        if axis.widths is None:
+            axis = replace(axis, widths=np.array([usual]), origin=float(x[0] - usual / 2))
+        elif np.ptp(axis.widths):
+            notes.append(f"uneven along {name}, with faces midway between them")
+        axes.append(axis)
+    return Raster(components, notes, tuple(axes[::-1]))

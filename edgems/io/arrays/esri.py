@@ -1,14 +1,14 @@
 """ESRI's ASCII grid: a header of keys and values, then rows from north to south."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.arrays.delimited import split
 from edgems.io.arrays.table import row_values
-from edgems.io.field import Field, check_shape, fold
+from edgems.io.field import check_shape, fold
+from edgems.io.raster import Axis, Raster, marked
 from edgems.io.request import Request
 from edgems.io.source import Source, is_number, number, numbers
 from edgems.text import counted
@@ -25,7 +25,7 @@ def is_esri(source: Source) -> bool:
     return len(keys) > 2 and bool(keys & {"ncols", "nrows"})
 
 
-def read_esri(source: Source, request: Request) -> Field:
+def read_esri(source: Source, request: Request) -> Raster:
     request.refuse_variable(source.path, "an ESRI grid")
     header, end = {}, 0
     for found in _KEY.finditer(source.text, 0, 2000):
@@ -40,20 +40,21 @@ def read_esri(source: Source, request: Request) -> Field:
         )
     check_shape(source.path, shape := tuple(map(int, counts)))
     notes = ["ESRI grid, with its first row at the top"]
-    values = fold(source.end, _values(source, end, shape, notes), shape)[::-1]
+    values = fold(source.end, _values(source, end, shape, notes), shape)
     nodata = header.get("nodata_value", header.get("nodata", -9999.0))  # the format's default
-    missing = np.isclose(values, nodata, 1e-6, 0, equal_nan=True)  # it may be a rounded float32
+    missing = marked(values, [nodata])
     origin = [
         header.get(f"{axis}llcorner", header.get(f"{axis}llcenter", step / 2) - step / 2)
         for axis, step in zip("xy", steps, strict=True)
     ]
     if not np.isfinite(origin).all():
         raise InputError(f"{source.path}: the grid's corner is NaN or infinite")
-    widths = [np.full(n, step) for n, step in zip(shape, steps, strict=True)]
-    field = Field([values], notes, widths, oriented=True, origin=origin)
-    if not missing.any():
-        return field
-    return replace(field, active=~missing, notes=[*notes, counted(missing.sum(), "NODATA cell")])
+    x, y = (
+        Axis(name, np.full(n, step), origin=start, falls=name == "y")
+        for name, n, step, start in zip("xy", shape, steps, origin, strict=True)
+    )
+    notes += [counted(missing.sum(), "NODATA cell")] * bool(missing.any())
+    return Raster([np.ma.masked_array(values, missing)], notes, (y, x))
 
 
 def _values(source: Source, start: int, shape: tuple[int, ...], notes: list[str]) -> np.ndarray:

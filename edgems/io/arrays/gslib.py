@@ -5,9 +5,11 @@ import re
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.arrays.columns import from_columns
+from edgems.io.arrays.columns import coordinates, from_columns
+from edgems.io.arrays.placement import of_widths
 from edgems.io.arrays.stated import stated_shape
-from edgems.io.field import Field, check_shape
+from edgems.io.field import check_shape
+from edgems.io.raster import Raster
 from edgems.io.request import Request
 from edgems.io.source import Source, is_number, number, numbers
 from edgems.text import counted
@@ -40,7 +42,7 @@ def is_gslib(source: Source) -> bool:
     return "/" not in source.text[header[3] :]
 
 
-def read_gslib(source: Source, request: Request) -> Field:
+def read_gslib(source: Source, request: Request) -> Raster:
     """The grid comes from the title, from the count's line, or from ``--shape``."""
     header = _header(source)
     if header is None:
@@ -55,17 +57,17 @@ def read_gslib(source: Source, request: Request) -> Field:
         shape, spacing = request.shape, None
     if shape is not None:
         check_shape(str(source.path), shape)
-    field, chosen = from_columns(source.end, names, rows, shape, request)
-    if shape is not None and field.oriented:  # then its columns only order the rows
-        field = Field([k.reshape(shape[::-1]) for k in field.components])
-    field.notes.insert(0, f"GSLIB, variable {', '.join(map(repr, chosen))}")
-    missing = np.any([np.isfinite(k) & (np.abs(k) >= _MISSING) for k in field.components], axis=0)
+    raster, chosen = from_columns(source.end, names, rows, shape, request)
+    if shape is not None and coordinates(names):  # then its columns only order the rows
+        raster = Raster([k.reshape(shape[::-1]) for k in raster.arrays])
+    raster.notes.insert(0, f"GSLIB, variable {', '.join(map(repr, chosen))}")
+    missing = np.any([np.isfinite(k) & (np.abs(k) >= _MISSING) for k in raster.arrays], axis=0)
     if missing.any():
-        field.active = ~missing
-        field.notes.append(f"{counted(missing.sum(), 'missing value')} (beyond ±{_MISSING:g})")
+        raster.components = [np.ma.masked_array(k, missing) for k in raster.arrays]
+        raster.notes.append(f"{counted(missing.sum(), 'missing value')} (beyond ±{_MISSING:g})")
     if spacing is not None and all(0 < width < np.inf for width in spacing):
-        field.widths = [np.full(n, width) for n, width in zip(field.shape, spacing, strict=True)]
-    return field
+        raster.axes = of_widths(list(map(np.full, raster.shape, spacing)))
+    return raster
 
 
 def _grid(title: str, after_count: list[str]) -> tuple[tuple[int, ...] | None, list[float] | None]:

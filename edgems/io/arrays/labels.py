@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import Field
+from edgems.io.raster import Raster
 from edgems.io.request import Request
 from edgems.io.source import is_number, number
 
@@ -13,17 +13,11 @@ _MOST = 12  # listed in a message, or taken for a label image
 _DIGITS = {"rgb": 6, "rgba": 8}
 
 
-def from_colours(where: str, pixels: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """Channels last → grey levels, or each colour as one number, and how that is written."""
-    if pixels.shape[-1] in (2, 4) and np.ptp(pixels[..., -1]) == 0:  # evenly opaque
-        pixels = pixels[..., :-1]
-    if pixels.shape[-1] in (1, 3) and (pixels == pixels[..., :1]).all():
-        return pixels[..., 0], None
-    if pixels.dtype != np.uint8 or pixels.shape[-1] > 4:
-        raise InputError(f"{where}: {pixels.shape[-1]} channels of {pixels.dtype}: save just one")
-    pixels = pixels[..., [0, 0, 0, 1]] if pixels.shape[-1] == 2 else pixels
-    packed = pixels @ 256 ** np.arange(pixels.shape[-1])[::-1]
-    return packed, "rgb" if pixels.shape[-1] == 3 else "rgba"
+def style_of(raster: Raster) -> str | None:
+    """How a loaded raster's values are written if they must be labels: "whole", "rgb" or "rgba"."""
+    if raster.kind in _DIGITS:
+        return raster.kind
+    return "whole" if raster.kind == "image" and raster.arrays[0].dtype.kind != "f" else None
 
 
 class Labels:
@@ -84,15 +78,15 @@ class Labels:
         return kappa[np.searchsorted(self.found, self._values)]
 
 
-def suspect(where: str, field: Field, values: np.ndarray) -> list[str]:
+def suspect(where: str, raster: Raster, values: np.ndarray) -> list[str]:
     """Refuse values that must be labels, and remark on those that may be."""
-    if field.labels:
-        labels = Labels(values, field.labels)
-        what = "colours" if field.labels in _DIGITS else "whole numbers"
+    if style := style_of(raster):
+        labels = Labels(values, style)
+        what = "colours" if style in _DIGITS else "whole numbers"
         raise InputError(
             f"{where} is an image of {what}, which are labels: {labels}; {labels.cure}"
         )
-    if field.is_kappa or values.shape[1] > 1 or not values.size:
+    if raster.kind == "kappa" or values.shape[1] > 1 or not values.size:
         return []
     # Facies numbers and grey levels are small whole numbers, or the white of 16 bits.
     small = values.min() >= -1 and (values.max() < 256 or values.max() == 65535)

@@ -1,16 +1,31 @@
-"""From a file's field and the user's flags to κ on the grid that will be meshed."""
+"""From a raster and the user's flags to κ on the grid that will be meshed."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.arrays.labels import Labels, suspect
-from edgems.io.field import Field
+from edgems.io.arrays.labels import Labels, style_of, suspect
+from edgems.io.raster import Raster, marked
 from edgems.io.request import Request
+from edgems.io.source import is_number, number
 from edgems.text import counted
 
 _FLOOR = 1e-9  # of a cell's largest component, in place of a zero one
+
+
+class Across(NamedTuple):
+    """What the file says of the third direction of a 2-D grid.
+
+    Attributes:
+        kappa: Across each of the file's cells, if it is a component of its own.
+        lines: Those of the file's cells, which --cells does not change.
+    """
+
+    thickness: float | None = None
+    kappa: np.ndarray | None = None
+    lines: tuple[np.ndarray, ...] = ()
 
 
 @dataclass
@@ -23,6 +38,7 @@ class Grid:
         tags: The cells' labels, if they have whole-numbered ones.
         whole: Whether the file has a value for every cell.
         stretched: Whether its cells are oblong only because it has no spacing.
+        top: The depth of its first layer.
     """
 
     lines: list[np.ndarray]
@@ -32,41 +48,77 @@ class Grid:
     tags: np.ndarray | None = None
     whole: bool = True
     stretched: bool = False
+    across: Across = Across()  # noqa: RUF009  (it is immutable)
+    top: float = 0.0
 
 
-def lay_out(where: str, field: Field, request: Request) -> Grid:
-    """Choose the box, give labels their κ, and check it."""
-    if field.not_a_box and request.size is None:
-        raise InputError(
-            f"{field.not_a_box}: the grid is not a box; give --size to lay its values on one"
-        )
-    notes, axes = list(field.notes), list(range(len(field.shape)))
-    kappa = np.stack(field.components, axis=-1)
-    active = np.ones(kappa.shape[:-1], dtype=bool) if field.active is None else field.active
-    if (flat := _flat_axis(field.shape, request)) is not None:
+def lay_out(where: str, raster: Raster, request: Request, cubes: bool = False) -> Grid:
+    """Choose the box of a loaded raster, give labels their κ, and check it.
+
+    With ``cubes``, a label image that has no spacing keeps its proportions.
+    """
+    notes, remarks = list(raster.notes), _on_geometry(raster, request)
+    axes = list(range(len(raster.shape)))
+    kappa = np.stack(raster.arrays, axis=-1, dtype=float)
+    active = _active(raster, request, kappa)
+    if (flat := _flat_axis(raster.shape, request)) is not None:
         kappa, active = (a.take(0, axis=2 - flat) for a in (kappa, active))
         axes.remove(flat)
         notes.append(f"layer {request.layer}" if request.layer else "taken as 2-D")
+    third = None
     if kappa.shape[-1] == 3 and len(axes) == 2:
-        kappa = kappa[..., axes]
+        third = np.nan_to_num(kappa[..., 3 - sum(axes)], nan=request.nan or 0.0)
+        kappa, third = kappa[..., axes], None if request.labelled else np.where(active, third, 0.0)
     if kappa.shape[-1] not in (1, len(axes)):
         raise InputError(f"{where}: a 3-D field needs one or three components: use --variable")
     if request.size is not None and len(request.size) != len(axes):
         raise InputError(f"--size has {len(request.size)} lengths, and the field is {len(axes)}-D")
-    lines = [_lines(field, *pair) for pair in zip(axes, request.size or [0.0] * 3, strict=False)]
-    grid = Grid(lines, kappa, notes, [])
-    grid.stretched = not (field.widths or request.size) and len(set(active.shape)) > 1
-    missing = _give_kappa(where, field, request, grid, active)
-    _check(where, kappa)
-    grid.kappa = without_zero_components(kappa, notes)
+    size, stretched = request.size, not (raster.widths or request.size) and np.ptp(active.shape) > 0
+    if stretched and cubes and request.labelled:
+        size, stretched = tuple(n / max(active.shape) for n in active.shape[::-1]), False
+        notes.append("voxels taken as cubes")
+    lines = [_lines(raster, *pair) for pair in zip(axes, size or [0.0] * 3, strict=False)]
+    grid = Grid(lines, np.ascontiguousarray(kappa), notes, remarks, stretched=bool(stretched))
+    thickness = float(raster.widths[flat][0]) if raster.widths and flat is not None else None
+    grid.across = Across(thickness, third, tuple(lines))
+    if len(raster.shape) == 3 and flat in (None, 2):
+        grid.top = raster.axes[0].datum or (0.0 if request.size else raster.origin[2])
+    missing = _give_kappa(where, raster, request, grid, active)
+    _check(where, grid.kappa)
+    grid.kappa = without_zero_components(grid.kappa, notes)
     if inactive := (~active).sum():
-        notes.append(f"{counted(inactive, 'inactive cell')} left out")
+        what = "inactive cell" if raster.kind == "kappa" else "missing cell"
+        notes.append(f"{counted(inactive, what)} left out")
     if impermeable := (grid.kappa[..., 0] == 0).sum() - inactive - missing:
         notes.append(f"{counted(impermeable, 'zero-permeability cell')} left out")
     grid.whole = not (inactive or missing)
-    if grid.stretched and field.is_image:
+    if grid.stretched and raster.kind not in ("array", "kappa"):
         grid.remarks.append(stretching(grid.lines))
     return grid
+
+
+def _on_geometry(raster: Raster, request: Request) -> list[str]:
+    """The remarks on it. --size takes the place of whatever the file says or we assume."""
+    if not raster.not_a_box:
+        return [] if request.size else list(raster.remarks)
+    other = "an even box, which is another medium: its results may be far from the true grid's"
+    if request.size is None:
+        raise InputError(
+            f"{raster.not_a_box}: the grid is not a box; mesh it, or give --size to lay its values "
+            f"on {other}"
+        )
+    return [f"{raster.not_a_box}: --size lays the values on {other}"]
+
+
+def _active(raster: Raster, request: Request, values: np.ndarray) -> np.ndarray:
+    """The cells that are to get a κ. --kappa may name a NODATA value, or fill all such as NaN."""
+    missing = raster.missing
+    if raster.nodata and missing.any():
+        given = np.array([number(label) for label, _ in request.labels if is_number(label)])
+        missing &= ~marked(values[..., 0], given[marked(given, raster.nodata)].tolist())
+        if request.nan is not None:
+            values[missing], missing[:] = np.nan, False
+    return ~missing
 
 
 def stretching(lines: list[np.ndarray]) -> str:
@@ -78,17 +130,19 @@ def stretching(lines: list[np.ndarray]) -> str:
     )
 
 
-def _lines(field: Field, axis: int, length: float) -> np.ndarray:
+def _lines(raster: Raster, axis: int, length: float) -> np.ndarray:
     """A ``length`` of zero stands for the file's own."""
-    widths = field.widths[axis] if field.widths else np.ones(field.shape[axis])
+    widths = raster.widths[axis] if raster.widths else np.ones(raster.shape[axis])
     ends = np.concatenate([[0.0], np.cumsum(widths)])
-    origin = field.origin[axis] if field.origin and not length else 0.0
-    length = length or (ends[-1] if field.widths else 1.0)
+    origin = 0.0 if length else raster.origin[axis]
+    length = length or (ends[-1] if raster.widths else 1.0)
     even = np.ptp(widths) == 0
     return origin + (np.linspace(0, length, len(ends)) if even else ends / ends[-1] * length)
 
 
-def _give_kappa(where: str, field: Field, request: Request, grid: Grid, active: np.ndarray) -> int:
+def _give_kappa(
+    where: str, raster: Raster, request: Request, grid: Grid, active: np.ndarray
+) -> int:
     """Returns how many cells of NaN are left out."""
     kappa = grid.kappa
     kappa[~active] = 0.0
@@ -96,9 +150,9 @@ def _give_kappa(where: str, field: Field, request: Request, grid: Grid, active: 
     if request.labelled:
         if kappa.shape[-1] == 1 and np.abs(whole := np.nan_to_num(kappa[..., 0])).max() < 2**31:
             grid.tags = whole.astype(np.int32) if (whole == np.rint(whole)).all() else None
-        kappa[active] = Labels(kappa[active], field.labels).kappa(where, request, grid.remarks)
+        kappa[active] = Labels(kappa[active], style_of(raster)).kappa(where, request, grid.remarks)
     else:
-        grid.remarks += suspect(where, field, kappa[active & ~missing])
+        grid.remarks += suspect(where, raster, kappa[active & ~missing])
         kappa[missing] = request.nan or 0.0
     if request.nan is not None:
         fate = f"given κ = {request.nan:g}" if request.nan else "left out"

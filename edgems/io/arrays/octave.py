@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from edgems.io.arrays.variables import Variables, choose
-from edgems.io.field import Field
+from edgems.io.arrays.variables import Variable, Variables, choose
+from edgems.io.raster import Raster
 from edgems.io.request import Request
 from edgems.io.source import Source, numbers
 
@@ -21,7 +21,7 @@ def is_octave(source: Source) -> bool:
     return _VARIABLE.search(source.text, 0, 4096) is not None
 
 
-def read_octave(source: Source, request: Request) -> Field:
+def read_octave(source: Source, request: Request) -> Raster:
     """``K(j, i)`` is row j and column i, as in MATLAB's own files."""
     heads = list(_VARIABLE.finditer(source.text))
     variables: Variables = {}
@@ -35,7 +35,8 @@ def read_octave(source: Source, request: Request) -> Field:
                 source.line_at(head.start()), f"{head[1]} has no size: save it again"
             )
         shape = tuple(map(int, " ".join(size.groups()).split()))
-        variables[head[1]] = shape, partial(_values, source, size.end(), end, shape, bool(table))
+        load = partial(_values, source, size.end(), end, shape, bool(table))
+        variables[head[1]] = Variable(shape, load)
     return choose(source.path, "Octave text", variables, request)
 
 

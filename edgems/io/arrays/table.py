@@ -6,12 +6,14 @@ import re
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.arrays.columns import from_columns, is_lattice
+from edgems.io.arrays.columns import coordinates, from_columns, is_lattice
 from edgems.io.arrays.delimited import Row, split
 from edgems.io.arrays.headings import without_headings
+from edgems.io.arrays.interpret import as_stored
+from edgems.io.arrays.placement import of_widths
 from edgems.io.arrays.stated import without_statement
-from edgems.io.arrays.window import as_stored
-from edgems.io.field import Field, check_shape, fold
+from edgems.io.field import check_shape, fold
+from edgems.io.raster import Raster
 from edgems.io.request import Request
 from edgems.io.source import Source, is_number, numbers
 from edgems.text import times
@@ -22,74 +24,95 @@ _COMMENT = re.compile(rf'^[ \t"]*({_HASH}|%|!|//|--).*|({_HASH}|[ \t](%[ \t]*\w|
 _SPE10 = 85, 220, 60
 
 
-def read_table(source: Source, request: Request) -> Field:
+def read_table(source: Source, request: Request) -> Raster:
     """Rows run along x, and the first lies at y = 0."""
     source, stated = without_statement(source)
     if stated and request.shape is None:
-        return _on_stated_grid(source, request, stated)
-    return _read(source, request)
-
-
-def _on_stated_grid(source: Source, request: Request, shape: tuple[int, ...]) -> Field:
-    """A table may be one layer of the grid that its header states, or have its rows along y."""
-    check_shape(source.path, shape)
-    shape = as_stored(request._replace(shape=shape)).shape or shape
-    try:
-        own = _read(source, request) if len(source.text) < 10**7 else None
-    except InputError:
-        own = None
-    if own and own.shape == shape[:2]:
-        own.notes += [f"one layer of the header's {times(shape)}"] * (math.prod(shape[2:]) > 1)
-        return own
-    if own and own.shape == shape[1::-1] and math.prod(shape) == math.prod(own.shape):
-        own.notes.append(f"the header states {times(shape)}, which --axes can make it")
-        return own
-    field = _read(source, request._replace(shape=shape))
-    field.notes.append("the header gives the shape")
-    return field
-
-
-def _read(source: Source, request: Request) -> Field:
-    text, bulk = _take_bulk(source, request)
+        check_shape(source.path, stated)
+        stated = as_stored(request._replace(shape=stated)).shape
+    else:
+        stated = None
+    likely = request._replace(shape=request.shape or stated)
+    text, bulk = (
+        (source.text, np.empty(0)) if _has_rows(source, stated) else _take_bulk(source, likely)
+    )
     text = _COMMENT.sub("", text)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     if not lines:
         raise InputError(f"{source.path}: no numbers in the file")
     notes = ["text"]
-    rows, names = without_headings(source, split(source, lines, request), request, notes, len(bulk))
+    rows, names = without_headings(source, split(source, lines, likely), likely, notes, len(bulk))
     if names:
-        return _named_columns(source, names, rows, bulk, request)
+        placed = stated and coordinates(names) and len(rows) == math.prod(stated[:2])
+        return _named_columns(source, names, rows, bulk, request if placed else likely)
     request.refuse_variable(source.path, "a table with no named columns")
     values = np.append(row_values(source, rows, notes), bulk)
     shape, first = request.shape, values[: len(rows[0].cells)]
-    if len(first) in (2, 3) and _is_grid_of(first, len(values) - len(first), rows, shape):
+    rest = len(values) - len(first)
+    if len(first) in (2, 3) and any(
+        _is_grid_of(first, rest, rows, s) for s in (shape, likely.shape)
+    ):
         shape, values = tuple(int(n) for n in first), values[len(first) :]
         notes.append("the first line gives the shape")
-    if len(values) == 3 * math.prod(_SPE10) and shape in (None, _SPE10[::-1]):
-        widths = [np.full(n, w) for n, w in zip(_SPE10[::-1], (20.0, 10.0, 2.0), strict=True)]
-        return Field(list(values.reshape(3, *_SPE10)), ["SPE10 model 2, by its size"], widths)
-    if shape is None and len(rows) > 1:
-        counts = np.array([len(row.cells) for row in rows])
-        usual = np.bincount(counts).argmax() if len(rows) > 2 else counts[0]
-        if (counts != usual).any():
-            odd = rows[int(np.argmax(counts != usual))]
-            raise source.error(
-                odd.line,
-                f"{len(odd.cells)} values where other rows have {usual}: mend the row, or give "
-                "--shape if the file is a flat list",
-            )
-        if usual in (3, 4) and is_lattice(table := values.reshape(-1, usual), source.path.suffix):
-            field, _ = from_columns(source.end, [*"xyz"[: usual - 1], "k"], table, None, request)
-            field.notes = [*notes, *field.notes]
-            return field
-        if usual > 1:
-            shape = int(usual), len(rows)
-    return Field([fold(source.end, values, shape)], notes)
+    if len(values) == 3 * math.prod(_SPE10) and (shape or stated) in (None, _SPE10[::-1]):
+        axes = of_widths(list(map(np.full, _SPE10[::-1], (20.0, 10.0, 2.0))))
+        return Raster(list(values.reshape(3, *_SPE10)), ["SPE10 model 2, by its size"], axes)
+    if shape is None and len(rows) > 1 and not len(bulk):
+        width = _width(source, rows, ragged=bool(stated))
+        listed = stated and len(values) == math.prod(stated)
+        table = values.reshape(-1, width or 1)
+        if width in (3, 4) and not listed and is_lattice(table, source.path.suffix):
+            raster, _ = from_columns(source.end, [*"xyz"[: width - 1], "k"], table, None, request)
+            if stated:
+                fold(source.end, raster.arrays[0], _reconciled(raster.shape, stated, notes))
+            raster.notes = [*notes, *raster.notes]
+            return raster
+        shape = (width, len(rows)) if width > 1 else None
+    shape = _reconciled(shape, stated, notes) if stated else shape
+    return Raster([fold(source.end, values, shape)], notes)
+
+
+def _has_rows(source: Source, stated: tuple[int, ...] | None) -> bool:
+    """Whether the lines may be the rows of a header's grid, or centres, and so must be kept."""
+    if not stated or len(source.text) >= 10**7:
+        return False
+    width = len(source.text.rstrip().rpartition("\n")[2].split())
+    return width in (3, 4, *stated[:2], *(n + 1 for n in stated[:2]))
+
+
+def _width(source: Source, rows: list[Row], ragged: bool) -> int:
+    """The values in each row; 0 if they differ, which is refused unless they may be ``ragged``."""
+    counts = np.array([len(row.cells) for row in rows])
+    usual = int(np.bincount(counts).argmax() if len(rows) > 2 else counts[0])
+    if (counts == usual).all():
+        return usual
+    if ragged:
+        return 0
+    odd = rows[int(np.argmax(counts != usual))]
+    raise source.error(
+        odd.line,
+        f"{len(odd.cells)} values where other rows have {usual}: mend the row, or give "
+        "--shape if the file is a flat list",
+    )
+
+
+def _reconciled(
+    own: tuple[int, ...] | None, stated: tuple[int, ...], notes: list[str]
+) -> tuple[int, ...]:
+    """A table may be one layer of the grid that its header states, or have its rows along y."""
+    if own == stated[:2]:
+        notes += [f"one layer of the header's {times(stated)}"] * (math.prod(stated[2:]) > 1)
+        return stated[:2]
+    if own == stated[1::-1] and math.prod(stated[2:]) == 1:
+        notes.append(f"the header states {times(stated)}, which --axes can make it")
+        return stated[1::-1]
+    notes.append("the header gives the shape")
+    return stated
 
 
 def _named_columns(
     source: Source, names: list[str], rows: list[Row], bulk: np.ndarray, request: Request
-) -> Field:
+) -> Raster:
     """One row a cell. Columns of text, such as wells' names, are passed over."""
     for row in rows:
         if len(row.cells) != len(names):
@@ -105,9 +128,9 @@ def _named_columns(
     values = row_values(source, rows, notes).reshape(len(rows), len(kept))
     values = np.concatenate([values, bulk.reshape(-1, len(names))[:, kept]])
     names = [names[i] for i in kept]
-    field, chosen = from_columns(str(source.path), names, values, request.shape, request)
-    field.notes = [*notes, f"column {', '.join(map(repr, chosen))}", *field.notes]
-    return field
+    raster, chosen = from_columns(str(source.path), names, values, request.shape, request)
+    raster.notes = [*notes, f"column {', '.join(map(repr, chosen))}", *raster.notes]
+    return raster
 
 
 def _take_bulk(source: Source, request: Request) -> tuple[str, np.ndarray]:

@@ -2,64 +2,112 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import Field, Lazy, check_unpacking, diagonal, fold, pick
+from edgems.io.arrays.placement import of_widths
+from edgems.io.field import check_unpacking, diagonal, fold, pick
+from edgems.io.raster import Axis, Lazy, Raster, Values, Window
 from edgems.io.request import Request
 from edgems.text import times
-
-# The shape, and what gives an array, or anything else with a shape and slices.
-type Variables = dict[str, tuple[tuple[int, ...], Callable[[], Any]]]
 
 WIDTHS = "dxv", "dyv", "dzv"
 
 
-def choose(path: Path, kind: str, variables: Variables, request: Request) -> Field:
+class Variable(NamedTuple):
+    """Nothing is read of it until it is chosen.
+
+    Attributes:
+        describe: Adds what the file says of this array to a raster of it.
+        auxiliary: Whether it only describes other arrays, as coordinates do.
+    """
+
+    shape: tuple[int, ...]
+    open: Callable[[], Values]
+    describe: Callable[[Raster], Raster] = lambda raster: raster
+    auxiliary: bool = False
+
+    def window(self, window: Window) -> np.ndarray:
+        return self.open()[window]
+
+    def whole(self) -> np.ndarray:
+        return self.window(tuple(slice(0, n) for n in self.shape))
+
+
+type Variables = dict[str, Variable]
+
+
+def choose(path: Path, kind: str, variables: Variables, request: Request) -> Raster:
     """Arrays named as `WIDTHS` are its spacing, if they fit it."""
+    chosen = _chosen(path, variables, request)
+    first, *_ = arrays = [variables[name] for name in chosen]
+    if any(array.shape != first.shape for array in arrays):
+        raise InputError(f"{path}: {', '.join(chosen)} differ in shape: name one with --variable")
+    notes = [kind + (f", variable {', '.join(map(repr, chosen))}" if chosen != [""] else "")]
+    raster = Raster([Lazy(array.shape, array.window) for array in arrays], notes)
+    nodata = [value for array in arrays for value in array.describe(raster).nodata]
+    raster = replace(first.describe(raster), nodata=tuple(nodata))
+    if widths := _widths(path, variables, first.shape[::-1]):
+        thin = len(widths) > len(first.shape)
+        components = [_as_layer(values) if thin else values for values in raster.components]
+        meaning = "kappa" if diagonal(chosen) else raster.kind
+        return replace(raster, components=components, axes=of_widths(widths), kind=meaning)
+    long = [n for n in first.shape[::-1] if n != 1]
+    stated = any(axis.name or axis.widths is not None for axis in raster.axes)
+    if len(long) < 2 and (request.shape or not stated or len(first.shape) < 2):
+        check_unpacking(path, first.shape, 8, request)
+        components = [fold(str(path), array.whole(), request.shape) for array in arrays]
+        return replace(raster, components=components, axes=(Axis(),) * len(components[0].shape))
+    if request.shape and not stated and [n for n in request.shape if n > 1] != long:
+        raise InputError(
+            f"{path}: the array is {times(first.shape[::-1])} (x first), not "
+            f"{times(request.shape)}: leave --shape out, or transpose it with --axes"
+        )
+    return raster
+
+
+def by_last_names(variables: Variables, request: Request) -> Request:
+    """A name may begin with a slash, or leave out its groups if no other ends so."""
+
+    def resolve(name: str) -> str:
+        name = name.strip().strip("/")
+        ending = [other for other in variables if other.endswith(f"/{name}")]
+        return ending[0] if name not in variables and len(ending) == 1 else name
+
+    if request.variable is None or request.variable in variables:
+        return request
+    return request._replace(variable=",".join(map(resolve, request.variable.split(","))))
+
+
+def _chosen(path: Path, variables: Variables, request: Request) -> list[str]:
     # Counts and spacings saved beside the field are no candidates, nor coordinates beside a grid.
-    shapes = {name: shape for name, (shape, _) in variables.items()}
+    shapes = {name: array.shape for name, array in variables.items() if not array.auxiliary}
     names = [name for name, shape in shapes.items() if math.prod(shape) > 3]
     if request.shape is None:
         names = [name for name in names if sum(n > 1 for n in shapes[name]) > 1] or names
-    spaced = [name for name in WIDTHS if name in variables]
-    if request.variable is not None or not names or (spaced and diagonal(list(variables))):
+    spaced = any(name in variables for name in WIDTHS)
+    if request.variable is not None or (spaced and diagonal(list(variables))):
         names = list(variables)
-    if not names:
+    if not (names := names or list(shapes) or list(variables)):
         raise InputError(f"{path}: no numeric array in it: save κ as a plain array")
-    chosen = pick(str(path), names, request)
-    shape = shapes[chosen[0]][::-1]
-    if any(shapes[name][::-1] != shape for name in chosen):
-        raise InputError(f"{path}: {', '.join(chosen)} differ in shape: name one with --variable")
-    named = f", variable {', '.join(map(repr, chosen))}" if chosen != [""] else ""
-    widths = None
-    if len(shape) > 1 and tuple(math.prod(shapes[name]) for name in spaced) == shape:
-        widths = [np.array(variables[name][1](), dtype=float).ravel() for name in spaced]
-        if not all(0 < w.min() <= w.max() < np.inf for w in widths):
-            raise InputError(f"{path}: the widths {', '.join(spaced)} must be finite and positive")
-        request = request._replace(shape=request.shape or shape)
-    components = [_grid(path, *variables[name], request) for name in chosen]
-    return Field(components, [kind + named], widths, is_kappa=bool(widths and diagonal(chosen)))
+    return pick(str(path), names, request)
 
 
-def _grid(path: Path, shape: tuple[int, ...], load: Callable[[], Any], request: Request) -> Any:
-    long = tuple(n for n in shape if n != 1)
-    if len(long) < 2:
-        check_unpacking(path, shape, 8, request)
-        return fold(str(path), np.asarray(load()), request.shape)
-    if len(long) > 3:
-        raise InputError(f"{path}: {len(long)} axes: save κ as [y, x] or [z, y, x]")
-    if request.shape and [n for n in request.shape if n > 1] != [*long[::-1]]:
-        raise InputError(
-            f"{path}: the array is {times(shape[::-1])} (x first), not "
-            f"{times(request.shape)}: leave --shape out, or transpose it with --axes"
-        )
+def _widths(path: Path, variables: Variables, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """A 2-D array may have a third width, its thickness."""
+    names = [name for name in WIDTHS if name in variables]
+    counts = tuple(math.prod(variables[name].shape) for name in names)
+    if len(shape) < 2 or counts not in (shape, (*shape, 1)):
+        return []
+    widths = [np.array(variables[name].whole(), dtype=float).ravel() for name in names]
+    if not all(0 < w.min() <= w.max() < np.inf for w in widths):
+        raise InputError(f"{path}: the widths {', '.join(names)} must be finite and positive")
+    return widths
 
-    def part(window: tuple[slice, ...]) -> np.ndarray:
-        slices = iter(window)
-        return load()[tuple(0 if n == 1 and len(shape) > 3 else next(slices) for n in shape)]
 
-    return Lazy(long if len(shape) > 3 else shape, part)
+def _as_layer(values: Values) -> Lazy:
+    return Lazy((1, *values.shape), lambda window: values[window[1:]][None])

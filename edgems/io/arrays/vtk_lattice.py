@@ -9,27 +9,52 @@ if TYPE_CHECKING:
     import pyvista
 
 _BOOKKEEPING = re.compile("vtk|ObjectId|SourceElement|(Pedigree|Global)(Element|Node)Id")
+_HIDDEN_POINT, _HIDDEN_CELL = 2, 32  # bits of vtkGhostType
+
+
+class Data(NamedTuple):
+    """The arrays of the points or of the cells, x fastest, and a mask of those blanked."""
+
+    arrays: dict[str, np.ndarray]
+    hidden: np.ndarray
 
 
 class Lattice(NamedTuple):
-    """The format's suffix, and for each array its values, widths and origin."""
+    """An image or a rectilinear grid.
+
+    Attributes:
+        counts: Of the points along each index, the fastest first.
+        lines: A rectilinear grid's coordinates along each.
+        matrix: For an image, the point of an index is at ``first + matrix @ index``.
+    """
 
     suffix: str
-    arrays: dict[str, tuple[np.ndarray, list[np.ndarray], np.ndarray]]
-
-
-def _numeric(arrays: "pyvista.DataSetAttributes") -> dict[str, np.ndarray]:
-    found = {name: np.array(arrays[name]) for name in arrays.keys()}  # noqa: SIM118
-    return {n: a for n, a in found.items() if a.dtype.kind in "fiub" and not _BOOKKEEPING.match(n)}
+    counts: tuple[int, ...]
+    points: Data
+    cells: Data
+    lines: list[np.ndarray]
+    matrix: np.ndarray
+    first: np.ndarray
 
 
 def lattice(suffix: str, grid: "pyvista.ImageData | pyvista.RectilinearGrid") -> Lattice:
-    """A point of an image is a voxel."""
-    cells, origin = _numeric(grid.cell_data), np.array(grid.bounds[::2])
-    if not hasattr(grid, "spacing"):
-        widths = [np.diff(x) if len(x) > 1 else np.ones(1) for x in (grid.x, grid.y, grid.z)]
-        return Lattice(suffix, {name: (values, widths, origin) for name, values in cells.items()})
-    steps, counts = np.abs(grid.spacing), np.array(grid.dimensions)
-    around, between = (list(map(np.full, n, steps)) for n in (counts, np.maximum(counts - 1, 1)))
-    points = {n: (a, around, origin - steps / 2) for n, a in _numeric(grid.point_data).items()}
-    return Lattice(suffix, points | {name: (a, between, origin) for name, a in cells.items()})
+    points = _data(grid.point_data, grid.n_points, _HIDDEN_POINT)
+    cells = _data(grid.cell_data, grid.n_cells, _HIDDEN_CELL)
+    lines, matrix, first = [], np.eye(3), np.zeros(3)
+    if hasattr(grid, "spacing"):
+        matrix = np.array(grid.direction_matrix) * grid.spacing
+        first = grid.origin + matrix @ grid.extent[::2]
+    else:
+        lines = [np.array(x) for x in (grid.x, grid.y, grid.z)]
+    return Lattice(suffix, tuple(grid.dimensions), points, cells, lines, matrix, first)
+
+
+def _data(stored: "pyvista.DataSetAttributes", count: int, bit: int) -> Data:
+    found = {name: np.array(stored[name]) for name in stored.keys()}  # noqa: SIM118
+    hidden = np.zeros(count, dtype=bool)
+    if "vtkGhostType" in found:
+        hidden |= found["vtkGhostType"].astype(np.uint8) & bit > 0
+    if "vtkValidPointMask" in found:  # ParaView's resampling marks what lay outside its source
+        hidden |= ~found["vtkValidPointMask"].view(np.uint8).reshape(count, -1).any(axis=1)
+    numeric = {n: a for n, a in found.items() if a.dtype.kind in "fiub"}
+    return Data({n: a for n, a in numeric.items() if not _BOOKKEEPING.match(n)}, hidden)

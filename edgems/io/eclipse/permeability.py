@@ -5,14 +5,14 @@ opm and resdata read decks too, but both are GPL (docs/input-files.md).
 
 import re
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.eclipse.deck import Keyword, keywords
-from edgems.io.eclipse.spacing import NotABox, corner_counts, corner_spacing, spacing
-from edgems.io.field import Field, check_shape, pick
+from edgems.io.eclipse.spacing import NotABox, corner_counts, corner_spacing, spacing, top
+from edgems.io.field import check_shape, pick
+from edgems.io.raster import Axis, Raster
 from edgems.io.request import Request
 from edgems.io.source import Source, is_number, number
 from edgems.text import counted, times
@@ -63,7 +63,7 @@ def is_deck(source: Source) -> bool:
     return sign is not None and (named or "/" in source.text[sign.start() :])
 
 
-def read_deck(source: Source, request: Request) -> Field:
+def read_deck(source: Source, request: Request) -> Raster:
     """The first layer of the deck lies at z = 0, so z is depth."""
     if request.shape is not None:
         check_shape("--shape", request.shape)
@@ -72,7 +72,7 @@ def read_deck(source: Source, request: Request) -> Field:
         if keyword.name in _LAST:
             break
         deck.read(keyword)
-    return deck.field(str(source.path), request)
+    return deck.raster(str(source.path), request)
 
 
 class _Deck:
@@ -84,6 +84,7 @@ class _Deck:
         self._not_a_box: str | None = None
         self._refusals: dict[str, InputError] = {}  # for each multiplier, unless it ends up as 1
         self._notes: list[str] = []
+        self._top: float | None = None  # from DEPTHZ
 
     def read(self, keyword: Keyword) -> None:
         name = keyword.name
@@ -100,6 +101,7 @@ class _Deck:
         elif name == "DEPTHZ":
             _, nx, _, ny, _, _ = self._whole(keyword)
             depths = np.ma.filled(keyword.array((nx + 1) * (ny + 1)), np.nan)
+            self._top = float(depths[0]) if len(depths) and np.isfinite(depths[0]) else None
             if len(np.unique(depths)) != 1:
                 self._not_a_box = self._not_a_box or f"{keyword.where}: an uneven top (DEPTHZ)"
         elif name in ("COORD", "ZCORN"):
@@ -206,7 +208,7 @@ class _Deck:
         value = number(second)
         view[:] = {"EQUALS": value, "ADD": view + value, "MULTIPLY": view * value}[keyword.name]
 
-    def field(self, path: str, request: Request) -> Field:
+    def raster(self, path: str, request: Request) -> Raster:
         arrays = self._arrays
         if "PERMX" not in arrays:
             raise InputError(f"{path}: the deck has no PERMX before PROPS or its end")
@@ -231,16 +233,27 @@ class _Deck:
             chosen = pick(path, list(_PERM), request)
             components = [components[_PERM.index(name)] for name in chosen]
             notes.append(f"variable {', '.join(chosen)}")
-        field = Field(components, notes, active=active, is_kappa=True, oriented=True)
-        if self._not_a_box:
-            return replace(field, not_a_box=self._not_a_box)
+        if active is not None:
+            components = [np.ma.masked_array(k, ~active) for k in components]
+        axes, not_a_box = tuple(map(Axis, "zyx")), self._not_a_box
         try:
-            if self._corners:
-                widths = corner_spacing(self._corners, field.shape)
-                return replace(field, widths=widths, notes=[*notes, "corner points of a box"])
-            return replace(field, widths=spacing(arrays))
+            axes = axes if not_a_box else self._axes(notes) or axes
         except NotABox as reason:
-            return replace(field, not_a_box=f"{path}: {reason}")
+            not_a_box = f"{path}: {reason}"
+        return Raster(components, notes, axes, "kappa", not_a_box=not_a_box)
+
+    def _axes(self, notes: list[str]) -> tuple[Axis, ...]:
+        """None if the deck has no geometry."""
+        if self._corners:
+            x, y, z = corner_spacing(self._corners, self._arrays["PERMX"].shape[::-1])
+            depth: float | None = float(self._corners["ZCORN"][0])
+            notes.append("corner points of a box")
+        elif widths := spacing(self._arrays):
+            x, y, z = widths
+            depth = top(self._arrays, z) if self._top is None else self._top
+        else:
+            return ()
+        return Axis("z", z, datum=depth), Axis("y", y), Axis("x", x)
 
 
 def _slices(box: Box) -> tuple[slice, ...]:

@@ -14,12 +14,23 @@ def spacing(arrays: dict[str, np.ndarray]) -> list[np.ndarray] | None:
     if not any(name in arrays for name in _WIDTHS):
         return None
     widths = [_along(axis, arrays) for axis in range(3)]
-    tops = arrays.get("TOPS", np.zeros((1, 1, 1)))
-    shift = tops - (np.cumsum(widths[2]) - widths[2])[: len(tops), None, None]
-    shift = shift[~np.isnan(shift)]
+    shift = _tops(arrays, widths[2])
     if shift.size and np.ptp(shift) > 1e-3 * widths[2].min():
         raise NotABox("dipping, faulted or parted layers (TOPS)")
     return widths
+
+
+def top(arrays: dict[str, np.ndarray], thicknesses: np.ndarray) -> float | None:
+    """The depth of the first layer, if the deck has TOPS."""
+    depths = _tops(arrays, thicknesses)
+    return float(depths[0]) if "TOPS" in arrays and depths.size else None
+
+
+def _tops(arrays: dict[str, np.ndarray], thicknesses: np.ndarray) -> np.ndarray:
+    """That depth, as each cell whose TOPS is set implies it."""
+    tops = arrays.get("TOPS", np.zeros((1, 1, 1)))
+    depths = tops - (np.cumsum(thicknesses) - thicknesses)[: len(tops), None, None]
+    return depths[~np.isnan(depths)]
 
 
 def _along(axis: int, arrays: dict[str, np.ndarray]) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""TIFF stacks, other pictures, and folders of either."""
