@@ -67,6 +67,13 @@ STACKS = {
     "OME": lambda v: tiff(v, ome=True, metadata={"axes": "ZYX"}),
     "page by page": page_by_page,
     "LZW": lambda v: by_pillow(v, compression="tiff_lzw"),
+    "LZW, big-endian": lambda v: tiff(v.astype(">i2"), compression="lzw", byteorder=">"),
+    "LZW, doubles": lambda v: tiff(v.astype(float), compression="lzw", predictor=True),
+    "LZW, turned for display": lambda v: tiff(
+        v, compression="lzw", extratags=[(274, "H", 1, 6, False)]
+    ),
+    "Zstandard": lambda v: tiff(v, compression="zstd"),
+    "GIF": lambda v: by_pillow(v, "GIF"),
     "PackBits": lambda v: by_pillow(v, compression="packbits"),
     "grey as RGB": lambda v: by_pillow(np.stack([v] * 3, axis=-1)),
     "gzipped": lambda v: gzip.compress(tiff(v)),
@@ -120,6 +127,55 @@ def test_a_grey_picture_however_it_is_stored(parse, kind, mode):
     image = Image.fromarray(VOLUME[1])
     image = image.convert("RGB").quantize(64) if mode == "P" else image.convert(mode)
     assert np.array_equal(parse(saved(image.save, kind)).components[0], VOLUME[1])
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (b"P1 3 2\n011\n0 0 1\n", [[0, 1, 1], [0, 0, 1]]),
+        (b"P4\n# a comment\n3 2\n\x60\x20", [[0, 1, 1], [0, 0, 1]]),
+        (b"P2\r\n2 2\r\n15\r\n0 3 # a comment\r\n7 15\r\n", [[0, 3], [7, 15]]),
+        (b"P5 2 1 4095\n\x00\x64\x0b\xb8", [[100, 3000]]),
+        (b"P6 2 1 99\n\x05\x05\x05\x20\x20\x20", [[5, 32]]),
+    ],
+)
+def test_netpbm_has_its_own_numbers(parse, content, expected):
+    assert parse(content).arrays[0].tolist() == expected
+    with pytest.raises(InputError, match="truncated"):
+        parse(content.rstrip(b"\r\n")[:-2])
+
+
+def test_a_png_of_two_bits_has_four_levels(parse):
+    assert parse(png_of(4, 1, 2, b"\0\x1b")).arrays[0].tolist() == [[0, 1, 2, 3]]
+
+
+def test_all_slices_read_their_palettes_alike(tmp_path):
+    def save(z, indices, palette):
+        image = Image.frombytes("P", (2, 1), bytes(indices))
+        image.putpalette(palette)
+        image.save(tmp_path / f"s{z}.png")
+
+    black, red = [0, 0, 0], [255, 0, 0]
+    save(0, [1, 1], red + black)  # on its own, a grey picture
+    save(1, [0, 1], red + black)
+    assert read(tmp_path, Request()).arrays[0].ravel().tolist() == [1, 1, 0, 1]
+    assert read(tmp_path, Request(layer=1)).arrays[0].ravel().tolist() == [1, 1]
+    save(2, [0, 1], black + red)  # now an index means two things, and only colours are labels
+    raster = read(tmp_path, Request())
+    assert raster.kind == "rgb"
+    assert raster.arrays[0].ravel().tolist() == [0, 0, 0xFF0000, 0, 0, 0xFF0000]
+
+
+def test_a_missing_codec_is_not_called_damage(tmp_path):
+    tifffile.imwrite(tmp_path / "k.tif", VOLUME[0], compression="lzw")
+    with tifffile.TiffFile(tmp_path / "k.tif", mode="r+") as file:
+        file.pages[0].tags["Compression"].overwrite(32809)  # ThunderScan
+    with import_h5py().File(tmp_path / "k.h5", "w") as file:
+        options = {"chunks": (2, 2), "compression": 32099, "allow_unknown_filter": True}
+        file.create_dataset("k", (2, 2), "u1", **options).id.write_direct_chunk((0, 0), b"abcd")
+    for name in ("k.tif", "k.h5"):
+        with pytest.raises(InputError, match=r"cannot be unpacked here .* with no compression"):
+            read(tmp_path / name, Request())
 
 
 def test_labels_need_kappa_and_are_listed_with_their_shares(tmp_path, solve, refused):
@@ -258,12 +314,12 @@ def test_vtk_images(tmp_path):
     assert read(tmp_path / "a.vtr", Request()).widths[0].tolist() == [1, 3]
 
 
-def png_of(width, height):
+def png_of(width, height, depth=8, rows=bytes(10**6)):
     def chunk(data):
         return struct.pack(">I", len(data) - 4) + data + struct.pack(">I", zlib.crc32(data))
 
-    head = chunk(b"IHDR" + struct.pack(">IIBBBBB", width, height, 8, 0, 0, 0, 0))
-    return b"\x89PNG\r\n\x1a\n" + head + chunk(b"IDAT" + zlib.compress(bytes(10**6)))
+    head = chunk(b"IHDR" + struct.pack(">IIBBBBB", width, height, depth, 0, 0, 0, 0))
+    return b"\x89PNG\r\n\x1a\n" + head + chunk(b"IDAT" + zlib.compress(rows)) + chunk(b"IEND")
 
 
 def huge(kind, stream, side):

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edgems import InputError
+from edgems.io.arrays import table
 
 K = np.array([[1.5, 20.25, 300.0], [4.0, 0.5, 6e3]])
 FLAT = "\n".join(map(str, K.flat)) + "\n"
@@ -105,6 +106,24 @@ def test_a_table_keeps_its_own_rows(parse):
         assert np.array_equal(parse("# NX=2 NY=3\n" + text, axes="xy").components[0], K.T)
 
 
+@pytest.mark.parametrize(
+    "rows", [FLAT, "1.5 20.25\n300 4\n0.5 6000\n", "1.5 20.25 300 4\n.5 6e3\n"]
+)
+def test_a_text_with_a_stated_grid_is_parsed_once(parse, monkeypatch, rows):
+    calls, split = [], table.split
+    monkeypatch.setattr(table, "split", lambda *words: calls.append(1) or split(*words))
+    assert np.array_equal(parse("# NX=3 NY=1 NZ=2\n" + rows).arrays[0], K[:, None])
+    assert len(calls) == 1
+
+
+def test_a_header_above_centres(parse):
+    rows = "".join(f"{x} {y} {x + 3 * y + 0.5}\n" for x in range(3) for y in range(4))
+    for head in ("# NX=3 NY=4\n", "# NX=3 NY=4 NZ=9\n", "# NX=3 NY=4 NZ=9\nx y k\n"):
+        assert np.array_equal(parse(head + rows).arrays[0], np.arange(12).reshape(4, 3) + 0.5)
+    with pytest.raises(InputError, match="12 values, but a grid of 5 × 4"):
+        parse("# NX=5 NY=4\n" + rows)
+
+
 def corner_points(x=(0, 1, 4), y=(0, 2), z=(10, 11, 13), turn=0.0, lean=0.0, dip=0.0):
     places = (np.array(x) + 1j * np.array(y)[:, None]).ravel() * np.exp(1j * turn) + 4e5
     pillars = [(p.real, p.imag, 0, p.real + lean, p.imag, 20) for p in places]
@@ -131,6 +150,15 @@ def test_corner_points_of_a_box(tmp_path, parse, solve, change):
 )
 def test_corner_points_of_no_box(parse, change, message):
     assert message in parse(corner_points(**change)).not_a_box
+
+
+def test_size_makes_another_medium_of_dipping_layers(tmp_path, solve, refused):
+    (path := tmp_path / "a.grdecl").write_text(corner_points(dip=0.1))
+    assert "which is another medium" in refused(path)
+    assert (
+        "--size lays the values on an even box, which is another medium"
+        in (solve(path, "--size=4,2,3", *FLOW)["summary"])
+    )
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,8 @@ from hypothesis import strategies as st
 
 import edgems
 from edgems import InputError
+from edgems.io.read import read
+from edgems.io.request import Request
 from edgems.local.condensation import Condensation
 from edgems.local.condensed import CondensedNeighbourhood
 from tests.helpers import CELLS, Setup, box, direct, distort, generate, integrate, mpiexec, rough
@@ -133,7 +135,67 @@ def test_straight_channels_have_tortuosity_1(upscale):
     assert result["tortuosity"] == [pytest.approx(1), pytest.approx(1), None]
     assert np.allclose(result["effective_tensor"], 2.5 * np.diag(connected), 1e-9, 0)
     assert "no path joins zmin and zmax" in result["summary"]
-    assert "give --size 12,10,8" in result["summary"]
+
+
+def test_a_label_images_voxels_are_cubes(tmp_path, upscale):
+    image = np.random.default_rng(0).choice(np.uint8([1, 1, 2]), (2, 4, 6))
+    labels, kappa = ("--kappa=1=1", "--kappa=2=50"), np.where(image == 1, 1.0, 50.0)
+    for size, values, words, said in (
+        (np.array([6, 4, 2]), image, labels, "voxels taken as cubes"),
+        (1.0, image, (*labels, "--size=1,1,1"), ""),
+        (1.0, kappa, (), "give --size 6,4,2"),
+    ):
+        truth = plain(edgems.sample(kappa, box((6, 4, 2), "hexahedron", size)), "no-flow")
+        result = upscale(values, *words)
+        assert np.allclose(result["effective_tensor"], truth, 1e-5) and said in result["summary"]
+    np.save(tmp_path / "k.npy", image)
+    medium = edgems.read(tmp_path / "k.npy", kappa={1: 1, 2: 50})
+    assert medium.mesh.geometry.x.max(axis=0).tolist() == [1, 1, 1]
+
+
+def test_tortuosity_is_that_of_the_parts_that_cross(upscale):
+    """With linear data, a pore that opens on one side conducts too."""
+    values = np.zeros((7, 9))
+    values[1] = values[4:, 2:7] = 1.5
+    result = upscale(values, "--size=9,7", "--boundary=linear")
+    assert result["tortuosity"] == [pytest.approx(1), None]
+    assert result["effective_tensor"][0][0] > 1.5 * 1.5 / 7
+    values[1, 4], values[2, 3:6] = 0, 1.5  # a detour
+    sealed, linear = (upscale(values, "--size=9,7", f"--boundary={b}") for b in BOUNDARIES)
+    assert linear["tortuosity"][0] == pytest.approx(sealed["tortuosity"][0], 1e-5)
+    assert sealed["tortuosity"][0] == pytest.approx(
+        1.5 * 11 / 63 / sealed["effective_tensor"][0][0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "dz", "top", "permz"),
+    [
+        (["--layer=2"], [5], 1003, [3.5, 3.5]),
+        (["--crop=:,:,0:1", "--cells=4,2"], [3], 1000, [1.75, 1.75]),
+        ([], [8], 1000, None),
+    ],
+)
+def test_blocks_keep_a_decks_depth_thickness_and_permz(tmp_path, solve, words, dz, top, permz):
+    (tmp_path / "a.DATA").write_text(
+        "DIMENS\n2 2 2 /\nDXV\n2*10 /\nDYV\n2*20 /\nDZV\n3 5 /\nTOPS\n4*1000 /\n"
+        "PERMX\n8*100 /\nPERMY\n8*300 /\nPERMZ\n2*1 2*2.5 2*2 2*5 /\n"
+    )
+    for name in ("k.inc", "k.npz"):
+        flags = *words, "--blocks=2,1,1", "--output", tmp_path / name
+        solve(tmp_path / "a.DATA", *flags, command="upscale")
+        back = read(tmp_path / name, Request())
+        assert back.widths[2].tolist() == dz and np.allclose(back.arrays[1], 300)
+        assert permz is None or np.allclose(back.arrays[2], permz)
+    assert f"TOPS\n2*{top} /" in (tmp_path / "k.inc").read_text()
+
+
+def test_one_block_is_the_box_and_is_solved_once(tmp_path, upscale, monkeypatch):
+    monkeypatch.delattr("edgems.upscaling.blocks.upscale")
+    result = upscale([[1.5, 4.5], [1.5, 4.5]], "--output", tmp_path / "one.npz")
+    assert result["block_tensors"] == [[result["effective_tensor"]]]
+    saved = np.load(tmp_path / "one.npz")
+    assert [saved[f"perm{axis}"].item() for axis in "xyz"] == pytest.approx([2.25, 3, 3])
 
 
 @settings(max_examples=15)

@@ -49,13 +49,15 @@ def in_one_unit(where: str, raster: Raster) -> Raster:
         elif axis.unit != unit and count > 1:
             not_a_box = not_a_box or f"{where}: axes in both {unit!r} and {axis.unit!r}"
     name, widths = next((axis.name, axis.widths) for axis in axes if axis.widths is not None)
-    for i, (axis, count) in enumerate(zip(axes, raster.shape, strict=True)):
+    pairs = list(zip(axes, raster.shape, strict=True))
+    if bare := [str(axis.name) for axis, count in pairs if axis.widths is None and count > 1]:
+        remarks.append(
+            f"the file has a spacing along {name} but none along {' or '.join(bare)}, where it is "
+            "taken to be the same: give --size if it is not"
+        )
+    for i, (axis, count) in enumerate(pairs):
         if axis.widths is None:
             axes[i] = replace(axis, widths=np.full(count, widths.mean()), unit=unit)
-            remarks += [
-                f"the file has a spacing along {name} but none along {axis.name}, which is taken "
-                "to be the same: give --size if it is not"
-            ] * (count > 1)
     notes = raster.notes + [f"lengths in {unit}"] * bool(unit)
     return replace(
         raster, axes=tuple(axes[::-1]), notes=notes, remarks=remarks, not_a_box=not_a_box

@@ -2,14 +2,12 @@
 
 import os
 import re
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.arrays.placement import of_centres
 from edgems.io.arrays.units import metres
 from edgems.io.raster import Axis
 
@@ -60,8 +58,9 @@ def _by_height(folder: Path, paths: list[Path]) -> Series | None:
     sure = bool(unit or (decimal and named))
     if not sure and (not named or usual == 1):
         return Series(paths)
-    axis = of_centres(folder, None, heights[order], rounding=1)
-    return Series(paths, replace(axis, unit=unit or None), sure)
+    step = float(steps.mean())
+    axis = Axis(None, np.full(len(paths), step), unit or None, float(heights.min() - step / 2))
+    return Series(paths, axis, sure)
 
 
 def _shared_start(names: list[str]) -> str:

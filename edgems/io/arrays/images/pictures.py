@@ -1,4 +1,4 @@
-"""PNG, BMP and GIF, by Pillow, with the values that they hold."""
+"""PNG, BMP and GIF, with the values that they hold: by Pillow, unless it would change them."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -25,17 +25,13 @@ def is_picture(head: bytes) -> bool:
 
 @contextmanager
 def _pillow() -> Iterator[None]:
-    """With no limit on size, as we have our own, and with a GIF's later frames left indexed."""
-    from PIL import GifImagePlugin as gif
     from PIL import Image
 
-    before = Image.MAX_IMAGE_PIXELS, gif.LOADING_STRATEGY
-    Image.MAX_IMAGE_PIXELS = None
-    gif.LOADING_STRATEGY = gif.LoadingStrategy.RGB_AFTER_DIFFERENT_PALETTE_ONLY
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # we have our own
     try:
         yield
     finally:
-        Image.MAX_IMAGE_PIXELS, gif.LOADING_STRATEGY = before
+        Image.MAX_IMAGE_PIXELS = limit
 
 
 def _open(file: File) -> "Image":
@@ -84,20 +80,25 @@ def read_picture(file: File, request: Request, indexed: Callable[[], bool] | Non
     by_index = indexed or cache(lambda: is_indexed(frames(file, request)))
     depth, colour_type = file.head[24:26] if image.format == "PNG" else (8, 0)
 
-    def page(number: int) -> np.ndarray:
-        check_unpacking(file.path, plane, 4, request)
-        if depth == 16 and colour_type:  # Pillow would keep only the upper byte of each channel
-            import imagecodecs
+    @cache
+    def by_imagecodecs() -> np.ndarray:
+        import imagecodecs
 
-            if count > 1:
-                return imagecodecs.apng_decode(file.data, index=number)
-            return imagecodecs.png_decode(file.data)
+        check_unpacking(file.path, (count, *plane), 8, request)
+        decode = imagecodecs.gif_decode if image.format == "GIF" else imagecodecs.apng_decode
+        return decode(file.data).reshape(count, *plane, -1)
+
+    def page(number: int) -> np.ndarray:
+        # Pillow keeps only the upper byte of deep colours, and mixes up a GIF's later palettes.
+        if (depth == 16 and colour_type) or (image.format == "GIF" and count > 1):
+            return by_imagecodecs()[number]
+        check_unpacking(file.path, plane, 4, request)
         with _pillow():
             image.seek(number)
             pixels = np.asarray(image)
             if depth in (2, 4) and not colour_type:  # Pillow has spread them over 0 to 255
                 return pixels // (255 // (2**depth - 1))
-            if (image.mode != "P" and image.format != "GIF") or by_index():
+            if image.mode != "P" or by_index():
                 return pixels
             colours = np.asarray(image.convert("RGB"))
         return colours[..., 0] if (colours == colours[..., :1]).all() else colours
