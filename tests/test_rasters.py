@@ -116,6 +116,12 @@ def test_a_text_with_a_stated_grid_is_parsed_once(parse, monkeypatch, rows):
     assert len(calls) == 1
 
 
+def test_a_row_of_units_under_the_headings(parse):
+    text = "x,y,k\nm,m,mD\n0.5,1,1.5\n1.5,1,2.5\n0.5,3,3.5\n1.5,3,4.5\n"
+    for variable in (None, "k"):
+        assert parse(text, variable=variable).arrays[0].tolist() == [[1.5, 2.5], [3.5, 4.5]]
+
+
 def test_a_header_above_centres(parse):
     rows = "".join(f"{x} {y} {x + 3 * y + 0.5}\n" for x in range(3) for y in range(4))
     for head in ("# NX=3 NY=4\n", "# NX=3 NY=4 NZ=9\n", "# NX=3 NY=4 NZ=9\nx y k\n"):

@@ -259,6 +259,14 @@ def test_slices_named_by_height_or_by_a_counter(tmp_path, names, step):
     assert (raster.widths and raster.widths[2][0]) == (step and pytest.approx(step))
 
 
+def test_files_numbered_as_channels_are_no_slices(tmp_path):
+    for channel in (1, 2):
+        Image.fromarray(VOLUME[channel]).save(tmp_path / f"cell_z01_c{channel}.png")
+    with pytest.raises(InputError, match="holds 2 channels"):
+        read(tmp_path, Request())
+    assert np.array_equal(read(tmp_path, Request(axes="zyx")).arrays[0], VOLUME[1:3])
+
+
 def test_slices_that_state_their_pixel_size(tmp_path):
     def save(z, width=0.5, **more):
         options = {"resolution": (1 / width, 4), "metadata": {"unit": "um"} | more}

@@ -38,7 +38,11 @@ def without_headings(
     if start == len(rows):
         raise InputError(f"{source.path}: no rows of numbers in the file")
     header = rows[start - 1].cells if start else []
-    if _names_quantities(header, len(rows[start].cells), request):
+    width, above = len(rows[start].cells), rows[start - 2].cells if start > 1 else []
+    telling = [_names_quantities(some, width, Request()) for some in (above, header)]
+    if len(above) == len(header) and telling == [True, False]:  # the last line holds their units
+        header = above
+    if _names_quantities(header, width, request):
         unnamed = [""] * (len(rows[start].cells) - len(header))
         if start and rows[start - 1].blanks:
             return rows[start:], header + unnamed

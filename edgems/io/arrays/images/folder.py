@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 def read_folder(folder: Path, request: Request) -> Raster:
     """The first slice says how large the pixels are, and the others must agree."""
     request.refuse_variable(folder, "a folder of slices")
-    paths, heights, sure = series_in(folder)
+    paths, named, sure = series_in(folder)
 
     def frames() -> Iterator["Image"]:
         for path in paths:
@@ -65,9 +65,9 @@ def read_folder(folder: Path, request: Request) -> Raster:
     z = first.axes[0] if len(first.axes) > 2 else Axis()
     if z.widths is not None:
         z = Axis(None, np.full(len(paths), z.widths[0]), z.unit)
-    if heights and (sure or (z.widths is None and first.axes[-1].widths is not None)):
-        z = heights
-        notes.append("their names give the heights")
+    if named and (sure or (z.widths is None and first.axes[-1].widths is not None)):
+        z = named
+        notes += ["their names give the heights"] * (z.widths is not None)
     voxels, axes = stacked(folder, (len(paths),), plane, page), (z, *first.axes[-2:])
     if len(paths) == 1:
         voxels, axes = stacked(folder, (), plane, page), axes[1:]

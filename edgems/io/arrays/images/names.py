@@ -16,10 +16,13 @@ _HEIGHT = re.compile(r"(?<![a-z])(z|h|height|depth|elev(ation)?)[ _=]?$")
 
 
 class Series(NamedTuple):
-    """Whole numbers after a "z" are not ``sure`` to be heights: they may count every tenth."""
+    """The slices in order, and what their names say of the axis that runs through them.
+
+    Whole numbers after a "z" are not ``sure`` to be heights: they may count every tenth slice.
+    """
 
     paths: list[Path]
-    heights: Axis | None = None
+    axis: Axis | None = None
     sure: bool = False
 
 
@@ -27,7 +30,14 @@ def series_in(folder: Path) -> Series:
     paths = [p for p in folder.iterdir() if p.suffix.lower() in _SLICES and p.name[0] != "."]
     if not paths:
         raise InputError(f"{folder} is a folder with no slices in it ({', '.join(_SLICES)})")
-    return _by_height(folder, paths) or Series(_by_counter(folder, paths))
+    if series := _by_height(folder, paths):
+        return series
+    paths = _by_counter(folder, paths)
+    # Microscopes number channels and times so, as in cell_z01_c2.
+    mark = re.search(r"_(ch?|t)\d*$", _shared_start([path.name.lower() for path in paths]))
+    if mark:
+        return Series(paths, Axis("time" if mark[1] == "t" else "channel"), sure=True)
+    return Series(paths)
 
 
 def _by_height(folder: Path, paths: list[Path]) -> Series | None:
