@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from edgems.io.meshes import rounding
 from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
 
@@ -11,7 +12,8 @@ from edgems.space import FineSpace
 class Sides:
     """Boxes that share no dof, on a lattice. Arrays by dof hold the ghosts too. Collective.
 
-    ``spans`` has, for each axis, the boxes' lower and upper ends as rows.
+    ``spans`` has, for each axis, the boxes' lower and upper ends as rows. None stands for the
+    mesh's bounding box, whose sides are found to within the rounding of its coordinates.
 
     Attributes:
         of_cell: The box of each owned cell, x fastest.
@@ -20,15 +22,17 @@ class Sides:
         spare: The dofs that `conditions` may hold.
     """
 
-    def __init__(self, space: FineSpace, spans: list[np.ndarray]) -> None:
+    def __init__(self, space: FineSpace, spans: list[np.ndarray] | None) -> None:
         halo, dim = space.halo, space.dim
+        x = space.x if spans else _snapped(space)
+        spans = spans or list(np.column_stack([space.lower, space.upper])[:, None])
         box, self.volumes = np.zeros(halo.size, dtype=np.int64), np.ones(1)
         self._offsets, near = np.empty((dim, halo.size)), np.empty((dim, 2, halo.size), dtype=bool)
-        for axis, (x, ends) in enumerate(zip(space.x.T, spans, strict=True)):
-            tolerance, widths = 1e-9 * np.ptp(ends), np.ptp(ends, axis=1)
-            index = np.searchsorted(ends[1:, 0] - tolerance, x)
-            self._offsets[axis] = x - ends[index, 0]
-            near[axis] = np.abs(x - ends.T[:, index]) <= tolerance
+        for axis, (along, ends) in enumerate(zip(x.T, spans, strict=True)):
+            tolerance, widths = 4 * np.spacing(np.abs(ends).max()), np.ptp(ends, axis=1)
+            index = np.searchsorted(ends[1:, 0] - tolerance, along)
+            self._offsets[axis] = along - ends[index, 0]
+            near[axis] = np.abs(along - ends.T[:, index]) <= tolerance
             box += len(self.volumes) * index
             self.volumes = np.outer(widths, self.volumes).ravel()
         self.of_cell = box[space.vertices[:, 0]]
@@ -63,6 +67,16 @@ class Sides:
             self.spare if linear else self._on[axis].any(axis=0) | (self._pins & loose[self.part])
         )
         return held, self._offsets[axis] * self.flowing(axis, linear)
+
+
+def _snapped(space: FineSpace) -> np.ndarray:
+    """The dofs' coordinates, with those that rounding took off a side put back. Collective."""
+    x, box = space.x.copy(), np.array([space.lower, space.upper])
+    near = rounding.on_sides(x, space.vertices, box, lambda n: space.comm.allreduce(n, op=MPI.MAX))
+    for axis, end in np.ndindex(space.dim, 2):
+        off = space.halo.reduce(~near[axis, end], MPI.LOR)  # by any rank's cells
+        x[~space.halo.gather(off), axis] = box[end, axis]
+    return x
 
 
 def _on_facets(space: FineSpace, near: np.ndarray) -> np.ndarray:
