@@ -59,7 +59,7 @@ def upscale(
         raise InputError("the mesh is a curved or tilted surface: it must fill a box")
     if spans is None and V.mesh in file_boxes:
         spans = list(file_boxes[V.mesh].T[:, None])
-    sides = Sides(space, spans or list(np.column_stack([space.lower, space.upper])[:, None]))
+    sides = Sides(space, spans)
     if spans is None and not (reached := sides.touched.any(axis=0).ravel()).all():
         raise InputError(
             f"the mesh has no facet on {SIDES[reached.argmin()]} of its bounding box: an "

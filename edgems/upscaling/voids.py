@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from edgems.exceptions import InputError
-from edgems.io.meshes import meshing
+from edgems.io.meshes import meshing, rounding
 from edgems.runtime.parallel import together
 from edgems.sampling import file_boxes
 
@@ -33,12 +33,14 @@ def without_voids(kappa: fem.Function) -> fem.Function:
             numbers, x, values = map(np.concatenate, zip(*parts, strict=True))
             if not (kept := values.any(axis=1)).any():
                 raise InputError("κ is zero everywhere")
+            axes = np.ptp(x, axis=0) > 0
+            box = np.array([x.min(axis=0), x.max(axis=0)])[:, axes]
+            x[:, axes] = rounding.snapped(x[:, axes], numbers, box)  # a thin void is still there
             suspects = np.isin(np.arange(len(x)), numbers[~kept])
             numbers, origin = adjacency.split_points(numbers[kept], topology.cell_name(), suspects)
             shape = topology.cell_name(), geometry.cmaps[0].degree
             values = values[kept].reshape(-1, *(kappa.ufl_shape or (1,)))
             cells = meshing.Cells(*shape, numbers, x[origin], values, False, kept[kept])
-            box = np.array([x.min(axis=0), x.max(axis=0)])[:, np.ptp(x, axis=0) > 0]
     conducting = meshing.mesh_cells(comm, cells).kappa
     file_boxes[conducting.function_space.mesh] = file_boxes.get(domain, comm.bcast(box))
     return conducting
