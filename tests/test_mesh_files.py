@@ -7,9 +7,11 @@ import pytest
 import ufl
 from dolfinx import fem, io
 from dolfinx.io import gmsh as dolfinx_gmsh
+from dolfinx.mesh import compute_midpoints
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import edgems
 from edgems import InputError
 from edgems.io.read import read
 from edgems.io.request import Request
@@ -121,6 +123,16 @@ def test_a_fracture_of_lines_is_said_to_have_no_effect(tmp_path, solve, refused)
     assert "leave --variable out" in refused(path, "--variable", "k")
 
 
+def test_a_facet_in_two_groups_takes_the_smallers_tag(tmp_path):
+    floor = "".join(f"7 1 2 8 0 {n} {n + 1}\n" for n in (10, 11, 12))
+    lines = f"8 1 2 5 0 12 11\n{floor}9 1 2 6 0 13 17\n"
+    (path := tmp_path / "a.msh").write_text(strip(enumerate([0, 0, 0]), lines=lines))
+    medium = edgems.read(path)
+    x = compute_midpoints(medium.mesh, 1, medium.facet_tags.indices)[:, 0]
+    assert dict(zip(x, medium.facet_tags.values, strict=True)) == {0.5: 8, 1.5: 5, 2.5: 8, 3: 6}
+    assert len(medium.facets(8)) == 3
+
+
 def test_meshes_that_are_refused(tmp_path, solve, refused):
     path, flow = tmp_path / "a.msh", ["--dirichlet", "xmin=0"]
     path.write_text(strip(enumerate([0, 0, 0])))
@@ -138,7 +150,6 @@ def test_meshes_that_are_refused(tmp_path, solve, refused):
         (text[:-30], "line 19: $Elements is never closed"),
         (text.replace("2.2", "4"), "format 4 is not read"),
         (text.replace("16 15\n", "16 99\n"), "does not define"),
-        (text.replace("3 3 2 2 0 12 13 17 16", "3 2 2 2 0 12 13 17"), "quadrilateral and triangle"),
         (text.replace("$Nodes\n8", "$Nodes\n999999999999"), "less than its counts say"),
     ):
         path.write_text(damaged)

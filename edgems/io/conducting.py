@@ -11,12 +11,12 @@ from dolfinx import mesh
 from edgems.exceptions import InputError
 from edgems.io import pores
 from edgems.io.arrays import layout
-from edgems.io.meshes import groups, meshing
+from edgems.io.meshes import groups, meshing, rounding
 from edgems.io.meshes.mesh_file import CELLS, Group, MeshFile
 from edgems.io.places import Place, named_place, on_side
 from edgems.io.request import Request
 from edgems.operator.compat import NODE_ORDERS
-from edgems.text import SIDES
+from edgems.text import SIDES, counted
 
 
 class Outline(NamedTuple):
@@ -69,7 +69,7 @@ def of_mesh_file(
     where: str, file: MeshFile, request: Request, holding: pores.Holding | None
 ) -> tuple[meshing.Cells, Outline]:
     """The same, on the rank that read it."""
-    from edgems.io.meshes import adjacency  # with SciPy modules that are slow to load
+    from edgems.io.meshes import adjacency, seams  # with SciPy modules that are slow to load
 
     kappa, nodal, notes = _kappa(where, file, request)
     permute = NODE_ORDERS[file.ordering]
@@ -80,13 +80,12 @@ def of_mesh_file(
     if not kept.all():
         notes.append(f"{(~kept).sum():,} zero-permeability cells left out")
         cells, origin = adjacency.split_points(cells, file.cell, np.isin(origin, every[~kept]))
-    x = file.points[np.unique(every[:, : CELLS[file.cell][1]])]
-    axes = np.ptp(x, axis=0) > 1e-12 * np.ptp(x, axis=0).max()
-    box = np.array([x.min(axis=0), x.max(axis=0)])[:, axes]
+    x, box, moved = _in_box(file)
+    unjoined = seams.remarks(x[:, : 2 if file.flat else 3], every, file.cell)
     names = [] if holding is None else list(holding.values) or ["boundary"]
     parts, places, touching = adjacency.parts(cells) if names else origin[:0], {}, {}
     for name in names:
-        side, held = _place(name, file, file.points[:, axes], box)
+        side, held = _place(name, file, x[:, file.axes], box)
         if held is None:
             places[name], touching[name] = Place(None, None), parts
             continue
@@ -102,29 +101,41 @@ def of_mesh_file(
             parts[np.isin(cells, points).any(axis=1)],
         )
     found = pores.Pores(np.ones(len(cells), dtype=bool), False, [], [])
-    found = found if holding is None else pores.survey(holding, parts, touching)
+    try:
+        found = found if holding is None else pores.survey(holding, parts, touching)
+    except InputError as error:  # a seam may be why the medium falls into parts
+        raise InputError("; ".join([str(error), *unjoined])) from None
     tags = groups.cell_tags(file, request.labels)
     tags = None if tags is None else tags[kept][found.kept]
     cells, kappa = cells[found.kept], kappa[found.kept]
     contacts = np.zeros(len(cells), dtype=bool)
     if not nodal:
         contacts = adjacency.corner_contacts(cells, file.cell, kappa.max(axis=1))
-    idle = _idle_groups(names, file)
-    unused = f"{'unused ' * bool(names)}lower-dimensional groups {groups.listed(idle)}"
-    notes += [unused] * bool(idle)
-    remarks = [
-        f"the {group.dim}-D group {group} lies inside the mesh and has no effect, as only cells "
-        "conduct: mesh a fracture or a barrier as thin cells"
-        for group in idle[:40]
-        if any(adjacency.lie_inside(every, file.cell, block) for block in group.elements)
-    ]
-    points = file.points[origin, : 2 if file.flat else 3]
-    named = tuple(g if g.dim < file.dim else g._replace(members=origin[:0]) for g in file.groups)
-    said, count = (notes + found.notes, remarks + found.remarks), len(file.points)
+    unused, inside = _idle_groups(names, file, every)
+    notes += moved + unused + found.notes
+    remarks = file.remarks + unjoined + inside + found.remarks
+    points, count = x[origin, : 2 if file.flat else 3], len(x)
+    named = tuple(
+        g if g.dim < file.dim else g._replace(members=origin[:0], elements=()) for g in file.groups
+    )
     return (
         meshing.Cells(file.cell, file.degree, cells, points, kappa, nodal, contacts, tags),
-        Outline(box, places, found.sealed, *said, named, origin[count:], count),
+        Outline(box, places, found.sealed, notes, remarks, named, origin[count:], count),
     )
+
+
+def _in_box(file: MeshFile) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The points, with those that rounding took off a side put back; the box; and any note."""
+    corners, axes = file.points[np.unique(file.cells[:, : CELLS[file.cell][1]])], file.axes
+    box = np.array([corners.min(axis=0), corners.max(axis=0)])
+    if not (box[0, axes] < box[1, axes]).all():
+        raise InputError("the mesh's cells have no area or volume: check its coordinates")
+    x = np.tile(box[0], (len(file.points), 1))
+    x[:, axes] = rounding.snapped(file.points[:, axes], file.cells, box[:, axes])
+    moves = np.abs(x - file.points)[:, axes].max(axis=1)
+    count = np.count_nonzero(moves > 1e-9 * np.ptp(box, axis=0).max())
+    note = f"{counted(count, 'node')} put on the sides, from up to {moves.max():.1e} away"
+    return x, box[:, axes], [note] * bool(count)
 
 
 def _kappa(where: str, file: MeshFile, request: Request) -> tuple[np.ndarray, bool, list[str]]:
@@ -152,7 +163,19 @@ def _place(
     return side, None if side is None else on_side(x, box, side)
 
 
-def _idle_groups(names: list[str], file: MeshFile) -> list[Group]:
+def _idle_groups(
+    names: list[str], file: MeshFile, cells: np.ndarray
+) -> tuple[list[str], list[str]]:
+    """A note of the lower groups that no condition uses, and a remark on each that lies inside."""
+    from edgems.io.meshes import adjacency
+
     used = {group[:2] for name in names for group in groups.find(file.groups, file.dim, name)}
     lower = [group for group in file.groups if group.dim < file.dim and (group.tag or group.name)]
-    return [group for group in lower if group[:2] not in used]
+    idle = [group for group in lower if group[:2] not in used]
+    unused = f"{'unused ' * bool(names)}lower-dimensional groups {groups.listed(idle)}"
+    return [unused] * bool(idle), [
+        f"the {group.dim}-D group {group} lies inside the mesh and has no effect, as only cells "
+        "conduct: mesh a fracture or a barrier as thin cells"
+        for group in idle[:40]
+        if any(adjacency.lie_inside(cells, file.cell, block) for block in group.elements)
+    ]

@@ -16,9 +16,9 @@ class Place(NamedTuple):
 
 
 def on_side(x: np.ndarray, box: np.ndarray, side: tuple[int, int]) -> np.ndarray:
-    """A mask of the points on a side of the box."""
+    """A mask of the points on a side of the box. Reading a mesh puts them exactly on it."""
     axis, end = side
-    return np.abs(x[:, axis] - box[end, axis]) <= 1e-9 * np.ptp(box[:, axis])
+    return np.abs(x[:, axis] - box[end, axis]) <= 4 * np.spacing(np.abs(box[:, axis]).max())
 
 
 def named_place(name: str, dim: int, others: str = "") -> Place:

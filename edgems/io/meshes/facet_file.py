@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.meshes.mesh_file import CELLS, Group, MeshFile
+from edgems.io.meshes.mesh_file import MeshFile
+from edgems.io.meshes.splitting import as_facets_of
 from edgems.text import describe
 
 
@@ -15,19 +16,17 @@ def add_groups(mesh: MeshFile, facets: MeshFile, path: Path) -> None:
     if not groups:
         raise InputError(f"--facets: {path} has no groups of {mesh.dim - 1}-D elements")
     if facets.dim < mesh.dim:  # then they are its cells
-        groups = [_as_facets(group, facets) for group in groups]
+        groups = [g._replace(members=np.unique(facets.cells[g.members])) for g in groups]
     number = _matched(mesh, facets, np.unique(np.concatenate([g.members for g in groups])), path)
     taken = {group[:2] for group in groups}
     mesh.groups = [group for group in mesh.groups if group[:2] not in taken] + [
-        g._replace(members=number[g.members], elements=tuple(number[e] for e in g.elements))
+        g._replace(
+            members=number[g.members],
+            elements=tuple(as_facets_of(mesh.cell, number[e]) for e in g.elements),
+        )
         for g in groups
     ]
     mesh.note += f", with the facets of {path.name}"
-
-
-def _as_facets(group: Group, file: MeshFile) -> Group:
-    nodes = file.cells[group.members]
-    return group._replace(members=np.unique(nodes), elements=(nodes[:, : CELLS[file.cell][1]],))
 
 
 def _matched(mesh: MeshFile, facets: MeshFile, used: np.ndarray, path: Path) -> np.ndarray:

@@ -54,23 +54,32 @@ class Facets:
 
     def of_groups(self, groups: Sequence[Group]) -> np.ndarray:
         """Of groups of points or edges, the boundary's facets that have no other vertex."""
+        if groups[0].dim == self._dim:
+            return np.flatnonzero(self._last_group(groups) >= 0).astype(np.int32)
+        facets, members = self._exterior(), np.concatenate([g.members for g in groups])
+        return facets[np.isin(self._points[facets], members).all(axis=1)]
+
+    def _last_group(self, groups: Sequence[Group]) -> np.ndarray:
+        """For each facet, the place of the last of these groups that has it, or −1."""
         near = np.isin(self._points, np.concatenate([g.members for g in groups])).all(axis=1)
-        if groups[0].dim < self._dim:
-            facets = self._exterior()
-            return facets[near[facets]]
-        facets, width = np.flatnonzero(near).astype(np.int32), self._points.shape[1]
-        elements = [np.sort(e, axis=1) for g in groups for e in g.elements if e.shape[1] == width]
-        rows = np.concatenate([self._points[facets], *elements])
-        number = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
-        return facets[np.isin(number[: len(facets)], number[len(facets) :])]
+        rows, places = [self._points[near]], [np.full(near.sum(), -1)]
+        for place, group in enumerate(groups):
+            for block in (e for e in group.elements if e.shape[1] == self._points.shape[1]):
+                rows.append(np.sort(block, axis=1))
+                places.append(np.full(len(block), place))
+        keys = np.unique(np.concatenate(rows), axis=0, return_inverse=True)[1].ravel()
+        last, result = np.full(len(keys), -1), np.full(len(near), -1)
+        np.maximum.at(last, keys, np.concatenate(places))
+        result[near] = last[keys[: len(rows[0])]]
+        return result
 
     def tags(self, groups: Sequence[Group]) -> mesh.MeshTags | None:
         """A facet in several groups takes the tag of the smallest."""
         groups = [g for g in groups if g.dim == self._dim and (g.tag or g.name)]
         if not groups:
             return None
-        values = np.full(len(self._points), unset := 2**31, dtype=np.int64)
-        for group in sorted(groups, key=lambda group: -len(group.members)):
-            values[self.of_groups([group])] = group.tag
-        facets = np.flatnonzero(np.abs(values) < unset).astype(np.int32)
+        groups.sort(key=lambda group: -len(group.members))
+        none = 2**31  # which no tag of dolfinx's can be
+        values = np.array([*(group.tag for group in groups), none])[self._last_group(groups)]
+        facets = np.flatnonzero(np.abs(values) < none).astype(np.int32)
         return mesh.meshtags(self._mesh, self._dim, facets, values[facets].astype(np.int32))

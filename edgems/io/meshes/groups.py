@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -23,6 +24,17 @@ def _matching(groups: Sequence[Group], key: str) -> list[Group]:
     return named or [g for g in groups if (g.name or "").strip().lower() == key.strip().lower()]
 
 
+def _by_short_name(groups: Sequence[Group], key: str) -> list[Group]:
+    found = [g for g in groups if g.short_name and g.short_name.lower() == key.strip().lower()]
+    if len(names := dict.fromkeys(str(group.name) for group in found)) > 1:
+        raise InputError(f"{key!r} may be {' or '.join(list(names)[:40])}: give its whole name")
+    return found
+
+
+def _among(groups: Sequence[Group], key: str) -> list[Group]:
+    return _matching(groups, key) or _by_short_name(groups, key)
+
+
 def cell_kappa(where: str, file: MeshFile, given: list[tuple[str, float]]) -> np.ndarray:
     """κ for each cell. A mesh with no groups has κ = 1 unless group 0 is given another."""
     groups = [group for group in file.groups if group.dim == file.dim]
@@ -30,8 +42,8 @@ def cell_kappa(where: str, file: MeshFile, given: list[tuple[str, float]]) -> np
         return np.ones(len(file.cells))
     values: dict[int, float] = {}
     for key, value in given:
-        if not (found := _matching(groups, key)):
-            lower = _matching(file.groups, key)
+        if not (found := _among(groups, key)):
+            lower = _among(file.groups, key)
             why = f" (that one is {lower[0].dim}-D, and only cells conduct)" if lower else ""
             raise InputError(
                 f"{where} has no cell group {key!r}{why}: its groups are {listed(groups)}"
@@ -64,7 +76,7 @@ def cell_tags(file: MeshFile, given: list[tuple[str, float]]) -> np.ndarray | No
     groups = [g for g in file.groups if g.dim == file.dim and abs(g.tag) < 2**31]
     if not any(group.tag or group.name for group in groups):
         return None
-    named = {group.tag for key, _ in given for group in _matching(groups, key)}
+    named = {group.tag for key, _ in given for group in _among(groups, key)}
     tags = np.zeros(len(file.cells), dtype=np.int32)
     for group in sorted(groups, key=lambda group: (group.tag in named, -len(group.members))):
         tags[group.members] = group.tag
@@ -73,8 +85,8 @@ def cell_tags(file: MeshFile, given: list[tuple[str, float]]) -> np.ndarray | No
 
 def find(groups: Sequence[Group], top: int, key: str) -> list[Group]:
     """The groups that a condition names. Facets go before edges, points and cells."""
-    for dim in (*range(top - 1, -1, -1), top):
-        if found := _matching([group for group in groups if group.dim == dim], key):
+    for search, dim in product((_matching, _by_short_name), (*range(top - 1, -1, -1), top)):
+        if found := search([group for group in groups if group.dim == dim], key):
             return found
     return []
 

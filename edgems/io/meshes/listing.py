@@ -7,6 +7,12 @@ import numpy as np
 from edgems.io.meshes.mesh_file import CELLS, Block
 
 _QUADRATIC = {"interval": 3, "triangle": 6, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 27}
+_VTK = {
+    "point": (1,), "interval": (3, 21, 68), "triangle": (5, 22, 34, 69),
+    "quadrilateral": (8, 9, 23, 28, 70), "tetrahedron": (10, 24, 71),
+    "hexahedron": (11, 12, 25, 29, 72), "prism": (13, 26, 32, 73), "pyramid": (14, 27),
+}  # fmt: skip
+VTK_CELLS = {number: cell for cell, numbers in _VTK.items() for number in numbers}
 
 
 @dataclass
@@ -16,6 +22,7 @@ class Listing:
     Attributes:
         sets: The elements of each set once more, with its tag.
         names: By dimension and tag.
+        short_names: By name, as in `Group`.
         cell_data: One row for each element; NaN where an array has none.
     """
 
@@ -24,6 +31,8 @@ class Listing:
     blocks: list[Block] = field(default_factory=list)
     sets: list[Block] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    short_names: dict[str | None, str] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
     cell_data: dict[str, np.ndarray] = field(default_factory=dict)
     point_data: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -51,6 +60,12 @@ class Listing:
         return [
             b._replace(nodes=b.nodes[some]) for b, some in zip(self.blocks, parts, strict=False)
         ]
+
+    def at(self, places: np.ndarray) -> list[Block]:
+        """The elements of these numbers."""
+        mask = np.zeros(sum(len(block.nodes) for block in self.blocks), dtype=bool)
+        mask[places] = True
+        return self.chosen(mask)
 
     def dimensions(self) -> np.ndarray:
         """Of each element."""

@@ -1,11 +1,13 @@
 """An unstructured mesh and its groups, as a file gave them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.meshes.rounding import flat_axis
 
 # Dimension and vertices.
 CELLS = {
@@ -18,6 +20,17 @@ CELLS = {
     "prism": (3, 6),
     "pyramid": (3, 5),
 }
+# The facets of each cell, numbered as in Abaqus. A cell's all turn the same way.
+FACES: dict[str, list[tuple[int, ...]]] = {
+    "triangle": [(0, 1), (1, 2), (2, 0)],
+    "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],
+    "tetrahedron": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
+    "hexahedron": [
+        (0, 1, 2, 3), (4, 7, 6, 5), (0, 4, 5, 1), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 4, 0),
+    ],
+    "prism": [(0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)],
+    "pyramid": [(0, 1, 2, 3), (0, 4, 1), (1, 4, 2), (2, 4, 3), (3, 4, 0)],
+}  # fmt: skip
 
 
 class Block(NamedTuple):
@@ -36,7 +49,8 @@ class Group(NamedTuple):
     tag: int
     name: str | None
     members: np.ndarray
-    elements: tuple[np.ndarray, ...] = ()  # for a lower dimension, their vertices, by block
+    elements: tuple[np.ndarray, ...] = ()  # but for solids, their vertices, by block
+    short_name: str | None = None  # by which it is found too, if no other group is
 
     def __str__(self) -> str:
         return f"{self.tag}" if self.name is None else f"{self.name!r} ({self.tag})"
@@ -55,7 +69,9 @@ class MeshFile:
     """Cells of one kind, in the node order of ``ordering`` ("gmsh" or "vtk").
 
     Attributes:
-        numbers: The cell that each of the file's elements of that dimension is.
+        numbers: For each of the file's elements of that dimension, its number without repeats.
+        parents: The number of the element that each cell is, or was split from.
+        remarks: What the user may not expect.
         kappa: From the file's own arrays, if it is not a matter for the groups.
     """
 
@@ -67,16 +83,32 @@ class MeshFile:
     groups: list[Group]
     note: str
     numbers: np.ndarray
+    parents: np.ndarray
+    remarks: list[str]
     kappa: Stored | None = None
 
     @property
     def dim(self) -> int:
         return CELLS[self.cell][0]
 
+    @cached_property
+    def axes(self) -> list[int]:
+        """Those that it spans: two if it is a plane across the third."""
+        used = np.zeros(len(self.points), dtype=bool)
+        used[self.cells] = True
+        across = flat_axis(self.points[used]) if self.dim == 2 else None
+        return [axis for axis in range(3) if axis != across]
+
     @property
     def flat(self) -> bool:
         """Whether it lies in a plane of constant z."""
-        return bool(self.dim == 2 and np.ptp(self.points[:, 2]) <= 1e-12 * np.ptp(self.points))
+        return self.axes == [0, 1]
+
+    def by_cell(self, values: np.ndarray, start: int = 0) -> np.ndarray:
+        """From rows for the file's elements, from ``start`` on. Other cells get NaN."""
+        result = np.full((self.numbers.max() + 1, values.shape[1]), np.nan)
+        result[self.numbers[start : start + len(values)]] = values
+        return result[self.parents]
 
 
 def no_cells(where: object) -> InputError:
@@ -85,60 +117,6 @@ def no_cells(where: object) -> InputError:
         "group, as gmsh saves nothing else once there is any group; a file of facets alone goes "
         "with --facets"
     )
-
-
-def collect(
-    where: str,
-    points: np.ndarray,
-    blocks: list[Block],
-    names: dict[tuple[int, int], str],
-    ordering: str,
-    note: str,
-) -> MeshFile:
-    """The elements of highest dimension are the mesh. Those in no group form group 0."""
-    blocks = [block for block in blocks if len(block.nodes)]
-    dim = max((CELLS[block.cell][0] for block in blocks), default=0)
-    if not dim:
-        raise no_cells(where)
-    top = [block for block in blocks if CELLS[block.cell][0] == dim]
-    kinds = sorted({(block.cell, block.degree) for block in top})
-    cell, degree = kinds[0]
-    if len(kinds) > 1 or cell in ("prism", "pyramid"):
-        raise InputError(
-            f"{where}: the mesh has {' and '.join(kind for kind, _ in kinds)} cells: use one kind "
-            "of triangle, quadrilateral, tetrahedron or hexahedron"
-        )
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
-        raise InputError(f"{where}: an element has a node that the file does not define")
-    if not np.isfinite(points).all():
-        raise InputError(f"{where}: a node's coordinates are NaN or infinite")
-    # A cell is written once for each of its groups in gmsh 2.2 and XDMF.
-    listed = np.concatenate([block.nodes for block in top])
-    corners = np.sort(listed[:, : CELLS[cell][1]], axis=1)
-    _, first, numbers = np.unique(corners, axis=0, return_index=True, return_inverse=True)
-    cells_of = iter(np.split(numbers.ravel(), np.cumsum([len(block.nodes) for block in top])))
-    members: dict[tuple[int, int], list[np.ndarray]] = {}
-    elements: dict[tuple[int, int], list[np.ndarray]] = {}
-    loose = np.ones(len(first), dtype=bool)
-    for block in blocks:
-        block_dim = CELLS[block.cell][0]
-        some = next(cells_of) if block_dim == dim else block.nodes.ravel()
-        for tag in block.tags:
-            # In gmsh a minus sign turns an entity over; it stays in the named group.
-            turned = (block_dim, -tag) in names and (block_dim, tag) not in names
-            key = block_dim, -tag if turned else tag
-            members.setdefault(key, []).append(some)
-            if block_dim == dim:
-                loose[some] = False
-            else:
-                elements.setdefault(key, []).append(block.nodes[:, : CELLS[block.cell][1]])
-    if loose.any():
-        members.setdefault((dim, 0), []).append(np.flatnonzero(loose))
-    groups = [
-        Group(*key, names.get(key), np.unique(np.concatenate(parts)), tuple(elements.get(key, ())))
-        for key, parts in sorted(members.items())
-    ]
-    return MeshFile(points, listed[first], cell, degree, ordering, groups, note, numbers.ravel())
 
 
 def run(values: np.ndarray, stride: int, key: slice, most: int) -> int:

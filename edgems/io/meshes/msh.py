@@ -10,9 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.meshes.mesh_file import Block, MeshFile, by_tag, collect, run
+from edgems.io.meshes.collecting import collect
+from edgems.io.meshes.mesh_file import Block, MeshFile, by_tag, run
+from edgems.io.meshes.msh_section import Section
 from edgems.io.request import Request
-from edgems.io.source import Source, decode, numbers
+from edgems.io.source import decode
 
 # gmsh's element type: cell, degree, nodes.
 _TYPES = {
@@ -21,7 +23,7 @@ _TYPES = {
     3: ("quadrilateral", 1, 4), 10: ("quadrilateral", 2, 9), 36: ("quadrilateral", 3, 16),
     4: ("tetrahedron", 1, 4), 11: ("tetrahedron", 2, 10), 29: ("tetrahedron", 3, 20),
     5: ("hexahedron", 1, 8), 12: ("hexahedron", 2, 27),
-    6: ("prism", 1, 6), 7: ("pyramid", 1, 5),
+    6: ("prism", 1, 6), 13: ("prism", 2, 18), 7: ("pyramid", 1, 5), 14: ("pyramid", 2, 14),
 }  # fmt: skip
 _FORMAT = re.compile(rb"^\s*\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)[ \t]*\r?\n", re.M)
 
@@ -29,65 +31,6 @@ _FORMAT = re.compile(rb"^\s*\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)[ \t]*\r?\n", r
 def is_binary_msh(data: bytes) -> bool:
     header = _FORMAT.search(data[:4096])
     return header is not None and header[2] == b"1"
-
-
-class _Section:
-    """The numbers of one section, taken in turn."""
-
-    def __init__(self, path: Path, data: bytes, name: str, order: str | None, size: int) -> None:
-        self._path, self._name, self._size, self.order = path, name, size, order
-        start = re.search(rb"^[ \t]*\$%s[ \t]*\r?\n" % name.encode(), data, re.M)
-        self.found, self._at = start is not None, 0
-        self.body, self._line = b"", 1
-        if start is not None:
-            self._line = data.count(b"\n", 0, start.start()) + 1
-            end = data.find(b"$End" + name.encode(), start.end())
-            if end < 0:
-                raise self.error("is never closed: the file is truncated")
-            self.body = data[start.end() : end]
-        self._numbers: np.ndarray | None = None
-
-    def error(self, message: str) -> InputError:
-        return InputError(f"{self._path}, line {self._line}: ${self._name} {message}")
-
-    def left(self, kind: str) -> np.ndarray:
-        """All that remains, read as ints ("i"), sizes ("u") or doubles ("f")."""
-        if self.order is None:
-            if self._numbers is None:
-                text = self.body.decode(errors="replace")
-                self._numbers = numbers(Source(self._path, ""), text, self._line + 1)
-            return self._numbers[self._at :]
-        dtype = np.dtype(f"{self.order}{kind}{ {'i': 4, 'u': self._size, 'f': 8}[kind] }")
-        return np.frombuffer(
-            self.body, dtype, (len(self.body) - self._at) // dtype.itemsize, self._at
-        )
-
-    def take(self, kind: str, count: int) -> np.ndarray:
-        values = self.left(kind)
-        if not 0 <= count <= len(values):
-            raise self.error("holds less than its counts say: the file is damaged")
-        values = values[:count]
-        self._at += count * (1 if self.order is None else values.itemsize)
-        if kind != "f" and not (np.abs(values) < 2**62).all():
-            raise self.error("has a count or tag out of range: the file is damaged")
-        return values.astype(float if kind == "f" else np.int64)
-
-    def one(self, kind: str) -> int:
-        return int(self.take(kind, 1)[0])
-
-    def text_count(self) -> int:
-        """Version 2.2 writes a section's count as text even in a binary file."""
-        if self.order is None:
-            return self.one("i")
-        count = re.match(rb"\s*(\d{1,18})[ \t\r]*\n", self.body)
-        if count is None:
-            raise self.error("does not begin with a count")
-        self._at = count.end()
-        return int(count[1])
-
-    def finish(self) -> None:
-        if len(self.left("i")):
-            raise self.error("holds more than its counts say: the file is damaged")
 
 
 def read_msh(path: Path, data: bytes, request: Request) -> MeshFile:
@@ -104,16 +47,19 @@ def read_msh(path: Path, data: bytes, request: Request) -> MeshFile:
     if header[2] == b"1":
         order = "<" if data[header.end() : header.end() + 1] == b"\1" else ">"
     physical, entities, parts, nodes, elements = (
-        _Section(path, data, name, order, int(header[3]))
+        Section(path, data, name, order, int(header[3]))
         for name in ("PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "Elements")
     )
     if parametric := version != "4.1" and not nodes.found:
-        nodes = _Section(path, data, "ParametricNodes", order, int(header[3]))
+        nodes = Section(path, data, "ParametricNodes", order, int(header[3]))
     if parts.found:
         raise parts.error("marks a partitioned mesh: save it whole, and dolfinx will partition it")
     if not (nodes.found and elements.found):
         last = data.count(b"\n") + 1
-        raise InputError(f"{path}, line {last}: no $Nodes or no $Elements: the file is truncated")
+        raise InputError(
+            f"{path}, line {last}: no $Nodes or no $Elements: it was saved before it was meshed, "
+            "holds only results, or is truncated"
+        )
     if version == "4.1":
         (tags, points), blocks = _nodes_4(nodes), _elements_4(elements, _entities(entities))
     else:
@@ -136,7 +82,7 @@ def read_msh(path: Path, data: bytes, request: Request) -> MeshFile:
     return collect(str(path), points, blocks, names, "gmsh", note)
 
 
-def _kind(section: _Section, number: int) -> tuple[str, int, int]:
+def _kind(section: Section, number: int) -> tuple[str, int, int]:
     if number not in _TYPES:
         raise section.error(
             f"has elements of type {number}, which are not read: use complete triangles, "
@@ -145,7 +91,7 @@ def _kind(section: _Section, number: int) -> tuple[str, int, int]:
     return _TYPES[number]
 
 
-def _entities(section: _Section) -> dict[tuple[int, int], tuple[int, ...]]:
+def _entities(section: Section) -> dict[tuple[int, int], tuple[int, ...]]:
     groups = {}
     for dim, count in enumerate(section.take("u", 4).tolist() if section.found else []):
         for _ in range(count):
@@ -157,7 +103,7 @@ def _entities(section: _Section) -> dict[tuple[int, int], tuple[int, ...]]:
     return groups
 
 
-def _nodes_4(section: _Section) -> tuple[np.ndarray, np.ndarray]:
+def _nodes_4(section: Section) -> tuple[np.ndarray, np.ndarray]:
     tags, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
     for _ in range(section.take("u", 4)[0]):
         dim, _, parametric = section.take("i", 3).tolist()
@@ -167,7 +113,7 @@ def _nodes_4(section: _Section) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(section: _Section, groups: dict[tuple[int, int], tuple[int, ...]]) -> list[Block]:
+def _elements_4(section: Section, groups: dict[tuple[int, int], tuple[int, ...]]) -> list[Block]:
     blocks = []
     for _ in range(section.take("u", 4)[0]):
         dim, entity, number = section.take("i", 3).tolist()
@@ -177,7 +123,7 @@ def _elements_4(section: _Section, groups: dict[tuple[int, int], tuple[int, ...]
     return blocks
 
 
-def _nodes_2(section: _Section, parametric: bool) -> tuple[np.ndarray, np.ndarray]:
+def _nodes_2(section: Section, parametric: bool) -> tuple[np.ndarray, np.ndarray]:
     """A parametric node goes on with its entity's dimension and tag, and its place on that."""
     waiting, ascii_ = section.text_count(), section.order is None
     kind, plain, real = ("f", 4, 1) if ascii_ else ("i", 7, 2)  # in numbers, or in 4-byte words
@@ -198,7 +144,7 @@ def _nodes_2(section: _Section, parametric: bool) -> tuple[np.ndarray, np.ndarra
     return rows[:, 0].astype(np.int64), points.astype(float)
 
 
-def _elements_2(section: _Section) -> list[Block]:
+def _elements_2(section: Section) -> list[Block]:
     """A run of elements of one type is taken as one array."""
     blocks, waiting = [], section.text_count()
     while waiting > 0:

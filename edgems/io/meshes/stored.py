@@ -4,9 +4,10 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.field import KAPPA_NAMES, diagonal, pick
+from edgems.io.meshes.collecting import collect
 from edgems.io.meshes.groups import listed
 from edgems.io.meshes.listing import Listing
-from edgems.io.meshes.mesh_file import CELLS, MeshFile, Stored, by_tag, collect
+from edgems.io.meshes.mesh_file import CELLS, MeshFile, Stored, by_tag
 from edgems.io.request import Request
 
 # Arrays in which formats and converters keep the groups, the likeliest first.
@@ -77,6 +78,8 @@ def from_listing(where: str, listing: Listing, request: Request) -> MeshFile:
     names = {key: name for key, name in listing.names.items() if key[0] in named}
     points = np.pad(listing.points.astype(float), ((0, 0), (0, 3 - listing.points.shape[1])))
     file = collect(where, points, listing.blocks + sets, names, "vtk", listing.note)
+    file.groups = [g._replace(short_name=listing.short_names.get(g.name)) for g in file.groups]
+    file.remarks += listing.remarks
     groups = [group for group in file.groups if group.dim == file.dim]
     if chosen:
         parts = [_on_cells(file, listing, arrays, top, name) for name in chosen]
@@ -132,6 +135,4 @@ def _on_cells(
     if name not in arrays:
         vertices = file.cells[:, : CELLS[file.cell][1]]
         return listing.point_data[name][vertices].reshape(len(vertices), -1), True
-    values = np.empty((len(file.cells), arrays[name].shape[1]))
-    values[file.numbers[: top.sum()]] = arrays[name][top]
-    return values, False
+    return file.by_cell(arrays[name][top]), False

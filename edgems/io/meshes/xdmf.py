@@ -10,7 +10,8 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.field import KAPPA_NAMES, pick
-from edgems.io.meshes.mesh_file import CELLS, Block, MeshFile, by_tag, collect
+from edgems.io.meshes.collecting import collect
+from edgems.io.meshes.mesh_file import CELLS, Block, MeshFile, by_tag
 from edgems.io.meshes.stored import checked_kappa, kappa_names
 from edgems.io.meshes.xdmf_grids import Grid, items, parse
 from edgems.io.request import Request
@@ -99,7 +100,8 @@ def _on_cells(
         return values[file.cells[:, :corners]], True
     if item.get("ItemType") == "FiniteElementFunction" and len(data) > 1:  # dofmap, then values
         element = item.get("ElementFamily"), item.get("ElementDegree")
-        nodal = element == ("CG", "1") and len(values) == grid.count * corners
+        unsplit = all(block.cell == file.cell for block in grid.blocks)
+        nodal = element == ("CG", "1") and unsplit and len(values) == grid.count * corners
         known = (nodal or element[1] == "0") and np.isin(values, range(len(data[1]))).all()
         values, centre = (data[1][values.astype(np.int64)], "Cell") if known else (values, "")
     if centre != "Cell" or not values.size or values.size % grid.count:
@@ -109,10 +111,8 @@ def _on_cells(
         )
 
     def is_top(grid: Grid) -> np.ndarray:
-        return np.concatenate([np.full(len(b.nodes), b.cell == file.cell) for b in grid.blocks])
+        dims = [CELLS[block.cell][0] for block in grid.blocks]
+        return np.repeat(dims, [len(block.nodes) for block in grid.blocks]) == file.dim
 
     start = sum(is_top(other).sum() for other in top[: [g is grid for g in top].index(True)])
-    values = values.reshape(grid.count, -1)[is_top(grid)]
-    result = np.full((len(file.cells), values.shape[1]), np.nan)
-    result[file.numbers[start : start + len(values)]] = values
-    return result, nodal
+    return file.by_cell(values.reshape(grid.count, -1)[is_top(grid)], start), nodal
