@@ -216,8 +216,9 @@ def test_gmshs_own_exports_agree_with_its_msh(tmp_path, solve, suffix):
         ("9, 12, 23, 22", "9, 12, 23, 24", r"no \*NODE defines"),
         ("12, 1., 0.", "12, 1.", "on every line"),
         ("corner, 23", "edge, 23", "the set 'edge'"),
-        ("*End Instance", "*Instance, name=B, part=Part-1", "merge them"),
-        (" 5., 0., 0.", " 5., 0., 0.\n0,0,0,0,0,1,90", "moves or ties"),
+        ("*End Instance", "*Instance, name=B, part=Part-2", "part 'Part-2', which this file"),
+        (" 5., 0., 0.", " 5., 0., 0.\n0,0,0,0,0,0,90", "turns about no axis"),
+        ("*Step", "*Tie, name=glue", "moves or ties"),
         ("*Step", "*Include, input=a.inp", "makes a loop"),
     ],
 )

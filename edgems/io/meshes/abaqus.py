@@ -1,216 +1,145 @@
-"""Abaqus and CalculiX input files: nodes, elements, their sets, and surfaces.
+"""Abaqus and CalculiX input files: the instances' meshes as one, and their sets as its groups.
 
 meshio's reader lacks the heat-transfer elements, and gives some sets to the wrong elements.
 """
 
 import re
-from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from edgems.exceptions import InputError
-from edgems.io.file import read_bytes
+from edgems.io.meshes import abaqus_elements, abaqus_surfaces
+from edgems.io.meshes.abaqus_cards import GENERATORS, Card, key, read_cards
+from edgems.io.meshes.abaqus_scopes import NONE, Scope, scopes
 from edgems.io.meshes.listing import Listing, of_points
-from edgems.io.meshes.mesh_file import Block
-from edgems.io.source import Source, decode, is_number, numbers
+from edgems.io.source import Source
 
-_KEYWORD = re.compile(r"""^[ \t"]*\*(?!\*)((?:.*,[ \t]*\n(?=[ \t]*\w+[ \t]*=))*.*)""", re.M)
-# By a type's name, whose number counts its nodes.
-_KINDS = {
-    r"(?:D?CC?|AC|EMC|Q)3D(\d+)": {
-        4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 20: "hexahedron", 6: "prism",
-        15: "prism", 5: "pyramid",
-    },
-    r"(?:CPEG?|CPS|(?:DCC?|AC|EMC)2D|(?:SF)?M3D|R3D|D?S|STRI)(\d)": {
-        3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral", 9: "quadrilateral",
-    },
-    r"(?:T[23]D|DCC?1D|RB?[23]D(?=2))(\d)": {2: "interval", 3: "interval"},
-}  # fmt: skip
-_FACES: dict[str, list[tuple[int, ...]]] = {
-    "triangle": [(0, 1), (1, 2), (2, 0)],
-    "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],
-    "tetrahedron": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
-    "hexahedron": [
-        (0, 1, 2, 3), (4, 7, 6, 5), (0, 4, 5, 1), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 4, 0),
-    ],
-}  # fmt: skip
-_GENERATORS = "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "TIE"
-_MOST_DEPTH = 20
+# Groups are numbered by these, and then in the file's order.
+_RANKS = {"ELSET": 0, "MATERIAL": 0, "SURFACE": 1, "NSET": 2, "NODE SURFACE": 3}
 
 
-class _Card(NamedTuple):
-    source: Source
-    line: int
+class _Shown(NamedTuple):
+    """A set that becomes a group. Materials belong to the whole model, and so to the assembly."""
+
+    scope: Scope
+    kind: str
     name: str
-    options: dict[str, str]
-    data: str
 
-    def error(self, message: str) -> InputError:
-        return self.source.error(self.line, f"*{self.name} {message}")
-
-    def numbers(self) -> np.ndarray:
-        return numbers(self.source, re.sub('[,"]', " ", self.data), self.line)
+    @property
+    def members(self) -> np.ndarray:
+        return self.scope.sets[self.kind, key(self.name)]
 
 
 def is_abaqus(source: Source) -> bool:
-    keyword = r"""^[ \t"]*\*(heading|node|element|part|include)[ \t"]*(,|$)"""
-    return re.search(keyword, source.text[:100_000], re.M | re.I) is not None
-
-
-def _cards(source: Source, depth: int = 0) -> Iterator[_Card]:
-    text = re.sub(r"^[ \t]*\*\*.*", "", source.text, flags=re.M)
-    source, heads, line = Source(source.path, text), list(_KEYWORD.finditer(text)), 1
-    yield _Card(source, 1, "", {}, text[: heads[0].start() if heads else None])
-    for i, head in enumerate(heads):
-        line += text.count("\n", heads[i - 1].start() if i else 0, head.start())
-        name, *words = (word.strip(' \t\n"') for word in head[1].split(","))
-        options = {
-            k.strip().upper(): v.strip(' "') for k, _, v in (w.partition("=") for w in words)
-        }
-        end = heads[i + 1].start() if i + 1 < len(heads) else None
-        card = _Card(source, line, name.upper(), options, text[head.end() : end])
-        if card.name != "INCLUDE":
-            yield card._replace(data="") if "INPUT" in options else card
-        if "INPUT" in options and card.name in ("INCLUDE", "NODE", "ELEMENT"):
-            if depth > _MOST_DEPTH:
-                raise card.error(f"makes a loop, or passes {_MOST_DEPTH} levels")
-            path = source.path.parent / Path(options["INPUT"].replace("\\", "/"))
-            yield from _cards(decode(path, read_bytes(path)), depth + 1)
-            yield card._replace(name="")
-
-
-def _joined(source: Source) -> list[_Card]:
-    """An included file may go on with the data of the keyword before it."""
-    cards: list[_Card] = []
-    for card in _cards(source):
-        if card.name:
-            cards.append(card)
-        elif cards and card.data.strip():
-            cards[-1] = cards[-1]._replace(data=f"{cards[-1].data}\n{card.data}")
-    return cards
+    words = "head(i|in|ing)?|node|elem(e|en|ent)?|part|incl(u|ud|ude)?"
+    return bool(
+        re.search(rf"""^[ \t"]*\*[ \t]*({words})[ \t"]*(,|$)""", source.text[:100_000], re.M | re.I)
+    )
 
 
 def read_abaqus(source: Source) -> Listing:
-    """One part. A section's material names its elements too."""
-    cards = _joined(source)
-    for kind in ("PART", "INSTANCE"):
-        if len(some := [card for card in cards if card.name == kind]) > 1:
-            raise some[1].error("is the second, and parts are not joined: merge them into one")
-    for card in cards:
-        if card.name in _GENERATORS or (card.name in ("INSTANCE", "SYSTEM") and _turns(card)):
-            raise card.error("makes, moves or ties nodes, which is not done: export a flat mesh")
-    nodes = [(card, _nodes(card)) for card in cards if card.name == "NODE"]
-    rows = np.concatenate([np.empty((0, 4)), *(rows for _, rows in nodes)])
-    shift = next((c.numbers() for c in cards if c.name == "INSTANCE"), np.zeros(3))
-    listing = Listing("Abaqus", rows[:, 1:] + np.append(shift, np.zeros(3))[:3])
-    sets = {"NSET": _Sets(rows[:, 0]), "ELSET": _Sets(np.empty(0))}
-    for card, table in nodes:
-        sets["NSET"].add(card, card.options.get("NSET"), table[:, 0])
-    for card in (card for card in cards if card.name == "ELEMENT"):
-        cell, table = _elements(card)
-        listing.blocks.append(listing.block(cell, sets["NSET"].places(card, table[:, 1:])))
-        sets["ELSET"].numbers = np.append(sets["ELSET"].numbers, table[:, 0])
-        sets["ELSET"].add(card, card.options.get("ELSET"), table[:, 0])
-    for card in cards:
-        if card.name in sets:
-            sets[card.name].add(card, card.options.get(card.name), sets[card.name].listed(card))
-        elif card.name.endswith("SECTION") and {"MATERIAL", "ELSET"} <= card.options.keys():
-            members = sets["ELSET"].named(card, card.options["ELSET"])
-            sets["ELSET"].add(card, card.options["MATERIAL"], members)
-    for name, members in sets["ELSET"].shown():
-        listing.add_set(name, listing.chosen(np.isin(sets["ELSET"].numbers, members)))
-    for card in cards:
-        if card.name == "SURFACE" and card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
-            listing.add_set(card.options.get("NAME"), list(_faces(card, listing, sets["ELSET"])))
-    for name, members in sets["NSET"].shown():
-        listing.add_set(name, of_points(np.flatnonzero(np.isin(rows[:, 0], members))))
-    return listing
+    """An instance's set is named INSTANCE.SET. A section's material names its elements too."""
+    return _Model(scopes(read_cards(source))).listing
 
 
-def _turns(card: _Card) -> bool:
-    return len(card.numbers()) > (3 if card.name == "INSTANCE" else 0)
+class _Model:
+    def __init__(self, every: list[Scope]) -> None:
+        self.listing, self._assembly = Listing("Abaqus", np.empty((0, 3))), every[-1]
+        self._shown: dict[tuple[int, str, str], _Shown] = {}
+        for scope in every:
+            self._add_mesh(scope)
+        for scope in every:
+            self._add_sets(scope)
+        for shown in sorted(self._shown.values(), key=lambda shown: _RANKS[shown.kind]):
+            self._add_group(shown)
 
-
-def _nodes(card: _Card) -> np.ndarray:
-    values, lines = card.numbers(), len(re.findall(r"^[ \t\"]*\d", card.data, re.M))
-    width, odd = divmod(len(values), max(lines, 1))
-    if lines and (odd or width < 3 or card.options.get("SYSTEM", "R").upper() != "R"):
-        raise card.error("needs a number and two or three Cartesian coordinates on every line")
-    return np.pad(values.reshape(lines, width), ((0, 0), (0, 4)))[:, :4]
-
-
-def _elements(card: _Card) -> tuple[str, np.ndarray]:
-    kind, cell, count = card.options.get("TYPE", "").upper(), None, 0
-    for pattern, cells in _KINDS.items():
-        if found := re.match(pattern, kind):
-            cell, count = cells.get(int(found[1])), int(found[1])
-    if found := re.match(r"B[23]([123])", kind):  # a beam's number is its order
-        cell, count = "interval", 3 if found[1] == "2" else 2
-    if cell is None:
-        raise card.error(f"has the type {kind!r}, which is not read: use plane or solid elements")
-    values = card.numbers()
-    if len(values) % (count + 1):
-        raise card.error(f"needs a number and {count} nodes for each {kind}: is it truncated?")
-    table = values.reshape(-1, count + 1)
-    return cell, table[:, [0, 1, 3, 2]] if (cell, count) == ("interval", 3) else table
-
-
-class _Sets:
-    """Of nodes or of elements, by the file's numbers. Names are of any case."""
-
-    def __init__(self, numbers: np.ndarray) -> None:
-        self.numbers = numbers
-        self._members: dict[str, list[np.ndarray]] = {}
-        self._shown: dict[str, str] = {}
-
-    def add(self, card: _Card, name: str | None, members: np.ndarray) -> None:
+    def _add(self, scope: Scope, card: Card, kind: str, name: str, members: np.ndarray) -> None:
         if name:
-            self._members.setdefault(name.upper(), []).append(members)
+            scope.sets[kind, key(name)] = np.union1d(
+                scope.sets.get((kind, key(name)), NONE), members
+            )
             if "INTERNAL" not in card.options:
-                self._shown.setdefault(name.upper(), name)
+                self._shown.setdefault((id(scope), kind, key(name)), _Shown(scope, kind, name))
 
-    def named(self, card: _Card, name: str) -> np.ndarray:
-        for key in (name, name.rpartition(".")[2]):  # an instance's name may stand before it
-            if is_number(key):
-                return np.array([float(key)])
-            if key.upper() in self._members:
-                return np.concatenate(self._members[key.upper()])
-        raise card.error(f"names the set {name[:40]!r}, which has not been defined")
+    def _add_mesh(self, scope: Scope) -> None:
+        listing, points = self.listing, [np.empty((0, 3))]
+        scope.starts = {"NSET": len(listing.points), "ELSET": len(listing.dimensions())}
+        scope.numbers = {"NSET": NONE, "ELSET": NONE}
 
-    def listed(self, card: _Card) -> np.ndarray:
-        if "GENERATE" not in card.options:
-            words = re.findall(r'[^\s,"]*[A-Za-z_][^,"\n]*', card.data)
-            rest = card._replace(data=re.sub(r'[^\s,"]*[A-Za-z_][^,"\n]*', "", card.data))
-            return np.concatenate([rest.numbers(), *(self.named(card, w.strip()) for w in words)])
-        found = np.zeros(len(self.numbers), dtype=bool)
-        for line in filter(str.strip, card.data.split("\n")):
-            first, last, step, *_ = [*card._replace(data=line).numbers(), 1, 1, 1]
-            steps = (self.numbers - first) / (step or 1)
-            found |= (first <= self.numbers) & (self.numbers <= last) & (steps == np.rint(steps))
-        return self.numbers[found]
+        def add_numbers(card: Card, kind: str, numbers: np.ndarray) -> None:
+            places = scope.starts[kind] + len(scope.numbers[kind]) + np.arange(len(numbers))
+            scope.numbers[kind] = np.concatenate([scope.numbers[kind], numbers])
+            self._add(scope, card, kind, card.options.get(kind, ""), places)
 
-    def shown(self) -> Iterator[tuple[str, np.ndarray]]:
-        return ((name, np.concatenate(self._members[key])) for key, name in self._shown.items())
+        for card in scope.cards:
+            if card.name in GENERATORS or (card.name == "SYSTEM" and len(card.numbers())):
+                raise card.error(
+                    "makes, moves or ties nodes, which is not done: export one merged mesh"
+                )
+            if card.name == "NODE":
+                numbers, some = abaqus_elements.nodes(card)
+                add_numbers(card, "NSET", numbers)
+                points.append(some)
+        own = np.concatenate(points)
+        own = abaqus_elements.placed(scope.instance, own) if scope.instance else own
+        listing.points = np.concatenate([listing.points, own])
+        for card in (card for card in scope.cards if card.name == "ELEMENT"):
+            cell, numbers, nodes = abaqus_elements.elements(card)
+            listing.blocks.append(listing.block(cell, scope.nodes(card, nodes)))
+            add_numbers(card, "ELSET", numbers)
 
-    def places(self, card: _Card, wanted: np.ndarray) -> np.ndarray:
-        order = np.argsort(self.numbers)
-        at = np.searchsorted(self.numbers[order], wanted)
-        if (np.append(self.numbers[order], np.nan)[at] != wanted).any():
-            raise card.error("uses a node that no *NODE defines")
-        return order[at]
+    def _add_sets(self, scope: Scope) -> None:
+        """Sections and surfaces may name sets that are defined after them."""
+        sections = []
+        for card in scope.cards:
+            if card.name in ("NSET", "ELSET"):
+                members = scope.members(card, card.name)
+                if card.name == "NSET" and "ELSET" in card.options:
+                    blocks = self.listing.at(members)
+                    members = np.concatenate([NONE, *(block.nodes.ravel() for block in blocks)])
+                self._add(scope, card, card.name, card.options.get(card.name, ""), members)
+            elif card.name == "SECTION" and {"MATERIAL", "ELSET"} <= card.options.keys():
+                self._add(self._assembly, card, "MATERIAL", card.options["MATERIAL"], NONE)
+                sections.append(card)
+        for card in sections:
+            members = scope.named(card, "ELSET", card.options["ELSET"])
+            self._add(self._assembly, card, "MATERIAL", card.options["MATERIAL"], members)
+        for card in scope.cards:
+            if card.name == "SURFACE" and (surface := self._surface(scope, card)):
+                self._add(scope, card, surface[0], card.options.get("NAME", ""), surface[1])
 
+    def _surface(self, scope: Scope, card: Card) -> tuple[str, np.ndarray] | None:
+        """Its kind and members. Cropped and analytical surfaces make no group."""
+        kind = card.in_full(card.options.get("TYPE", "ELEMENT"), ("ELEMENT", "NODE"))
+        if "COMBINE" in card.options:
+            return abaqus_surfaces.combined(card, scope)
+        if kind == "NODE":
+            return "NODE SURFACE", scope.listed(card, "NSET", abaqus_surfaces.first_fields(card))
+        if kind == "ELEMENT" and "CROP" not in card.options:
+            return "SURFACE", abaqus_surfaces.members(card, scope, self.listing)
+        return None
 
-def _faces(card: _Card, listing: Listing, sets: _Sets) -> Iterator[Block]:
-    """Lines of an element or a set, and a side such as S1."""
-    sides: dict[int, list[np.ndarray]] = {}
-    for name, side in re.findall(
-        r'^[ \t"]*([^,"\n]+)[" \t]*,[ \t"]*[SE]([1-6])', card.data, re.M | re.I
-    ):
-        sides.setdefault(int(side) - 1, []).append(sets.named(card, name.strip()))
-    for side, members in sides.items():
-        for block in listing.chosen(np.isin(sets.numbers, np.concatenate(members))):
-            for face in _FACES.get(block.cell, [])[side : side + 1]:
-                cell = ("interval", "triangle", "quadrilateral")[len(face) - 2]
-                yield Block(cell, 1, block.nodes[:, face], ())
+    def _namesakes(self, shown: _Shown, kind: str) -> list[_Shown]:
+        return [other for (_, *at), other in self._shown.items() if at == [kind, key(shown.name)]]
+
+    def _add_group(self, shown: _Shown) -> None:
+        """A material or a surface of nodes yields its name to a different set that has it."""
+        scope, kind, name = shown
+        if kind == "MATERIAL" and (sets := self._namesakes(shown, "ELSET")):
+            if not np.array_equal(
+                np.unique(np.concatenate([s.members for s in sets])), shown.members
+            ):
+                name = f"material.{name}"
+            elif len(sets) == 1:
+                return
+        if kind == "NODE SURFACE" and ("NSET", key(name)) in scope.sets:
+            name = f"surface.{name}"
+        if scope is not self._assembly and scope.name:
+            name = f"{scope.name}.{name}"
+            self.listing.short_names[name] = name.removeprefix(f"{scope.name}.")
+        if kind in ("NSET", "NODE SURFACE"):
+            self.listing.add_set(name, of_points(shown.members))
+        elif kind == "SURFACE":
+            self.listing.add_set(name, abaqus_surfaces.blocks(self.listing, shown.members))
+        else:
+            self.listing.add_set(name, self.listing.at(shown.members))
