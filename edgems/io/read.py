@@ -10,7 +10,7 @@ from edgems.io.arrays.vtk_lattice import Lattice
 from edgems.io.eclipse import permeability
 from edgems.io.field import Field, check_shape
 from edgems.io.file import File, damage, open_hdf5
-from edgems.io.meshes import abaqus, dolfin_xml, facet_file, foreign, msh, stored, xdmf
+from edgems.io.meshes import abaqus, dolfin_xml, facet_file, foreign, medit, msh, stored, xdmf
 from edgems.io.meshes.listing import Listing
 from edgems.io.meshes.mesh_file import MeshFile, no_cells
 from edgems.io.request import Request
@@ -96,7 +96,7 @@ def _content(file: File, request: Request) -> Content:
     if _HDF5.match(head):
         return _hdf5(file, request)
     if file.suffix in foreign.BY_SUFFIX:
-        return foreign.read_by(file, *foreign.BY_SUFFIX[file.suffix], file.on_disk())
+        return foreign.read_by_suffix(file)
     if is_binary(head) or (file.suffix == ".raw" and not re.search(rb"\d\s+\d", head)):
         return binary.read_raw(file, request)
     return _text(file, decode(path, file.take()), request)
@@ -141,8 +141,8 @@ def _text(file: File, source: Source, request: Request) -> Content:
         return _vtk(file, start, request, source.text)
     if dolfin_xml.is_dolfin(source):
         return dolfin_xml.read_dolfin(source)
-    if re.search(r"^\s*MeshVersionFormatted\s", start, re.M):
-        return foreign.read_medit(file, source)
+    if medit.is_medit(source):
+        return medit.read_medit(source)
     if re.search(r"^mesh3d\s+dimension", start, re.M):
         return foreign.read_by(file, "netgen", "Netgen", file.on_disk(source.text.encode(), ".vol"))
     if abaqus.is_abaqus(source):

@@ -13,21 +13,24 @@ from edgems.io.field import check_unpacking
 from edgems.io.file import File
 from edgems.io.helper import command
 from edgems.io.meshes.listing import Listing
+from edgems.io.meshes.nastran import read_nastran
+from edgems.io.meshes.su2 import read_su2
 from edgems.io.request import Request
-from edgems.io.source import Source
+from edgems.io.source import decode
 
 _XML = {
     "ImageData": ".vti", "RectilinearGrid": ".vtr", "StructuredGrid": ".vts", "PolyData": ".vtp",
     "UnstructuredGrid": ".vtu", "PImageData": ".pvti", "PRectilinearGrid": ".pvtr",
     "PUnstructuredGrid": ".pvtu", "vtkMultiBlockDataSet": ".vtm", "Collection": ".pvd",
 }  # fmt: skip
-# meshio's name and ours, for formats that are known by their suffixes.
-BY_SUFFIX = {
-    **dict.fromkeys((".bdf", ".nas", ".fem"), ("nastran", "Nastran")),
+# Formats that are known by their suffixes: our readers, then meshio's name and ours.
+_OURS = {**dict.fromkeys((".bdf", ".nas", ".fem"), read_nastran), ".su2": read_su2}
+_MESHIO = {
     **dict.fromkeys((".node", ".ele"), ("tetgen", "TetGen")),
-    ".meshb": ("medit", "Medit"), ".su2": ("su2", "SU2"), ".avs": ("avsucd", "AVS UCD"),
-    ".f3grid": ("flac3d", "FLAC3D"), ".tec": ("tecplot", "Tecplot"), ".ugrid": ("ugrid", "UGRID"),
+    ".meshb": ("medit", "Medit"), ".avs": ("avsucd", "AVS UCD"), ".f3grid": ("flac3d", "FLAC3D"),
+    ".tec": ("tecplot", "Tecplot"), ".ugrid": ("ugrid", "UGRID"),
 }  # fmt: skip
+BY_SUFFIX = {*_OURS, *_MESHIO}
 _EXTENT = re.compile(r"""WholeExtent\s*=\s*["']([-\d\s]*)|^DIMENSIONS((?:[ \t]+\d+){3})""", re.M)
 
 
@@ -64,14 +67,10 @@ def read_vtk(file: File, head: str, request: Request, text: str | None = None) -
     return read_by(file, suffix, f"VTK {suffix}", file.on_disk(data or None))
 
 
-def read_medit(file: File, source: Source) -> Listing:
-    """meshio wants each count on a line of its own, and reads version 1 in single precision."""
-    text = re.sub("#.*", "", source.text)
-    if not re.search(r"\bEnd\s*$", text[-1000:]):
-        raise InputError(f"{source.end}: a Medit mesh with no End: the file is truncated")
-    text = re.sub(r"\b([A-Z][A-Za-z]+)\s+(\d+)\s+", r"\n\1\n\2\n", text)
-    text = re.sub(r"\A[\s\S]*?MeshVersionFormatted\s+\d+", "MeshVersionFormatted 2", text)
-    return read_by(file, "medit", "Medit", file.on_disk(text.encode(), ".mesh"))
+def read_by_suffix(file: File) -> Listing:
+    if file.suffix in _OURS:
+        return _OURS[file.suffix](decode(file.path, file.take()))
+    return read_by(file, *_MESHIO[file.suffix], file.on_disk())
 
 
 def read_by(file: File, kind: str, title: str, path: Path) -> Any:
@@ -90,10 +89,21 @@ def read_by(file: File, kind: str, title: str, path: Path) -> Any:
         if logged or not target.exists():
             cause = logged[0].split("): ", 1)[-1] if logged else said.rpartition("\n")[2]
             cause = re.sub(r"\x1b\[\d*m", "", cause)[:200] or "its reader crashed"
-            raise InputError(f"{file.path}: a truncated or damaged {title} file ({cause})")
+            raise InputError(f"{file.path}: {_failure(kind, title, cause)}")
         found = pickle.loads(target.read_bytes())
     if isinstance(found, str):
         raise InputError(f"{file.path}: {found}")
     if isinstance(found, Listing):
         found.note = title + found.note
     return found
+
+
+def _failure(kind: str, title: str, cause: str) -> str:
+    """VTK reads all of its own formats. A library may fail on a sound file of any other."""
+    if kind.startswith(".") and kind != ".exo":
+        return f"a truncated or damaged {title} file ({cause})"
+    return (
+        f"{'VTK' if kind == '.exo' else 'meshio'} cannot read this {title} file ({cause}): unless "
+        "it is truncated, it may use a part of the format that is not read, so save it as .vtu or "
+        "as gmsh's .msh"
+    )
