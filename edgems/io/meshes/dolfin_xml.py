@@ -5,13 +5,14 @@ meshio's reader drops the markers, and takes a function on facets for one on cel
 
 import glob
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from xml.parsers import expat
 
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.file import read_bytes
+from edgems.io.file import File, read_bytes
 from edgems.io.meshes.listing import Listing
 from edgems.io.meshes.mesh_file import CELLS, Block, by_tag
 from edgems.io.source import Source, decode, numbers
@@ -69,35 +70,51 @@ def read_dolfin(source: Source) -> Listing:
     cells = np.sort(_whole(source, cells, len(listing.points)), axis=1)  # as DOLFIN orders them
     listing.blocks.append(Block(cell[1], 1, cells, ()))
     listing.sets += _facet_markers(source, cells)
-    stem = source.path.name.partition(".xml")[0]
-    beside = sorted(source.path.parent.glob(f"{glob.escape(stem)}_*.xml*"))
-    for name, other in [("physical_region", source), *(_side_file(p, stem) for p in beside)]:
-        if other is not source and "<vertices" in other.text[:4096]:
-            continue
+    for name, other in [("physical_region", source), *_beside(source.path)]:
         for dim, part in _functions(other):
-            if dim == CELLS[cell[1]][0]:
-                listing.cell_data[name] = _on_cells(part, len(cells))
-            elif other is not source:
-                listing.note += f", beside {other.path.name}, which is for --facets"
+            if dim != CELLS[cell[1]][0]:
+                hint = f", beside {other.path.name}, which is for --facets"
+                listing.note += hint * (other is not source)
+            elif (values := _on_cells(part, len(cells))) is not None:
+                listing.cell_data[name] = values
+            else:
+                misfit = f"{other.path} is not a function on this mesh's {len(cells):,} cells"
+                if name == "physical_region":
+                    raise InputError(f"{misfit}: convert the mesh again, or remove that file")
+                listing.remarks.append(f"{misfit}, and is left out")
     return listing
 
 
-def _side_file(path: Path, stem: str) -> tuple[str, Source]:
-    source = decode(path, read_bytes(path))
-    name = path.name[len(stem) + 1 :].partition(".xml")[0]
-    return name, _checked(source) if is_dolfin(source) else Source(path, "")
+def _beside(mesh: Path) -> Iterator[tuple[str, Source]]:
+    """The files of this mesh's functions. Those of mesh_fine.xml, say, begin with its name too."""
+    stem, heads = mesh.name.partition(".xml")[0], {}
+    for path in sorted(mesh.parent.glob(f"{glob.escape(stem)}_*.xml*")):
+        if path.name.endswith((".xml", ".xml.gz")) and path.is_file() and path.stat().st_size:
+            with File(path) as file:
+                heads[path] = file.head.replace(b"\0", b"")[:4096]
+    others = [path for path, head in heads.items() if b"<vertices" in head]
+    theirs = tuple(path.name.partition(".xml")[0] + "_" for path in others)
+    for path, head in heads.items():
+        if b"<dolfin" in head and path not in others and not path.name.startswith(theirs):
+            name = path.name[len(stem) + 1 :].partition(".xml")[0]
+            yield name, _checked(decode(path, read_bytes(path)))
 
 
 def _functions(source: Source) -> list[tuple[int, Source]]:
     """Each mesh function or collection, with its dimension."""
     pattern = r"""<(mesh_function|mesh_value_collection)\s[^>]*?\bdim\s*=\s*["'](\d)(.*?)</\1"""
     found = re.finditer(pattern, source.text, re.S)
-    return [(int(part[2]), Source(source.path, part[3])) for part in found]
+    return [(int(part[2]), Source(source.path, part[0])) for part in found]
 
 
-def _on_cells(part: Source, count: int) -> np.ndarray:
+def _on_cells(part: Source, count: int) -> np.ndarray | None:
+    """None if it is for another number of cells. A collection may leave some cells out."""
     indexed = "<entity" in part.text
     table = _table(part, *(("entity", "index") if indexed else ("value", "cell_index")), "value")
+    stated = re.match(r"""[^>]*\ssize\s*=\s*["'](\d{1,18})""", part.text)
+    size = int(stated[1]) if stated else len(table)
+    if (table[:, 0] >= count).any() or (indexed and size != count):
+        return None
     values = np.zeros(count)
     values[_whole(part, table[:, 0], count)] = table[:, 1]
     return values
