@@ -38,6 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     from edgems.cli import compiling
     from edgems.cli.console import Console
+    from edgems.runtime.interrupts import interruptible
     from edgems.runtime.progress import show_bars
 
     comm = MPI.COMM_WORLD
@@ -49,7 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             command = import_module(f"edgems.cli.{arguments.command}")
             if argv is None:  # the process is ours, and PETSc would abort it on a closed pipe
                 signal.signal(signal.SIGPIPE, signal.SIG_IGN)
-            command.run(arguments, comm, console)
+            with interruptible():
+                command.run(arguments, comm, console)
     except (InputError, OSError) as error:
         tell("error", error)
         return 1

@@ -21,9 +21,8 @@ from edgems.io.output.canvas import Canvas
 from edgems.problem import MultiscaleProblem, engine_of
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
-from edgems.solve.answer import shortfall
+from edgems.solve.answer import MORE_STEPS
 from edgems.solve.basis_matrix import central_function
-from edgems.solve.defaults import DEFAULT_RTOL
 from edgems.text import describe, percent, table
 from edgems.upscaling.darcy import darcy_velocity
 
@@ -49,15 +48,12 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
         basis=_basis(arguments, model.space.dim),
         formulation=arguments.formulation,
     )
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as said:
         u = problem.solve(rtol=arguments.rtol, max_iterations=_MOST_STEPS)
-    if not problem.converged:  # in the command's own terms
-        reached = problem.estimate or 0.0, problem.iterations or 0
+    for warning in said:  # in the command's own terms
         cure = "raise --level, or use a smaller --coarse"
-        console.tell(
-            "warning", shortfall(*reached, arguments.rtol or DEFAULT_RTOL, _MOST_STEPS, cure)
-        )
-    elif arguments.rtol is None and (problem.estimate or 0.0) > _POOR:
+        console.tell("warning", str(warning.message).replace(MORE_STEPS, cure))
+    if not said and arguments.rtol is None and (problem.estimate or 0.0) > _POOR:
         cure = "give --rtol 1e-3 to iterate, or raise --level or --modes"
         console.remark([f"this one-shot answer is poor, by its own estimate: {cure}"])
     clock.seconds |= problem.seconds

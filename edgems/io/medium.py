@@ -18,6 +18,7 @@ from edgems.io.meshes.facets import Facets
 from edgems.io.places import named_place
 from edgems.io.pores import Holding
 from edgems.io.request import Request
+from edgems.runtime.interrupts import interruptible
 from edgems.text import table
 
 
@@ -60,6 +61,7 @@ class Medium:
         return table(self._summary)
 
 
+@interruptible()
 def read(
     path: str | os.PathLike[str],
     *,

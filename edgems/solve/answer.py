@@ -20,6 +20,7 @@ from edgems.solve.engine import Engine, Reuse
 from edgems.solve.krylov import ratio
 from edgems.solve.refinement import is_blurred, refine
 
+MORE_STEPS = "raise the level or max_iterations"
 _BLOCK = 32  # loads solved at once: enough for dgemm, few enough to stay in cache
 _THIN = 8.0  # a `blindness` past which the estimate could be far too high
 _LOST = 0.1  # an error at which nothing is left of the answer
@@ -100,8 +101,7 @@ def solve(
             steps = max(steps, report.iterations)
     energy, warning = (scaling.fields.signs[0] * report.energy[-1]).item(), None
     if rtol is not None and not estimate <= rtol:
-        cure, stuck = "raise the level or max_iterations", not engine.trial.settled
-        warning = shortfall(estimate, steps, rtol, max_iterations, cure, stuck)
+        warning = _shortfall(estimate, steps, rtol, max_iterations, not engine.trial.settled)
     elif rtol is not None and worst_value > max(0.01, 10 * rtol):
         warning = (
             "the flow is right, but rounding has spoilt the values where κ is least: keep the "
@@ -162,18 +162,11 @@ def _block(
     return found, errors, worst_value
 
 
-def shortfall(
-    estimate: float,
-    steps: int,
-    rtol: float | None,
-    limit: int,
-    more_steps: str,
-    stuck: bool = False,
-) -> str:
-    """Why an answer has not converged, and what to do: ``more_steps``, if it met the limit."""
+def _shortfall(estimate: float, steps: int, rtol: float, limit: int, stuck: bool) -> str:
+    """Why an answer has not converged, and what to do."""
     cause, cure = ("stagnation", "raise the level") if stuck else ("rounding", "ask for less")
     if steps >= limit:
-        cause, cure = f"the limit of {limit} steps", more_steps
+        cause, cure = f"the limit of {limit} steps", MORE_STEPS
     return (
         f"{cause} stopped the iteration at an estimated error of {estimate:.1e}, short of "
         f"rtol = {rtol:g}: {cure}"

@@ -91,7 +91,7 @@ def upscale(
             f"rounding or the step limit left the tensor an estimated error of {estimate:.1e}, "
             f"short of rtol² = {rtol**2:.1e}: ask for less, or lower the contrast"
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     tensors = np.zeros((len(sides.volumes), space.dim, space.dim))
     for i, cells in enumerate(energies):
         tensors[:, i, i] = by_box(cells)

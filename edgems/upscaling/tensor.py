@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from edgems.checks import check_rtol
 from edgems.exceptions import InputError
+from edgems.runtime.interrupts import interruptible
 from edgems.solve.defaults import DEFAULT_RTOL
 from edgems.upscaling.darcy import check_kappa_shape
 from edgems.upscaling.flows import upscale
@@ -35,6 +36,7 @@ class EffectiveTensor(np.ndarray):
         return repr(np.asarray(self))
 
 
+@interruptible()
 def effective_tensor(
     kappa: fem.Function, boundary: str = "no-flow", *, rtol: float = DEFAULT_RTOL
 ) -> EffectiveTensor:
