@@ -12,8 +12,8 @@ from edgems.checks import real_array
 from edgems.exceptions import InputError
 from edgems.runtime.parallel import allreduce
 
-# The lower and upper corners of the file that a mesh was read from, cells left out included.
-file_boxes: WeakKeyDictionary[mesh.Mesh, np.ndarray] = WeakKeyDictionary()
+# The box of the file that a mesh was read from, in units of the mesh's own bounding box.
+_file_boxes: WeakKeyDictionary[mesh.Mesh, np.ndarray] = WeakKeyDictionary()
 
 
 def sample(values: ArrayLike, domain: mesh.Mesh) -> fem.Function:
@@ -38,7 +38,7 @@ def sample(values: ArrayLike, domain: mesh.Mesh) -> fem.Function:
             f"a {dim}-D mesh needs an array of {dim} axes, and for a tensor one or two more of "
             f"length {gdim}, not of shape {array.shape}"
         )
-    lower, upper = file_boxes[domain] if domain in file_boxes else bounding_box(domain)
+    lower, upper = bounding_box(domain) if (box := file_box(domain)) is None else box
     function = fem.Function(fem.functionspace(domain, ("DG", 0, shape)), name="kappa")
     midpoints = function.function_space.tabulate_dof_coordinates()
     index = [
@@ -54,6 +54,25 @@ def bounding_box(domain: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
     x = domain.geometry.x
     lower = allreduce(domain.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
     return lower, allreduce(domain.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+
+
+def set_file_box(domain: mesh.Mesh, box: np.ndarray) -> None:
+    """Note the lower and upper corners of a file's cells, those left out included. Collective."""
+    lower, upper = _spanned(domain, box.shape[1])
+    _file_boxes[domain] = (box - lower) / (upper - lower)
+
+
+def file_box(domain: mesh.Mesh) -> np.ndarray | None:
+    """Those corners, if any, moved and scaled as the mesh has been since. Collective."""
+    if (shares := _file_boxes.get(domain)) is None:
+        return None
+    lower, upper = _spanned(domain, shares.shape[1])
+    return lower * (1 - shares) + upper * shares
+
+
+def _spanned(domain: mesh.Mesh, dim: int) -> np.ndarray:
+    box = np.array(bounding_box(domain))
+    return box[:, np.sort(np.argsort(box[0] - box[1])[:dim])]
 
 
 def locate(lines: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 import edgems
 from edgems.kernels import rows
+from edgems.operator.elements import Elements
 from tests.equations.truth import holding, lu, space
 from tests.helpers import ROOT, box, diffusion, rough
 
@@ -103,13 +104,14 @@ def test_the_answer_is_right_after_an_interrupt_at_every_line(kind):
     check_interrupted(kind, 10_000)
 
 
-def test_an_answer_is_not_described_from_half_rebuilt_parts():
+def test_an_answer_is_not_described_from_half_rebuilt_parts(monkeypatch):
     problem, become, _ = changing("a constant")
     become(0)
     problem.solve()
     become(1)
-    with pytest.raises(KeyboardInterrupt):
-        lines_run(lambda: problem.basis_function(0), 400)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Elements, "_batches", lambda *_: signal.raise_signal(signal.SIGINT))
+        problem.basis_function(0)  # reads the new values, and stops before it has counted them
     become(0)
     with pytest.raises(edgems.InputError, match=r"call solve\(\) again"):
         problem.outflows()

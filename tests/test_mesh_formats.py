@@ -277,3 +277,10 @@ def test_dolfin_takes_only_its_own_meshs_functions(tmp_path, parse):
     (tmp_path / "a_physical_region.xml").write_text(function(2, [1] * 16))
     with pytest.raises(InputError, match="not a function on this mesh's 4 cells: convert"):
         parse(DOLFIN, "a.xml")
+
+
+def test_nastrans_default_system_fills_only_blank_fields(parse):
+    cards = "GRDSET,,5\nCORD2R,5,,10.,0.,0.,10.,0.,1.\n,11.,0.,0.\n"
+    cards += "GRID,1,0,0.,0.,0.\nGRID,2,,0.,0.,0.\nGRID,3,,0.,1.,0.\nCTRIA3,1,1,1,2,3\nENDDATA\n"
+    points = parse(cards, "m.bdf", kappa=(("1", 1.0),)).points
+    assert points[:, :2].tolist() == [[0, 0], [10, 0], [10, 1]]

@@ -9,6 +9,7 @@ from PIL import Image
 from edgems import InputError
 from edgems.io import file as files
 from edgems.io.arrays.layout import lay_out
+from edgems.io.arrays.units import metres
 from edgems.io.read import opened, read
 from edgems.io.request import Request
 from tests import writers
@@ -317,3 +318,7 @@ def test_a_slab_is_loaded_alone_and_as_bytes(tmp_path, monkeypatch, order):
         (slab,) = raster.load("k", (slice(2, 4),)).arrays
     assert np.array_equal(slab, VOLUME[2:4, :4, 1:]) and slab.dtype == np.uint8
     assert max(mapped) <= 21
+
+
+def test_a_time_is_no_length():
+    assert [metres(unit) for unit in ("ms", "Mm", "MM", "Microns")] == [None, None, 1e-3, 1e-6]

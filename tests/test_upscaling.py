@@ -356,3 +356,10 @@ if __name__ == "__main__":
     found = tensors(sys.argv[1])
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(found))
+
+
+def test_a_files_box_follows_its_mesh_into_other_units(tmp_path):
+    np.save(tmp_path / "k.npy", [[0.0] * 3, [2.5] * 3, [2.5] * 3, [2.5] * 3])
+    medium = edgems.read(tmp_path / "k.npy", size=(3, 4))
+    medium.mesh.geometry.x[:, :2] = 0.3048 * medium.mesh.geometry.x[:, :2] + 0.1
+    assert edgems.effective_tensor(medium.kappa).diagonal() == pytest.approx([0.75 * 2.5, 0])

@@ -53,7 +53,7 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     for warning in said:  # in the command's own terms
         cure = "raise --level, or use a smaller --coarse"
         console.tell("warning", str(warning.message).replace(MORE_STEPS, cure))
-    if not said and arguments.rtol is None and (problem.estimate or 0.0) > _POOR:
+    if problem.converged and arguments.rtol is None and (problem.estimate or 0.0) > _POOR:
         cure = "give --rtol 1e-3 to iterate, or raise --level or --modes"
         console.remark([f"this one-shot answer is poor, by its own estimate: {cure}"])
     clock.seconds |= problem.seconds

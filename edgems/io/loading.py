@@ -20,7 +20,7 @@ from edgems.io.raster import Raster
 from edgems.io.read import read
 from edgems.io.request import Request
 from edgems.runtime.parallel import allreduce, on_root, together
-from edgems.sampling import file_boxes
+from edgems.sampling import set_file_box
 from edgems.text import times
 
 
@@ -58,7 +58,7 @@ def load(
         meshed = meshing.mesh_cells(comm, ours[0] if ours else None)
         boxed = comm.bcast(ours and len(ours[0].nodes) < len(getattr(content, "cells", ())))
     if boxed:
-        file_boxes[meshed.kappa.function_space.mesh] = outline.box
+        set_file_box(meshed.kappa.function_space.mesh, outline.box)
     return Loaded(*meshed, outline, grid, _describe(name, outline, meshed.kappa))
 
 

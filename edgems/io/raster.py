@@ -35,8 +35,13 @@ class Lazy:
     load: Callable[[Window], np.ndarray]
 
     def __getitem__(self, window: Window) -> np.ndarray:
-        parts = zip(self.shape, (*window, *[slice(None)] * len(self.shape)), strict=False)
-        return self.load(tuple(slice(*part.indices(n)[:2]) for n, part in parts))
+        return self.load(_spelt_out(window, self.shape))
+
+
+def _spelt_out(window: Window, shape: tuple[int, ...]) -> Window:
+    """The same window, with a start and a stop for every index."""
+    parts = zip(shape, (*window, *[slice(None)] * len(shape)), strict=False)
+    return tuple(slice(*part.indices(n)[:2]) for n, part in parts)
 
 
 @dataclass(frozen=True)
@@ -113,8 +118,7 @@ class Raster:
 
     def load(self, where: str, window: Window = ()) -> "Raster":
         """The same in memory and in the stored type: all of it, or a window such as a slab."""
-        parts = zip(self.shape[::-1], (*window, *[slice(None)] * len(self.axes)), strict=False)
-        window = tuple(slice(*part.indices(n)[:2]) for n, part in parts)
+        window = _spelt_out(window, self.shape[::-1])
         components, kind = [], self.kind
         for values in self.components:
             stored = values[window]

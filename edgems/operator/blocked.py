@@ -35,13 +35,20 @@ class BlockedElements(Elements):
         super().__init__(a, compile_)
         self.x, self.block_size = x, a.arguments()[0].ufl_function_space().dofmap.index_map_bs
 
-    def _turns(self, cells: np.ndarray, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's rotations about its first node, and whether its matrix ignores them."""
+    def _turns(
+        self, cells: np.ndarray, matrices: np.ndarray, first: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's rotations about its first node, and whether its matrix ignores them.
+
+        They move the components from ``first`` on, or else all, if there is one for each axis.
+        """
         x = self.x.take(self.dofmap[cells, :: self.block_size], axis=0)
-        if self.block_size != x.shape[2]:
+        if first is None and self.block_size != x.shape[2]:
             return np.empty((*matrices.shape[:2], 0)), np.zeros(len(cells), dtype=bool)
         offsets = x - x[:, :1]
-        turns = rotations(offsets).reshape(*matrices.shape[:2], -1)
+        others = first or 0, self.block_size - x.shape[2] - (first or 0)
+        turns = np.pad(rotations(offsets), [(0, 0), (0, 0), others, (0, 0)])
+        turns = turns.reshape(*matrices.shape[:2], -1)
         # Far from the origin, the coordinates' own rounding leaves more.
         reach = np.abs(offsets).max(axis=(1, 2)) + 0.01 * np.abs(x[:, 0]).max(axis=1)
         sizes = np.abs(np.einsum("caa->c", matrices)) * reach
@@ -63,9 +70,12 @@ class BlockedElements(Elements):
         for some in self._batches(cells):
             yield some, *(narrowed(self._tabulate(some, packed)) for packed in parts)
 
-    def ignores_rotations(self) -> bool:
+    def ignores_rotations(self, first: int | None = None) -> bool:
         """Whether the terms in ∇u do, on all of this rank's cells."""
-        return all(self._turns(*part[:2])[1].all() for part in self._parts(None, False))
+        return all(
+            self._turns(some, slopes, first)[1].all()
+            for some, slopes, *_ in self._parts(None, False)
+        )
 
     def springs(self, size: int) -> np.ndarray:
         """At each of ``size`` local dofs, the magnitude of the terms in u itself."""

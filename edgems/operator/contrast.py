@@ -9,9 +9,10 @@ from edgems.operator.operator import Operator
 from edgems.runtime.parallel import allreduce
 
 SAFE = 1e12  # the contrast up to which rounding needs no watching
+_SUSPECT = 1e14  # and that from which it is taken for the cause of a failure
 
 
-def measure(operator: Operator) -> float:
+def of(operator: Operator) -> float:
     """The stiffest cell's second-order terms over the softest's."""
     ends = np.full(2, -np.inf)
     for _, matrices in operator.elements.chunks(diffusion=True):
@@ -23,7 +24,7 @@ def measure(operator: Operator) -> float:
 
 def refuse_extreme(operator: Operator) -> None:
     """Name the contrast as the cause of a failed solve, if it is high enough to be that."""
-    if (contrast := measure(operator)) > 100 * SAFE:
+    if (contrast := of(operator)) > _SUSPECT:
         raise InputError(
             f"the contrast of κ is about {contrast:.0e}, and the flow is lost at working "
             "precision: keep the contrast below about 1e12, which already acts as infinite, or "
@@ -45,7 +46,7 @@ def rounding_energy(operator: Operator, w: np.ndarray) -> np.ndarray:
     return np.finfo(float).eps ** 2 * allreduce(operator.comm, squares)
 
 
-def worst_value(operator: Operator, residuals: np.ndarray, w: np.ndarray) -> float:
+def worst_imbalance(operator: Operator, residuals: np.ndarray, w: np.ndarray) -> float:
     """The most that a dof is out of balance with its neighbours, over the largest value in w.
 
     The energy hardly feels an error where κ is least. This does.

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from itertools import permutations
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from edgems.operator.elements import Elements
@@ -17,12 +19,12 @@ class Fields(NamedTuple):
     Attributes:
         of_component: The field of each component, counted from 0.
         signs: By field, −1 if its equation is written with the opposite sign, as in −a = −L.
-        has_displacement: Whether any field is one.
+        displacement: The first component of the first displacement, if there is one.
     """
 
     of_component: np.ndarray
     signs: np.ndarray
-    has_displacement: bool = False
+    displacement: int | None = None
 
     @property
     def number(self) -> int:
@@ -46,6 +48,10 @@ class Fields(NamedTuple):
         by_node = np.reshape(values, (-1, len(self.of_component), values.shape[1]))
         return self.members.T @ by_node.sum(axis=0)
 
+    def norms(self, comm: MPI.Comm, vectors: np.ndarray) -> np.ndarray:
+        """The Euclidean norms of owned values, as fields × columns. Collective."""
+        return np.sqrt(allreduce(comm, self.totals(np.abs(vectors) ** 2)))
+
 
 def find_fields(space: FineSpace, elements: Elements) -> Fields:
     """Judged from the second-order terms in a sample of cells. Collective.
@@ -62,19 +68,20 @@ def find_fields(space: FineSpace, elements: Elements) -> Fields:
         moduli = linear.transpose(0, 2, 1) @ finite @ linear
         parts.append(moduli.reshape(-1, size, dim, size, dim))
     moduli = np.concatenate(parts)
-    of_component, first = np.arange(size), 0
+    of_component, first, displacements = np.arange(size), 0, []
     while first + dim <= size:
         some = slice(first, first + dim)
         votes = _is_elastic(moduli[:, some, :, some])
         if space.comm.allreduce(2 * votes.sum() - len(votes)) > 0:
             of_component[some] = first
+            displacements.append(first)
             first += dim - 1
         first += 1
     of_component = np.unique(of_component, return_inverse=True)[1]
     traces = np.einsum("ciaia->ci", moduli) @ np.eye(of_component[-1] + 1)[of_component]
     negative, positive = allreduce(space.comm, [(traces < 0).sum(axis=0), (traces > 0).sum(axis=0)])
     signs = np.where((negative > 0) & (positive == 0), -1.0, 1.0)
-    return Fields(of_component, signs, len(signs) < size)
+    return Fields(of_component, signs, min(displacements, default=None))
 
 
 def _is_elastic(C: np.ndarray) -> np.ndarray:

@@ -46,13 +46,13 @@ class Bodies:
         keys = np.unique(body[cell] * space.halo.size + space.dofmap[cell, corner])
         self._joints = np.divmod(keys, space.halo.size)
 
-    def refuse_mechanism(self, fixed: np.ndarray, elements: BlockedElements) -> None:
-        """``fixed`` masks the owned dofs that conditions hold."""
-        if not self._possible or self._loose_joint(fixed) is None:
+    def refuse_mechanism(self, fixed: np.ndarray, elements: BlockedElements, first: int) -> None:
+        """``fixed`` masks the owned dofs that are held. The displacement starts at ``first``."""
+        if not self._possible or self._loose_joint(fixed, first) is None:
             return
         halo, comm = self.space.halo, self.space.comm
-        point = self._loose_joint(fixed | (halo.reduce(elements.springs(halo.size)) > 0))
-        if point is not None and comm.allreduce(elements.ignores_rotations(), MPI.LAND):
+        point = self._loose_joint(fixed | (halo.reduce(elements.springs(halo.size)) > 0), first)
+        if point is not None and comm.allreduce(elements.ignores_rotations(first), MPI.LAND):
             where = "a node" if self.space.dim == 2 else "a node or along an edge"
             raise InputError(
                 f"the body is a mechanism: parts that meet only at {where} are free to turn, as at "
@@ -60,22 +60,24 @@ class Bodies:
                 "leave the loose one out of the mesh"
             )
 
-    def _motions(self, body: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+    def _motions(self, body: np.ndarray, dofs: np.ndarray, first: int) -> np.ndarray:
+        """Dofs × the rigid motions of their bodies. Other fields do not move."""
         space = self.space
         offsets = (space.x[dofs] - self._centres[body]) / (space.upper - space.lower).max()
-        return motions(offsets, dofs % space.block_size, space.block_size)
+        axis = dofs % space.block_size - first
+        return motions(offsets, axis % space.dim, space.dim) * (axis // space.dim == 0)[:, None]
 
-    def _loose_joint(self, held: np.ndarray) -> np.ndarray | None:
+    def _loose_joint(self, held: np.ndarray, first: int) -> np.ndarray | None:
         """Where a motion that nothing holds turns one body most against another, if any does."""
         space, (body, dofs) = self.space, self._joints
-        first = sum(self._counts[: space.comm.rank])
         supports = np.flatnonzero(space.halo.gather(held) & (self._body_of_dof >= 0))
-        modes = self._motions(self._body_of_dof[supports], supports)
+        modes = self._motions(self._body_of_dof[supports], supports, first)
         p = modes.shape[1]
         grams = np.zeros((len(self._centres), p * p))
         products = (modes[:, :, None] * modes[:, None]).reshape(len(modes), p * p)
         rows.add(grams, self._body_of_dof[supports], products)
-        joints = space.halo.to_global(dofs), first + body, self._motions(body, dofs), space.x[dofs]
+        numbers = space.halo.to_global(dofs), body + sum(self._counts[: space.comm.rank])
+        joints = *numbers, self._motions(body, dofs, first), space.x[dofs]
         every = space.comm.gather((grams.reshape(-1, p, p), *joints)) or []
         return on_root(space.comm, lambda: _loosest(*map(np.concatenate, zip(*every, strict=True))))
 
@@ -104,4 +106,6 @@ def _loosest(
     if motion @ matrix @ motion > _FREE:
         return None
     turns = (scale @ motion).reshape(count, p)[:, x.shape[1] :]
-    return x[one[np.abs(turns[body[one]] - turns[body[other]]).sum(axis=1).argmax()]]
+    bends = np.abs(turns[body[one]] - turns[body[other]]).sum(axis=1)
+    # If all turn together, the body lacks a support, which is no hinge's fault.
+    return x[one[bends.argmax()]] if bends.max() > 1e-4 * np.abs(scale @ motion).max() else None

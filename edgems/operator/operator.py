@@ -185,10 +185,10 @@ class Operator:
         if isinstance(self.elements, BlockedElements):
             space, fields = self.space, self.scaling.fields
             rigid = RigidMotions(space, fields, self.dirichlet, sums, self.elements, self._weighed)
-            if fields.has_displacement and fields.number == 1:
+            if fields.displacement is not None:
                 if self._bodies is None or self._bodies.space is not space:
                     self._bodies = Bodies(space)
-                self._bodies.refuse_mechanism(rigid.fixed, self.elements)
+                self._bodies.refuse_mechanism(rigid.fixed, self.elements, fields.displacement)
             return rigid
         ones = np.ones(self.halo.owned)
         volumes, definite = partial(self._weighed, ones), self.factorisation.definite

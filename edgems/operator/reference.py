@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from edgems.operator import cells
 from edgems.operator.operator import Operator
 from edgems.operator.rigid import motions
+from edgems.operator.scaling import NOISE
 from edgems.runtime import memory, petsc
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.threads import one_thread
@@ -36,7 +37,7 @@ class Errors(NamedTuple):
 def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> fem.Function:
     """u_h, given the Dirichlet ``values``. Collective."""
     dim, size, nullspace = operator.V.mesh.topology.dim, operator.space.size, operator.nullspace
-    kind, load = operator.factorisation, load[:, None]
+    kind, scaling, load = operator.factorisation, operator.scaling, load[:, None]
     if direct := dim == 2 or size <= _DIRECT_IN_3D * operator.block_size**2 or not kind.definite:
         options = kind.petsc_options(dim)
         per_dof = (50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)) * (2 - kind.definite)
@@ -56,7 +57,7 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
     A.assemble()
     x, b = A.createVecs()
     if operator.elements.factors is not None:
-        b.array[:], x.array[:] = (np.resize(f, len(load)) for f in operator.scaling[1:3])
+        b.array[:], x.array[:] = (np.resize(f, len(load)) for f in (scaling.rows, scaling.columns))
         A.diagonalScale(b, x)
     if kind.definite:
         A.setOption(PETSc.Mat.Option.SPD, True)
@@ -86,7 +87,7 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
         for item in (ksp, A, x, b, diagonal):
             item.destroy()
     nullspace.normalise(u)
-    return operator.function(operator.scaling.to_user(u[:, 0]))
+    return operator.function(scaling.to_user(u[:, 0]))
 
 
 def near_nullspace(space: FineSpace, A: PETSc.Mat) -> PETSc.NullSpace:
@@ -109,7 +110,13 @@ def errors(
     mass = operator.elements_of(mass_form)
     mass.refresh(np.ones(mass.count, dtype=bool))
     kappa, norm, worst = cells.kappa(operator), operator.norm, np.zeros(2)
-    for pair in operator.scaling.fields.each(np.column_stack([u - reference, reference])):
+    both, scaling = np.column_stack([u - reference, reference]), operator.scaling
+    off, sizes = scaling.fields.norms(operator.comm, both[:owned]).T
+    driving = scaling.couplings @ sizes
+    for field, pair in enumerate(scaling.fields.each(both)):
+        if sizes[field] < NOISE * driving[field]:  # its sources cancel, and leave only rounding
+            worst = np.maximum(worst, off[field] / driving[field])
+            continue
         error, truth = pair[:, :1].copy(), pair[:, 1:].copy()
         cellwise = error[dofmap] + (0.0 if jumps is None else jumps[..., None]), truth
         weighted = [operator.comm.allreduce(kappa @ mass.energies(v)[:, 0]) for v in cellwise]

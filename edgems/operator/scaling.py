@@ -15,6 +15,7 @@ from edgems.operator.fields import Fields, find_fields
 from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
 
+NOISE = 1e-10  # the most that rounding is taken to move a value, over the terms that sum to it
 _BITS = 4  # scales move in steps of 16, so that a small change in κ seldom moves them
 _SKEW = 1e-11  # of a coupling's own size
 
@@ -85,7 +86,7 @@ def find_scaling(space: FineSpace, elements: Elements) -> Scaling:
 
 
 def _rounded(exponents: np.ndarray) -> np.ndarray:
-    """Relative to the first. The step lies off the middle, where round numbers would fall."""
+    """Relative to the first. With 0.5 for 0.53, rounding would decide for a ratio such as 16."""
     return _BITS * np.floor((exponents - exponents[0]) / _BITS + 0.53)
 
 
@@ -137,10 +138,10 @@ def _survey(space: FineSpace, elements: Elements, fields: Fields) -> _Blocks:
         sums += np.sum([sizes > 0, logs, ratios, over_diagonal(smooth)], axis=1)
         lopsided = skew > _SKEW * (sizes + sizes.transpose(0, 2, 1))
         most = np.maximum(most, np.max([ratios, lopsided], axis=1))
-    counts, logs, ratios, smooth = allreduce(space.comm, sums)
-    largest, lopsided = allreduce(space.comm, most, MPI.MAX)
+    counts, total_logs, total_ratios, total_gains = allreduce(space.comm, sums)
+    largest, ever_lopsided = allreduce(space.comm, most, MPI.MAX)
     typical, others = (
-        np.where(counts > 0, logs / counts.clip(min=1), -np.inf),
+        np.where(counts > 0, total_logs / counts.clip(min=1), -np.inf),
         ~np.eye(n, dtype=bool),
     )
     diagonal = typical.diagonal().copy()
@@ -148,6 +149,6 @@ def _survey(space: FineSpace, elements: Elements, fields: Fields) -> _Blocks:
         held = counts.diagonal() > 0
         through = typical[field, held] + typical[held, field] - diagonal[held]
         diagonal[field] = np.nan_to_num(through.max(initial=-np.inf), neginf=0.0)
-    gains = np.maximum(smooth / space.cells, largest) * others
-    couplings = np.where(counts > 0, (ratios / space.cells).clip(min=1e-200), 0.0) * others
-    return _Blocks(diagonal, gains, couplings, not lopsided[others].any())
+    gains = np.maximum(total_gains / space.cells, largest) * others
+    couplings = np.where(counts > 0, (total_ratios / space.cells).clip(min=1e-200), 0.0) * others
+    return _Blocks(diagonal, gains, couplings, not ever_lopsided[others].any())

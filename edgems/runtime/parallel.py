@@ -26,7 +26,7 @@ def private_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank what the block raises on any. The block must not communicate."""
+    """Raise on every rank what the block raises on the first to fail. It must not communicate."""
     if comm.size == 1:
         yield
         return
@@ -34,8 +34,10 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         first = comm.allreduce(comm.rank, op=MPI.MIN)
-        comm.bcast(_portable(error), root=first)
-        raise
+        theirs = comm.bcast(_portable(error), root=first)
+        if first == comm.rank:
+            raise
+        raise theirs from error
     first = comm.allreduce(comm.size, op=MPI.MIN)
     if first < comm.size:
         raise comm.bcast(None, root=first)

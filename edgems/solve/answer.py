@@ -73,7 +73,7 @@ def solve(
     engine.current()
     rtol = rtol or (default_rtol(engine.operator) if engine.settings.iterates else None)
     operator, solutions, estimate, steps, errors = engine.operator, [], 0.0, 0, None
-    block, scaling, worst_value = _BLOCK, operator.scaling, 0.0
+    block, scaling, worst_imbalance = _BLOCK, operator.scaling, 0.0
     guesses = [scaling.to_solver(guess.copy()) for guess in guesses] if rtol else []
     if _needs_refinement(engine) and len(many) > 1:  # that keeps more of each
         require_memory(operator, len(many), block := _BLOCK // 2, copies=11)
@@ -90,7 +90,7 @@ def solve(
             except Singular:
                 contrast.refuse_extreme(operator)
                 raise
-            worst_value = max(worst_value, off)
+            worst_imbalance = max(worst_imbalance, off)
             if not np.isfinite([report.energy, report.estimate]).all():
                 raise InputError("the solution overflows: scale κ, the load or the domain")
             last_w = w[:, -1].copy()
@@ -102,7 +102,7 @@ def solve(
     energy, warning = (scaling.fields.signs[0] * report.energy[-1]).item(), None
     if rtol is not None and not estimate <= rtol:
         warning = _shortfall(estimate, steps, rtol, max_iterations, not engine.trial.settled)
-    elif rtol is not None and worst_value > max(0.01, 10 * rtol):
+    elif rtol is not None and worst_imbalance > max(0.01, 10 * rtol):
         warning = (
             "the flow is right, but rounding has spoilt the values where κ is least: keep the "
             "contrast below about 1e12, or leave those cells out of the mesh"
@@ -140,8 +140,8 @@ def _needs_refinement(engine: Engine) -> bool:
 def _block(
     engine: Engine, data: Data, rtol: float | None, limit: int
 ) -> tuple[Attempt, np.ndarray | None, float]:
-    """The solutions, their errors if those were found, and `contrast.worst_value` if it matters."""
-    operator, errors, worst_value = engine.operator, None, 0.0
+    """The solutions, their errors if found, and `contrast.worst_imbalance` if it matters."""
+    operator, errors, worst_imbalance = engine.operator, None, 0.0
     always, scalar = _needs_refinement(engine), operator.block_size == 1
     extreme = scalar and not always and engine.extreme
     kept = np.array(data.loads, order="C") if always or extreme or not scalar else None
@@ -152,14 +152,14 @@ def _block(
         found = found._replace(report=report._replace(estimate=np.maximum(report.estimate, blur)))
         if rtol is not None:
             residuals = operator.residual(kept, w, level)
-            worst_value = contrast.worst_value(operator, residuals, w + level)
+            worst_imbalance = contrast.worst_imbalance(operator, residuals, w + level)
         elif blur.max() > _LOST:
             contrast.refuse_extreme(operator)
     elif kept is not None and (always or is_blurred(engine, found, rtol)):
         found, errors = refine(engine, kept, found, rtol, limit)
     if rtol is not None and not found.report.estimate.max() <= max(rtol, _LOST):
         contrast.refuse_extreme(operator)
-    return found, errors, worst_value
+    return found, errors, worst_imbalance
 
 
 def _shortfall(estimate: float, steps: int, rtol: float, limit: int, stuck: bool) -> str:

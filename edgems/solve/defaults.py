@@ -22,7 +22,7 @@ _RADIANS = 3.0  # kH for each piece of a trace along a side; past it the sweeps 
 
 
 def default_rtol(operator: Operator) -> float:
-    return DISPLACEMENT_RTOL if operator.scaling.fields.has_displacement else DEFAULT_RTOL
+    return DEFAULT_RTOL if operator.scaling.fields.displacement is None else DISPLACEMENT_RTOL
 
 
 def default_level(dim: int) -> int:

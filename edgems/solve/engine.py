@@ -172,7 +172,7 @@ class Engine:
         method = self.method
         boxes = method.decomposition.boxes.touched_by(self._dirty)
         self.one_shot, self.blindness = method.algorithm(boxes), blindness(method, reaches)
-        self.extreme = method.contrast() > contrast.SAFE < contrast.measure(operator)
+        self.extreme = method.contrast() > contrast.SAFE < contrast.of(operator)
         self.trial = Probe(1.0, True)
         if isinstance(method, GeneralFormulation):
             with self.clock("trial"):

@@ -41,7 +41,8 @@ class Preconditioner:
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         engine = self._engine
-        method = engine.current() if engine.torn else engine.formulation
+        torn = engine.operator.comm.allreduce(engine.torn, op=MPI.LOR)
+        method = engine.current() if torn else engine.formulation
         with one_thread():
             y.array_w[:] = self._scale * method.precondition(x.array_r)
 

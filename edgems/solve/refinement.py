@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.operator import Operator
+from edgems.operator.scaling import NOISE
 from edgems.runtime.parallel import allreduce
 from edgems.solve.attempt import Attempt, correction
 from edgems.solve.engine import Engine
@@ -23,7 +24,6 @@ _LOOKING = 200  # steps for one solve
 _PASSES = 8  # solves for one error
 _MARGIN = 0.01
 _GRAIN = 1e-6  # of the energy that the entries' rounding gives: far above that of u's own
-_NOISE = 1e-10  # the most that rounding is taken to move a value, over the terms that sum to it
 
 
 class _Error(NamedTuple):
@@ -144,9 +144,9 @@ def _at_rounding(operator: Operator, error: _Error, u: np.ndarray) -> np.ndarray
     """
     sizes = _nodal(operator, u)
     nodal = ratio(_nodal(operator, error.e), sizes + operator.scaling.couplings @ sizes)
-    return np.where(error.flat & (nodal > 0) & (nodal < _NOISE), nodal, error.relative)
+    return np.where(error.flat & (nodal > 0) & (nodal < NOISE), nodal, error.relative)
 
 
 def _nodal(operator: Operator, vectors: np.ndarray) -> np.ndarray:
     """The Euclidean norms, as fields × columns."""
-    return np.sqrt(allreduce(operator.comm, operator.scaling.fields.totals(np.abs(vectors) ** 2)))
+    return operator.scaling.fields.norms(operator.comm, vectors)

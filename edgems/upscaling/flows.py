@@ -14,7 +14,7 @@ from edgems.exceptions import ConvergenceWarning, InputError
 from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import track
-from edgems.sampling import file_boxes
+from edgems.sampling import file_box
 from edgems.text import SIDES
 from edgems.upscaling.darcy import times_kappa
 from edgems.upscaling.sides import Sides
@@ -57,8 +57,8 @@ def upscale(
     operator, space = solver.operator, solver.operator.space
     if space.dim != V.mesh.topology.dim:
         raise InputError("the mesh is a curved or tilted surface: it must fill a box")
-    if spans is None and V.mesh in file_boxes:
-        spans = list(file_boxes[V.mesh].T[:, None])
+    if spans is None and (box := file_box(V.mesh)) is not None:
+        spans = list(box.T[:, None])
     sides = Sides(space, spans)
     if spans is None and not (reached := sides.touched.any(axis=0).ravel()).all():
         raise InputError(

@@ -8,7 +8,7 @@ from dolfinx import fem
 from edgems.exceptions import InputError
 from edgems.io.meshes import meshing, rounding
 from edgems.runtime.parallel import together
-from edgems.sampling import file_boxes
+from edgems.sampling import file_box, set_file_box
 
 
 def without_voids(kappa: fem.Function) -> fem.Function:
@@ -42,5 +42,6 @@ def without_voids(kappa: fem.Function) -> fem.Function:
             values = values[kept].reshape(-1, *(kappa.ufl_shape or (1,)))
             cells = meshing.Cells(*shape, numbers, x[origin], values, False, kept[kept])
     conducting = meshing.mesh_cells(comm, cells).kappa
-    file_boxes[conducting.function_space.mesh] = file_boxes.get(domain, comm.bcast(box))
+    stated = file_box(domain)
+    set_file_box(conducting.function_space.mesh, comm.bcast(box) if stated is None else stated)
     return conducting

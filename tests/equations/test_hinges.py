@@ -5,7 +5,7 @@ from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 import numpy as np
 import pytest
 from dolfinx import mesh
-from ufl import dx, grad, inner
+from ufl import as_vector, div, dx, grad, inner
 
 import edgems
 from tests.equations.truth import constant, distance, elastic, holding, lu, matrix, space
@@ -47,6 +47,15 @@ def refuse_mechanisms():
 
 def test_mechanisms_are_refused():
     refuse_mechanisms()
+
+
+def test_a_mechanism_is_named_in_a_system_too():
+    V, U, W = space(blocks(CORNER)[0].arguments()[0].ufl_function_space().mesh, 1, 3)
+    u, v = (as_vector([w[1], w[2]]) for w in (U, W))
+    a = elastic(2e11, 0.3, u, v) - inner(4e6 * U[0], div(v)) + inner(grad(U[0]), grad(W[0]))
+    bcs = [holding(V, lambda x: np.isclose(x[0], 0), lambda x: 0 * x)]
+    with pytest.raises(edgems.InputError, match=r"mechanism.*hinge at \(1, 1\)"):
+        edgems.MultiscaleProblem(a * dx, inner(1, W[0]) * dx, bcs).solve()
 
 
 def test_mechanisms_are_refused_on_three_ranks():

@@ -100,6 +100,7 @@ def test_a_displacement_whose_forces_cancel_is_no_failure():
     problem, _ = heated(1e-3, clamped=True)
     assert np.abs(problem.solve().x.array.reshape(-1, 3)[:, :2]).max() < 1e-10 * 1e-6
     assert problem.converged
+    assert max(problem.errors()) < 1e-3
 
 
 def test_a_body_shaken_rigidly_is_no_failure():

@@ -20,6 +20,8 @@ from edgems.io.request import Request
 if TYPE_CHECKING:
     import netCDF4
 
+_HDF_ERROR = -101  # NC_EHDFERR
+
 
 def is_classic(head: bytes) -> bool:
     return head.startswith((b"CDF\1", b"CDF\2", b"CDF\5"))
@@ -37,8 +39,7 @@ def read_netcdf(file: File, request: Request) -> Raster:
         return cf.placed(file.path, item, replace(raster, nodata=nodata))
 
     with damage(file.path, "NetCDF"):
-        # An absolute path, as the library takes some relative ones for addresses.
-        root = file.enter_context(import_apart("netCDF4").Dataset(file.on_disk().resolve()))
+        root = file.enter_context(_open(file))
         if is_classic(file.head) and file.size < _least_size(root, file.head[3]):
             raise InputError(f"{file.path}: truncated: too short for its variables")
         items = dict(_numeric(root))
@@ -50,6 +51,19 @@ def read_netcdf(file: File, request: Request) -> Raster:
             for name, item in items.items()
         }
         return choose(file.path, "NetCDF", variables, by_last_names(variables, request))
+
+
+def _open(file: File) -> "netCDF4.Dataset":
+    library = import_apart("netCDF4")
+    try:  # by an absolute path, as the library takes some relative ones for addresses
+        return library.Dataset(file.on_disk().resolve())
+    except OSError as error:
+        if is_classic(file.head) or error.errno != _HDF_ERROR:
+            raise
+        raise InputError(  # h5py has just opened it
+            f"{file.path}: netCDF4 cannot open this file, though it is sound HDF5. That happens "
+            "when netCDF4 is bound to dolfinx's HDF5: import netCDF4 (or xarray) before dolfinx"
+        ) from None
 
 
 def _numeric(group: "netCDF4.Dataset") -> Iterator[tuple[str, "netCDF4.Variable"]]:

@@ -23,8 +23,11 @@ _DEGREE = math.radians(6_371_000)  # of latitude, in metres, on a sphere of the 
 
 
 def metres(unit: str) -> float | None:
-    """The length of a unit, if it is one that we know."""
-    return _METRES.get(unit.lower(), _METRES.get(unit.lower().removesuffix("s")))
+    """The length of a unit, if we know it. A word may be a plural, but ms is no length."""
+    if unit in ("Mm", "Pm"):  # only their capitals tell these from mm and pm
+        return None
+    name = unit.lower()
+    return _METRES.get(name, _METRES.get(name.removesuffix("s")) if len(name) > 4 else None)
 
 
 def in_one_unit(where: str, raster: Raster) -> Raster:

@@ -37,7 +37,8 @@ def read_nastran(source: Source) -> Listing:
     if not len(grids):
         raise InputError(f"{source.path}: no GRID card: give the file with Nastran's bulk data")
     default = cards.table("GRDSET", 2)[:1, 1].sum()
-    points = _basic(source, cards, grids[:, 2:], np.where(grids[:, 1], grids[:, 1], default))
+    systems = cards.table("GRID", 2, default)[:, 1] if default else grids[:, 1]  # 0 is no blank
+    points = _basic(source, cards, grids[:, 2:], systems)
     listing, properties = Listing("Nastran", points), [np.empty(0, np.int64)]
     for name in (name for name in present if name in _KINDS):
         cell, most = _KINDS[name]

@@ -38,11 +38,11 @@ class Cards:
         self._ends = np.append(self._starts[1:], counts.sum())
         self.names = np.char.rstrip(firsts[begins], b"* ").astype(str)
 
-    def table(self, name: str, width: int) -> np.ndarray:
-        """The first fields of the cards of a name, as numbers. A blank one is zero."""
+    def table(self, name: str, width: int, blank: float = 0.0) -> np.ndarray:
+        """The first fields of the cards of a name, as numbers."""
         places = self._starts[self.names == name, None] + np.arange(width)
         fields = self._fields[np.where(places < self._ends[self.names == name, None], places, -1)]
-        fields[fields == b""] = b"0"
+        fields[fields == b""] = b"%g" % blank
         with suppress(ValueError):
             return fields.astype(float)
         words = fields.ravel().tolist()
