@@ -103,24 +103,22 @@ def _find_error(
     operator = engine.operator
     found = correction(engine, residuals.copy(), wanted, _LOOKING)
     e, doubt, steps = found.w, found.report.estimate, found.report.iterations + 1
-    for _ in range(_PASSES):
+    for turn in range(_PASSES):
         e = e if live is None else e * live
         squares, relative, flat = _measure(engine, e, u + e)
-        if live is None or not found.report.estimate.max() < 0.5:
+        if live is None or not doubt.max() < 0.5:
+            # An error that could not be found may be as large as the solution.
+            relative = np.where(doubt < 0.5, relative / (1 - doubt.clip(max=0.5)), relative.clip(1))
             break
         # What a solve leaves over may all lie in the smallest field.
-        left = found.report.estimate.clip(min=_FINELY / 10)
-        left = left * np.linalg.norm(_nodal(operator, found.w), axis=0)
-        doubts = relative * ratio(np.broadcast_to(left, relative.shape), _nodal(operator, e))
-        doubt = ratio(doubts.max(axis=0), relative.max(axis=0))
-        if doubt.max() <= 1.5 * _ROUGHLY:
+        left = doubt.clip(min=_FINELY / 10) * np.linalg.norm(_nodal(operator, found.w), axis=0)
+        unknown = ratio(relative * left, _nodal(operator, e))
+        doubt, relative = ratio(unknown.max(axis=0), relative.max(axis=0)), relative + unknown
+        if doubt.max() <= 1.5 * _ROUGHLY or turn == _PASSES - 1:
             break
         rest = operator.residual(residuals, e, np.broadcast_to(0.0, e.shape))
-        found = correction(engine, rest, max(_FINELY, 0.1 * min(1, 1 / doubt.max())), _LOOKING)
-        e, steps = e + found.w, steps + found.report.iterations + 1
-        doubt = np.maximum(doubt, found.report.estimate)
-    # An error that could not be found may be as large as the solution.
-    relative = np.where(doubt < 0.5, relative / (1 - doubt.clip(max=0.5)), relative.clip(min=1))
+        found = correction(engine, rest, max(_FINELY, 0.1 / max(1, doubt.max())), _LOOKING)
+        e, doubt, steps = e + found.w, found.report.estimate, steps + found.report.iterations + 1
     return _Error(e, np.sqrt(squares), relative, flat, doubt, steps)
 
 
