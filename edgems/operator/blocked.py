@@ -77,12 +77,13 @@ class BlockedElements(Elements):
             for some, slopes, *_ in self._parts(None, False)
         )
 
-    def springs(self, size: int) -> np.ndarray:
-        """At each of ``size`` local dofs, the magnitude of the terms in u itself."""
-        total = np.zeros(size)
+    def springs(self, u: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """|A| |u| for local dofs × columns, with only the terms of A in u itself."""
+        total = np.zeros(u.shape)
         for some, _, *others in self._parts(None, False):
-            for matrices in others:
-                np.add.at(total, self.dofmap[some], np.abs(matrices).sum(axis=1))
+            for sizes in map(np.abs, others):
+                forces = (sizes.mT if transposed else sizes) @ np.abs(u[self.dofmap[some]])
+                rows.add(total, self.dofmap[some].ravel(), forces.reshape(-1, u.shape[1]))
         return total
 
     def energy_chunks(

@@ -51,7 +51,8 @@ class Bodies:
         if not self._possible or self._loose_joint(fixed, first) is None:
             return
         halo, comm = self.space.halo, self.space.comm
-        point = self._loose_joint(fixed | (halo.reduce(elements.springs(halo.size)) > 0), first)
+        sprung = halo.reduce(elements.springs(np.ones((halo.size, 1)), transposed=True))[:, 0] > 0
+        point = self._loose_joint(fixed | sprung, first)
         if point is not None and comm.allreduce(elements.ignores_rotations(first), MPI.LAND):
             where = "a node" if self.space.dim == 2 else "a node or along an edge"
             raise InputError(

@@ -164,6 +164,12 @@ class Operator:
             raise
         if self.nullspace.floating and not (kind.definite or self.elements.plain):
             self.check_cells()
+            if self.block_size > 1:
+                raise InputError(
+                    "a is singular: a constant or a rigid motion may be added to some field, as to "
+                    "an enclosed pressure or a body with no support. In a system that is not "
+                    "symmetric and positive, hold each by a Dirichlet condition, if at one dof only"
+                )
             raise InputError(
                 "a is singular: with convection and no Dirichlet, Robin or reaction term, any "
                 "constant may be added to the solution. Add one of them"

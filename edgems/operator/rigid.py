@@ -15,6 +15,7 @@ from edgems.space import FineSpace
 from edgems.text import describe
 
 _FREE = 1e-13  # of a Gram matrix with a unit diagonal
+_CANCELS = 1e-11  # a force over the sizes of its terms
 
 
 def motions(x: np.ndarray, component: np.ndarray, block_size: int) -> np.ndarray:
@@ -46,16 +47,15 @@ class RigidMotions:
         self.floating, self.fixed = False, dirichlet
         held = np.flatnonzero(dirichlet)
         gram = self._gram(self._motions(held), held)
+        gram /= np.einsum("pii->p", gram).clip(min=1)[:, None, None]
         if not _free(gram)[0].any():
             return
-        every = np.arange(len(dirichlet))
-        modes, halo = self._motions(every), space.halo
-        if sums is not None:
-            forces = halo.reduce(elements.product(halo.gather(modes), slopes_too=False))
-            gram += self._gram(forces, every)
+        modes = self._motions(np.arange(len(dirichlet)))
         if not self._comm.allreduce(elements.ignores_rotations(), op=MPI.LAND):
             gram += np.diag(np.arange(modes.shape[1]) >= space.block_size)
         free, combinations = _free(gram)
+        if sums is not None and free.any():
+            free, combinations = self._unsprung(elements, modes, combinations * free[:, None])
         if self._count > 1 and free.any():
             self._refuse_parts(free.any(axis=1))
         if free.any():
@@ -64,13 +64,39 @@ class RigidMotions:
             self._weights = weights @ np.linalg.inv(allreduce(self._comm, self._modes.T @ weights))
             self.floating, self.fixed = True, dirichlet | self._pins()
 
+    def _unsprung(
+        self, elements: BlockedElements, modes: np.ndarray, combinations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `_free`: those of the ``combinations`` on which the terms in u itself cancel."""
+        halo, every = self._space.halo, np.arange(len(modes))
+
+        def combined(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            return np.einsum("ip,ipq->iq", columns, weights[self._part], order="C")
+
+        def norms(columns: np.ndarray) -> np.ndarray:
+            return np.sqrt(np.einsum("pii->pi", self._gram(columns, every)))
+
+        moved = halo.gather(combined(modes, combinations))
+        gross = halo.reduce(elements.springs(moved))
+        # Each equation counts alike, however strong its terms. Those at a condition are not solved.
+        sizes = np.where(self.fixed[:, None], np.inf, gross.sum(axis=1, keepdims=True).clip(1e-300))
+        forces = halo.reduce(elements.product(moved, slopes_too=False)) / sizes
+        units = norms(gross / sizes)
+        units[units == 0] = 1.0
+        forces /= units[self._part]
+        unused = np.eye(modes.shape[1]) * ~combinations.any(axis=1, keepdims=True)
+        mixtures = np.linalg.eigh(self._gram(forces, every) - unused)[1]
+        combinations = (combinations / units[:, None]) @ mixtures
+        used = np.einsum("pij,pij->pj", mixtures, unused @ mixtures) < 0.5
+        return used & (norms(combined(forces, mixtures)) < _CANCELS), combinations
+
     def _motions(self, dofs: np.ndarray) -> np.ndarray:
         space = self._space
         x = (space.x[dofs] - (space.lower + space.upper) / 2) / (space.upper - space.lower).max()
         return motions(x, dofs % space.block_size, space.block_size)
 
     def _gram(self, values: np.ndarray, dofs: np.ndarray) -> np.ndarray:
-        """Parts × motions × motions, each of unit trace or zero."""
+        """Parts × motions × motions."""
         gram = np.zeros((self._count, *[values.shape[1]] * 2))
         for i, j in combinations_with_replacement(range(values.shape[1]), 2):
             products = (values[:, i].conj() * values[:, j]).real
@@ -78,8 +104,7 @@ class RigidMotions:
         gram = allreduce(self._comm, gram)
         if not np.isfinite(gram).all():
             raise InputError("a coefficient of a is NaN or infinite: every value must be finite")
-        traces = np.einsum("pii->p", gram)[:, None, None]
-        return gram / np.where(traces > 0, traces, 1.0)
+        return gram
 
     def _refuse_parts(self, loose: np.ndarray) -> None:
         points = self._space.x[np.flatnonzero(loose[self._part])[:1]].tolist()
@@ -119,6 +144,11 @@ class RigidMotions:
             gross = allreduce(self._comm, self._fields.totals(np.abs(loads)))
             gross = allreduce(self._comm, largest, MPI.MAX).T @ gross
             share = (np.abs(net) / np.where(gross > 0, gross, 1.0)).max()
+            if share > 1e-6 and self._fields.displacement is None:
+                raise InputError(
+                    "the load is unbalanced: no condition or reaction holds some component, and "
+                    f"its net source is {share:.2g} of its load; balance it, or add a condition"
+                )
             if share > 1e-6:
                 raise InputError(
                     f"the load is unbalanced: the body is free in {len(net)} rigid-body motion(s), "

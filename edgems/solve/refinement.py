@@ -21,7 +21,8 @@ from edgems.solve.krylov import ratio
 _ROUGHLY = 0.2  # how well an error is found, if it is only to be measured
 _FINELY = 1e-6  # the most that one solve is trusted for, as its factors may be in single precision
 _LOOKING = 200  # steps for one solve
-_PASSES = 8  # solves for one error
+_PASSES = 16  # solves for one error
+_KNOWN = 1e-4  # a field's error needs to be found no better than this
 _MARGIN = 0.01
 _GRAIN = 1e-6  # of the energy that the entries' rounding gives: far above that of u's own
 
@@ -103,6 +104,7 @@ def _find_error(
     operator = engine.operator
     found = correction(engine, residuals.copy(), wanted, _LOOKING)
     e, doubt, steps = found.w, found.report.estimate, found.report.iterations + 1
+    known = np.zeros((operator.scaling.fields.number, e.shape[1]), dtype=bool)
     for turn in range(_PASSES):
         e = e if live is None else e * live
         squares, relative, flat = _measure(engine, e, u + e)
@@ -116,7 +118,12 @@ def _find_error(
         doubt, relative = ratio(unknown.max(axis=0), relative.max(axis=0)), relative + unknown
         if doubt.max() <= 1.5 * _ROUGHLY or turn == _PASSES - 1:
             break
+        # Once a large field's error is known, the noise in its residual would only drown the rest.
+        sizes, by_component = _nodal(operator, e), operator.scaling.fields.of_component
+        known = known | (left < _KNOWN * sizes)
+        e *= np.resize((known | (left < sizes))[by_component], e.shape)
         rest = operator.residual(residuals, e, np.broadcast_to(0.0, e.shape))
+        rest *= np.resize(~known[by_component], e.shape)
         found = correction(engine, rest, max(_FINELY, 0.1 / max(1, doubt.max())), _LOOKING)
         e, doubt, steps = e + found.w, found.report.estimate, steps + found.report.iterations + 1
     return _Error(e, np.sqrt(squares), relative, flat, doubt, steps)

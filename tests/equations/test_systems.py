@@ -149,3 +149,39 @@ def test_the_default_holds_the_stress_in_stiff_inclusions():
     right = stress(u_h)
     assert np.abs(stress(problem.solve()) - right).max() < 1e-3 * np.abs(right).max()
     assert size(matrix(a), problem.u.x.array - u_h.x.array) < 1e-6 * size(matrix(a), u_h.x.array)
+
+
+def test_each_of_a_long_chain_of_ever_scarcer_species():
+    V, u, v = space(box(24), 1, 5)
+    link, bcs = constant(V, 1), [holding(V, left, lambda x: np.zeros((5, x.shape[1])))]
+    a = (inner(grad(u), grad(v)) - link * sum(inner(u[i], v[i + 1]) for i in range(4))) * dx
+    L = inner(1, v[0]) * dx
+    right, link.value = lu(a, L, bcs)[0].reshape(-1, 5), 1e-12
+    found = edgems.MultiscaleProblem(a, L, bcs, coarse=3).solve().x.array.reshape(-1, 5)
+    assert found / 1e-12 ** np.arange(5) == pytest.approx(right, abs=1e-3 * right.max(axis=0).min())
+
+
+@pytest.mark.parametrize("back", [1e2, 1e6])
+def test_slow_decay_holds_an_insulated_system_of_fast_reactions(back):
+    V, u, v = space(box(16), 1, 3)
+    rates = constant(V, [[1, -back, 0], [-1, back + 1, -1], [0, -1, 2]])
+    a = (inner(grad(u), grad(v)) + inner(rates * u, v)) * dx
+    found = edgems.MultiscaleProblem(a, inner(1, v[0]) * dx, coarse=2).solve().x.array
+    assert found == pytest.approx(np.resize([2 * back + 1, 2, 1], len(found)), rel=1e-6)
+
+
+@pytest.mark.parametrize("viscosity", [1e-3, 1, 1e21])
+def test_an_enclosed_pressure_must_be_held(viscosity):
+    V, U, W = space(box(24, "triangle"), 1, 3)
+    (u, v), mu = (ufl.as_vector([w[0], w[1]]) for w in (U, W)), constant(V, viscosity)
+    a = elastic(mu, 0, u, v) - inner(U[2], div(v)) - inner(div(u), W[2])
+    a = (a - 1e-4 / mu * inner(grad(U[2]), grad(W[2]))) * dx
+    L = inner(ufl.SpatialCoordinate(V.mesh)[0], v[1]) * dx
+    bcs = [holding(V, outside, lambda x: 0 * x, i) for i in (0, 1)]
+    with pytest.raises(edgems.InputError, match=r"singular.*enclosed pressure"):
+        edgems.MultiscaleProblem(a, L, bcs, coarse=3).solve()
+    bcs.append(holding(V, lambda x: np.isclose(x[0] + x[1], 0), lambda x: 0 * x, 2))
+    units = np.array([1 / viscosity] * 2 + [1])
+    right = lu(a, L, bcs, ([1, 1, 1 / viscosity], units))[0].reshape(-1, 3) / units
+    found = edgems.MultiscaleProblem(a, L, bcs, coarse=3).solve().x.array.reshape(-1, 3) / units
+    assert (np.abs(found - right).max(axis=0) < 1e-5 * np.abs(right).max(axis=0)).all()
