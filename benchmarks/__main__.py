@@ -24,6 +24,7 @@ SUITES = {
         libraries.libraries,
         accuracy.estimate,
         accuracy.contrast,
+        accuracy.stress,
     )
 }
 

@@ -1,14 +1,18 @@
-"""How close the estimate is, and how the error depends on contrast. Nothing here is timed."""
+"""How close the estimate is, and how the error depends on contrast and on the tolerance."""
 
 import warnings
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+
 import numpy as np
+import ufl
+from dolfinx import fem
 
 import edgems
-from benchmarks import cases
-from benchmarks.measure import table
+from benchmarks import cases, equations
+from benchmarks.measure import table, timed
 from demos.unit_box import diffusion
 from edgems import gallery
 
@@ -62,3 +66,24 @@ def contrast(folder: Path) -> None:
             problem.solve(rtol=1e-8)
         rows.append(row | {"steps to 1e-8": problem.iterations, "reached": problem.estimate})
     table("Contrast, on channels at 512²", rows)
+
+
+def stress(folder: Path) -> None:
+    """What a displacement's default tolerance buys in stress, and what it costs."""
+    rows = []
+    for cells, field in ((512, gallery.channels_2d), (32, gallery.channels_3d)):
+        for contrast in (1e4, 1e6):
+            a, L, bcs, _, V, _ = equations.elasticity(cells, field(contrast=contrast))
+            dim, (E,), u = V.dofmap.bs, a.coefficients(), fem.Function(V)
+            sigma = E * (ufl.sym(ufl.grad(u)) + 0.75 * ufl.div(u) * ufl.Identity(dim))
+            at_centres, found = fem.Expression(sigma, np.full((1, dim), 0.5)), {}
+            for rtol in (1e-8, 1e-3, None):
+                u.x.array[:] = 0.0
+                problem = edgems.MultiscaleProblem(a, L, bcs, u=u)
+                seconds, _ = timed(lambda p=problem, rtol=rtol: p.solve(rtol=rtol))
+                values = at_centres.eval(V.mesh, np.arange(cells**dim, dtype=np.int32))
+                off = np.abs(values - found.setdefault("right", values)).max()
+                row = {"case": f"{cells}{'²³'[dim - 2]}", "contrast": contrast}
+                row |= {"rtol": rtol or "default", "sweeps": problem.iterations, "seconds": seconds}
+                rows += [row | {"stress error / peak": off / np.abs(values).max()}] * (rtol != 1e-8)
+    table("Stresses at the cells' centres, against rtol = 1e-8", rows)
