@@ -1,7 +1,7 @@
 # `make install` records the Python that it chose in .python-path.
 RUN = "$$(cat .python-path)"
 
-.PHONY: install install-complex demo test test-equations test-complex test-slow \
+.PHONY: install install-complex demo test test-formats test-equations test-complex test-slow \
 	lint docs benchmark benchmark-complex
 
 install:
@@ -16,7 +16,10 @@ demo: install
 
 # MALLOC_PERTURB_ makes glibc spoil fresh and freed memory, so a kernel that reads either fails.
 test: install
-	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal --ignore tests/equations
+	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal --ignore tests/equations --ignore tests/formats
+
+test-formats: install
+	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal tests/formats
 
 test-equations: install
 	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal tests/equations

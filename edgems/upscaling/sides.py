@@ -13,7 +13,7 @@ class Sides:
     """Boxes that share no dof, on a lattice. Arrays by dof hold the ghosts too. Collective.
 
     ``spans`` has, for each axis, the boxes' lower and upper ends as rows. None stands for the
-    mesh's bounding box. The outermost sides are found to within the rounding of its coordinates.
+    mesh's bounding box. The sides of that are found to within the rounding of its coordinates.
 
     Attributes:
         of_cell: The box of each owned cell, x fastest.
@@ -25,7 +25,7 @@ class Sides:
     def __init__(self, space: FineSpace, spans: list[np.ndarray] | None) -> None:
         halo, dim = space.halo, space.dim
         spans = spans or list(np.column_stack([space.lower, space.upper])[:, None])
-        x = _snapped(space, np.array([[ends[0, 0], ends[-1, 1]] for ends in spans]).T)
+        x = _snapped(space)
         box, self.volumes = np.zeros(halo.size, dtype=np.int64), np.ones(1)
         self._offsets, near = np.empty((dim, halo.size)), np.empty((dim, 2, halo.size), dtype=bool)
         for axis, (along, ends) in enumerate(zip(x.T, spans, strict=True)):
@@ -69,9 +69,9 @@ class Sides:
         return held, self._offsets[axis] * self.flowing(axis, linear)
 
 
-def _snapped(space: FineSpace, box: np.ndarray) -> np.ndarray:
+def _snapped(space: FineSpace) -> np.ndarray:
     """The dofs' coordinates, with those that rounding took off a side put back. Collective."""
-    x = space.x.copy()
+    x, box = space.x.copy(), np.array([space.lower, space.upper])
     near = rounding.on_sides(x, space.vertices, box, lambda n: space.comm.allreduce(n, op=MPI.MAX))
     for axis, end in np.ndindex(space.dim, 2):
         off = space.halo.reduce(~near[axis, end], MPI.LOR)  # by any rank's cells

@@ -158,7 +158,9 @@ def test_each_of_a_long_chain_of_ever_scarcer_species():
     L = inner(1, v[0]) * dx
     right, link.value = lu(a, L, bcs)[0].reshape(-1, 5), 1e-12
     found = edgems.MultiscaleProblem(a, L, bcs, coarse=3).solve().x.array.reshape(-1, 5)
-    assert found / 1e-12 ** np.arange(5) == pytest.approx(right, abs=1e-3 * right.max(axis=0).min())
+    assert found / 1e-12 ** np.arange(5) == pytest.approx(
+        right, abs=1e-3 * right.real.max(axis=0).min()
+    )
 
 
 @pytest.mark.parametrize("back", [1e2, 1e6])

@@ -117,6 +117,6 @@ def test_a_users_own_mesh():
 
 @pytest.mark.slow
 def test_a_users_own_mesh_on_three_ranks():
-    code = "from tests.test_sides import *; assert tensors_of_a_users_mesh() == 3"
+    code = "from tests.formats.test_sides import *; assert tensors_of_a_users_mesh() == 3"
     done = mpiexec(3, "-m", "mpi4py", "-c", code, timeout=120)
     assert done.returncode == 0, done.stderr[-3000:]

@@ -14,7 +14,7 @@ from edgems.io.meshes import groups
 from edgems.io.read import read
 from edgems.io.request import Request
 from edgems.operator.compat import NODE_ORDERS
-from tests.test_other_meshes import DOLFIN, function
+from tests.formats.test_other_meshes import DOLFIN, function
 
 LABELLED = Request(kappa=(("0", 1.0),))
 

@@ -1,0 +1,1 @@
+"""What files state, format by format. `make test-formats` runs these."""
