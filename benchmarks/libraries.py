@@ -11,27 +11,25 @@ from petsc4py import PETSc
 import edgems
 from benchmarks import cases
 from benchmarks.measure import best_of, isolated, table
+from edgems.formulations.coarse.petsc_solver import CoarseMatrix, PetscSolver
+from edgems.linalg.factor import CHOLESKY
 from edgems.problem import engine_of
-from edgems.solve import iteration
-from edgems.solve.coarse_solver import CoarseSolver
-from edgems.solve.task import Task
+from edgems.solve.block import Block, Goal, Loads
 
 
 def _built(case: list[str], **options: Any) -> Any:
     model = cases.build(case)
-    problem = edgems.MultiscaleProblem(model.a, model.L, model.bcs, **options)
-    engine_of(problem).current()
-    return engine_of(problem)
+    return engine_of(edgems.MultiscaleProblem(model.a, model.L, model.bcs, **options)).current()
 
 
 def coarse(case: list[str]) -> list[dict[str, Any]]:
-    method = _built(case).method
+    method = _built(case).formulation
     space, layout = method.coarse_space, method.decomposition
-    mumps = CoarseSolver(layout, method.operator.factorisation, "peer_", {}, space.width)
+    mumps = PetscSolver(layout, CHOLESKY, method.settings, space.width)
     entries = space._entries(np.zeros(layout.numbering.vertices, dtype=bool))
     loads, counts = np.ones((len(layout.vertices), space.width, 1)), space.counts[layout.vertices]
     jobs = {
-        "factorisation": lambda s: s.factorise(entries, counts),
+        "factorisation": lambda s: s.factorise(CoarseMatrix(entries, counts)),
         "solve": lambda s: s.solve(loads),
     }
     return [
@@ -56,14 +54,13 @@ class _Shell:
 
 def sweeps(case: list[str], steps: int = 4) -> list[dict[str, Any]]:
     """The sweep as the preconditioner of KSP's flexible CG, which takes one load at a time."""
-    engine = _built(case, basis=edgems.Hierarchical(0))
-    method, size = engine.method, engine.method.decomposition.halo.owned
+    solver = _built(case, basis=edgems.Hierarchical(0))
+    method, size = solver.formulation, len(solver.traits.rows.dofs)
 
     def sweep(r: np.ndarray) -> np.ndarray:
-        z = method.smooth(r, times_chi=True)[0]
-        return z + method.coarse_space.correct(method.free(r - method.apply(z)))
+        return method.coarse_step(r, method.smooth(r)[0])
 
-    A = PETSc.Mat().createPython((size, size), _Shell(lambda x: method.free(method.apply(x))))
+    A = PETSc.Mat().createPython((size, size), _Shell(solver.apply))
     ksp = PETSc.KSP().create()
     ksp.setOperators(A)
     ksp.setType("fcg")
@@ -71,16 +68,17 @@ def sweeps(case: list[str], steps: int = 4) -> list[dict[str, Any]]:
     ksp.setTolerances(max_it=steps)
     ksp.pc.setType("python")
     ksp.pc.setPythonContext(_Shell(sweep))
-    (x, b), rows, owned = A.createVecs(), [], engine.operator.halo.owned
+    (x, b), rows, owned = A.createVecs(), [], solver.operator.halo.owned
     for count in (1, 32):
-        task = Task(method, np.ones((owned, count), order="F"), None, np.zeros(owned), ())
-        shot = engine.one_shot(task)
+        loads = Loads(np.ones((owned, count), order="F"), None, np.zeros(owned))
+        block = Block(solver.operator, method, solver.traits, loads)
+        shot = method.one_shot(block.task(True))
 
-        def ours(task: Task = task, shot: Any = shot) -> None:
-            iteration.improve(method, task, shot._replace(u=shot.u.copy()), 1.0, 1e-30, steps)
+        def ours(block: Block = block, shot: Any = shot) -> None:
+            solver.iterate(block, shot._replace(u=shot.u.copy()), Goal(1e-30, steps))
 
-        def theirs(task: Task = task, shot: Any = shot) -> None:
-            for b.array[:] in task.residual(shot.u).T:
+        def theirs(block: Block = block, shot: Any = shot) -> None:
+            for b.array[:] in block.residual(shot.u).T:
                 ksp.solve(b, x)
 
         times = (best_of(3, work)[0] for work in (ours, theirs))

@@ -18,7 +18,7 @@ from benchmarks.measure import (
     timed,
 )
 from edgems.cli.model import Model
-from edgems.problem import engine_of
+from edgems.problem import two_level_of
 
 _PATIENCE = 120.0  # seconds, for GAMG's first trials
 
@@ -49,7 +49,7 @@ def ours(
     fastest, result["kernel"] = min(phases, key=lambda run: sum(run[0].values()))
     result |= {"phases": fastest, "dofs": problem.fine_dofs, "steps": problem.iterations}
     result |= {"functions": problem.coarse_dofs, "dim": model.a.ufl_domain().topological_dimension}
-    result |= {"foreseen": engine_of(problem).method.bytes_needed / 1e9}
+    result |= {"foreseen": two_level_of(problem).bytes_needed / 1e9}
     if exact:
         u_h = problem.reference().x.array
         np.save(exact, u_h)

@@ -12,23 +12,26 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from edgems.bases import MsFEM
 from edgems.bases.basis import Basis
 from edgems.checks import check_rtol, whole_number
 from edgems.decomposition.choice import Coarse
 from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import ConvergenceWarning, InputError
-from edgems.operator import Operator, cells, forms, loads, reference
-from edgems.operator.factorisation import NotDefinite
+from edgems.formulations import basis_matrix
+from edgems.formulations.formulation import Settings
+from edgems.formulations.two_level import TwoLevel
+from edgems.operator import Operator, forms, loads, reference
 from edgems.operator.reference import Errors
 from edgems.runtime.interrupts import interruptible
-from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import one_thread
-from edgems.solve import answer, basis_matrix, fluxes, summary
+from edgems.solve import answer, summary
+from edgems.solve.block import Goal
 from edgems.solve.defaults import choose_basis
 from edgems.solve.engine import Engine
 from edgems.solve.preconditioner import Preconditioner
-from edgems.solve.two_level import Settings, TwoLevel
+from edgems.solve.solver import Solver
 from edgems.text import table
 
 if TYPE_CHECKING:
@@ -113,7 +116,7 @@ class MultiscaleProblem:
             iterates = basis is None and formulation == "skeleton"
             basis = choose_basis(basis, operator.space.dim, iterates)
             options = petsc_options_prefix, dict(petsc_options or {})
-            settings = Settings(formulation, basis, *options, iterates)
+            settings = Settings(formulation, basis, iterates, *options)
             self._engine = Engine(operator, conditions, coarse, settings, clock)
             self._u = fem.Function(operator.V, name="u") if u is None else u
             self._load = loads.Load(operator, L, split=formulation == "paper", remember=True)
@@ -169,7 +172,7 @@ class MultiscaleProblem:
     @property
     def coarse_dofs(self) -> int | None:
         """The number of basis functions."""
-        return self._engine.coarse_dofs
+        return self._engine.traits.coarse_dofs if self._engine.traits else None
 
     @property
     def spectral_gap(self) -> float | None:
@@ -177,7 +180,7 @@ class MultiscaleProblem:
 
         None for other bases, or if none is left out.
         """
-        return self._engine.spectral_gap
+        return self._engine.traits.spectral_gap if self._engine.traits else None
 
     @property
     def estimate(self) -> float | None:
@@ -222,8 +225,7 @@ class MultiscaleProblem:
         Warns:
             ConvergenceWarning: If rounding or the step limit stops it short of ``rtol``.
         """
-        last = self._last
-        guesses = [last.scaling.to_user(last.w + last.level)] if last else []
+        guesses = [self._last.guess()] if self._last else []
         if self._into is not None:
             given = self._into.x.array[: self._operator.halo.owned]
             new = not guesses or not np.allclose(given, guesses[0], rtol=1e-15, atol=0)
@@ -265,34 +267,24 @@ class MultiscaleProblem:
         guesses: list[np.ndarray],
     ) -> list[fem.Function]:
         check_rtol(rtol)
-        limit = whole_number("max_iterations", limit, 1, 10**6)
-        self._last = None
-        solutions, self._last = answer.solve(self._engine, many, rtol, limit, into, guesses)
-        if self._last.warning:  # the level counts `interruptible` too
+        goal, self._last = Goal(rtol, whole_number("max_iterations", limit, 1, 10**6)), None
+        solutions, self._last = answer.solve(self._engine, many, goal, guesses, into)
+        if self._last.warning:  # `interruptible` adds a frame
             warnings.warn(self._last.warning, ConvergenceWarning, stacklevel=4)
         return solutions
 
-    def _answer(self) -> tuple[TwoLevel, answer.Answer]:
+    def _answer(self) -> tuple[Solver, answer.Answer]:
         if self._last is None:
             raise InputError("there is no answer yet: call solve() first")
-        method = self._engine.method
-        if not self._last.is_current(self._engine) or method is None:
+        if not self._last.is_current(self._engine) or self._engine.solver is None:
             raise InputError("a has changed since the last answer: call solve() again")
-        return method, self._last
+        return self._engine.solver, self._last
 
     @interruptible()
     def reference(self) -> fem.Function:
         """The fine solution u_h for the current values, by MUMPS or, if large and 3-D, GAMG."""
         operator = self._pose(self.bcs)  # apart from the last answer's, which it leaves as it is
-        operator.follow_scaling(afresh=True)
-        try:
-            operator.check_cells()
-            operator.settle()
-        except NotDefinite as cause:
-            operator.refuse_mistakes(cause)
-            operator.generalise()
-            operator.check_cells()
-            operator.settle()
+        operator.follow(self.bcs, afresh=True)
         load, _ = loads.assemble(operator, [loads.Load(operator, self._load.given, split=False)])
         return reference.fine_solution(operator, load[:, 0], operator.boundary_values())
 
@@ -310,7 +302,7 @@ class MultiscaleProblem:
             u_h = reference.fine_solution(self._operator, last.load, last.values)
         elif getattr(u_h, "function_space", None) != self._operator.V:
             raise InputError("u_h must be a Function in the space of a")
-        u = self._operator.halo.gather(last.w + last.level)
+        u = self._operator.halo.gather(last.w + last.offset)
         truth = last.scaling.to_solver(u_h.x.array.copy())
         return reference.errors(self._operator, u, truth, last.jumps)
 
@@ -320,26 +312,16 @@ class MultiscaleProblem:
 
         In a vector-valued space each is an array by component: the force on that support.
         """
-        method, last = self._answer()
+        solver, last = self._answer()
         with one_thread():
-            residual = self._operator.residual(
-                *(x[:, None] for x in (last.load, last.w, last.level))
-            )
-            return fluxes.outflows(method, residual, self._operator.bcs)
+            flows = last.outflows(solver)
+        return list(flows) if self._operator.block_size > 1 else flows[:, 0].tolist()
 
     @interruptible()
     def error_shares(self) -> fem.Function:
         """Each neighbourhood's share of `estimate` squared, on the cells nearest its vertex."""
-        method, last = self._answer()
-        shares = np.zeros(method.decomposition.numbering.vertices)
-        nearest = method.decomposition.hats.nearest()
-        if last.error is None:
-            shares[method.decomposition.vertices] = last.shares
-        else:
-            np.add.at(shares, nearest, self._operator.norm.by_cell(last.error))
-        shares = allreduce(self._operator.comm, shares)
-        by_cell = shares[nearest] / (shares.sum() or 1.0)
-        return cells.function(self._operator, by_cell, "error share")
+        solver, last = self._answer()
+        return last.error_shares(solver)
 
     @interruptible()
     def neighbourhood(self, vertex: int | Sequence[int]) -> "LocalFunctions":
@@ -363,7 +345,7 @@ class MultiscaleProblem:
 
         Those of a vertex are orthonormal in energy, taken coarsest trace or lowest mode first.
         """
-        method = self._conforming()
+        method = two_level_of(self)
         if not self.coarse_dofs:
             raise InputError("this problem has no basis functions: use more coarse cells")
         index = whole_number("the index", index, 0, self.coarse_dofs - 1)
@@ -373,17 +355,9 @@ class MultiscaleProblem:
     @interruptible()
     def basis_matrix(self) -> PETSc.Mat:
         """The basis as a new sparse matrix of `fine_dofs` rows and `coarse_dofs` columns."""
-        method = self._conforming()
+        method = two_level_of(self)
         with one_thread():
             return basis_matrix.basis_matrix(method)
-
-    def _conforming(self) -> TwoLevel:
-        if self.basis._oversampling:
-            raise InputError(
-                "oversampled functions jump between coarse cells, so they are not in the space "
-                "of a: use oversampling 0"
-            )
-        return self._engine.current()
 
     @interruptible()
     def precondition(self, ksp: PETSc.KSP) -> None:
@@ -409,6 +383,18 @@ class MultiscaleProblem:
 def engine_of(problem: MultiscaleProblem) -> Engine:
     """What lies behind a problem, for the command and the benchmarks. It is not public."""
     return problem._engine
+
+
+def two_level_of(problem: MultiscaleProblem) -> TwoLevel:
+    """Its formulation, brought up to date, if the basis lies in the fine space. Not public."""
+    if isinstance(problem.basis, MsFEM) and problem.basis.oversampling:
+        raise InputError(
+            "oversampled functions jump between coarse cells, so they are not in the space of a: "
+            "use oversampling 0"
+        )
+    method = problem._engine.current().formulation
+    assert isinstance(method, TwoLevel)
+    return method
 
 
 def _listed(bcs: Any) -> list[fem.DirichletBC]:

@@ -1,7 +1,5 @@
 """Arrays of cell values, on a mesh."""
 
-from weakref import WeakKeyDictionary
-
 from mpi4py import MPI
 
 import numpy as np
@@ -10,10 +8,14 @@ from numpy.typing import ArrayLike
 
 from edgems.checks import real_array
 from edgems.exceptions import InputError
+from edgems.operator.compat import on_mesh
 from edgems.runtime.parallel import allreduce
 
-# The box of the file that a mesh was read from, in units of the mesh's own bounding box.
-_file_boxes: WeakKeyDictionary[mesh.Mesh, np.ndarray] = WeakKeyDictionary()
+
+class BoxedMesh(mesh.Mesh):
+    """A mesh that knows the box of the file that it was read from, cells left out included."""
+
+    shares: np.ndarray  # that box's corners, in units of the mesh's own bounding box
 
 
 def sample(values: ArrayLike, domain: mesh.Mesh) -> fem.Function:
@@ -56,18 +58,20 @@ def bounding_box(domain: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
     return lower, allreduce(domain.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
 
 
-def set_file_box(domain: mesh.Mesh, box: np.ndarray) -> None:
-    """Note the lower and upper corners of a file's cells, those left out included. Collective."""
-    lower, upper = _spanned(domain, box.shape[1])
-    _file_boxes[domain] = (box - lower) / (upper - lower)
+def with_file_box(kappa: fem.Function, box: np.ndarray) -> fem.Function:
+    """κ on a `BoxedMesh` of the same cells, given the box's two corners. Collective."""
+    boxed = on_mesh(BoxedMesh, kappa)
+    lower, upper = _spanned(kappa.function_space.mesh, box.shape[1])
+    boxed.function_space.mesh.shares = (box - lower) / (upper - lower)
+    return boxed
 
 
 def file_box(domain: mesh.Mesh) -> np.ndarray | None:
     """Those corners, if any, moved and scaled as the mesh has been since. Collective."""
-    if (shares := _file_boxes.get(domain)) is None:
+    if not isinstance(domain, BoxedMesh):
         return None
-    lower, upper = _spanned(domain, shares.shape[1])
-    return lower * (1 - shares) + upper * shares
+    lower, upper = _spanned(domain, domain.shares.shape[1])
+    return lower * (1 - domain.shares) + upper * domain.shares
 
 
 def _spanned(domain: mesh.Mesh, dim: int) -> np.ndarray:

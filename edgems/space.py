@@ -1,8 +1,7 @@
 """The fine space as plain arrays: cells, dofs, coordinates and connected parts."""
 
-from collections.abc import Iterable
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable, Iterable
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -62,11 +61,19 @@ class FineSpace:
         same = np.array_equal(self._nodes, self.V.mesh.geometry.x)
         return self.comm.allreduce(not same, op=MPI.LOR)
 
-    def inspect(self, chunks: Iterable[tuple[np.ndarray, np.ndarray]], check: Any) -> None:
-        """Call check(matrices, locate) on (cells, matrices), and raise on all ranks. Collective."""
+    def locator(self, cells: np.ndarray) -> Callable[[int], np.ndarray]:
+        """A function that gives where the dofs of ``cells[i]`` lie."""
+        return lambda i: self.x[self.dofmap[cells[i]]]
+
+    def inspect(
+        self,
+        chunks: Iterable[tuple[np.ndarray, np.ndarray]],
+        check: Callable[[np.ndarray, Callable[[int], np.ndarray]], None],
+    ) -> None:
+        """Check each chunk of (cells, matrices), and raise on all ranks. Collective."""
         with together(self.comm):
             for cells, matrices in chunks:
-                check(matrices, partial(corners, self.x, self.dofmap, cells))
+                check(matrices, self.locator(cells))
 
     @cached_property
     def sample(self) -> np.ndarray:
@@ -100,8 +107,3 @@ def _node_weights(V: fem.FunctionSpace) -> np.ndarray:
     shape = V.mesh.basix_cell(), cmap.degree, basix.LagrangeVariant(cmap.variant)
     weights = basix.create_element(basix.ElementFamily.P, *shape).tabulate(0, points)[0, :, :, 0]
     return np.where(np.abs(weights) > 1e-13, weights, 0.0)
-
-
-def corners(x: np.ndarray, dofmap: np.ndarray, cells: np.ndarray, i: int) -> np.ndarray:
-    """Where the dofs of ``cells[i]`` lie."""
-    return x[dofmap[cells[i]]]

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from edgems.cli import main
-from edgems.io.read import read
+from edgems.io.formats import read
 from edgems.io.request import Request
 
 settings.register_profile(

@@ -12,6 +12,7 @@ from dolfinx import mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import edgems
+from edgems.problem import two_level_of
 from tests.changes import CHANGES, check_sequence
 from tests.conditions import pose
 from tests.helpers import box, diffusion, distort
@@ -97,7 +98,7 @@ def answers():
 
 
 def balance():
-    layout = diffusion(box(96)).problem(coarse=12)._engine.current().decomposition
+    layout = two_level_of(diffusion(box(96)).problem(coarse=12)).decomposition
     mine = len(layout.boxes.mine), len(layout.omegas), layout.boxes.halo.size
     return comm.allgather(mine)
 

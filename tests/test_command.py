@@ -16,10 +16,10 @@ from matplotlib.image import imread
 
 import edgems
 from edgems.cli import main
+from edgems.formulations.basis_matrix import central_function
 from edgems.io.output import paraview
 from edgems.io.output.canvas import Canvas
-from edgems.problem import engine_of
-from edgems.solve.basis_matrix import central_function
+from edgems.problem import two_level_of
 from tests.helpers import box, diffusion, direct, energy, rough
 
 
@@ -200,8 +200,8 @@ def test_a_notebook_shows_a_problem_and_a_picture(tmp_path):
 @pytest.mark.parametrize("formulation", ["skeleton", "paper"])
 def test_the_pictures_basis_function_is_a_bump(formulation):
     setup = diffusion(box(16), np.ones((1, 1)))
-    engine = engine_of(setup.problem(coarse=4, formulation=formulation))
-    values, x = central_function(engine.current()), setup.V.tabulate_dof_coordinates()[:, :2]
+    method = two_level_of(setup.problem(coarse=4, formulation=formulation))
+    values, x = central_function(method), setup.V.tabulate_dof_coordinates()[:, :2]
     distances = np.abs(x - 0.5).max(axis=1)
     assert values[distances.argmin()] == pytest.approx(1)
     assert values.min() > -1e-9 and values.max() < 1 + 1e-9

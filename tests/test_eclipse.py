@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edgems import InputError
-from edgems.io.read import read
+from edgems.io.formats import read
 from edgems.io.request import Request
 
 HEAD = "DIMENS\n3 2 2 /\nPERMX\n12*5 /\n"

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import edgems
-from edgems.io.file import import_h5py
-from edgems.io.read import read
+from edgems.io.formats import read
+from edgems.io.opening import import_h5py
 from edgems.io.request import Request
 from tests.helpers import ROOT
 

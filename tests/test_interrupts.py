@@ -18,6 +18,14 @@ from tests.helpers import ROOT, box, diffusion, rough
 PACKAGE = str(ROOT / "edgems")
 
 
+@pytest.fixture(autouse=True)
+def as_in_a_terminal():
+    """A shell starts a job in the background with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def lines_run(call, stop_at=None):
     """The package's lines that a call runs, in order. It is interrupted before one of them."""
     seen = []

@@ -13,11 +13,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edgems.kernels.dissection import Plans
-from edgems.kernels.frontal import Factor, NotPositive
+from edgems.kernels.frontal import Cholesky, NotPositive
+from edgems.kernels.fronts import Summands
 from edgems.kernels.orthonormal import independent_columns, orthonormaliser
 from edgems.kernels.packed import Triangle
 from edgems.kernels.sweeps import backward, forward
 from edgems.operator.operator import Operator
+from edgems.runtime.memory import Room
 from tests.helpers import CELLS, ROOT, box, diffusion, distort
 
 
@@ -42,8 +44,8 @@ def test_frontal_solves_and_condenses_any_sum_of_elements(seed, count, width, le
     A, k = A[np.ix_(plan.order, plan.order)], plan.eliminated
     assert not kept[plan.order[:k]].any() and kept[plan.order[k:]].all()
 
-    factor, triangle = Factor(plan), Triangle(n - k, np.empty(Triangle.size(n - k)))
-    factor.factorise(matrices, triangle.values, A.sum(axis=1))
+    factor, triangle = Cholesky(plan), Triangle(n - k, Room())
+    factor.factorise(Summands(matrices, A.sum(axis=1)), triangle.blank(A.dtype))
     schur = triangle.dense()
     assert np.allclose(schur, A[k:, k:] - A[k:, :k] @ np.linalg.solve(A[:k, :k], A[:k, k:]))
     assert np.allclose(triangle.values[: n - k], schur.sum(axis=1))
@@ -60,7 +62,7 @@ def test_frontal_solves_and_condenses_any_sum_of_elements(seed, count, width, le
     assert np.allclose(A @ x, b)
     if k:
         with pytest.raises(NotPositive, match="pivot"):
-            factor.factorise(-matrices)
+            factor.factorise(Summands(-matrices))
 
 
 def test_a_front_taller_than_the_blocks_of_its_elimination():
@@ -68,8 +70,8 @@ def test_a_front_taller_than_the_blocks_of_its_elimination():
     root = rng.normal(size=(n, n))
     A, dofmap = root @ root.T + n * np.eye(n), np.arange(n, dtype=np.int32)[None]
     plan = Plans(1).get(dofmap, dofmap[0] >= 430, lambda: np.zeros((1, 2)))
-    triangle = Triangle(n - 430, np.empty(Triangle.size(n - 430)))
-    Factor(plan).factorise(A[None], triangle.values, A.sum(axis=1))
+    triangle = Triangle(n - 430, Room())
+    Cholesky(plan).factorise(Summands(A[None], A.sum(axis=1)), triangle.blank(A.dtype))
     expected = A[430:, 430:] - A[430:, :430] @ np.linalg.solve(A[:430, :430], A[:430, 430:])
     assert np.allclose(triangle.dense(), expected)
 

@@ -53,3 +53,14 @@ def test_the_glossary_points_at_code_that_exists():
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_architecture_names_code_that_exists():
+    text = (ROOT / "docs" / "architecture.md").read_text()
+    code = "".join(path.read_text() for path in ROOT.glob("edgems/**/*.py"))
+    steps = re.findall(r"^\d+\. (.*)", text, re.M)
+    assert 5 < len(steps) <= 10
+    for name in re.findall(r"`(?:\w+\.)?(\w+)`", " ".join(steps)):
+        assert re.search(rf"(def|class) {name}\b", code), name
+    for path in re.findall(r"`([\w/]+\.py)`", text):
+        assert list(ROOT.glob(f"[et]*/**/{path}")) or (ROOT / path).exists(), path

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import edgems
 from edgems import InputError
-from edgems.io.read import read
+from edgems.io.formats import read
 from edgems.io.request import Request
 from tests.helpers import Setup, box, diffusion, direct, energy, generate
 

@@ -1,6 +1,7 @@
 """What programs may rely on. Names can be added here; none may be changed or removed."""
 
 import ast
+import graphlib
 import inspect
 import json
 import re
@@ -74,11 +75,14 @@ LAYERS = [
     "exceptions text",
     "checks",
     "runtime kernels wavelets gallery",
-    "space sampling",
+    "linalg",
+    "space",
     "decomposition",
     "operator",
+    "sampling",
     "local",
     "bases",
+    "formulations",
     "solve",
     "problem",
     "io",
@@ -195,3 +199,21 @@ def test_imports_flow_one_way():
                         edges.add((room, name.lstrip("_")))
     assert ("problem", "solve") in edges and ("operator", "decomposition") not in edges
     assert [(a, b) for a, b in edges if layer[a] < layer[b] or (b, a) in edges] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions, and those for type checkers, count too."""
+    paths = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("edgems/**/*.py")
+    }
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                whole = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {module if module in paths else node.module for module in whole}
+    assert "edgems.formulations.paper" in graph["edgems.solve.engine"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises a CycleError that lists the modules

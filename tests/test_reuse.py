@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import edgems
-from edgems.kernels.frontal import Factor
+from edgems.kernels.frontal import Cholesky
 from tests.changes import CHANGES, check_sequence
 from tests.conditions import pose
 from tests.helpers import FORMULATIONS, box, diffusion, direct, distance, side
@@ -41,8 +41,8 @@ def test_only_what_changed_is_factorised(monkeypatch, formulation):
     setup = diffusion(box(32))
     problem = setup.problem(coarse=8, formulation=formulation)
     problem.solve()
-    calls, factorise = [], Factor.factorise
-    monkeypatch.setattr(Factor, "factorise", lambda *a, **k: calls.append(factorise(*a, **k)))
+    calls, factorise = [], Cholesky.factorise
+    monkeypatch.setattr(Cholesky, "factorise", lambda *a, **k: calls.append(factorise(*a, **k)))
     setup.L.constants()[0].value = 3.0
     setup.bcs[0].g.value[...] = 1.0
     problem.solve()

@@ -10,6 +10,7 @@ from dolfinx.fem.petsc import LinearProblem
 
 import edgems
 from edgems import gallery
+from edgems.problem import two_level_of
 from tests.helpers import (
     FORMULATIONS,
     box,
@@ -150,7 +151,7 @@ def test_petsc_options_steer_the_coarse_solve(options):
     make = partial(setup.problem, coarse=4, basis=edgems.Hierarchical(1))
     steered = make(petsc_options=options)
     assert distance(setup.a, steered.solve(), make().solve()) < 1e-6
-    assert steered._engine.current().coarse_space.solver.ksp.pc.getType() == options["pc_type"]
+    assert two_level_of(steered).coarse_space.solver.ksp.pc.getType() == options["pc_type"]
     assert distance(setup.a, steered.solve_many([setup.L] * 2)[1], make().solve()) < 1e-6
 
 
@@ -287,10 +288,10 @@ def test_outflows_take_one_coarse_solve_for_any_number_of_sides(monkeypatch):
         coarse=3
     )
     problem.solve()
-    space, columns = problem._engine.method.coarse_space, []
+    space, columns = two_level_of(problem).coarse_space, []
     correct = space.correct
     monkeypatch.setattr(
-        space, "correct", lambda r, sweeps: columns.append(r.shape[1]) or correct(r, sweeps)
+        space, "correct", lambda r, **k: columns.append(r.shape[1]) or correct(r, **k)
     )
     assert sum(problem.outflows()) == pytest.approx(1, rel=1e-6)
     assert columns == [1]

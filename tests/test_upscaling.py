@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 
 import edgems
 from edgems import InputError
-from edgems.io.read import read
+from edgems.io.formats import read
 from edgems.io.request import Request
-from edgems.local.condensation import Condensation
-from edgems.local.condensed import CondensedNeighbourhood
+from edgems.kernels.packed import Triangle
+from edgems.local.cross import Cross
 from tests.helpers import CELLS, Setup, box, direct, distort, generate, integrate, mpiexec, rough
 
 BOUNDARIES = "no-flow", "linear"
@@ -218,18 +218,18 @@ def test_pores_by_every_route(tmp_path, upscale, solve, seed, dim, boundary):
 
 @pytest.mark.parametrize(("boundary", "most"), [("no-flow", 164), ("linear", 100)])
 def test_the_directions_share_their_set_up(monkeypatch, boundary, most):
-    calls = {"_eliminate": [], "renew": []}
-    for owner, name in ((Condensation, "_eliminate"), (CondensedNeighbourhood, "renew")):
+    calls = {"blank": [], "factorise": []}
+    for owner, name in ((Triangle, "blank"), (Cross, "factorise")):
         original = getattr(owner, name)
 
         def spy(self, *words, name=name, original=original):
-            calls[name].append(words[0] if words else self.vertex)
+            calls[name].append(self)
             return original(self, *words)
 
         monkeypatch.setattr(owner, name, spy)
     edgems.effective_tensor(edgems.sample(rough(2), box(300)), boundary)
-    assert len(calls["_eliminate"]) == len(set(calls["_eliminate"])) == 81
-    assert len(calls["renew"]) == most  # 6² of the 10² neighbourhoods reach no side
+    assert len(calls["blank"]) == len(set(calls["blank"])) == 81
+    assert len(calls["factorise"]) == most  # 6² of the 10² neighbourhoods reach no side
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pyvista
 import rasterio
 
-from edgems.io.file import import_apart, import_h5py
+from edgems.io.opening import import_apart, import_h5py
 
 
 def netcdf(path, dimensions, values, coordinates=(), form="NETCDF4", fill=None, **attributes):

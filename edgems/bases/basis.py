@@ -1,12 +1,24 @@
 """What a formulation asks of a basis."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from edgems.checks import finite_columns
 from edgems.local.neighbourhood import Neighbourhood
+
+
+class Recipe(NamedTuple):
+    """What is known of a basis before its functions are built."""
+
+    size: int | None = None  # the most functions of ω, with vⁱ if that is added
+    spectral: bool = True  # whether `functions` may call `steklov`
+    linear: bool = False  # whether its traces span the linear functions
+    takes_neumann: bool = True
+    oversampling: float = 0.0
+    gap: Callable[[Neighbourhood], float] = lambda local: np.inf  # the first eigenvalue left out
 
 
 class Basis(ABC):
@@ -23,30 +35,19 @@ class Basis(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    # By the rest, the package's own bases save work or say more.
-    _spectral: ClassVar[bool] = True  # whether `functions` may call `steklov`
-    _takes_neumann: ClassVar[bool] = True
-    _linear: ClassVar[bool] = False  # whether its traces span the linear functions
+    def _recipe(self, dim: int, neumann: bool) -> Recipe:
+        """The package's own bases say more than the default. Read it through `recipe_of`."""
+        return Recipe()
 
-    def __init_subclass__(cls) -> None:
-        if "functions" in vars(cls):
-            cls._spectral = vars(cls).get("_spectral", True)
-            cls._linear = vars(cls).get("_linear", False)
 
-    @property
-    def _oversampling(self) -> float:
-        """Above zero, the functions jump between coarse cells."""
-        return 0.0
+def recipe_of(basis: Basis, dim: int, neumann: bool) -> Recipe:
+    """``neumann`` says whether the formulation adds vⁱ. Refuses a size that makes no sense."""
+    recipe = basis._recipe(dim, neumann)
+    if str(type(basis).functions.__module__).startswith("edgems."):
+        return recipe
+    return recipe._replace(spectral=True, linear=False)  # a user's subclass may do anything
 
-    def _size(self, dim: int, neumann: bool) -> int | None:
-        """The most functions of ω, with vⁱ if it is added. Refuses a size that makes no sense."""
-        return None
 
-    def _gap(self, local: Neighbourhood) -> float:
-        """The first Steklov eigenvalue that is left out."""
-        return np.inf
-
-    def _checked(self, local: Neighbourhood) -> np.ndarray:
-        name = f"the functions of {type(self).__name__}"
-        rows = local.inner, "row of local.extend(...)"
-        return finite_columns(name, self.functions(local), *rows, local.dtype.kind == "c")
+def checked_functions(basis: Basis, local: Neighbourhood) -> np.ndarray:
+    name, rows = f"the functions of {type(basis).__name__}", "row of local.extend(...)"
+    return finite_columns(name, basis.functions(local), local.inner, rows, local.dtype.kind == "c")

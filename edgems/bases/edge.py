@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from edgems.bases.basis import Basis
+from edgems.bases.basis import Basis, Recipe
 from edgems.checks import whole_number
 from edgems.local.neighbourhood import Neighbourhood
 
@@ -19,7 +19,6 @@ class EdgeWavelets(Basis):
     """A basis given by its traces."""
 
     level: int = 2
-    _spectral = False
 
     def __post_init__(self) -> None:
         whole_number("the level", self.level, 0, _MOST_LEVELS[2])
@@ -32,9 +31,9 @@ class EdgeWavelets(Basis):
     def _traces(self, points: np.ndarray) -> np.ndarray:
         """The traces at points on the boundary of the unit box."""
 
-    def _size(self, dim: int, neumann: bool) -> int:
+    def _recipe(self, dim: int, neumann: bool) -> Recipe:
         whole_number(f"in {dim}-D the level", self.level, 0, _MOST_LEVELS[dim])
-        return self._count(dim) + neumann
+        return Recipe(self._count(dim) + neumann, spectral=False)
 
     def functions(self, local: Neighbourhood) -> np.ndarray:
         points = local.boundary

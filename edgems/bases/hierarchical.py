@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from edgems import wavelets
+from edgems.bases.basis import Recipe
 from edgems.bases.edge import EdgeWavelets
 
 
@@ -18,7 +19,8 @@ class Hierarchical(EdgeWavelets):
     Hierarchical(level=2)
     """
 
-    _linear = True
+    def _recipe(self, dim: int, neumann: bool) -> Recipe:
+        return super()._recipe(dim, neumann)._replace(linear=True)
 
     def _count(self, dim: int) -> int:
         return (2**self.level + 1) ** dim - (2**self.level - 1) ** dim

@@ -5,7 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from edgems.bases.basis import Basis
+from edgems.bases.basis import Basis, Recipe
 from edgems.exceptions import InputError
 from edgems.local.neighbourhood import Neighbourhood
 
@@ -24,7 +24,6 @@ class MsFEM(Basis):
     """
 
     oversampling: float = 0.0
-    _spectral = _takes_neumann = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.oversampling, Real) and 0 <= float(self.oversampling) <= 4):
@@ -33,12 +32,8 @@ class MsFEM(Basis):
                 f"K + n), not {self.oversampling!r}"
             )
 
-    @property
-    def _oversampling(self) -> float:
-        return self.oversampling
-
-    def _size(self, dim: int, neumann: bool) -> int:
-        return 1
+    def _recipe(self, dim: int, neumann: bool) -> Recipe:
+        return Recipe(1, spectral=False, takes_neumann=False, oversampling=self.oversampling)
 
     def functions(self, local: Neighbourhood) -> np.ndarray:
         if local.block_size > 1:  # a support may hold some components only

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgems.bases.basis import Basis
+from edgems.bases.basis import Basis, Recipe
 from edgems.checks import whole_number
 from edgems.exceptions import InputError
 from edgems.local.neighbourhood import Neighbourhood
@@ -34,23 +34,23 @@ class Steklov(Basis):
         if self.weighted not in (None, True, False):
             raise InputError(f"weighted must be True, False or None, not {self.weighted!r}")
 
-    def _size(self, dim: int, neumann: bool) -> int:
+    def _recipe(self, dim: int, neumann: bool) -> Recipe:
         if self.modes <= neumann:
             raise InputError(
                 "in the paper formulation the number of modes counts vⁱ too: ask for at least 2"
             )
-        return self.modes
+        return Recipe(self.modes, gap=lambda local: self._modes(local)[0].min(initial=np.inf))
 
     def functions(self, local: Neighbourhood) -> np.ndarray:
+        return local.extend(self._modes(local)[1])
+
+    def _modes(self, local: Neighbourhood) -> tuple[np.ndarray, np.ndarray]:
+        """The first few eigenvalues that are left out, and the traces that are kept."""
         count = self.modes - local.has_neumann
         values, traces = local.steklov(count + _SPARE, self.weighted)
         if count < len(values):
             _break_tie(values, traces, count, local.boundary)
-        return local.extend(traces[:, :count])
-
-    def _gap(self, local: Neighbourhood) -> float:
-        count = self.modes - local.has_neumann
-        return local.steklov(count + _SPARE, self.weighted)[0][count:].min(initial=np.inf)
+        return values[count:], traces[:, :count]
 
 
 def _break_tie(values: np.ndarray, traces: np.ndarray, cut: int, points: np.ndarray) -> None:

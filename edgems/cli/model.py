@@ -11,7 +11,7 @@ from dolfinx import default_scalar_type as scalar
 from dolfinx import fem
 
 from edgems.cli.conditions import Condition, dirichlet
-from edgems.io import loading
+from edgems.io import to_mesh
 from edgems.io.options import dtype_name
 from edgems.io.pores import Holding
 from edgems.io.request import Request
@@ -50,7 +50,7 @@ def request_of(arguments: Namespace) -> Request:
 def load(arguments: Namespace, comm: MPI.Comm) -> Model:
     """Rank 0 reads the file. Collective."""
     holding = Holding(dict(arguments.dirichlet), bool(arguments.source))
-    kappa, contacts, _, outline, _, summary = loading.load(
+    kappa, contacts, _, outline, _, summary = to_mesh.load(
         comm, arguments.input, request_of(arguments), holding
     )
     domain = kappa.function_space.mesh

@@ -16,13 +16,13 @@ from edgems.cli.darcy import contact_remarks, effective_permeability
 from edgems.cli.model import Model, load
 from edgems.cli.probes import Probes
 from edgems.exceptions import ConvergenceWarning, InputError
+from edgems.formulations.basis_matrix import central_function
 from edgems.io.output import paraview
 from edgems.io.output.canvas import Canvas
-from edgems.problem import MultiscaleProblem, engine_of
+from edgems.problem import MultiscaleProblem, engine_of, two_level_of
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
 from edgems.solve.answer import MORE_STEPS
-from edgems.solve.basis_matrix import central_function
 from edgems.text import describe, percent, table
 from edgems.upscaling.darcy import darcy_velocity
 
@@ -131,8 +131,8 @@ def _plot(
         error = panels["error against the fine solution"] = u.copy()
         error.x.array[:] -= u_h.x.array
     panels["share of the estimated error"] = problem.error_shares()
-    if problem.coarse_dofs and not problem.basis._oversampling:
-        engine = engine_of(problem)
-        bump = engine.operator.function(central_function(engine.current()))
+    if problem.coarse_dofs and not getattr(problem.basis, "oversampling", 0):
+        method = two_level_of(problem)
+        bump = method.operator.function(central_function(method))
         panels["a basis function of the middle vertex"] = bump
     canvas.draw(panels, [title, "Darcy velocity"], problem.coarse)

@@ -12,7 +12,7 @@ from edgems.cli.console import Console
 from edgems.cli.darcy import contact_remarks
 from edgems.cli.model import request_of
 from edgems.exceptions import InputError
-from edgems.io import loading
+from edgems.io import to_mesh
 from edgems.io.arrays.layout import Grid, stretching
 from edgems.io.output import permeability
 from edgems.io.output.staging import check_target
@@ -30,7 +30,7 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     on_root(comm, lambda: _check(arguments))
     clock, linear = Clock(), arguments.boundary == "linear"
     with clock("input"):
-        medium = loading.load(comm, arguments.input, request_of(arguments), None, cubes=True)
+        medium = to_mesh.load(comm, arguments.input, request_of(arguments), None, cubes=True)
     grid, remarks = medium.grid, medium.outline.remarks
     if grid is None and (arguments.blocks or arguments.output):
         raise InputError("--blocks and --output are for grids, and this is a mesh: leave them out")
@@ -69,7 +69,7 @@ def _check(arguments: Namespace) -> None:
 
 
 def _whole(
-    medium: loading.Loaded, linear: bool, rtol: float, console: Console
+    medium: to_mesh.Loaded, linear: bool, rtol: float, console: Console
 ) -> tuple[dict[str, Any], list[tuple[str, str]]]:
     """The JSON keys and the summary's lines for the whole box."""
     found = upscale(medium.kappa, None, linear, rtol)

@@ -21,7 +21,7 @@ from edgems.runtime.parallel import allreduce, deliver
 class Decomposition:
     """Its rows are the dofs that a formulation solves for: all, or the skeleton's. Collective.
 
-    The ``spare`` dofs join the skeleton, so that `hold` can fix them later.
+    The ``spare`` dofs join the skeleton, so that `move_conditions` can fix them later.
 
     Attributes:
         halo: The owned rows, then the rest of this rank's boxes and neighbourhoods.
@@ -70,7 +70,7 @@ class Decomposition:
         self.scratch = np.full(self.halo.size, -1, dtype=np.int32)
         self.omegas = {omega.vertex: omega for omega in self._arrange(self.vertices, strip)}
 
-    def hold(self, fixed: np.ndarray) -> np.ndarray:
+    def move_conditions(self, fixed: np.ndarray) -> np.ndarray:
         """Fix these rows' dofs instead. Returns a mask of the vertices that get a new ω."""
         before, self.fixed = self.fixed, self.halo.gather(fixed[self.fine_dofs])
         self.boxes.fixed, moved = self.boxes.halo.gather(fixed), before != self.fixed

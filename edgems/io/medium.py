@@ -12,12 +12,12 @@ from numpy.typing import DTypeLike
 
 from edgems.exceptions import InputError
 from edgems.io import options
-from edgems.io.loading import Loaded, load
 from edgems.io.meshes import groups
 from edgems.io.meshes.facets import Facets
 from edgems.io.places import named_place
 from edgems.io.pores import Holding
 from edgems.io.request import Request
+from edgems.io.to_mesh import Loaded, load
 from edgems.runtime.interrupts import interruptible
 from edgems.text import table
 

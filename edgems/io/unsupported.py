@@ -3,8 +3,8 @@
 import re
 
 from edgems.exceptions import InputError
-from edgems.io.file import File
-from edgems.io.source import is_binary
+from edgems.io.decoding import is_binary
+from edgems.io.opening import File
 
 _STACK = "save it as a TIFF stack, as Fiji can"
 _RAW = f"give its voxel file with --shape and --dtype, or {_STACK}"

@@ -1,14 +1,31 @@
-"""The blocks of the S_K around a vertex: on its cross, and between the cross and ∂ω.
+"""The blocks of the packed S_K around a vertex: on its cross, and between the cross and ∂ω."""
 
-Box b has its packed S_K at ``addresses[b]``, and its dofs at ``places[ends[b]:ends[b + 1]]`` among
-those of ω, of which the first ``inner`` are the cross.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
 from edgems.kernels import packed, rows
+from edgems.kernels.fronts import Summands
 from edgems.kernels.native import at, doubles, gemm, kernel, prefetch, release
 from edgems.kernels.vectors import assign, axpy, combine, spread, total
+
+
+class Layout(NamedTuple):
+    """Box b has its dofs at ``places[ends[b]:ends[b + 1]]`` among those of ω."""
+
+    places: np.ndarray
+    ends: np.ndarray
+    inner: int  # so many of the first are the cross
+
+
+def read(
+    boxes: list[np.ndarray], layout: Layout, traces: np.ndarray, k: int
+) -> tuple[np.ndarray, Summands]:
+    """S_ib traces; and, unless k is 0, S_ii as one k × k block for each box."""
+    assert len(boxes) == len(layout.ends) - 1
+    addresses = np.array([S.__array_interface__["data"][0] for S in boxes])
+    products, matrices, sums = _read(addresses, *layout, np.ascontiguousarray(traces), k)
+    return products, Summands(matrices, sums)
 
 
 @kernel
@@ -38,7 +55,7 @@ def inner_places(places: np.ndarray, ends: np.ndarray, inner: int) -> np.ndarray
 
 
 @kernel
-def read(
+def _read(
     addresses: np.ndarray,
     places: np.ndarray,
     ends: np.ndarray,
@@ -46,10 +63,6 @@ def read(
     traces: np.ndarray,
     k: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """S_ib traces; and, unless k is 0, the triangles on the cross and the row sums of their sum.
-
-    The triangles are boxes × k × k. All come from one pass, which is bound by reading the S_K.
-    """
     m, matrices = traces.shape[1], np.empty((len(addresses), k, k))
     products, row_sums = np.zeros((inner, m)), np.zeros(inner)
     for box in range(len(addresses)):
@@ -62,16 +75,19 @@ def read(
         for run in range(len(runs) - 1):
             for i in range(runs[run], runs[run + 1]):
                 row, here = at(S, packed.start(n, i)), at(values, i * m)
-                while asked < packed.start(n, min(i + 4, n - 1)) + n:
+                # The call for the blocks comes first, and leaves the S_K in the cache.
+                while k and asked < packed.start(n, min(i + 4, n - 1)) + n:
                     prefetch(at(S, asked))
                     asked += 8
                 for other in range(run + 1, len(runs) - 1, 2):
                     j, count = runs[other], runs[other + 1] - runs[other]
-                    if run % 2:
+                    if m and run % 2:
                         combine(here, at(row, j), at(values, j * m), count, m)
-                        sums[i] += total(at(row, j), count)
-                    else:
+                    elif m:
                         spread(at(values, j * m), at(row, j), here, count, m)
+                    if k and run % 2:
+                        sums[i] += total(at(row, j), count)
+                    elif k:
                         axpy(at(sums, j), 1.0, at(row, j), count)
                 if run % 2 == 0:
                     continue

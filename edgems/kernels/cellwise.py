@@ -117,7 +117,7 @@ def _translates(a: Any, b: Any, count: int) -> bool:
 
 @kernel
 def quadratic_forms(matrices: np.ndarray, dofmap: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """uᵀ A u less Σ a(1, v) u². It is summed over differences, so a level in u costs no digits."""
+    """uᵀ A u less Σ a(1, v) u². It sums differences, so a constant in u costs no digits."""
     k, m = dofmap.shape[1], u.shape[1]
     result = np.zeros((len(dofmap), m))
     for cell in range(len(dofmap)):

@@ -37,7 +37,7 @@ class Plans:
 
     def __init__(self, leaf: int) -> None:
         self._leaf = leaf
-        self._made: dict[tuple[int, bytes, bytes], Plan] = {}
+        self._made: dict[tuple[int, bytes, bytes], tuple[bytes, Plan]] = {}
 
     def get(self, dofmap: np.ndarray, kept: np.ndarray, centres: Callable[[], np.ndarray]) -> Plan:
         """The plan that eliminates all but the ``kept`` dofs; −1 pads a row of ``dofmap``.
@@ -45,14 +45,16 @@ class Plans:
         Those are ordered by their value in ``kept``, if it is of numbers.
         ``centres`` gives the elements' positions, in units that make them about square.
         """
-        key = len(dofmap), dofmap.tobytes(), kept.tobytes()
-        if key not in self._made:
+        # Comparing is far faster than hashing, so the key has only some of the elements.
+        step = 1 + len(dofmap) // 128
+        key, whole = (len(dofmap), dofmap[::step].tobytes(), kept.tobytes()), dofmap.tobytes()
+        if key not in self._made or self._made[key][0] != whole:
             if len(self._made) == _MOST_KEPT:
                 del self._made[next(iter(self._made))]
             rank = kept.astype(np.uint8)
             tree, elements = _bisect(np.ascontiguousarray(centres(), dtype=float), self._leaf)
-            self._made[key] = Plan(tree, elements, *_analyse(tree, dofmap[elements], rank))
-        return self._made[key]
+            self._made[key] = whole, Plan(tree, elements, *_analyse(tree, dofmap[elements], rank))
+        return self._made[key][1]
 
 
 @kernel

@@ -16,55 +16,63 @@ import numpy as np
 
 from edgems.kernels import packed, sweeps
 from edgems.kernels.dissection import INDEX, PANEL, PIVOTS, UPDATE, WIDTH, Plan
-from edgems.kernels.fronts import ROWS, assemble, catch_up, finish
+from edgems.kernels.fronts import ROWS, Summands, assemble, catch_up, finish
 from edgems.kernels.native import at, kernel, release
+from edgems.kernels.rounded import Rounded
 from edgems.kernels.vectors import assign, axpy, total
+from edgems.runtime.memory import Room
 
-_NO_SCHUR, _NO_SUMS = np.empty(0), np.empty(0)
+_NONE = np.empty(0)
 
 
 class NotPositive(ArithmeticError):
     """A pivot was not positive."""
 
 
-class Factor:
-    """The factor of one matrix, in ``storage`` of ``plan.size`` numbers."""
+class Cholesky:
+    """A `linalg.factor.FrontalFactor`. A box's may not be ``single``."""
 
-    def __init__(self, plan: Plan, storage: np.ndarray | None = None) -> None:
-        self.plan = plan
-        self.panels = np.empty(plan.size) if storage is None else storage
+    def __init__(self, plan: Plan, room: Room | None = None, single: bool = False) -> None:
+        self.plan, self._room, self._single = plan, room or Room(), single
+        self.panels, self.sizes, self.least_pivot = _NONE, _NONE, 1.0
+        self._rounded: Rounded | None = None
 
     def factorise(
-        self, matrices: np.ndarray, schur: np.ndarray = _NO_SCHUR, sums: np.ndarray = _NO_SUMS
+        self, matrix: Summands, schur: np.ndarray | None = None, floor: float = 0.0
     ) -> None:
-        """Eliminate in the sum of the element ``matrices``; the rest goes to ``schur``, `packed`.
-
-        The row ``sums``, in the plan's order, are overwritten.
-        """
-        p, n = self.plan, len(self.plan.order)
+        p, n, matrices = self.plan, len(self.plan.order), matrix.matrices
+        schur, sums = (_NONE if x is None else x for x in (schur, matrix.sums))
         assert matrices.shape == (*p.slots.shape, p.slots.shape[1]) and len(sums) in (0, n)
         assert len(schur) == 0 or len(schur) == packed.Triangle.size(n - p.eliminated)
-        structure = p.fronts, p.elements, p.slots, p.indices, p.in_parent
+        self.panels = np.empty(p.size) if self._single else self._room.array((p.size,), float)
+        structure, self._rounded = (p.fronts, p.elements, p.slots, p.indices, p.in_parent), None
         if not _factorise(*structure, matrices, self.panels, np.empty(p.work), schur, sums):
             raise NotPositive("a pivot is not positive")
 
+    def keep(self) -> None:
+        if self._single:
+            self._rounded = Rounded(self.plan, self.panels[None], self._room, roots=True)
+            self.panels = _NONE
+
     def solve(self, x: np.ndarray) -> np.ndarray:
-        """Overwrite x (dofs in the plan's order × columns) with A⁻¹x. No dof may be kept."""
         assert len(x) == self.plan.eliminated
+        if self._rounded:
+            return self._rounded.backward(self._rounded.forward(x))
         sweeps.forward(*self._parts, x)
         sweeps.backward(*self._parts, x)
         return x
 
-    def condense(self, dofs: np.ndarray, loads: np.ndarray, x: np.ndarray, energies: Any) -> None:
-        """Add the condensed load to the kept ``dofs`` of ``loads``, and leave x for `expand`."""
+    def condense(
+        self, dofs: np.ndarray, loads: np.ndarray, x: np.ndarray, energies: np.ndarray
+    ) -> None:
         sweeps.condense(*self._parts, dofs, self.plan.eliminated, loads.T, x, energies)
 
     def expand(self, dofs: np.ndarray, solutions: np.ndarray, x: np.ndarray) -> None:
-        """Fill in the eliminated ``dofs`` of ``solutions``, which is in Fortran order."""
         sweeps.expand(*self._parts, dofs, self.plan.eliminated, solutions.T, x)
 
     @property
     def _parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        assert len(self.panels) == self.plan.size
         return self.plan.fronts, self.plan.indices, self.panels
 
 

@@ -3,7 +3,7 @@
 A front is its panel, the rows that it finishes, and its update. Only upper triangles mean anything.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,14 @@ from edgems.kernels.vectors import axpy
 
 ROWS = 4  # rows finished by plain loops between calls of gemm
 STRIP = 48  # rows of a triangle that one gemm updates
+
+
+class Summands(NamedTuple):
+    """A matrix as a sum of element matrices. What is known of its rows is in the plan's order."""
+
+    matrices: np.ndarray
+    sums: np.ndarray | None = None  # A·1, for Cholesky's pivots. They are overwritten
+    sizes: np.ndarray | None = None  # for LU to judge its pivots by, in place of Σⱼ |Aᵢⱼ|
 
 
 @kernel

@@ -7,18 +7,19 @@ The plan fixes the pivots. One that a resonance has made too small is raised ins
 Demmel's static pivoting, so the caller must refine its answer against the true operator.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from edgems.kernels import rounded, rows, sweeps
+from edgems.kernels import rows, sweeps
 from edgems.kernels.dissection import FIRST, INDEX, LAST, LEFT, PANEL, PIVOTS, UPDATE, WIDTH, Plan
-from edgems.kernels.fronts import ROWS, assemble, catch_up, finish
+from edgems.kernels.fronts import ROWS, Summands, assemble, catch_up, finish
 from edgems.kernels.native import at, kernel, release
+from edgems.kernels.rounded import Rounded
 from edgems.kernels.scalars import viewed_as
 from edgems.kernels.vectors import assign, axpy
+from edgems.runtime.memory import Room
 
 SMALL = 1e-7  # a pivot over its row of A, below which it is looked at
 _MOST_GROWTH = 1e8  # balances the change of a pivot against the rounding that it lets in
@@ -27,78 +28,54 @@ _TINY = 1e-16
 _SKEW = 1e-13
 
 
-class Factor:
-    """The factors of one matrix. They take bytes from ``allocate`` when they need more.
+class LU:
+    """A `linalg.factor.FrontalFactor`. It is ``single`` only if real, with no small pivot."""
 
-    If it is ``lean`` they are only scratch until `keep` is called.
-
-    Attributes:
-        scale: The size of each row of the matrix, in the plan's order.
-        least: The least pivot, over that size.
-    """
-
-    def __init__(
-        self, plan: Plan, allocate: Callable[[int], np.ndarray] | None = None, lean: bool = False
-    ) -> None:
-        self.plan, self._lean, self._room = plan, lean, np.empty(0, np.uint8)
-        self._allocate = allocate or (lambda size: np.empty(size, np.uint8))
+    def __init__(self, plan: Plan, room: Room | None = None, single: bool = False) -> None:
+        self.plan, self._room, self._single = plan, room or Room(), single
+        self._panels = self._pivots = self.sizes = np.empty(0)
+        self._rounded: Rounded | None = None
+        self.least_pivot = np.inf
 
     def factorise(
-        self,
-        matrices: np.ndarray,
-        schur: np.ndarray | None = None,
-        scale: np.ndarray | None = None,
-        floor: float = _TINY,
+        self, matrix: Summands, schur: np.ndarray | None = None, floor: float = _TINY
     ) -> None:
-        """Eliminate in the sum of the element ``matrices``; the rest goes to the square ``schur``.
-
-        No pivot is left below ``floor`` times its ``scale``.
-        """
-        p, dtype = self.plan, matrices.dtype
+        p, matrices, dtype = self.plan, matrix.matrices, matrix.matrices.dtype
         kept, sizes = len(p.order) - p.eliminated, np.zeros(len(p.order))
         schur = np.empty((0, 0), dtype) if schur is None else schur
         assert matrices.shape == (*p.slots.shape, p.slots.shape[1]) and schur.shape == (kept, kept)
         structure = p.fronts, p.elements, p.slots, p.indices
         sides = 1 if _survey(*structure, matrices, sizes) else 2
-        self.scale = sizes if scale is None else scale
-        assert self.scale.shape == sizes.shape and schur.dtype == dtype
-        self._panels = (np.empty if self._lean else self._take)((sides, p.size), dtype)
-        self._pivots = np.empty((p.eliminated, 1), dtype)
+        self.sizes = sizes if matrix.sizes is None else matrix.sizes
+        assert self.sizes.shape == sizes.shape and schur.dtype == dtype
+        self._panels = (Room() if self._single else self._room).array((sides, p.size), dtype)
+        self._pivots, self._rounded = np.empty((p.eliminated, 1), dtype), None
         work = np.empty((sides, p.work), dtype)
         # `assemble` counts from one to the other in whole numbers.
         assert (work.ctypes.data - self._panels.ctypes.data) % dtype.itemsize == 0
-        self.least = _factorise(
+        self.least_pivot = _factorise(
             *structure, p.in_parent, matrices, self._panels, work, schur, self._pivots,
-            self.scale, floor,
+            self.sizes, floor,
         )  # fmt: skip
 
     def keep(self) -> None:
-        """Store lean factors: in single precision, if they are real and no pivot is small."""
-        panels, fronts = self._panels, self.plan.fronts
-        if not self._lean or panels.base is not None:
-            return
-        if panels.dtype.kind == "c" or self.least < _SOUND:
-            self._panels = self._take(panels.shape, panels.dtype)
+        panels = self._panels
+        if self._single and panels.dtype.kind != "c" and self.least_pivot >= _SOUND:
+            self._rounded, self._panels = Rounded(self.plan, panels, self._room), np.empty(0)
+        elif self._single:
+            self._panels = self._room.array(panels.shape, panels.dtype)
             self._panels[:] = panels
-        else:
-            self._panels = self._take((len(panels), rounded.size(self.plan)), np.dtype(np.float32))
-            rounded.store(fronts, panels, self._panels)
-
-    def _take(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        if len(self._room) < (size := math.prod(shape) * dtype.itemsize):
-            self._room = self._allocate(size)
-        return self._room[:size].view(dtype).reshape(shape)
 
     def solve(self, x: np.ndarray) -> np.ndarray:
-        """A⁻¹x, for dofs in the plan's order × columns. May overwrite x. No dof may be kept."""
         assert len(x) == self.plan.eliminated
         x = x.astype(np.result_type(x, self._pivots), copy=False)
         self._forward(x)
         self._backward(x)
         return x
 
-    def condense(self, dofs: np.ndarray, loads: np.ndarray, x: np.ndarray, _: Any) -> None:
-        """As `frontal.Factor.condense`, but it finds no energies."""
+    def condense(
+        self, dofs: np.ndarray, loads: np.ndarray, x: np.ndarray, energies: np.ndarray
+    ) -> None:
         interior = self.plan.eliminated
         rows.take_across(loads.T, dofs[:interior], x)
         x[interior:] = 0.0
@@ -106,30 +83,30 @@ class Factor:
         loads[dofs[interior:]] += x[interior:]
 
     def expand(self, dofs: np.ndarray, solutions: np.ndarray, x: np.ndarray) -> None:
-        """As `frontal.Factor.expand`."""
         interior = self.plan.eliminated
         rows.take_across(solutions.T, dofs[interior:], x[interior:])
         self._backward(x)
         rows.put_across(solutions.T, dofs[:interior], x)
 
     def _forward(self, x: np.ndarray) -> None:
-        single = self._panels.dtype == np.float32
-        self._sweep(rounded.forward if single else sweeps.forward, self._panels[-1], x)
-        if single:
-            x[: len(self._pivots)] /= self._pivots
-        elif len(self._panels) == 1:
-            viewed_as(x, self._pivots)[: len(self._pivots)] *= self._pivots
+        x = viewed_as(x, self._pivots)
+        if self._rounded:
+            self._rounded.forward(x)
+            return
+        self._sweep(sweeps.forward, self._panels[-1], x)
+        if len(self._panels) == 1:
+            x[: len(self._pivots)] *= self._pivots
 
     def _backward(self, x: np.ndarray) -> None:
-        single = self._panels.dtype == np.float32
-        self._sweep(rounded.backward if single else sweeps.backward, self._panels[0], x)
+        if self._rounded:
+            self._rounded.backward(viewed_as(x, self._pivots))
+        else:
+            self._sweep(sweeps.backward, self._panels[0], viewed_as(x, self._pivots))
 
     def _sweep(self, sweep: Callable[..., None], panels: np.ndarray, x: np.ndarray) -> None:
-        x = viewed_as(x, self._pivots)
-        # Two columns are too few for gemm, and `rounded` has none.
-        if x.shape[1] == 1 or (x.shape[1] > 2 and panels.dtype != np.float32):
+        if x.shape[1] != 2:
             return sweep(self.plan.fronts, self.plan.indices, panels, x)
-        columns = np.ascontiguousarray(x.T)
+        columns = np.ascontiguousarray(x.T)  # two are too few for gemm
         for column in columns:
             sweep(self.plan.fronts, self.plan.indices, panels, column.reshape(-1, 1))
         x[:] = columns.T

@@ -9,24 +9,25 @@ import numpy as np
 from edgems.kernels import rows
 from edgems.kernels.native import at, gemm, kernel, prefetch, release
 from edgems.kernels.vectors import assign, axpy, combine, exchange
+from edgems.runtime.memory import Room
 
 _AHEAD = 512  # numbers
 _STRIP = 16  # rows that go to dgemm together
 
 
 class Triangle:
-    """An n × n matrix, in ``values`` of `size` numbers."""
+    """An n × n `linalg.factor.Schur`."""
 
-    def __init__(self, n: int, values: np.ndarray) -> None:
-        assert values.shape == (self.size(n),)
-        self.n, self.values = n, values
+    def __init__(self, n: int, room: Room) -> None:
+        self.n, self._room, self.values = n, room, np.empty(0)
 
     @staticmethod
     def size(n: int) -> int:
         return n * (n + 3) // 2
 
-    def take(self, values: np.ndarray) -> None:
-        self.values[:] = values
+    def blank(self, dtype: np.dtype) -> np.ndarray:
+        self.values = self._room.array((self.size(self.n),), dtype)
+        return self.values
 
     def dense(self) -> np.ndarray:
         square = np.zeros((self.n, self.n))
@@ -34,9 +35,11 @@ class Triangle:
         return square + np.triu(square, 1).T
 
     def apply(self, dofs: np.ndarray, x: np.ndarray, out: np.ndarray, gemm: bool = False) -> None:
-        """out[dofs] += A x[dofs]. On a block ``gemm`` is faster, but rounds the row sums away."""
         assert len(dofs) == self.n and x.shape == out.shape
         (_apply_to_block if gemm else _apply)(self.values, dofs, x, out)
+
+    def project(self, functions: np.ndarray, groups: np.ndarray, out: np.ndarray) -> None:
+        _project(self.values, functions, groups, out)
 
 
 @kernel
@@ -47,7 +50,7 @@ def start(n: int, i: int) -> int:
 
 @kernel
 def _apply(matrix: np.ndarray, dofs: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """out[dofs] += Σⱼ Aᵢⱼ (xⱼ − xᵢ) + sumsᵢ xᵢ, whose rounding does not grow with a level in x."""
+    """out[dofs] += Σⱼ Aᵢⱼ (xⱼ − xᵢ) + sumsᵢ xᵢ, so a constant in x adds no rounding."""
     n = len(dofs)
     values, result = np.empty(n), np.empty(n)
     for column in range(x.shape[1]):
@@ -85,8 +88,9 @@ def _apply_to_block(matrix: np.ndarray, dofs: np.ndarray, x: np.ndarray, out: np
 
 
 @kernel
-def project(matrix: np.ndarray, functions: np.ndarray, groups: np.ndarray, out: np.ndarray) -> None:
-    """out = ΦᵀAΦ, where row i of Φ is ``functions[i]`` in the block of columns ``groups[i]``."""
+def _project(
+    matrix: np.ndarray, functions: np.ndarray, groups: np.ndarray, out: np.ndarray
+) -> None:
     (n, m), wide = functions.shape, len(out)
     products, half = np.empty(wide), np.zeros((wide, wide))
     ends = np.empty(n, np.int64)  # of each row's run of one group

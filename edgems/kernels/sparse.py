@@ -5,7 +5,8 @@ from scipy.sparse import csr_array
 
 from edgems.kernels import rows
 from edgems.kernels.dissection import Plans
-from edgems.kernels.frontal import Factor
+from edgems.kernels.frontal import Cholesky
+from edgems.kernels.fronts import Summands
 from edgems.kernels.native import kernel
 
 
@@ -24,8 +25,8 @@ class SparseCholesky:
             spacing = np.abs(ends[:, 0] - ends[:, 1]).sum(axis=0)
             return ends.sum(axis=1) / np.where(spacing > 0, spacing, 1.0)
 
-        self._factor = Factor(plans.get(pairs, np.zeros(free.sum(), dtype=bool), centres))
-        self._factor.factorise(values)
+        self._factor = Cholesky(plans.get(pairs, np.zeros(free.sum(), dtype=bool), centres))
+        self._factor.factorise(Summands(values))
 
     def solve(self, x: np.ndarray) -> np.ndarray:
         """A⁻¹x, for x of free dofs × columns."""
@@ -41,7 +42,7 @@ def sparse_plans() -> Plans:
 
 
 def product(matrix: csr_array, sums: np.ndarray | None, x: np.ndarray) -> np.ndarray:
-    """Σⱼ Aᵢⱼ (xⱼ − xᵢ) + sumsᵢ xᵢ, whose rounding does not grow with a level in x."""
+    """Σⱼ Aᵢⱼ (xⱼ − xᵢ) + sumsᵢ xᵢ, whose rounding does not grow with a constant in x."""
     assert matrix.shape == (len(x), len(x))
     result = _differences(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(x))
     return result if sums is None else result + sums[:, None] * x

@@ -1,64 +1,59 @@
 """The S_K of a form that is not symmetric and positive: full squares, real or complex."""
 
-from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
 from edgems.kernels import rows
+from edgems.kernels.blocks import Layout
+from edgems.kernels.fronts import Summands
 from edgems.kernels.native import at, gemm, kernel, prefetch, release
 from edgems.kernels.scalars import narrowed, viewed_as
 from edgems.kernels.vectors import assign, dot
+from edgems.runtime.memory import Room
 
 _AHEAD = 512  # numbers
 
 
 class Square:
-    """An n × n matrix, which takes bytes from ``allocate`` when it needs more."""
+    """An n × n `linalg.factor.Schur`."""
 
-    values: np.ndarray
-
-    def __init__(self, n: int, allocate: Callable[[int], np.ndarray]) -> None:
-        self.n, self._allocate, self._room = n, allocate, np.empty(0, np.uint8)
+    def __init__(self, n: int, room: Room) -> None:
+        self.n, self._room, self.values = n, room, np.empty((0, 0))
 
     def blank(self, dtype: np.dtype) -> np.ndarray:
-        """New `values`, to be filled in."""
-        if len(self._room) < (size := self.n**2 * dtype.itemsize):
-            self._room = self._allocate(size)
-        self.values = self._room[:size].view(dtype).reshape(self.n, self.n)
+        self.values = self._room.array((self.n, self.n), dtype)
         return self.values
-
-    def take(self, values: np.ndarray) -> None:
-        self.blank(values.dtype)[:] = values
 
     def dense(self) -> np.ndarray:
         return self.values
 
     def apply(self, dofs: np.ndarray, x: np.ndarray, out: np.ndarray, gemm: bool = True) -> None:
-        """out[dofs] += A x[dofs]."""
         assert len(dofs) == self.n and x.shape == out.shape and x.dtype == out.dtype
         x, out = viewed_as(x, self.values), viewed_as(out, self.values)
         if x.shape[1] > 2:
             return rows.add(out, dofs, self.values @ rows.take(x, dofs))
         _apply(self.values, dofs, x, out)
 
-    def couple(
-        self, places: np.ndarray, traces: np.ndarray, products: np.ndarray, block: np.ndarray
-    ) -> None:
-        """products += S_ib traces, for a box with its dofs at these ``places`` among those of ω.
-
-        Unless it is empty, ``block`` takes S_ii.
-        """
-        assert len(places) == self.n and traces.dtype == products.dtype == block.dtype
-        _couple(self.values.astype(block.dtype, copy=False), places, traces, products, block)
-
-    def project(
-        self, tests: np.ndarray, functions: np.ndarray, groups: np.ndarray, out: np.ndarray
-    ) -> None:
-        """out = ΨᵀAΦ, with both as in `packed.project`."""
-        parts = self.values, narrowed(tests), narrowed(functions)
+    def project(self, functions: np.ndarray, groups: np.ndarray, out: np.ndarray) -> None:
+        parts = self.values, narrowed(functions.conj()), narrowed(functions)
         dtype = np.result_type(*parts)
-        assert len(groups) == len(functions) == len(tests) == self.n
+        assert len(groups) == len(functions) == self.n
         out[:] = _project(*(part.astype(dtype, copy=False) for part in parts), groups, len(out))
+
+
+def read(
+    boxes: list[np.ndarray], layout: Layout, traces: np.ndarray, k: int
+) -> tuple[np.ndarray, Summands]:
+    """As `blocks.read`, for squares."""
+    own = np.result_type(*boxes)
+    traces = np.ascontiguousarray(traces, np.result_type(own, traces))
+    products = np.zeros((layout.inner, traces.shape[1]), traces.dtype)
+    matrices, views = np.empty((len(boxes), k, k), own), (traces.view(own), products.view(own))
+    for S, (start, end), block in zip(boxes, pairwise(layout.ends), matrices, strict=True):
+        assert len(S) == end - start
+        _couple(S.astype(own, copy=False), layout.places[start:end], *views, block)
+    return products, Summands(matrices)
 
 
 @kernel
@@ -108,7 +103,7 @@ def _couple(
         for run in range(len(ends) - 1):
             source, length = at(S, i * n + ends[run]), ends[run + 1] - ends[run]
             if not on[ends[run]]:
-                assign(beside, 1.0, source, length)
+                assign(beside, 1.0, source, length * (m > 0))
                 beside = at(beside, length)
             elif len(block):
                 assign(within, 1.0, source, length)

@@ -1,123 +1,114 @@
 """Static condensation of each box onto its boundary."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
 from edgems.decomposition.boxes import Boxes
+from edgems.kernels.frontal import NotPositive
+from edgems.kernels.fronts import Summands
 from edgems.kernels.scalars import narrowed
+from edgems.linalg.factor import singular_near
 from edgems.operator import Operator
-from edgems.runtime.memory import arena
+from edgems.runtime.memory import Pool, Room
 from edgems.runtime.parallel import together
 from edgems.runtime.progress import track
-from edgems.space import corners
-
-
-class Interior(NamedTuple):
-    """What `Condensation.condense` leaves for `expand`."""
-
-    room: np.ndarray
-    swept: list[np.ndarray]
 
 
 class Condensation:
     """S_K = A_bb − A_bi A_ii⁻¹ A_ib for this rank's boxes. Every method is collective.
 
-    Fine vectors are owned dofs × columns, in Fortran order.
+    Fine vectors are owned dofs × columns, in Fortran order. With ``single``, the factors may be
+    stored in single precision. A box is real wherever the form is.
 
     Attributes:
-        schur: S_K by box, on the dofs of `Box.boundary`. Its row sums are from a(1, v).
-        stiffest, softest: By box, the largest and the least mean diagonal entry of a cell.
+        schur: S_K by box, on the dofs of `Box.boundary`. Under Cholesky its row sums are exact.
     """
 
-    def __init__(self, operator: Operator, boxes: Boxes) -> None:
-        self._operator, self.boxes = operator, boxes
-        self._factors: dict[int, Any] = {}
-        self.schur: dict[int, Any] = {}
-        self._allocate()
-        self.stiffest: dict[int, float] = {}
-        self.softest: dict[int, float] = {}
-        self._work: tuple[int, list[np.ndarray]] | None = None
-        self.skeleton_dofs = np.flatnonzero(boxes.skeleton[: boxes.halo.owned])
+    def __init__(self, operator: Operator, boxes: Boxes, single: bool) -> None:
+        self._operator, self._boxes, self._method = operator, boxes, operator.kind.factorisation
+        panels, squares, mine, method = Pool(), Pool(), boxes.mine.items(), self._method
+        self.factors = {b: method.factor(box.plan, Room(panels), single) for b, box in mine}
+        self.schur = {b: method.schur(len(box.boundary), Room(squares)) for b, box in mine}
+        self._skeleton = np.flatnonzero(boxes.skeleton[: boxes.halo.owned])
+        self._scratch = Room()  # kept from call to call, as fresh pages cost a fifth of a sweep
 
-    def _allocate(self) -> None:
-        operator, mine = self._operator, self.boxes.mine
-        panels, squares = (arena(n, operator.dtype) for n in self.sizes(operator, self.boxes))
-        for (number, box), panel, square in zip(mine.items(), panels, squares, strict=True):
-            self._factors[number] = operator.factorisation.Factor(box.plan, panel)
-            self.schur[number] = operator.factorisation.Schur(len(box.boundary), square)
-
-    @staticmethod
-    def sizes(operator: Operator, boxes: Boxes) -> tuple[list[int], list[int]]:
-        """The numbers in each factor, and in each S_K."""
-        mine, size = boxes.mine.values(), operator.factorisation.Schur.size
-        return [box.plan.size for box in mine], [size(len(box.boundary)) for box in mine]
+    def numbers(self) -> int:
+        """How many `update` will store, with its scratch."""
+        method, mine = self._method, self._boxes.mine.values()
+        scratch = max((box.plan.work + 8 * box.plan.slots.size for box in mine), default=0)
+        factors = sum(method.factor_numbers(box.plan, False) for box in mine)
+        return scratch + factors + sum(method.schur_numbers(len(box.boundary)) for box in mine)
 
     def update(self, changed: np.ndarray) -> None:
         """Condense the boxes in the mask ``changed``."""
-        boxes, elements, kind = self.boxes, self._operator.elements, self._operator.factorisation
-        matrices_of = boxes.fetch(elements.matrices, changed)
-        self._prepare()
+        boxes, elements = self._boxes, self._operator.elements
+        matrices_of, by_cell = boxes.fetch(elements.matrices, changed), None
+        if self._operator.nullspace.positive_sums is not None and elements.sums is not None:
+            by_cell, gathered = boxes.with_arrivals(elements.sums.real), np.zeros(boxes.halo.size)
         with together(boxes.comm):
             for number in track([b for b in boxes.mine if changed[b]], "coarse cells"):
-                box = boxes.mine[number]
-                matrices = narrowed(matrices_of(box))
-                kind.check(matrices, partial(corners, boxes.x, boxes.dofmap, box.cells))
-                self._eliminate(number, matrices)
-                traces, k = np.einsum("caa->c", matrices).real, matrices.shape[1]
-                self.stiffest[number], self.softest[number] = traces.max() / k, traces.min() / k
+                box, factor = boxes.mine[number], self.factors[number]
+                matrices, sums = narrowed(matrices_of(box)), np.zeros(len(box.dofs))
+                if by_cell is not None:
+                    dofs = boxes.dofmap.take(box.cells, axis=0).ravel()
+                    np.add.at(gathered, dofs, by_cell[box.cells].ravel())
+                    sums, gathered[box.dofs] = gathered[box.dofs], 0.0
+                schur = self.schur[number].blank(matrices.dtype)
+                try:
+                    factor.factorise(Summands(matrices, sums), schur)
+                except NotPositive:
+                    raise singular_near(boxes.x[boxes.dofmap[box.cells[0], 0]]) from None
+                factor.keep()
 
-    def _prepare(self) -> None:
-        sums = self._operator.elements.sums
-        self._sums = None if sums is None else self.boxes.with_arrivals(sums.real)
-        self._gathered = np.zeros(0 if sums is None else self.boxes.halo.size)
+    def stiffness(self) -> np.ndarray:
+        """At each owned dof, the sum over its boxes of their stiffest cell's mean diagonal."""
+        boxes, total = self._boxes, np.zeros(self._boxes.halo.size)
+        by_cell = boxes.with_arrivals(self._operator.kind.stiffness)
+        for box in boxes.mine.values():
+            total[box.dofs] += by_cell[box.cells].max()
+        return boxes.halo.reduce(total)
 
-    def _eliminate(self, number: int, matrices: np.ndarray) -> None:
-        boxes, box, kind = self.boxes, self.boxes.mine[number], self._operator.factorisation
-        sums, gathered = np.zeros(len(box.dofs)), self._gathered
-        if self._sums is not None:
-            dofs = boxes.dofmap.take(box.cells, axis=0).ravel()
-            np.add.at(gathered, dofs, self._sums[box.cells].ravel())
-            sums, gathered[box.dofs] = gathered[box.dofs], 0.0
-        try:
-            self._factors[number].factorise(matrices, self.schur[number].values, sums)
-        except kind.Breakdown:
-            raise kind.singular(boxes.x[boxes.dofmap[box.cells[0], 0]]) from None
+    def condense(
+        self, loads: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """The skeleton's loads, this rank's interior energies, and the way back to the fine dofs.
 
-    def condense(self, loads: np.ndarray) -> tuple[np.ndarray, Interior, np.ndarray]:
-        """Skeleton loads, the state for one `expand`, and this rank's interior energies.
-
-        Takes ``loads`` over: `expand` writes the solutions there.
+        The returned function overwrites ``loads``, and is invalid after the next `condense`.
         """
-        halo, columns = self.boxes.halo, loads.shape[1]
+        boxes, halo, columns = self._boxes, self._boxes.halo, loads.shape[1]
         view = np.asfortranarray(halo.gather(loads, by_column=True))
-        view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
-        energies, state = np.zeros(columns), self._workspace(columns)
-        for (number, box), x in zip(self.boxes.mine.items(), state, strict=True):
-            self._factors[number].condense(box.dofs, view, x, energies)
-        skeleton = np.ascontiguousarray(halo.reduce(view, by_column=True)[self.skeleton_dofs])
-        return skeleton, Interior(loads, state), energies
+        view[halo.owned :][boxes.skeleton[halo.owned :]] = 0.0
+        ends = np.cumsum([0, *(len(box.dofs) for box in boxes.mine.values())]).tolist()
+        room, energies = self._scratch.array((ends[-1], columns), loads.dtype), np.zeros(columns)
+        swept = [room[start:end] for start, end in pairwise(ends)]
+        for (number, box), x in zip(boxes.mine.items(), swept, strict=True):
+            self.factors[number].condense(box.dofs, view, x, energies)
+        skeleton = np.ascontiguousarray(halo.reduce(view, by_column=True)[self._skeleton])
+        last: list[np.ndarray] = []
 
-    def expand(self, values: np.ndarray, interior: Interior | None = None) -> np.ndarray:
+        def expand(u: np.ndarray) -> np.ndarray:
+            if not last:
+                last[:] = u.copy(), self.expand(u, loads, swept)
+            elif halo.comm.allreduce(not np.array_equal(u, last[0])):  # the first used up `swept`
+                last[:] = u.copy(), last[1] + self.expand(u - last[0])
+            return last[1]
+
+        return skeleton, energies, expand
+
+    def expand(
+        self, u: np.ndarray, room: np.ndarray | None = None, swept: list[np.ndarray] | None = None
+    ) -> np.ndarray:
         """Fine vectors from their skeleton values: κ-harmonic in the boxes if there is no load."""
-        halo, columns = self.boxes.halo, values.shape[1]
-        shape = halo.owned, columns
-        owned = np.empty(shape, values.dtype, order="F") if interior is None else interior.room
+        boxes, halo, columns = self._boxes, self._boxes.halo, u.shape[1]
+        owned = np.empty((halo.owned, columns), u.dtype, order="F") if room is None else room
         if halo.comm.size > 1:  # other ranks add their boxes' interiors
             owned[:] = 0.0
-        owned[self.skeleton_dofs] = values
+        owned[self._skeleton] = u
         view = np.asfortranarray(halo.gather(owned, by_column=True))
-        for i, (number, box) in enumerate(self.boxes.mine.items()):
-            x = interior.swept[i] if interior else np.zeros((len(box.dofs), columns), view.dtype)
-            self._factors[number].expand(box.dofs, view, x)
-        view[halo.owned :][self.boxes.skeleton[halo.owned :]] = 0.0
+        for i, (number, box) in enumerate(boxes.mine.items()):
+            x = swept[i] if swept else np.zeros((len(box.dofs), columns), view.dtype)
+            self.factors[number].expand(box.dofs, view, x)
+        view[halo.owned :][boxes.skeleton[halo.owned :]] = 0.0
         return halo.reduce(view, by_column=True)
-
-    def _workspace(self, columns: int) -> list[np.ndarray]:
-        """Kept from call to call, as fresh pages cost a fifth of a sweep."""
-        if self._work is None or self._work[0] != columns:
-            sizes = [len(box.dofs) * columns for box in self.boxes.mine.values()]
-            rooms = arena(sizes, self._operator.dtype)
-            self._work = columns, [x.reshape(-1, columns) for x in rooms]
-        return self._work[1]

@@ -113,11 +113,7 @@ class LocalProblems:
 
     def __init__(self, operator: Operator, overlay: Overlay) -> None:
         operator.require_simple()
-        if not operator.factorisation.definite:
-            raise InputError(
-                "the paper's local problems need a real, symmetric, positive form, and a is not "
-                "one: look at basis_function instead"
-            )
+        operator.kind.require_definite("look at basis_function instead")
         layout = Decomposition(overlay, operator.nullspace.fixed, skeleton_only=False)
         self._operator, self._decomposition = operator, layout
         self._forms = LocalForms(operator, layout)

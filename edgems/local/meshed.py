@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from edgems.decomposition import Decomposition, Omega
 from edgems.kernels.dissection import Plans
 from edgems.kernels.sparse import SparseCholesky
+from edgems.linalg.factor import sparse_cholesky
 from edgems.local.neighbourhood import Neighbourhood
 from edgems.operator import Operator
 
@@ -34,7 +35,7 @@ class MeshedNeighbourhood(Neighbourhood):
 
     def _factorise(self, matrix: csr_array, free: np.ndarray) -> SparseCholesky:
         x = self._decomposition.x.take(self.dofs, 0)
-        return self._factorisation.sparse_factor(matrix, free, x, self._plans)
+        return sparse_cholesky(matrix, free, x, self._plans)
 
     def release(self) -> None:
         super().release()
@@ -88,7 +89,7 @@ class MeshedNeighbourhood(Neighbourhood):
             self._matrix[free][:, free],
             self._masses[weighted][free][:, free],
             count,
-            lambda matrix: self._factorisation.sparse_factor(matrix, every, x, self._plans).solve,
+            lambda matrix: sparse_cholesky(matrix, every, x, self._plans).solve,
         )
         traces = np.zeros((len(self.boundary), len(values)))
         traces[self.free_boundary] = modes[self.inner :]

@@ -27,7 +27,7 @@ class Neighbourhood(ABC):
     def __init__(
         self, operator: Operator, decomposition: Decomposition, omega: Omega, chi: np.ndarray
     ) -> None:
-        self._decomposition, self._factorisation = decomposition, operator.factorisation
+        self._decomposition = decomposition
         self.omega, self.vertex, self.inner, self.chi = omega, omega.vertex, omega.inner, chi
         self.dofs, self.inner_dofs = omega.dofs, omega.dofs[: omega.inner]
         self.boundary = omega.boundary

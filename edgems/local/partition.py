@@ -6,6 +6,7 @@ from dolfinx import fem
 
 from edgems.decomposition import Decomposition
 from edgems.kernels import sparse
+from edgems.linalg.factor import sparse_cholesky
 from edgems.local.submesh import Submesh, join
 from edgems.operator import Operator, cells
 from edgems.runtime.parallel import together
@@ -19,7 +20,7 @@ def partition_of_unity(
     That is solved for the boxes around a mask of vertices.
     Returns owned dofs × 2^d: a column holds the χᵢ of every other vertex, which do not overlap.
     """
-    boxes, numbering, kind = decomposition.boxes, decomposition.numbering, operator.factorisation
+    boxes, numbering = decomposition.boxes, decomposition.numbering
     hats = decomposition.hats.by_parity(decomposition.hats.coordinates(boxes.x, boxes.strip))
     sums, plans = operator.nullspace.sums, sparse.sparse_plans()
     sums = None if sums is None else boxes.halo.gather(sums)
@@ -35,7 +36,7 @@ def partition_of_unity(
             for number, parts in pieces.items():
                 dofs, n = boxes.mine[number].dofs, boxes.mine[number].plan.eliminated
                 A, chi = join(parts, boxes.halo.to_global(dofs))[0][0], on_skeleton[dofs]
-                factor = kind.sparse_factor(A, np.arange(len(dofs)) < n, boxes.x[dofs], plans)
+                factor = sparse_cholesky(A, np.arange(len(dofs)) < n, boxes.x[dofs], plans)
                 for _ in range(2):  # the second puts back what rounding drains from high κ
                     residual = sparse.product(A, None if sums is None else sums[dofs], chi)
                     chi[:n] -= factor.solve(residual[:n])

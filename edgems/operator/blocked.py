@@ -4,11 +4,9 @@ A stiff cell that moves as a whole would leave forces of rounding's size, which 
 those of its soft neighbours. So each cell's rigid motion is taken off u first.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
 from edgems.kernels import rows
 from edgems.kernels.scalars import narrowed
@@ -28,12 +26,6 @@ def rotations(x: np.ndarray) -> np.ndarray:
 
 class BlockedElements(Elements):
     """Its `product` is the whole of A u."""
-
-    def __init__(
-        self, a: ufl.Form, compile_: Callable[[ufl.Form], fem.Form], x: np.ndarray
-    ) -> None:
-        super().__init__(a, compile_)
-        self.x, self.block_size = x, a.arguments()[0].ufl_function_space().dofmap.index_map_bs
 
     def _turns(
         self, cells: np.ndarray, matrices: np.ndarray, first: int | None = None

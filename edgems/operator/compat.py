@@ -77,6 +77,14 @@ def mesh_as_given(comm: MPI.Comm, cells: np.ndarray, domain: ufl.Mesh, x: np.nda
     return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), domain)
 
 
+def on_mesh[M: mesh.Mesh](kind: type[M], function: fem.Function) -> fem.Function:
+    """The same Function, with its mesh as an instance of a subclass. Nothing is copied."""
+    V = function.function_space
+    domain = kind(V.mesh._cpp_object, V.mesh.ufl_domain())
+    space = fem.FunctionSpace(domain, V.ufl_element(), V._cpp_object)
+    return fem.Function(space, function.x, name=function.name)
+
+
 def restrict(
     form: fem.Form, V: fem.FunctionSpace, cell_map: mesh.EntityMap, inside: np.ndarray
 ) -> fem.Form:

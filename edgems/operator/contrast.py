@@ -1,15 +1,22 @@
 """What a contrast past double precision does to a solution. Every function is collective."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from mpi4py import MPI
 
 import numpy as np
 
-from edgems.exceptions import InputError
+from edgems.exceptions import InputError, Singular
 from edgems.operator.operator import Operator
 from edgems.runtime.parallel import allreduce
 
 SAFE = 1e12  # the contrast up to which rounding needs no watching
 _SUSPECT = 1e14  # and that from which it is taken for the cause of a failure
+SPOILT = (
+    "the flow is right, but rounding has spoilt the values where κ is least: keep the contrast "
+    "below about 1e12, or leave those cells out of the mesh"
+)
 
 
 def of(operator: Operator) -> float:
@@ -20,6 +27,23 @@ def of(operator: Operator) -> float:
         ends = np.maximum(ends, [-sizes.min(where=sizes > 0, initial=np.inf), sizes.max()])
     least, most = allreduce(operator.comm, ends, MPI.MAX) * [-1, 1]
     return float(most / least)
+
+
+def is_extreme(operator: Operator) -> bool:
+    """Whether a definite form's is past `SAFE`. The whole matrices' sizes mostly rule that out."""
+    sizes = operator.kind.stiffness
+    ends = [-sizes.min(initial=np.inf), sizes.max(initial=0.0)]
+    least, most = allreduce(operator.comm, ends, MPI.MAX) * [-1, 1]
+    return bool(most > SAFE * least and of(operator) > SAFE)
+
+
+@contextmanager
+def named_if_singular(operator: Operator) -> Iterator[None]:
+    try:
+        yield
+    except Singular:
+        refuse_extreme(operator)
+        raise
 
 
 def refuse_extreme(operator: Operator) -> None:
@@ -40,7 +64,7 @@ def diagonal(operator: Operator, diffusion: bool) -> np.ndarray:
     return operator.halo.reduce(total)
 
 
-def rounding_energy(operator: Operator, w: np.ndarray) -> np.ndarray:
+def last_digit_energy(operator: Operator, w: np.ndarray) -> np.ndarray:
     """By column, the energy of an error of one last digit in each value of w."""
     squares = diagonal(operator, diffusion=True) @ np.abs(w) ** 2
     return np.finfo(float).eps ** 2 * allreduce(operator.comm, squares)

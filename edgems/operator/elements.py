@@ -38,21 +38,23 @@ class Elements:
 
     Attributes:
         sums: a(1, v) on each cell, for each of its v. None if that is zero by its structure.
+        x: The coordinates of the dofs.
         plain: Whether the form is diffusion alone.
         factors: What each entry of a matrix is multiplied by, if anything; see `rescale`.
     """
 
-    x: np.ndarray  # of the dofs, for the subclass that needs them
-
-    def __init__(self, a: ufl.Form, compile_: Callable[[ufl.Form], fem.Form]) -> None:
-        V = a.arguments()[0].ufl_function_space()
+    def __init__(
+        self, a: ufl.Form, compile_: Callable[[ufl.Form], fem.Form], x: np.ndarray
+    ) -> None:
+        V, self.x = a.arguments()[0].ufl_function_space(), x
         switched, self._switches = with_switches(a)
         self.form = form = compile_(switched)
         self._geometry = V.mesh.geometry
         self.count = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
         self.dofmap = V.dofmap.list[: self.count]
-        if (block_size := V.dofmap.index_map_bs) > 1:
-            self.dofmap = unrolled(self.dofmap, block_size)
+        self.block_size: int = V.dofmap.index_map_bs
+        if self.block_size > 1:
+            self.dofmap = unrolled(self.dofmap, self.block_size)
         self._nodes = self._geometry.dofmaps[0]
         self._integrals = list(integrals(form))
         self._addresses = np.array([i.address for i in self._integrals], dtype=np.int64)
@@ -102,12 +104,12 @@ class Elements:
                 whole = cells[-1] - cells[0] == len(cells) - 1  # a slice is far faster
                 self.sums[slice(cells[0], cells[-1] + 1) if whole else cells] = sums
 
-    def rescale(self, rows: np.ndarray, columns: np.ndarray) -> None:
-        """From now on, give the matrices with each component's rows and columns so multiplied."""
-        k = self.dofmap.shape[1]
+    def rescale(self, rows: np.ndarray, columns: np.ndarray) -> bool:
+        """Multiply each component's rows and columns so. If that is new, `refresh` all cells."""
+        k, before = self.dofmap.shape[1], 1.0 if self.factors is None else self.factors
         factors = np.outer(np.resize(rows, k), np.resize(columns, k))
         self.factors = None if (factors == 1).all() else factors
-        self.refresh(np.ones(self.count, dtype=bool))
+        return bool((factors != before).any())
 
     def _without(self, *names: str) -> Packed:
         if self._switches is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.operator.elements import Elements
-from edgems.operator.factorisation import first_fault, without_voids
+from edgems.operator.kind import first_fault, without_voids
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
@@ -20,7 +20,7 @@ class Sizes(NamedTuple):
 
     error: np.ndarray
     scale: np.ndarray  # what the error is relative to
-    variation: np.ndarray  # of the solution, without any level or rigid motion
+    variation: np.ndarray  # of the solution, without any constant or rigid motion
 
 
 class Norm:
@@ -54,11 +54,15 @@ class GivenNorm(Norm):
     """The user's. It may be zero on some cells, or on constants."""
 
     name = "the given norm"
-    _checked: FineSpace | None = None
 
-    def follow(self, space: FineSpace) -> None:
-        """Read the current values, or refuse them."""
+    def __init__(self, elements: Elements, halo: Halo) -> None:
+        super().__init__(elements, halo)
+        self._checked: FineSpace | None = None
+
+    def follow(self, space: FineSpace, units: np.ndarray) -> None:
+        """Read the current values, for components in these ``units``, or refuse them."""
         stale, self._checked = np.full(self.elements.count, self._checked is not space), None
+        stale |= self.elements.rescale(units, units)
         self.elements.refresh(stale)
         space.inspect(self.elements.chunks(cells=np.flatnonzero(stale)), self._check)
         if self._halo.comm.allreduce(stale.any()):
@@ -88,7 +92,7 @@ class EnergyNorm(Norm):
     name = "energy"
 
     def scale(self, w: np.ndarray, energy: np.ndarray) -> np.ndarray:
-        """What squared errors are relative to, for solutions w + level of that energy."""
+        """What squared errors are relative to, for solutions w + offset of that energy."""
         return _capped(energy, self.squared(self._halo.gather(w), diffusion=True))
 
     def compare(self, error: np.ndarray, u: np.ndarray) -> Sizes:

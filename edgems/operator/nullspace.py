@@ -8,7 +8,6 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.kernels.scalars import bincount
-from edgems.operator.factorisation import NotDefinite
 from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
 from edgems.text import describe
@@ -22,6 +21,7 @@ class Constants:
 
     Attributes:
         sums: a(1, v) for each v, or None if that is zero everywhere.
+        positive_sums: The same, if a is definite. They then hold each part's constant.
         fixed: The dofs that the solvers hold.
     """
 
@@ -30,8 +30,8 @@ class Constants:
         space: FineSpace,
         dirichlet: np.ndarray,
         sums: np.ndarray | None,
-        volumes: Callable[[], np.ndarray],
         definite: bool,
+        volumes: Callable[[], np.ndarray],
     ) -> None:
         self._space, self._comm, self._dirichlet = space, space.comm, np.flatnonzero(dirichlet)
         self._count, self._part = space.parts
@@ -41,7 +41,7 @@ class Constants:
         self._mass = np.zeros((self._count, 1))  # a(1, 1)
         if self.sums is not None:
             self._mass = self._totals((self.sums if definite else np.abs(self.sums))[:, None])
-        self._definite = definite
+        self.positive_sums = self.sums if definite else None
         loose = ~self._anchored & ~(self._mass[:, 0] > 0)
         self.floating, self.fixed = bool(loose.any()), dirichlet
         if self.floating:
@@ -55,7 +55,7 @@ class Constants:
         offers = [(*x[dof], comm.rank) for dof in dofs]
         *point, rank = min(offer for some in comm.allgather(offers) for offer in some)
         if self._mass[loose].any():
-            raise NotDefinite(
+            raise InputError(
                 f"a is indefinite, or not finite, on the part of the mesh at {describe(point)}: "
                 "reaction and Robin coefficients must be finite, and in the paper formulation at "
                 "least zero"
@@ -105,34 +105,36 @@ class Constants:
         free = ~self._anchored[:, None] & (self._mass > 0)
         return np.where(free, self._totals(loads) / np.where(free, self._mass, 1.0), 0.0)
 
-    def levels(self, loads: np.ndarray, values: np.ndarray, any_load: bool = True) -> np.ndarray:
+    def offsets(self, loads: np.ndarray, values: np.ndarray, any_load: bool = True) -> np.ndarray:
         """A constant on each part to take off the solutions, as dofs × columns.
 
         Else pressures such as 3e7 ± 1 would lose their digits. It is the Dirichlet value nearest
         to zero, or, on a part with none, the mean that the load sets. Unless the method takes
         ``any_load``, a Dirichlet value serves only where that leaves less of the load.
         """
-        if self.sums is not None and not self._definite:  # a constant is then no better a start
+        if (
+            self.sums is not None and self.positive_sums is None
+        ):  # a constant is then no better a start
             return np.broadcast_to(0.0, loads.shape)
         values = values.real
         ends, parts = np.full((2, self._count), -np.inf), self._part[self._dirichlet]
         np.maximum.at(ends[0], parts, -values[self._dirichlet])
         np.maximum.at(ends[1], parts, values[self._dirichlet])
         ends = allreduce(self._comm, ends, MPI.MAX)
-        levels = np.where(self._anchored, np.clip(0.0, -ends[0], ends[1]), 0.0)[:, None]
+        offsets = np.where(self._anchored, np.clip(0.0, -ends[0], ends[1]), 0.0)[:, None]
         if self.sums is None:
-            return self._spread(np.repeat(levels, loads.shape[1], axis=1))
+            return self._spread(np.repeat(offsets, loads.shape[1], axis=1))
         if not any_load:
-            shifted = loads - self.sums[:, None] * self._spread(levels)
+            shifted = loads - self.sums[:, None] * self._spread(offsets)
             less = self._totals(np.abs(shifted)) <= self._totals(np.abs(loads))
-            levels = levels * less.all(axis=1, keepdims=True)
-        return self._spread(levels + self._balancing(loads))
+            offsets = offsets * less.all(axis=1, keepdims=True)
+        return self._spread(offsets + self._balancing(loads))
 
     def drift(self, w: np.ndarray) -> np.ndarray:
-        """The constants by which solutions, less their `levels`, are out of balance.
+        """The constants by which solutions, less their `offsets`, are out of balance.
 
         A weak zeroth-order term holds them too loosely for any factorisation to feel.
         """
-        if self.sums is None or not self._definite:
+        if self.positive_sums is None:
             return np.broadcast_to(0.0, w.shape)
-        return self._spread(self._balancing(self.sums[:, None] * w))
+        return self._spread(self._balancing(self.positive_sums[:, None] * w))

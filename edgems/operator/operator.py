@@ -13,38 +13,41 @@ from dolfinx import fem
 from edgems.exceptions import InputError
 from edgems.kernels import rows
 from edgems.operator import compat, forms
+from edgems.operator.anisotropy import reach
 from edgems.operator.blocked import BlockedElements
 from edgems.operator.elements import Elements
-from edgems.operator.factorisation import (
-    LU,
-    Cholesky,
-    NotDefinite,
-    refuse_negative,
-    refuse_negative_stiffness,
-)
 from edgems.operator.hinges import Bodies
+from edgems.operator.kind import Kind, find_kind
 from edgems.operator.norm import EnergyNorm, GivenNorm, MagnitudeNorm, Norm
 from edgems.operator.nullspace import Constants
 from edgems.operator.rigid import RigidMotions
 from edgems.operator.scaling import find_scaling, unscaled
-from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
+
+_FLOATING = (
+    "a is singular: with convection and no Dirichlet, Robin or reaction term, any constant may be "
+    "added to the solution. Add one of them"
+)
+_FLOATING_SYSTEM = (
+    "a is singular: a constant or a rigid motion may be added to some field, as to an enclosed "
+    "pressure or a body with no support. In a system that is not symmetric and positive, hold each "
+    "by a Dirichlet condition, if at one dof only"
+)
 
 
 class Operator:
     """a(u, v) with conditions. Vectors hold the owned dofs; every method is collective.
 
-    The solvers ask it for all that they assume of the equation.
+    `follow` reads the user's values. The last five attributes are as of its last call.
 
     Attributes:
         scalar: The scalar type of its Functions.
-        scaling: Its fields and their units, as of the last `follow_scaling`. All matrices and
-            vectors inside the package are scaled so.
         block_size: Dofs at each node.
-        factorisation: How its matrices are checked, stored and factorised. It is Cholesky
-            or, after `generalise`, LU.
-        nullspace: What diffusion does not feel, as of the last `settle`.
-        norm: What errors are measured in, as of the last `settle`.
+        scaling: Its fields and their units. All matrices and vectors in the package are so scaled.
+        kind: Whether it is real, symmetric and positive.
+        nullspace: What the second-order terms do not feel.
+        norm: What errors are measured in.
+        reach: How far diffusion reaches along each axis, up to a factor.
     """
 
     def __init__(
@@ -60,15 +63,16 @@ class Operator:
         self._jit = forms.fast_jit_options() | (jit_options or {})
         self.space = FineSpace(self.V)
         self.comm, self.halo = self.space.comm, self.space.halo
-        self.dirichlet = np.zeros(self.halo.owned, dtype=bool)
-        self.follow_conditions(bcs)
+        self.bcs, self.dirichlet = list(bcs), np.zeros(self.halo.owned, dtype=bool)
+        self._follow_conditions(bcs)
         self.elements = self.elements_of(a)
         self.scalar = np.dtype(self.elements.form.dtype)
         self.block_size = self.V.dofmap.index_map_bs
         self.scaling = unscaled(self.block_size)
         self._bodies: Bodies | None = None
-        self.factorisation: Any = Cholesky()
-        self._check_sign = refuse_negative if self.block_size == 1 else refuse_negative_stiffness
+        self.kind = Kind(None, np.zeros(self.elements.count))
+        self._nullspace: Constants | RigidMotions | None = None
+        self.reach = reach(self.space, self.elements)
         self.energy = EnergyNorm(self.elements, self.halo)
         self._given_norm = None
         if norm is not None:
@@ -79,13 +83,17 @@ class Operator:
     @property
     def dtype(self) -> np.dtype:
         """That of the solvers, which take a complex load on a real, positive form in two parts."""
-        return np.dtype(float) if self.factorisation.definite else self.scalar
+        return np.dtype(float) if self.kind.definite else self.scalar
+
+    @property
+    def nullspace(self) -> Constants | RigidMotions:
+        assert self._nullspace, "call follow first"
+        return self._nullspace
 
     def elements_of(self, form: ufl.Form) -> Elements:
         """The element matrices of a bilinear form on V."""
-        if self.space.block_size == 1:
-            return Elements(form, self.compile)
-        return BlockedElements(form, self.compile, self.space.x)
+        kind = Elements if self.space.block_size == 1 else BlockedElements
+        return kind(form, self.compile, self.space.x)
 
     def compile(self, form: ufl.Form) -> fem.Form:
         """Compile with the problem's options."""
@@ -114,7 +122,7 @@ class Operator:
             if not (isinstance(bc, fem.DirichletBC) and compat.constrains(bc, self.V)):
                 raise InputError("bcs must be a list of dolfinx DirichletBC on the space of a")
 
-    def follow_conditions(self, bcs: Sequence[fem.DirichletBC]) -> bool:
+    def _follow_conditions(self, bcs: Sequence[fem.DirichletBC]) -> bool:
         """Take these conditions; return whether they hold other dofs than the last, here."""
         self.check_conditions(bcs)
         self.bcs, before, self.dirichlet = list(bcs), self.dirichlet, np.zeros_like(self.dirichlet)
@@ -128,77 +136,55 @@ class Operator:
         dofs, owned = bc.dof_indices()
         return dofs[:owned]
 
-    def follow_mesh(self) -> None:
-        """Make a new `space` if the mesh has moved."""
+    def follow(self, bcs: Sequence[fem.DirichletBC], afresh: bool) -> np.ndarray | None:
+        """Read the current values, or refuse them. With ``afresh``, nothing older is trusted.
+
+        Returns a mask of the owned cells whose matrices have changed, or None if nothing has.
+        """
         if self.space.moved():
-            self.space = FineSpace(self.V)
+            self.space, afresh = FineSpace(self.V), True
         for norm in filter(None, (self.energy, self._given_norm)):
             norm.elements.x = self.space.x
-
-    def follow_scaling(self, afresh: bool) -> bool:
-        """Find the `scaling` for the current values; return whether the matrices have changed."""
-        before, self.scaling = self.scaling, find_scaling(self.space, self.elements)
-        if self.scaling.matches(before) and not afresh:
-            return False
-        self.elements.rescale(self.scaling.rows, self.scaling.columns)
-        if self._given_norm is not None:
-            self._given_norm.elements.rescale(self.scaling.columns, self.scaling.columns)
-        return True
-
-    def settle(self) -> None:
-        """Find the `nullspace` for the current values, or refuse."""
-        sums, kind = self.elements.sums, self.factorisation
-        if kind.definite:  # a few cells mostly tell, before any work is spent
-            self.check_cells(self.space.sample)
-            if not self.scaling.reciprocal:
-                raise NotDefinite("the fields of a do not act on each other alike")
-        if sums is not None:
-            assembled = np.zeros((self.halo.size, 1), sums.dtype)
-            rows.add(assembled, self.space.dofmap.ravel(), sums.reshape(-1, 1))
-            sums = self.halo.reduce(assembled)[:, 0]
-            sums = np.ascontiguousarray(sums.real) if kind.definite else sums
-        try:
-            self.nullspace = self._nullspace(sums)
-        except InputError:
-            self.check_cells()  # a bad coefficient is the better cause to name
-            raise
-        if self.nullspace.floating and not (kind.definite or self.elements.plain):
-            self.check_cells()
-            if self.block_size > 1:
-                raise InputError(
-                    "a is singular: a constant or a rigid motion may be added to some field, as to "
-                    "an enclosed pressure or a body with no support. In a system that is not "
-                    "symmetric and positive, hold each by a Dirichlet condition, if at one dof only"
-                )
-            raise InputError(
-                "a is singular: with convection and no Dirichlet, Robin or reaction term, any "
-                "constant may be added to the solution. Add one of them"
-            )
+        space, elements, moved = self.space, self.elements, self._follow_conditions(bcs)
+        elements.refresh(changed := np.full(elements.count, afresh))
+        if not self.comm.allreduce(afresh or moved or changed.any(), op=MPI.LOR):
+            return None
+        self.scaling = scaling = find_scaling(space, elements)
+        if elements.rescale(scaling.rows, scaling.columns):
+            elements.refresh(changed := np.ones_like(changed))
+        self.kind = find_kind(space, elements, scaling.reciprocal, changed, self.kind)
+        self._nullspace, self.reach = self._find_nullspace(), reach(space, elements)
+        if self.nullspace.floating and not (self.kind.definite or elements.plain):
+            raise InputError(_FLOATING_SYSTEM if self.block_size > 1 else _FLOATING)
         if self._given_norm is None:
-            self.norm = self.energy if kind.definite else self._magnitudes()
+            self.norm = self.energy if self.kind.definite else self._magnitudes()
+        return changed
 
     def _magnitudes(self) -> MagnitudeNorm:
         sums, fields = self.nullspace.sums, self.scaling.fields
         if sums is not None and fields.number > 1:  # a field is weighed by its own terms alone
             assert isinstance(self.elements, BlockedElements)
             ones = np.resize(fields.members, (self.halo.size, fields.number))
-            sums = self.halo.reduce(ones * self.elements.product(ones, slopes_too=False)).sum(
-                axis=1
-            )
+            own = ones * self.elements.product(ones, slopes_too=False)
+            sums = self.halo.reduce(own).sum(axis=1)
         return MagnitudeNorm(self.elements, self.space, sums)
 
-    def _nullspace(self, sums: np.ndarray | None) -> Constants | RigidMotions:
-        if isinstance(self.elements, BlockedElements):
-            space, fields = self.space, self.scaling.fields
-            rigid = RigidMotions(space, fields, self.dirichlet, sums, self.elements, self._weighed)
-            if fields.displacement is not None:
-                if self._bodies is None or self._bodies.space is not space:
-                    self._bodies = Bodies(space)
-                self._bodies.refuse_mechanism(rigid.fixed, self.elements, fields.displacement)
-            return rigid
-        ones = np.ones(self.halo.owned)
-        volumes, definite = partial(self._weighed, ones), self.factorisation.definite
-        return Constants(self.space, self.dirichlet, sums, volumes, definite)
+    def _find_nullspace(self) -> Constants | RigidMotions:
+        space, elements, fields, sums = self.space, self.elements, self.scaling.fields, None
+        if elements.sums is not None:
+            assembled = np.zeros((self.halo.size, 1), elements.sums.dtype)
+            rows.add(assembled, space.dofmap.ravel(), elements.sums.reshape(-1, 1))
+            sums = self.halo.reduce(assembled)[:, 0]
+            sums = np.ascontiguousarray(sums.real) if self.kind.definite else sums
+        given = space, self.dirichlet, sums, self.kind.definite
+        if not isinstance(elements, BlockedElements):
+            return Constants(*given, lambda: self._weighed(np.ones(self.halo.owned)))
+        rigid = RigidMotions(*given, fields, elements, self._weighed)
+        if fields.displacement is not None:
+            if self._bodies is None or self._bodies.space is not space:
+                self._bodies = Bodies(space)
+            self._bodies.refuse_mechanism(rigid.fixed, elements, fields.displacement)
+        return rigid
 
     def require_simple(self) -> None:
         """Refuse a space that the paper's local problems are not made for."""
@@ -209,55 +195,20 @@ class Operator:
                 f"{what}: use the skeleton formulation, which is the default"
             )
 
-    def check_cells(self, cells: np.ndarray | None = None) -> None:
-        """Refuse element matrices that the `factorisation` cannot take."""
-        self.space.inspect(self.elements.chunks(cells=cells), self.factorisation.check)
-
-    def generalise(self) -> None:
-        """Turn to LU."""
-        self.factorisation = LU(self._check_sign if self.elements.plain else None)
-
-    def specialise(self) -> bool:
-        """Turn back to Cholesky if the values have come to allow it; return whether they have."""
-        if self.factorisation.definite or not self.scaling.reciprocal:
-            return False
-        try:
-            for cells in (self.space.sample, None):
-                self.space.inspect(self.elements.chunks(cells=cells), Cholesky.check)
-        except InputError:
-            return False
-        self.factorisation = Cholesky()
-        return True
-
-    def refuse_mistakes(self, cause: NotDefinite) -> None:
-        """Refuse a form that is not definite only because κ is negative somewhere."""
-        if cause.negative and not self._may_be_waves():
-            chunks = self.elements.chunks(diffusion=True)
-            self.space.inspect((c for c in chunks if c[1].dtype.kind != "c"), self._check_sign)
-
-    def _may_be_waves(self) -> bool:
-        """Whether a mass term is negative or complex anywhere, or opposes κ in most cells."""
-        elements, space = self.elements, self.space
-        if elements.sums is None:
-            return False
-        masses = np.einsum("ck->c", elements.sums)
-        kappas = elements.energies(space.x, diffusion=True, cells=space.sample).sum(axis=1)
-        opposed = (kappas < 0) & (masses[space.sample].real > 0)
-        counts = (masses != np.abs(masses)).sum(), 2 * opposed.sum() - len(opposed)
-        return bool((allreduce(self.comm, counts) > 0).any())
-
     def follow_norm(self) -> None:
         """Read the current values in the user's norm, if there is one, or refuse them."""
         if self._given_norm is not None:
-            self._given_norm.follow(self.space)
+            self._given_norm.follow(self.space, self.scaling.columns)
 
-    def residual(self, load: np.ndarray, w: np.ndarray, level: np.ndarray) -> np.ndarray:
-        """load − A (w + level), for dofs × columns, from differences of w and from a(1, v)."""
+    def residual(
+        self, load: np.ndarray, w: np.ndarray, offset: np.ndarray | None = None
+    ) -> np.ndarray:
+        """load − A (w + offset), for dofs × columns, from differences of w and from a(1, v)."""
         product = self.halo.reduce(self.elements.product(self.halo.gather(w)))
         residual, sums = np.subtract(load, product, out=product), self.nullspace.sums
-        if sums is not None and self.block_size == 1:  # else the product is whole
-            if self.factorisation.definite:  # else there is no level
-                residual -= sums[:, None] * level
+        if sums is not None and self.block_size == 1:  # a vector's product has these terms already
+            if offset is not None and self.nullspace.positive_sums is not None:
+                residual -= sums[:, None] * offset
             residual -= sums[:, None] * w
         return residual
 

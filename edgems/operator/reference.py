@@ -9,6 +9,7 @@ from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from edgems.operator import cells
+from edgems.operator.norm import MagnitudeNorm
 from edgems.operator.operator import Operator
 from edgems.operator.rigid import motions
 from edgems.operator.scaling import NOISE
@@ -37,12 +38,13 @@ class Errors(NamedTuple):
 def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> fem.Function:
     """u_h, given the Dirichlet ``values``. Collective."""
     dim, size, nullspace = operator.V.mesh.topology.dim, operator.space.size, operator.nullspace
-    kind, scaling, load = operator.factorisation, operator.scaling, load[:, None]
-    if direct := dim == 2 or size <= _DIRECT_IN_3D * operator.block_size**2 or not kind.definite:
-        options = kind.petsc_options(dim)
-        per_dof = (50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)) * (2 - kind.definite)
+    method, scaling, load = operator.kind.factorisation, operator.scaling, load[:, None]
+    definite = operator.kind.definite
+    if direct := dim == 2 or size <= _DIRECT_IN_3D * operator.block_size**2 or not definite:
+        options = method.petsc_options(dim)
+        per_dof = (50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)) * method.sides
         per_dof *= operator.block_size ** (2 / 3)  # a separator holds every component
-        if dim == 3 and kind.definite:  # blocks that drop nothing, to avoid OpenBLAS's slow dgemmt
+        if dim == 3 and definite:  # blocks that drop nothing, to avoid OpenBLAS's slow dgemmt
             options |= {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 0.0}
     else:
         options = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
@@ -59,15 +61,19 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
     if operator.elements.factors is not None:
         b.array[:], x.array[:] = (np.resize(f, len(load)) for f in (scaling.rows, scaling.columns))
         A.diagonalScale(b, x)
-    if kind.definite:
+    if definite:
         A.setOption(PETSc.Mat.Option.SPD, True)
     if not direct and operator.block_size > 1:
         A.setNearNullSpace(near_nullspace(operator.space, A))
     fixed = np.flatnonzero(nullspace.fixed).astype(PETSc.IntType) + operator.halo.start
     diagonal = A.getDiagonal()
     A.zeroRowsColumns(fixed, diagonal.norm(0) / size or 1.0)  # on A's scale, whatever κ's unit
-    level, held, values = nullspace.levels(load, values), nullspace.fixed[:, None], values[:, None]
-    w = np.where(held, values - level, 0.0)
+    offset, held, values = (
+        nullspace.offsets(load, values),
+        nullspace.fixed[:, None],
+        values[:, None],
+    )
+    w = np.where(held, values - offset, 0.0)
     ksp = PETSc.KSP().create(operator.comm)
     ksp.setOptionsPrefix(_PREFIX)
     ksp.setOperators(A)
@@ -77,12 +83,12 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
             # The entries' rounding loses a weak zeroth-order term, and drains channels of high κ.
             # The residual's does neither.
             for _ in range(1 if not direct else _REFINEMENTS + 2 * (operator.block_size > 1)):
-                b.array[:] = np.where(held, 0.0, operator.residual(load, w, level))[:, 0]
+                b.array[:] = np.where(held, 0.0, operator.residual(load, w, offset))[:, 0]
                 ksp.solve(b, x)
                 petsc.check_converged(ksp, "the reference solve", "do without it")
                 w += x.array_r[:, None]
                 w -= nullspace.drift(w)
-        u = np.where(held, values, w + level)
+        u = np.where(held, values, w + offset)
     finally:
         for item in (ksp, A, x, b, diagonal):
             item.destroy()
@@ -120,7 +126,7 @@ def errors(
         error, truth = pair[:, :1].copy(), pair[:, 1:].copy()
         cellwise = error[dofmap] + (0.0 if jumps is None else jumps[..., None]), truth
         weighted = [operator.comm.allreduce(kappa @ mass.energies(v)[:, 0]) for v in cellwise]
-        if operator.factorisation.definite:
+        if not isinstance(norm, MagnitudeNorm):
             in_norm = [norm.squared(v)[0] for v in cellwise]
         else:
             in_norm = [part[0] for part in norm.compare(error[:owned], truth[:owned])[:2]]

@@ -36,15 +36,17 @@ class RigidMotions:
     def __init__(
         self,
         space: FineSpace,
-        fields: Fields,
         dirichlet: np.ndarray,
         sums: np.ndarray | None,
+        definite: bool,
+        fields: Fields,
         elements: BlockedElements,
         weighed: Callable[[np.ndarray], np.ndarray],
     ) -> None:
         self._space, self._comm, self.sums = space, space.comm, sums
         (self._count, self._part), self._fields = space.parts, fields
-        self.floating, self.fixed = False, dirichlet
+        self.positive_sums, self.floating, self.fixed = sums if definite else None, False, dirichlet
+        self._modes = self._weights = np.empty((len(dirichlet), 0))
         held = np.flatnonzero(dirichlet)
         gram = self._gram(self._motions(held), held)
         gram /= np.einsum("pii->p", gram).clip(min=1)[:, None, None]
@@ -162,11 +164,11 @@ class RigidMotions:
         if self.floating:
             solutions -= self._modes @ allreduce(self._comm, self._weights.T @ solutions)
 
-    def levels(self, loads: np.ndarray, *_: object) -> np.ndarray:
-        """None is taken off: refinement on the fine mesh wins those digits back."""
+    def offsets(self, loads: np.ndarray, *_: object) -> np.ndarray:
+        """No constant is taken off: refinement on the fine mesh wins those digits back."""
         return np.broadcast_to(0.0, loads.shape)
 
-    drift = levels
+    drift = offsets
 
 
 def _free(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

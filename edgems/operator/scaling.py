@@ -37,9 +37,6 @@ class Scaling(NamedTuple):
     couplings: np.ndarray
     reciprocal: bool
 
-    def matches(self, other: "Scaling") -> bool:
-        return np.array_equal([self.rows, self.columns], [other.rows, other.columns])
-
     def of_loads(self, loads: np.ndarray) -> np.ndarray:
         """R b, in place."""
         return _multiply(loads, self.rows)

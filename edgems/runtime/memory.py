@@ -1,9 +1,10 @@
 """Refusing work that would not fit, before it is allocated."""
 
+import bisect
+import math
 import os
 import resource
 from contextlib import suppress
-from itertools import pairwise
 from pathlib import Path
 
 from mpi4py import MPI
@@ -59,31 +60,40 @@ def require(comm: MPI.Comm, need: float, what: str, cure: str) -> None:
 
 
 class Pool:
-    """Hands out uninitialised bytes from large blocks, for sizes that are not known before."""
+    """Hands out uninitialised bytes from large blocks, which the system backs with huge pages.
 
-    def __init__(self, expected: int) -> None:
-        self._block, self._free = min(expected, 2**27), np.empty(0, np.uint8)
+    Attributes:
+        spare: Bytes that were given back, shortest first. They go first, as fresh pages are dear.
+    """
 
-    def __call__(self, size: int) -> np.ndarray:
+    def __init__(self) -> None:
+        self._block, self._free = 2**18, np.empty(0, np.uint8)
+        self.spare: list[np.ndarray] = []
+
+    def take(self, size: int) -> np.ndarray:
+        if (fit := bisect.bisect_left(self.spare, size, key=len)) < len(self.spare):
+            return self.spare.pop(fit)
         padded = -(-size // 64) * 64
         if padded > len(self._free):
+            self._block = min(8 * self._block, 2**27)
             self._free = np.empty(max(padded, self._block), np.uint8)
         room, self._free = self._free[:size], self._free[padded:]
         return room
 
 
-def recycled(rooms: list[np.ndarray], sizes: list[int], dtype: DTypeLike) -> list[np.ndarray]:
-    """At least these sizes: the old ``rooms`` where they fit, as fresh pages are dear."""
-    spare, found = sorted(rooms, key=len), {}
-    for i in np.argsort(sizes)[::-1].tolist():
-        if spare and len(spare[-1]) >= sizes[i]:
-            found[i] = spare.pop()
-    fresh = iter(arena([size for i, size in enumerate(sizes) if i not in found], dtype))
-    return [found[i] if i in found else next(fresh) for i in range(len(sizes))]
+class Room:
+    """The bytes of one array at a time. It takes more, from any ``pool``, when it needs more."""
 
+    def __init__(self, pool: Pool | None = None) -> None:
+        self._pool, self._bytes = pool, np.empty(0, np.uint8)
 
-def arena(sizes: list[int], dtype: DTypeLike) -> list[np.ndarray]:
-    """Uninitialised arrays cut from one allocation, which the system backs with huge pages."""
-    ends = np.cumsum([0, *sizes], dtype=np.int64)
-    block = np.empty(ends[-1], dtype)
-    return [block[start:end] for start, end in pairwise(ends.tolist())]
+    def array(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+        if len(self._bytes) < (size := math.prod(shape) * np.dtype(dtype).itemsize):
+            self._bytes = self._pool.take(size) if self._pool else np.empty(size, np.uint8)
+        return self._bytes[:size].view(dtype).reshape(shape)
+
+    def vacate(self) -> None:
+        """Give the bytes back to the pool."""
+        if self._pool:
+            bisect.insort(self._pool.spare, self._bytes, key=len)
+        self._bytes = np.empty(0, np.uint8)

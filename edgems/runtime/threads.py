@@ -19,7 +19,7 @@ def one_thread() -> AbstractContextManager[object]:
 
 
 @contextmanager
-def uninterrupted() -> Iterator[None]:
+def tuned_for_set_up() -> Iterator[None]:
     """`one_thread`, and no garbage collection: set-up's many objects would set off several."""
     collecting = gc.isenabled()
     try:

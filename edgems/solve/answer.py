@@ -1,6 +1,7 @@
 """Solving for a list of loads, and what is kept of the last answer."""
 
 from collections.abc import Sequence
+from itertools import batched
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -8,51 +9,84 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from edgems.exceptions import InputError, Singular
-from edgems.operator import Operator, contrast, loads
+from edgems.exceptions import InputError
+from edgems.operator import Operator, cells, contrast, loads
 from edgems.operator.elements import Packed
 from edgems.operator.scaling import Scaling
 from edgems.runtime import memory
+from edgems.runtime.parallel import allreduce
 from edgems.runtime.threads import one_thread
-from edgems.solve.attempt import Attempt, Data, attempt
+from edgems.solve import refinement
+from edgems.solve.block import Goal, Loads
 from edgems.solve.defaults import default_rtol
-from edgems.solve.engine import Engine, Reuse
-from edgems.solve.krylov import ratio
-from edgems.solve.refinement import is_blurred, refine
+from edgems.solve.engine import Engine
+from edgems.solve.solver import Solver
 
 MORE_STEPS = "raise the level or max_iterations"
 _BLOCK = 32  # loads solved at once: enough for dgemm, few enough to stay in cache
-_THIN = 8.0  # a `blindness` past which the estimate could be far too high
-_LOST = 0.1  # an error at which nothing is left of the answer
 
 
 class Answer(NamedTuple):
-    """`estimate` and `iterations` are those of the worst load; the rest are the last one's."""
+    """`estimate` and `iterations` are the worst load's; the rest is the last one's `Solution`."""
 
-    w: np.ndarray  # the solution less `level`, with the digits that their sum has lost
-    level: np.ndarray
-    scaling: Scaling  # of all the vectors here
+    w: np.ndarray
+    offset: np.ndarray
     load: np.ndarray
     values: np.ndarray
-    jumps: np.ndarray | None  # see `two_level.Shot`
-    energy: complex
+    scaling: Scaling  # of all those vectors
+    jumps: np.ndarray | None
     shares: np.ndarray
-    error: np.ndarray | None  # as it was found for the estimate, unless a is its own norm
+    error: np.ndarray | None
+    energy: complex
     estimate: float
     iterations: int
     converged: bool
     warning: str | None
-    reuse: Reuse
+    kept: tuple[np.ndarray, ...]  # as in `Engine`
     seconds: dict[str, float]
     version: int  # of the engine
     coefficients: Packed  # of a, as the solve left them
 
+    def guess(self) -> np.ndarray:
+        """The solution's owned values, in the user's units."""
+        return self.scaling.to_user(self.w + self.offset)
+
     def is_current(self, engine: Engine) -> bool:
         """Whether a is as the solve left it. Collective."""
-        operator = engine.operator
-        same = self.version == engine.version and self.coefficients.equals(operator.elements.pack())
-        same = same and not engine.torn
+        operator, same = engine.operator, engine.solver and self.version == engine.version
+        same = bool(same) and self.coefficients.equals(operator.elements.pack())
         return not operator.space.moved() and operator.comm.allreduce(same, op=MPI.LAND)
+
+    def outflows(self, solver: Solver) -> np.ndarray:
+        """Conditions × components: L(w) − a(u, w), where w is 1 on that one and 0 on the others.
+
+        For the fine solution any such w gives the same. Here w is the method's own solution with
+        those values: the w then sum to one, so the flows balance the source exactly, and their
+        error is the product of two energy errors. Collective.
+        """
+        operator, dofs, size = solver.operator, solver.traits.rows.dofs, solver.operator.block_size
+        residual = operator.residual(*(x[:, None] for x in (self.load, self.w, self.offset)))
+        condensed = solver.formulation.condense(np.asfortranarray(residual.view(operator.dtype)))
+        through, sharing = solver.formulation.flows(condensed.loads), np.zeros(len(residual))
+        for bc in operator.bcs:
+            sharing[operator.dofs_of(bc)] += 1
+        wanted, flows = [(operator.dofs_of(bc), c) for bc in operator.bcs for c in range(size)], []
+        for some in batched(wanted, 8):
+            values = np.zeros((len(dofs), len(some)), operator.dtype)
+            for column, (held, component) in zip(values.T, some, strict=True):
+                held = held[held % size == component]
+                column[np.searchsorted(dofs, held)] = 1 / sharing[held]
+            flows += through(values).view(residual.dtype)[:, 0].tolist()
+        return np.reshape(flows, (len(operator.bcs), size)) / self.scaling.rows
+
+    def error_shares(self, solver: Solver) -> fem.Function:
+        """Each region's share of the squared estimate, on its cells. Collective."""
+        operator, regions, shares = solver.operator, solver.traits.regions(), self.shares
+        if self.error is not None:
+            count = operator.comm.allreduce(regions.max(initial=0), op=MPI.MAX) + 1
+            shares = np.bincount(regions, operator.norm.by_cell(self.error), count).astype(float)
+        shares = allreduce(operator.comm, shares)
+        return cells.function(operator, shares[regions] / (shares.sum() or 1.0), "error share")
 
 
 def require_memory(operator: Operator, count: int, block: int = _BLOCK, copies: int = 3) -> None:
@@ -64,65 +98,55 @@ def require_memory(operator: Operator, count: int, block: int = _BLOCK, copies: 
 def solve(
     engine: Engine,
     many: Sequence[loads.Load],
-    rtol: float | None,
-    max_iterations: int,
-    into: fem.Function | None,
-    guesses: Sequence[np.ndarray],
+    goal: Goal,
+    guesses: Sequence[np.ndarray] = (),
+    into: fem.Function | None = None,
 ) -> tuple[list[fem.Function], Answer]:
     """The solutions, a block of loads at a time, from ``guesses`` in the user's units."""
-    engine.current()
-    rtol = rtol or (default_rtol(engine.operator) if engine.settings.iterates else None)
-    operator, solutions, estimate, steps, errors = engine.operator, [], 0.0, 0, None
-    block, scaling, worst_imbalance = _BLOCK, operator.scaling, 0.0
-    guesses = [scaling.to_solver(guess.copy()) for guess in guesses] if rtol else []
-    if _needs_refinement(engine) and len(many) > 1:  # that keeps more of each
+    solver, operator = engine.current(), engine.operator
+    if goal.rtol is None and engine.settings.iterates:
+        goal = goal._replace(rtol=default_rtol(operator))
+    block, scaling, solutions, estimate, steps, spoilt = _BLOCK, operator.scaling, [], 0.0, 0, False
+    guesses = [scaling.to_solver(guess.copy()) for guess in guesses] if goal.rtol else []
+    if refinement.is_always_needed(solver) and len(many) > 1:  # that keeps more of each load
         require_memory(operator, len(many), block := _BLOCK // 2, copies=11)
-    with one_thread(), engine.clock("solve"):
+    with one_thread(), engine.clock("solve"), contrast.named_if_singular(operator):
         operator.follow_norm()
         values, held = operator.boundary_values(), np.flatnonzero(operator.dirichlet)
         room = np.empty((operator.halo.owned, min(len(many), block)), operator.scalar, order="F")
-        for start in range(0, len(many), block):
-            vectors, boundary = loads.assemble(operator, many[start : start + block], room)
+        for some in batched(many, block):
+            vectors, boundary = loads.assemble(operator, some, room)
             last_load = vectors[:, -1].copy()
-            data = Data(vectors, boundary, values, guesses)
-            try:
-                (w, level, report, jumps), errors, off = _block(engine, data, rtol, max_iterations)
-            except Singular:
-                contrast.refuse_extreme(operator)
-                raise
-            worst_imbalance = max(worst_imbalance, off)
-            if not np.isfinite([report.energy, report.estimate]).all():
+            found = refinement.solve(solver, Loads(vectors, boundary, values, guesses), goal)
+            if not np.isfinite([found.energy, found.estimate]).all():
                 raise InputError("the solution overflows: scale κ, the load or the domain")
-            last_w = w[:, -1].copy()
-            w += level
-            w[held] = values[held, None]
-            solutions += [operator.function(column, into) for column in scaling.to_user(w).T]
-            estimate = max(estimate, float(report.estimate.max()))
-            steps = max(steps, report.iterations)
-    energy, warning = (scaling.fields.signs[0] * report.energy[-1]).item(), None
-    if rtol is not None and not estimate <= rtol:
-        warning = _shortfall(estimate, steps, rtol, max_iterations, not engine.trial.settled)
-    elif rtol is not None and worst_imbalance > max(0.01, 10 * rtol):
-        warning = (
-            "the flow is right, but rounding has spoilt the values where κ is least: keep the "
-            "contrast below about 1e12, or leave those cells out of the mesh"
-        )
+            u, last_w = found.w, found.w[:, -1].copy()
+            u += found.offset
+            u[held] = values[held, None]
+            solutions += [operator.function(column, into) for column in scaling.to_user(u).T]
+            estimate, steps = (
+                max(estimate, float(found.estimate.max())),
+                max(steps, found.iterations),
+            )
+            spoilt |= found.spoilt
+    converged, kept, engine.kept = goal.rtol is None or estimate <= goal.rtol, engine.kept, ()
     feeds_back = into is not None and any(f.x is into.x for f in operator.a.coefficients())
+    warning = contrast.SPOILT if spoilt else None
     return solutions, Answer(
         w=last_w,
-        level=level[:, -1],
-        scaling=scaling,
+        offset=found.offset[:, -1],
         load=last_load,
         values=values,
-        jumps=jumps,
-        energy=energy.real if operator.factorisation.definite else energy,
-        shares=report.shares[:, -1],
-        error=None if errors is None else errors[:, -1].copy(),
+        scaling=scaling,
+        jumps=found.jumps,
+        shares=found.shares[:, -1],
+        error=None if found.error is None else found.error[:, -1].copy(),
+        energy=(scaling.fields.signs[0] * found.energy[-1]).item(),
         estimate=estimate,
         iterations=steps,
-        converged=rtol is None or bool(estimate <= rtol),
-        warning=warning,
-        reuse=engine.reuse(),
+        converged=bool(converged),
+        warning=warning if converged else _shortfall(estimate, steps, goal, solver.settled),
+        kept=kept,
         seconds=engine.clock.restart(),
         version=engine.version,
         # With κ(u), filling the user's Function has just changed a.
@@ -130,44 +154,12 @@ def solve(
     )
 
 
-def _needs_refinement(engine: Engine) -> bool:
-    """Whether the local residuals cannot give the estimate, whatever the load."""
-    operator = engine.operator
-    several = operator.scaling.fields.number > 1
-    return several or operator.norm is not operator.energy or engine.blindness > _THIN
-
-
-def _block(
-    engine: Engine, data: Data, rtol: float | None, limit: int
-) -> tuple[Attempt, np.ndarray | None, float]:
-    """The solutions, their errors if found, and `contrast.worst_imbalance` if it matters."""
-    operator, errors, worst_imbalance = engine.operator, None, 0.0
-    always, scalar = _needs_refinement(engine), operator.block_size == 1
-    extreme = scalar and not always and engine.extreme
-    kept = np.array(data.loads, order="C") if always or extreme or not scalar else None
-    found = attempt(engine, data, rtol, limit)
-    if kept is not None and extreme:
-        w, level, report, _ = found
-        blur = np.sqrt(ratio(contrast.rounding_energy(operator, w), report.scale))
-        found = found._replace(report=report._replace(estimate=np.maximum(report.estimate, blur)))
-        if rtol is not None:
-            residuals = operator.residual(kept, w, level)
-            worst_imbalance = contrast.worst_imbalance(operator, residuals, w + level)
-        elif blur.max() > _LOST:
-            contrast.refuse_extreme(operator)
-    elif kept is not None and (always or is_blurred(engine, found, rtol)):
-        found, errors = refine(engine, kept, found, rtol, limit)
-    if rtol is not None and not found.report.estimate.max() <= max(rtol, _LOST):
-        contrast.refuse_extreme(operator)
-    return found, errors, worst_imbalance
-
-
-def _shortfall(estimate: float, steps: int, rtol: float, limit: int, stuck: bool) -> str:
+def _shortfall(estimate: float, steps: int, goal: Goal, settled: bool) -> str:
     """Why an answer has not converged, and what to do."""
-    cause, cure = ("stagnation", "raise the level") if stuck else ("rounding", "ask for less")
-    if steps >= limit:
-        cause, cure = f"the limit of {limit} steps", MORE_STEPS
+    cause, cure = ("rounding", "ask for less") if settled else ("stagnation", "raise the level")
+    if steps >= goal.limit:
+        cause, cure = f"the limit of {goal.limit} steps", MORE_STEPS
     return (
         f"{cause} stopped the iteration at an estimated error of {estimate:.1e}, short of "
-        f"rtol = {rtol:g}: {cure}"
+        f"rtol = {goal.rtol:g}: {cure}"
     )

@@ -3,15 +3,14 @@
 import numpy as np
 
 from edgems.bases import Hierarchical
-from edgems.bases.basis import Basis
+from edgems.bases.basis import Basis, recipe_of
 from edgems.decomposition import Overlay
 from edgems.decomposition.choice import Coarse, Wish
 from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import InputError
+from edgems.formulations.formulation import Settings
 from edgems.operator import Operator
-from edgems.operator.anisotropy import reach
 from edgems.operator.wavenumber import wavenumbers
-from edgems.solve.two_level import Settings
 
 DEFAULT_RTOL = 1e-3  # with no basis named, in the skeleton formulation
 # A stiff part holds little of the energy, so its stress was up to 500 times as far off as that.
@@ -53,21 +52,22 @@ class Defaults:
 
     def __init__(self, operator: Operator, coarse: Coarse, settings: Settings) -> None:
         self._operator, self._coarse, self._settings = operator, coarse, settings
-        self.usual = Overlay(operator.space, coarse, self._wish(reach(operator)))
+        self.usual = Overlay(operator.space, coarse, self._wish())
         self.raised, self.can_rise, self._room_to_rise = 0, False, True
 
-    def _wish(self, reaches: np.ndarray) -> Wish:
+    def _wish(self) -> Wish:
         """The paper's methods get boxes of as many cells along each axis."""
         even = self._coarse is not None or self._settings.formulation == "paper"
-        return Wish(None if even else tuple(reaches), self._settings.iterates)
+        return Wish(None if even else tuple(self._operator.reach), self._settings.iterates)
 
-    def choose(self, reaches: np.ndarray, last: Overlay) -> tuple[Overlay, Basis]:
+    def choose(self, last: Overlay) -> tuple[Overlay, Basis]:
         """The ``last`` overlay serves again if it is the same."""
-        operator, basis, wish = self._operator, self._settings.basis, self._wish(reaches)
+        operator, basis, wish = self._operator, self._settings.basis, self._wish()
         # κ may have been filled in since the problem was made.
         if (self.usual.space, self.usual.wish) != (operator.space, wish):
             self.usual = Overlay(operator.space, self._coarse, wish)
-        if operator.factorisation.definite:
+        if operator.kind.definite:
+            self.can_rise = False
             return self.usual, basis
         k, overlay, movable = wavenumbers(operator), self.usual, self._coarse is None
         if self._settings.iterates:
@@ -111,7 +111,7 @@ def _counts_for_waves(k: np.ndarray, grid: CoarseGrid, basis: Basis) -> tuple[in
     The coarse solve grows as the cube of the functions across the domain, so none is spared.
     """
     dim, usual = len(k), np.array(grid.shape)
-    size = basis._size(dim, neumann=False)
+    size = recipe_of(basis, dim, neumann=False).size
     if size is None:
         return grid.shape
     pieces = max(1.0, size / 2**dim) ** (1 / (dim - 1))

@@ -1,4 +1,4 @@
-"""The two-level method as a PETSc preconditioner."""
+"""The formulation as a PETSc preconditioner."""
 
 from mpi4py import MPI
 
@@ -15,7 +15,7 @@ class Preconditioner:
     """The context of a PC of type "python". PETSc sets it up again when its matrix changes."""
 
     def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+        self._engine, self._scale = engine, np.empty(0)
 
     def check(self, pc: PETSc.PC) -> None:
         """Refuse a matrix on another space, if the PC has one yet. Collective."""
@@ -40,13 +40,19 @@ class Preconditioner:
         diagonal.destroy()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        engine = self._engine
-        torn = engine.operator.comm.allreduce(engine.torn, op=MPI.LOR)
-        method = engine.current() if torn else engine.formulation
+        engine, operator, r = self._engine, self._engine.operator, x.array_r
+        stale = operator.comm.allreduce(engine.solver is None, op=MPI.LOR)
+        solver = engine.current() if stale else engine.solver
+        assert solver
         with one_thread():
-            y.array_w[:] = self._scale * method.precondition(x.array_r)
+            # A real, positive form takes a complex vector as two columns.
+            columns = operator.scaling.of_loads(r[:, None].copy()).view(operator.dtype)
+            loads, _, expand = solver.formulation.condense(np.asfortranarray(columns))
+            u = expand(solver.formulation.precondition(solver.traits.rows.free(loads)))
+        u = operator.scaling.to_user(np.ascontiguousarray(u)).view(r.dtype)[:, 0]
+        y.array_w[:] = np.where(operator.dirichlet, self._scale * r, u)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if not self._engine.operator.factorisation.definite:
+        if not self._engine.operator.kind.definite:
             raise InputError("for this form the preconditioner has no transpose: use GMRES")
         self.apply(pc, x, y)

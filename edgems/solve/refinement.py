@@ -5,19 +5,22 @@ thin, or when rounding blurs it. The true operator gives the fine residual, and 
 that into the error. Its norm is the estimate. So no raised pivot or resonance can hide in it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from edgems.operator import Operator
+from edgems.linalg.krylov import ratio
+from edgems.operator import Operator, contrast
 from edgems.operator.scaling import NOISE
 from edgems.runtime.parallel import allreduce
-from edgems.solve.attempt import Attempt, correction
-from edgems.solve.engine import Engine
-from edgems.solve.krylov import ratio
+from edgems.solve.block import Goal, Loads, Solution, rounding_energy
+from edgems.solve.solver import Solver
 
+_THIN = 8.0  # a blindness past which the local estimate could be far too high
+_LOST = 0.1  # an error at which nothing is left of the answer
 _ROUGHLY = 0.2  # how well an error is found, if it is only to be measured
 _FINELY = 1e-6  # the most that one solve is trusted for, as its factors may be in single precision
 _LOOKING = 200  # steps for one solve
@@ -38,29 +41,54 @@ class _Error(NamedTuple):
     steps: int
 
 
-def is_blurred(engine: Engine, found: Attempt, rtol: float | None) -> bool:
-    """Whether rounding in the matrices may be a notable part of the error. Collective."""
-    allowed = found.report.estimate if rtol is None else rtol
-    rounding = engine.formulation.rounding(found.w, fine=True)
-    return bool((rounding > _MARGIN * allowed * found.report.scale).any())
+def is_always_needed(solver: Solver) -> bool:
+    """Whether the local residuals cannot give the estimate, whatever the load."""
+    operator, thin = solver.operator, solver.traits.blindness > _THIN
+    return thin or operator.scaling.fields.number > 1 or operator.norm is not operator.energy
 
 
-def refine(
-    engine: Engine, loads: np.ndarray, first: Attempt, rtol: float | None, limit: int
-) -> tuple[Attempt, np.ndarray]:
-    """The solutions, corrected until they meet any ``rtol``, and their errors. Collective.
+def solve(solver: Solver, loads: Loads, goal: Goal) -> Solution:
+    """`Solver.solve`, checked on the fine mesh wherever its own estimate could mislead."""
+    operator, always = solver.operator, is_always_needed(solver)
+    checked = always or operator.block_size > 1 or solver.extreme
+    kept = np.array(loads.vectors, order="C") if checked else None
+    found = solver.solve(loads, goal)
+    if kept is not None:
+        allowed = _MARGIN * (goal.rtol or found.estimate) * found.scale
+        if always or (rounding_energy(solver.traits, found.w) > allowed).any():
+            found = _refine(solver, kept, found, goal)
+        elif operator.block_size == 1:
+            found = _at_extreme_contrast(operator, kept, found, goal.rtol)
+    if goal.rtol and not found.estimate.max() <= max(goal.rtol, _LOST):
+        contrast.refuse_extreme(operator)
+    return found
 
-    Of a system, the estimate and the error are those of its worst field.
-    """
-    operator, (w, level, report, jumps) = engine.operator, first
+
+def _at_extreme_contrast(
+    operator: Operator, loads: np.ndarray, found: Solution, rtol: float | None
+) -> Solution:
+    """Count the flow that u's last digits carry, and look at the values where κ is least."""
+    w, offset, spoilt = found.w, found.offset, False
+    blur = np.sqrt(ratio(contrast.last_digit_energy(operator, w), found.scale))
+    if rtol is not None:
+        off = contrast.worst_imbalance(operator, operator.residual(loads, w, offset), w + offset)
+        spoilt = off > max(0.01, 10 * rtol)
+    elif blur.max() > _LOST:
+        contrast.refuse_extreme(operator)
+    return found._replace(estimate=np.maximum(found.estimate, blur), spoilt=spoilt)
+
+
+def _refine(solver: Solver, loads: np.ndarray, first: Solution, goal: Goal) -> Solution:
+    """Correct the solutions until they meet the goal. A system is judged by its worst field."""
+    operator, w, offset, (rtol, limit) = solver.operator, first.w, first.offset, goal
     scaling, fields = operator.scaling, operator.scaling.fields
-    steps, wanted, last = report.iterations, _ROUGHLY, None
+    steps, wanted, last = first.iterations, _ROUGHLY, None
     live = _live_dofs(operator, loads, w)
     w = w if live is None else w * live
     while True:
-        residuals = operator.residual(loads, w, level)
-        u = w + level if level.any() else w
-        error = _find_error(engine, residuals, u, live, wanted)
+        residuals = operator.residual(loads, w, offset)
+        u = w + offset if offset.any() else w
+        error = _find_error(solver, residuals, u, live, wanted)
         relative = error.relative
         worst = np.unravel_index(relative.argmax(), relative.shape)
         if rtol is None or not rtol < relative[worst]:
@@ -75,16 +103,16 @@ def refine(
             break
         w, steps, last = w + error.e, steps + error.steps, error
         wanted = min(_ROUGHLY, 0.3 * rtol / max(rtol, (relative * error.doubt).max()))
-    # The formulation's own energy has lost no digits to a level, so it stays while it is valid.
-    if not (operator.factorisation.definite and level.any() and w is first.w):
-        weights = scaling.columns / np.abs(scaling.rows) * fields.signs[0] * np.sign(scaling.rows)
-        forces = (loads - residuals) * np.resize(weights, (len(u), 1))
-        report = report._replace(energy=engine.formulation.dot(u, forces))
-    report = report._replace(estimate=relative.max(axis=0), iterations=steps)
-    shown = error.e
+    energy, shown = first.energy, error.e
+    # The formulation's own energy has lost no digits to an offset, so it stays while it is valid.
+    if not (solver.definite and offset.any() and w is first.w):
+        units = scaling.columns / scaling.rows * fields.signs[0]
+        energy = solver.traits.rows.dot(u, (loads - residuals) * np.resize(units, (len(u), 1)))
+        energy = energy if operator.dtype.kind == "c" else energy.real
     if fields.number > 1:
         shown = shown * np.resize(fields.members[:, relative.argmax(axis=0)], shown.shape)
-    return Attempt(w, level, report, jumps), shown
+    estimate = relative.max(axis=0)
+    return first._replace(w=w, energy=energy, estimate=estimate, iterations=steps, error=shown)
 
 
 def _live_dofs(operator: Operator, loads: np.ndarray, w: np.ndarray) -> np.ndarray | None:
@@ -98,44 +126,47 @@ def _live_dofs(operator: Operator, loads: np.ndarray, w: np.ndarray) -> np.ndarr
 
 
 def _find_error(
-    engine: Engine, residuals: np.ndarray, u: np.ndarray, live: np.ndarray | None, wanted: float
+    solver: Solver, residuals: np.ndarray, u: np.ndarray, live: np.ndarray | None, wanted: float
 ) -> _Error:
     """Solve for the errors, until those of small fields stand clear of the solve's own error."""
-    operator = engine.operator
-    found = correction(engine, residuals.copy(), wanted, _LOOKING)
-    e, doubt, steps = found.w, found.report.estimate, found.report.iterations + 1
+    operator = solver.operator
+    nodal = partial(operator.scaling.fields.norms, operator.comm)
+    found = solver.solve_for_error(residuals, Goal(wanted, _LOOKING))
+    e, doubt, steps = found.w, found.estimate, found.iterations + 1
     known = np.zeros((operator.scaling.fields.number, e.shape[1]), dtype=bool)
     for turn in range(_PASSES):
         e = e if live is None else e * live
-        squares, relative, flat = _measure(engine, e, u + e)
+        squares, relative, flat = _measure(solver, e, u + e)
         if live is None or not doubt.max() < 0.5:
             # An error that could not be found may be as large as the solution.
             relative = np.where(doubt < 0.5, relative / (1 - doubt.clip(max=0.5)), relative.clip(1))
             break
         # What a solve leaves over may all lie in the smallest field.
-        left = doubt.clip(min=_FINELY / 10) * np.linalg.norm(_nodal(operator, found.w), axis=0)
-        unknown = ratio(relative * left, _nodal(operator, e))
+        left = doubt.clip(min=_FINELY / 10) * np.linalg.norm(nodal(found.w), axis=0)
+        unknown = ratio(relative * left, nodal(e))
         doubt, relative = ratio(unknown.max(axis=0), relative.max(axis=0)), relative + unknown
         if doubt.max() <= 1.5 * _ROUGHLY or turn == _PASSES - 1:
             break
         # Once a large field's error is known, the noise in its residual would only drown the rest.
-        sizes, by_component = _nodal(operator, e), operator.scaling.fields.of_component
+        sizes, by_component = nodal(e), operator.scaling.fields.of_component
         known = known | (left < _KNOWN * sizes)
         e *= np.resize((known | (left < sizes))[by_component], e.shape)
-        rest = operator.residual(residuals, e, np.broadcast_to(0.0, e.shape))
+        rest = operator.residual(residuals, e)
         rest *= np.resize(~known[by_component], e.shape)
-        found = correction(engine, rest, max(_FINELY, 0.1 / max(1, doubt.max())), _LOOKING)
-        e, doubt, steps = e + found.w, found.report.estimate, steps + found.report.iterations + 1
+        found = solver.solve_for_error(
+            rest, Goal(max(_FINELY, 0.1 / max(1, doubt.max())), _LOOKING)
+        )
+        e, doubt, steps = e + found.w, found.estimate, steps + found.iterations + 1
     return _Error(e, np.sqrt(squares), relative, flat, doubt, steps)
 
 
-def _measure(engine: Engine, e: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, ...]:
+def _measure(solver: Solver, e: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, ...]:
     """By field and column: ‖e‖², ‖e‖ over the size of u, and `_Error.flat`."""
-    operator, found = engine.operator, []
+    operator, found = solver.operator, []
     for error, field in zip(*map(operator.scaling.fields.each, (e, u)), strict=True):
         squares, scale, variation = operator.norm.compare(error, field)
         if operator.norm is operator.energy:  # a rigid motion has none
-            scale = np.maximum(scale, _GRAIN * engine.formulation.rounding(field, fine=True))
+            scale = np.maximum(scale, _GRAIN * rounding_energy(solver.traits, field))
         relative = np.sqrt(ratio(squares, np.where(scale > 0, scale, squares)))
         found.append((squares, relative, variation <= 100 * squares))
     return tuple(map(np.array, zip(*found, strict=True)))
@@ -147,11 +178,6 @@ def _at_rounding(operator: Operator, error: _Error, u: np.ndarray) -> np.ndarray
     A field may be constant, move rigidly, or be zero because the terms that drive it cancel. Its
     norm is then mere noise, so its values are compared with those terms instead.
     """
-    sizes = _nodal(operator, u)
-    nodal = ratio(_nodal(operator, error.e), sizes + operator.scaling.couplings @ sizes)
+    sizes, errors = (operator.scaling.fields.norms(operator.comm, x) for x in (u, error.e))
+    nodal = ratio(errors, sizes + operator.scaling.couplings @ sizes)
     return np.where(error.flat & (nodal > 0) & (nodal < NOISE), nodal, error.relative)
-
-
-def _nodal(operator: Operator, vectors: np.ndarray) -> np.ndarray:
-    """The Euclidean norms, as fields × columns."""
-    return operator.scaling.fields.norms(operator.comm, vectors)

@@ -1,7 +1,9 @@
 """A solve's sizes and timings, as the lines of a small table."""
 
+import numpy as np
+
 from edgems.solve.answer import Answer
-from edgems.solve.engine import Engine, Reuse
+from edgems.solve.engine import Engine
 from edgems.text import percent, times
 
 
@@ -12,16 +14,16 @@ def lines(method: str, engine: Engine, last: Answer | None) -> list[tuple[str, s
         ("fine dofs", f"{engine.operator.space.size:,}"),
         ("coarse grid", times(engine.overlay.grid.shape)),
     ]
-    if last is None:
+    if last is None or (traits := engine.traits) is None:
         return [*sizes, ("solved", "not yet")]
-    sizes.append(("coarse dofs", f"{engine.coarse_dofs:,}"))
-    if engine.spectral_gap is not None:
-        sizes.append(("spectral gap Λ", f"{engine.spectral_gap:.6g}"))
+    sizes.append(("coarse dofs", f"{traits.coarse_dofs:,}"))
+    if traits.spectral_gap is not None:
+        sizes.append(("spectral gap Λ", f"{traits.spectral_gap:.6g}"))
     steps = f"{last.iterations}" if last.iterations else "0 (one-shot)"
     phases = ", ".join(f"{name} {time:.2f}" for name, time in last.seconds.items())
     return [
         *sizes,
-        ("reused", _reused(last.reuse)),
+        ("reused", _reused(last.kept)),
         ("iterations", steps if last.converged else f"{steps} (short of rtol)"),
         ("energy a(u, u)", f"{last.energy:.10g}"),
         (
@@ -32,12 +34,10 @@ def lines(method: str, engine: Engine, last: Answer | None) -> list[tuple[str, s
     ]
 
 
-def _reused(kept: Reuse) -> str:
-    if kept.cells == kept.of_cells:
+def _reused(kept: tuple[np.ndarray, ...]) -> str:
+    if not kept or kept[0].all():
         return "every factorisation and the basis"
-    if kept.cells == 0:
-        return "nothing"
+    cells, neighbourhoods = (f"{mask.sum():,} of {len(mask):,}" for mask in kept)
     return (
-        f"{kept.cells:,} of {kept.of_cells:,} coarse cells and "
-        f"{kept.neighbourhoods:,} of {kept.of_neighbourhoods:,} neighbourhoods"
+        f"{cells} coarse cells and {neighbourhoods} neighbourhoods" if kept[0].any() else "nothing"
     )

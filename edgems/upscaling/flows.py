@@ -53,8 +53,8 @@ def upscale(
     """
     V = fem.functionspace(kappa.function_space.mesh, ("Lagrange", 1))
     a = ufl.inner(times_kappa(kappa, ufl.grad(ufl.TrialFunction(V))), ufl.grad(ufl.TestFunction(V)))
-    solver = (Direct if direct else Multiscale)(a * ufl.dx)
-    operator, space = solver.operator, solver.operator.space
+    operator = Operator(a * ufl.dx, [], None, None)
+    space = operator.space
     if space.dim != V.mesh.topology.dim:
         raise InputError("the mesh is a curved or tilted surface: it must fill a box")
     if spans is None and (box := file_box(V.mesh)) is not None:
@@ -65,7 +65,7 @@ def upscale(
             f"the mesh has no facet on {SIDES[reached.argmin()]} of its bounding box: an "
             "effective tensor is that of a box, so cut one out of the medium"
         )
-    solver.prepare(sides.spare)
+    solver = Direct(operator) if direct else Multiscale(operator, sides.spare)
 
     def by_box(energies: np.ndarray) -> np.ndarray:
         sums = np.bincount(sides.of_cell, energies, len(sides.volumes))

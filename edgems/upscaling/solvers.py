@@ -1,21 +1,27 @@
 """Two ways to solve a(u, v) = 0 under one set of Dirichlet conditions after another."""
 
-import warnings
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
-from edgems.exceptions import ConvergenceWarning, InputError
+from edgems.exceptions import InputError
+from edgems.formulations.formulation import Settings
+from edgems.linalg.factor import CHOLESKY
 from edgems.operator import Operator
-from edgems.problem import MultiscaleProblem, engine_of
+from edgems.operator.kind import find_kind
+from edgems.operator.loads import Load
 from edgems.runtime import memory, petsc
+from edgems.runtime.progress import Clock
 from edgems.runtime.threads import one_thread
+from edgems.solve import answer
+from edgems.solve.block import Goal
+from edgems.solve.defaults import choose_basis
+from edgems.solve.engine import Engine
 
 _PREFIX = "edgems_blocks_"
 
@@ -29,25 +35,22 @@ class Flow(NamedTuple):
 class Multiscale:
     """Keeps the condensation, and every neighbourhood whose conditions stay. Collective."""
 
-    def __init__(self, a: ufl.Form) -> None:
-        self._data = fem.Function(a.arguments()[0].ufl_function_space())
-        self._problem = MultiscaleProblem(a, np.zeros_like(self._data.x.array))
-        self.operator = engine_of(self._problem).operator
-
-    def prepare(self, spare: np.ndarray) -> None:
-        """``spare`` masks all the dofs that will be held."""
-        engine = engine_of(self._problem)
-        engine.settings = engine.settings._replace(spare=spare[: self.operator.halo.owned])
+    def __init__(self, operator: Operator, spare: np.ndarray) -> None:
+        """``spare`` masks all the dofs that will ever be held."""
+        basis, owned = choose_basis(None, operator.space.dim, True), operator.halo.owned
+        settings = Settings("skeleton", basis, iterates=True, spare=spare[:owned])
+        self._engine = Engine(operator, [], None, settings, Clock())
+        self._data, self._load = fem.Function(operator.V), Load(operator, np.zeros(owned), False)
+        self._guesses: list[np.ndarray] = []
 
     def solve(self, held: np.ndarray, values: np.ndarray, rtol: float) -> Flow:
-        problem, self._data.x.array[:] = self._problem, values
-        problem.bcs = [fem.dirichletbc(self._data, np.flatnonzero(held).astype(np.int32))]
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            u = problem.solve(rtol=rtol).x.array.real
-        if self.operator.scaling.fields.signs[0] < 0:
+        engine, self._data.x.array[:] = self._engine, values
+        engine.bcs = [fem.dirichletbc(self._data, np.flatnonzero(held).astype(np.int32))]
+        [u], found = answer.solve(engine, [self._load], Goal(rtol, 200), self._guesses)
+        if found.scaling.fields.signs[0] < 0:
             raise InputError("κ is negative everywhere: it must be positive in every direction")
-        error = (problem.estimate or 0.0) ** 2 * abs(problem.energy or 0.0)
-        return Flow(u, error, problem.iterations or 0)
+        self._guesses = [found.guess()]
+        return Flow(u.x.array.real, found.estimate**2 * abs(found.energy), found.iterations)
 
 
 class Direct:
@@ -56,15 +59,12 @@ class Direct:
     Condensation would keep a dense matrix on those. A plain factor has no fill to speak of.
     """
 
-    def __init__(self, a: ufl.Form) -> None:
-        self.operator = Operator(a, [], None, None)
-        self._held = np.empty(0, dtype=bool)
-
-    def prepare(self, spare: np.ndarray) -> None:
-        operator = self.operator
+    def __init__(self, operator: Operator) -> None:
+        self.operator, self._held, self._ksp = operator, np.empty(0, dtype=bool), PETSc.KSP()
         need = (1000 if operator.space.dim == 2 else 3000) * operator.halo.size
         memory.require(operator.comm, need, "solving the blocks", "take a part with --crop")
-        operator.check_cells()
+        every = np.ones(operator.elements.count, dtype=bool)
+        find_kind(operator.space, operator.elements, True, every, operator.kind)  # refuses a bad κ
         self._matrix = fem_petsc.assemble_matrix(operator.elements.form)
         self._matrix.assemble()
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -75,7 +75,7 @@ class Direct:
         self._ksp = PETSc.KSP().create(self._matrix.comm)
         self._ksp.setOptionsPrefix(_PREFIX)
         self._ksp.setOperators(self._matrix.createSubMatrix(rows, rows))
-        options = self.operator.factorisation.petsc_options(2)  # whose ordering is the quick one
+        options = CHOLESKY.petsc_options(2)  # whose ordering is the quick one
         with petsc.options(_PREFIX, options):
             self._ksp.setFromOptions()
             self._ksp.setUp()

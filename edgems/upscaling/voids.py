@@ -8,7 +8,7 @@ from dolfinx import fem
 from edgems.exceptions import InputError
 from edgems.io.meshes import meshing, rounding
 from edgems.runtime.parallel import together
-from edgems.sampling import file_box, set_file_box
+from edgems.sampling import file_box, with_file_box
 
 
 def without_voids(kappa: fem.Function) -> fem.Function:
@@ -43,5 +43,4 @@ def without_voids(kappa: fem.Function) -> fem.Function:
             cells = meshing.Cells(*shape, numbers, x[origin], values, False, kept[kept])
     conducting = meshing.mesh_cells(comm, cells).kappa
     stated = file_box(domain)
-    set_file_box(conducting.function_space.mesh, comm.bcast(box) if stated is None else stated)
-    return conducting
+    return with_file_box(conducting, comm.bcast(box) if stated is None else stated)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from edgems.kernels import lu
 from edgems.kernels.dissection import Plans
+from edgems.kernels.fronts import Summands
 from tests.helpers import COMPLEX
 
 
@@ -34,8 +35,8 @@ def test_schur_complement_and_sweeps(seed, symmetric, imaginary, k, lean, column
     A = np.zeros((n, n), matrices.dtype)
     np.add.at(A, (dofmap[:, :, None], dofmap[:, None, :]), matrices)
     i, b = plan.order[: plan.eliminated], plan.order[plan.eliminated :]
-    factor, schur = lu.Factor(plan, lean=lean), np.empty((len(b), len(b)), A.dtype)
-    factor.factorise(matrices, schur)
+    factor, schur = lu.LU(plan, single=lean), np.empty((len(b), len(b)), A.dtype)
+    factor.factorise(Summands(matrices), schur)
     factor.keep()
     response = np.linalg.solve(A[np.ix_(i, i)], A[np.ix_(i, b)])
     assert schur == pytest.approx(A[np.ix_(b, b)] - A[np.ix_(b, i)] @ response, abs=1e-9)
@@ -49,7 +50,7 @@ def test_schur_complement_and_sweeps(seed, symmetric, imaginary, k, lean, column
 
 def test_a_zero_pivot_is_raised_and_reported():
     plan = Plans(leaf=2).get(np.array([[0, 1]], "i4"), np.zeros(2, bool), lambda: np.zeros((1, 2)))
-    factor = lu.Factor(plan)
-    factor.factorise(np.array([[[0.0, 1.0], [2.0, 0.0]]]))
-    assert factor.least == 0
+    factor = lu.LU(plan)
+    factor.factorise(Summands(np.array([[[0.0, 1.0], [2.0, 0.0]]])))
+    assert factor.least_pivot == 0
     assert factor.solve(np.array([[3.0], [4.0]]))[:, 0] == pytest.approx([2, 3], rel=1e-6)

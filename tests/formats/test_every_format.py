@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 from PIL import Image
 
-from edgems.io.file import import_h5py
+from edgems.io.opening import import_h5py
 from tests import writers
 from tests.helpers import Setup, box, direct, energy, side
 

@@ -19,8 +19,8 @@ from PIL import Image
 from edgems import InputError
 from edgems.io.arrays.labels import style_of
 from edgems.io.arrays.layout import lay_out
-from edgems.io.file import import_h5py
-from edgems.io.read import read
+from edgems.io.formats import read
+from edgems.io.opening import import_h5py
 from edgems.io.request import Request
 from tests.helpers import saved
 

@@ -7,7 +7,7 @@ from dolfinx import mesh
 
 import edgems
 from edgems import InputError
-from edgems.io.file import import_h5py
+from edgems.io.opening import import_h5py
 
 FLOW = "--source=0", "--dirichlet=3=1", "--dirichlet=xmax=0", "--rtol=1e-7"
 SERIES = 2 / (1 / 2 + 1 / 6)

@@ -17,7 +17,7 @@ from scipy.io import netcdf_file
 
 import edgems
 from edgems import InputError
-from edgems.io.file import import_h5py
+from edgems.io.opening import import_h5py
 from tests.helpers import generate, integrate
 
 POINTS = np.array([[x, y, 0.0] for y in (0, 1) for x in (0, 1, 2)])

@@ -7,10 +7,10 @@ import tifffile
 from PIL import Image
 
 from edgems import InputError
-from edgems.io import file as files
+from edgems.io import opening as files
 from edgems.io.arrays.layout import lay_out
 from edgems.io.arrays.units import metres
-from edgems.io.read import opened, read
+from edgems.io.formats import opened, read
 from edgems.io.request import Request
 from tests import writers
 

@@ -9,12 +9,12 @@ from typing import IO, Any
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import check_unpacking
 from edgems.io.arrays.variables import Variable, Variables, choose
-from edgems.io.field import check_unpacking
-from edgems.io.file import File, damage, open_hdf5
+from edgems.io.decoding import unknown_binary
+from edgems.io.opening import File, damage, open_hdf5
 from edgems.io.raster import Lazy, Raster
 from edgems.io.request import Request
-from edgems.io.source import unknown_binary
 from edgems.text import times
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import KAPPA_NAMES, diagonal, fold, pick
 from edgems.io.arrays.placement import of_centres
-from edgems.io.field import KAPPA_NAMES, diagonal, fold, pick
 from edgems.io.raster import Raster
 from edgems.io.request import Request
 from edgems.text import times

@@ -5,8 +5,8 @@ import math
 import re
 from typing import NamedTuple
 
+from edgems.io.decoding import TextFile
 from edgems.io.request import Request
-from edgems.io.source import Source
 
 
 class Row(NamedTuple):
@@ -15,12 +15,12 @@ class Row(NamedTuple):
     blanks: int = 0  # empty cells dropped from its end
 
 
-def split(source: Source, lines: list[tuple[int, str]], request: Request) -> list[Row]:
+def split(source: TextFile, lines: list[tuple[int, str]], request: Request) -> list[Row]:
     """The cells of numbered lines."""
     return _split(lines, _separator(source, lines, request))
 
 
-def _separator(source: Source, lines: list[tuple[int, str]], request: Request) -> str | None:
+def _separator(source: TextFile, lines: list[tuple[int, str]], request: Request) -> str | None:
     """Judged by the rows of numbers, as a title may hold anything. None is any run of blanks."""
     sample = [line for _, line in lines[-200:] if not re.search(r"[^\W\d_eEdD]", line)]
     sample = sample or [lines[-1][1]]

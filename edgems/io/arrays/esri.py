@@ -5,12 +5,12 @@ import re
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import check_shape, fold
 from edgems.io.arrays.delimited import split
 from edgems.io.arrays.table import row_values
-from edgems.io.field import check_shape, fold
+from edgems.io.decoding import TextFile, is_number, number, numbers
 from edgems.io.raster import Axis, Raster, marked
 from edgems.io.request import Request
-from edgems.io.source import Source, is_number, number, numbers
 from edgems.text import counted
 
 _KEY = re.compile(
@@ -20,12 +20,12 @@ _KEY = re.compile(
 )
 
 
-def is_esri(source: Source) -> bool:
+def is_esri(source: TextFile) -> bool:
     keys = {key.lower() for key, _ in _KEY.findall(source.text, 0, 2000)}
     return len(keys) > 2 and bool(keys & {"ncols", "nrows"})
 
 
-def read_esri(source: Source, request: Request) -> Raster:
+def read_esri(source: TextFile, request: Request) -> Raster:
     request.refuse_variable(source.path, "an ESRI grid")
     header, end = {}, 0
     for found in _KEY.finditer(source.text, 0, 2000):
@@ -57,7 +57,7 @@ def read_esri(source: Source, request: Request) -> Raster:
     return Raster([np.ma.masked_array(values, missing)], notes, (y, x))
 
 
-def _values(source: Source, start: int, shape: tuple[int, ...], notes: list[str]) -> np.ndarray:
+def _values(source: TextFile, start: int, shape: tuple[int, ...], notes: list[str]) -> np.ndarray:
     text, first = re.sub("#.*", "", source.text[start:]), source.line_at(start)
     if not re.search("""[,;|"']""", text):
         return numbers(source, text, first)

@@ -5,20 +5,20 @@ import re
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import check_shape
 from edgems.io.arrays.columns import coordinates, from_columns
 from edgems.io.arrays.placement import of_widths
 from edgems.io.arrays.stated import stated_shape
-from edgems.io.field import check_shape
+from edgems.io.decoding import TextFile, is_number, number, numbers
 from edgems.io.raster import Raster
 from edgems.io.request import Request
-from edgems.io.source import Source, is_number, number, numbers
 from edgems.text import counted
 
 _MISSING = 1e21  # GSLIB's own default for the limits of real data
 _HEAD = re.compile(r"\s*?(?:[ \t]*#.*\n)*?(.*)\n\s*(\d{1,3})((?:[ \t]+[-+.\deE]+)*)[ \t]*\n")
 
 
-def _header(source: Source) -> tuple[str, list[str], list[str], int] | None:
+def _header(source: TextFile) -> tuple[str, list[str], list[str], int] | None:
     """The title, what follows the count, the names, and where the data starts."""
     head = _HEAD.match(source.text[:100_000])
     if head is None or int(head[2]) == 0:
@@ -34,7 +34,7 @@ def _header(source: Source) -> tuple[str, list[str], list[str], int] | None:
     return (head[1], head[3].split(), names, start) if len(names) == int(head[2]) else None
 
 
-def is_gslib(source: Source) -> bool:
+def is_gslib(source: TextFile) -> bool:
     """A variable may be called PERMX, but only a deck closes its data with a slash."""
     header = _header(source)
     if header is None or any(name.endswith("/") for name in header[2]):
@@ -42,7 +42,7 @@ def is_gslib(source: Source) -> bool:
     return "/" not in source.text[header[3] :]
 
 
-def read_gslib(source: Source, request: Request) -> Raster:
+def read_gslib(source: TextFile, request: Request) -> Raster:
     """The grid comes from the title, from the count's line, or from ``--shape``."""
     header = _header(source)
     if header is None:

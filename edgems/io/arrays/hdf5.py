@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from edgems.io.array_checks import check_unpacking
 from edgems.io.arrays import dream3d
 from edgems.io.arrays.columns import axis_named
 from edgems.io.arrays.variables import Variable, Variables, by_last_names, choose
-from edgems.io.field import check_unpacking
-from edgems.io.file import File
+from edgems.io.opening import File
 from edgems.io.raster import Axis, Raster, Values
 from edgems.io.request import Request
 

@@ -4,11 +4,11 @@ import math
 import re
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import KAPPA_NAMES, diagonal
 from edgems.io.arrays.columns import coordinates
 from edgems.io.arrays.delimited import Row
-from edgems.io.field import KAPPA_NAMES, diagonal
+from edgems.io.decoding import TextFile, is_number
 from edgems.io.request import Request
-from edgems.io.source import Source, is_number
 
 _OTHERS = {"poro", "porosity", "phi", "facies", "ntg", "depth", "i", "j"}
 
@@ -18,7 +18,7 @@ def _numeric(cell: str) -> bool:
 
 
 def without_headings(
-    source: Source, rows: list[Row], request: Request, notes: list[str], unlisted: int
+    source: TextFile, rows: list[Row], request: Request, notes: list[str], unlisted: int
 ) -> tuple[list[Row], list[str]]:
     """Drop titles, a header and an index column. A damaged row of numbers is not a title.
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import check_shape
 from edgems.io.arrays.units import in_one_unit
-from edgems.io.field import check_shape
 from edgems.io.raster import Axis, Lazy, Raster, Values, Window, cropped
 from edgems.io.request import Request
 from edgems.text import counted, times

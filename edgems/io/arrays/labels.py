@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.decoding import is_number, number
 from edgems.io.raster import Raster
 from edgems.io.request import Request
-from edgems.io.source import is_number, number
 
 _MOST = 12  # listed in a message, or taken for a label image
 _DIGITS = {"rgb": 6, "rgba": 8}

@@ -7,9 +7,9 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.arrays.labels import Labels, style_of, suspect
+from edgems.io.decoding import is_number, number
 from edgems.io.raster import Raster, marked
 from edgems.io.request import Request
-from edgems.io.source import is_number, number
 from edgems.text import counted
 
 _FLOOR = 1e-9  # of a cell's largest component, in place of a zero one

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import check_unpacking
 from edgems.io.arrays import cf
 from edgems.io.arrays.variables import Variable, Variables, by_last_names, choose
-from edgems.io.field import check_unpacking
-from edgems.io.file import File, damage, import_apart
+from edgems.io.opening import File, damage, import_apart
 from edgems.io.raster import Lazy, Raster, Window
 from edgems.io.request import Request
 

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from edgems.io.arrays.variables import Variable, Variables, choose
+from edgems.io.decoding import TextFile, numbers
 from edgems.io.raster import Raster
 from edgems.io.request import Request
-from edgems.io.source import Source, numbers
 
 _VARIABLE = re.compile(r"^[ \t]*[#%] name: (\S+)\s*[#%] type: (?:global )?(.*\S)", re.M)
 _NUMERIC = re.compile(r"((float|bool|u?int\d+) )?matrix")
@@ -17,11 +17,11 @@ _TABLE = re.compile(r"\s*[#%] rows: (\d{1,18})\s*[#%] columns: (\d{1,18})")
 _PAGES = re.compile(r"\s*[#%] ndims: \d+\s*((?:\d{1,18}[ \t]*)+)")
 
 
-def is_octave(source: Source) -> bool:
+def is_octave(source: TextFile) -> bool:
     return _VARIABLE.search(source.text, 0, 4096) is not None
 
 
-def read_octave(source: Source, request: Request) -> Raster:
+def read_octave(source: TextFile, request: Request) -> Raster:
     """``K(j, i)`` is row j and column i, as in MATLAB's own files."""
     heads = list(_VARIABLE.finditer(source.text))
     variables: Variables = {}
@@ -40,7 +40,9 @@ def read_octave(source: Source, request: Request) -> Raster:
     return choose(source.path, "Octave text", variables, request)
 
 
-def _values(source: Source, start: int, end: int, shape: tuple[int, ...], rows: bool) -> np.ndarray:
+def _values(
+    source: TextFile, start: int, end: int, shape: tuple[int, ...], rows: bool
+) -> np.ndarray:
     line = source.line_at(start)
     text = re.sub(r"[#%].*", "", source.text[start:end]).replace("NA", "NaN")
     values = numbers(source, text, line)

@@ -2,7 +2,7 @@
 
 import re
 
-from edgems.io.source import Source
+from edgems.io.decoding import TextFile
 
 _GAP = r"""[ \t"',;:=|()*×x]"""
 _TOGETHER = re.compile(
@@ -24,7 +24,7 @@ def stated_shape(text: str) -> tuple[tuple[int, ...] | None, list[tuple[int, int
     return None, []
 
 
-def without_statement(source: Source) -> tuple[Source, tuple[int, ...] | None]:
+def without_statement(source: TextFile) -> tuple[TextFile, tuple[int, ...] | None]:
     """The source with the lines that state a shape left blank, and that shape."""
     shape, spans = stated_shape(source.text)
     cut = source.text.find("\n", spans[-1][1]) % (len(source.text) + 1) if spans else 0
@@ -33,4 +33,4 @@ def without_statement(source: Source) -> tuple[Source, tuple[int, ...] | None]:
     for start, end in spans:
         for line in range(head.count("\n", 0, start), head.count("\n", 0, end) + 1):
             lines[line] = ""
-    return Source(source.path, "\n".join(lines) + source.text[cut:]) if spans else source, shape
+    return TextFile(source.path, "\n".join(lines) + source.text[cut:]) if spans else source, shape

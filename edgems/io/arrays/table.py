@@ -6,16 +6,16 @@ import re
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import check_shape, fold
 from edgems.io.arrays.columns import coordinates, from_columns, is_lattice
 from edgems.io.arrays.delimited import Row, split
 from edgems.io.arrays.headings import without_headings
 from edgems.io.arrays.interpret import as_stored
 from edgems.io.arrays.placement import of_widths
 from edgems.io.arrays.stated import without_statement
-from edgems.io.field import check_shape, fold
+from edgems.io.decoding import TextFile, is_number, numbers
 from edgems.io.raster import Raster
 from edgems.io.request import Request
-from edgems.io.source import Source, is_number, numbers
 from edgems.text import times
 
 # A spreadsheet's #N/A and C's 1.#INF are bad values, not comments.
@@ -24,7 +24,7 @@ _COMMENT = re.compile(rf'^[ \t"]*({_HASH}|%|!|//|--).*|({_HASH}|[ \t](%[ \t]*\w|
 _SPE10 = 85, 220, 60
 
 
-def read_table(source: Source, request: Request) -> Raster:
+def read_table(source: TextFile, request: Request) -> Raster:
     """Rows run along x, and the first lies at y = 0."""
     source, stated = without_statement(source)
     if stated and request.shape is None:
@@ -72,7 +72,7 @@ def read_table(source: Source, request: Request) -> Raster:
     return Raster([fold(source.end, values, shape)], notes)
 
 
-def _has_rows(source: Source, stated: tuple[int, ...] | None) -> bool:
+def _has_rows(source: TextFile, stated: tuple[int, ...] | None) -> bool:
     """Whether the lines may be the rows of a header's grid, or centres, and so must be kept."""
     if not stated or len(source.text) >= 10**7:
         return False
@@ -80,7 +80,7 @@ def _has_rows(source: Source, stated: tuple[int, ...] | None) -> bool:
     return width in (3, 4, *stated[:2], *(n + 1 for n in stated[:2]))
 
 
-def _width(source: Source, rows: list[Row], ragged: bool) -> int:
+def _width(source: TextFile, rows: list[Row], ragged: bool) -> int:
     """The values in each row; 0 if they differ, which is refused unless they may be ``ragged``."""
     counts = np.array([len(row.cells) for row in rows])
     usual = int(np.bincount(counts).argmax() if len(rows) > 2 else counts[0])
@@ -111,7 +111,7 @@ def _reconciled(
 
 
 def _named_columns(
-    source: Source, names: list[str], rows: list[Row], bulk: np.ndarray, request: Request
+    source: TextFile, names: list[str], rows: list[Row], bulk: np.ndarray, request: Request
 ) -> Raster:
     """One row a cell. Columns of text, such as wells' names, are passed over."""
     for row in rows:
@@ -133,7 +133,7 @@ def _named_columns(
     return raster
 
 
-def _take_bulk(source: Source, request: Request) -> tuple[str, np.ndarray]:
+def _take_bulk(source: TextFile, request: Request) -> tuple[str, np.ndarray]:
     """A long flat list's first lines, and its other values at once if they are plain."""
     cut = source.text.find("\n", 100_000)
     head, rest = source.text[:cut], source.text[cut:]
@@ -155,7 +155,7 @@ def _is_grid_of(first: np.ndarray, rest: int, rows: list[Row], shape: tuple | No
     return any(len(row.cells) != len(first) for row in rows[1:3])
 
 
-def row_values(source: Source, rows: list[Row], notes: list[str]) -> np.ndarray:
+def row_values(source: TextFile, rows: list[Row], notes: list[str]) -> np.ndarray:
     """The numbers in the rows, flat."""
     parts, line = [], rows[0].line
     for row in rows:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import check_unpacking, diagonal, fold, pick
 from edgems.io.arrays.placement import of_widths
-from edgems.io.field import check_unpacking, diagonal, fold, pick
 from edgems.io.raster import Axis, Lazy, Raster, Values, Window
 from edgems.io.request import Request
 from edgems.text import times

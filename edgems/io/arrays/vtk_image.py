@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import pick
 from edgems.io.arrays.placement import by_matrix, of_centres, of_faces
 from edgems.io.arrays.vtk_lattice import Lattice
-from edgems.io.field import pick
 from edgems.io.raster import Axis, Lazy, Raster, Values
 from edgems.io.request import Request
 

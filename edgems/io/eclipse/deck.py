@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.file import read_bytes
-from edgems.io.source import Source, decode, is_number, numbers
+from edgems.io.decoding import TextFile, decode, is_number, numbers
+from edgems.io.opening import read_bytes
 
 _MOST_INCLUDES = 10_000
 _MOST_DEPTH = 50
@@ -24,7 +24,7 @@ _WORD = re.compile(r"^[ \t]*(?!nan|inf)[A-Za-z]", re.M | re.I)
 class Keyword:
     """A keyword, and the means to read its data. Data that is not read is passed over."""
 
-    def __init__(self, source: Source, name: str, start: int, position: int) -> None:
+    def __init__(self, source: TextFile, name: str, start: int, position: int) -> None:
         self.source, self.name, self._start, self.position = source, name, start, position
 
     @property
@@ -90,14 +90,14 @@ class Keyword:
         return text[self.position : end.start() if end else None]
 
 
-def keywords(source: Source, known: Callable[[str], object]) -> Iterator[Keyword]:
+def keywords(source: TextFile, known: Callable[[str], object]) -> Iterator[Keyword]:
     """A deck's keywords, through its includes. Only ``known`` ones may share a line with text."""
     opened = 0
     aliases: dict[str, str] = {}
 
-    def walk(source: Source, chain: tuple[Path, ...]) -> Iterator[Keyword]:
+    def walk(source: TextFile, chain: tuple[Path, ...]) -> Iterator[Keyword]:
         nonlocal opened
-        source = Source(source.path, _COMMENT.sub(r"\1", source.text))
+        source = TextFile(source.path, _COMMENT.sub(r"\1", source.text))
         position, skipping = 0, False
         while found := _KEYWORD.search(source.text, position):
             name, position = found[1].upper(), found.end()

@@ -9,12 +9,12 @@ from contextlib import suppress
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import check_shape, pick
+from edgems.io.decoding import TextFile, is_number, number
 from edgems.io.eclipse.deck import Keyword, keywords
 from edgems.io.eclipse.spacing import NotABox, corner_counts, corner_spacing, spacing, top
-from edgems.io.field import check_shape, pick
 from edgems.io.raster import Axis, Raster
 from edgems.io.request import Request
-from edgems.io.source import Source, is_number, number
 from edgems.text import counted, times
 
 type Box = list[int]  # i1, i2, j1, j2, k1, k2, counted from 1
@@ -56,14 +56,14 @@ _SIGN = re.compile(
 )
 
 
-def is_deck(source: Source) -> bool:
+def is_deck(source: TextFile) -> bool:
     """A column headed PERMX has no closing slash."""
     sign = _SIGN.search(source.text)
     named = source.path.suffix.lower() in (".data", ".grdecl", ".inc")
     return sign is not None and (named or "/" in source.text[sign.start() :])
 
 
-def read_deck(source: Source, request: Request) -> Raster:
+def read_deck(source: TextFile, request: Request) -> Raster:
     """The first layer of the deck lies at z = 0, so z is depth."""
     if request.shape is not None:
         check_shape("--shape", request.shape)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edgems.io.decoding import TextFile
 from edgems.io.meshes import abaqus_elements, abaqus_surfaces
 from edgems.io.meshes.abaqus_cards import GENERATORS, Card, key, read_cards
 from edgems.io.meshes.abaqus_scopes import NONE, Scope, scopes
 from edgems.io.meshes.listing import Listing, of_points
-from edgems.io.source import Source
 
 # Groups are numbered by these, and then in the file's order.
 _RANKS = {"ELSET": 0, "MATERIAL": 0, "SURFACE": 1, "NSET": 2, "NODE SURFACE": 3}
@@ -30,14 +30,14 @@ class _Shown(NamedTuple):
         return self.scope.sets[self.kind, key(self.name)]
 
 
-def is_abaqus(source: Source) -> bool:
+def is_abaqus(source: TextFile) -> bool:
     words = "head(i|in|ing)?|node|elem(e|en|ent)?|part|incl(u|ud|ude)?"
     return bool(
         re.search(rf"""^[ \t"]*\*[ \t]*({words})[ \t"]*(,|$)""", source.text[:100_000], re.M | re.I)
     )
 
 
-def read_abaqus(source: Source) -> Listing:
+def read_abaqus(source: TextFile) -> Listing:
     """An instance's set is named INSTANCE.SET. A section's material names its elements too."""
     return _Model(scopes(read_cards(source))).listing
 

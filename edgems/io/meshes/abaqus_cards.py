@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.file import read_bytes
+from edgems.io.decoding import TextFile, decode, numbers
 from edgems.io.meshes.rows import Rows, rows
-from edgems.io.source import Source, decode, numbers
+from edgems.io.opening import read_bytes
 
 GENERATORS = "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "TIE"
 # The keywords that shape the mesh, and their parameters. SECTION stands for those of every kind.
@@ -46,7 +46,7 @@ def key(name: str) -> str:
 class Card(NamedTuple):
     """A keyword and its parameters, spelled in full, and the data lines that follow."""
 
-    source: Source
+    source: TextFile
     line: int
     name: str
     options: dict[str, str]
@@ -73,7 +73,7 @@ class Card(NamedTuple):
         return found[0] if len(found) == 1 else word
 
 
-def read_cards(source: Source) -> list[Card]:
+def read_cards(source: TextFile) -> list[Card]:
     """An included file may go on with the data of the keyword before it."""
     cards: list[Card] = []
     for card in _cards(source, 0):
@@ -84,9 +84,9 @@ def read_cards(source: Source) -> list[Card]:
     return cards
 
 
-def _cards(source: Source, depth: int) -> Iterator[Card]:
+def _cards(source: TextFile, depth: int) -> Iterator[Card]:
     text = re.sub(r'^[ \t"]*\*\*.*', "", source.text, flags=re.M)
-    source, heads, line = Source(source.path, text), list(_STAR.finditer(text)), 1
+    source, heads, line = TextFile(source.path, text), list(_STAR.finditer(text)), 1
     yield Card(source, 1, "", {}, text[: heads[0].start() if heads else None])
     for i, head in enumerate(heads):
         line += text.count("\n", heads[i - 1].start() if i else 0, head.start())
@@ -104,7 +104,7 @@ def _cards(source: Source, depth: int) -> Iterator[Card]:
             raise card.error("names no file: give it INPUT=FILE")
 
 
-def _card(source: Source, line: int, head: str, data: str) -> Card:
+def _card(source: TextFile, line: int, head: str, data: str) -> Card:
     name = key(head.partition(",")[0])
     card = Card(source, line, name, {}, data)
     if re.fullmatch(r"(SOLID|SHELL)(SE?)?|\w+SEC(T|TI|TIO|TION)?", name):

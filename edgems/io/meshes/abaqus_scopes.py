@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from edgems.io.decoding import is_number, number
 from edgems.io.meshes.abaqus_cards import Card, key
 from edgems.io.meshes.rows import places
-from edgems.io.source import is_number, number
 
 NONE = np.empty(0, np.int64)
 _NAME = re.compile(r"(?<![^,\n])[^,\n]*[^\W\d][^,\n]*")  # a field with a letter in it

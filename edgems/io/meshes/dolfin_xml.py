@@ -12,27 +12,27 @@ from xml.parsers import expat
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.file import File, read_bytes
+from edgems.io.decoding import TextFile, decode, numbers
 from edgems.io.meshes.listing import Listing
 from edgems.io.meshes.mesh_file import CELLS, Block, by_tag
-from edgems.io.source import Source, decode, numbers
+from edgems.io.opening import File, read_bytes
 
 
-def is_dolfin(source: Source) -> bool:
+def is_dolfin(source: TextFile) -> bool:
     return "<dolfin" in source.text[:4096]
 
 
-def _checked(source: Source) -> Source:
+def _checked(source: TextFile) -> TextFile:
     if "<!ENTITY" in source.text:
         raise InputError(f"{source.path}: XML entities are not read: save the mesh again")
     try:
         expat.ParserCreate().Parse(source.text.lstrip(), True)
     except expat.ExpatError as error:
         raise source.error(error.lineno, f"truncated or damaged XML ({error})") from None
-    return Source(source.path, re.sub("<!--.*?-->", "", source.text, flags=re.S))
+    return TextFile(source.path, re.sub("<!--.*?-->", "", source.text, flags=re.S))
 
 
-def _table(source: Source, tag: str, *names: str) -> np.ndarray:
+def _table(source: TextFile, tag: str, *names: str) -> np.ndarray:
     """These attributes of every such element."""
     patterns = (rf"""<{tag}(?=\s)[^>]*?\s{name}\s*=\s*["']([^"']*)""" for name in names)
     columns = [numbers(source, " ".join(re.findall(p, source.text)), 1) for p in patterns]
@@ -41,7 +41,7 @@ def _table(source: Source, tag: str, *names: str) -> np.ndarray:
     return np.column_stack(columns)
 
 
-def _in_order(source: Source, tag: str, *names: str) -> np.ndarray:
+def _in_order(source: TextFile, tag: str, *names: str) -> np.ndarray:
     table = _table(source, tag, "index", *names)
     table = table[table[:, 0].argsort()]
     if not np.array_equal(table[:, 0], np.arange(len(table))):
@@ -49,13 +49,13 @@ def _in_order(source: Source, tag: str, *names: str) -> np.ndarray:
     return table[:, 1:]
 
 
-def _whole(source: Source, values: np.ndarray, limit: int) -> np.ndarray:
+def _whole(source: TextFile, values: np.ndarray, limit: int) -> np.ndarray:
     if not ((values >= 0) & (values < limit) & (values == np.rint(values))).all():
         raise InputError(f"{source.path}: it refers to a vertex or a cell that the mesh lacks")
     return values.astype(np.int64)
 
 
-def read_dolfin(source: Source) -> Listing:
+def read_dolfin(source: TextFile) -> Listing:
     """mesh_NAME.xml beside mesh.xml is the array NAME, if it is a function on the cells."""
     source = _checked(source)
     cell = re.search(r"""<mesh\s[^>]*celltype\s*=\s*["'](triangle|tetrahedron)""", source.text)
@@ -85,7 +85,7 @@ def read_dolfin(source: Source) -> Listing:
     return listing
 
 
-def _beside(mesh: Path) -> Iterator[tuple[str, Source]]:
+def _beside(mesh: Path) -> Iterator[tuple[str, TextFile]]:
     """The files of this mesh's functions. Those of mesh_fine.xml, say, begin with its name too."""
     stem, heads = mesh.name.partition(".xml")[0], {}
     for path in sorted(mesh.parent.glob(f"{glob.escape(stem)}_*.xml*")):
@@ -100,14 +100,14 @@ def _beside(mesh: Path) -> Iterator[tuple[str, Source]]:
             yield name, _checked(decode(path, read_bytes(path)))
 
 
-def _functions(source: Source) -> list[tuple[int, Source]]:
+def _functions(source: TextFile) -> list[tuple[int, TextFile]]:
     """Each mesh function or collection, with its dimension."""
     pattern = r"""<(mesh_function|mesh_value_collection)\s[^>]*?\bdim\s*=\s*["'](\d)(.*?)</\1"""
     found = re.finditer(pattern, source.text, re.S)
-    return [(int(part[2]), Source(source.path, part[0])) for part in found]
+    return [(int(part[2]), TextFile(source.path, part[0])) for part in found]
 
 
-def _on_cells(part: Source, count: int) -> np.ndarray | None:
+def _on_cells(part: TextFile, count: int) -> np.ndarray | None:
     """None if it is for another number of cells. A collection may leave some cells out."""
     indexed = "<entity" in part.text
     table = _table(part, *(("entity", "index") if indexed else ("value", "cell_index")), "value")
@@ -120,7 +120,7 @@ def _on_cells(part: Source, count: int) -> np.ndarray | None:
     return values
 
 
-def read_facets(source: Source, mesh: Listing) -> Listing:
+def read_facets(source: TextFile, mesh: Listing) -> Listing:
     """A function on the facets of a mesh that `read_dolfin` has read."""
     sets = _facet_markers(_checked(source), mesh.blocks[0].nodes)
     if not sets or not mesh.note.startswith("DOLFIN"):
@@ -128,7 +128,7 @@ def read_facets(source: Source, mesh: Listing) -> Listing:
     return Listing(mesh.note, mesh.points, [block._replace(tags=()) for block in sets], sets)
 
 
-def _facet_markers(source: Source, cells: np.ndarray) -> list[Block]:
+def _facet_markers(source: TextFile, cells: np.ndarray) -> list[Block]:
     """The marked facets of a mesh with these cells, whose vertices ascend."""
     size, blocks = cells.shape[1], []
     # A facet's number in its cell is that of the vertex across from it.
@@ -146,7 +146,7 @@ def _facet_markers(source: Source, cells: np.ndarray) -> list[Block]:
     return blocks
 
 
-def _numbered(part: Source, facets: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _numbered(part: TextFile, facets: np.ndarray, values: np.ndarray) -> np.ndarray:
     """DOLFIN came to number facets by their vertices; it once took them as the cells met them."""
     keys, first, cells = np.unique(facets, axis=0, return_index=True, return_counts=True)
     if len(values) != len(keys):

@@ -7,10 +7,10 @@ import re
 
 import numpy as np
 
+from edgems.io.decoding import TextFile
 from edgems.io.meshes.listing import Listing
 from edgems.io.meshes.mesh_file import CELLS
 from edgems.io.meshes.rows import rows, whole
-from edgems.io.source import Source
 
 # The cell, and its nodes at the orders 1 to 4.
 _KINDS = {
@@ -25,14 +25,14 @@ _ELEMENTS = re.compile(rf"({'|'.join(_KINDS)})(?:[pq]([1-4]))?(ordering)?")
 _FROM_GMSH = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15, 22, 23, 21, 24, 20, 25, 26]
 
 
-def is_medit(source: Source) -> bool:
+def is_medit(source: TextFile) -> bool:
     return re.search(r"^\s*MeshVersionFormatted\s", source.text[:4096], re.M) is not None
 
 
-def read_medit(source: Source) -> Listing:
+def read_medit(source: TextFile) -> Listing:
     """The references of the elements are the groups."""
     text = re.sub("#.*", "", source.text)
-    heads, source = list(_KEYWORD.finditer(text)), Source(source.path, text)
+    heads, source = list(_KEYWORD.finditer(text)), TextFile(source.path, text)
     listing, dim, references = Listing("Medit", np.empty((0, 3))), 0, [np.empty(0, np.int64)]
     for head, end in zip(heads, [*(head.start() for head in heads[1:]), None], strict=False):
         section, word = text[head.end() : end], head[0].lower()
@@ -61,7 +61,7 @@ def read_medit(source: Source) -> Listing:
     return listing
 
 
-def _table(source: Source, head: re.Match[str], section: str, widths: list[int]) -> np.ndarray:
+def _table(source: TextFile, head: re.Match[str], section: str, widths: list[int]) -> np.ndarray:
     """A count, and so many rows of the first width and a reference, or lines of another width."""
     line = source.line_at(head.start())
     values, lengths = rows(source, section, line)

@@ -12,8 +12,8 @@ import ufl
 from dolfinx import fem, mesh
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import check_shape
 from edgems.io.arrays.layout import Grid
-from edgems.io.field import check_shape
 from edgems.io.meshes import voxels
 from edgems.operator.compat import mesh_as_given
 from edgems.runtime import memory

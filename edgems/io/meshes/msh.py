@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.decoding import decode
 from edgems.io.meshes.collecting import collect
 from edgems.io.meshes.mesh_file import Block, MeshFile, by_tag, run
 from edgems.io.meshes.msh_section import Section
 from edgems.io.request import Request
-from edgems.io.source import decode
 
 # gmsh's element type: cell, degree, nodes.
 _TYPES = {

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.source import Source, numbers
+from edgems.io.decoding import TextFile, numbers
 
 
 class Section:
@@ -33,7 +33,7 @@ class Section:
         if self.order is None:
             if self._numbers is None:
                 text = self.body.decode(errors="replace")
-                self._numbers = numbers(Source(self._path, ""), text, self._line + 1)
+                self._numbers = numbers(TextFile(self._path, ""), text, self._line + 1)
             return self._numbers[self._at :]
         dtype = np.dtype(f"{self.order}{kind}{ {'i': 4, 'u': self._size, 'f': 8}[kind] }")
         return np.frombuffer(

@@ -7,11 +7,11 @@ and ignores coordinate systems and included files.
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.decoding import TextFile
 from edgems.io.meshes.listing import Listing
 from edgems.io.meshes.mesh_file import CELLS
 from edgems.io.meshes.nastran_cards import Cards
 from edgems.io.meshes.rows import places, whole
-from edgems.io.source import Source
 
 # The cell, and the most nodes that its card has.
 _KINDS = {
@@ -27,7 +27,7 @@ _KINDS = {
 _AXISYMMETRIC = "CTRIAX", "CTRIAX6", "CTRAX3", "CTRAX6", "CQUADX", "CQUADX4", "CQUADX8"
 
 
-def read_nastran(source: Source) -> Listing:
+def read_nastran(source: TextFile) -> Listing:
     cards = Cards(source)
     grids, present = cards.table("GRID", 5), np.unique(cards.names).tolist()
     if refused := [name for name in present if name in _AXISYMMETRIC]:
@@ -61,7 +61,7 @@ def read_nastran(source: Source) -> Listing:
 
 
 def _basic(
-    source: Source, cards: Cards, x: np.ndarray, systems: np.ndarray, depth: int = 0
+    source: TextFile, cards: Cards, x: np.ndarray, systems: np.ndarray, depth: int = 0
 ) -> np.ndarray:
     """Coordinates in the basic system, from those in the systems of these numbers."""
     result = x.copy()

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.file import read_bytes
-from edgems.io.source import Source, decode, is_number, numbers
+from edgems.io.decoding import TextFile, decode, is_number, numbers
+from edgems.io.opening import read_bytes
 
 _INCLUDE = re.compile(r"""\n[ \t]*INCLUDE[ \t]*(?:'([^']*)'|"([^"]*)"|(\S+)).*""", re.I)
 # A line with commas may have data where its continuation mark would be.
@@ -23,7 +23,7 @@ class Cards:
         names: Of each card.
     """
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: TextFile) -> None:
         self._source = source
         text = _bulk(source).expandtabs(8).upper().encode("ascii", errors="replace")
         while b"," in text and _RUN_ON.search(text):
@@ -75,7 +75,7 @@ def _fields(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.char.strip(firsts), np.char.strip(fields)
 
 
-def _bulk(source: Source) -> str:
+def _bulk(source: TextFile) -> str:
     """From BEGIN BULK, which a file of bulk data alone does without, to ENDDATA."""
     text = _with_includes(source, 0)
     if begin := re.search(r"\n[ \t]*BEGIN[ \t]+BULK.*", text, re.I):
@@ -90,7 +90,7 @@ def _bulk(source: Source) -> str:
     return text[: end.start()]
 
 
-def _with_includes(source: Source, depth: int) -> str:
+def _with_includes(source: TextFile, depth: int) -> str:
     """With no comments. Each line follows a line end, which is much quicker to seek than ^."""
 
     def included(statement: re.Match[str]) -> str:

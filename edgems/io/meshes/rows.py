@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgems.io.source import Source, numbers
+from edgems.io.decoding import TextFile, numbers
 
 
 class Rows(NamedTuple):
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
             yield first, Rows(self.values[some.repeat(self.lengths)], self.lengths[some])
 
 
-def rows(source: Source, text: str, first_line: int) -> Rows:
+def rows(source: TextFile, text: str, first_line: int) -> Rows:
     """As `numbers`."""
     values = numbers(source, text, first_line)
     codes = np.frombuffer(b"\n" + text.encode("ascii", errors="replace"), np.uint8)
@@ -44,7 +44,7 @@ def rows(source: Source, text: str, first_line: int) -> Rows:
     return Rows(values, lengths[lengths > 0])
 
 
-def whole(source: Source, line: int, values: np.ndarray) -> np.ndarray:
+def whole(source: TextFile, line: int, values: np.ndarray) -> np.ndarray:
     """Numbers of nodes, or tags, as integers."""
     if not ((np.abs(values) < 2**53) & (values == np.rint(values))).all():
         raise source.error(line, "a node's number or a tag that follows is not a whole number")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import KAPPA_NAMES, diagonal, pick
+from edgems.io.array_checks import KAPPA_NAMES, diagonal, pick
 from edgems.io.meshes.collecting import collect
 from edgems.io.meshes.groups import listed
 from edgems.io.meshes.listing import Listing

@@ -7,10 +7,10 @@ import re
 
 import numpy as np
 
+from edgems.io.decoding import TextFile
 from edgems.io.meshes.listing import VTK_CELLS, Listing
 from edgems.io.meshes.mesh_file import Block
 from edgems.io.meshes.rows import Rows, rows, whole
-from edgems.io.source import Source
 
 # How many nodes each of VTK's types has.
 _NODES = {
@@ -20,10 +20,10 @@ _NODES = {
 _KEYWORD = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*=(.*)", re.M)
 
 
-def read_su2(source: Source) -> Listing:
+def read_su2(source: TextFile) -> Listing:
     """A marker that is not named by a number gets the one after the marker before it."""
     text = re.sub("%.*", "", source.text)
-    heads, source = list(_KEYWORD.finditer(text)), Source(source.path, text)
+    heads, source = list(_KEYWORD.finditer(text)), TextFile(source.path, text)
     listing, stated = Listing("SU2", np.empty((0, 3))), {}
     markers: list[tuple[str, list[Block]]] = []
     for head, end in zip(heads, [*(head.start() for head in heads[1:]), None], strict=False):
@@ -65,7 +65,7 @@ def _is_tag(name: str) -> bool:
     return re.fullmatch("-?[0-9]{1,9}", name) is not None
 
 
-def _blocks(source: Source, line: int, listing: Listing, found: Rows) -> list[Block]:
+def _blocks(source: TextFile, line: int, listing: Listing, found: Rows) -> list[Block]:
     """Each line has a type, the nodes, and perhaps a number."""
     blocks, found = [], found._replace(values=whole(source, line, found.values))
     for kind, some in found.by_first():

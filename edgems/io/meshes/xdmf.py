@@ -9,16 +9,16 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import KAPPA_NAMES, pick
+from edgems.io.array_checks import KAPPA_NAMES, pick
+from edgems.io.decoding import TextFile
 from edgems.io.meshes.collecting import collect
 from edgems.io.meshes.mesh_file import CELLS, Block, MeshFile, by_tag
 from edgems.io.meshes.stored import checked_kappa, kappa_names
 from edgems.io.meshes.xdmf_grids import Grid, items, parse
 from edgems.io.request import Request
-from edgems.io.source import Source
 
 
-def read_xdmf(source: Source, request: Request) -> MeshFile:
+def read_xdmf(source: TextFile, request: Request) -> MeshFile:
     """Whole-numbered cell attributes are the groups, unless they are named as κ."""
     path, (points, grids) = str(source.path), parse(source)
     dim = max(map(_dimension, grids), default=0)
@@ -54,7 +54,7 @@ def _attributes(grid: Grid) -> dict[str, Element]:
     return grid.own | {name: item for name, item in grid.functions.items() if name not in grid.own}
 
 
-def _tags(source: Source, grid: Grid, item: Element) -> np.ndarray | None:
+def _tags(source: TextFile, grid: Grid, item: Element) -> np.ndarray | None:
     if item.get("Center") != "Cell":
         return None
     values = items(source, item)[0]
@@ -63,7 +63,7 @@ def _tags(source: Source, grid: Grid, item: Element) -> np.ndarray | None:
 
 
 def _tagged(
-    source: Source, grids: list[Grid], dim: int, asked: list[str], kappa: list[str]
+    source: TextFile, grids: list[Grid], dim: int, asked: list[str], kappa: list[str]
 ) -> Iterator[Block]:
     """The elements again, by the one attribute of each dimension that holds their groups."""
     for level in {_dimension(grid) for grid in grids}:
@@ -91,7 +91,7 @@ def _tagged(
 
 
 def _on_cells(
-    source: Source, file: MeshFile, top: list[Grid], grid: Grid, item: Element
+    source: TextFile, file: MeshFile, top: list[Grid], grid: Grid, item: Element
 ) -> tuple[np.ndarray, bool]:
     """An attribute as cells × components, or as cells × vertices; and whether it is the latter."""
     data, corners = items(source, item), CELLS[file.cell][1]

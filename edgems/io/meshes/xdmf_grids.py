@@ -9,10 +9,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import MOST_CELLS
-from edgems.io.file import open_hdf5
+from edgems.io.array_checks import MOST_CELLS
+from edgems.io.decoding import TextFile, numbers
 from edgems.io.meshes.mesh_file import Block, run
-from edgems.io.source import Source, numbers
+from edgems.io.opening import open_hdf5
 
 # By name: the number in a mixed topology, cell, degree and nodes.
 _TYPES = {
@@ -39,7 +39,7 @@ class Grid(NamedTuple):
         return sum(len(block.nodes) for block in self.blocks)
 
 
-def parse(source: Source) -> tuple[np.ndarray, list[Grid]]:
+def parse(source: TextFile) -> tuple[np.ndarray, list[Grid]]:
     """The first mesh's points, and the grids on them."""
     path = source.path
     if "<!ENTITY" in source.text:
@@ -68,7 +68,7 @@ def parse(source: Source) -> tuple[np.ndarray, list[Grid]]:
     return np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1]))), grids
 
 
-def _repeats(source: Source, grid: Element, points: np.ndarray, other: Grid) -> bool:
+def _repeats(source: TextFile, grid: Element, points: np.ndarray, other: Grid) -> bool:
     nodes = [block.nodes for block in _blocks(source, grid.findall("Topology")[0])]
     return (
         np.array_equal(items(source, grid.findall("Geometry")[0])[0], points.ravel())
@@ -77,7 +77,7 @@ def _repeats(source: Source, grid: Element, points: np.ndarray, other: Grid) -> 
     )
 
 
-def _blocks(source: Source, topology: Element) -> Iterator[Block]:
+def _blocks(source: TextFile, topology: Element) -> Iterator[Block]:
     kind = topology.get("TopologyType", topology.get("Type", ""))
     if kind.lower() in _TYPES:
         _, cell, degree, width = _TYPES[kind.lower()]
@@ -99,20 +99,20 @@ def _blocks(source: Source, topology: Element) -> Iterator[Block]:
         left = left[end:]
 
 
-def _whole(source: Source, values: np.ndarray) -> np.ndarray:
+def _whole(source: TextFile, values: np.ndarray) -> np.ndarray:
     if not (np.abs(values) < 2**62).all():
         raise InputError(f"{source.path}: an element has a node that the file does not define")
     return values.astype(np.int64)
 
 
-def _rows(source: Source, element: Element, width: int) -> np.ndarray:
+def _rows(source: TextFile, element: Element, width: int) -> np.ndarray:
     values = items(source, element)[0]
     if values.size % width:
         raise InputError(f"{source.path}: {element.tag} does not hold rows of {width} numbers")
     return values.reshape(-1, width)
 
 
-def items(source: Source, element: Element) -> list[np.ndarray]:
+def items(source: TextFile, element: Element) -> list[np.ndarray]:
     """The numbers of each of an element's DataItems, flat."""
     found = element.findall("DataItem")
     if not found or any(item.get("Format", "XML") not in ("XML", "HDF") for item in found):
@@ -120,7 +120,7 @@ def items(source: Source, element: Element) -> list[np.ndarray]:
     return [_item(source, item) for item in found]
 
 
-def _item(source: Source, item: Element) -> np.ndarray:
+def _item(source: TextFile, item: Element) -> np.ndarray:
     text = item.text or ""
     if item.get("Format") != "HDF":
         return numbers(source, text, source.line_at(max(0, source.text.find(text))))

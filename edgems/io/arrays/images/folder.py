@@ -15,7 +15,7 @@ from edgems.io.arrays.images import pictures
 from edgems.io.arrays.images.image import is_image, read_image
 from edgems.io.arrays.images.names import series_in
 from edgems.io.arrays.images.stack import stacked
-from edgems.io.file import File, damage
+from edgems.io.opening import File, damage
 from edgems.io.raster import Axis, Raster
 from edgems.io.request import Request
 from edgems.text import times

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from edgems.io.arrays.images import netpbm, pictures, tiff
-from edgems.io.file import File
+from edgems.io.opening import File
 from edgems.io.raster import Raster
 from edgems.io.request import Request
 

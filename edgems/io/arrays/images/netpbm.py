@@ -6,11 +6,11 @@ import re
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.field import check_unpacking
-from edgems.io.file import File
+from edgems.io.array_checks import check_unpacking
+from edgems.io.decoding import TextFile, numbers
+from edgems.io.opening import File
 from edgems.io.raster import Lazy, Raster, Window
 from edgems.io.request import Request
-from edgems.io.source import Source, numbers
 
 _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,18})"
 _HEADER = re.compile(rb"P(?:([14])|([2356]))%s%s(?(2)%s)\s" % ((_NUMBER,) * 3))
@@ -31,7 +31,7 @@ def read_netpbm(file: File, request: Request) -> Raster:
     if kind < 4:
         text = re.sub(r"#.*", "", file.data[start:].decode("latin-1"))
         text = text.replace("0", "0 ").replace("1", "1 ") if kind == 1 else text
-        values = numbers(Source(file.path, text), text, header[0].count(b"\n") + 1)
+        values = numbers(TextFile(file.path, text), text, header[0].count(b"\n") + 1)
         if values.size != math.prod(shape) or (values != values.astype(dtype)).any():
             raise InputError(
                 f"{file.path}: truncated or damaged: it needs {math.prod(shape):,} whole numbers"

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import check_unpacking
 from edgems.io.arrays.images import calibration, geotiff
 from edgems.io.arrays.images.stack import stacked
-from edgems.io.field import check_unpacking
-from edgems.io.file import File, damage
+from edgems.io.opening import File, damage
 from edgems.io.raster import Axis, Raster, Values
 from edgems.io.request import Request
 

@@ -13,13 +13,15 @@ import numpy as np
 from edgems.decomposition import Overlay
 from edgems.decomposition.boxes import Box
 from edgems.exceptions import InputError
+from edgems.formulations.coarse.petsc_solver import CoarseMatrix
+from edgems.formulations.formulation import Settings, Shot, Task
+from edgems.formulations.paper import PaperFormulation
 from edgems.kernels.sparse import sparse_plans
+from edgems.linalg.factor import sparse_cholesky
 from edgems.local.submesh import Piece, Submesh, join
+from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce, together
-from edgems.runtime.progress import track
-from edgems.solve.paper import PaperFormulation
-from edgems.solve.task import Task
-from edgems.solve.two_level import OneShot, Shot
+from edgems.runtime.progress import Clock, track
 
 
 def check_grid(overlay: Overlay) -> None:
@@ -42,17 +44,24 @@ def check_grid(overlay: Overlay) -> None:
 class OversampledFormulation(PaperFormulation):
     """Plain MsFEM's machinery, beneath, gives the estimate and the iteration."""
 
-    def algorithm(self, boxes: np.ndarray) -> OneShot:
-        super().algorithm(boxes)
+    def __init__(
+        self, operator: Operator, overlay: Overlay, settings: Settings, clock: Clock
+    ) -> None:
+        super().__init__(operator, overlay, settings, clock)
         self._boxes, self._numbering = self.decomposition.boxes, self.decomposition.numbering
+        self._plans, self._solver = sparse_plans(), self._solver_for(1)
+        self._functions: dict[int, np.ndarray] = {}
+        self._blocks: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+        self._sharing = self._scale = np.empty(0)  # boxes at each dof; 1 / √diagonal by vertex
+
+    def algorithm(self, boxes: np.ndarray) -> None:
+        super().algorithm(boxes)
         with self.clock("basis"):
-            self._plans = sparse_plans()
             self._functions = dict(self._oversample())
             self._assemble_broken()
-        return self._broken_solve
 
     def _oversample(self) -> Iterator[tuple[int, np.ndarray]]:
-        boxes, numbering, reach = self._boxes, self._numbering, self.basis._oversampling
+        boxes, numbering, reach = self._boxes, self._numbering, self.recipe.oversampling
         x = self.operator.space.x[self.operator.space.dofmap]
         axes = zip((x.min(axis=1) / 2 + x.max(axis=1) / 2).T, boxes.overlay.grid.lines, strict=True)
         t = np.column_stack([np.interp(at, lines, range(len(lines))) for at, lines in axes])
@@ -79,7 +88,7 @@ class OversampledFormulation(PaperFormulation):
         inner = ((s > 0) & (s < 1)).all(axis=1)
         functions = np.where(self._numbering.corners, s[:, None], 1 - s[:, None]).prod(axis=2)
         functions[inner] = 0.0
-        factor = self.operator.factorisation.sparse_factor(matrix, inner, s, self._plans)
+        factor = sparse_cholesky(matrix, inner, s, self._plans)
         functions[inner] = factor.solve(-(matrix @ functions)[inner])
         functions = functions[place[np.searchsorted(numbers, self._boxes.halo.to_global(box.dofs))]]
         return functions @ np.linalg.inv(functions[self._corners(box)])
@@ -96,7 +105,6 @@ class OversampledFormulation(PaperFormulation):
     def _assemble_broken(self) -> None:
         boxes, numbering, hats = self._boxes, self._numbering, self.decomposition.hats
         matrices_of = boxes.fetch(self.operator.elements.matrices, np.ones(numbering.boxes, bool))
-        self._blocks = {}
         held, diagonal = np.zeros((2, numbering.vertices))
         sharing = np.zeros(boxes.halo.size)
         for number, box in boxes.mine.items():
@@ -114,10 +122,10 @@ class OversampledFormulation(PaperFormulation):
             (vertices[None], vertices[None], block * np.outer(*[self._scale[vertices]] * 2))
             for vertices, _, block in self._blocks.values()
         )
-        self._solver = self._solver_for(1)
-        self._solver.factorise(entries, np.sign(self._scale[self.decomposition.vertices]))
+        counts = np.sign(self._scale[self.decomposition.vertices])
+        self._solver.factorise(CoarseMatrix(entries, counts))
 
-    def _broken_solve(self, task: Task) -> Shot:
+    def one_shot(self, task: Task) -> Shot:
         boxes, mine, columns = self._boxes, self.decomposition.vertices, task.loads.shape[1]
         # The boxes that meet at a dof share its load equally.
         loads = boxes.halo.gather(task.loads) / self._sharing
@@ -137,6 +145,8 @@ class OversampledFormulation(PaperFormulation):
             u[box.dofs] += local
             broken[box.cells] = self._on_cells(box, local[:, -1])
         u = boxes.halo.reduce(u / self._sharing)
-        u[self._fixed] = task.values[self._fixed]
+        u[self.rows.fixed] = task.values[self.rows.fixed]
+        if task.iterates:  # the iteration starts from a Galerkin solution
+            return self.galerkin(task, u)
         averaged = self.operator.halo.gather(u[:, -1])[self.operator.space.dofmap]
         return Shot(u, boxes.to_cell_owners(broken) - averaged)

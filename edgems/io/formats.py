@@ -7,20 +7,20 @@ from pathlib import Path
 
 from edgems.exceptions import InputError
 from edgems.io import unsupported
+from edgems.io.array_checks import check_shape, check_unpacking
 from edgems.io.arrays import binary, esri, gslib, hdf5, netcdf, octave, table, vtk_image
 from edgems.io.arrays.images.folder import read_folder
 from edgems.io.arrays.images.image import is_image, read_image
 from edgems.io.arrays.interpret import as_stored, interpret, load_whole
 from edgems.io.arrays.vtk_lattice import Lattice
+from edgems.io.decoding import TextFile, decode, is_binary
 from edgems.io.eclipse import permeability
-from edgems.io.field import check_shape, check_unpacking
-from edgems.io.file import File, damage, open_hdf5
-from edgems.io.meshes import abaqus, dolfin_xml, facet_file, foreign, medit, msh, stored, xdmf
+from edgems.io.meshes import abaqus, by_library, dolfin_xml, facet_file, medit, msh, stored, xdmf
 from edgems.io.meshes.listing import Listing
 from edgems.io.meshes.mesh_file import MeshFile, no_cells
+from edgems.io.opening import File, damage, open_hdf5
 from edgems.io.raster import Raster
 from edgems.io.request import Request
-from edgems.io.source import Source, decode, is_binary
 
 type Content = Raster | MeshFile | Listing
 
@@ -92,24 +92,24 @@ def _content(file: File, request: Request) -> Content:
         return read_image(file, request)
     if msh.is_binary_msh(head):
         return msh.read_msh(path, file.take(), request)
-    if foreign.vtk_suffix(start := head.decode("latin-1")) and foreign.reads_as_it_is(start):
+    if by_library.vtk_suffix(start := head.decode("latin-1")) and by_library.reads_as_it_is(start):
         return _vtk(file, start, request)
     if head.startswith(b"CDF") and b"num_el_blk" in head:
-        return foreign.read_by(file, ".exo", "Exodus", file.on_disk())
+        return by_library.read_by(file, ".exo", "Exodus", file.on_disk())
     if netcdf.is_classic(head):
         return netcdf.read_netcdf(file, request)
     unsupported.refuse_by_content(file)
     if _HDF5.match(head):
         return _hdf5(file, request)
-    if file.suffix in foreign.BY_SUFFIX:
-        return foreign.read_by_suffix(file)
+    if file.suffix in by_library.BY_SUFFIX:
+        return by_library.read_by_suffix(file)
     if is_binary(head) or (file.suffix == ".raw" and not re.search(rb"\d\s+\d", head)):
         return binary.read_raw(file, request)
     return _text(file, decode(path, file.take()), request)
 
 
 def _vtk(file: File, head: str, request: Request, text: str | None = None) -> Content:
-    found = foreign.read_vtk(file, head, request, text)
+    found = by_library.read_vtk(file, head, request, text)
     if isinstance(found, Lattice):
         return vtk_image.read_lattice(file.path, found, request)
     return found
@@ -132,7 +132,7 @@ def _hdf5(file: File, request: Request) -> Content:
             ("VTKHDF/Points", ".vtkhdf", "VTKHDF"),
         ):
             if key in root:
-                return foreign.read_by(file, kind, title, file.on_disk())
+                return by_library.read_by(file, kind, title, file.on_disk())
         if "VTKHDF" in root and "WholeExtent" in root["VTKHDF"].attrs:
             return _vtkhdf_image(file, root["VTKHDF"].attrs["WholeExtent"].tolist(), request)
         if request.variable is None and file.path.with_suffix(".xdmf").exists():
@@ -150,24 +150,26 @@ def _vtkhdf_image(file: File, extent: list[int], request: Request) -> Raster:
     shape = tuple(last - first + 1 for first, last in zip(extent[::2], extent[1::2], strict=True))
     check_unpacking(file.path, shape, 8, request)
     name = request.variable and re.sub(r"/?(VTKHDF/)?(Point|Cell)Data/", "", request.variable)
-    lattice = foreign.read_by(file, ".vtkhdf", "VTKHDF", file.on_disk())
+    lattice = by_library.read_by(file, ".vtkhdf", "VTKHDF", file.on_disk())
     return vtk_image.read_lattice(file.path, lattice, request._replace(variable=name))
 
 
-def _text(file: File, source: Source, request: Request) -> Content:
+def _text(file: File, source: TextFile, request: Request) -> Content:
     start = source.text[:4096]
     if "$MeshFormat" in start or file.suffix == ".msh":
         return msh.read_msh(file.path, source.text.encode(), request)
     if "<Xdmf" in start:
         return xdmf.read_xdmf(source, request)
-    if foreign.vtk_suffix(start):
+    if by_library.vtk_suffix(start):
         return _vtk(file, start, request, source.text)
     if dolfin_xml.is_dolfin(source):
         return dolfin_xml.read_dolfin(source)
     if medit.is_medit(source):
         return medit.read_medit(source)
     if re.search(r"^mesh3d\s+dimension", start, re.M):
-        return foreign.read_by(file, "netgen", "Netgen", file.on_disk(source.text.encode(), ".vol"))
+        return by_library.read_by(
+            file, "netgen", "Netgen", file.on_disk(source.text.encode(), ".vol")
+        )
     if abaqus.is_abaqus(source):
         return abaqus.read_abaqus(source)
     if re.match(r"\s*<[?!\w]", start):

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from edgems.exceptions import InputError
+from edgems.io.array_checks import check_unpacking
 from edgems.io.arrays.vtk_lattice import Lattice
-from edgems.io.field import check_unpacking
-from edgems.io.file import File
+from edgems.io.decoding import decode
 from edgems.io.helper import command
 from edgems.io.meshes.listing import Listing
 from edgems.io.meshes.nastran import read_nastran
 from edgems.io.meshes.su2 import read_su2
+from edgems.io.opening import File
 from edgems.io.request import Request
-from edgems.io.source import decode
 
 _XML = {
     "ImageData": ".vti", "RectilinearGrid": ".vtr", "StructuredGrid": ".vts", "PolyData": ".vtp",
@@ -78,7 +78,7 @@ def read_by(file: File, kind: str, title: str, path: Path) -> Any:
     patience = None if kind.startswith(".") else 60 + path.stat().st_size / 1e5
     with tempfile.TemporaryDirectory(prefix="edgems-") as folder:
         target = Path(folder, "result")
-        job = command("edgems.io.meshes.library", kind, str(path), str(target))
+        job = command("edgems.io.meshes.library_process", kind, str(path), str(target))
         try:
             done = subprocess.run(**job, stdin=subprocess.DEVNULL, timeout=patience)
             said = done.stdout.decode(errors="replace").strip()

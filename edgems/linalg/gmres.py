@@ -1,4 +1,4 @@
-"""GMRES on the skeleton, for a block of columns at once. `krylov` says why it is not PETSc's.
+"""GMRES, for a block of columns at once. `krylov` says why it is not PETSc's.
 
 It minimises the sweep's next correction, not the residual, which a box near resonance swells.
 """
@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edgems.linalg.krylov import System, ratio
 from edgems.runtime.progress import track
-from edgems.solve.general import GeneralFormulation
-from edgems.solve.krylov import ratio
 
 MOST_DIRECTIONS = 60
 
@@ -24,25 +23,25 @@ class Cycle(NamedTuple):
 
 
 def cycle(
-    system: GeneralFormulation,
+    system: System[np.ndarray],
     z: np.ndarray,
     target: np.ndarray,
     limit: int,
     product: np.ndarray | None = None,
 ) -> Cycle:
     """Improve on a solution that a sweep would correct by z, whose ``product`` S z may be known."""
-    first, columns = system.size(z), z.shape[1]
+    first, columns = norm(system, z), z.shape[1]
     limit, scale = min(limit, MOST_DIRECTIONS), ratio(np.ones(columns), first)
     basis, left = [z * scale], first
     H = np.zeros((columns, limit + 1, limit), z.dtype)
     null = np.ones((columns, 1), z.dtype)  # the unit row vector that H takes to zero
     for j in track(range(limit), "sweeps", total=0):
         product = system.apply(basis[j]) if j or product is None else product * scale
-        v = system.approximate(system.free(product))
+        v = system.precondition(product)
         for i, earlier in enumerate(basis):
-            H[:, i, j] = system.dot(earlier, system.weights * v)
+            H[:, i, j] = system.inner(earlier, v)
             v -= H[:, i, j] * earlier
-        H[:, j + 1, j] = new = system.size(v)
+        H[:, j + 1, j] = new = norm(system, v)
         basis.append(v * ratio(np.ones(columns), new))
         along = (null * H[:, : j + 1, j]).sum(axis=1)
         inverse = ratio(np.ones(columns), np.hypot(np.abs(along), new))
@@ -60,29 +59,5 @@ def cycle(
     return Cycle(step, left, count, visible)
 
 
-def improve(
-    system: GeneralFormulation,
-    u: np.ndarray,
-    loads: np.ndarray,
-    visible: float,
-    rtol: float,
-    limit: int,
-) -> tuple[np.ndarray, int]:
-    """Iterate on u, in place. Returns a rough figure for its relative errors, and the steps."""
-    steps, before = 0, np.inf
-    while True:
-        whole = system.apply(u)
-        z = system.approximate(system.free(loads - whole))
-        product, size = system.apply(z), system.size(z)
-        # A smooth solution is far larger in the weights than in any norm with a gradient.
-        energies = np.abs(system.dot(z, product)), np.abs(system.dot(u, whole))
-        rough = np.maximum(ratio(size, system.size(u)), np.sqrt(ratio(*energies)).clip(max=1))
-        rough /= visible
-        if not rtol < rough.max() < before / 2 or steps >= limit:
-            return rough, steps
-        before, target = rough.max(), size * ratio(np.full(len(size), rtol), rough)
-        done = cycle(system, z, np.maximum(target, 1e-14 * size), limit - steps, product)
-        u += done.step
-        steps += done.directions
-        if (done.left <= target).all():
-            return rough * ratio(done.left, size), steps
+def norm(system: System[np.ndarray], x: np.ndarray) -> np.ndarray:
+    return np.sqrt(system.inner(x, x).real)

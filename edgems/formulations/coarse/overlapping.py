@@ -1,30 +1,31 @@
 """The coarse space of a partition whose χ overlap. Its functions may be dependent."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import batched
-from typing import Any
 
 import numpy as np
 
 from edgems.decomposition import Decomposition
+from edgems.formulations.coarse.petsc_solver import Entries
+from edgems.formulations.coarse.space import DEPENDENT, CoarseSolver, CoarseSpace
 from edgems.kernels import rows
 from edgems.kernels.orthonormal import independent_columns, orthonormaliser
 from edgems.local.neighbourhood import Neighbourhood
 from edgems.runtime.parallel import deliver
-from edgems.solve.coarse_solver import Entries
-from edgems.solve.coarse_space import DEPENDENT, CoarseSpace
 
 # Past this, combining A × the functions leaves more rounding than the coarse matrix's shift
 # covers, and A is applied again.
 _MOST_CANCELLATION = 300.0
 
 
-class OverlappingSpace(CoarseSpace[Neighbourhood]):
+class OverlappingSpace[Local: Neighbourhood](CoarseSpace[Local]):
     """Of two vertices whose ω overlap, the one added later forms their block."""
 
-    def __init__(self, decomposition: Decomposition, *more: Any) -> None:
-        super().__init__(decomposition, *more)
+    def __init__(
+        self, decomposition: Decomposition, width: int, solver_for: Callable[[int], CoarseSolver]
+    ) -> None:
+        super().__init__(decomposition, width, solver_for)
         around = decomposition.numbering.vertices_around(decomposition.vertices)
         around[decomposition.vertex_owner[around] < 0] = -1
         self._around = {
@@ -36,7 +37,11 @@ class OverlappingSpace(CoarseSpace[Neighbourhood]):
         self._waiting: dict[int, np.ndarray] = {}  # A × the functions, for other ranks' vertices
         self._blocks: dict[tuple[int, int], np.ndarray] = {}
 
-    def _add(self, local: Neighbourhood, functions: np.ndarray) -> int:
+    def forget(self, vertices: np.ndarray) -> None:
+        for vertex in filter(vertices.__getitem__, self._around):
+            self._known.pop(vertex, None)
+
+    def _add(self, local: Local, functions: np.ndarray) -> int:
         functions = independent_columns(functions * local.chi[:, None], DEPENDENT)
         products = local.times(functions)
         gram = functions.T @ products[: local.inner]
@@ -73,7 +78,7 @@ class OverlappingSpace(CoarseSpace[Neighbourhood]):
 
     def _pair_across_ranks(self, changed: np.ndarray) -> None:
         halo, owner = self._decomposition.halo, self._decomposition.vertex_owner
-        parcels: dict[int, dict[int, Any]] = defaultdict(dict)
+        parcels: dict[int, dict[int, tuple[np.ndarray, np.ndarray]]] = defaultdict(dict)
         for i in self._waiting:
             item = halo.to_global(self._known[i][0]), self._known[i][1]
             for rank in set(owner[self._around[i]].tolist()) - {halo.comm.rank}:

@@ -1,11 +1,9 @@
-"""Clusters of strongly coupled dofs, whose levels the local problems cannot feel.
+"""Clusters of strongly coupled dofs, whose shifts as a whole the local problems cannot feel.
 
 Raising a long fibre of κ = 1e8 as a whole costs little energy, but every local problem holds it
 fast at ∂ω. If more such fibres cross ω than the basis can tell apart, a large error leaves almost
 no local residual. The net flow into each fibre shows it; in elasticity, the net force and moment.
 """
-
-from typing import Any
 
 from mpi4py import MPI
 
@@ -14,7 +12,7 @@ import numpy as np
 from edgems.decomposition import Decomposition
 from edgems.kernels import couplings, rows
 from edgems.kernels.components import flatten
-from edgems.kernels.packed import Triangle
+from edgems.linalg.factor import Schur
 from edgems.operator.rigid import motions
 from edgems.runtime.parallel import allreduce
 
@@ -25,14 +23,14 @@ _STEP = 300.0  # between thresholds
 class Clusters:
     """The connected sets of couplings above each of a few thresholds. Collective."""
 
-    def __init__(self, decomposition: Decomposition, schur: dict[int, Triangle]) -> None:
+    def __init__(self, decomposition: Decomposition, schur: dict[int, Schur]) -> None:
         self._comm, halo = decomposition.comm, decomposition.halo
         boxes = [(S.values, decomposition.box_dofs[box]) for box, S in schur.items()]
         ends = np.array([-np.inf, 0.0])
         for S, dofs in boxes:
             couplings.extend_range(S, len(dofs), ends)
         least, threshold = allreduce(self._comm, ends, MPI.MAX) * [-1, 1]
-        self._levels: list[tuple[np.ndarray, ...]] = []
+        self._found: list[tuple[np.ndarray, ...]] = []
         scalar = decomposition.overlay.space.block_size == 1
         link = couplings.link if scalar else couplings.link_nodes
         wanted, least = threshold > _HARMLESS * least, max(least, 1e-16 * threshold)
@@ -42,14 +40,17 @@ class Clusters:
                 link(S, dofs, decomposition.fixed, threshold, parent)
             count, labels = halo.components(flatten(parent), singles=False)
             if count:
-                found = (_levels if scalar else _motions)(decomposition, boxes, labels, count)
+                found = (_constants if scalar else _motions)(decomposition, boxes, labels, count)
                 members = np.flatnonzero(labels[: halo.owned] >= 0)
-                self._levels.append((members, labels[members], found[0][members], found[1]))
+                self._found.append((members, labels[members], found[0][members], found[1]))
+
+    def __bool__(self) -> bool:
+        return bool(self._found)
 
     def solve(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Σ 1_c r(1_c) / a(1_c, 1_c), and the most squared error that any threshold shows."""
         result, energy = np.zeros(residuals.shape), np.zeros(columns := residuals.shape[1])
-        for members, labels, modes, inverses in self._levels:
+        for members, labels, modes, inverses in self._found:
             flows = np.zeros((len(inverses), width := modes.shape[1] * columns))
             terms = modes[:, :, None] * rows.take(residuals, members)[:, None]
             rows.add(flows, labels, terms.reshape(-1, width))
@@ -60,8 +61,11 @@ class Clusters:
         return result, energy
 
 
-def _levels(
-    decomposition: Decomposition, boxes: list[Any], labels: np.ndarray, count: int
+def _constants(
+    decomposition: Decomposition,
+    boxes: list[tuple[np.ndarray, np.ndarray]],
+    labels: np.ndarray,
+    count: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The clusters' modes, as rows × modes, and the inverses of their energy matrices."""
     energies = np.zeros(count)
@@ -73,7 +77,10 @@ def _levels(
 
 
 def _motions(
-    decomposition: Decomposition, boxes: list[Any], labels: np.ndarray, count: int
+    decomposition: Decomposition,
+    boxes: list[tuple[np.ndarray, np.ndarray]],
+    labels: np.ndarray,
+    count: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same for vectors: the rigid-body motions about each cluster's middle."""
     comm, x = decomposition.comm, decomposition.x

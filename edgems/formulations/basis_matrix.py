@@ -4,9 +4,9 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import coo_array
 
+from edgems.formulations.two_level import TwoLevel
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
-from edgems.solve.two_level import TwoLevel
 
 
 def central_function(method: TwoLevel) -> np.ndarray:

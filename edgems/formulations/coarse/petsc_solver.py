@@ -2,21 +2,16 @@
 
 from collections.abc import Iterable
 from itertools import chain
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from edgems.decomposition import Decomposition
 from edgems.exceptions import InputError
-from edgems.operator.factorisation import Cholesky
+from edgems.formulations.formulation import Settings
+from edgems.linalg.factor import SHIFT, Factorisation
 from edgems.runtime import petsc
-
-# Under hats, the functions of different vertices are dependent (exactly so for κ = 1), and a
-# weakly held constant is nearly singular under any partition. The shift, on a unit diagonal, makes
-# the matrix definite; further sweeps take its bias out again. It must lie above the entries'
-# rounding and below 1 / contrast, the energy of a floating channel.
-SHIFT = 1e-13
 
 # Dense blocks that add up: (row vertices, column vertices, values), each with a row for a block.
 type Entries = Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -25,23 +20,29 @@ _CURE = "change petsc_options, or leave them out for a direct solve"
 _OUR_CURE = "it may be short of memory, or a singular to working precision: use fewer coarse cells"
 
 
-class CoarseSolver:
-    """A matrix with one block row a vertex. Collective."""
+class CoarseMatrix(NamedTuple):
+    """The sum of all ranks' entries. Past its count, a vertex has the identity's rows."""
 
-    shift = SHIFT
+    entries: Entries
+    counts: np.ndarray  # of the functions at this rank's vertices
+
+
+class PetscSolver:
+    """A `CoarseSolver` whose matrix has one block row a vertex. Collective."""
 
     def __init__(
-        self, decomposition: Decomposition, kind: Cholesky, prefix: str, options: dict, width: int
+        self, decomposition: Decomposition, method: Factorisation, settings: Settings, width: int
     ) -> None:
+        self.shift, prefix, options = SHIFT, settings.prefix, settings.petsc_options or {}
         comm, owner = decomposition.comm, decomposition.vertex_owner
         active = np.flatnonzero(owner >= 0)
         self.slot = np.full(len(owner) + 1, -1, dtype=PETSc.IntType)
         self.slot[active[np.argsort(owner[active], kind="stable")]] = np.arange(len(active))
         self._prefix, self._identity = prefix, np.eye(width)
         self._vertices = decomposition.vertices
-        given = steering(prefix, options)
-        self.steered, self._cure = bool(given), _CURE if given else _OUR_CURE
-        self._options = _defaults(given, kind, decomposition.numbering.dim, width) | options
+        given = steering(settings)
+        self._cure = _CURE if given else _OUR_CURE
+        self._options = _defaults(given, method, decomposition.numbering.dim, width) | options
         chosen = (self._options | given)["pc_type"]
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(prefix)
@@ -64,22 +65,12 @@ class CoarseSolver:
         self.matrix.setType("sbaij" if self._upper else "aij")
         per_row = counts if self._upper else np.repeat(counts * width, width, axis=1)
         self.matrix.setPreallocationNNZ(tuple(per_row) if len(slots) else (0, 0))
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind.definite)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, method.sides == 1)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 
-    @staticmethod
-    def numbers_needed(decomposition: Decomposition, width: int) -> float:
-        """About the size of the matrix and its factor, on all ranks together."""
-        vertices = int((decomposition.vertex_owner >= 0).sum())
-        *_, middle, _ = sides = np.sort(decomposition.hats.shape)
-        fill = 6 * np.log2(middle) if len(sides) == 2 else 6 * sides[0] + 4 * np.log2(middle)
-        return vertices * width**2 * (1.5 * fill + 3 ** len(sides))
-
-    def factorise(self, entries: Entries, counts: np.ndarray) -> None:
-        """Set the solver up for the sum of all ranks' entries. PETSc keeps its analysis.
-
-        Past its ``counts``, a vertex of this rank has the identity's rows.
-        """
+    def factorise(self, matrix: CoarseMatrix) -> None:
+        """PETSc keeps its analysis from one call to the next."""
+        entries, counts = matrix
         if self.matrix.assembled:
             self.matrix.zeroEntries()
         if self._upper:
@@ -101,7 +92,6 @@ class CoarseSolver:
             raise InputError(f"PETSc could not set the coarse solver up: {self._cure}") from error
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
-        """For this rank's vertices × width × columns."""
         try:
             result = self._solve(loads.reshape(-1, loads.shape[2]))
         except PETSc.Error as error:
@@ -129,16 +119,26 @@ class CoarseSolver:
         return result
 
 
-def steering(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
+def numbers_needed(decomposition: Decomposition, width: int) -> float:
+    """About the size of the coarse matrix and its factor, on all ranks together."""
+    vertices = int((decomposition.vertex_owner >= 0).sum())
+    *_, middle, _ = sides = np.sort(decomposition.hats.shape)
+    fill = 6 * np.log2(middle) if len(sides) == 2 else 6 * sides[0] + 4 * np.log2(middle)
+    return vertices * width**2 * (1.5 * fill + 3 ** len(sides))
+
+
+def steering(settings: Settings) -> dict[str, object]:
     """The user's options, with those in PETSc's database."""
-    return options | PETSc.Options(prefix).getAll()
+    return (settings.petsc_options or {}) | PETSc.Options(settings.prefix).getAll()
 
 
-def _defaults(given: dict[str, Any], kind: Cholesky, dim: int, width: int) -> dict[str, Any]:
-    ours = kind.petsc_options(dim)
+def _defaults(
+    given: dict[str, object], method: Factorisation, dim: int, width: int
+) -> dict[str, object]:
+    ours = method.petsc_options(dim)
     pc_type = given.get("pc_type", ours["pc_type"])
     direct = pc_type in ("cholesky", "lu")
-    usual = "preonly" if direct else "cg" if kind.definite else "gmres"
+    usual = "preonly" if direct else method.krylov
     krylov = {"ksp_type": given.get("ksp_type", usual), "ksp_rtol": 1e-10}
     if krylov["ksp_type"] == "cg":  # most other methods reject this norm
         krylov["ksp_norm_type"] = "natural"

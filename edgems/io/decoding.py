@@ -21,7 +21,7 @@ _MARKS = (
 
 
 @dataclass(frozen=True)
-class Source:
+class TextFile:
     """A text file, with "\\n" for every line end."""
 
     path: Path
@@ -63,7 +63,7 @@ def unknown_binary(path: Path) -> InputError:
     )
 
 
-def decode(path: Path, data: bytes) -> Source:
+def decode(path: Path, data: bytes) -> TextFile:
     """Text in any usual encoding. Only comments and names can tell code pages apart."""
     encoding = _encoding(data)
     try:
@@ -77,7 +77,7 @@ def decode(path: Path, data: bytes) -> Source:
         raise unknown_binary(path)
     if not text.isascii():
         text = re.sub("[\ufeff\u200b]", "", text).replace("\u2212", "-").replace("\xa0", " ")
-    return Source(path, re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text)
+    return TextFile(path, re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text)
 
 
 def is_number(token: str) -> bool:
@@ -89,7 +89,7 @@ def number(token: str) -> float:
     return float(token.translate(_FORTRAN))
 
 
-def numbers(source: Source, text: str, first_line: int) -> np.ndarray:
+def numbers(source: TextFile, text: str, first_line: int) -> np.ndarray:
     """The blank-separated numbers in ``text``, which starts at that line of the source."""
     try:
         if "_" not in text and text.isascii():  # Python reads 1_0 as ten

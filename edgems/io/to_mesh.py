@@ -13,14 +13,14 @@ from edgems.exceptions import InputError
 from edgems.io import conducting
 from edgems.io.arrays import layout
 from edgems.io.arrays.interpret import interpret, load_whole
+from edgems.io.formats import read
 from edgems.io.meshes import meshing
 from edgems.io.meshes.mesh_file import MeshFile
 from edgems.io.pores import Holding
 from edgems.io.raster import Raster
-from edgems.io.read import read
 from edgems.io.request import Request
 from edgems.runtime.parallel import allreduce, on_root, together
-from edgems.sampling import set_file_box
+from edgems.sampling import with_file_box
 from edgems.text import times
 
 
@@ -58,7 +58,7 @@ def load(
         meshed = meshing.mesh_cells(comm, ours[0] if ours else None)
         boxed = comm.bcast(ours and len(ours[0].nodes) < len(getattr(content, "cells", ())))
     if boxed:
-        set_file_box(meshed.kappa.function_space.mesh, outline.box)
+        meshed = meshed._replace(kappa=with_file_box(meshed.kappa, outline.box))
     return Loaded(*meshed, outline, grid, _describe(name, outline, meshed.kappa))
 
 

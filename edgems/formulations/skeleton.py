@@ -1,0 +1,165 @@
+"""The skeleton formulation: the boxes' interiors and the load are taken exactly."""
+
+from collections.abc import Iterable
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.decomposition import Decomposition, Omega, Overlay
+from edgems.exceptions import InputError
+from edgems.formulations.clusters import Clusters
+from edgems.formulations.coarse.overlapping import OverlappingSpace
+from edgems.formulations.coarse.sharp import SharpSpace
+from edgems.formulations.coarse.space import choose_solver
+from edgems.formulations.formulation import Condensed, Settings, Shot, Task, Traits
+from edgems.formulations.two_level import TwoLevel
+from edgems.kernels import lu
+from edgems.kernels.dissection import Plans
+from edgems.local.condensation import Condensation
+from edgems.local.cross import Cross, Shared
+from edgems.local.facets import skeleton_facets
+from edgems.operator import Operator
+from edgems.runtime.memory import Pool, Room
+from edgems.runtime.parallel import allreduce, together
+from edgems.runtime.progress import Clock, track
+
+
+class SkeletonFormulation(TwoLevel[Cross]):
+    """Solves S u = g, with S = Σ S_K, by Cholesky's factors or by LU."""
+
+    def algorithm(self, boxes: np.ndarray) -> None:
+        Q, vertices = self.coarse_space, self.decomposition.vertices_touching(boxes)
+        with self.clock("layout"):
+            vertices |= self._follow_conditions()
+        with self.clock("condensation"):
+            self._condensation.update(boxes)  # S_K = A_bb − A_bi A_ii⁻¹ A_ib
+        with self.clock("basis"):
+            self._share(boxes)
+            Q.forget(vertices)
+            changed = [omega for i, omega in self.neighbourhoods.items() if vertices[i]]
+            with together(self.comm):
+                for omega in track(changed, "neighbourhoods"):
+                    omega.factorise()
+                    v = self.local_functions(omega)  # Sᵢ vₖ = 0 on the cross, with traces on ∂ωᵢ
+                    Q.add(omega, v)  # Φᵢ = χᵢ vₖ
+        with self.clock("coarse"):
+            Q.factorise(vertices)  # Q = Φ (ΦᵀSΦ)⁻¹ Φᵀ
+
+    def one_shot(self, task: Task) -> Shot:
+        u = np.repeat(self.lift(task.values), task.loads.shape[1], axis=1)
+        g = task.residual(u) if task.warm_start(u) else task.loads
+        u += self.smooth(g)[0]  # Σ χᵢ Sᵢ⁻¹ gᵢ
+        return self.galerkin(task, u)  # Q (g − S u)
+
+    def __init__(
+        self, operator: Operator, overlay: Overlay, settings: Settings, clock: Clock
+    ) -> None:
+        # Sweeps make up for having no rim and for rounding the crosses, which saves much in 3-D.
+        # Under LU every answer is refined on the fine mesh, so all its factors may be rounded.
+        method, definite = operator.kind.factorisation, operator.kind.definite
+        dim = operator.space.dim
+        lean, refined = settings.iterates and dim == 3, settings.iterates and not definite
+        fixed, spare = operator.nullspace.fixed, settings.spare
+        layout = Decomposition(overlay, fixed, skeleton_only=True, rim=not lean, spare=spare)
+        super().__init__(operator, layout, settings, clock, has_neumann=False)
+        # A basis too small to hold the linear functions cannot mend a sharp partition's jumps.
+        self.sharp = self.recipe.size is None or self.recipe.size > dim
+        if not (self.sharp or definite):
+            raise InputError(
+                f"{settings.basis} has too few functions for a form that is not real, symmetric "
+                "and positive: use Hierarchical, Haar, or more modes"
+            )
+        self._condensation = Condensation(operator, layout.boxes, refined)
+        own, pool = self._condensation.schur, Pool()
+        foreign = {box: len(dofs) for box, dofs in layout.box_dofs.items() if box not in own}
+        schur = own | {box: method.schur(n, Room(pool)) for box, n in foreign.items()}
+        vertex = layout.hats.largest(layout.t) if self.sharp else None
+        sizes = None if definite else np.ones(layout.halo.size)
+        self._shared = Shared(schur, {}, vertex, sizes, pool, single=lean or refined)
+        self._add_crosses(layout.omegas.values())
+        crosses = self.neighbourhoods.values()
+        if sizes is not None:  # no vertex can have more functions than dofs of its own
+            most = max((np.count_nonzero(cross.chi) for cross in crosses), default=0)
+            self._width = max(1, min(self._width, self.comm.allreduce(most, MPI.MAX)))
+        numbers = sum(method.factor_numbers(cross.plan, lean) for cross in crosses)
+        numbers += sum(map(method.schur_numbers, foreign.values())) + self._condensation.numbers()
+        if self.sharp:  # Φ, and the boxes' parts of ΦᵀSΦ
+            numbers += self._width * layout.halo.size + len(own) * (2**dim * self._width) ** 2
+        else:
+            numbers += self._width * layout.halo.size * 2**dim
+        self._require_memory(numbers)
+        solver = partial(choose_solver, layout, method, settings, self.sharp)
+        if vertex is None:
+            self.coarse_space = OverlappingSpace(layout, self._width, solver)
+        else:
+            parts = vertex, own, sizes, operator.dtype
+            self.coarse_space = SharpSpace(layout, self._width, solver, *parts)
+
+    def _add_crosses(self, omegas: Iterable[Omega]) -> None:
+        plans, layout = Plans(leaf=2), self.decomposition
+        for omega in omegas:
+            if omega.vertex in self.neighbourhoods:
+                self.neighbourhoods[omega.vertex].room.vacate()
+            cross = Cross(self.operator, layout, omega, plans, self._shared)
+            self.neighbourhoods[omega.vertex] = cross
+
+    def _follow_conditions(self) -> np.ndarray:
+        """If conditions have moved among the spare dofs, make new crosses there; mask those."""
+        layout = self.decomposition
+        if self.settings.spare is None:
+            return np.zeros(layout.numbering.vertices, dtype=bool)
+        moved = layout.move_conditions(self.operator.nullspace.fixed)
+        self.rows = self._rows()
+        self._add_crosses(omega for i, omega in layout.omegas.items() if moved[i])
+        return moved
+
+    def _share(self, boxes: np.ndarray) -> None:
+        """Bring what the crosses need of the changed boxes to the ranks that hold them."""
+        layout, shared, own = self.decomposition, self._shared, self._condensation.schur
+        for box, values in layout.share({b: S.values for b, S in own.items() if boxes[b]}).items():
+            if box not in own:
+                shared.schur[box].blank(values.dtype)[:] = values
+        if self.recipe.spectral:
+            shared.facets.update(skeleton_facets(layout, self.operator, boxes))
+        if shared.sizes is not None:
+            sizes = np.zeros_like(shared.sizes)
+            for box, factor in self._condensation.factors.items():
+                sizes[layout.box_dofs[box]] += factor.sizes[factor.plan.eliminated :]
+            sizes = layout.halo.gather(layout.halo.reduce(sizes))
+            shared.sizes[:] = np.where(sizes > 0, sizes, 1.0)
+
+    def update(self, changed: np.ndarray) -> Traits:
+        traits, sizes = super().update(changed), self._shared.sizes
+        if sizes is None:
+            with self.clock("coarse"):
+                self._clusters = Clusters(self.decomposition, self._condensation.schur)
+            # Rounding adds no energy to a scalar, as its row sums are exact.
+            vectors = self.operator.block_size > 1
+            return traits._replace(stiffness=self._condensation.stiffness() if vectors else None)
+        least = min((f.least_pivot for f in self._condensation.factors.values()), default=np.inf)
+        delicate = self.comm.allreduce(least, MPI.MIN) <= lu.SMALL
+        return traits._replace(weights=sizes[: len(self.rows.dofs), None], delicate=delicate)
+
+    def precondition(self, r: np.ndarray) -> np.ndarray:
+        """GMRES needs no symmetry, so under LU it is a plain sweep."""
+        if self._shared.sizes is None:
+            return super().precondition(r)
+        return self.coarse_step(r, self.smooth(r)[0])
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        halo, dofs = self.decomposition.halo, self.decomposition.box_dofs
+        view = halo.gather(x)
+        result = np.zeros_like(view)
+        gemm = x.shape[1] > 1 and self.operator.nullspace.sums is None
+        for box, S in self._condensation.schur.items():
+            S.apply(dofs[box], view, result, gemm)
+        return halo.reduce(result)
+
+    def condense(self, loads: np.ndarray) -> Condensed:
+        loads, energy, expand = self._condensation.condense(loads)
+        return Condensed(loads, allreduce(self.comm, energy), expand)
+
+    def expand(self, u: np.ndarray) -> np.ndarray:
+        return self._condensation.expand(u)

@@ -1,0 +1,1 @@
+"""Factors and Krylov methods. Nothing here knows of meshes."""
