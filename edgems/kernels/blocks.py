@@ -75,8 +75,7 @@ def _read(
         for run in range(len(runs) - 1):
             for i in range(runs[run], runs[run + 1]):
                 row, here = at(S, packed.start(n, i)), at(values, i * m)
-                # The call for the blocks comes first, and leaves the S_K in the cache.
-                while k and asked < packed.start(n, min(i + 4, n - 1)) + n:
+                while asked < packed.start(n, min(i + 4, n - 1)) + n:
                     prefetch(at(S, asked))
                     asked += 8
                 for other in range(run + 1, len(runs) - 1, 2):
