@@ -1,7 +1,7 @@
 """Two iterations for a symmetric, positive system, on a block of columns at once.
 
 Each improves u in place and returns its last `Correction`. PETSc's KSP is as fast on one load, but
-five times slower on a block of them, which it takes in turn (``benchmarks/libraries.py``).
+four times slower on a block of them, which it takes in turn (``benchmarks/libraries.py``).
 """
 
 from collections.abc import Callable
