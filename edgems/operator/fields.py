@@ -59,8 +59,12 @@ def find_fields(space: FineSpace, elements: Elements) -> Fields:
     Each component is a field of its own, unless it is part of a displacement.
     """
     size, dim = space.block_size, space.dim
-    parts = [np.empty((0, size, dim, size, dim))]
+    parts, diagonals = [np.empty((0, size, dim, size, dim))], [np.empty((0, size))]
     for cells, matrices in elements.chunks(diffusion=True, cells=space.sample, scaled=False):
+        by_node = np.einsum("caa->ca", matrices.real).reshape(len(cells), -1, size)
+        diagonals.append(np.nan_to_num(np.einsum("cpi->ci", by_node), posinf=0, neginf=0))
+        if size < dim:  # too few components for a displacement
+            continue
         x = space.x[space.dofmap[cells, ::size]]
         x -= x[:, :1]
         linear = np.einsum("cpa,ij->cpija", x, np.eye(size)).reshape(len(x), -1, size * dim)
@@ -78,7 +82,7 @@ def find_fields(space: FineSpace, elements: Elements) -> Fields:
             first += dim - 1
         first += 1
     of_component = np.unique(of_component, return_inverse=True)[1]
-    traces = np.einsum("ciaia->ci", moduli) @ np.eye(of_component[-1] + 1)[of_component]
+    traces = np.concatenate(diagonals) @ np.eye(of_component[-1] + 1)[of_component]
     negative, positive = allreduce(space.comm, [(traces < 0).sum(axis=0), (traces > 0).sum(axis=0)])
     signs = np.where((negative > 0) & (positive == 0), -1.0, 1.0)
     return Fields(of_component, signs, min(displacements, default=None))
