@@ -40,8 +40,12 @@ class Fields(NamedTuple):
         if self.number == 1:
             yield vectors
             return
-        for mask in self.members.T:
-            yield vectors * np.resize(mask, (len(vectors), 1))
+        for mask in np.eye(self.number):
+            yield vectors * self.at_dofs(mask[:, None], len(vectors))
+
+    def at_dofs(self, by_field: np.ndarray, count: int) -> np.ndarray:
+        """From fields × columns to ``count`` dofs × columns."""
+        return np.tile(by_field[self.of_component], (count // len(self.of_component), 1))
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """From dofs × columns to this rank's sums, as fields × columns."""

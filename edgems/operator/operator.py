@@ -164,7 +164,7 @@ class Operator:
         sums, fields = self.nullspace.sums, self.scaling.fields
         if sums is not None and fields.number > 1:  # a field is weighed by its own terms alone
             assert isinstance(self.elements, BlockedElements)
-            ones = np.resize(fields.members, (self.halo.size, fields.number))
+            ones = fields.at_dofs(np.eye(fields.number), self.halo.size)
             own = ones * self.elements.product(ones, slopes_too=False)
             sums = self.halo.reduce(own).sum(axis=1)
         return MagnitudeNorm(self.elements, self.space, sums)

@@ -107,10 +107,12 @@ def _refine(solver: Solver, loads: np.ndarray, first: Solution, goal: Goal) -> S
     # The formulation's own energy has lost no digits to an offset, so it stays while it is valid.
     if not (solver.definite and offset.any() and w is first.w):
         units = scaling.columns / scaling.rows * fields.signs[0]
-        energy = solver.traits.rows.dot(u, (loads - residuals) * np.resize(units, (len(u), 1)))
+        energy = solver.traits.rows.dot(
+            u, (loads - residuals) * np.tile(units, len(u) // len(units))[:, None]
+        )
         energy = energy if operator.dtype.kind == "c" else energy.real
     if fields.number > 1:
-        shown = shown * np.resize(fields.members[:, relative.argmax(axis=0)], shown.shape)
+        shown = shown * fields.at_dofs(np.eye(fields.number)[:, relative.argmax(axis=0)], len(u))
     estimate = relative.max(axis=0)
     return first._replace(w=w, energy=energy, estimate=estimate, iterations=steps, error=shown)
 
@@ -122,7 +124,7 @@ def _live_dofs(operator: Operator, loads: np.ndarray, w: np.ndarray) -> np.ndarr
         return None
     data = np.where(operator.dirichlet[:, None], w, loads) != 0
     driven = allreduce(operator.comm, fields.totals(data) > 0, MPI.LOR)
-    return np.resize(operator.scaling.reached(driven)[fields.of_component], w.shape)
+    return fields.at_dofs(operator.scaling.reached(driven), len(w))
 
 
 def _find_error(
@@ -148,11 +150,11 @@ def _find_error(
         if doubt.max() <= 1.5 * _ROUGHLY or turn == _PASSES - 1:
             break
         # Once a large field's error is known, the noise in its residual would only drown the rest.
-        sizes, by_component = nodal(e), operator.scaling.fields.of_component
+        sizes, at_dofs = nodal(e), operator.scaling.fields.at_dofs
         known = known | (left < _KNOWN * sizes)
-        e *= np.resize((known | (left < sizes))[by_component], e.shape)
+        e *= at_dofs(known | (left < sizes), len(e))
         rest = operator.residual(residuals, e)
-        rest *= np.resize(~known[by_component], e.shape)
+        rest *= at_dofs(~known, len(e))
         found = solver.solve_for_error(
             rest, Goal(max(_FINELY, 0.1 / max(1, doubt.max())), _LOOKING)
         )
