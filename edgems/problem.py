@@ -12,7 +12,6 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from edgems.bases import MsFEM
 from edgems.bases.basis import Basis
 from edgems.checks import check_rtol, whole_number
 from edgems.decomposition.choice import Coarse
@@ -20,6 +19,7 @@ from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import ConvergenceWarning, InputError
 from edgems.formulations import basis_matrix
 from edgems.formulations.formulation import Settings
+from edgems.formulations.multilevel import MultilevelFormulation
 from edgems.formulations.two_level import TwoLevel
 from edgems.operator import Operator, forms, loads, reference
 from edgems.operator.reference import Errors
@@ -28,6 +28,7 @@ from edgems.runtime.progress import Clock
 from edgems.runtime.threads import one_thread
 from edgems.solve import answer, summary
 from edgems.solve.block import Goal
+from edgems.solve.choice import is_oversampled
 from edgems.solve.defaults import choose_basis
 from edgems.solve.engine import Engine
 from edgems.solve.preconditioner import Preconditioner
@@ -57,7 +58,11 @@ class MultiscaleProblem:
         basis: `Hierarchical`, `Haar`, `Steklov`, `MsFEM` or a `Basis` of your own. By default
             `Hierarchical`, at level 2 in 2-D and level 0 in 3-D (1 in the paper formulation).
             Both defaults follow the wavenumber, and the level rises if the sweeps stagnate.
-        formulation: ``"skeleton"``, or ``"paper"`` for the methods as published.
+        formulation: ``"skeleton"``; ``"multilevel"``, an aggregation multigrid for symmetric,
+            positive, scalar forms of degree 1; or ``"paper"`` for the methods as published. With
+            no ``coarse``, ``basis`` or ``petsc_options``, the default is the multilevel one for
+            such forms in 3-D, and wherever the skeleton would not fit. Else it is the skeleton,
+            which also takes over if the multilevel one stagnates.
         u: A Function for `solve` to fill. Without it each solve returns a new one.
         petsc_options: For the KSP of the coarse system; by default it is solved directly.
         petsc_options_prefix: That KSP's prefix in PETSc's options database.
@@ -89,7 +94,7 @@ class MultiscaleProblem:
         *,
         coarse: Coarse = None,
         basis: Basis | None = None,
-        formulation: str = "skeleton",
+        formulation: str | None = None,
         u: fem.Function | None = None,
         petsc_options: dict[str, Any] | None = None,
         petsc_options_prefix: str = "edgems_coarse_",
@@ -113,7 +118,7 @@ class MultiscaleProblem:
             if not isinstance(petsc_options, Mapping | None):
                 raise InputError('petsc_options must be a dict, such as {"pc_type": "lu"}')
             self._operator, self._into = operator, u
-            iterates = basis is None and formulation == "skeleton"
+            iterates = basis is None and formulation != "paper"
             basis = choose_basis(basis, operator.space.dim, iterates)
             options = petsc_options_prefix, dict(petsc_options or {})
             settings = Settings(formulation, basis, iterates, *options)
@@ -151,17 +156,20 @@ class MultiscaleProblem:
 
     @property
     def basis(self) -> Basis:
-        """The basis in use."""
+        """The basis in use; in the multilevel formulation, the skeleton's default."""
         return self._engine.settings.basis
 
     @property
     def formulation(self) -> str:
-        """``"skeleton"`` or ``"paper"``."""
-        return self._engine.settings.formulation
+        """The one in use: ``"skeleton"``, ``"multilevel"`` or ``"paper"``."""
+        return self._engine.formulation
 
     @property
     def coarse(self) -> CoarseGrid:
-        """The coarse grid in use. Lines too close together for the mesh have been dropped."""
+        """The coarse grid in use. Lines too close together for the mesh have been dropped.
+
+        In the multilevel formulation it serves only `error_shares` and `neighbourhood`.
+        """
         return self._engine.overlay.grid
 
     @property
@@ -321,11 +329,12 @@ class MultiscaleProblem:
     def error_shares(self) -> fem.Function:
         """Each neighbourhood's share of `estimate` squared, on the cells nearest its vertex."""
         solver, last = self._answer()
-        return last.error_shares(solver)
+        with one_thread():
+            return last.error_shares(solver, self._engine.overlay)
 
     @interruptible()
     def neighbourhood(self, vertex: int | Sequence[int]) -> "LocalFunctions":
-        """The paper's local problems at a coarse vertex, in either formulation, for study.
+        """The paper's local problems at a coarse vertex, in any formulation, for study.
 
         Args:
             vertex: Its number, with x fastest, or its index along each axis of `coarse`.
@@ -344,8 +353,9 @@ class MultiscaleProblem:
         """One of the `coarse_dofs` basis functions, numbered vertex by vertex, x fastest.
 
         Those of a vertex are orthonormal in energy, taken coarsest trace or lowest mode first.
+        In the multilevel formulation each is 1 on one small piece of the mesh, and 0 elsewhere.
         """
-        method = two_level_of(self)
+        method = _conforming(self._engine)
         if not self.coarse_dofs:
             raise InputError("this problem has no basis functions: use more coarse cells")
         index = whole_number("the index", index, 0, self.coarse_dofs - 1)
@@ -355,13 +365,13 @@ class MultiscaleProblem:
     @interruptible()
     def basis_matrix(self) -> PETSc.Mat:
         """The basis as a new sparse matrix of `fine_dofs` rows and `coarse_dofs` columns."""
-        method = two_level_of(self)
+        method = _conforming(self._engine)
         with one_thread():
             return basis_matrix.basis_matrix(method)
 
     @interruptible()
     def precondition(self, ksp: PETSc.KSP) -> None:
-        """Make the two-level method the preconditioner of ``ksp``.
+        """Make the formulation the preconditioner of ``ksp``.
 
         For a symmetric, positive form it is symmetric, for CG; for any other, use GMRES.
         The operator of ``ksp`` is to be the matrix of ``a`` with ``bcs``, as dolfinx assembles
@@ -376,8 +386,7 @@ class MultiscaleProblem:
         ksp.pc.setPythonContext(context)
 
     def __repr__(self) -> str:
-        method = f"{self.basis}, {self.formulation} formulation"
-        return table(summary.lines(method, self._engine, self._last))
+        return table(summary.lines(self._engine, self._last))
 
 
 def engine_of(problem: MultiscaleProblem) -> Engine:
@@ -386,14 +395,21 @@ def engine_of(problem: MultiscaleProblem) -> Engine:
 
 
 def two_level_of(problem: MultiscaleProblem) -> TwoLevel:
-    """Its formulation, brought up to date, if the basis lies in the fine space. Not public."""
-    if isinstance(problem.basis, MsFEM) and problem.basis.oversampling:
+    """Its skeleton or paper formulation, brought up to date. It is not public."""
+    method = _conforming(problem._engine)
+    assert isinstance(method, TwoLevel)
+    return method
+
+
+def _conforming(engine: Engine) -> TwoLevel | MultilevelFormulation:
+    """The formulation, brought up to date, if its basis lies in the fine space."""
+    if is_oversampled(engine.settings.basis):
         raise InputError(
             "oversampled functions jump between coarse cells, so they are not in the space of a: "
             "use oversampling 0"
         )
-    method = problem._engine.current().formulation
-    assert isinstance(method, TwoLevel)
+    method = engine.current().formulation
+    assert isinstance(method, TwoLevel | MultilevelFormulation)
     return method
 
 

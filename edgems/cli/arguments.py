@@ -15,7 +15,8 @@ from edgems.io.request import checked_axes, checked_crop
 from edgems.text import SIDES
 
 BASES = "hierarchical", "haar", "steklov", "msfem"
-FORMULATIONS = "skeleton", "paper"
+TWO_LEVEL = "skeleton", "paper"
+FORMULATIONS = *TWO_LEVEL, "multilevel"
 BOUNDARIES = "no-flow", "linear"
 
 
@@ -147,8 +148,8 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the method").add_argument
     add("--coarse", type=_tuple_of(_whole, 1), metavar="N[,N[,N]]",
         help="coarse cells along each axis (default: chosen for the mesh)")
-    add("--formulation", type=_one_of(FORMULATIONS), default="skeleton",
-        metavar="|".join(FORMULATIONS), help="default: skeleton")
+    add("--formulation", type=_one_of(FORMULATIONS), metavar="|".join(FORMULATIONS),
+        help="default: multilevel in 3-D with no --coarse or basis named, else skeleton")
     add("--basis", type=_one_of(BASES), metavar="|".join(BASES), help="default: hierarchical")
     add("--level", type=_whole, help="of the wavelets (with --basis: 2 in 2-D, 1 in 3-D)")
     add("--modes", type=_whole, help="Steklov functions a neighbourhood (default: 10)")
@@ -184,7 +185,7 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
                            type=lambda words: [item(word) for word in words.split(",")])
 
     sweep("--coarse", _tuple_of(_whole, 1, marks="x"), "coarse cells an axis; 6x22 sets each axis")
-    sweep("--formulation", _one_of(FORMULATIONS), "skeleton (default), paper")
+    sweep("--formulation", _one_of(TWO_LEVEL), "skeleton (default), paper")
     sweep("--basis", _one_of(BASES), "hierarchical (default), haar, steklov, msfem")
     sweep("--level", _whole, "for the wavelets (default: 0,1,2 in 2-D and 0,1 in 3-D)")
     sweep("--modes", _whole, "for steklov (default: 2,4,6,8,10)")

@@ -23,6 +23,7 @@ from edgems.problem import MultiscaleProblem, engine_of, two_level_of
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
 from edgems.solve.answer import MORE_STEPS
+from edgems.solve.choice import is_oversampled
 from edgems.text import describe, percent, table
 from edgems.upscaling.darcy import darcy_velocity
 
@@ -30,6 +31,7 @@ _MOST_STEPS = 200
 _POOR = 0.1
 _PROPERTIES = (
     "fine_dofs", "coarse_dofs", "energy", "estimate", "iterations", "converged", "spectral_gap",
+    "formulation",
 )  # fmt: skip
 
 
@@ -125,14 +127,15 @@ def _plot(
     u_h: fem.Function | None,
 ) -> None:
     kappa = model.kappa.sub(0).collapse() if model.kappa.ufl_shape else model.kappa
-    title = f"{'kx' if model.kappa.ufl_shape else 'κ'} and the coarse grid"
+    boxes = problem.formulation != "multilevel"
+    title = ("kx" if model.kappa.ufl_shape else "κ") + " and the coarse grid" * boxes
     panels = {title: kappa, "solution u": u, "Darcy velocity": velocity}
     if u_h is not None:
         error = panels["error against the fine solution"] = u.copy()
         error.x.array[:] -= u_h.x.array
     panels["share of the estimated error"] = problem.error_shares()
-    if problem.coarse_dofs and not getattr(problem.basis, "oversampling", 0):
+    if boxes and problem.coarse_dofs and not is_oversampled(problem.basis):
         method = two_level_of(problem)
         bump = method.operator.function(central_function(method))
         panels["a basis function of the middle vertex"] = bump
-    canvas.draw(panels, [title, "Darcy velocity"], problem.coarse)
+    canvas.draw(panels, [title, "Darcy velocity"], problem.coarse if boxes else None)

@@ -33,12 +33,10 @@ class Boxes:
     """This rank's boxes. Collective.
 
     Cells are numbered as in `dofmap`: this rank's own, then those received. Dofs are rows of
-    `halo`. The skeleton is the dofs that are fixed or ``spare``, or lie in several boxes.
+    `halo`. The skeleton is the dofs that are fixed, or lie in several boxes.
     """
 
-    def __init__(
-        self, overlay: Overlay, fixed: np.ndarray, owner: np.ndarray, spare: np.ndarray | None
-    ) -> None:
+    def __init__(self, overlay: Overlay, fixed: np.ndarray, owner: np.ndarray) -> None:
         space = overlay.space
         self.overlay, self.comm, self.owner = overlay, space.comm, owner
         destination = self.owner[overlay.box]
@@ -51,8 +49,6 @@ class Boxes:
         self.x = self.halo.gather(space.x[: self.halo.owned])
         self.fixed, self.strip = self.halo.gather(fixed), self.halo.gather(overlay.strip)
         self.skeleton = self.fixed | (np.bitwise_or.reduce(list(self.strip.T)) & 1 == 1)
-        if spare is not None:
-            self.skeleton |= self.halo.gather(spare)
         self.mine = dict(self._sort())
 
     def _sort(self) -> Iterator[tuple[int, Box]]:

@@ -4,8 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 from edgems.decomposition.boxes import Boxes
@@ -15,13 +13,11 @@ from edgems.decomposition.overlay import Overlay
 from edgems.decomposition.owners import assign_owners
 from edgems.kernels import places
 from edgems.runtime.halo import Halo
-from edgems.runtime.parallel import allreduce, deliver
+from edgems.runtime.parallel import deliver
 
 
 class Decomposition:
     """Its rows are the dofs that a formulation solves for: all, or the skeleton's. Collective.
-
-    The ``spare`` dofs join the skeleton, so that `move_conditions` can fix them later.
 
     Attributes:
         halo: The owned rows, then the rest of this rank's boxes and neighbourhoods.
@@ -32,19 +28,13 @@ class Decomposition:
     """
 
     def __init__(
-        self,
-        overlay: Overlay,
-        fixed: np.ndarray,
-        *,
-        skeleton_only: bool,
-        rim: bool = True,
-        spare: np.ndarray | None = None,
+        self, overlay: Overlay, fixed: np.ndarray, *, skeleton_only: bool, rim: bool = True
     ) -> None:
         comm, owned = overlay.space.comm, len(fixed)
         self.overlay, self.comm, self.numbering = overlay, comm, overlay.numbering
         self.hats = Hats(overlay, rim)
         box_owner, self.vertex_owner = assign_owners(overlay, self.hats)
-        self.boxes = boxes = Boxes(overlay, fixed, box_owner, spare)
+        self.boxes = boxes = Boxes(overlay, fixed, box_owner)
         self.vertices = np.flatnonzero(self.vertex_owner == comm.rank)
         mine = np.array(list(boxes.mine), dtype=np.int64)
         readers = np.append(self.vertex_owner, comm.rank)[self.hats.corners(mine)].tolist()
@@ -66,23 +56,10 @@ class Decomposition:
         self.x = self.halo.gather(boxes.x.take(self.fine_dofs, axis=0))
         self.fixed = self.halo.gather(fixed[self.fine_dofs])
         self.component = self.halo.gather(self.fine_dofs % overlay.space.block_size)
-        self.t = self.hats.coordinates(self.x, strip := self._strip())
+        strip = self.halo.gather(overlay.strip.take(self.fine_dofs, axis=0))
+        self.t = self.hats.coordinates(self.x, strip)
         self.scratch = np.full(self.halo.size, -1, dtype=np.int32)
         self.omegas = {omega.vertex: omega for omega in self._arrange(self.vertices, strip)}
-
-    def move_conditions(self, fixed: np.ndarray) -> np.ndarray:
-        """Fix these rows' dofs instead. Returns a mask of the vertices that get a new ω."""
-        before, self.fixed = self.fixed, self.halo.gather(fixed[self.fine_dofs])
-        self.boxes.fixed, moved = self.boxes.halo.gather(fixed), before != self.fixed
-        boxes = np.zeros(self.numbering.boxes, dtype=bool)
-        boxes[[box for box, dofs in self.box_dofs.items() if moved[dofs].any()]] = True
-        vertices = self.vertices_touching(allreduce(self.comm, boxes, MPI.LOR))
-        mine = self.vertices[vertices[self.vertices]]
-        self.omegas.update({omega.vertex: omega for omega in self._arrange(mine, self._strip())})
-        return vertices
-
-    def _strip(self) -> np.ndarray:
-        return self.halo.gather(self.overlay.strip.take(self.fine_dofs, axis=0))
 
     def _arrange(self, vertices: np.ndarray, strip: np.ndarray) -> Iterator[Omega]:
         numbering, lines = self.numbering, self.overlay.grid.lines

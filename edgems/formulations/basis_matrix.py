@@ -4,6 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import coo_array
 
+from edgems.formulations.multilevel import MultilevelFormulation
 from edgems.formulations.two_level import TwoLevel
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
@@ -27,8 +28,10 @@ def central_function(method: TwoLevel) -> np.ndarray:
     return method.expand(np.ascontiguousarray(functions @ weights))[:, 0]
 
 
-def basis_function(method: TwoLevel, index: int) -> np.ndarray:
+def basis_function(method: TwoLevel | MultilevelFormulation, index: int) -> np.ndarray:
     """The owned values of one function. Collective."""
+    if isinstance(method, MultilevelFormulation):
+        return 1.0 * (method.level.piece_numbers() == index)
     space, mine = method.coarse_space, method.decomposition.vertices
     vertex = np.searchsorted(np.cumsum(space.counts), index, side="right")
     coefficients = np.zeros((len(mine), space.width, 1), method.operator.dtype)
@@ -36,11 +39,23 @@ def basis_function(method: TwoLevel, index: int) -> np.ndarray:
     return method.operator.scaling.to_user(method.expand(space.prolong(coefficients))[:, 0])
 
 
-def basis_matrix(method: TwoLevel) -> PETSc.Mat:
-    """Fine dofs × functions. Collective.
+def basis_matrix(method: TwoLevel | MultilevelFormulation) -> PETSc.Mat:
+    """Fine dofs × functions. Collective."""
+    local = (_by_parity(method) if isinstance(method, TwoLevel) else _of_pieces(method)).tocsr()
+    pattern = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
+    csr = *pattern, local.data.astype(PETSc.ScalarType)
+    size = (local.shape[0], method.operator.space.size), (None, local.shape[1])
+    return PETSc.Mat().createAIJ(size, csr=csr, comm=method.operator.comm)
 
-    Functions of vertices of one parity do not overlap, so each parity is expanded at once.
-    """
+
+def _of_pieces(method: MultilevelFormulation) -> coo_array:
+    pieces = method.level.piece_numbers()
+    rows, shape = np.flatnonzero(pieces >= 0), (len(pieces), method.level.sizes[1])
+    return coo_array((np.ones(len(rows)), (rows, pieces[rows])), shape=shape)
+
+
+def _by_parity(method: TwoLevel) -> coo_array:
+    """Functions of vertices of one parity do not overlap, so each parity is expanded at once."""
     decomposition, space = method.decomposition, method.coarse_space
     owned = method.operator.halo.owned
     numbering, width, counts = decomposition.numbering, space.width, space.counts
@@ -57,8 +72,4 @@ def basis_matrix(method: TwoLevel) -> PETSc.Mat:
         vertices = decomposition.hats.of_parity(parity)
         parts.append((values[rows, slots], rows, first[vertices[rows]] + slots))
     data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    local = coo_array((data, (rows, columns)), shape=(owned, counts.sum())).tocsr()
-    pattern = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
-    csr = *pattern, local.data.astype(PETSc.ScalarType)
-    size = (owned, method.operator.space.size), (None, int(counts.sum()))
-    return PETSc.Mat().createAIJ(size, csr=csr, comm=method.comm)
+    return coo_array((data, (rows, columns)), shape=(owned, int(counts.sum())))

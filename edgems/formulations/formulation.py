@@ -4,7 +4,7 @@ A formulation solves for some of the fine dofs, its *rows*. Vectors on the rows 
 in C order. Fine vectors are owned dofs × columns in Fortran order. Every call is collective.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
@@ -19,13 +19,11 @@ from edgems.runtime.parallel import allreduce
 class Settings(NamedTuple):
     """The user's choices."""
 
-    formulation: str
+    formulation: str | None  # None leaves it to the `Engine`
     basis: Basis
     iterates: bool  # whether every solve goes on to a tolerance
     prefix: str = "edgems_coarse_"
     petsc_options: dict[str, object] | None = None
-    # The owned dofs that conditions will move among. Only the skeleton formulation may get them.
-    spare: np.ndarray | None = None
 
 
 class Rows(NamedTuple):
@@ -49,7 +47,8 @@ class Traits(NamedTuple):
     """What an update has found. It holds until the next."""
 
     rows: Rows
-    regions: Callable[[], np.ndarray]  # for each owned cell, its region in `Correction.shares`
+    # For each owned cell, its region in `Correction.shares`; None if those are left empty.
+    regions: Callable[[], np.ndarray] | None
     kept: tuple[np.ndarray, np.ndarray]  # masks of the boxes and neighbourhoods not built again
     coarse_dofs: int
     spectral_gap: float | None
@@ -59,6 +58,7 @@ class Traits(NamedTuple):
     stiffness: np.ndarray | None = None  # by fine dof, to bound the energy that rounding adds
     weights: np.ndarray | None = None  # Σⱼ |Aᵢⱼ| on the rows, if A is not definite
     delicate: bool = False  # whether raised pivots may have changed A
+    deeper: Sequence[int] = ()  # the dofs of any levels below the coarse one
 
 
 class Condensed(NamedTuple):

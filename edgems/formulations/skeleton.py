@@ -1,13 +1,12 @@
 """The skeleton formulation: the boxes' interiors and the load are taken exactly."""
 
-from collections.abc import Iterable
 from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
-from edgems.decomposition import Decomposition, Omega, Overlay
+from edgems.decomposition import Decomposition, Overlay
 from edgems.exceptions import InputError
 from edgems.formulations.clusters import Clusters
 from edgems.formulations.coarse.overlapping import OverlappingSpace
@@ -31,8 +30,6 @@ class SkeletonFormulation(TwoLevel[Cross]):
 
     def algorithm(self, boxes: np.ndarray) -> None:
         Q, vertices = self.coarse_space, self.decomposition.vertices_touching(boxes)
-        with self.clock("layout"):
-            vertices |= self._follow_conditions()
         with self.clock("condensation"):
             self._condensation.update(boxes)  # S_K = A_bb − A_bi A_ii⁻¹ A_ib
         with self.clock("basis"):
@@ -61,8 +58,7 @@ class SkeletonFormulation(TwoLevel[Cross]):
         method, definite = operator.kind.factorisation, operator.kind.definite
         dim = operator.space.dim
         lean, refined = settings.iterates and dim == 3, settings.iterates and not definite
-        fixed, spare = operator.nullspace.fixed, settings.spare
-        layout = Decomposition(overlay, fixed, skeleton_only=True, rim=not lean, spare=spare)
+        layout = Decomposition(overlay, operator.nullspace.fixed, skeleton_only=True, rim=not lean)
         super().__init__(operator, layout, settings, clock, has_neumann=False)
         # A basis too small to hold the linear functions cannot mend a sharp partition's jumps.
         self.sharp = self.recipe.size is None or self.recipe.size > dim
@@ -78,7 +74,9 @@ class SkeletonFormulation(TwoLevel[Cross]):
         vertex = layout.hats.largest(layout.t) if self.sharp else None
         sizes = None if definite else np.ones(layout.halo.size)
         self._shared = Shared(schur, {}, vertex, sizes, pool, single=lean or refined)
-        self._add_crosses(layout.omegas.values())
+        plans = Plans(leaf=2)
+        for omega in layout.omegas.values():
+            self.neighbourhoods[omega.vertex] = Cross(operator, layout, omega, plans, self._shared)
         crosses = self.neighbourhoods.values()
         if sizes is not None:  # no vertex can have more functions than dofs of its own
             most = max((np.count_nonzero(cross.chi) for cross in crosses), default=0)
@@ -96,24 +94,6 @@ class SkeletonFormulation(TwoLevel[Cross]):
         else:
             parts = vertex, own, sizes, operator.dtype
             self.coarse_space = SharpSpace(layout, self._width, solver, *parts)
-
-    def _add_crosses(self, omegas: Iterable[Omega]) -> None:
-        plans, layout = Plans(leaf=2), self.decomposition
-        for omega in omegas:
-            if omega.vertex in self.neighbourhoods:
-                self.neighbourhoods[omega.vertex].room.vacate()
-            cross = Cross(self.operator, layout, omega, plans, self._shared)
-            self.neighbourhoods[omega.vertex] = cross
-
-    def _follow_conditions(self) -> np.ndarray:
-        """If conditions have moved among the spare dofs, make new crosses there; mask those."""
-        layout = self.decomposition
-        if self.settings.spare is None:
-            return np.zeros(layout.numbering.vertices, dtype=bool)
-        moved = layout.move_conditions(self.operator.nullspace.fixed)
-        self.rows = self._rows()
-        self._add_crosses(omega for i, omega in layout.omegas.items() if moved[i])
-        return moved
 
     def _share(self, boxes: np.ndarray) -> None:
         """Bring what the crosses need of the changed boxes to the ranks that hold them."""

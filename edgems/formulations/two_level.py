@@ -44,7 +44,9 @@ class TwoLevel[Local: Neighbourhood](ABC):
         self.settings, self.clock, self._has_neumann = settings, clock, has_neumann
         self.recipe = recipe_of(settings.basis, operator.space.dim, has_neumann)
         self.neighbourhoods: dict[int, Local] = {}
-        self.sharp, self.rows, self.bytes_needed = False, self._rows(), 0.0
+        fixed = np.flatnonzero(decomposition.fixed[: decomposition.halo.owned])
+        self.rows = Rows(self.comm, decomposition.fine_dofs, fixed)
+        self.sharp, self.bytes_needed = False, 0.0
         self._clusters: Clusters | None = None
         self._gaps: dict[int, float] = {}  # by vertex, the first Steklov eigenvalue left out
         inner = max((omega.inner for omega in decomposition.omegas.values()), default=0)
@@ -73,10 +75,6 @@ class TwoLevel[Local: Neighbourhood](ABC):
             blindness=self._blindness(),
             takes_any_load=not self._has_neumann,
         )
-
-    def _rows(self) -> Rows:
-        layout = self.decomposition
-        return Rows(self.comm, layout.fine_dofs, np.flatnonzero(layout.fixed[: layout.halo.owned]))
 
     def _blindness(self) -> float:
         """It is above 1 if the boxes are long and thin to the operator.

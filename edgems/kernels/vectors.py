@@ -20,11 +20,11 @@ _ALIGNMENT = ir.IntType(32)(4)
 _FAST = "contract", "reassoc"
 
 
-def _splat(builder: Any, value: Any) -> Any:
+def splat(builder: Any, value: Any, lanes: int = _LANES) -> Any:
     vector = builder.insert_element(
-        ir.VectorType(value.type, _LANES)(None), value, _ALIGNMENT.type(0)
+        ir.VectorType(value.type, lanes)(None), value, _ALIGNMENT.type(0)
     )
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_ALIGNMENT.type, _LANES)(None))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_ALIGNMENT.type, lanes)(None))
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -66,7 +66,7 @@ def _over(builder: Any, n: Any, kinds: dict[Any, Any], body: Callable[[Any, Any]
         emit(i, None)
     with builder.if_then(builder.icmp_signed("<", whole, n)):
         lanes = ir.VectorType(n.type, _LANES)(list(range(_LANES)))
-        emit(whole, builder.icmp_signed("<", lanes, _splat(builder, builder.sub(n, whole))))
+        emit(whole, builder.icmp_signed("<", lanes, splat(builder, builder.sub(n, whole))))
 
 
 def _as_pairs(builder: Any, n: Any, *rows: Any) -> tuple[Any, dict[Any, Any]]:
@@ -88,8 +88,8 @@ def _update(y: Any, x: Any, accumulate: bool) -> tuple[Any, Any]:
             n, kinds = _as_pairs(builder, n, y, x)
             y, x = kinds
             alpha, imaginary = (builder.extract_value(alpha, part) for part in (0, 1))
-            imaginary = builder.fmul(_splat(builder, imaginary), _VECTOR([-1.0, 1.0] * 4))
-        weight = _splat(builder, alpha)
+            imaginary = builder.fmul(splat(builder, imaginary), _VECTOR([-1.0, 1.0] * 4))
+        weight = splat(builder, alpha)
 
         def body(load: Any, store: Any) -> None:
             term = builder.fmul(weight, values := load(x), flags=_FAST)
@@ -126,7 +126,7 @@ def add_squares(_: Any, y: Any, alpha: Any, a: Any, b: Any, n: Any) -> Any:
 
         def body(load: Any, store: Any) -> None:
             step = builder.fsub(load(a), load(b))
-            term = builder.fmul(_splat(builder, alpha), builder.fmul(step, step), flags=_FAST)
+            term = builder.fmul(splat(builder, alpha), builder.fmul(step, step), flags=_FAST)
             store(y, builder.fadd(load(y), term, flags=_FAST))
 
         _over(builder, n, dict(zip(args, signature.args, strict=True)), body)
@@ -148,7 +148,7 @@ def combine(_: Any, y: Any, weights: Any, rows: Any, count: Any, n: Any) -> Any:
             with cgutils.for_range(builder, count) as loop:
                 row = builder.gep(rows, [builder.mul(loop.index, n)])
                 kinds[row] = signature.args[2]
-                weight = _splat(builder, builder.load(builder.gep(weights, [loop.index])))
+                weight = splat(builder, builder.load(builder.gep(weights, [loop.index])))
                 term = builder.fmul(weight, load(row), flags=_FAST)
                 builder.store(builder.fadd(builder.load(partial), term, flags=_FAST), partial)
             store(y, builder.fadd(load(y), builder.load(partial)))
@@ -172,7 +172,7 @@ def spread(_: Any, rows: Any, weights: Any, x: Any, count: Any, n: Any) -> Any:
             with cgutils.for_range(builder, count) as loop:
                 row = builder.gep(rows, [builder.mul(loop.index, n)])
                 kinds[row] = signature.args[0]
-                weight = _splat(builder, builder.load(builder.gep(weights, [loop.index])))
+                weight = splat(builder, builder.load(builder.gep(weights, [loop.index])))
                 term = builder.fmul(weight, values, flags=_FAST)
                 store(row, builder.fadd(load(row), term, flags=_FAST))
 
@@ -253,7 +253,7 @@ def exchange(_: Any, y: Any, weights: Any, x: Any, own: Any, n: Any) -> Any:
 
     def flows(builder: Any, load: Any, store: Any, args: Any) -> Any:
         y, weights, x, own, _ = args
-        flow = builder.fmul(load(weights), builder.fsub(load(x), _splat(builder, own)))
+        flow = builder.fmul(load(weights), builder.fsub(load(x), splat(builder, own)))
         store(y, builder.fsub(load(y), flow))
         return flow
 

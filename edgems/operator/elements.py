@@ -121,6 +121,10 @@ class Elements:
         """The matrices of ``cells``. Entries for cells past this rank's own are left zero."""
         return self._tabulate(cells, self.packed)
 
+    def diffusion(self, cells: np.ndarray) -> np.ndarray:
+        """The same for the second-order terms alone."""
+        return narrowed(self._tabulate(cells, self._without("trial", "test")))
+
     def _tabulate(self, cells: np.ndarray, packed: Packed, scaled: bool = True) -> np.ndarray:
         k = self.dofmap.shape[1]
         result = np.zeros((len(cells), k, k), self.form.dtype)

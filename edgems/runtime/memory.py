@@ -1,6 +1,5 @@
 """Refusing work that would not fit, before it is allocated."""
 
-import bisect
 import math
 import os
 import resource
@@ -60,19 +59,12 @@ def require(comm: MPI.Comm, need: float, what: str, cure: str) -> None:
 
 
 class Pool:
-    """Hands out uninitialised bytes from large blocks, which the system backs with huge pages.
-
-    Attributes:
-        spare: Bytes that were given back, shortest first. They go first, as fresh pages are dear.
-    """
+    """Hands out uninitialised bytes from large blocks, which the system backs with huge pages."""
 
     def __init__(self) -> None:
         self._block, self._free = 2**18, np.empty(0, np.uint8)
-        self.spare: list[np.ndarray] = []
 
     def take(self, size: int) -> np.ndarray:
-        if (fit := bisect.bisect_left(self.spare, size, key=len)) < len(self.spare):
-            return self.spare.pop(fit)
         padded = -(-size // 64) * 64
         if padded > len(self._free):
             self._block = min(8 * self._block, 2**27)
@@ -91,9 +83,3 @@ class Room:
         if len(self._bytes) < (size := math.prod(shape) * np.dtype(dtype).itemsize):
             self._bytes = self._pool.take(size) if self._pool else np.empty(size, np.uint8)
         return self._bytes[:size].view(dtype).reshape(shape)
-
-    def vacate(self) -> None:
-        """Give the bytes back to the pool."""
-        if self._pool:
-            bisect.insort(self._pool.spare, self._bytes, key=len)
-        self._bytes = np.empty(0, np.uint8)

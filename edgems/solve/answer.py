@@ -1,6 +1,7 @@
 """Solving for a list of loads, and what is kept of the last answer."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import batched
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from edgems.decomposition import Overlay
+from edgems.decomposition.hats import Hats
 from edgems.exceptions import InputError
 from edgems.operator import Operator, cells, contrast, loads
 from edgems.operator.elements import Packed
@@ -24,6 +27,12 @@ from edgems.solve.solver import Solver
 
 MORE_STEPS = "raise the level or max_iterations"
 _BLOCK = 32  # loads solved at once: enough for dgemm, few enough to stay in cache
+_PATIENCE = 80  # multilevel steps, which take about as long as a solve by the skeleton
+_ROUNDED = 1e-9  # an error at which the skeleton would be stopped by rounding too
+
+
+class _Stagnation(Exception):
+    """The multilevel formulation has fallen short, and no Function has been written to yet."""
 
 
 class Answer(NamedTuple):
@@ -57,6 +66,9 @@ class Answer(NamedTuple):
         same = bool(same) and self.coefficients.equals(operator.elements.pack())
         return not operator.space.moved() and operator.comm.allreduce(same, op=MPI.LAND)
 
+    def _residual(self, operator: Operator) -> np.ndarray:
+        return operator.residual(*(x[:, None] for x in (self.load, self.w, self.offset)))
+
     def outflows(self, solver: Solver) -> np.ndarray:
         """Conditions × components: L(w) − a(u, w), where w is 1 on that one and 0 on the others.
 
@@ -65,7 +77,7 @@ class Answer(NamedTuple):
         error is the product of two energy errors. Collective.
         """
         operator, dofs, size = solver.operator, solver.traits.rows.dofs, solver.operator.block_size
-        residual = operator.residual(*(x[:, None] for x in (self.load, self.w, self.offset)))
+        residual = self._residual(operator)
         condensed = solver.formulation.condense(np.asfortranarray(residual.view(operator.dtype)))
         through, sharing = solver.formulation.flows(condensed.loads), np.zeros(len(residual))
         for bc in operator.bcs:
@@ -79,12 +91,15 @@ class Answer(NamedTuple):
             flows += through(values).view(residual.dtype)[:, 0].tolist()
         return np.reshape(flows, (len(operator.bcs), size)) / self.scaling.rows
 
-    def error_shares(self, solver: Solver) -> fem.Function:
+    def error_shares(self, solver: Solver, overlay: Overlay) -> fem.Function:
         """Each region's share of the squared estimate, on its cells. Collective."""
-        operator, regions, shares = solver.operator, solver.traits.regions(), self.shares
-        if self.error is not None:
+        operator, shares, error = solver.operator, self.shares, self.error
+        regions = (solver.traits.regions or Hats(overlay, rim=True).nearest)()
+        if error is None and solver.traits.regions is None:
+            error = solver.solve_for_error(self._residual(operator), Goal(0.2, 200)).w[:, 0]
+        if error is not None:
             count = operator.comm.allreduce(regions.max(initial=0), op=MPI.MAX) + 1
-            shares = np.bincount(regions, operator.norm.by_cell(self.error), count).astype(float)
+            shares = np.bincount(regions, operator.norm.by_cell(error), count).astype(float)
         shares = allreduce(operator.comm, shares)
         return cells.function(operator, shares[regions] / (shares.sum() or 1.0), "error share")
 
@@ -103,9 +118,26 @@ def solve(
     into: fem.Function | None = None,
 ) -> tuple[list[fem.Function], Answer]:
     """The solutions, a block of loads at a time, from ``guesses`` in the user's units."""
-    solver, operator = engine.current(), engine.operator
+    engine.current()
     if goal.rtol is None and engine.settings.iterates:
-        goal = goal._replace(rtol=default_rtol(operator))
+        goal = goal._replace(rtol=default_rtol(engine.operator))
+    if engine.choice.may_turn:
+        with suppress(_Stagnation):
+            return _solve(engine, many, Goal(goal.rtol, min(goal.limit, _PATIENCE)), guesses, into)
+        engine.turn_to_skeleton()
+        engine.current()
+    return _solve(engine, many, goal, guesses, into)
+
+
+def _solve(
+    engine: Engine,
+    many: Sequence[loads.Load],
+    goal: Goal,
+    guesses: Sequence[np.ndarray],
+    into: fem.Function | None,
+) -> tuple[list[fem.Function], Answer]:
+    solver, operator = engine.solver, engine.operator
+    assert solver
     block, scaling, solutions, estimate, steps, spoilt = _BLOCK, operator.scaling, [], 0.0, 0, False
     guesses = [scaling.to_solver(guess.copy()) for guess in guesses] if goal.rtol else []
     if refinement.is_always_needed(solver) and len(many) > 1:  # that keeps more of each load
@@ -120,6 +152,9 @@ def solve(
             found = refinement.solve(solver, Loads(vectors, boundary, values, guesses), goal)
             if not np.isfinite([found.energy, found.estimate]).all():
                 raise InputError("the solution overflows: scale κ, the load or the domain")
+            floor = 0.0 if found.iterations >= goal.limit else _ROUNDED
+            if engine.choice.may_turn and found.estimate.max() > max(goal.rtol or 0.0, floor):
+                raise _Stagnation
             u, last_w = found.w, found.w[:, -1].copy()
             u += found.offset
             u[held] = values[held, None]

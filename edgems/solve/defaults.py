@@ -12,7 +12,7 @@ from edgems.formulations.formulation import Settings
 from edgems.operator import Operator
 from edgems.operator.wavenumber import wavenumbers
 
-DEFAULT_RTOL = 1e-3  # with no basis named, in the skeleton formulation
+DEFAULT_RTOL = 1e-3  # with no basis named, but in the paper formulation
 # A stiff part holds little of the energy, so its stress was up to 500 times as far off as that.
 DISPLACEMENT_RTOL = 1e-6
 
@@ -45,14 +45,13 @@ class Defaults:
     """Fills in what the user has left open, for the operator's current values. Collective.
 
     Attributes:
-        usual: The overlay that diffusion would get.
         raised: Levels added because the sweeps have stagnated.
         can_rise: Whether another may be added to the last choice.
     """
 
     def __init__(self, operator: Operator, coarse: Coarse, settings: Settings) -> None:
         self._operator, self._coarse, self._settings = operator, coarse, settings
-        self.usual = Overlay(operator.space, coarse, self._wish())
+        self._usual: Overlay | None = None
         self.raised, self.can_rise, self._room_to_rise = 0, False, True
 
     def _wish(self) -> Wish:
@@ -60,16 +59,21 @@ class Defaults:
         even = self._coarse is not None or self._settings.formulation == "paper"
         return Wish(None if even else tuple(self._operator.reach), self._settings.iterates)
 
-    def choose(self, last: Overlay) -> tuple[Overlay, Basis]:
-        """The ``last`` overlay serves again if it is the same."""
-        operator, basis, wish = self._operator, self._settings.basis, self._wish()
+    def usual(self) -> Overlay:
+        """The overlay that diffusion would get."""
+        space, wish = self._operator.space, self._wish()
         # κ may have been filled in since the problem was made.
-        if (self.usual.space, self.usual.wish) != (operator.space, wish):
-            self.usual = Overlay(operator.space, self._coarse, wish)
+        if self._usual is None or (self._usual.space, self._usual.wish) != (space, wish):
+            self._usual = Overlay(space, self._coarse, wish)
+        return self._usual
+
+    def choose(self, last: Overlay | None) -> tuple[Overlay, Basis]:
+        """The ``last`` overlay serves again if it is the same."""
+        operator, basis, overlay = self._operator, self._settings.basis, self.usual()
         if operator.kind.definite:
             self.can_rise = False
-            return self.usual, basis
-        k, overlay, movable = wavenumbers(operator), self.usual, self._coarse is None
+            return overlay, basis
+        k, movable = wavenumbers(operator), self._coarse is None
         if self._settings.iterates:
             level = _level_for_waves(k, overlay.grid, getattr(basis, "level", 0), movable)
             basis = Hierarchical(level)
@@ -81,14 +85,15 @@ class Defaults:
             self.can_rise = self._room_to_rise and basis.level < most
         return overlay, basis
 
-    def _with(self, counts: tuple[int, ...], last: Overlay) -> Overlay:
-        for overlay in (self.usual, last):
-            if overlay.space is self.usual.space and overlay.grid.shape == counts:
+    def _with(self, counts: tuple[int, ...], last: Overlay | None) -> Overlay:
+        usual = self.usual()
+        for overlay in (usual, last):
+            if overlay and overlay.space is usual.space and overlay.grid.shape == counts:
                 return overlay
         try:
-            return Overlay(self.usual.space, counts, self.usual.wish)
+            return Overlay(usual.space, counts, usual.wish)
         except InputError:  # finer than the mesh
-            return self.usual
+            return usual
 
     def lower(self) -> bool:
         """Take back, for good, a rise that memory does not allow. Returns whether there was one."""

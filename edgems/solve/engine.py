@@ -1,50 +1,24 @@
 """Keeping a formulation in step with the current values of the user's forms."""
 
-from collections.abc import Callable
-
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
-from edgems.bases import MsFEM
-from edgems.bases.basis import recipe_of
 from edgems.decomposition import Overlay
 from edgems.decomposition.choice import Coarse
-from edgems.exceptions import InputError
 from edgems.formulations.formulation import Formulation, Settings, Traits
-from edgems.formulations.skeleton import SkeletonFormulation
+from edgems.formulations.multilevel import MultilevelFormulation
 from edgems.operator import Operator, contrast
 from edgems.runtime.memory import TooLarge
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import tuned_for_set_up
+from edgems.solve.choice import Choice, two_level
 from edgems.solve.defaults import Defaults
 from edgems.solve.solver import Solver
 from edgems.solve.trial import tried
 
-type Constructor = Callable[[Operator, Overlay, Settings, Clock], Formulation]
-
 _PATIENCE = {2: 40, 3: 80}  # sweeps on trial, past which a higher default level is the cheaper
-
-
-def choose_formulation(operator: Operator, overlay: Overlay, settings: Settings) -> Constructor:
-    """Refuses a name, a basis and a space that do not go together."""
-    name, basis = settings.formulation, settings.basis
-    if name not in ("skeleton", "paper"):
-        raise InputError(f"unknown formulation {name!r}: use 'skeleton' or 'paper'")
-    oversampled = isinstance(basis, MsFEM) and basis.oversampling > 0
-    recipe_of(basis, operator.space.dim, name == "paper")
-    if name == "skeleton":
-        if oversampled:
-            raise InputError("oversampled MsFEM is nonconforming: use the formulation 'paper'")
-        return SkeletonFormulation
-    from edgems.formulations import oversampling, paper  # with SciPy modules that are slow to load
-
-    operator.require_simple()
-    if not oversampled:
-        return paper.PaperFormulation
-    oversampling.check_grid(overlay)
-    return oversampling.OversampledFormulation
 
 
 class Engine:
@@ -53,6 +27,7 @@ class Engine:
     Attributes:
         bcs: The user's list of conditions, which is read at every call.
         settings: The user's choices, with the basis in use.
+        formulation: The name of the one in use.
         solver: As of the last update. It is None until the first, and if one was cut short.
         version: Counts the updates.
         traits: Of the last update that was finished.
@@ -68,12 +43,30 @@ class Engine:
         clock: Clock,
     ) -> None:
         self.operator, self.bcs, self.settings, self.clock = operator, bcs, settings, clock
+        self.choice = Choice(operator, coarse, settings)
         self._defaults = Defaults(operator, coarse, settings)
-        self.overlay, self.version = self._defaults.usual, 0
-        self._construct = choose_formulation(operator, self.overlay, settings)
+        self.formulation, self.version = self.choice.name(), 0
+        self._lay_out()
+        if self.formulation != "multilevel":
+            two_level(operator, self.overlay, settings)  # refuses early
         self.solver: Solver | None = None
         self.traits: Traits | None = None
         self.kept: tuple[np.ndarray, ...] = ()
+
+    def _lay_out(self) -> None:
+        """The multilevel formulation needs no overlay. But one rank alone could not make it."""
+        self._overlay = self._defaults.usual() if self.operator.comm.size > 1 else None
+
+    @property
+    def overlay(self) -> Overlay:
+        """The coarse grid in use, or the one that the skeleton would use. Not collective."""
+        self._overlay = self._overlay or self._defaults.usual()
+        return self._overlay
+
+    def turn_to_skeleton(self) -> None:
+        """From the next update on."""
+        self.choice.stagnated()
+        self.solver = None
 
     def current(self) -> Solver:
         """The solver for the values of this moment."""
@@ -98,12 +91,12 @@ class Engine:
         return solver
 
     def _still_serves(self, solver: Solver, changed: np.ndarray) -> bool:
-        operator, comm, spare = self.operator, self.operator.comm, self.settings.spare
-        fixed, definite = operator.nullspace.fixed, operator.kind.definite
-        moved = (fixed != solver.fixed) if spare is None else fixed > spare
-        if self.overlay.space is not operator.space or comm.allreduce(moved.any(), op=MPI.LOR):
+        operator, comm, definite = self.operator, self.operator.comm, self.operator.kind.definite
+        if operator.space is not solver.space or definite != solver.definite:
             return False
-        if definite != solver.definite:
+        if self.formulation == "multilevel":
+            return True
+        if comm.allreduce((operator.nullspace.fixed != solver.fixed).any(), op=MPI.LOR):
             return False
         # Waves want their own grid and basis, but a change in a few cells is not worth that.
         if not definite and 2 * comm.allreduce(changed.sum()) > operator.space.cells:
@@ -115,21 +108,29 @@ class Engine:
         while True:
             try:
                 with self.clock("layout"):
-                    self.overlay, basis = self._defaults.choose(self.overlay)
-                    self.settings, self.kept = self.settings._replace(basis=basis), ()
-                    new = self._construct(self.operator, self.overlay, self.settings, self.clock)
+                    self.formulation, self.kept = self.choice.name(), ()
+                    new = self._construct()
             except TooLarge:
-                if not self._defaults.lower():
+                if not (self._defaults.lower() or self.choice.too_large()):
                     raise
             else:
                 return self._update(new, np.ones(self.operator.elements.count, dtype=bool))
+
+    def _construct(self) -> Formulation:
+        if self.formulation == "multilevel":
+            self._lay_out()
+            return MultilevelFormulation(self.operator, self.clock)
+        self._overlay, basis = self._defaults.choose(self._overlay)
+        self.settings = self.settings._replace(basis=basis)
+        given = self.operator, self._overlay, self.settings
+        return two_level(*given)(*given, self.clock)
 
     def _update(self, formulation: Formulation, changed: np.ndarray) -> Solver:
         operator, traits = self.operator, formulation.update(changed)
         self.kept = tuple(map(np.logical_and, self.kept or traits.kept, traits.kept))
         fixed, definite = operator.nullspace.fixed, operator.kind.definite
         extreme = definite and contrast.is_extreme(operator)
-        solver = Solver(operator, formulation, traits, fixed, definite, extreme)
+        solver = Solver(operator, formulation, traits, operator.space, fixed, definite, extreme)
         if solver.definite:
             return solver
         with self.clock("trial"):

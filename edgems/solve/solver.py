@@ -13,6 +13,7 @@ from edgems.linalg import gmres
 from edgems.linalg.krylov import Progress, System, conjugate_gradients, flexible_cg, ratio
 from edgems.operator import Operator
 from edgems.solve.block import Block, Goal, Loads, Solution
+from edgems.space import FineSpace
 
 _SINGULAR = 1e-13  # share of an error that the local problems see
 _TENSOR = "a is singular to working precision (a tensor κ must be positive in every direction)"
@@ -23,7 +24,7 @@ class Solver:
     """A formulation that is up to date. Every method is collective.
 
     Attributes:
-        fixed, definite: The operator's held dofs, and its kind, when this was made.
+        space, fixed, definite: The operator's space, held dofs and kind, when this was made.
         extreme: Whether the contrast is so high that rounding must be watched.
         visible: The least share of an error that a sweep corrects, as a `trial` has found.
         settled: Whether that trial took its error to zero.
@@ -32,6 +33,7 @@ class Solver:
     operator: Operator
     formulation: Formulation
     traits: Traits
+    space: FineSpace
     fixed: np.ndarray
     definite: bool
     extreme: bool

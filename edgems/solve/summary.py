@@ -7,23 +7,24 @@ from edgems.solve.engine import Engine
 from edgems.text import percent, times
 
 
-def lines(method: str, engine: Engine, last: Answer | None) -> list[tuple[str, str]]:
+def lines(engine: Engine, last: Answer | None) -> list[tuple[str, str]]:
     """Names and values, for `text.table`."""
-    sizes = [
-        ("method", method),
-        ("fine dofs", f"{engine.operator.space.size:,}"),
-        ("coarse grid", times(engine.overlay.grid.shape)),
-    ]
+    multilevel, dofs = engine.formulation == "multilevel", f"{engine.operator.space.size:,}"
+    method = "aggregation multigrid" if multilevel else engine.settings.basis
+    sizes = [("method", f"{method}, {engine.formulation} formulation"), ("fine dofs", dofs)]
+    if not multilevel:
+        sizes.append(("coarse grid", times(engine.overlay.grid.shape)))
     if last is None or (traits := engine.traits) is None:
         return [*sizes, ("solved", "not yet")]
-    sizes.append(("coarse dofs", f"{traits.coarse_dofs:,}"))
+    counts = " → ".join(f"{count:,}" for count in (traits.coarse_dofs, *traits.deeper))
+    sizes.append(("coarse dofs", counts))
     if traits.spectral_gap is not None:
         sizes.append(("spectral gap Λ", f"{traits.spectral_gap:.6g}"))
     steps = f"{last.iterations}" if last.iterations else "0 (one-shot)"
     phases = ", ".join(f"{name} {time:.2f}" for name, time in last.seconds.items())
     return [
         *sizes,
-        ("reused", _reused(last.kept)),
+        ("reused", _reused(last.kept, multilevel)),
         ("iterations", steps if last.converged else f"{steps} (short of rtol)"),
         ("energy a(u, u)", f"{last.energy:.10g}"),
         (
@@ -34,7 +35,9 @@ def lines(method: str, engine: Engine, last: Answer | None) -> list[tuple[str, s
     ]
 
 
-def _reused(kept: tuple[np.ndarray, ...]) -> str:
+def _reused(kept: tuple[np.ndarray, ...], multilevel: bool) -> str:
+    if multilevel:
+        return "every level" if not kept else "the unchanged cells" if kept[0].any() else "nothing"
     if not kept or kept[0].all():
         return "every factorisation and the basis"
     cells, neighbourhoods = (f"{mask.sum():,} of {len(mask):,}" for mask in kept)

@@ -65,7 +65,7 @@ def upscale(
             f"the mesh has no facet on {SIDES[reached.argmin()]} of its bounding box: an "
             "effective tensor is that of a box, so cut one out of the medium"
         )
-    solver = Direct(operator) if direct else Multiscale(operator, sides.spare)
+    solver = Direct(operator) if direct else Multiscale(operator)
 
     def by_box(energies: np.ndarray) -> np.ndarray:
         sums = np.bincount(sides.of_cell, energies, len(sides.volumes))

@@ -19,7 +19,6 @@ class Sides:
         of_cell: The box of each owned cell, x fastest.
         volumes: Of the boxes.
         touched: Connected parts × axes × ends: whether the part has a facet on that side.
-        spare: The dofs that `conditions` may hold.
     """
 
     def __init__(self, space: FineSpace, spans: list[np.ndarray] | None) -> None:
@@ -49,7 +48,7 @@ class Sides:
         least = np.full(count, 2 * space.size)
         np.minimum.at(least, self.part, keys)
         self._pins = keys == allreduce(space.comm, least, MPI.MIN)[self.part]
-        self.spare = on_any | self._pins
+        self._all = on_any | self._pins
 
     def crossing(self, axis: int) -> np.ndarray:
         """A mask of the parts that join the two sides across an axis."""
@@ -63,9 +62,7 @@ class Sides:
     def conditions(self, axis: int, linear: bool) -> tuple[np.ndarray, np.ndarray]:
         """A mask of the dofs held, and values that rise along the axis with slope 1."""
         loose = ~self.touched[:, axis].any(axis=1)
-        held = (
-            self.spare if linear else self._on[axis].any(axis=0) | (self._pins & loose[self.part])
-        )
+        held = self._all if linear else self._on[axis].any(axis=0) | (self._pins & loose[self.part])
         return held, self._offsets[axis] * self.flowing(axis, linear)
 
 

@@ -33,13 +33,11 @@ class Flow(NamedTuple):
 
 
 class Multiscale:
-    """Keeps the condensation, and every neighbourhood whose conditions stay. Collective."""
+    """The default solver of `MultiscaleProblem`. Collective."""
 
-    def __init__(self, operator: Operator, spare: np.ndarray) -> None:
-        """``spare`` masks all the dofs that will ever be held."""
+    def __init__(self, operator: Operator) -> None:
         basis, owned = choose_basis(None, operator.space.dim, True), operator.halo.owned
-        settings = Settings("skeleton", basis, iterates=True, spare=spare[:owned])
-        self._engine = Engine(operator, [], None, settings, Clock())
+        self._engine = Engine(operator, [], None, Settings(None, basis, iterates=True), Clock())
         self._data, self._load = fem.Function(operator.V), Load(operator, np.zeros(owned), False)
         self._guesses: list[np.ndarray] = []
 

@@ -1,0 +1,113 @@
+"""The multilevel formulation: the constant on each small connected piece, level upon level."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.formulations.formulation import Condensed, Rows, Shot, Task, Traits
+from edgems.linalg.krylov import Correction, Progress, System, conjugate_gradients, ratio
+from edgems.linalg.level import Level
+from edgems.operator import Operator
+from edgems.operator.graph import GraphAssembler
+from edgems.runtime import memory
+from edgems.runtime.parallel import allreduce
+from edgems.runtime.progress import Clock
+
+_BLINDNESS = 2.2  # on a good mesh a cycle takes out at least a fifth of any error
+_FLOW_STEPS = 100
+
+
+def objection(operator: Operator) -> str | None:
+    """Why it cannot serve this operator, if it cannot."""
+    if operator.block_size > 1:
+        return "the space is vector-valued"
+    if operator.space.degree > 1:
+        return f"the elements are of degree {operator.space.degree}"
+    return operator.kind.objection
+
+
+def bytes_needed(dofs: float, cells: float, vertices: int, dim: int) -> float:
+    """The most that one solve adds, on a rank with so many dofs, and cells of so many vertices."""
+    return 0.0
+
+
+class MultilevelFormulation:
+    """Its rows are all the dofs, and it stores nothing dense. See `linalg.level`."""
+
+    level: Level  # made by `update`
+
+    def __init__(self, operator: Operator, clock: Clock) -> None:
+        self.operator, self._clock, space = operator, clock, operator.space
+        self.bytes_needed = bytes_needed(
+            space.halo.size, len(space.dofmap), space.dofmap.shape[1], space.V.mesh.topology.dim
+        )
+        cure = "use a coarser mesh, or more machines"
+        memory.require(operator.comm, self.bytes_needed, "this problem", cure)
+        self._assembler = GraphAssembler(operator)
+
+    def update(self, changed: np.ndarray) -> Traits:
+        comm, fixed = self.operator.comm, self.operator.nullspace.fixed
+        self.__dict__.pop("level", None)  # lest both hierarchies be held at once
+        with self._clock("assembly"):
+            graph = self._assembler.assemble(changed)
+        with self._clock("levels"):
+            self.level = level = Level(graph)
+        self._rows = Rows(comm, np.arange(len(fixed)), np.flatnonzero(fixed))
+        kept = allreduce(comm, [not changed.all()], MPI.LOR)
+        return Traits(
+            rows=self._rows,
+            regions=None,
+            kept=(kept, kept),
+            coarse_dofs=level.sizes[1],
+            spectral_gap=None,
+            prefers_unsymmetric=False,
+            blindness=_BLINDNESS * level.strain**0.5,
+            takes_any_load=True,
+            deeper=level.sizes[2:],
+        )
+
+    def condense(self, loads: np.ndarray) -> Condensed:
+        return Condensed(np.ascontiguousarray(loads), np.zeros(loads.shape[1]), np.copy)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        return _by_column(self.level.graph.product, x)
+
+    def precondition(self, r: np.ndarray) -> np.ndarray:
+        return _by_column(self.level.solve, r)
+
+    def one_shot(self, task: Task) -> Shot:
+        """One cycle, which gives the iteration a size to aim by."""
+        u = np.repeat(task.values, task.loads.shape[1], axis=1)
+        if not task.warm_start(u):
+            z = self.precondition(r := task.residual(u))
+            u += ratio(self._rows.dot(r, z), self._rows.dot(z, self.apply(z))) * z
+        return Shot(u)
+
+    def correct(self, r: np.ndarray, symmetric: bool) -> Correction:
+        """A cycle, whose estimate is η² = rᵀBr."""
+        z = self.precondition(r)
+        return Correction(r, np.abs(self._rows.dot(r, z)), np.empty((0, r.shape[1])), lambda: z)
+
+    def unseen(self, r: np.ndarray) -> np.ndarray:
+        return np.zeros(r.shape[1])
+
+    def flows(self, r: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """wᵀr is the flow of u + e, where e is the error. So that is solved for, and balanced."""
+        rows, e = self._rows, np.zeros_like(r)
+        system = System(
+            lambda x: rows.free(self.apply(x)), lambda x: self.correct(x, True), rows.dot
+        )
+        first = system.precondition(rows.free(r.copy()))
+        progress = Progress(np.ones(r.shape[1]), _FLOW_STEPS)
+        conjugate_gradients(system, e, first, 1e-6 * first.squares, progress)
+        r, ones = r - self.apply(e), rows.free(np.ones_like(r))
+        product = self.apply(ones)
+        r -= ratio(rows.dot(ones, r), rows.dot(ones, product)) * product
+        return lambda values: allreduce(rows.comm, values.T @ r)
+
+
+def _by_column(operation: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    found = [operation(np.ascontiguousarray(column)) for column in x.T]
+    return found[0][:, None] if len(found) == 1 else np.column_stack(found)

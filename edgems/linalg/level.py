@@ -1,0 +1,150 @@
+"""Aggregation multigrid on a weighted graph. Every call is collective.
+
+A cycle is a Gauss–Seidel sweep, a correction that is constant on each piece, and the sweep back.
+The pieces' own graph is solved by two such cycles. Notay and Vassilevski (Numer. Linear Algebra
+Appl. 15, 2008) weight those by conjugate gradients. Fixed weights take as few steps here, need no
+inner products, and make the cycle one symmetric, positive, linear operator.
+"""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg.blas import dtrsv
+
+from edgems.exceptions import Singular
+from edgems.kernels import relaxation
+from edgems.linalg.graph import Graph
+from edgems.linalg.pieces import SINGULAR, find_pieces
+
+_DENSE = 400  # nodes that are solved for exactly
+_SMALL, _SMALL_SHARE = 2000, 16  # nodes in all, or for each rank, from which every rank has all
+# A function that is constant on pieces has too much energy, so its correction is stretched. The
+# cycle stays positive as long as the product of these two is below 2.
+_STRETCH, _STEP = 1.5, 1.3
+_TWICE = 2.5  # the factor by which a level must be cheaper, to be visited twice
+
+
+class Inverse(Protocol):
+    """An approximate inverse B of a graph's operator A, such that BA has no eigenvalue past 1.5.
+
+    Attributes:
+        sizes: The free nodes of this level and of those below.
+        strain: The most that any of them needed; see `Pieces`.
+    """
+
+    sizes: list[int]
+    strain: float
+
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        """B r, as a new vector that is zero at the fixed nodes."""
+
+
+class Level:
+    """One level, and through it all that are coarser.
+
+    Args:
+        graph: Its operator.
+        room: The most nodes that may be gathered, if edges between ranks stop the pieces growing.
+
+    Attributes:
+        parent: Each node's piece, a node of `coarse`.
+    """
+
+    def __init__(self, graph: Graph, room: float | None = None) -> None:
+        self.graph, diagonal, ranks = graph, graph.diagonal(), graph.comm.size
+        if graph.comm.allreduce(not (graph.fixed | (diagonal > 0)).all()):
+            raise Singular(SINGULAR)
+        room = max(_SMALL, graph.nodes / ranks / 4) if room is None else room
+        pieces = find_pieces(graph, diagonal, may_stall=ranks > 1 and graph.nodes <= room)
+        self.parent, self.coarse = pieces.parent, pieces.graph
+        twice = _TWICE * self.coarse.size < graph.size
+        self._below = _inverse(self.coarse, twice, room, pieces.stalled)
+        self.sizes = [graph.comm.allreduce(int((~graph.fixed).sum())), *self._below.sizes]
+        self.strain = max(pieces.strain, self._below.strain)
+        # A sweep sees other ranks' values late. Where they weigh much, it must take shorter steps.
+        across = np.bincount(graph.cut.rows, np.abs(graph.cut.weights), len(diagonal))
+        damped = np.flatnonzero(1.5 * across > diagonal)
+        extra = 1.5 * across[damped] - diagonal[damped]
+        diagonal[damped] += extra
+        late = zip(graph.cut[:3], (damped, damped, extra), strict=True)
+        self._late = tuple(map(np.concatenate, late))
+        self._inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=~graph.fixed)
+        self._work = np.empty((2, len(diagonal)))
+
+    def piece_numbers(self) -> np.ndarray:
+        """Each node's piece, numbered over all ranks from 0, or −1 if it has none."""
+        start = self.coarse.halo.start - self.graph.comm.rank
+        return np.where(self.parent > 0, self.parent + np.int64(start - 1), -1)
+
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        """One cycle."""
+        sweep, (x, y) = (*self.graph.edges[:3], self._inverse), self._work
+        relaxation.sweep_forward(*sweep, r, x, y)
+        z = self._add_late(x, np.zeros_like(x))
+        if self.graph.comm.size > 1:
+            y += z
+        coarse = relaxation.sum_by(self.parent, y, self.coarse.halo.owned)
+        relaxation.spread(self.parent, self._below.solve(coarse), y)
+        relaxation.sweep_back(*sweep, x, y, self._add_late(y, z))
+        return z
+
+    def _add_late(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        relaxation.add_across(*self._late, self.graph.halo.gather(x), False, out)
+        return out
+
+
+def _inverse(graph: Graph, twice: bool, room: float, stalled: bool = False) -> Inverse:
+    ranks = graph.comm.size
+    if ranks > 1 and (stalled or graph.nodes <= max(_SMALL, _SMALL_SHARE * ranks)):
+        return _Gathered(graph, _inverse(graph.gathered(), twice, room))
+    if np.count_nonzero(~graph.fixed) <= _DENSE and ranks == 1:
+        return _Dense(graph)
+    return _Twice(Level(graph, room)) if twice else Level(graph, room)
+
+
+class _Twice:
+    def __init__(self, level: Level) -> None:
+        self._level, self.sizes, self.strain = level, level.sizes, level.strain
+
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        z = self._level.solve(r)
+        z += self._level.solve(r - _STEP * self._level.graph.product(z))
+        z *= _STRETCH * _STEP
+        return z
+
+
+class _Gathered:
+    def __init__(self, graph: Graph, whole: Inverse) -> None:
+        self._halo, self._whole, self.sizes, self.strain = (
+            graph.halo,
+            whole,
+            whole.sizes,
+            whole.strain,
+        )
+        self._counts = graph.comm.allgather(graph.halo.owned)
+
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        halo, whole = self._halo, np.empty(sum(self._counts))
+        halo.comm.Allgatherv(r, (whole, self._counts))
+        return self._whole.solve(whole)[halo.start : halo.start + halo.owned]
+
+
+class _Dense:
+    def __init__(self, graph: Graph) -> None:
+        (starts, ends, weights, _), n, free = graph.edges, graph.nodes, ~graph.fixed
+        self.sizes, self.strain, self._free = [int(free.sum())], 1.0, np.flatnonzero(free)
+        rows, place = np.repeat(np.arange(n), np.diff(starts)), np.cumsum(free) - 1
+        both, upper = free[rows] & free[ends], np.zeros((len(self._free),) * 2)
+        upper[place[ends[both]], place[rows[both]]] = weights[both]
+        leak = graph.leak - graph.product(1.0 * graph.fixed)
+        self._pivots = relaxation.eliminate(upper, leak[free])
+        if not (self._pivots > 0).all():
+            raise Singular(SINGULAR)
+        self._lower = (np.diag(self._pivots) - upper).T
+
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        z = np.zeros_like(r)
+        if len(self._free):
+            half = self._pivots * dtrsv(self._lower, r[self._free], lower=1)
+            z[self._free] = _STRETCH * dtrsv(self._lower, half, lower=1, trans=1)
+        return z
