@@ -4,7 +4,16 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, libraries, local_solvers, one_shot, reuse, scaling, upscaling
+from benchmarks import (
+    accuracy,
+    boomer,
+    libraries,
+    local_solvers,
+    one_shot,
+    reuse,
+    scaling,
+    upscaling,
+)
 
 SUITES = {
     suite.__name__: suite
@@ -36,6 +45,8 @@ parser.add_argument("suites", nargs="*", help="default: all")
 names = parser.parse_args().suites or list(SUITES)
 if unknown := set(names) - set(SUITES):
     parser.error(f"unknown suites: {', '.join(unknown)}")
+if not boomer.AVAILABLE:
+    print("BoomerAMG, the strongest peer in 3-D, is left out: install libhypre-dev")
 for name in names:
     with tempfile.TemporaryDirectory() as folder:
         SUITES[name](Path(folder))

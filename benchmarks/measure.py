@@ -79,10 +79,16 @@ def peak() -> float:
     return MPI.COMM_WORLD.allreduce(int(found[1]) * 1024e-9, op=MPI.MAX)
 
 
-def energy_error(model: Model, exact: np.ndarray) -> Callable[[np.ndarray], float]:
-    """The relative error of owned values, in the model's norm or its current energy."""
+def norm_matrix(model: Model) -> Any:
+    """That of the model's norm, or of its current energy."""
     A = assemble_matrix(Operator(getattr(model, "norm", model.a), [], None, None).elements.form)
     A.assemble()
+    return A
+
+
+def energy_error(model: Model, exact: np.ndarray) -> Callable[[np.ndarray], float]:
+    """The relative error of owned values, by `norm_matrix`."""
+    A = norm_matrix(model)
     x, y = A.createVecs()
 
     def norm(values: np.ndarray) -> float:

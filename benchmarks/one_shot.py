@@ -1,4 +1,4 @@
-"""Forms → Function, assembly included, beside MUMPS and GAMG."""
+"""Forms → Function, assembly included, beside BoomerAMG, GAMG and MUMPS."""
 
 import os
 import subprocess
@@ -21,7 +21,9 @@ from benchmarks.measure import (
     table,
     timed,
 )
-from benchmarks.runs import ours, peer, tuned
+from benchmarks.runs import MULTIGRID, ours, peer, tuned
+
+_ALL = *MULTIGRID, "MUMPS"
 
 
 def compare(
@@ -35,14 +37,14 @@ def compare(
 ) -> None:
     """A table of edgems and each peer. Peers are tuned first, so that the timings lie together.
 
-    GAMG stops at the ``target``, or else at our error.
+    Multigrid stops at the ``target``, or else at our error.
     """
     exact = str(folder / "exact.npy")
     pilot = isolated(ours, case=case, repeats=0, exact=exact, **options)
     chosen = [tuned(case, family, exact, target or pilot["error"]) for family in against]
-    if ("GAMG", None) in chosen:
-        print(f"{cases.label(case)}: no setting of GAMG converges")
-        chosen.remove(("GAMG", None))
+    for family in set(MULTIGRID) & {name for name, _ in chosen}:
+        print(f"{cases.label(case)}: no setting of {family} converges")
+        chosen.remove((family, None))
     jobs = [partial(isolated, ours, case=case, repeats=repeats, **options)]
     for name, steps in chosen:
         again = 0 if name.startswith("MUMPS") and pilot["dim"] == 3 else repeats
@@ -52,7 +54,7 @@ def compare(
     # In 3-D one run of MUMPS shows that it is not the faster peer.
     once = jobs.pop() if pilot["dim"] == 3 and against[-1] == "MUMPS" else None
     mine, *theirs = in_turns(turns, jobs) + ([once()] if once else [])
-    runs = [("edgems", mine["steps"], mine | {"error": pilot["error"]})]
+    runs = [(f"edgems, {mine['formulation']}", mine["steps"], mine | {"error": pilot["error"]})]
     runs += [(*setting, run) for setting, run in zip(chosen, theirs, strict=True)]
     phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in mine["phases"].items())
     name = cases.label(case) + (f", to {options['rtol']:g}" if options else "")
@@ -64,7 +66,7 @@ def compare(
             "energy error": run["error"],
             "seconds": run["seconds"],
             "edgems / this": mine["seconds"] / run["seconds"],
-            "peak GB": run["memory"],
+            "added GB": run["memory"] - run["before"],
         }
         for solver, steps, run in runs
     ]
@@ -74,20 +76,20 @@ def compare(
 def speed(folder: Path) -> None:
     """The defaults on one core, in 2-D."""
     for case in (cases.layer85(512), cases.layer85(1024), cases.fractured_rock(folder)):
-        compare(case, folder, ("GAMG", "MUMPS"), 3, 3)
+        compare(case, folder, _ALL, 3, 3)
 
 
 def volumes(folder: Path) -> None:
     """The same in 3-D: channels, pores and tetrahedra."""
-    compare(cases.channels_3d(), folder, ("GAMG",), 2, 2)
+    compare(cases.channels_3d(), folder, MULTIGRID, 2, 2)
     for case in (cases.channels_3d(), cases.pores(), cases.composite(folder)):
-        compare(case, folder, ("GAMG", "MUMPS"), 2, 2, rtol=1e-6)
+        compare(case, folder, _ALL, 2, 2, rtol=1e-6)
 
 
 def equations(folder: Path) -> None:
     """Cellular flow or, in the complex build, Helmholtz at 20 cells a wavelength, to 1e-4."""
     waves = np.dtype(default_scalar_type).kind == "c"
-    name, against = ("helmholtz", ("MUMPS",)) if waves else ("convection", ("GAMG", "MUMPS"))
+    name, against = ("helmholtz", ("MUMPS",)) if waves else ("convection", _ALL)
     for size in ((1024, 2), (48, 3)):
         compare(
             cases.equation(name, *size), folder, against, 2, 5 - size[1], target=1e-4, rtol=1e-4
@@ -97,13 +99,14 @@ def equations(folder: Path) -> None:
 def elements(folder: Path) -> None:
     """Elasticity, and diffusion at degree 2, to 1e-4."""
     for case in (("elasticity", 512, 2), ("quadratic", 512, 2), ("elasticity", 40, 3)):
-        compare(cases.equation(*case), folder, ("GAMG", "MUMPS"), 1, 2, target=1e-4, rtol=1e-4)
+        against = _ALL if case[0] == "quadratic" else ("GAMG", "MUMPS")
+        compare(cases.equation(*case), folder, against, 1, 2, target=1e-4, rtol=1e-4)
 
 
 def spe10(folder: Path) -> None:
     """The whole SPE10 model, to rtol 1e-6."""
     if case := cases.whole_spe10(folder):
-        compare(case, folder, ("GAMG",), 1, 1, rtol=1e-6)
+        compare(case, folder, MULTIGRID, 1, 2, rtol=1e-6)
     else:
         print("skipped: EDGEMS_DATA has no spe10_kx.npy and spe10_kz.npy")
 

@@ -1,4 +1,4 @@
-"""dolfinx's LinearProblem with MUMPS and with CG + GAMG, in the settings worth trying."""
+"""dolfinx's LinearProblem with MUMPS, GAMG and BoomerAMG, in the settings worth trying."""
 
 from collections.abc import Callable
 from time import perf_counter
@@ -56,15 +56,38 @@ SETTINGS |= {
 }
 SETTINGS["MUMPS AMF BLR"] = SETTINGS["MUMPS METIS BLR"] | {"mat_mumps_icntl_7": 2}
 
+# With HMIS coarsening and ext+i interpolation of 4 entries, which are hypre's own defaults.
+_BOOMER = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-13, "pc_type": "hypre"}
+BOOMER_THRESHOLDS, AGGRESSIVE_LEVELS = (0.5, 0.25, 0.7, 0.9), (1, 0, 2)
+SETTINGS |= {
+    f"BoomerAMG {threshold} agg {levels}": _BOOMER
+    | {
+        "pc_hypre_boomeramg_strong_threshold": threshold,
+        "pc_hypre_boomeramg_agg_nl": levels,
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": 4,
+    }
+    for threshold in BOOMER_THRESHOLDS
+    for levels in AGGRESSIVE_LEVELS
+}
+
 
 def kind_of(model: Model) -> str:
     return getattr(model, "kind", "positive")
 
 
+def forget_options() -> None:
+    """LinearProblem leaves its own behind."""
+    database = PETSc.Options("peer_")
+    for key in database.getAll():
+        del database[key]
+
+
 def linear_problem(model: Model, name: str, steps: int | None = None) -> LinearProblem:
-    """With the same compiler flags as ours. ``steps`` stops GAMG after that many."""
+    """With the same compiler flags as ours. ``steps`` stops multigrid after that many."""
     options, symmetric = dict(SETTINGS[name]), kind_of(model) != "nonsymmetric"
-    if name.startswith("GAMG"):
+    if not name.startswith("MUMPS"):
         options["ksp_max_it"] = steps or 300
         if not symmetric:
             options |= {
@@ -76,9 +99,7 @@ def linear_problem(model: Model, name: str, steps: int | None = None) -> LinearP
             options["ksp_norm_type"] = "none"
     elif not symmetric:
         options["pc_type"] = "lu"
-    database = PETSc.Options("peer_")
-    for key in database.getAll():  # LinearProblem leaves the last one's behind
-        del database[key]
+    forget_options()
     problem = LinearProblem(
         model.a,
         model.L,

@@ -2,13 +2,14 @@
 
 import os
 from functools import partial
+from itertools import product
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 import edgems
-from benchmarks import cases, peers
+from benchmarks import boomer, cases, peers
 from benchmarks.measure import (
     best_of,
     energy_error,
@@ -18,9 +19,10 @@ from benchmarks.measure import (
     timed,
 )
 from edgems.cli.model import Model
-from edgems.problem import two_level_of
+from edgems.problem import engine_of
 
-_PATIENCE = 120.0  # seconds, for GAMG's first trials
+MULTIGRID = ("BoomerAMG", "GAMG") if boomer.AVAILABLE else ("GAMG",)
+_PATIENCE = 120.0  # seconds, for multigrid's first trials
 
 
 def ours(
@@ -49,7 +51,8 @@ def ours(
     fastest, result["kernel"] = min(phases, key=lambda run: sum(run[0].values()))
     result |= {"phases": fastest, "dofs": problem.fine_dofs, "steps": problem.iterations}
     result |= {"functions": problem.coarse_dofs, "dim": model.a.ufl_domain().topological_dimension}
-    result |= {"foreseen": two_level_of(problem).bytes_needed / 1e9}
+    result |= {"foreseen": engine_of(problem).current().formulation.bytes_needed / 1e9}
+    result |= {"formulation": problem.formulation}
     if exact:
         u_h = problem.reference().x.array
         np.save(exact, u_h)
@@ -58,13 +61,18 @@ def ours(
 
 
 def tune(case: list[str], family: str, exact: str, target: float) -> tuple[str, int | None]:
-    """The fastest of a peer's settings, and for GAMG the steps that reach the target."""
+    """The fastest of a peer's settings, and for multigrid the steps that reach the target."""
     model = cases.build(case)
     error = energy_error(model, np.load(exact))
+
+    apart = boomer.is_apart(family) and boomer.stored(model, boomer.assembled(model), exact)
 
     def trial(name: str, patience: float = np.inf) -> tuple[float, str, int | None]:
         if family == "MUMPS":
             return best_of(2, partial(_solve, model, name, None))[0], name, None
+        if apart:
+            run = apart(name, target, patience=patience)
+            return run["seconds"], name, run["steps"]
         start, pilot = perf_counter(), peers.linear_problem(model, name)
         steps, watching = peers.steps_to_reach(
             pilot.solver, pilot.solve, error, target, start + patience
@@ -75,6 +83,11 @@ def tune(case: list[str], family: str, exact: str, target: float) -> tuple[str, 
         names = peers.MUMPS[model.a.ufl_domain().topological_dimension]
         names = names + ["MUMPS AMF BLR"] * (len(names) > 1 and not isinstance(model, Model))
         return (names[0], None) if len(names) == 1 else min(map(trial, names))[1:]
+    if family == "BoomerAMG":
+        best = (_PATIENCE, family, None)
+        for levels, threshold in product(peers.AGGRESSIVE_LEVELS, peers.BOOMER_THRESHOLDS):
+            best = min(best, trial(f"{family} {threshold} agg {levels}", 1.2 * best[0]))
+        return best[1:]
     trial("GAMG 0.02", 0.0)  # warms up
     best = (_PATIENCE, "", None)  # a trial ends once it has taken longer than the best
     # On tetrahedra, or with convection, the default smoother may break down.
@@ -105,8 +118,9 @@ def _solve(model: Any, name: str, steps: int | None) -> Any:
 
 def peer(case: list[str], name: str, steps: int | None, repeats: int, exact: str) -> dict[str, Any]:
     model = cases.build(case)
-    work = partial(_solve, model, name, steps)
-    reset_peak()
+    if boomer.is_apart(name):
+        return boomer.peer(model, name, steps, repeats, exact)
+    work, before = partial(_solve, model, name, steps), reset_peak()
     first, u = timed(work)
-    result = {"memory": peak(), "seconds": min(first, best_of(repeats, work)[0])}
+    result = {"before": before, "memory": peak(), "seconds": min(first, best_of(repeats, work)[0])}
     return result | {"error": energy_error(model, np.load(exact))(u.x.array)}

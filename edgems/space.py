@@ -1,5 +1,6 @@
 """The fine space as plain arrays: cells, dofs, coordinates and connected parts."""
 
+import ctypes
 from collections.abc import Callable, Iterable
 from functools import cached_property
 
@@ -23,7 +24,8 @@ class FineSpace:
 
     Attributes:
         dofmap: The dofs of this rank's own cells.
-        vertices: The same, cut down to one dof at each vertex.
+        cell_nodes: The nodes of the mesh's geometry in each cell, ghost cells too.
+        vertices: `dofmap`, cut down to one dof at each vertex.
         x: Coordinates of the local dofs, without any axis along which the mesh is flat.
     """
 
@@ -37,12 +39,16 @@ class FineSpace:
         self.size: int = bs * index_map.size_global
         cells = mesh.topology.index_map(mesh.topology.dim)
         self.cells: int = cells.size_global
-        self.dofmap = unrolled(V.dofmap.list[: cells.size_local], bs)
+        dofs, nodes = _writable(V.dofmap.list), mesh.geometry.dofmaps[0]
+        self.cell_nodes = dofs if np.array_equal(dofs, nodes) else nodes  # dolfinx gave a copy
+        self.dofmap = unrolled(dofs[: cells.size_local], bs)
         count = len(basix.geometry(mesh.basix_cell()))
         self.vertices = np.ascontiguousarray(self.dofmap[:, : bs * count : bs])
         self._nodes = mesh.geometry.x.copy()
-        where = V.dofmap.list, mesh.geometry.dofmaps[0], self._nodes, self.halo.size // bs
-        if self.degree == 1:
+        where = dofs, self.cell_nodes, self._nodes, self.halo.size // bs
+        if self.cell_nodes is dofs and self.degree == 1 and len(self._nodes) == where[-1]:
+            x = self._nodes
+        elif self.degree == 1:
             x = geometry.coordinates(*where)
         else:
             x = geometry.push_forward(*where, _node_weights(V))
@@ -93,12 +99,20 @@ class FineSpace:
 
 
 def unrolled(nodes: np.ndarray, block_size: int) -> np.ndarray:
-    """A new array with each node's dofs in its place."""
+    """With each node's dofs in its place."""
     if block_size == 1:
-        return np.array(nodes)
+        return nodes
     dofs = nodes.repeat(block_size, axis=-1) * block_size
     dofs += np.tile(np.arange(block_size, dtype=dofs.dtype), nodes.shape[-1])
     return dofs
+
+
+def _writable(array: np.ndarray) -> np.ndarray:
+    """The same memory, which nothing writes to. numba would compile again for a read-only view."""
+    if not array.size:
+        return array.copy()
+    pointer = array.ctypes.data_as(ctypes.POINTER(np.ctypeslib.as_ctypes_type(array.dtype)))
+    return np.ctypeslib.as_array(pointer, array.shape)
 
 
 def _node_weights(V: fem.FunctionSpace) -> np.ndarray:

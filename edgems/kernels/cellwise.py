@@ -39,16 +39,20 @@ def tabulate(
     result: np.ndarray,
 ) -> None:
     corners, unpermuted = np.empty((len(cells), nodes.shape[1], 3)), np.zeros(2, np.uint8)
+    size, width, points = result.shape[1] * result.shape[2], values.shape[1], 3 * nodes.shape[1]
+    listed = len(following) > 0  # else each cell has one term of kernel 0, which reads no facet
     for i in range(len(cells)):  # a loop of its own, so that its cache misses overlap
         if cells[i] < len(head):
             term = head[cells[i]]
             prefetch(at(values, term * values.shape[1]))
-            prefetch(at(following, term))
-            prefetch(at(kernels, term))
+            if listed:
+                prefetch(at(following, term))
+                prefetch(at(kernels, term))
+            numbers, here = at(nodes, cells[i] * nodes.shape[1]), at(corners, i * points)
             for node in range(nodes.shape[1]):
+                point = at(x, 3 * numbers[node])
                 for axis in range(3):
-                    corners[i, node, axis] = x[nodes[cells[i], node], axis]
-    size, width, points = result.shape[1] * result.shape[2], values.shape[1], 3 * nodes.shape[1]
+                    here[3 * node + axis] = point[axis]
     c, permutation = at(constants, 0), at(unpermuted, 0)
     # The matrix of cell `model` with no coefficients, then its slope in each.
     model, shared, slopes, probe = -1, -1, np.zeros((width + 1, size)), np.zeros(width + 1)
@@ -57,9 +61,10 @@ def tabulate(
         term = head[cells[i]] if cells[i] < len(head) else -1
         matrix, here = at(result, i * size), at(corners, i * points)
         while term >= 0:
-            address, w = addresses[kernels[term]], at(values, term * width)
-            if model < 0 and kernels[term] < sharing:
-                model, shared = i, kernels[term]
+            which = kernels[term] if listed else 0
+            address, w = addresses[which], at(values, term * width)
+            if model < 0 and which < sharing:
+                model, shared = i, which
                 for j in range(width + 1 if linear else 0):
                     slope = at(slopes, j * size)
                     probe[j] = _LARGE if j else 0.0
@@ -70,7 +75,7 @@ def tabulate(
                     for entry in range(size if j else 0):
                         slope[entry] = (slope[entry] - slopes[0, entry]) / _LARGE
                     norms[j] = np.sqrt(dot(slope, slope, size))
-            if kernels[term] == shared and _translates(here, at(corners, model * points), points):
+            if which == shared and _translates(here, at(corners, model * points), points):
                 room = at(combined, 0)
                 if last < 0 or _differ(w, at(values, last * width), width):
                     if not (linear and _combine(at(slopes, 0), at(norms, 0), w, width, room, size)):
@@ -80,7 +85,7 @@ def tabulate(
                 axpy(matrix, 1.0, room, size)
             else:
                 tabulate_tensor(address, matrix, w, c, here, at(facets, term), permutation)
-            term = following[term]
+            term = following[term] if listed else -1
     release((corners, unpermuted, slopes, probe, norms, combined))
 
 
@@ -109,6 +114,8 @@ def _translates(a: Any, b: Any, count: int) -> bool:
     """Whether two cells' edges agree as far as their coordinates' rounding can tell."""
     off = 0
     for axis in range(3):
+        if off:
+            break
         tolerance = 4e-16 * (abs(a[axis]) + abs(b[axis]) + abs(a[count - 3 + axis]))
         for i in range(3 + axis, count, 3):
             off += abs((a[i] - a[axis]) - (b[i] - b[axis])) > tolerance

@@ -80,7 +80,9 @@ def contract(
     met, heads = np.empty(count + 1, np.int32), np.full(count, -1, np.int32)
     total, mark, found, head = at(sums, 0), at(seen, 0), at(met, 0), at(heads, 0)
     w, s = at(weights, 0), at(strengths, 0)
-    used = waits = new_starts[0] = 0
+    used = new_starts[0] = 0
+    # Spent places on the lists are used again, so that few are ever touched.
+    free, fresh = -1, 0
     for a in range(count):
         i, degree, item = first[a], 0, head[a]
         while i >= 0:
@@ -94,23 +96,27 @@ def contract(
             i = following[i]
         while item >= 0:
             link, values = at(waiting, 2 * item), at(waiting_sums, 2 * item)
-            b, item = int(link[0]), link[1]
-            found[degree] = b
+            found[degree] = b = link[0]
             degree += mark[b] != a
             total[2 * b] += values[0]
             total[2 * b + 1] += values[1]
+            item, link[1], free = link[1], free, item
+        later = 0
         for k in range(degree):
-            b, link, values = (
-                int(found[k]),
-                at(waiting, 2 * waits),
-                at(waiting_sums, 2 * waits),
-            )
-            at(new_ends, used)[0], link[0], link[1] = b, a, head[b]
-            at(new_weights, used)[0] = values[0] = total[2 * b]
-            at(new_strengths, used)[0] = values[1] = total[2 * b + 1]
-            total[2 * b] = total[2 * b + 1] = 0.0
-            head[b] = waits if b > a else head[b]
+            at(new_ends, used)[0] = found[later] = b = found[k]
+            at(new_weights, used)[0], at(new_strengths, used)[0] = total[2 * b], total[2 * b + 1]
             used += b < a
-            waits += b > a
+            later += b > a
+        for k in range(later):
+            b, item = found[k], fresh if free < 0 else free
+            link, values = at(waiting, 2 * item), at(waiting_sums, 2 * item)
+            free, fresh = (free, fresh + 1) if free < 0 else (link[1], fresh)
+            link[0], link[1], head[b] = a, head[b], item
+            values[0], values[1] = total[2 * b], total[2 * b + 1]
+            total[2 * b] = total[2 * b + 1] = 0.0
+        for e in range(new_starts[a], used):
+            b = at(new_ends, e)[0]
+            total[2 * b] = total[2 * b + 1] = 0.0
+        total[2 * a] = total[2 * a + 1] = 0.0
         new_starts[a + 1] = used
     release((sums, seen, met, heads))

@@ -31,9 +31,8 @@ def of(operator: Operator) -> float:
 
 def is_extreme(operator: Operator) -> bool:
     """Whether a definite form's is past `SAFE`. The whole matrices' sizes mostly rule that out."""
-    sizes = operator.kind.stiffness
-    ends = [-sizes.min(initial=np.inf), sizes.max(initial=0.0)]
-    least, most = allreduce(operator.comm, ends, MPI.MAX) * [-1, 1]
+    least, most = operator.kind.span
+    least, most = allreduce(operator.comm, [-least, most], MPI.MAX) * [-1, 1]
     return bool(most > SAFE * least and of(operator) > SAFE)
 
 

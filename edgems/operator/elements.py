@@ -17,7 +17,7 @@ from edgems.kernels.scalars import narrowed, viewed_as
 from edgems.operator.compat import entries_of, integrals
 from edgems.operator.congruence import is_affine, is_homogeneous
 from edgems.operator.terms import with_switches
-from edgems.space import unrolled
+from edgems.space import FineSpace
 
 _CHUNK = 2**19  # entries
 
@@ -44,34 +44,40 @@ class Elements:
     """
 
     def __init__(
-        self, a: ufl.Form, compile_: Callable[[ufl.Form], fem.Form], x: np.ndarray
+        self, a: ufl.Form, compile_: Callable[[ufl.Form], fem.Form], space: FineSpace
     ) -> None:
-        V, self.x = a.arguments()[0].ufl_function_space(), x
         switched, self._switches = with_switches(a)
         self.form = form = compile_(switched)
-        self._geometry = V.mesh.geometry
-        self.count = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
-        self.dofmap = V.dofmap.list[: self.count]
-        self.block_size: int = V.dofmap.index_map_bs
-        if self.block_size > 1:
-            self.dofmap = unrolled(self.dofmap, self.block_size)
-        self._nodes = self._geometry.dofmaps[0]
+        self.x, self.dofmap, self.count = space.x, space.dofmap, len(space.dofmap)
+        self.block_size = space.block_size
+        self._geometry, self._nodes = space.V.mesh.geometry, space.cell_nodes
         self._integrals = list(integrals(form))
         self._addresses = np.array([i.address for i in self._integrals], dtype=np.int64)
-        # Terms are (integral, entity) pairs; those of a cell form a linked list.
-        self._cells = np.concatenate([i.entities[:, 0] for i in self._integrals])
-        self._facets = np.concatenate([i.entities[:, -1] for i in self._integrals])
-        sizes = [len(i.entities) for i in self._integrals]
-        self._kernels = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-        self._head, self._next = cellwise.link(self._cells, len(self._nodes))
+        on_cells = sum(i.kind == fem.IntegralType.cell for i in self._integrals)
+        self._list_terms(single=on_cells == len(self._integrals) == 1)
         self.packed = self.pack()
         self.factors: np.ndarray | None = None
         self.plain, reacts = self._switches is None, self._switches and self._switches.reacts
         self.sums = np.zeros(self.dofmap.shape, form.dtype) if reacts else None
         # How many integrals, cell integrals all, congruent cells may share.
-        on_cells = sum(i.kind == fem.IntegralType.cell for i in self._integrals)
         self._sharing = on_cells * is_homogeneous(a)
         self._linear = self.packed.values.shape[1] <= 16 and is_affine(a)
+
+    def _list_terms(self, single: bool) -> None:
+        """Terms are (integral, entity) pairs; those of a cell form a linked list.
+
+        A ``single`` integral over cells needs no lists, which on tetrahedra saves much memory.
+        """
+        entities = [i.entities for i in self._integrals]
+        self._cells = np.concatenate([some[:, 0] for some in entities])
+        self._head, self._next = cellwise.link(self._cells, len(self._nodes))
+        if single:
+            self._cells = entities[0][:, 0]
+            self._next = self._kernels = self._facets = np.empty(0, np.int32)
+        else:
+            self._facets = np.concatenate([some[:, -1] for some in entities])
+            numbers = np.arange(len(entities), dtype=np.int32)
+            self._kernels = np.repeat(numbers, [len(some) for some in entities])
 
     def pack(self) -> Packed:
         """The current values."""

@@ -24,11 +24,13 @@ class Kind(NamedTuple):
 
     Attributes:
         objection: Why a is not real, symmetric and positive, or None if it is.
-        stiffness: If it is, the mean diagonal entry of each owned cell.
+        span: If it is, bounds on the mean diagonal entries of this rank's cells.
+        stiffness: Each owned cell's, in a vector-valued space.
     """
 
     objection: str | None
-    stiffness: np.ndarray
+    span: tuple[float, float] = (np.inf, 0.0)
+    stiffness: np.ndarray = np.empty(0)
 
     @property
     def definite(self) -> bool:
@@ -48,13 +50,23 @@ def find_kind(
     space: FineSpace, elements: Elements, reciprocal: bool, changed: np.ndarray, before: Kind
 ) -> Kind:
     """Refuses a mistake in the ``changed`` cells. The rest are as ``before``. Collective."""
-    cells, stiffness, found = np.flatnonzero(changed), before.stiffness.copy(), []
-    for some, matrices in elements.chunks(cells=cells if before.definite else None):
+    cells, vectors, found = (
+        None if changed.all() else np.flatnonzero(changed),
+        space.block_size > 1,
+        [],
+    )
+    read = cells if before.definite else None
+    least, most = (np.inf, 0.0) if read is None else before.span
+    stiffness = np.resize(before.stiffness, len(changed) * vectors)
+    for some, matrices in elements.chunks(cells=read):
         fault, where = first_fault(matrices, space.locator(some))
         if fault >= 0:
             found.append((fault, where))
             break
-        stiffness[some] = np.einsum("caa->c", matrices) / matrices.shape[1]
+        sizes = np.einsum("caa->c", matrices) / matrices.shape[1]
+        least, most = min(least, sizes.min()), max(most, sizes.max())
+        if vectors:
+            stiffness[some] = sizes
     found = [first for ranks in space.comm.allgather(found) for first in ranks]
     if not reciprocal:
         found.append((NONSYMMETRIC, "in how its fields act on each other"))
@@ -63,13 +75,13 @@ def find_kind(
         mass = allreduce(space.comm, elements.sums.real.sum())
         found += [(NEGATIVE, "as a whole")] * bool(mass < 0)
     if not found:
-        return Kind(None, stiffness)
-    (fault, where), vectors = found[0], space.block_size > 1
+        return Kind(None, (least, most), stiffness)
+    fault, where = found[0]
     space.inspect(elements.chunks(cells=cells), _refuse_void)
     if elements.plain or (fault == NEGATIVE and not _may_be_waves(space, elements)):
         real = (c for c in elements.chunks(diffusion=True, cells=cells) if c[1].dtype.kind != "c")
         space.inspect(real, _refuse_negative_stiffness if vectors else _refuse_negative)
-    return Kind(f"a is {_OBJECTIONS[fault]} {where}", stiffness)
+    return Kind(f"a is {_OBJECTIONS[fault]} {where}")
 
 
 def first_fault(matrices: np.ndarray, locate: Locate) -> tuple[int, str]:

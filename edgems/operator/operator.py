@@ -70,7 +70,7 @@ class Operator:
         self.block_size = self.V.dofmap.index_map_bs
         self.scaling = unscaled(self.block_size)
         self._bodies: Bodies | None = None
-        self.kind = Kind(None, np.zeros(self.elements.count))
+        self.kind = Kind(None)
         self._nullspace: Constants | RigidMotions | None = None
         self.reach = reach(self.space, self.elements)
         self.energy = EnergyNorm(self.elements, self.halo)
@@ -93,7 +93,7 @@ class Operator:
     def elements_of(self, form: ufl.Form) -> Elements:
         """The element matrices of a bilinear form on V."""
         kind = Elements if self.space.block_size == 1 else BlockedElements
-        return kind(form, self.compile, self.space.x)
+        return kind(form, self.compile, self.space)
 
     def compile(self, form: ufl.Form) -> fem.Form:
         """Compile with the problem's options."""
