@@ -58,9 +58,13 @@ SETTINGS["MUMPS AMF BLR"] = SETTINGS["MUMPS METIS BLR"] | {"mat_mumps_icntl_7": 
 
 # With HMIS coarsening and ext+i interpolation of 4 entries, which are hypre's own defaults.
 _BOOMER = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-13, "pc_type": "hypre"}
-BOOMER_THRESHOLDS, AGGRESSIVE_LEVELS = (0.5, 0.25, 0.7, 0.9), (1, 0, 2)
+BOOMER = {
+    (threshold, levels): f"BoomerAMG {threshold} agg {levels}"
+    for threshold in (0.5, 0.25, 0.7, 0.9)
+    for levels in (1, 0, 2)
+}
 SETTINGS |= {
-    f"BoomerAMG {threshold} agg {levels}": _BOOMER
+    name: _BOOMER
     | {
         "pc_hypre_boomeramg_strong_threshold": threshold,
         "pc_hypre_boomeramg_agg_nl": levels,
@@ -68,8 +72,7 @@ SETTINGS |= {
         "pc_hypre_boomeramg_interp_type": "ext+i",
         "pc_hypre_boomeramg_P_max": 4,
     }
-    for threshold in BOOMER_THRESHOLDS
-    for levels in AGGRESSIVE_LEVELS
+    for (threshold, levels), name in BOOMER.items()
 }
 
 

@@ -2,7 +2,6 @@
 
 import os
 from functools import partial
-from itertools import product
 from time import perf_counter
 from typing import Any
 
@@ -85,8 +84,12 @@ def tune(case: list[str], family: str, exact: str, target: float) -> tuple[str, 
         return (names[0], None) if len(names) == 1 else min(map(trial, names))[1:]
     if family == "BoomerAMG":
         best = (_PATIENCE, family, None)
-        for levels, threshold in product(peers.AGGRESSIVE_LEVELS, peers.BOOMER_THRESHOLDS):
-            best = min(best, trial(f"{family} {threshold} agg {levels}", 1.2 * best[0]))
+        tried, here = set[tuple[float, int]](), (0.5, 1)
+        # The best setting so far has all its neighbours tried: other thresholds, and other levels.
+        while around := [s for s in peers.BOOMER if set(s) & set(here) and s not in tried]:
+            tried.add(setting := around[0])
+            found = trial(peers.BOOMER[setting], 1.2 * best[0])
+            best, here = (found, setting) if found < best else (best, here)
         return best[1:]
     trial("GAMG 0.02", 0.0)  # warms up
     best = (_PATIENCE, "", None)  # a trial ends once it has taken longer than the best
