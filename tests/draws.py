@@ -3,6 +3,8 @@
 import warnings
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -56,7 +58,7 @@ def pattern(rng, dim):
     return noise[:1].swapaxes(0, rng.integers(dim)) if kind == 2 else 1.0 * (noise > 0.7)
 
 
-def draw(seed, kinds):
+def draw(seed, kinds, comm=MPI.COMM_SELF):
     """A problem, the same less its offset, the offset, the diffusion in a, and its description."""
     rng = np.random.default_rng(seed)
 
@@ -65,7 +67,7 @@ def draw(seed, kinds):
 
     cell, structure, reacts = kinds[seed % len(kinds)]
     dim = 2 if cell in CELLS[:2] else 3
-    domain = box(rng.integers(*((16, 72) if dim == 2 else (6, 15)), dim), cell)
+    domain = box(rng.integers(*((16, 72) if dim == 2 else (6, 15)), dim), cell, comm=comm)
     if bent := rng.uniform() < 0.25:
         distort(domain)
     k, s, f = (edgems.sample(pattern(rng, dim), domain) for _ in range(3))
@@ -105,7 +107,7 @@ def draw(seed, kinds):
         a += c * u * v * ufl.dx + h * u * v * ufl.ds
         L += c * data * v * ufl.dx + h * data * v * ufl.ds
         extra = constant(float(offset)) * c * v * ufl.dx + constant(offset * h.value) * v * ufl.ds
-        mass *= c.x.array.any()
+        mass *= comm.allreduce(c.x.array.any())
     sides = [(axis, end) for axis in range(dim) for end in (0, 1) if rng.uniform() < 0.25]
     if not (sides or mass or robin):
         sides = [(0, 0)]
@@ -126,8 +128,11 @@ def draw(seed, kinds):
     return posed, plain, offset, diffusion, about | {"offset": offset, "options": options}
 
 
-def judge(seed, kinds):
+def judge(seed, kinds, draw=draw, least=3):
+    """Under MPI the problem is solved by all ranks, and judged by each alone."""
     posed, plain, offset, diffusion, about = draw(seed, kinds)
+    if MPI.COMM_WORLD.size > 1:
+        posed = draw(seed, kinds, MPI.COMM_WORLD)[0]
     options = dict(about["options"])
     rtol = options.pop("rtol")
     A, K = (fem.assemble_matrix(fem.form(form)).to_scipy() for form in (plain.a, diffusion))
@@ -150,20 +155,36 @@ def judge(seed, kinds):
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             problem = posed.problem(**options)
-            u = problem.solve(rtol=rtol)
+            u = _on_one_rank(problem.solve(rtol=rtol), plain.V)
     except edgems.InputError as refusal:
         true = "working precision" in str(refusal) and not rounding < 1e-2
         return Verdict("refused" if true else str(refusal), np.nan, np.nan, rounding, about)
     # A relative error is over the larger of the two answers' scales.
-    ours = min(full_energy(u.x.array), 4 * energy(K, u.x.array))
-    error = (full_energy(u.x.array - offset - u_h) / max(scale, ours)) ** 0.5
-    outcome = compared(error, problem.estimate, rounding)
+    ours = min(full_energy(u), 4 * energy(K, u))
+    error = (full_energy(u - offset - u_h) / max(scale, ours)) ** 0.5
+    outcome = compared(error, problem.estimate, rounding, least)
     if not rounding < 0.1:
         outcome = "beyond LU"
     elif outcome != "agrees" and any(w.category is edgems.ConvergenceWarning for w in said):
         outcome = "warned"
-    about |= {"steps": problem.iterations, "converged": problem.converged}
+    about |= {
+        "steps": problem.iterations,
+        "converged": problem.converged,
+        "ran": problem.formulation,
+    }
     return Verdict(outcome, error, problem.estimate, rounding, about | {"grid": problem.coarse})
+
+
+def _on_one_rank(u, V):
+    """The values of u in the order of V, the same space on one rank. The degree is 1."""
+    values, order = np.empty(V.dofmap.index_map.size_local), []
+    for space in (u.function_space, V):
+        geometry = space.mesh.geometry
+        order.append(np.empty(len(geometry.x), int))
+        order[-1][space.dofmap.list] = np.array(geometry.input_global_indices)[geometry.dofmaps[0]]
+    for numbers, some in u.function_space.mesh.comm.allgather((order[0], u.x.array)):
+        values[numbers] = some
+    return values[order[1]]
 
 
 def _row_sums(setup, diffusion):

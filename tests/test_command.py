@@ -170,7 +170,15 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("name", "cells"), [("channels_2d", 64), ("channels_3d", 16)])
 def test_every_panel_of_the_picture_is_drawn(tmp_path, solve, name, cells):
-    solve(name, "--cells", cells, "--reference", "--plot", tmp_path / "u.png")
+    solve(
+        name,
+        "--cells",
+        cells,
+        "--formulation=skeleton",
+        "--reference",
+        "--plot",
+        tmp_path / "u.png",
+    )
     image = imread(tmp_path / "u.png")[..., :3]
     panels = [p for row in np.array_split(image, 2) for p in np.array_split(row, 3, axis=1)]
     assert [np.ptp(panel[40:-70], axis=2).max() > 0.3 for panel in panels] == [True] * 6

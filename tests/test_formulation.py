@@ -49,7 +49,7 @@ class Jacobi:
 
 
 def test_all_but_the_basis_works_with_it(monkeypatch):
-    monkeypatch.setattr(engine, "choose_formulation", lambda *_: Jacobi)
+    monkeypatch.setattr(engine, "two_level", lambda *_: Jacobi)
     setup = diffusion(box(8), rough(2, 10, 4))
     setup = setup._replace(
         bcs=[fem.dirichletbc(1.0 + x, side(setup.V, 0, x), setup.V) for x in (0, 1)]

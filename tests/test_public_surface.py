@@ -26,7 +26,7 @@ SIGNATURES = {
     "effective_tensor": "kappa, boundary='no-flow', *, rtol=0.001",
     "read": "path, *, shape=None, size=None, layer=None, variable=None, kappa=None, cells=None, "
     "crop=None, axes=None, dtype=None, facets=None, connected_to=(), comm=None",
-    "MultiscaleProblem": "a, L, bcs=None, *, coarse=None, basis=None, formulation='skeleton', "
+    "MultiscaleProblem": "a, L, bcs=None, *, coarse=None, basis=None, formulation=None, "
     "u=None, petsc_options=None, petsc_options_prefix='edgems_coarse_', "
     "form_compiler_options=None, jit_options=None, norm=None, kind=None, entity_maps=None, P=None",
     "MultiscaleProblem.solve": "self, *, rtol=None, max_iterations=200",
@@ -65,7 +65,7 @@ FLAGS = {
 UPSCALE_KEYS = "effective_tensor estimate wiener_bounds iterations fine_dofs seconds summary"
 SOLVE_KEYS = (
     "fine_dofs coarse_dofs coarse energy estimate iterations converged spectral_gap probes "
-    "outflows effective_permeability seconds"
+    "outflows effective_permeability seconds formulation"
 )
 STUDY_KEYS = (
     "formulation basis size coarse coarse_dofs error_l2 error_energy estimate spectral_gap seconds"
@@ -146,6 +146,7 @@ def test_json_keys(solve, capfd):
     assert set(result) == {*SOLVE_KEYS.split(), "summary", "error_energy", "error_l2"}
     phases = "input layout condensation basis coarse solve outflows reference output"
     assert set(result["seconds"]) == set(phases.split())
+    assert set(phases.split()) - {"reference"} < set(solve("channels_3d", "--cells=4")["seconds"])
     main(["study", "periodic", "--cells=8", "--json"])
     study = json.loads(capfd.readouterr().out)
     assert set(study) == {"fine_dofs", "rows"}
@@ -215,5 +216,5 @@ def test_no_modules_import_each_other_in_a_circle():
             elif isinstance(node, ast.ImportFrom):
                 whole = (f"{node.module}.{alias.name}" for alias in node.names)
                 graph[name] |= {module if module in paths else node.module for module in whole}
-    assert "edgems.formulations.paper" in graph["edgems.solve.engine"]
+    assert "edgems.formulations.paper" in graph["edgems.solve.choice"]
     graphlib.TopologicalSorter(graph).prepare()  # raises a CycleError that lists the modules

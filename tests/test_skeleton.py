@@ -227,7 +227,7 @@ def test_the_default_grid_does_not_cut_the_strong_axis(n, cell, size, tensor):
     u, v = ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V)
     K = fem.Constant(setup.V.mesh, np.zeros((len(size),) * 2))
     setup = setup._replace(a=setup.kappa * ufl.inner(K * ufl.grad(u), ufl.grad(v)) * ufl.dx)
-    problem = setup.problem()
+    problem = setup.problem(formulation="skeleton")
     K.value[:] = np.diag(tensor)  # after the problem was made
     assert distance(setup.a, problem.solve(), direct(setup)) < 1e-3
     assert problem.coarse.shape[-1] == 1

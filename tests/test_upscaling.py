@@ -17,8 +17,7 @@ import edgems
 from edgems import InputError
 from edgems.io.formats import read
 from edgems.io.request import Request
-from edgems.kernels.packed import Triangle
-from edgems.local.cross import Cross
+from edgems.operator.graph import GraphAssembler
 from tests.helpers import CELLS, Setup, box, direct, distort, generate, integrate, mpiexec, rough
 
 BOUNDARIES = "no-flow", "linear"
@@ -216,20 +215,16 @@ def test_pores_by_every_route(tmp_path, upscale, solve, seed, dim, boundary):
     assert tensor[1, 1] > sealed - 1e-8 and (boundary == "linear" or tensor[1, 1] < sealed + 1e-8)
 
 
-@pytest.mark.parametrize(("boundary", "most"), [("no-flow", 164), ("linear", 100)])
-def test_the_directions_share_their_set_up(monkeypatch, boundary, most):
-    calls = {"blank": [], "factorise": []}
-    for owner, name in ((Triangle, "blank"), (Cross, "factorise")):
-        original = getattr(owner, name)
+def test_the_directions_share_their_assembly(monkeypatch):
+    changed, assemble = [], GraphAssembler.assemble
 
-        def spy(self, *words, name=name, original=original):
-            calls[name].append(self)
-            return original(self, *words)
+    def spy(self, cells):
+        changed.append(cells.sum())
+        return assemble(self, cells)
 
-        monkeypatch.setattr(owner, name, spy)
-    edgems.effective_tensor(edgems.sample(rough(2), box(300)), boundary)
-    assert len(calls["blank"]) == len(set(calls["blank"])) == 81
-    assert len(calls["factorise"]) == most  # 6² of the 10² neighbourhoods reach no side
+    monkeypatch.setattr(GraphAssembler, "assemble", spy)
+    edgems.effective_tensor(edgems.sample(rough(3), box(10, "hexahedron")))
+    assert changed == [1000, 0, 0]
 
 
 @pytest.mark.parametrize(

@@ -50,6 +50,8 @@ class MultilevelFormulation:
     def update(self, changed: np.ndarray) -> Traits:
         comm, fixed = self.operator.comm, self.operator.nullspace.fixed
         self.__dict__.pop("level", None)  # lest both hierarchies be held at once
+        for phase in ("condensation", "basis", "coarse"):  # programs look these up in `seconds`
+            self._clock.seconds.setdefault(phase, 0.0)
         with self._clock("assembly"):
             graph = self._assembler.assemble(changed)
         with self._clock("levels"):

@@ -10,19 +10,34 @@ from petsc4py import PETSc
 
 from edgems.exceptions import InputError
 
+_ours: set[str] = set()  # what we have put in the database; an interrupt may leave some there
+
+
+def _take_back() -> None:
+    for key in list(_ours):
+        del PETSc.Options()[key]
+        _ours.remove(key)
+
+
+def given(prefix: str) -> dict[str, Any]:
+    """The user's options with this prefix, as from the command line."""
+    _take_back()
+    return PETSc.Options(prefix).getAll()
+
 
 @contextmanager
 def options(prefix: str, values: dict[str, Any]) -> Iterator[None]:
     """Put options in PETSc's database for the block. Those on the command line win."""
+    _take_back()
     database = PETSc.Options(prefix)
-    added = [key for key in values if not database.hasName(key)]
-    for key in added:
-        database[key] = values[key]
     try:
+        for key, value in values.items():
+            if not database.hasName(key):
+                _ours.add(prefix + key.lstrip("-"))
+                database[key] = value
         yield
     finally:
-        for key in added:
-            del database[key]
+        _take_back()
 
 
 def check_converged(ksp: PETSc.KSP, what: str, cure: str) -> None:

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 
-from petsc4py import PETSc
-
 from edgems.bases import MsFEM
 from edgems.bases.basis import Basis, recipe_of
 from edgems.decomposition import Overlay
 from edgems.decomposition.choice import Coarse
 from edgems.exceptions import InputError
 from edgems.formulations import multilevel
+from edgems.formulations.coarse.petsc_solver import steering
 from edgems.formulations.formulation import Formulation, Settings
 from edgems.formulations.skeleton import SkeletonFormulation
 from edgems.operator import Operator
@@ -33,8 +32,7 @@ class Choice:
             raise InputError(
                 f"unknown formulation {self._named!r}: use 'skeleton', 'multilevel' or 'paper'"
             )
-        tuned = settings.petsc_options or PETSc.Options(settings.prefix).getAll()
-        if coarse is not None or not settings.iterates or tuned:
+        if coarse is not None or not settings.iterates or steering(settings):
             self._named = self._named or "skeleton"
         given = coarse is not None or not settings.iterates or settings.petsc_options
         if self._named == "multilevel" and given:

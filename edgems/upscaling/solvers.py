@@ -44,7 +44,8 @@ class Multiscale:
     def solve(self, held: np.ndarray, values: np.ndarray, rtol: float) -> Flow:
         engine, self._data.x.array[:] = self._engine, values
         engine.bcs = [fem.dirichletbc(self._data, np.flatnonzero(held).astype(np.int32))]
-        [u], found = answer.solve(engine, [self._load], Goal(rtol, 200), self._guesses)
+        guesses = [self._data.x.array[: engine.operator.halo.owned], *self._guesses]
+        [u], found = answer.solve(engine, [self._load], Goal(rtol, 200), guesses)
         if found.scaling.fields.signs[0] < 0:
             raise InputError("κ is negative everywhere: it must be positive in every direction")
         self._guesses = [found.guess()]

@@ -129,7 +129,7 @@ def numbers_needed(decomposition: Decomposition, width: int) -> float:
 
 def steering(settings: Settings) -> dict[str, object]:
     """The user's options, with those in PETSc's database."""
-    return (settings.petsc_options or {}) | PETSc.Options(settings.prefix).getAll()
+    return (settings.petsc_options or {}) | petsc.given(settings.prefix)
 
 
 def _defaults(
