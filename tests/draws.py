@@ -128,7 +128,7 @@ def draw(seed, kinds, comm=MPI.COMM_SELF):
     return posed, plain, offset, diffusion, about | {"offset": offset, "options": options}
 
 
-def judge(seed, kinds, draw=draw, least=3):
+def judge(seed, kinds, draw=draw, least=3, truth=None):
     """Under MPI the problem is solved by all ranks, and judged by each alone."""
     posed, plain, offset, diffusion, about = draw(seed, kinds)
     if MPI.COMM_WORLD.size > 1:
@@ -136,8 +136,6 @@ def judge(seed, kinds, draw=draw, least=3):
     options = dict(about["options"])
     rtol = options.pop("rtol")
     A, K = (fem.assemble_matrix(fem.form(form)).to_scipy() for form in (plain.a, diffusion))
-    # LU is spared the offset, which would drown its answer.
-    u_h = direct(plain).x.array
     sums = _row_sums(plain, diffusion)
 
     def energy(matrix, w):
@@ -148,9 +146,11 @@ def judge(seed, kinds, draw=draw, least=3):
         entries = A.tocoo()
         return abs(sums @ w**2 - entries.data @ (w[entries.row] - w[entries.col]) ** 2 / 2)
 
+    # LU is spared the offset, which would drown its answer.
+    u_h, noise = (truth or _by_lu)(plain, A, offset, sums, full_energy)
     whole = full_energy(u_h + offset)
     scale = min(whole, 4 * energy(K, u_h)) or whole or 1.0
-    rounding = (_rounding(plain, A, u_h, offset, sums, full_energy) / scale) ** 0.5
+    rounding = (noise / scale) ** 0.5
     try:
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
@@ -197,8 +197,9 @@ def _row_sums(setup, diffusion):
     )
 
 
-def _rounding(setup, A, u_h, offset, sums, energy):
-    """The energy of what a few last digits of the entries, the load and the answer do to LU's."""
+def _by_lu(setup, A, offset, sums, energy):
+    """LU's answer, and the energy that a few last digits of the entries, load and answer add."""
+    u_h = direct(setup).x.array
     free = np.ones(len(u_h), dtype=bool)
     for bc in setup.bcs:
         free[bc.dof_indices()[0]] = False
@@ -207,10 +208,10 @@ def _rounding(setup, A, u_h, offset, sums, energy):
     try:
         solve = splu(A[free][:, free].tocsc(), diag_pivot_thresh=0).solve
     except RuntimeError:
-        return np.inf
+        return u_h, np.inf
     total = energy(eps * signs * (np.abs(u_h) + offset))
     for weights in (1, signs):
         change = np.zeros(len(u_h))
         change[free] = solve((weights * load)[free])
         total += energy(change)
-    return total if np.isfinite(total) else np.inf
+    return u_h, total if np.isfinite(total) else np.inf

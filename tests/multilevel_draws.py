@@ -1,10 +1,13 @@
 """Draws for the multilevel formulation: the usual ones, and those that strain its pieces."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.sparse.linalg import splu
 
 import edgems
 from tests import draws
@@ -18,6 +21,32 @@ def usual(seed, kinds, comm=MPI.COMM_SELF):
     *case, about = draws.draw(seed, kinds, comm)
     rtol = about["options"]["rtol"]
     return *case, about | {"options": {"formulation": "multilevel", "rtol": rtol}}
+
+
+def refined(setup, A, offset, sums, energy):
+    """As `draws._by_lu`, but refined on differences of u: a contrast of 1e8 blurs plain LU."""
+    entries, u = A.tocoo(), np.zeros(A.shape[0])
+    (bc,), load = setup.bcs, fem.assemble_vector(fem.form(setup.L)).array
+    bc.set(u)
+    free = np.delete(np.arange(len(u)), bc.dof_indices()[0])
+    solve = splu(A[free][:, free].tocsc(), diag_pivot_thresh=0).solve
+    eps, rng, step = 32 * np.finfo(float).eps, np.random.default_rng(0), np.zeros(len(u))
+
+    def flows(weights):
+        return np.bincount(entries.row, weights * (u[entries.col] - u[entries.row]))
+
+    for _ in range(12):
+        step[free] = solve((load - flows(entries.data))[free])
+        u += step
+    noise = energy(step) + energy(eps * rng.choice([-1, 1], len(u)) * u)
+    # An entry is rounded in proportion to the lesser of its two diagonals.
+    sizes = np.minimum(*A.diagonal()[np.array(entries.coords)])
+    step[free] = solve(flows(eps * sizes)[free])
+    return u, noise + energy(step)
+
+
+def judge(seed, cells, formulation="multilevel"):
+    return draws.judge(seed, cells, partial(hard, formulation=formulation), 2, refined)
 
 
 def medium(name, shape, rng):
