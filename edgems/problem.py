@@ -263,7 +263,7 @@ class MultiscaleProblem:
         if isinstance(Ls, ufl.Form) or not isinstance(Ls, Iterable):
             raise InputError("solve_many takes a list of loads")
         many = [loads.Load(self._operator, L, split=self.formulation == "paper") for L in Ls]
-        answer.require_memory(self._operator, len(many))
+        answer.require_memory(self._engine, len(many))
         return self._solve(many, rtol, max_iterations, None, []) if many else []
 
     def _solve(

@@ -40,7 +40,8 @@ class Rows(NamedTuple):
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """xᴴy, column by column, over all ranks."""
-        return allreduce(self.comm, np.einsum("ij,ij->j", x.conj(), y))
+        one = x.shape[1] == y.shape[1] == 1  # BLAS is then twice as fast
+        return allreduce(self.comm, [np.vdot(x, y)] if one else np.einsum("ij,ij->j", x.conj(), y))
 
 
 class Traits(NamedTuple):

@@ -1,6 +1,7 @@
 """The multilevel formulation: the constant on each small connected piece, level upon level."""
 
 from collections.abc import Callable
+from functools import partial
 
 from mpi4py import MPI
 
@@ -17,6 +18,8 @@ from edgems.runtime.progress import Clock
 
 _BLINDNESS = 2.2  # on a good mesh a cycle takes out at least a fifth of any error
 _FLOW_STEPS = 100
+_EDGE, _DOF = 32, 140  # bytes at the peak, which comes as the first pieces are made or in the solve
+_CURE = "use a coarser mesh, or more machines"
 
 
 def objection(operator: Operator) -> str | None:
@@ -28,24 +31,18 @@ def objection(operator: Operator) -> str | None:
     return operator.kind.objection
 
 
-def bytes_needed(dofs: float, cells: float, vertices: int, dim: int) -> float:
-    """The most that one solve adds, on a rank with so many dofs, and cells of so many vertices."""
-    return 0.0
-
-
 class MultilevelFormulation:
     """Its rows are all the dofs, and it stores nothing dense. See `linalg.level`."""
 
     level: Level  # made by `update`
 
     def __init__(self, operator: Operator, clock: Clock) -> None:
-        self.operator, self._clock, space = operator, clock, operator.space
-        self.bytes_needed = bytes_needed(
-            space.halo.size, len(space.dofmap), space.dofmap.shape[1], space.V.mesh.topology.dim
-        )
-        cure = "use a coarser mesh, or more machines"
-        memory.require(operator.comm, self.bytes_needed, "this problem", cure)
+        self.operator, self._clock = operator, clock
+        cells, k = operator.space.dofmap.shape
+        memory.require(operator.comm, 2 * cells * k * (k - 1), "this problem", _CURE)  # all pairs
         self._assembler = GraphAssembler(operator)
+        self.bytes_needed = _EDGE * self._assembler.edges + _DOF * operator.halo.size
+        memory.require(operator.comm, self.bytes_needed, "this problem", _CURE)
 
     def update(self, changed: np.ndarray) -> Traits:
         comm, fixed = self.operator.comm, self.operator.nullspace.fixed
@@ -77,19 +74,19 @@ class MultilevelFormulation:
         return _by_column(self.level.graph.product, x)
 
     def precondition(self, r: np.ndarray) -> np.ndarray:
-        return _by_column(self.level.solve, r)
+        return _by_column(partial(self.level.solve, linear=True), r)
 
     def one_shot(self, task: Task) -> Shot:
         """One cycle, which gives the iteration a size to aim by."""
         u = np.repeat(task.values, task.loads.shape[1], axis=1)
         if not task.warm_start(u):
-            z = self.precondition(r := task.residual(u))
+            z = _by_column(self.level.solve, r := task.residual(u))
             u += ratio(self._rows.dot(r, z), self._rows.dot(z, self.apply(z))) * z
         return Shot(u)
 
     def correct(self, r: np.ndarray, symmetric: bool) -> Correction:
         """A cycle, whose estimate is η² = rᵀBr."""
-        z = self.precondition(r)
+        z = _by_column(self.level.solve, r)
         return Correction(r, np.abs(self._rows.dot(r, z)), np.empty((0, r.shape[1])), lambda: z)
 
     def unseen(self, r: np.ndarray) -> np.ndarray:

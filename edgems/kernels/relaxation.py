@@ -39,17 +39,27 @@ def add_flows(
 
 @kernel
 def add_across(
+    rows: np.ndarray, ends: np.ndarray, weights: np.ndarray, ghosts: np.ndarray, out: np.ndarray
+) -> None:
+    """For a plain list of edges to ghosts: outᵢ += wᵢⱼ xⱼ."""
+    x, y = at(ghosts, 0), at(out, 0)
+    for e in range(len(rows)):
+        y[rows[e]] += weights[e] * x[ends[e]]
+
+
+@kernel
+def add_flows_across(
     rows: np.ndarray,
     ends: np.ndarray,
     weights: np.ndarray,
     values: np.ndarray,
-    flows: bool,
+    ghosts: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """For a plain list of edges: outᵢ += wᵢⱼ (xᵢ − xⱼ) or, without ``flows``, wᵢⱼ xⱼ."""
-    x, y = at(values, 0), at(out, 0)
+    """The same with wᵢⱼ (xᵢ − xⱼ)."""
+    own, x, y = at(values, 0), at(ghosts, 0), at(out, 0)
     for e in range(len(rows)):
-        y[rows[e]] += weights[e] * (x[rows[e]] - x[ends[e]] if flows else x[ends[e]])
+        y[rows[e]] += weights[e] * (own[rows[e]] - x[ends[e]])
 
 
 @kernel

@@ -64,7 +64,7 @@ class Graph:
     Attributes:
         fixed: A mask of the nodes whose values are held.
         cut: The edges to other ranks' nodes, which both ranks list. They are given with the global
-            numbers of their ends, and kept with those of `halo`.
+            numbers of their ends, and kept with their places among the ghosts of `halo`.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class Graph:
         self.comm, self.edges, self.leak, self.fixed = comm, edges, leak, fixed
         cut = (cut or Links(*np.empty((2, 0), np.int64), *np.empty((2, 0)))).merged()
         ghosts, ends = np.unique(cut.ends, return_inverse=True)
-        self.halo, self.cut = Halo(comm, len(leak), ghosts), cut._replace(ends=ends + len(leak))
+        self.halo, self.cut = Halo(comm, len(leak), ghosts), cut._replace(ends=ends)
         self.nodes: int = comm.allreduce(len(leak))
         self.size: int = self.nodes + comm.allreduce(int(edges.starts[-1]))  # the work of a sweep
 
@@ -90,7 +90,7 @@ class Graph:
         self, inner: np.ndarray, across: np.ndarray, x: np.ndarray, out: np.ndarray
     ) -> np.ndarray:
         relaxation.add_flows(*self.edges[:2], inner, x, out)
-        relaxation.add_across(*self.cut[:2], across, self.halo.gather(x), True, out)
+        relaxation.add_flows_across(*self.cut[:2], across, x, self.halo.ghost_rows(x), out)
         return out
 
     def diagonal(self) -> np.ndarray:
@@ -108,16 +108,16 @@ class Graph:
         """The graph of the nodes' parents, given its ``edges``. Parent 0 is held."""
         count, cut = len(edges.starts) - 1, self.cut
         start = sum(self.comm.allgather(count)[: self.comm.rank])
-        ends = self.halo.gather(parent + np.int64(start))[cut.ends]
+        ends = self.halo.ghost_rows(parent + np.int64(start))[cut.ends]
         leak, fixed = relaxation.sum_by(parent, self.leak, count), np.arange(count) == 0
         return Graph(self.comm, edges, leak, fixed, Links(parent[cut.rows], ends, *cut[2:]))
 
     def gathered(self) -> "Graph":
         """All of it, for each rank alone."""
         (starts, ends, *values), halo = self.edges, self.halo
-        rows, ends = np.repeat(np.arange(halo.owned), np.diff(starts)), ends[: starts[-1]]
-        links = joined([Links(rows, ends, *values), self.cut])
-        links = Links(halo.to_global(links.rows), halo.to_global(links.ends), *links[2:])
+        rows = halo.start + np.repeat(np.arange(halo.owned), np.diff(starts))
+        cut = self.cut._replace(rows=halo.start + self.cut.rows, ends=halo.ghosts[self.cut.ends])
+        links = joined([Links(rows, np.int64(halo.start) + ends[: len(rows)], *values), cut])
         links = joined(self.comm.allgather(links.where(links.ends < links.rows))).merged()
         leak, fixed = (np.concatenate(self.comm.allgather(x)) for x in (self.leak, self.fixed))
         starts = np.searchsorted(links.rows, np.arange(self.nodes + 1))

@@ -86,18 +86,21 @@ def conjugate_gradients(
     about 1 for a good basis. For a poor one, Lanczos's recurrence finds it.
     """
     r, direction, rz = last.r, np.zeros_like(u), np.zeros(u.shape[1])
-    active, visible = last.squares > 0, state.visible
+    active, visible, product, energy = last.squares > 0, state.visible, direction, rz
     alphas, betas = [], []
     for _ in track(range(state.steps_left), "iterations", total=0):
         state.steps_left -= 1
         z = last.finish()
         rz, previous = system.inner(r, z), rz
         betas.append(ratio(rz, previous) * active)
-        direction = z + betas[-1] * direction
+        # That is β too, but holds even if the preconditioner is not quite linear.
+        direction *= -ratio(system.inner(z, product), energy) * active
+        direction += z
         product = system.apply(direction)
-        alphas.append(ratio(rz, system.inner(direction, product)) * active)
-        u += alphas[-1] * direction
-        r -= alphas[-1] * product
+        energy = system.inner(direction, product)
+        alphas.append(ratio(rz, energy) * active)
+        u += np.multiply(alphas[-1], direction, out=z)
+        r -= np.multiply(alphas[-1], product, out=z)
         last = system.precondition(r)
         active &= (alphas[-1] > 0) & (betas[-1] >= 0)
         for column in np.flatnonzero(active):

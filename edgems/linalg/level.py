@@ -1,9 +1,9 @@
 """Aggregation multigrid on a weighted graph. Every call is collective.
 
 A cycle is a Gauss–Seidel sweep, a correction that is constant on each piece, and the sweep back.
-The pieces' own graph is solved by two such cycles. Notay and Vassilevski (Numer. Linear Algebra
-Appl. 15, 2008) weight those by conjugate gradients. Fixed weights take as few steps here, need no
-inner products, and make the cycle one symmetric, positive, linear operator.
+The pieces' own graph is solved by two steps of flexible conjugate gradients, each with such a
+cycle: the K-cycle of Notay and Vassilevski (Numer. Linear Algebra Appl. 15, 2008). Where one
+*linear* operator is needed, two steps of a fixed length stand in for those.
 """
 
 from typing import Protocol
@@ -15,17 +15,18 @@ from edgems.exceptions import Singular
 from edgems.kernels import relaxation
 from edgems.linalg.graph import Graph
 from edgems.linalg.pieces import SINGULAR, find_pieces
+from edgems.runtime.parallel import allreduce
 
 _DENSE = 400  # nodes that are solved for exactly
 _SMALL, _SMALL_SHARE = 2000, 16  # nodes in all, or for each rank, from which every rank has all
 # A function that is constant on pieces has too much energy, so its correction is stretched. The
-# cycle stays positive as long as the product of these two is below 2.
-_STRETCH, _STEP = 1.5, 1.3
+# linear cycle stays positive as long as its fixed step times that stretch is below 2.
+_STRETCH, _STEP = 1.35, 1.45
 _TWICE = 2.5  # the factor by which a level must be cheaper, to be visited twice
 
 
 class Inverse(Protocol):
-    """An approximate inverse B of a graph's operator A, such that BA has no eigenvalue past 1.5.
+    """An approximate inverse B of a graph's operator A. It overshoots by `_STRETCH` at most.
 
     Attributes:
         sizes: The free nodes of this level and of those below.
@@ -35,8 +36,8 @@ class Inverse(Protocol):
     sizes: list[int]
     strain: float
 
-    def solve(self, r: np.ndarray) -> np.ndarray:
-        """B r, as a new vector that is zero at the fixed nodes."""
+    def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
+        """B r, as a new vector that is zero at the fixed nodes. A ``linear`` B is symmetric too."""
 
 
 class Level:
@@ -63,11 +64,9 @@ class Level:
         self.strain = max(pieces.strain, self._below.strain)
         # A sweep sees other ranks' values late. Where they weigh much, it must take shorter steps.
         across = np.bincount(graph.cut.rows, np.abs(graph.cut.weights), len(diagonal))
-        damped = np.flatnonzero(1.5 * across > diagonal)
-        extra = 1.5 * across[damped] - diagonal[damped]
-        diagonal[damped] += extra
-        late = zip(graph.cut[:3], (damped, damped, extra), strict=True)
-        self._late = tuple(map(np.concatenate, late))
+        self._damped = np.flatnonzero(1.5 * across > diagonal)
+        self._damping = (1.5 * across - diagonal)[self._damped]
+        diagonal[self._damped] += self._damping
         self._inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=~graph.fixed)
         self._work = np.empty((2, len(diagonal)))
 
@@ -76,21 +75,24 @@ class Level:
         start = self.coarse.halo.start - self.graph.comm.rank
         return np.where(self.parent > 0, self.parent + np.int64(start - 1), -1)
 
-    def solve(self, r: np.ndarray) -> np.ndarray:
+    def solve(self, r: np.ndarray, linear: bool = False) -> np.ndarray:
         """One cycle."""
-        sweep, (x, y) = (*self.graph.edges[:3], self._inverse), self._work
+        sweep, (x, y), z = (*self.graph.edges[:3], self._inverse), self._work, np.zeros(len(r))
         relaxation.sweep_forward(*sweep, r, x, y)
-        z = self._add_late(x, np.zeros_like(x))
-        if self.graph.comm.size > 1:
-            y += z
+        self._add_late(x, y, z)
         coarse = relaxation.sum_by(self.parent, y, self.coarse.halo.owned)
-        relaxation.spread(self.parent, self._below.solve(coarse), y)
-        relaxation.sweep_back(*sweep, x, y, self._add_late(y, z))
+        relaxation.spread(self.parent, self._below.solve(coarse, linear), y)
+        self._add_late(y, z)
+        relaxation.sweep_back(*sweep, x, y, z)
         return z
 
-    def _add_late(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
-        relaxation.add_across(*self._late, self.graph.halo.gather(x), False, out)
-        return out
+    def _add_late(self, x: np.ndarray, *sums: np.ndarray) -> None:
+        """Add to each of the ``sums`` the part of −A x that neither sweep sees."""
+        if self.graph.comm.size > 1:
+            ghosts, own = self.graph.halo.ghost_rows(x), self._damping * x[self._damped]
+            for total in sums:
+                relaxation.add_across(*self.graph.cut[:3], ghosts, total)
+                total[self._damped] += own
 
 
 def _inverse(graph: Graph, twice: bool, room: float, stalled: bool = False) -> Inverse:
@@ -106,11 +108,22 @@ class _Twice:
     def __init__(self, level: Level) -> None:
         self._level, self.sizes, self.strain = level, level.sizes, level.strain
 
-    def solve(self, r: np.ndarray) -> np.ndarray:
-        z = self._level.solve(r)
-        z += self._level.solve(r - _STEP * self._level.graph.product(z))
-        z *= _STRETCH * _STEP
-        return z
+    def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
+        cycle, graph = self._level.solve, self._level.graph
+        first = cycle(r, linear)
+        product = graph.product(first)
+        if linear:
+            return _STRETCH * _STEP * (first + cycle(r - _STEP * product, linear))
+        energy, slope = allreduce(graph.comm, [first @ product, first @ r])
+        if not energy > 0:
+            return first
+        r = r - slope / energy * product
+        second = cycle(r, linear)
+        sums = [second @ product, second @ graph.product(second), second @ r]
+        shared, whole, new_slope = allreduce(graph.comm, sums)
+        new = whole - shared / energy * shared
+        step = new_slope / new if new > 1e-12 * whole else 0.0
+        return _STRETCH * (slope - step * shared) / energy * first + _STRETCH * step * second
 
 
 class _Gathered:
@@ -123,10 +136,10 @@ class _Gathered:
         )
         self._counts = graph.comm.allgather(graph.halo.owned)
 
-    def solve(self, r: np.ndarray) -> np.ndarray:
+    def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
         halo, whole = self._halo, np.empty(sum(self._counts))
         halo.comm.Allgatherv(r, (whole, self._counts))
-        return self._whole.solve(whole)[halo.start : halo.start + halo.owned]
+        return self._whole.solve(whole, linear)[halo.start : halo.start + halo.owned]
 
 
 class _Dense:
@@ -142,7 +155,7 @@ class _Dense:
             raise Singular(SINGULAR)
         self._lower = (np.diag(self._pivots) - upper).T
 
-    def solve(self, r: np.ndarray) -> np.ndarray:
+    def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
         z = np.zeros_like(r)
         if len(self._free):
             half = self._pivots * dtrsv(self._lower, r[self._free], lower=1)

@@ -24,7 +24,7 @@ class GraphAssembler:
         starts = np.zeros(halo.owned + 3, np.int64)
         ends = np.empty(cells.size * (cells.shape[1] - 1) // 2 + edges.PADDING, np.int32)
         edges.pattern(cells, starts, ends)
-        count = starts[halo.owned]
+        self.edges = count = int(starts[halo.owned])
         ends.resize(count + edges.PADDING, refcheck=False)
         self._edges = Edges(starts[:-2], ends, np.empty(count), np.empty(count))
 

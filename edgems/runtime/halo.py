@@ -18,8 +18,8 @@ def _row_type(code: str, count: int) -> MPI.Datatype:
 class Halo:
     """A rank's view of a distributed array: the rows that it owns, then copies of ``ghosts``.
 
-    Rows are numbered globally rank after rank. The constructor, `gather` and `reduce` are
-    collective. Those two take an array in Fortran order ``by_column``, which all ranks must say.
+    Rows are numbered globally rank after rank. The constructor and what moves rows are collective.
+    `gather` and `reduce` take an array in Fortran order ``by_column``, which all ranks must say.
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, ghosts: np.ndarray) -> None:
@@ -48,11 +48,17 @@ class Halo:
         view = np.empty((self.size, *rows.shape[1:]), rows.dtype, order="F" if by_column else "C")
         view[: self.owned] = rows
         for part in view.T if by_column else [view]:
-            unit = _row_type(part.dtype.char, math.prod(part.shape[1:]))
-            ends = unit, part[: self.owned], part[self.owned :], MPI.REPLACE
+            part[self.owned :] = self.ghost_rows(part[: self.owned])
+        return view
+
+    def ghost_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Contiguous owned rows → the ghosts alone."""
+        ghosts = np.empty((len(self.ghosts), *rows.shape[1:]), rows.dtype)
+        if self.comm.size > 1:
+            ends = _row_type(rows.dtype.char, math.prod(rows.shape[1:])), rows, ghosts, MPI.REPLACE
             self._forest.bcastBegin(*ends)
             self._forest.bcastEnd(*ends)
-        return view
+        return ghosts
 
     def reduce(self, view: np.ndarray, op: MPI.Op = MPI.SUM, by_column: bool = False) -> np.ndarray:
         """Combine every rank's copies into the owned rows. May overwrite ``view``."""

@@ -104,10 +104,15 @@ class Answer(NamedTuple):
         return cells.function(operator, shares[regions] / (shares.sum() or 1.0), "error share")
 
 
-def require_memory(operator: Operator, count: int, block: int = _BLOCK, copies: int = 3) -> None:
-    """Refuse more solutions than there is room for. Collective."""
+def require_memory(engine: Engine, count: int, refined: bool = False) -> int:
+    """Refuse more solutions than there is room for, or say how many to take at once. Collective."""
+    operator, copies = engine.operator, 3
+    block = 1 if engine.formulation == "multilevel" else _BLOCK  # a cycle takes one load
+    if refined:  # that keeps more of each load
+        block, copies = -(-block // 2), 11
     need = operator.scalar.itemsize * operator.halo.size * (count + copies * min(count, block))
     memory.require(operator.comm, need, f"solving {count:,} loads", "pass fewer at a time")
+    return block
 
 
 def solve(
@@ -138,10 +143,10 @@ def _solve(
 ) -> tuple[list[fem.Function], Answer]:
     solver, operator = engine.solver, engine.operator
     assert solver
-    block, scaling, solutions, estimate, steps, spoilt = _BLOCK, operator.scaling, [], 0.0, 0, False
+    scaling, solutions, estimate, steps, spoilt = operator.scaling, [], 0.0, 0, False
     guesses = [scaling.to_solver(guess.copy()) for guess in guesses] if goal.rtol else []
-    if refinement.is_always_needed(solver) and len(many) > 1:  # that keeps more of each load
-        require_memory(operator, len(many), block := _BLOCK // 2, copies=11)
+    refined = refinement.is_always_needed(solver)
+    block = require_memory(engine, len(many), refined) if len(many) > 1 else 1
     with one_thread(), engine.clock("solve"), contrast.named_if_singular(operator):
         operator.follow_norm()
         values, held = operator.boundary_values(), np.flatnonzero(operator.dirichlet)
