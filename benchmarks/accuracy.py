@@ -26,6 +26,10 @@ def _ratios(values: np.ndarray, cells: int, levels: range) -> list[float]:
         problem.solve()
         u_h = problem.reference() if u_h is None else u_h
         ratios.append((problem.estimate or 0.0) / problem.errors(u_h).energy)
+    for rtol in (1e-2, 1e-3, 1e-5):
+        problem = edgems.MultiscaleProblem(a, L, bcs, formulation="multilevel")
+        problem.solve(rtol=rtol)
+        ratios.append((problem.estimate or 0.0) / problem.errors(u_h).energy)
     return ratios
 
 
@@ -43,8 +47,9 @@ def estimate(folder: Path) -> None:
     rows = []
     for name, (fields, cells) in groups.items():
         ratios = np.array([_ratios(f, cells, range(5 - f.ndim)) for f in fields]).T
-        ranges = [f"{some.min():.2f} to {some.max():.2f}" for some in ratios] + [""]
-        rows.append({"fields": name} | {f"level {level}": ranges[level] for level in range(3)})
+        ranges = [f"{x.min():.2f} to {x.max():.2f}" for x in (*ratios[:-3], ratios[-3:])]
+        row = {f"level {level}": text for level, text in enumerate([*ranges[:-1], ""][:3])}
+        rows.append({"fields": name} | row | {"multilevel": ranges[-1]})
     table("Estimate over true energy error", rows)
 
 

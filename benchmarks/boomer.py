@@ -41,26 +41,27 @@ def assembled(model: Model) -> Any:
 
 
 def stored(
-    model: Model, problem: Any, exact: str, start: np.ndarray | None = None
+    model: Model, problem: Any, exact: str, **given: np.ndarray
 ) -> Callable[..., dict[str, Any]]:
-    """Write the system beside its ``exact`` solution. Returns `hypre.run` for it, by setting."""
+    """Write the system beside its ``exact`` solution. Returns `hypre.run` for it, by setting.
+
+    A ``start`` may be given, and the ``older`` entries from which to build the hierarchy.
+    """
     path, parts = f"{exact}.system.npz", ("indptr", "indices", "data")
     arrays = dict(zip(parts, problem.A.getValuesCSR(), strict=True))
     norm = zip(parts, norm_matrix(model).getValuesCSR(), strict=True)
     arrays |= {f"norm_{part}": values for part, values in norm}
-    if start is None:  # with the Dirichlet values in place, which hypre would else iterate for
-        petsc.set_bc(guess := 0 * problem.b, model.bcs)
-        start = guess.array
-    arrays |= {"b": problem.b.array, "exact": np.load(exact), "start": start}
+    petsc.set_bc(start := 0 * problem.b, model.bcs)  # hypre would else iterate for these values
+    arrays |= {"b": problem.b.array, "exact": np.load(exact), "start": start.array} | given
     np.savez(path, **arrays, method="PCG" if peers.kind_of(model) == "positive" else "GMRES")
 
     def run(
         name: str, target: float = 0.0, steps: int | None = None, patience: float = np.inf
     ) -> dict[str, Any]:
         threshold, aggressive = map(json.loads, name.split()[1::2])
-        given = {"path": path, "threshold": threshold, "aggressive": aggressive}
-        given |= {"target": target, "steps": steps, "patience": patience}
-        command = [sys.executable, "-m", hypre.__name__, json.dumps(given)]
+        asked = {"path": path, "threshold": threshold, "aggressive": aggressive}
+        asked |= {"target": target, "steps": steps, "patience": patience}
+        command = [sys.executable, "-m", hypre.__name__, json.dumps(asked)]
         return json.loads(subprocess.check_output(command, env=os.environ | ONE_THREAD))
 
     return run

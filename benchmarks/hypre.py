@@ -26,20 +26,31 @@ class System:
 
     def __init__(self, stored: dict[str, np.ndarray], threshold: float, aggressive: int) -> None:
         self._rows = np.arange(len(stored["b"]), dtype=np.int32)
+        matrix = self._matrix(stored, stored["data"])
+        # The hierarchy may be that of an older matrix, as a user keeps it through a small change.
+        older = self._matrix(stored, stored["older"]) if "older" in stored else matrix
+        self._vectors = [self._vector(stored[name]) for name in ("b", "start")]
+        b, x = (_made("IJVectorGetObject", vector) for vector in self._vectors)
+        self._operands, self._amg = (matrix, b, x), _made("BoomerAMGCreate")
+        settings = {"StrongThreshold": threshold, "AggNumLevels": aggressive, "CoarsenType": _HMIS}
+        for name, value in (settings | {"Tol": 0.0, "MaxIter": 1}).items():
+            _call(f"BoomerAMGSet{name}", self._amg, value)
+        _call("BoomerAMGSetup", self._amg, older, b, x)
+        self._cycle = _STEP(
+            lambda _, __, r, z: _hypre.HYPRE_BoomerAMGSolve(
+                self._amg, older, *map(c.c_void_p, (r, z))
+            )
+        )
+
+    def _matrix(self, stored: dict[str, np.ndarray], values: np.ndarray) -> c.c_void_p:
         n, counts = len(self._rows), np.diff(stored["indptr"])
         ij = _made("IJMatrixCreate", _world, 0, n - 1, 0, n - 1)
         _call("IJMatrixSetObjectType", ij, _PARCSR)
         _call("IJMatrixSetDiagOffdSizes", ij, counts, np.zeros_like(counts))
         _call("IJMatrixInitialize", ij)
-        _call("IJMatrixSetValues", ij, n, counts, self._rows, stored["indices"], stored["data"])
+        _call("IJMatrixSetValues", ij, n, counts, self._rows, stored["indices"], values)
         _call("IJMatrixAssemble", ij)
-        self._vectors = [self._vector(stored[name]) for name in ("b", "start")]
-        b, x = (_made("IJVectorGetObject", vector) for vector in self._vectors)
-        self._operands, self._amg = (_made("IJMatrixGetObject", ij), b, x), _made("BoomerAMGCreate")
-        settings = {"StrongThreshold": threshold, "AggNumLevels": aggressive, "CoarsenType": _HMIS}
-        for name, value in (settings | {"Tol": 0.0, "MaxIter": 1}).items():
-            _call(f"BoomerAMGSet{name}", self._amg, value)
-        _call("BoomerAMGSetup", self._amg, *self._operands)
+        return _made("IJMatrixGetObject", ij)
 
     def _vector(self, values: np.ndarray) -> c.c_void_p:
         vector = _made("IJVectorCreate", _world, 0, len(values) - 1)
@@ -57,7 +68,7 @@ class System:
         _call(f"{method}SetMaxIter", krylov, steps)
         if method == "GMRES":
             _call("GMRESSetKDim", krylov, min(steps, _RESTART))
-        _call(f"{method}SetPrecond", krylov, _hypre.HYPRE_BoomerAMGSolve, _READY, self._amg)
+        _call(f"{method}SetPrecond", krylov, self._cycle, _READY, self._amg)
         _call(f"ParCSR{method}Setup", krylov, *self._operands)
         _call(f"ParCSR{method}Solve", krylov, *self._operands)
         _call(f"ParCSR{method}Destroy", krylov)
@@ -66,7 +77,8 @@ class System:
         return x
 
 
-_READY = c.CFUNCTYPE(c.c_int, *[c.c_void_p] * 4)(lambda *_: 0)  # the hierarchy is built already
+_STEP = c.CFUNCTYPE(c.c_int, *[c.c_void_p] * 4)
+_READY = _STEP(lambda *_: 0)  # the hierarchy is built already
 _hypre: Any = None
 _world: Any = None
 

@@ -7,6 +7,7 @@ from mpi4py import MPI  # noqa: F401  (PETSc needs libmpi loaded)
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 import edgems
 from benchmarks import cases
@@ -23,7 +24,7 @@ def _built(case: list[str], **options: Any) -> Any:
 
 
 def coarse(case: list[str]) -> list[dict[str, Any]]:
-    method = _built(case).formulation
+    method = _built(case, formulation="skeleton").formulation
     space, layout = method.coarse_space, method.decomposition
     mumps = PetscSolver(layout, CHOLESKY, method.settings, space.width)
     entries = space._entries(np.zeros(layout.numbering.vertices, dtype=bool))
@@ -86,6 +87,16 @@ def sweeps(case: list[str], steps: int = 4) -> list[dict[str, Any]]:
     return rows
 
 
+def contraction(case: list[str]) -> list[dict[str, Any]]:
+    """The graph of the first level's pieces. SciPy is spared the strengths."""
+    level = _built(case).formulation.level
+    (starts, ends, weights, _), parent, count = level.graph.edges, level.parent, level.coarse.nodes
+    W = csr_array((weights, ends[: len(weights)], starts.astype(np.int32)), (len(parent),) * 2)
+    P = csr_array((np.ones(len(parent)), parent, np.arange(len(parent) + 1, dtype=np.int32)))
+    jobs = lambda: level.graph.edges.contracted(parent, count), lambda: P.T.tocsr() @ (W @ P)
+    return [_row("a coarser graph", "SciPy's PᵀAP", *(best_of(5, job)[0] for job in jobs))]
+
+
 def _row(job: str, library: str, ours: float, theirs: float) -> dict[str, Any]:
     times = {"edgems, ms": 1e3 * ours, "library, ms": 1e3 * theirs}
     return {"job": job, "library": library, **times, "edgems / library": ours / theirs}
@@ -94,7 +105,7 @@ def _row(job: str, library: str, ours: float, theirs: float) -> dict[str, Any]:
 def libraries(folder: Path) -> None:
     """Our coarse factorisation and iteration against the libraries'."""
     flat, deep = cases.layer85(512), cases.channels_3d()
-    jobs = (coarse, flat), (coarse, deep), (sweeps, flat)
+    jobs = (coarse, flat), (coarse, deep), (sweeps, flat), (contraction, deep)
     rows = [
         {"case": cases.label(case)} | row for job, case in jobs for row in isolated(job, case=case)
     ]

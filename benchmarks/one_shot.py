@@ -33,11 +33,12 @@ def compare(
     repeats: int,
     turns: int,
     target: float | None = None,
+    other: str | None = None,
     **options: Any,
 ) -> None:
     """A table of edgems and each peer. Peers are tuned first, so that the timings lie together.
 
-    Multigrid stops at the ``target``, or else at our error.
+    Multigrid stops at the ``target``, or else at our error. The ``other`` formulation gets a row.
     """
     exact = str(folder / "exact.npy")
     pilot = isolated(ours, case=case, repeats=0, exact=exact, **options)
@@ -56,6 +57,10 @@ def compare(
     mine, *theirs = in_turns(turns, jobs) + ([once()] if once else [])
     runs = [(f"edgems, {mine['formulation']}", mine["steps"], mine | {"error": pilot["error"]})]
     runs += [(*setting, run) for setting, run in zip(chosen, theirs, strict=True)]
+    if other:
+        named = options | {"formulation": other}
+        run = isolated(ours, case=case, repeats=min(repeats, 2), exact=exact, **named)
+        runs.insert(1, (f"edgems, {other}", run["steps"], run))
     phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in mine["phases"].items())
     name = cases.label(case) + (f", to {options['rtol']:g}" if options else "")
     rows = [
@@ -76,14 +81,14 @@ def compare(
 def speed(folder: Path) -> None:
     """The defaults on one core, in 2-D."""
     for case in (cases.layer85(512), cases.layer85(1024), cases.fractured_rock(folder)):
-        compare(case, folder, _ALL, 3, 3)
+        compare(case, folder, _ALL, 3, 3, other="multilevel")
 
 
 def volumes(folder: Path) -> None:
     """The same in 3-D: channels, pores and tetrahedra."""
-    compare(cases.channels_3d(), folder, MULTIGRID, 2, 2)
+    compare(cases.channels_3d(), folder, MULTIGRID, 2, 3)
     for case in (cases.channels_3d(), cases.pores(), cases.composite(folder)):
-        compare(case, folder, _ALL, 2, 2, rtol=1e-6)
+        compare(case, folder, _ALL, 2, 3, other="skeleton", rtol=1e-6)
 
 
 def equations(folder: Path) -> None:
@@ -106,7 +111,7 @@ def elements(folder: Path) -> None:
 def spe10(folder: Path) -> None:
     """The whole SPE10 model, to rtol 1e-6."""
     if case := cases.whole_spe10(folder):
-        compare(case, folder, MULTIGRID, 1, 2, rtol=1e-6)
+        compare(case, folder, MULTIGRID, 1, 2, other="skeleton", rtol=1e-6)
     else:
         print("skipped: EDGEMS_DATA has no spe10_kx.npy and spe10_kz.npy")
 

@@ -14,7 +14,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 import edgems
-from benchmarks import cases, peers, runs
+from benchmarks import boomer, cases, peers, runs
 from benchmarks.measure import best_of, energy_error, isolated, table, timed
 from edgems.cli.model import Model
 from edgems.operator.forms import fast_jit_options
@@ -54,11 +54,11 @@ class Scenario:
         return [self.change_load(seed) or self.vector() for seed in range(count)]
 
 
-def ours(case: list[str], folder: str, repeats: int, loads: int) -> dict[str, Any]:
+def ours(case: list[str], folder: str, repeats: int, loads: int, **options: Any) -> dict[str, Any]:
     """Also saves each step's fine solution, and returns the errors that the peers must reach."""
     scenario = Scenario(case)
     model, result = scenario.model, {}
-    problem = edgems.MultiscaleProblem(model.a, model.L, model.bcs)
+    problem = edgems.MultiscaleProblem(model.a, model.L, model.bcs, **options)
     problem.solve()
     for job, change in (("κ", scenario.change_kappa), ("load", scenario.change_load)):
         times, errors = [], []
@@ -80,12 +80,16 @@ def ours(case: list[str], folder: str, repeats: int, loads: int) -> dict[str, An
 def peer(
     case: list[str], folder: str, name: str, mine: dict[str, Any], loads: int, keep: bool
 ) -> dict[str, float]:
-    """``keep`` holds on to GAMG's whole hierarchy; otherwise only to its interpolation."""
+    """``keep`` holds on to multigrid's whole hierarchy. Otherwise GAMG keeps its interpolation."""
     scenario = Scenario(case)
-    model, iterative = scenario.model, name.startswith("GAMG")
-    problem = peers.linear_problem(model, name)
-    problem.solve()
+    model, iterative, apart = scenario.model, not name.startswith("MUMPS"), boomer.is_apart(name)
+    problem = boomer.assembled(model) if apart else peers.linear_problem(model, name)
     A, ksp, x, b = problem.A, problem.solver, problem.x, problem.b
+    if apart:
+        x.array[:] = np.load(f"{folder}/exact.npy")
+    else:
+        problem.solve()
+    older = {"older": A.getValuesCSR()[2]} if apart and keep else {}
     if iterative:
         ksp.setInitialGuessNonzero(True)
         ksp.pc.setReusePreconditioner(keep)
@@ -94,13 +98,18 @@ def peer(
         A.zeroEntries()
         assemble_matrix(A, problem.a, bcs=model.bcs)
         A.assemble()
-        ksp.setUp()
+        if not apart:
+            ksp.setUp()
 
     def reload() -> None:
         b.array[:] = scenario.vector()
 
     def step(prepare: Callable[[], None], exact: str, target: float) -> float:
         seconds = timed(prepare)[0]
+        if apart:
+            run = boomer.stored(model, problem, exact, start=x.array, **older)(name, target)
+            x.array[:] = np.load(exact)
+            return seconds + run["seconds"] - run.get("set-up", 0) * (keep or prepare is reload)
         if iterative:
             start, error = x.array.copy(), energy_error(model, np.load(exact))
             steps, _ = peers.steps_to_reach(ksp, partial(ksp.solve, b, x), error, target)
@@ -142,34 +151,28 @@ def peer(
     return result
 
 
-def _turn(direct: str, gamg: str, **common: Any) -> list[dict[str, Any]]:
-    """One run each of edgems, MUMPS, and GAMG in its two ways."""
-    mine = isolated(ours, repeats=3, **common)
-    run = partial(isolated, peer, mine=mine, **common)
-    # In 3-D one factorisation by MUMPS takes longer than all the changes do by GAMG.
-    factored = run(name=direct, keep=False) if common["loads"] else dict.fromkeys(mine, np.inf)
-    return [mine, factored, *(run(name=gamg, keep=keep) for keep in (False, True))]
-
-
 def reuse(folder: Path) -> None:
     """A local change of κ, a new load, and 64 loads."""
-    rows = []
-    for case, loads in ((cases.layer85(1024), 64), (cases.channels_3d(), 0)):
+    rows, exact, loads = [], str(folder / "exact.npy"), 64
+    for case, other in ((cases.layer85(1024), "multilevel"), (cases.channels_3d(), "skeleton")):
         common = {"case": case, "folder": str(folder), "loads": loads}
-        exact = str(folder / "exact.npy")
         pilot = isolated(runs.ours, case=case, repeats=0, exact=exact)
-        direct, gamg = (runs.tuned(case, p, exact, pilot["error"])[0] for p in ("MUMPS", "GAMG"))
-        mine, *theirs = _turn(direct, gamg, **common)
+        second, mine = (isolated(ours, repeats=3, formulation=f, **common) for f in (other, None))
+        theirs = {}
+        # In 3-D one factorisation by MUMPS takes longer than all the changes do by multigrid.
+        for family in runs.MULTIGRID + ("MUMPS",) * (pilot["dim"] == 2):
+            name = runs.tuned(case, family, exact, pilot["error"])[0]
+            ways = (False,) if family == "MUMPS" else (False, True)
+            theirs[family] = [isolated(peer, name=name, mine=mine, keep=k, **common) for k in ways]
         jobs = {"κ in 1 %": ("κ", 0), "one new load": ("load", 0)}
-        if loads:
-            jobs[f"{loads} assembled loads"] = "many", 0
-            jobs[f"{loads} loads, with assembly"] = "many", mine["many"]["assembly"]
+        jobs[f"{loads} assembled loads"] = "many", 0
+        jobs[f"{loads} loads, with assembly"] = "many", mine["many"]["assembly"]
         for title, (job, extra) in jobs.items():
-            times = [mine[job]["seconds"], *(run[job] for run in theirs)]
-            us, factored, *multigrid = np.add(times, extra).tolist()
-            iterative = min(multigrid)
+            times = {family: extra + min(r[job] for r in some) for family, some in theirs.items()}
             row = {"case": cases.label(case), "job": title}
-            row |= {"energy error": max(mine[job]["errors"]), "edgems, s": us}
-            row |= {"MUMPS, s": factored, "GAMG, s": iterative}
-            rows.append(row | {"times faster": min(factored, iterative) / us})
+            row |= {"energy error": max(mine[job]["errors"])}
+            row |= {"edgems, s": (us := mine[job]["seconds"] + extra)}
+            row |= {"its other formulation, s": second[job]["seconds"] + extra}
+            row |= {f"{family}, s": times.get(family, "") for family in (*runs.MULTIGRID, "MUMPS")}
+            rows.append(row | {"edgems / the best peer": us / min(times.values())})
     table("Solving again", rows)

@@ -31,7 +31,10 @@ def ours(
     rtol: float | None = None,
     **options: Any,
 ) -> dict[str, Any]:
-    """Time edgems. With ``exact``, save the fine solution there and give the true error."""
+    """Time edgems. With ``exact``, give the true error.
+
+    The defaults' run saves the fine solution there, and that of a named formulation reads it.
+    """
     model, phases = cases.build(case), []
 
     def work() -> tuple[edgems.MultiscaleProblem, Any]:
@@ -53,7 +56,7 @@ def ours(
     result |= {"foreseen": engine_of(problem).current().formulation.bytes_needed / 1e9}
     result |= {"formulation": problem.formulation}
     if exact:
-        u_h = problem.reference().x.array
+        u_h = np.load(exact) if "formulation" in options else problem.reference().x.array
         np.save(exact, u_h)
         result["error"] = energy_error(model, u_h)(u.x.array)
     return result

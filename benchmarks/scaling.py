@@ -8,11 +8,17 @@ from benchmarks.measure import in_turns, isolated, table
 from benchmarks.runs import ours
 
 
+def _rtol(case: list[str]) -> float | None:
+    """In 2-D the default's one shot comes near 1e-6 too."""
+    return 1e-6 if "channels_3d" in case[0] else None
+
+
 def ranks(folder: Path) -> None:
     """Two ranks against one."""
     rows = []
-    for case, repeats in ((cases.layer85(1024), 3), (cases.channels_3d(), 2)):
-        job = partial(isolated, ours, case=case, repeats=repeats)
+    jobs = (cases.layer85(1024), 3), (cases.channels_3d(), 4), (cases.channels_3d(138), 1)
+    for case, repeats in jobs:
+        job = partial(isolated, ours, case=case, repeats=repeats, rtol=_rtol(case))
         runs = in_turns(3, [partial(job, ranks=n) for n in (1, 2)])
         for n, run in enumerate(runs, 1):
             rows.append(
@@ -21,7 +27,6 @@ def ranks(folder: Path) -> None:
                     "ranks": n,
                     "seconds": run["seconds"],
                     "speed-up": runs[0]["seconds"] / run["seconds"],
-                    "coarse, s": run["phases"]["coarse"],
                     "peak GB a rank": run["memory"],
                     "of one rank's": run["memory"] / runs[0]["memory"],
                     "added by the solve": run["memory"] - run["before"],
@@ -32,13 +37,14 @@ def ranks(folder: Path) -> None:
 
 
 def growth(folder: Path) -> None:
-    """Ten times the dofs, with the defaults."""
+    """Ten times the dofs, and in 3-D thirty times."""
     rows = []
-    for small, large in (
-        (cases.layer85(512), cases.layer85(1620)),
-        (cases.channels_3d(64), cases.channels_3d(138)),
+    for sizes in (
+        [cases.layer85(cells) for cells in (512, 1620)],
+        [cases.channels_3d(cells) for cells in (64, 138, 200)],
     ):
-        runs = in_turns(2, [partial(isolated, ours, case=c, repeats=2) for c in (small, large)])
+        jobs = [partial(isolated, ours, case=case, repeats=2, rtol=_rtol(case)) for case in sizes]
+        runs = in_turns(2, jobs)
         added = [run["memory"] - run["before"] for run in runs]
         rows += [
             {
@@ -46,13 +52,12 @@ def growth(folder: Path) -> None:
                 "steps": run["steps"],
                 "seconds": run["seconds"],
                 "time, times": run["seconds"] / runs[0]["seconds"],
-                "coarse, s": run["phases"]["coarse"],
                 "fresh pages, s": run["kernel"],
                 "peak GB": run["memory"],
                 "added by the solve": more,
                 "added, times": more / added[0],
                 "foreseen": run["foreseen"],
             }
-            for case, run, more in zip((small, large), runs, added, strict=True)
+            for case, run, more in zip(sizes, runs, added, strict=True)
         ]
     table("Growth", rows)

@@ -1,10 +1,11 @@
-"""The whole command `edgems upscale`, beside three GAMG solves on its mesh."""
+"""The whole command `edgems upscale`, beside three multigrid solves on its mesh."""
 
 import json
 import os
 import subprocess
 import sys
 from functools import partial
+from itertools import batched
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,9 @@ from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 import numpy as np
 import tifffile
 
-from benchmarks import cases, peers
+from benchmarks import boomer, cases, peers
 from benchmarks.measure import ONE_THREAD, energy_error, in_turns, isolated, table, timed
-from benchmarks.runs import peer, tuned
+from benchmarks.runs import MULTIGRID, peer, tuned
 from edgems import MultiscaleProblem, gallery
 
 _RTOL = 1e-3  # the command's default
@@ -50,6 +51,8 @@ def fine_energy(case: list[str], exact: str) -> float:
 
 def steps_of(case: list[str], name: str, exact: str) -> int | None:
     model = cases.build(case)
+    if boomer.is_apart(name):
+        return boomer.stored(model, boomer.assembled(model), exact)(name, _RTOL)["steps"]
     pilot, error = peers.linear_problem(model, name), energy_error(model, np.load(exact))
     return peers.steps_to_reach(pilot.solver, pilot.solve, error, _RTOL)[0]
 
@@ -67,15 +70,17 @@ def upscaling(folder: Path) -> None:
         for axis in "xyz"
     ]
     truth = np.array([isolated(fine_energy, **flow) for flow in flows])
-    name, _ = tuned(flows[0]["case"], "GAMG", flows[0]["exact"], _RTOL)
-    steps = [isolated(steps_of, name=name, **flow) for flow in flows]
+    names = [tuned(flows[0]["case"], family, flows[0]["exact"], _RTOL)[0] for family in MULTIGRID]
+    steps = {name: [isolated(steps_of, name=name, **flow) for flow in flows] for name in names}
     jobs = [partial(command, [*words, f"--boundary={kind}"]) for kind in ("no-flow", "linear")]
     jobs += [
         partial(isolated, peer, name=name, steps=n, repeats=1, **flow)
-        for n, flow in zip(steps, flows, strict=True)
+        for name in names
+        for n, flow in zip(steps[name], flows, strict=True)
     ]
-    sealed, linear, *theirs = in_turns(3, jobs)
-    total = sum(run["seconds"] for run in theirs)
+    sealed, linear, *rest = in_turns(2, jobs)
+    totals = [(sum(run["seconds"] for run in three), three) for three in batched(rest, 3)]
+    (total, theirs), name = min(zip(totals, names, strict=True), key=lambda pair: pair[0][0])
     error = (np.diagonal(sealed["effective_tensor"]) / truth - 1).max()
     rows = [
         {
@@ -85,11 +90,12 @@ def upscaling(folder: Path) -> None:
             "estimate": run["estimate"],
             "seconds": run["seconds"],
             "reading and meshing": run["phases"]["input"],
-            "over GAMG's": run["seconds"] / total,
+            "over the best peer's": run["seconds"] / total,
             "peak GB": run["memory"],
         }
         for kind, run, true in (("no-flow", sealed, float(error)), ("linear", linear, ""))
     ]
     worst, memory = (max(run[key] for run in theirs) for key in ("error", "memory"))
-    rows.append(dict(zip(rows[0], [name, steps, worst**2, "", total, "", 1, memory], strict=True)))
+    row = [name, steps[name], worst**2, "", total, "", 1, memory]
+    rows.append(dict(zip(rows[0], row, strict=True)))
     table(f"{sealed['fine_dofs']:,} dofs, porosity {sealed['porosity']:.3f}", rows)

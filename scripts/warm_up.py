@@ -11,6 +11,7 @@ for words in (
     "solve channels_2d --cells 96 --coarse 4 --rtol 1e-9 --reference",
     "solve channels_2d --cells 32 --formulation paper",
     f"solve channels_3d --cells 20 --rtol 1e-6 {FLOW}",
+    "solve channels_3d --cells 16 --rtol 1e-6 --formulation skeleton",
     "upscale pores_3d --cells 24",
     "upscale lognormal --cells 96 --boundary linear",
 ):

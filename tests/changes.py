@@ -22,7 +22,10 @@ def check_sequence(changes, **options):
     bcs = [fem.dirichletbc(level, side(V, 0, 0), V), fem.dirichletbc(g, side(V, 0, 1))]
     setup = setup._replace(a=a, L=setup.L + f * v * ufl.dx, bcs=bcs)
     midpoints = setup.kappa.function_space.tabulate_dof_coordinates()
-    problem = setup.problem(coarse=5, **options)
+    # An iteration must be tight, as only one of the two starts from an earlier answer.
+    rtol = 1e-9 if options["formulation"] == "multilevel" else None
+    options |= {} if rtol else {"coarse": 5}
+    problem = setup.problem(**options)
     problem.solve()
     for name, seed in changes:
         r = np.random.default_rng(seed).uniform(size=3)
@@ -38,7 +41,7 @@ def check_sequence(changes, **options):
             {"inclusion": inclusion, "reaction": reaction, "constant bc": level}[name].value = (
                 50 * r[0]
             )
-        fresh = setup.problem(coarse=5, **options)
-        assert distance(a, problem.solve(), fresh.solve()) < 1e-7, name
-        assert np.isclose(problem.estimate, fresh.estimate, rtol=1e-4), name
+        fresh = setup.problem(**options)
+        assert distance(a, problem.solve(rtol=rtol), fresh.solve(rtol=rtol)) < 1e-7, name
+        assert rtol or np.isclose(problem.estimate, fresh.estimate, rtol=1e-4), name
         assert problem.coarse_dofs == fresh.coarse_dofs

@@ -12,10 +12,12 @@ from dolfinx import mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import edgems
-from edgems.problem import two_level_of
+from edgems.problem import engine_of, two_level_of
+from tests import draws, multilevel_draws
 from tests.changes import CHANGES, check_sequence
 from tests.conditions import pose
-from tests.helpers import box, diffusion, distort
+from tests.helpers import CELLS, box, diffusion, distort
+from tests.test_differential import SOME
 from tests.test_own_basis import Adaptive
 
 comm = MPI.COMM_WORLD
@@ -66,6 +68,9 @@ def answers():
             numbers = [problem.estimate, *problem.errors(), *problem.outflows()]
             results[key + ", numbers"] = [1.0, *numbers]
             results[key + ", block"] = by_position(problem.solve_many([setup.L] * 2, rtol=1e-10)[1])
+        problem = setup.problem(formulation="multilevel")
+        results[f"{name}, multilevel"] = by_position(problem.solve(rtol=1e-10))
+        results[f"{name}, multilevel, flows"] = [1.0, *problem.outflows()]
     fibres = np.pad(np.arange(32)[:, None] % 3 == np.zeros((1, 28)), ((0, 0), (2, 2)))
     problem = diffusion(box(32), np.where(fibres, 1e6, 1.0)).problem(coarse=4, basis=edgems.Haar(0))
     problem.solve(rtol=1e-3)
@@ -103,6 +108,26 @@ def balance():
     return comm.allgather(mine)
 
 
+def multilevel(usual=15, hard=8):
+    """The differential test, and this rank's share of each level that is not gathered."""
+    verdicts = [draws.judge(seed, SOME, multilevel_draws.usual, 2) for seed in range(usual)]
+    verdicts += [multilevel_draws.judge(seed, CELLS) for seed in range(hard)]
+    setup = diffusion(box(32, "hexahedron"))
+    problem, options = setup.problem(), {"ksp_type": "cg", "ksp_rtol": 1e-10}
+    user = LinearProblem(*setup[:2], bcs=setup.bcs, petsc_options=options, petsc_options_prefix="m")
+    problem.precondition(user.solver)
+    assert np.allclose(user.solve().x.array, problem.solve(rtol=1e-9).x.array, rtol=1e-5, atol=0)
+    assert user.solver.getIterationNumber() < 40
+    assert problem.basis_matrix().size == (33**3, problem.coarse_dofs)
+    level = engine_of(problem).solver.formulation.level
+    shares = [len(graph.leak) / graph.nodes for graph in (level.graph, level.coarse)]
+    return [verdict.outcome for verdict in verdicts], comm.allgather(shares)
+
+
+def many_draws():
+    return multilevel(200, 100)
+
+
 def bad_kappa():
     """Every rank must raise, and then be able to go on."""
     setup, messages = diffusion(box(16)), []
@@ -123,6 +148,7 @@ def changes():
         ("skeleton", edgems.Hierarchical(1), 24),
         ("skeleton", edgems.Steklov(4), 8),
         ("paper", edgems.Haar(0), 8),
+        ("multilevel", None, 12),
     ):
         names = rng.permutation([*CHANGES, *["kappa"] * 4] * 2)[:count]
         check_sequence(

@@ -63,17 +63,19 @@ def changing(kind):
 
     def become(state):
         kappa.x.array[5] = 1 + 50 * state
-        k.value = 1 + state * (kind != "one cell")
+        k.value = 1 + state * (kind not in ("one cell", "multilevel"))
         b.value = 5 * state * (kind in ("turns nonsymmetric", "system"))
         if kind == "mesh and conditions":
             bcs[:], V.mesh.geometry.x[:] = sides[: 1 + state], x * (1 + state)
 
     options = {"formulation": "paper", "basis": edgems.Haar(0)} if kind == "paper" else {}
-    problem = edgems.MultiscaleProblem(a * ufl.dx, L, bcs, coarse=2, **options)
+    options |= {"formulation": kind} if kind == "multilevel" else {"coarse": 2}
+    problem = edgems.MultiscaleProblem(a * ufl.dx, L, bcs, **options)
     return problem, become, lambda: lu(a * ufl.dx, L, bcs)[0]
 
 
 KINDS = "one cell", "a constant", "turns nonsymmetric", "system", "mesh and conditions", "paper"
+KINDS += ("multilevel",)
 
 
 def check_interrupted(kind, most):

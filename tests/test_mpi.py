@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import pyvista
 
+from tests.draws import Verdict, check
 from tests.helpers import generate, mpiexec
 
 
@@ -20,7 +21,7 @@ def job(name, ranks, timeout=180):
 @pytest.mark.parametrize("ranks", [2, 3, pytest.param(4, marks=pytest.mark.slow)])
 def test_ranks_agree(ranks):
     serial, parallel = job("answers", 1), job("answers", ranks)
-    assert len(serial) == 57
+    assert len(serial) == 73
     for key, expected in serial.items():
         assert (
             np.abs(np.subtract(parallel[key], expected)).max() <= 1e-7 * np.abs(expected).max()
@@ -33,6 +34,15 @@ def test_work_and_data_are_shared_out():
     assert boxes.max() <= 49
     assert neighbourhoods.max() <= 1.15 * 169 / 3
     assert dofs.max() < 0.45 * 97**2
+
+
+@pytest.mark.parametrize("name", ["multilevel", pytest.param("many_draws", marks=pytest.mark.slow)])
+def test_multilevel_draws_on_three_ranks(name, record_property):
+    outcomes, shares = job(name, 3, 1200 if name == "many_draws" else 180)
+    check(
+        [Verdict(outcome, 0, 0, 0, seed) for seed, outcome in enumerate(outcomes)], record_property
+    )
+    assert np.max(shares) < 0.4
 
 
 def test_bad_kappa_on_one_rank_reaches_all():

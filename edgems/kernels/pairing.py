@@ -67,7 +67,7 @@ def contract(
     waiting: np.ndarray,
     waiting_sums: np.ndarray,
 ) -> None:
-    """Sum the edges between each two parents. SciPy's PᵀAP takes six times as long.
+    """Sum the edges between each two parents. SciPy's PᵀAP is slower: see the benchmarks.
 
     An edge that turns out to lead to a later row is put on that row's ``waiting`` list. Stores
     are made whether or not they are kept, as a branch here could not be foreseen.
