@@ -120,7 +120,7 @@ class MultiscaleProblem:
             self._operator, self._into = operator, u
             iterates = basis is None and formulation != "paper"
             basis = choose_basis(basis, operator.space.dim, iterates)
-            options = petsc_options_prefix, dict(petsc_options or {})
+            options = petsc_options_prefix or "", dict(petsc_options or {})
             settings = Settings(formulation, basis, iterates, *options)
             self._engine = Engine(operator, conditions, coarse, settings, clock)
             self._u = fem.Function(operator.V, name="u") if u is None else u
@@ -161,7 +161,7 @@ class MultiscaleProblem:
 
     @property
     def formulation(self) -> str:
-        """The one in use: ``"skeleton"``, ``"multilevel"`` or ``"paper"``."""
+        """``"skeleton"``, ``"multilevel"`` or ``"paper"``. A solve may change the default's."""
         return self._engine.formulation
 
     @property
@@ -263,7 +263,7 @@ class MultiscaleProblem:
         if isinstance(Ls, ufl.Form) or not isinstance(Ls, Iterable):
             raise InputError("solve_many takes a list of loads")
         many = [loads.Load(self._operator, L, split=self.formulation == "paper") for L in Ls]
-        answer.require_memory(self._engine, len(many))
+        answer.block_that_fits(self._engine, len(many))
         return self._solve(many, rtol, max_iterations, None, []) if many else []
 
     def _solve(
@@ -357,7 +357,10 @@ class MultiscaleProblem:
         """
         method = _conforming(self._engine)
         if not self.coarse_dofs:
-            raise InputError("this problem has no basis functions: use more coarse cells")
+            cure = (
+                "more coarse cells" if isinstance(method, TwoLevel) else "the skeleton formulation"
+            )
+            raise InputError(f"this problem has no basis functions: use {cure}")
         index = whole_number("the index", index, 0, self.coarse_dofs - 1)
         with one_thread():
             return self._operator.function(basis_matrix.basis_function(method, index))

@@ -35,12 +35,13 @@ class FineSpace:
         self.block_size = bs = V.dofmap.index_map_bs
         self.degree: int = V.ufl_element().degree
         self.simple = self.degree == bs == 1
+        self.description = "vector-valued" if bs > 1 else f"of degree {self.degree}"
         self.halo = Halo(self.comm, bs * index_map.size_local, unrolled(index_map.ghosts, bs))
         self.size: int = bs * index_map.size_global
         cells = mesh.topology.index_map(mesh.topology.dim)
         self.cells: int = cells.size_global
         dofs, nodes = _writable(V.dofmap.list), mesh.geometry.dofmaps[0]
-        self.cell_nodes = dofs if np.array_equal(dofs, nodes) else nodes  # dolfinx gave a copy
+        self.cell_nodes = dofs if np.array_equal(dofs, nodes) else nodes  # drops a needless copy
         self.dofmap = unrolled(dofs[: cells.size_local], bs)
         count = len(basix.geometry(mesh.basix_cell()))
         self.vertices = np.ascontiguousarray(self.dofmap[:, : bs * count : bs])
@@ -108,7 +109,10 @@ def unrolled(nodes: np.ndarray, block_size: int) -> np.ndarray:
 
 
 def _writable(array: np.ndarray) -> np.ndarray:
-    """The same memory, which nothing writes to. numba would compile again for a read-only view."""
+    """The same memory, as numba would compile again for a read-only view.
+
+    Nothing writes to it, and it lives as long as the space that `FineSpace.V` holds.
+    """
     if not array.size:
         return array.copy()
     pointer = array.ctypes.data_as(ctypes.POINTER(np.ctypeslib.as_ctypes_type(array.dtype)))

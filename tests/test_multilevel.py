@@ -65,6 +65,17 @@ def test_outflows_balance_and_are_better_than_the_answer():
     assert problem.outflows() == pytest.approx(truth, rel=1e-3)
 
 
+@pytest.mark.parametrize("low", [1e-8, 1e-14])
+def test_the_flow_across_a_tight_barrier(low):
+    setup = diffusion(box(16, "hexahedron"), [[[1.0, low, low, 1.0]]])
+    bcs = [fem.dirichletbc(value, side(setup.V, 0, value), setup.V) for value in (0.0, 1.0)]
+    setup.L.constants()[0].value = 0.0
+    problem = setup._replace(bcs=bcs).problem(**NAMED)
+    problem.solve()
+    exact = 2 / (1 + 1 / low)
+    assert problem.outflows() == pytest.approx([exact, -exact], rel=1e-5, abs=0)
+
+
 def test_error_shares_follow_the_true_error():
     setup = cube()
     problem = setup.problem()
@@ -90,6 +101,10 @@ def test_many_loads_and_a_warm_start():
     warm = setup.problem(u=near)
     warm.solve(rtol=1e-8)
     assert 2 * warm.iterations < cold.iterations
+    setup.kappa.x.array[: 14**3 // 2] *= 1e6  # the last answer is now far off
+    fresh = setup.problem()
+    warm.solve(), fresh.solve()
+    assert warm.iterations <= fresh.iterations + 2
 
 
 def test_no_change_leaves_a_stale_answer():
@@ -168,9 +183,20 @@ def test_the_default_turns_to_the_skeleton_if_it_stagnates(monkeypatch):
     assert distance(setup.a, problem.solve(rtol=1e-8), direct(setup)) < 2e-8
     assert problem.formulation == "skeleton"
     named = setup.problem(**NAMED)
-    with pytest.warns(edgems.ConvergenceWarning, match="the limit of 3 steps"):
+    with pytest.warns(edgems.ConvergenceWarning, match=r"limit of 3 steps.*use the skeleton"):
         named.solve(rtol=1e-8, max_iterations=3)
     assert (named.formulation, named.converged) == ("multilevel", False)
+
+
+@pytest.mark.parametrize("across", [0.0, 1e-5])
+def test_the_default_solves_a_tensor_that_conducts_along_one_slant(across):
+    setup, d = diffusion(box(14, "tetrahedron")), np.array([1, 2, 3]) / 14**0.5
+    tensor = fem.Constant(setup.V.mesh, np.outer(d, d) + across * np.eye(3))
+    u, v = ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V)
+    setup = setup._replace(a=ufl.inner(tensor * ufl.grad(u), ufl.grad(v)) * ufl.dx)
+    problem = setup.problem()
+    assert distance(setup.a, problem.solve(), direct(setup)) < 2e-3
+    assert problem.formulation == "skeleton"
 
 
 def test_the_default_takes_it_rather_than_refuse_for_memory(monkeypatch):

@@ -22,7 +22,7 @@ from edgems.io.output.canvas import Canvas
 from edgems.problem import MultiscaleProblem, engine_of, two_level_of
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
-from edgems.solve.answer import MORE_STEPS
+from edgems.solve.answer import MORE_CYCLES, MORE_STEPS
 from edgems.solve.choice import is_oversampled
 from edgems.text import describe, percent, table
 from edgems.upscaling.darcy import darcy_velocity
@@ -53,8 +53,8 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as said:
         u = problem.solve(rtol=arguments.rtol, max_iterations=_MOST_STEPS)
     for warning in said:  # in the command's own terms
-        cure = "raise --level, or use a smaller --coarse"
-        console.tell("warning", str(warning.message).replace(MORE_STEPS, cure))
+        text = str(warning.message).replace(MORE_STEPS, "raise --level, or use a smaller --coarse")
+        console.tell("warning", text.replace(MORE_CYCLES, "use --formulation skeleton"))
     if problem.converged and arguments.rtol is None and (problem.estimate or 0.0) > _POOR:
         cure = "give --rtol 1e-3 to iterate, or raise --level or --modes"
         console.remark([f"this one-shot answer is poor, by its own estimate: {cure}"])

@@ -19,7 +19,7 @@ from edgems.runtime.parallel import allreduce
 class Settings(NamedTuple):
     """The user's choices."""
 
-    formulation: str | None  # None leaves it to the `Engine`
+    formulation: str | None  # None leaves it to `solve.choice.Choice`
     basis: Basis
     iterates: bool  # whether every solve goes on to a tolerance
     prefix: str = "edgems_coarse_"
@@ -113,5 +113,8 @@ class Formulation(Protocol):
     def precondition(self, r: np.ndarray) -> np.ndarray:
         """An approximate solve that is one fixed, linear operator, symmetric if A is definite."""
 
-    def flows(self, r: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """A function that gives wᵀr, for the solutions w with some columns of Dirichlet values."""
+    def flows(self, r: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A function that gives wᵀr, for the solutions w with some columns of Dirichlet values.
+
+        None if one shot is too poor for that, so that they must be iterated for.
+        """

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.formulations.formulation import Condensed, Rows, Shot, Task, Traits
-from edgems.linalg.krylov import Correction, Progress, System, conjugate_gradients, ratio
+from edgems.linalg.krylov import Correction, ratio
 from edgems.linalg.level import Level
 from edgems.operator import Operator
 from edgems.operator.graph import GraphAssembler
@@ -16,19 +16,16 @@ from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 
-_BLINDNESS = 2.2  # on a good mesh a cycle takes out at least a fifth of any error
-_FLOW_STEPS = 100
+_BLINDNESS = 2.2  # about √5: on a good mesh, rᵀBr is at least a fifth of the squared error
 _EDGE, _DOF = 32, 140  # bytes at the peak, which comes as the first pieces are made or in the solve
 _CURE = "use a coarser mesh, or more machines"
 
 
 def objection(operator: Operator) -> str | None:
     """Why it cannot serve this operator, if it cannot."""
-    if operator.block_size > 1:
-        return "the space is vector-valued"
-    if operator.space.degree > 1:
-        return f"the elements are of degree {operator.space.degree}"
-    return operator.kind.objection
+    if operator.space.simple:
+        return operator.kind.objection
+    return f"the elements are {operator.space.description}"
 
 
 class MultilevelFormulation:
@@ -79,9 +76,9 @@ class MultilevelFormulation:
     def one_shot(self, task: Task) -> Shot:
         """One cycle, which gives the iteration a size to aim by."""
         u = np.repeat(task.values, task.loads.shape[1], axis=1)
-        if not task.warm_start(u):
-            z = _by_column(self.level.solve, r := task.residual(u))
-            u += ratio(self._rows.dot(r, z), self._rows.dot(z, self.apply(z))) * z
+        task.warm_start(u)
+        z = _by_column(self.level.solve, r := task.residual(u))
+        u += ratio(self._rows.dot(r, z), self._rows.dot(z, self.apply(z))) * z
         return Shot(u)
 
     def correct(self, r: np.ndarray, symmetric: bool) -> Correction:
@@ -92,19 +89,8 @@ class MultilevelFormulation:
     def unseen(self, r: np.ndarray) -> np.ndarray:
         return np.zeros(r.shape[1])
 
-    def flows(self, r: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """wᵀr is the flow of u + e, where e is the error. So that is solved for, and balanced."""
-        rows, e = self._rows, np.zeros_like(r)
-        system = System(
-            lambda x: rows.free(self.apply(x)), lambda x: self.correct(x, True), rows.dot
-        )
-        first = system.precondition(rows.free(r.copy()))
-        progress = Progress(np.ones(r.shape[1]), _FLOW_STEPS)
-        conjugate_gradients(system, e, first, 1e-6 * first.squares, progress)
-        r, ones = r - self.apply(e), rows.free(np.ones_like(r))
-        product = self.apply(ones)
-        r -= ratio(rows.dot(ones, r), rows.dot(ones, product)) * product
-        return lambda values: allreduce(rows.comm, values.T @ r)
+    def flows(self, r: np.ndarray) -> None:
+        return None
 
 
 def _by_column(operation: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:

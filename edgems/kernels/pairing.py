@@ -16,10 +16,10 @@ def match(
     least: float,
     parent: np.ndarray,
 ) -> int:
-    """Number the pairs from 1, into ``parent``, and return their count with node 0.
+    """Number the pairs from 1, into ``parent``, and return their count + 1.
 
-    A pair's quality is its strength times the sum of its nodes' ``lightness``, and must be at
-    ``least`` so much. A node left alone may follow a neighbour's pair. Those of no lightness get 0.
+    A pair's quality is its strength times the sum of its nodes' ``lightness``, and must exceed
+    ``least``. A node left alone may follow a neighbour's pair. Those of no lightness get 0.
     """
     n, J, s, light = len(parent), at(ends, 0), at(strengths, 0), at(lightness, 0)
     open_, alone = (lightness > 0).view(np.uint8), np.zeros(n, np.uint8)

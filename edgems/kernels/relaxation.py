@@ -115,7 +115,8 @@ def sum_by(parent: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 
 
 @kernel
-def spread(parent: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+def from_parents(parent: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """As np.take, which would copy ``parent`` at every call."""
     for i in range(len(parent)):
         out[i] = at(values, parent[i])[0]
 

@@ -2,7 +2,7 @@
 
 Written in differences, it loses no digits to a high contrast. Weights may be negative. So each
 edge also has a *strength* s ≥ 0, such that Σ sᵢⱼ (xᵢ − xⱼ)² is at most a small multiple of the
-energy. Where no weight is negative, the weights themselves serve.
+energy.
 """
 
 from typing import NamedTuple
@@ -54,6 +54,9 @@ class Links(NamedTuple):
         return Links(*np.divmod(keys, span), *sums)
 
 
+NO_LINKS = Links(*np.empty((2, 0), np.int64), *np.empty((2, 0)))
+
+
 def joined(parts: list[Links]) -> Links:
     return Links(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -73,10 +76,10 @@ class Graph:
         edges: Edges,
         leak: np.ndarray,
         fixed: np.ndarray,
-        cut: Links | None = None,
+        cut: Links = NO_LINKS,
     ) -> None:
         self.comm, self.edges, self.leak, self.fixed = comm, edges, leak, fixed
-        cut = (cut or Links(*np.empty((2, 0), np.int64), *np.empty((2, 0)))).merged()
+        cut = cut.merged()
         ghosts, ends = np.unique(cut.ends, return_inverse=True)
         self.halo, self.cut = Halo(comm, len(leak), ghosts), cut._replace(ends=ends)
         self.nodes: int = comm.allreduce(len(leak))
@@ -117,7 +120,7 @@ class Graph:
         (starts, ends, *values), halo = self.edges, self.halo
         rows = halo.start + np.repeat(np.arange(halo.owned), np.diff(starts))
         cut = self.cut._replace(rows=halo.start + self.cut.rows, ends=halo.ghosts[self.cut.ends])
-        links = joined([Links(rows, np.int64(halo.start) + ends[: len(rows)], *values), cut])
+        links = joined([Links(rows, np.int64(halo.start) + ends, *values), cut])
         links = joined(self.comm.allgather(links.where(links.ends < links.rows))).merged()
         leak, fixed = (np.concatenate(self.comm.allgather(x)) for x in (self.leak, self.fixed))
         starts = np.searchsorted(links.rows, np.arange(self.nodes + 1))

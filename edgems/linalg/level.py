@@ -11,14 +11,14 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
-from edgems.exceptions import Singular
+from edgems.exceptions import SINGULAR, Singular
 from edgems.kernels import relaxation
 from edgems.linalg.graph import Graph
-from edgems.linalg.pieces import SINGULAR, find_pieces
+from edgems.linalg.pieces import find_pieces
 from edgems.runtime.parallel import allreduce
 
 _DENSE = 400  # nodes that are solved for exactly
-_SMALL, _SMALL_SHARE = 2000, 16  # nodes in all, or for each rank, from which every rank has all
+_SMALL, _SMALL_SHARE = 2000, 16  # a level of so few nodes, or so few a rank, is gathered by all
 # A function that is constant on pieces has too much energy, so its correction is stretched. The
 # linear cycle stays positive as long as its fixed step times that stretch is below 2.
 _STRETCH, _STEP = 1.35, 1.45
@@ -45,21 +45,21 @@ class Level:
 
     Args:
         graph: Its operator.
-        room: The most nodes that may be gathered, if edges between ranks stop the pieces growing.
+        gatherable: The most nodes to gather, if edges between ranks stop the pieces growing.
 
     Attributes:
         parent: Each node's piece, a node of `coarse`.
     """
 
-    def __init__(self, graph: Graph, room: float | None = None) -> None:
+    def __init__(self, graph: Graph, gatherable: float | None = None) -> None:
         self.graph, diagonal, ranks = graph, graph.diagonal(), graph.comm.size
         if graph.comm.allreduce(not (graph.fixed | (diagonal > 0)).all()):
             raise Singular(SINGULAR)
-        room = max(_SMALL, graph.nodes / ranks / 4) if room is None else room
-        pieces = find_pieces(graph, diagonal, may_stall=ranks > 1 and graph.nodes <= room)
+        gatherable = max(_SMALL, graph.nodes / ranks / 4) if gatherable is None else gatherable
+        pieces = find_pieces(graph, diagonal, may_stall=ranks > 1 and graph.nodes <= gatherable)
         self.parent, self.coarse = pieces.parent, pieces.graph
         twice = _TWICE * self.coarse.size < graph.size
-        self._below = _inverse(self.coarse, twice, room, pieces.stalled)
+        self._below = _inverse(self.coarse, twice, gatherable, pieces.stalled)
         self.sizes = [graph.comm.allreduce(int((~graph.fixed).sum())), *self._below.sizes]
         self.strain = max(pieces.strain, self._below.strain)
         # A sweep sees other ranks' values late. Where they weigh much, it must take shorter steps.
@@ -81,7 +81,7 @@ class Level:
         relaxation.sweep_forward(*sweep, r, x, y)
         self._add_late(x, y, z)
         coarse = relaxation.sum_by(self.parent, y, self.coarse.halo.owned)
-        relaxation.spread(self.parent, self._below.solve(coarse, linear), y)
+        relaxation.from_parents(self.parent, self._below.solve(coarse, linear), y)
         self._add_late(y, z)
         relaxation.sweep_back(*sweep, x, y, z)
         return z
@@ -95,13 +95,13 @@ class Level:
                 total[self._damped] += own
 
 
-def _inverse(graph: Graph, twice: bool, room: float, stalled: bool = False) -> Inverse:
+def _inverse(graph: Graph, twice: bool, gatherable: float, stalled: bool = False) -> Inverse:
     ranks = graph.comm.size
     if ranks > 1 and (stalled or graph.nodes <= max(_SMALL, _SMALL_SHARE * ranks)):
-        return _Gathered(graph, _inverse(graph.gathered(), twice, room))
+        return _Gathered(graph, _inverse(graph.gathered(), twice, gatherable))
     if np.count_nonzero(~graph.fixed) <= _DENSE and ranks == 1:
         return _Dense(graph)
-    return _Twice(Level(graph, room)) if twice else Level(graph, room)
+    return _Twice(Level(graph, gatherable)) if twice else Level(graph, gatherable)
 
 
 class _Twice:
@@ -128,12 +128,8 @@ class _Twice:
 
 class _Gathered:
     def __init__(self, graph: Graph, whole: Inverse) -> None:
-        self._halo, self._whole, self.sizes, self.strain = (
-            graph.halo,
-            whole,
-            whole.sizes,
-            whole.strain,
-        )
+        self._halo, self._whole = graph.halo, whole
+        self.sizes, self.strain = whole.sizes, whole.strain
         self._counts = graph.comm.allgather(graph.halo.owned)
 
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:

@@ -10,16 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgems.exceptions import Singular
+from edgems.exceptions import SINGULAR, Singular
 from edgems.kernels import pairing, relaxation
 from edgems.linalg.graph import Graph
 
-SINGULAR = "a is singular to working precision (a tensor κ must be positive in every direction)"
-
-_LIMIT = 25.0  # neighbours in a grid of cubes come to 9
+_LIMIT = 25.0  # on d₁d₂ / (d₁ + d₂) / s, which is 9 for neighbours in a grid of cubes
 _PAIRINGS = 3
-_HELD = 1 / 6  # of the limit: a node whose diagonal is within that of its grip needs no piece
-_STALLED = 0.7  # of the nodes, if so many pieces are left
+_HELD = 1 / 6  # a node needs no piece if its diagonal ≤ this × the limit × its `Graph.grip`
+_STALLED = 0.7  # coarsening has stalled if pieces > this × nodes
 
 
 class Pieces(NamedTuple):

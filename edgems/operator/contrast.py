@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems.exceptions import InputError, Singular
+from edgems.exceptions import Singular
 from edgems.operator.operator import Operator
 from edgems.runtime.parallel import allreduce
 
@@ -48,7 +48,7 @@ def named_if_singular(operator: Operator) -> Iterator[None]:
 def refuse_extreme(operator: Operator) -> None:
     """Name the contrast as the cause of a failed solve, if it is high enough to be that."""
     if (contrast := of(operator)) > _SUSPECT:
-        raise InputError(
+        raise Singular(
             f"the contrast of κ is about {contrast:.0e}, and the flow is lost at working "
             "precision: keep the contrast below about 1e12, which already acts as infinite, or "
             "leave impermeable cells out"

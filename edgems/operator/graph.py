@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.kernels import edges
-from edgems.linalg.graph import Edges, Graph, Links, joined
+from edgems.linalg.graph import NO_LINKS, Edges, Graph, Links, joined
 from edgems.operator.operator import Operator
 from edgems.runtime.parallel import deliver
 
@@ -68,7 +68,7 @@ class GraphAssembler:
         Returns those within this rank, and those that leave it, as `Graph` takes them.
         """
         operator, halo = self._operator, self._operator.halo
-        parts = [Links(*np.empty((2, 0), np.int64), *np.empty((2, 0)))]
+        parts = [NO_LINKS]
         a, b = np.tril_indices(operator.space.dofmap.shape[1], -1)
         for some, matrices in operator.elements.chunks(cells=self._shared):
             dofs = operator.space.dofmap[some]
@@ -79,9 +79,9 @@ class GraphAssembler:
         links = joined(parts).merged()
         i, j = halo.to_global(links.rows), halo.to_global(links.ends)
         links = joined([Links(i, j, *links[2:]), Links(j, i, *links[2:])])
-        owners = np.searchsorted(operator.comm.allgather(halo.start), links.rows, side="right") - 1
+        owners = halo.owners(links.rows)
         parcels = {rank: links.where(owners == rank) for rank in np.unique(owners).tolist()}
-        links = joined([parts[0], *deliver(operator.comm, parcels)])
+        links = joined([NO_LINKS, *deliver(operator.comm, parcels)])
         links = links._replace(rows=links.rows - halo.start)
         inner = links._replace(ends=links.ends - halo.start)
         mine = (inner.ends >= 0) & (inner.ends < halo.owned)

@@ -50,11 +50,8 @@ def find_kind(
     space: FineSpace, elements: Elements, reciprocal: bool, changed: np.ndarray, before: Kind
 ) -> Kind:
     """Refuses a mistake in the ``changed`` cells. The rest are as ``before``. Collective."""
-    cells, vectors, found = (
-        None if changed.all() else np.flatnonzero(changed),
-        space.block_size > 1,
-        [],
-    )
+    cells = None if changed.all() else np.flatnonzero(changed)
+    vectors, found = space.block_size > 1, []
     read = cells if before.definite else None
     least, most = (np.inf, 0.0) if read is None else before.span
     stiffness = np.resize(before.stiffness, len(changed) * vectors)

@@ -189,10 +189,9 @@ class Operator:
     def require_simple(self) -> None:
         """Refuse a space that the paper's local problems are not made for."""
         if not self.space.simple:
-            what = "vector-valued" if self.block_size > 1 else f"of degree {self.space.degree}"
             raise InputError(
                 f"the paper's local problems need scalar elements of degree 1, and these are "
-                f"{what}: use the skeleton formulation, which is the default"
+                f"{self.space.description}: use the skeleton formulation, which is the default"
             )
 
     def follow_norm(self) -> None:

@@ -23,7 +23,7 @@ class Halo:
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, ghosts: np.ndarray) -> None:
-        ends = np.cumsum(comm.allgather(owned))
+        self._ends = ends = np.cumsum(comm.allgather(owned))
         self.comm, self.owned, self.ghosts = comm, owned, ghosts
         self.size = owned + len(ghosts)
         self.start = int(ends[comm.rank]) - owned
@@ -31,10 +31,14 @@ class Halo:
         self._sorted = ghosts[self._by_number]
         if comm.size > 1:
             PETSc.garbage_cleanup(comm)  # in parallel, petsc4py only queues what Python has dropped
-            owners = np.searchsorted(ends, ghosts, side="right")
+            owners = self.owners(ghosts)
             remote = np.column_stack([owners, ghosts - np.append(0, ends)[owners]])
             self._forest = PETSc.SF().create(comm)
             self._forest.setGraph(owned, None, remote.astype(PETSc.IntType))
+
+    def owners(self, numbers: np.ndarray) -> np.ndarray:
+        """The rank that owns each of these global rows."""
+        return np.searchsorted(self._ends, numbers, side="right")
 
     def including(self, numbers: np.ndarray) -> "Halo":
         """This view, with those of the global ``numbers`` that it lacks appended. Collective."""

@@ -12,20 +12,21 @@ from dolfinx import fem
 
 from edgems.decomposition import Overlay
 from edgems.decomposition.hats import Hats
-from edgems.exceptions import InputError
+from edgems.exceptions import InputError, Singular
 from edgems.operator import Operator, cells, contrast, loads
 from edgems.operator.elements import Packed
 from edgems.operator.scaling import Scaling
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.threads import one_thread
-from edgems.solve import refinement
+from edgems.solve import flows, refinement
 from edgems.solve.block import Goal, Loads
 from edgems.solve.defaults import default_rtol
 from edgems.solve.engine import Engine
 from edgems.solve.solver import Solver
 
 MORE_STEPS = "raise the level or max_iterations"
+MORE_CYCLES = "raise max_iterations or use the skeleton formulation"
 _BLOCK = 32  # loads solved at once: enough for dgemm, few enough to stay in cache
 _PATIENCE = 80  # multilevel steps, which take about as long as a solve by the skeleton
 _ROUNDED = 1e-9  # an error at which the skeleton would be stopped by rounding too
@@ -70,33 +71,15 @@ class Answer(NamedTuple):
         return operator.residual(*(x[:, None] for x in (self.load, self.w, self.offset)))
 
     def outflows(self, solver: Solver) -> np.ndarray:
-        """Conditions × components: L(w) − a(u, w), where w is 1 on that one and 0 on the others.
-
-        For the fine solution any such w gives the same. Here w is the method's own solution with
-        those values: the w then sum to one, so the flows balance the source exactly, and their
-        error is the product of two energy errors. Collective.
-        """
-        operator, dofs, size = solver.operator, solver.traits.rows.dofs, solver.operator.block_size
-        residual = self._residual(operator)
-        condensed = solver.formulation.condense(np.asfortranarray(residual.view(operator.dtype)))
-        through, sharing = solver.formulation.flows(condensed.loads), np.zeros(len(residual))
-        for bc in operator.bcs:
-            sharing[operator.dofs_of(bc)] += 1
-        wanted, flows = [(operator.dofs_of(bc), c) for bc in operator.bcs for c in range(size)], []
-        for some in batched(wanted, 8):
-            values = np.zeros((len(dofs), len(some)), operator.dtype)
-            for column, (held, component) in zip(values.T, some, strict=True):
-                held = held[held % size == component]
-                column[np.searchsorted(dofs, held)] = 1 / sharing[held]
-            flows += through(values).view(residual.dtype)[:, 0].tolist()
-        return np.reshape(flows, (len(operator.bcs), size)) / self.scaling.rows
+        """See `flows.outflows`. Collective."""
+        return flows.outflows(solver, self._residual(solver.operator)) / self.scaling.rows
 
     def error_shares(self, solver: Solver, overlay: Overlay) -> fem.Function:
         """Each region's share of the squared estimate, on its cells. Collective."""
         operator, shares, error = solver.operator, self.shares, self.error
         regions = (solver.traits.regions or Hats(overlay, rim=True).nearest)()
         if error is None and solver.traits.regions is None:
-            error = solver.solve_for_error(self._residual(operator), Goal(0.2, 200)).w[:, 0]
+            error = solver.solve_for_error(self._residual(operator), refinement.ROUGH_GOAL).w[:, 0]
         if error is not None:
             count = operator.comm.allreduce(regions.max(initial=0), op=MPI.MAX) + 1
             shares = np.bincount(regions, operator.norm.by_cell(error), count).astype(float)
@@ -104,8 +87,8 @@ class Answer(NamedTuple):
         return cells.function(operator, shares[regions] / (shares.sum() or 1.0), "error share")
 
 
-def require_memory(engine: Engine, count: int, refined: bool = False) -> int:
-    """Refuse more solutions than there is room for, or say how many to take at once. Collective."""
+def block_that_fits(engine: Engine, count: int, refined: bool = False) -> int:
+    """How many loads to take at once. Refuses more solutions than there is room for. Collective."""
     operator, copies = engine.operator, 3
     block = 1 if engine.formulation == "multilevel" else _BLOCK  # a cycle takes one load
     if refined:  # that keeps more of each load
@@ -126,8 +109,9 @@ def solve(
     engine.current()
     if goal.rtol is None and engine.settings.iterates:
         goal = goal._replace(rtol=default_rtol(engine.operator))
+    # A limit that the skeleton's few sweeps would meet is no reason to warn, so it turns then too.
     if engine.choice.may_turn:
-        with suppress(_Stagnation):
+        with suppress(_Stagnation, Singular):
             return _solve(engine, many, Goal(goal.rtol, min(goal.limit, _PATIENCE)), guesses, into)
         engine.turn_to_skeleton()
         engine.current()
@@ -146,7 +130,7 @@ def _solve(
     scaling, solutions, estimate, steps, spoilt = operator.scaling, [], 0.0, 0, False
     guesses = [scaling.to_solver(guess.copy()) for guess in guesses] if goal.rtol else []
     refined = refinement.is_always_needed(solver)
-    block = require_memory(engine, len(many), refined) if len(many) > 1 else 1
+    block = block_that_fits(engine, len(many), refined) if len(many) > 1 else 1
     with one_thread(), engine.clock("solve"), contrast.named_if_singular(operator):
         operator.follow_norm()
         values, held = operator.boundary_values(), np.flatnonzero(operator.dirichlet)
@@ -185,7 +169,7 @@ def _solve(
         estimate=estimate,
         iterations=steps,
         converged=bool(converged),
-        warning=warning if converged else _shortfall(estimate, steps, goal, solver.settled),
+        warning=warning if converged else _shortfall(estimate, steps, goal, engine),
         kept=kept,
         seconds=engine.clock.restart(),
         version=engine.version,
@@ -194,11 +178,13 @@ def _solve(
     )
 
 
-def _shortfall(estimate: float, steps: int, goal: Goal, settled: bool) -> str:
+def _shortfall(estimate: float, steps: int, goal: Goal, engine: Engine) -> str:
     """Why an answer has not converged, and what to do."""
+    settled = engine.solver and engine.solver.settled
     cause, cure = ("rounding", "ask for less") if settled else ("stagnation", "raise the level")
     if steps >= goal.limit:
         cause, cure = f"the limit of {goal.limit} steps", MORE_STEPS
+        cure = MORE_CYCLES if engine.formulation == "multilevel" else cure
     return (
         f"{cause} stopped the iteration at an estimated error of {estimate:.1e}, short of "
         f"rtol = {goal.rtol:g}: {cure}"

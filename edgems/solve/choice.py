@@ -22,8 +22,8 @@ FORMULATIONS = "multilevel", "skeleton", "paper"
 class Choice:
     """The formulation that the user has named, or else the faster one for the operator.
 
-    That is the multilevel one in 3-D, wherever it serves, and the skeleton everywhere else. Each
-    stands in for the other if that stagnates or does not fit.
+    That is the multilevel one in 3-D, wherever it serves, and the skeleton everywhere else. The
+    skeleton takes over for good if the multilevel one stagnates, and gives way if it does not fit.
     """
 
     def __init__(self, operator: Operator, coarse: Coarse, settings: Settings) -> None:
@@ -32,9 +32,8 @@ class Choice:
             raise InputError(
                 f"unknown formulation {self._named!r}: use 'skeleton', 'multilevel' or 'paper'"
             )
-        if coarse is not None or not settings.iterates or steering(settings):
-            self._named = self._named or "skeleton"
-        given = coarse is not None or not settings.iterates or settings.petsc_options
+        given = coarse is not None or not settings.iterates or steering(settings)
+        self._named = self._named or ("skeleton" if given else None)
         if self._named == "multilevel" and given:
             raise InputError(
                 "the multilevel formulation takes no coarse grid, basis or petsc_options, as it "
@@ -63,8 +62,9 @@ class Choice:
         self._stagnated = True
 
     def too_large(self) -> bool:
-        """Take note that the skeleton does not fit. Returns whether there is another to try."""
-        before, self._too_large = self.name(), True
+        """Take note that the one in use does not fit. Returns whether there is another to try."""
+        before = self.name()
+        self._too_large |= before == "skeleton"
         return self.name() != before
 
 

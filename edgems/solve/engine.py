@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from edgems.decomposition import Overlay
 from edgems.decomposition.choice import Coarse
+from edgems.exceptions import Singular
 from edgems.formulations.formulation import Formulation, Settings, Traits
 from edgems.formulations.multilevel import MultilevelFormulation
 from edgems.operator import Operator, contrast
@@ -15,6 +16,7 @@ from edgems.runtime.progress import Clock
 from edgems.runtime.threads import tuned_for_set_up
 from edgems.solve.choice import Choice, two_level
 from edgems.solve.defaults import Defaults
+from edgems.solve.refinement import THIN
 from edgems.solve.solver import Solver
 from edgems.solve.trial import tried
 
@@ -54,7 +56,7 @@ class Engine:
         self.kept: tuple[np.ndarray, ...] = ()
 
     def _lay_out(self) -> None:
-        """The multilevel formulation needs no overlay. But one rank alone could not make it."""
+        """Making the overlay is collective and `overlay` is not, so in parallel it is made now."""
         self._overlay = self._defaults.usual() if self.operator.comm.size > 1 else None
 
     @property
@@ -82,13 +84,26 @@ class Engine:
                     solver = None
             if changed is not None:
                 self.version += 1
-                solver = self._update(solver.formulation, changed) if solver else self._build()
+                solver = self._renew(solver, changed)
             while solver and not solver.settled and self._defaults.can_rise:
                 solver, self._defaults.raised = None, self._defaults.raised + 1
                 solver = self._build()
         assert solver
         self.solver, self.traits = solver, solver.traits
         return solver
+
+    def _renew(self, solver: Solver | None, changed: np.ndarray) -> Solver:
+        """The default gives the multilevel formulation up at once, if it finds no good pieces."""
+        try:
+            solver = self._update(solver.formulation, changed) if solver else self._build()
+            if not (self.choice.may_turn and solver.traits.blindness > THIN):
+                return solver
+        except Singular:
+            if not self.choice.may_turn:
+                raise
+        solver = None
+        self.choice.stagnated()
+        return self._build()
 
     def _still_serves(self, solver: Solver, changed: np.ndarray) -> bool:
         operator, comm, definite = self.operator, self.operator.comm, self.operator.kind.definite

@@ -19,11 +19,12 @@ from edgems.runtime.parallel import allreduce
 from edgems.solve.block import Goal, Loads, Solution, rounding_energy
 from edgems.solve.solver import Solver
 
-_THIN = 8.0  # a blindness past which the local estimate could be far too high
+THIN = 8.0  # a blindness past which the local estimate could be far too high
 _LOST = 0.1  # an error at which nothing is left of the answer
 _ROUGHLY = 0.2  # how well an error is found, if it is only to be measured
 _FINELY = 1e-6  # the most that one solve is trusted for, as its factors may be in single precision
 _LOOKING = 200  # steps for one solve
+ROUGH_GOAL = Goal(_ROUGHLY, _LOOKING)
 _PASSES = 16  # solves for one error
 _KNOWN = 1e-4  # a field's error needs to be found no better than this
 _MARGIN = 0.01
@@ -43,7 +44,7 @@ class _Error(NamedTuple):
 
 def is_always_needed(solver: Solver) -> bool:
     """Whether the local residuals cannot give the estimate, whatever the load."""
-    operator, thin = solver.operator, solver.traits.blindness > _THIN
+    operator, thin = solver.operator, solver.traits.blindness > THIN
     return thin or operator.scaling.fields.number > 1 or operator.norm is not operator.energy
 
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems.exceptions import Singular
+from edgems.exceptions import SINGULAR, Singular
 from edgems.formulations.formulation import Formulation, Shot, Traits
 from edgems.linalg import gmres
 from edgems.linalg.krylov import Progress, System, conjugate_gradients, flexible_cg, ratio
@@ -15,8 +15,7 @@ from edgems.operator import Operator
 from edgems.solve.block import Block, Goal, Loads, Solution
 from edgems.space import FineSpace
 
-_SINGULAR = 1e-13  # share of an error that the local problems see
-_TENSOR = "a is singular to working precision (a tensor κ must be positive in every direction)"
+_UNSEEN = 1e-13  # share of an error that the local problems see
 
 
 @dataclass(frozen=True)
@@ -88,13 +87,13 @@ class Solver:
             tolerated = np.maximum(1e3 * last.squares, 1e-3 * np.maximum(energy, scale))
             if shot.jumps is None and (unseen > tolerated).any():
                 rough = "or any petsc_options ask for too rough a solve"
-                raise Singular(f"the coarse system was not solved: {_TENSOR}, {rough}")
+                raise Singular(f"the coarse system was not solved: {SINGULAR}, {rough}")
             squares = (last.squares + unseen) / (progress.visible if shot.jumps is None else 1)
             # With no energy yet, the error is the whole solution.
             estimate = np.sqrt(ratio(squares, np.where(scale > 0, scale, last.squares + unseen)))
             worst, size = estimate.max(), (estimate * np.sqrt(scale))[estimate.argmax()]
-            if progress.visible.min() < _SINGULAR and worst > 1:
-                raise Singular(f"the iteration does not settle: {_TENSOR}")
+            if progress.visible.min() < _UNSEEN and worst > 1:
+                raise Singular(f"the iteration does not settle: {SINGULAR}")
             if rtol is None or not rtol < worst or steps >= limit:
                 break
             if worst < before[0] / 2 or size < before[1] / 2:  # the scale may fall with the error

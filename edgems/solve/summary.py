@@ -20,7 +20,7 @@ def lines(engine: Engine, last: Answer | None) -> list[tuple[str, str]]:
     sizes.append(("coarse dofs", counts))
     if traits.spectral_gap is not None:
         sizes.append(("spectral gap Λ", f"{traits.spectral_gap:.6g}"))
-    steps = f"{last.iterations}" if last.iterations else "0 (one-shot)"
+    steps = f"{last.iterations}" if last.iterations or multilevel else "0 (one-shot)"
     phases = ", ".join(f"{name} {time:.2f}" for name, time in last.seconds.items() if time)
     return [
         *sizes,
