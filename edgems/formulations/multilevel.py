@@ -17,7 +17,7 @@ from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 
 _BLINDNESS = 2.2  # about √5: on a good mesh, rᵀBr is at least a fifth of the squared error
-_EDGE, _DOF = 32, 140  # bytes at the peak, which comes as the first pieces are made or in the solve
+_EDGE, _DOF, _CELL = 32, 140, 14  # bytes at the peak, which comes as the first pieces are made
 _CURE = "use a coarser mesh, or more machines"
 
 
@@ -38,7 +38,9 @@ class MultilevelFormulation:
         cells, k = operator.space.dofmap.shape
         memory.require(operator.comm, 2 * cells * k * (k - 1), "this problem", _CURE)  # all pairs
         self._assembler = GraphAssembler(operator)
-        self.bytes_needed = _EDGE * self._assembler.edges + _DOF * operator.halo.size
+        self.bytes_needed = (
+            _EDGE * self._assembler.edges + _DOF * operator.halo.size + _CELL * cells
+        )
         memory.require(operator.comm, self.bytes_needed, "this problem", _CURE)
 
     def update(self, changed: np.ndarray) -> Traits:

@@ -18,7 +18,8 @@ class GraphAssembler:
         ghost = np.arange(halo.size) >= halo.owned
         self._shared = self._cells_at(ghost) if ghost.any() else np.empty(0, np.int32)
         # A cell of another rank may join two of this one's dofs.
-        pairs = self._from_others()[0]
+        self._received = [self._from_others()]  # serves the first `assemble` too
+        pairs = self._received[0][0]
         foreign = np.column_stack([pairs.rows, *[pairs.ends] * (dofmap.shape[1] - 1)])
         cells = np.concatenate([dofmap, foreign], dtype=np.int32) if len(foreign) else dofmap
         starts = np.zeros(halo.owned + 3, np.int64)
@@ -46,7 +47,7 @@ class GraphAssembler:
         for some, matrices in operator.elements.chunks(cells=cells):
             parts = dofmap.take(some, axis=0), matrices, self._conductances(some, matrices)
             edges.add_to_edges(*stored, stale, *parts)
-        inner, cut = self._from_others()
+        inner, cut = self._received.pop() if self._received else self._from_others()
         # Each is added as a cell of two dofs.
         pairs = np.column_stack(inner[:2]).astype(np.int32)
         matrices = np.multiply.outer(inner.weights, [[1.0, -1.0], [-1.0, 1.0]])
