@@ -45,7 +45,7 @@ def compare(
     chosen = [tuned(case, family, exact, target or pilot["error"]) for family in against]
     for family in set(MULTIGRID) & {name for name, _ in chosen}:
         print(f"{cases.label(case)}: no setting of {family} converges")
-        chosen.remove((family, None))
+        chosen = [setting for setting in chosen if setting[0] != family]
     jobs = [partial(isolated, ours, case=case, repeats=repeats, **options)]
     for name, steps in chosen:
         again = 0 if name.startswith("MUMPS") and pilot["dim"] == 3 else repeats
