@@ -15,14 +15,17 @@ dependencies:
   - matplotlib-base
   - meshio
   - netcdf4
+  - nibabel
   - numba
   - numpy
   - pillow
   - psutil
+  - pynrrd
   - python-gmsh
   - pyvista
   - rasterio  # for the tests
   - scipy
+  - simpleitk
   - threadpoolctl
   - tifffile
   - tqdm

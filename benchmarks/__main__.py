@@ -23,6 +23,7 @@ SUITES = {
         one_shot.equations,
         one_shot.elements,
         upscaling.upscaling,
+        upscaling.images,
         one_shot.cold,
         one_shot.paper,
         scaling.ranks,

@@ -90,10 +90,10 @@ def sweeps(case: list[str], steps: int = 4) -> list[dict[str, Any]]:
 def contraction(case: list[str]) -> list[dict[str, Any]]:
     """The graph of the first level's pieces. SciPy is spared the strengths."""
     level = _built(case).formulation.level
-    (starts, ends, weights, _), parent, count = level.graph.edges, level.parent, level.coarse.nodes
+    (starts, ends, weights, *_), (parent, pieces, *_) = level.graph.edges, level.pieces
     W = csr_array((weights, ends[: len(weights)], starts.astype(np.int32)), (len(parent),) * 2)
     P = csr_array((np.ones(len(parent)), parent, np.arange(len(parent) + 1, dtype=np.int32)))
-    jobs = lambda: level.graph.edges.contracted(parent, count), lambda: P.T.tocsr() @ (W @ P)
+    jobs = lambda: level.graph.edges.contracted(parent, pieces.nodes), lambda: P.T.tocsr() @ (W @ P)
     return [_row("a coarser graph", "SciPy's PᵀAP", *(best_of(5, job)[0] for job in jobs))]
 
 

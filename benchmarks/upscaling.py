@@ -1,101 +1,116 @@
-"""The whole command `edgems upscale`, beside three multigrid solves on its mesh."""
+"""The whole command `edgems upscale` on images, beside TauFactor and PoreSpy."""
 
+import contextlib
+import io
 import json
 import os
 import subprocess
-import sys
+from collections.abc import Sequence
 from functools import partial
-from itertools import batched
 from pathlib import Path
 from typing import Any
-
-from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
 import numpy as np
 import tifffile
 
-from benchmarks import boomer, cases, peers
-from benchmarks.measure import ONE_THREAD, energy_error, in_turns, isolated, table, timed
-from benchmarks.runs import MULTIGRID, peer, tuned
-from edgems import MultiscaleProblem, gallery
+from benchmarks.measure import ONE_THREAD, in_turns, isolated, peak, table, timed
+from edgems import gallery
+from edgems.cli import main
 
-_RTOL = 1e-3  # the command's default
+TOOLS = os.environ.get("EDGEMS_IMAGE_TOOLS")  # a Python that has taufactor, porespy and tifffile
+ROCK, PHASES = {255: 1, 0: 0}, {1: 1, 2: 10, 3: 100}
+
+type Case = tuple[str, int, dict[int, int], str, str]  # name, cells, κ, directions and peer
+CASES: list[Case] = [
+    ("rock", 256, ROCK, "xyz", "taufactor"),
+    ("three phases", 256, PHASES, "x", "taufactor"),
+    ("rock", 128, ROCK, "xyz", "porespy"),
+]
 
 
-def command(words: list[str]) -> dict[str, Any]:
-    """Its JSON, with the process's time and peak memory."""
-    process = subprocess.Popen(
-        [sys.executable, "-m", "edgems", "upscale", *words, "--json"],
-        env=os.environ | ONE_THREAD,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-    )
-    assert process.stdout
-    seconds, output = timed(process.stdout.read)
-    result, usage = json.loads(output), os.wait4(process.pid, 0)[2]
-    return result | {
-        "phases": result["seconds"],
-        "seconds": seconds,
-        "memory": usage.ru_maxrss * 1024e-9,
+def image(folder: Path, cells: int, kappa: dict[int, int]) -> str:
+    """The gallery's rock; or, with no voids, its pores and two minerals."""
+    labels = gallery.pores_3d(cells).astype(np.uint8)
+    if kappa is ROCK:
+        labels *= 255
+    else:
+        labels = np.where(labels, 3, 1 + gallery.pores_3d(cells, porosity=0.5, seed=1).astype("u1"))
+    path = folder / f"{len(kappa)}_phases_{cells}.tif"
+    tifffile.imwrite(path, labels.astype(np.uint8), compression="zlib")
+    return str(path)
+
+
+def in_this_process(words: list[str]) -> dict[str, Any]:
+    with (
+        contextlib.redirect_stdout(out := io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        assert main(["upscale", *words, "--json"]) == 0
+    return json.loads(out.getvalue() or "{}") | {"memory": peak()}
+
+
+def ours(path: str, kappa: dict[int, int], *flags: str, ranks: int = 1) -> dict[str, Any]:
+    """Its JSON, with the time of the whole process, and the peak memory of any rank."""
+    words = [path, *(f"--kappa={label}={value}" for label, value in kappa.items()), *flags]
+    seconds, result = timed(partial(isolated, in_this_process, ranks=ranks, words=words))
+    return result | {"seconds": seconds}
+
+
+def theirs(tool: str, path: str, kappa: dict[int, int], directions: str) -> dict[str, Any]:
+    assert TOOLS
+    script, job = Path(__file__).with_name("image_tools.py"), [tool, path, kappa, directions]
+    command = [TOOLS, "-I", str(script), json.dumps(job)]
+    seconds, said = timed(partial(subprocess.check_output, command, env=os.environ | ONE_THREAD))
+    return json.loads(said.splitlines()[-1]) | {"seconds": seconds}
+
+
+def upscaling(folder: Path, cases: Sequence[Case] = CASES) -> None:
+    """Images, from the file to the tensor on one core, beside TauFactor and PoreSpy."""
+    if not TOOLS:
+        print("skipped: set EDGEMS_IMAGE_TOOLS to a Python with taufactor, porespy and tifffile")
+        return
+    rows = []
+    for name, cells, kappa, directions, tool in cases:
+        path, flags = image(folder, cells, kappa), ("--threads=1", f"--directions={directions}")
+        mine = [partial(ours, path, kappa, *flags, f"--scheme={s}") for s in ("two-point", "both")]
+        # Ours run before and after the peer's one long turn.
+        before, peer, after = (
+            in_turns(1, mine),
+            theirs(tool, path, kappa, directions),
+            in_turns(1, mine),
+        )
+        best = [
+            min(pair, key=lambda run: run["seconds"]) for pair in zip(before, after, strict=True)
+        ]
+        for solver, run in zip((tool, "edgems, two-point", "edgems"), (peer, *best), strict=True):
+            row = {"image": f"{name}, {cells}³, {directions}", "solver": solver}
+            row["two-point κ"] = ", ".join(f"{k:.6g}" for k in run["two_point"] if k)
+            row["bounds along x"] = " to ".join(f"{k:.5g}" for k in (run.get("bounds") or [[]])[0])
+            row |= {"seconds": run["seconds"], "over the peer's": run["seconds"] / peer["seconds"]}
+            rows.append(row | {"peak GB": run["memory"]})
+    table("Upscaling images", rows)
+
+
+def images(folder: Path) -> None:
+    """`upscale` with its defaults: more threads, more ranks, and larger images."""
+    rock, large = (image(folder, cells, ROCK) for cells in (256, 512))
+    jobs = {
+        "rock, 256³, one thread": partial(ours, rock, ROCK, "--threads=1"),
+        "rock, 256³, two threads": partial(ours, rock, ROCK, "--threads=2"),
+        "rock, 256³, two ranks": partial(ours, rock, ROCK, ranks=2),
     }
-
-
-def fine_energy(case: list[str], exact: str) -> float:
-    """Saves the fine solution too."""
-    model = cases.build(case)
-    problem = MultiscaleProblem(model.a, model.L, model.bcs)
-    problem.solve(rtol=1e-8)
-    np.save(exact, problem.u.x.array)
-    return float(problem.energy.real)
-
-
-def steps_of(case: list[str], name: str, exact: str) -> int | None:
-    model = cases.build(case)
-    if boomer.is_apart(name):
-        return boomer.stored(model, boomer.assembled(model), exact)(name, _RTOL)["steps"]
-    pilot, error = peers.linear_problem(model, name), energy_error(model, np.load(exact))
-    return peers.steps_to_reach(pilot.solver, pilot.solve, error, _RTOL)[0]
-
-
-def upscaling(folder: Path) -> None:
-    """A 128³ pore image, from its file to its tensor."""
-    image = (255 * gallery.pores_3d(128)).astype(np.uint8)
-    tifffile.imwrite(folder / "rock.tif", image, compression="zlib")
-    words = [str(folder / "rock.tif"), "--kappa=255=1", "--kappa=0=0"]
-    flows = [
-        {
-            "case": [*words, "--source=0", f"--dirichlet={axis}min=0", f"--dirichlet={axis}max=1"],
-            "exact": str(folder / f"{axis}.npy"),
-        }
-        for axis in "xyz"
-    ]
-    truth = np.array([isolated(fine_energy, **flow) for flow in flows])
-    names = [tuned(flows[0]["case"], family, flows[0]["exact"], _RTOL)[0] for family in MULTIGRID]
-    steps = {name: [isolated(steps_of, name=name, **flow) for flow in flows] for name in names}
-    jobs = [partial(command, [*words, f"--boundary={kind}"]) for kind in ("no-flow", "linear")]
-    jobs += [
-        partial(isolated, peer, name=name, steps=n, repeats=1, **flow)
-        for name in names
-        for n, flow in zip(steps[name], flows, strict=True)
-    ]
-    sealed, linear, *rest = in_turns(2, jobs)
-    totals = [(sum(run["seconds"] for run in three), three) for three in batched(rest, 3)]
-    (total, theirs), name = min(zip(totals, names, strict=True), key=lambda pair: pair[0][0])
-    error = (np.diagonal(sealed["effective_tensor"]) / truth - 1).max()
+    runs = dict(zip(jobs, in_turns(2, list(jobs.values())), strict=True))
+    runs["rock, 512³, two threads"] = ours(large, ROCK, "--threads=2")
+    runs["three phases, 256³, two threads"] = ours(
+        image(folder, 256, PHASES), PHASES, "--threads=2"
+    )
     rows = [
         {
-            "solver": f"edgems, {kind}",
+            "run": name,
             "steps": run["iterations"],
-            "error of K": true,
-            "estimate": run["estimate"],
             "seconds": run["seconds"],
-            "reading and meshing": run["phases"]["input"],
-            "over the best peer's": run["seconds"] / total,
             "peak GB": run["memory"],
         }
-        for kind, run, true in (("no-flow", sealed, float(error)), ("linear", linear, ""))
+        for name, run in runs.items()
     ]
-    worst, memory = (max(run[key] for run in theirs) for key in ("error", "memory"))
-    row = [name, steps[name], worst**2, "", total, "", 1, memory]
-    rows.append(dict(zip(rows[0], row, strict=True)))
-    table(f"{sealed['fine_dofs']:,} dofs, porosity {sealed['porosity']:.3f}", rows)
+    table("Images", rows)

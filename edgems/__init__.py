@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from edgems.io.medium import read
     from edgems.problem import MultiscaleProblem
     from edgems.sampling import sample
+    from edgems.upscaling.call import upscale
     from edgems.upscaling.darcy import darcy_velocity
     from edgems.upscaling.tensor import effective_tensor
 
@@ -29,6 +30,7 @@ __all__ = [
     "effective_tensor",
     "read",
     "sample",
+    "upscale",
 ]
 
 # Loaded on first use, so that `edgems --help` does not wait for dolfinx.
@@ -39,6 +41,7 @@ _HOMES = {
     "effective_tensor": "upscaling.tensor",
     "read": "io.medium",
     "sample": "sampling",
+    "upscale": "upscaling.call",
     **dict.fromkeys(["Basis", "Haar", "Hierarchical", "MsFEM", "Steklov"], "bases"),
 }
 

@@ -30,7 +30,7 @@ def save(
 ) -> None:
     """Draw Functions side by side into a PNG or JPEG file; in 3-D, as three slices.
 
-    Collective: the Functions are gathered on rank 0.
+    Voids in those are pale. Collective: the Functions are gathered on rank 0.
 
     Args:
         path: The file.

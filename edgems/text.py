@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from typing import SupportsInt
 
 SIDES = "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"
+BOUNDARIES = {"no-flow": "no-flow sides", "linear": "linear boundary data"}
+SCHEMES = "both", "nodal", "two-point"
 _NAMES = len("estimated error")  # one width, so that tables printed in turn line up
 
 

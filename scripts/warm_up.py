@@ -12,7 +12,7 @@ for words in (
     "solve channels_2d --cells 32 --formulation paper",
     f"solve channels_3d --cells 20 --rtol 1e-6 {FLOW}",
     "solve channels_3d --cells 16 --rtol 1e-6 --formulation skeleton",
-    "upscale pores_3d --cells 24",
+    "upscale pores_3d --cells 24 --threads 2",
     "upscale lognormal --cells 96 --boundary linear",
 ):
     with (

@@ -120,7 +120,7 @@ def multilevel(usual=15, hard=8):
     assert user.solver.getIterationNumber() < 40
     assert problem.basis_matrix().size == (33**3, problem.coarse_dofs)
     level = engine_of(problem).solver.formulation.level
-    shares = [len(graph.leak) / graph.nodes for graph in (level.graph, level.coarse)]
+    shares = [len(graph.leak) / graph.nodes for graph in (level.graph, level.pieces.graph)]
     return [verdict.outcome for verdict in verdicts], comm.allgather(shares)
 
 

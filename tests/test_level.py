@@ -40,7 +40,7 @@ networks = st.builds(
 def test_pieces_are_connected_and_their_graph_is_galerkins(drawn):
     graph, A = drawn
     level, rng = Level(graph), np.random.default_rng(0)
-    x, parent = rng.normal(size=graph.nodes), level.parent
+    x, parent = rng.normal(size=graph.nodes), level.pieces.parent
     assert np.allclose(graph.product(x), A @ x, rtol=0, atol=1e-12 * A.max())
     assert not parent[graph.fixed].any()
     i, j = A.nonzero()
@@ -48,9 +48,9 @@ def test_pieces_are_connected_and_their_graph_is_galerkins(drawn):
     within = sparse.coo_array((np.ones(inner.sum()), (i[inner], j[inner])), A.shape)
     parts = connected_components(within)[1]
     assert len(np.unique(parts[parent > 0])) == level.sizes[1] <= 0.7 * graph.nodes
-    y = rng.normal(size=level.coarse.nodes)
+    y = rng.normal(size=level.pieces.graph.nodes)
     expected = np.bincount(parent, A @ y[parent], len(y))
-    assert np.allclose(level.coarse.product(y), expected, rtol=0, atol=1e-11 * A.max())
+    assert np.allclose(level.pieces.graph.product(y), expected, rtol=0, atol=1e-11 * A.max())
 
 
 @settings(max_examples=25)
@@ -58,6 +58,7 @@ def test_pieces_are_connected_and_their_graph_is_galerkins(drawn):
 def test_the_linear_cycle_is_symmetric_and_preconditions_scipys_cg(drawn):
     graph, A = drawn
     level, free = Level(graph), ~graph.fixed
+    level.hold(graph.leak)
     r, s = np.random.default_rng(1).normal(size=(2, graph.nodes)) * free
     Br, Bs, both = (level.solve(x, linear=True) for x in (r, s, r + 2 * s))
     assert not Br[graph.fixed].any()
@@ -79,4 +80,4 @@ def test_a_graph_that_nothing_holds_is_refused():
     graph, _ = network(0, 50, 1.0)
     loose = Graph(graph.comm, graph.edges, 0 * graph.leak, np.zeros(50, bool))
     with pytest.raises(Singular, match="singular to working precision"):
-        Level(loose)
+        Level(loose).hold(loose.leak)

@@ -26,6 +26,10 @@ SIGNATURES = {
     "effective_tensor": "kappa, boundary='no-flow', *, rtol=0.001",
     "read": "path, *, shape=None, size=None, layer=None, variable=None, kappa=None, cells=None, "
     "crop=None, axes=None, dtype=None, facets=None, connected_to=(), comm=None",
+    "upscale": "source, *, kappa=None, boundary='no-flow', scheme='both', directions=None, "
+    "refine=1, rtol=0.001, blocks=None, threads=None, output=None, fields=None, plot=None, "
+    "shape=None, size=None, layer=None, variable=None, cells=None, crop=None, axes=None, "
+    "dtype=None, facets=None, comm=None",
     "MultiscaleProblem": "a, L, bcs=None, *, coarse=None, basis=None, formulation=None, "
     "u=None, petsc_options=None, petsc_options_prefix='edgems_coarse_', "
     "form_compiler_options=None, jit_options=None, norm=None, kind=None, entity_maps=None, P=None",
@@ -60,9 +64,11 @@ METHOD_FLAGS = (
 FLAGS = {
     "solve": f"{METHOD_FLAGS} rtol reference probe output plot json",
     "study": f"{METHOD_FLAGS} output plot json",
-    "upscale": "boundary rtol blocks output json",
+    "upscale": "boundary scheme directions refine threads rtol blocks output fields plot json",
 }
-UPSCALE_KEYS = "effective_tensor estimate wiener_bounds iterations fine_dofs seconds summary"
+UPSCALE_KEYS = (
+    "effective_tensor two_point bounds estimate wiener_bounds iterations fine_dofs seconds summary"
+)
 SOLVE_KEYS = (
     "fine_dofs coarse_dofs coarse energy estimate iterations converged spectral_gap probes "
     "outflows effective_permeability seconds formulation"
@@ -153,6 +159,7 @@ def test_json_keys(solve, capfd):
     assert set(study["rows"][0]) == set(STUDY_KEYS.split())
     assert set(solve("periodic", "--cells=8", command="upscale")) == set(UPSCALE_KEYS.split())
     more = "porosity connected_porosity tortuosity blocks block_tensors block_estimate"
+    more += " two_point_tortuosity tortuosity_bounds"
     result = solve("pores_3d", "--cells=8", "--blocks=2", command="upscale")
     assert set(result) == set(f"{UPSCALE_KEYS} {more}".split())
 

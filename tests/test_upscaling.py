@@ -18,6 +18,7 @@ from edgems import InputError
 from edgems.io.formats import read
 from edgems.io.request import Request
 from edgems.operator.graph import GraphAssembler
+from edgems.upscaling.voxels import job
 from tests.helpers import CELLS, Setup, box, direct, distort, generate, integrate, mpiexec, rough
 
 BOUNDARIES = "no-flow", "linear"
@@ -190,9 +191,11 @@ def test_blocks_keep_a_decks_depth_thickness_and_permz(tmp_path, solve, words, d
 
 
 def test_one_block_is_the_box_and_is_solved_once(tmp_path, upscale, monkeypatch):
-    monkeypatch.delattr("edgems.upscaling.blocks.upscale")
+    calls, solve = [], job.conduct
+    monkeypatch.setattr(job, "conduct", lambda *given: calls.append(1) or solve(*given))
     result = upscale([[1.5, 4.5], [1.5, 4.5]], "--output", tmp_path / "one.npz")
     assert result["block_tensors"] == [[result["effective_tensor"]]]
+    assert len(calls) == 1
     saved = np.load(tmp_path / "one.npz")
     assert [saved[f"perm{axis}"].item() for axis in "xyz"] == pytest.approx([2.25, 3, 3])
 

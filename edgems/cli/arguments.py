@@ -12,12 +12,11 @@ from typing import IO, Any
 from edgems import __version__
 from edgems.exceptions import InputError
 from edgems.io.request import checked_axes, checked_crop
-from edgems.text import SIDES
+from edgems.text import BOUNDARIES, SCHEMES, SIDES
 
 BASES = "hierarchical", "haar", "steklov", "msfem"
 TWO_LEVEL = "skeleton", "paper"
 FORMULATIONS = *TWO_LEVEL, "multilevel"
-BOUNDARIES = "no-flow", "linear"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -200,8 +199,15 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
 
 def _add_upscale(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the method").add_argument
-    add("--boundary", type=_one_of(BOUNDARIES), default="no-flow", metavar="|".join(BOUNDARIES),
+    add("--boundary", type=_one_of(list(BOUNDARIES)), default="no-flow",
+        metavar="|".join(BOUNDARIES),
         help="no-flow sides give the diagonal (default); linear data gives the whole tensor")
+    add("--scheme", type=_one_of(SCHEMES), default="both", metavar="|".join(SCHEMES),
+        help="finite elements, finite volumes or (default) both, with bounds on the true value")
+    add("--directions", metavar="x[y][z]", help="solve along these axes only")
+    add("--refine", type=_whole, default=1, metavar="N",
+        help="cut each cell into N parts along each axis; 2 about halves the bounds' gap")
+    add("--threads", type=_whole, metavar="N", help="the cores to use (default: all, up to 16)")
     add("--rtol", type=_number, default=1e-3,
         help="each flow's relative energy error; the tensor's is its square (default: 1e-3)")
     add("--blocks", type=_tuple_of(_whole, 1), metavar="NX,NY[,NZ]",
@@ -209,6 +215,9 @@ def _add_upscale(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the results").add_argument
     add("--output", type=Path, metavar="FILE",
         help="the blocks' PERMX, PERMY and PERMZ: an Eclipse include (.inc, .grdecl) or .npz")
+    add("--fields", type=Path, metavar="FILE",
+        help="κ, potentials and fluxes for ParaView: .vti or .vtr; of a mesh, .xdmf")
+    add("--plot", type=Path, metavar="FILE", help="the medium and its flows: .png or .jpg")
     add("--json", action="store_true", help="one JSON object on stdout, all else on stderr")
 
 

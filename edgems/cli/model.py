@@ -14,7 +14,7 @@ from edgems.cli.conditions import Condition, dirichlet
 from edgems.io import to_mesh
 from edgems.io.options import dtype_name
 from edgems.io.pores import Holding
-from edgems.io.request import Request
+from edgems.io.request import FLAGS, Request
 from edgems.space import FineSpace
 from edgems.upscaling.darcy import times_kappa
 
@@ -43,14 +43,14 @@ class Model:
 
 
 def request_of(arguments: Namespace) -> Request:
-    request = Request(*(getattr(arguments, name) for name in Request._fields))
+    request = Request(*(getattr(arguments, name) for name in FLAGS))
     return request._replace(kappa=tuple(request.kappa), dtype=dtype_name(request.dtype))
 
 
 def load(arguments: Namespace, comm: MPI.Comm) -> Model:
     """Rank 0 reads the file. Collective."""
     holding = Holding(dict(arguments.dirichlet), bool(arguments.source))
-    kappa, contacts, _, outline, _, summary = to_mesh.load(
+    kappa, contacts, _, outline, summary = to_mesh.load(
         comm, arguments.input, request_of(arguments), holding
     )
     domain = kappa.function_space.mesh

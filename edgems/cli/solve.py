@@ -12,7 +12,7 @@ from edgems.bases.basis import Basis
 from edgems.checks import check_rtol
 from edgems.cli import methods
 from edgems.cli.console import Console
-from edgems.cli.darcy import contact_remarks, effective_permeability
+from edgems.cli.darcy import effective_permeability
 from edgems.cli.model import Model, load
 from edgems.cli.probes import Probes
 from edgems.exceptions import ConvergenceWarning, InputError
@@ -26,6 +26,7 @@ from edgems.solve.answer import MORE_CYCLES, MORE_STEPS
 from edgems.solve.choice import is_oversampled
 from edgems.text import describe, percent, table
 from edgems.upscaling.darcy import darcy_velocity
+from edgems.upscaling.meshed.contacts import contact_remarks
 
 _MOST_STEPS = 200
 _POOR = 0.1

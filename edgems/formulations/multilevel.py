@@ -9,14 +9,13 @@ import numpy as np
 
 from edgems.formulations.formulation import Condensed, Rows, Shot, Task, Traits
 from edgems.linalg.krylov import Correction, ratio
-from edgems.linalg.level import Level
+from edgems.linalg.level import BLINDNESS, Level
 from edgems.operator import Operator
 from edgems.operator.graph import GraphAssembler
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 
-_BLINDNESS = 2.2  # about √5: on a good mesh, rᵀBr is at least a fifth of the squared error
 _EDGE, _DOF, _CELL = 32, 140, 14  # bytes at the peak, which comes as the first pieces are made
 _CURE = "use a coarser mesh, or more machines"
 
@@ -52,6 +51,7 @@ class MultilevelFormulation:
             graph = self._assembler.assemble(changed)
         with self._clock("levels"):
             self.level = level = Level(graph)
+            level.hold(graph.leak)
         self._rows = Rows(comm, np.arange(len(fixed)), np.flatnonzero(fixed))
         kept = allreduce(comm, [not changed.all()], MPI.LOR)
         return Traits(
@@ -61,7 +61,7 @@ class MultilevelFormulation:
             coarse_dofs=level.sizes[1],
             spectral_gap=None,
             prefers_unsymmetric=False,
-            blindness=_BLINDNESS * level.strain**0.5,
+            blindness=BLINDNESS * level.strain**0.5,
             takes_any_load=True,
             deeper=level.sizes[2:],
         )

@@ -16,12 +16,13 @@ KAPPA_NAMES = "kappa", "κ", "k", "perm", "permx", "permeability"
 
 
 def check_shape(
-    where: object, shape: tuple[int, ...], each: int = 80, cure: str = "cut the model down"
-) -> None:
+    where: object, shape: tuple[int, ...], each: int = 80, cure: str = "cut the model down",
+    most: int = MOST_CELLS,
+) -> None:  # fmt: skip
     """Refuse a grid that is empty, past the limit, or too large here at ``each`` bytes a cell."""
-    if min(shape) < 1 or math.prod(shape) > MOST_CELLS:
+    if min(shape) < 1 or math.prod(shape) > most:
         raise InputError(
-            f"{where}: a grid must have 1 to {MOST_CELLS:,} cells, not {times(shape)}"
+            f"{where}: a grid must have 1 to {most:,} cells, not {times(shape)}"
             + f": {cure}" * (min(shape) > 0)
         )
     what = f"{where}: reading a grid of {times(shape)}"
@@ -31,7 +32,9 @@ def check_shape(
 def check_unpacking(where: object, shape: tuple[int, ...], itemsize: int, request: Request) -> None:
     """Refuse, from its stated shape, an array that has to be unpacked whole."""
     cure = "save a part of it, or as a TIFF stack, HDF5 or .npy, of which --crop reads only a part"
-    check_shape(where, shape or (1,), 3 * itemsize if request.cuts else 80, cure)
+    check_shape(
+        where, shape or (1,), 3 * itemsize if request.cuts or request.as_voxels else 80, cure
+    )
 
 
 def fold(where: str, values: np.ndarray, shape: tuple[int, ...] | None) -> np.ndarray:

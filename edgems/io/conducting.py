@@ -1,6 +1,5 @@
 """From a grid or a mesh file to the mesh that conducts, and the places of its conditions."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
@@ -60,7 +59,7 @@ def of_grid(grid: layout.Grid, holding: pores.Holding | None) -> tuple[layout.Gr
             touching[name] = there[there >= 0]
         found = pores.survey(holding, parts[kept], touching)
         kept[kept] = found.kept
-        grid = replace(grid, kappa=grid.kappa * kept[..., None])
+        grid = grid.only(kept)
     said = grid.notes + found.notes, grid.remarks + found.remarks
     return grid, Outline(box, places, found.sealed, *said)
 

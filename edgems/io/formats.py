@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
+from edgems import gallery
 from edgems.exceptions import InputError
 from edgems.io import unsupported
 from edgems.io.array_checks import check_shape, check_unpacking
@@ -12,6 +13,7 @@ from edgems.io.arrays import binary, esri, gslib, hdf5, netcdf, octave, table, v
 from edgems.io.arrays.images.folder import read_folder
 from edgems.io.arrays.images.image import is_image, read_image
 from edgems.io.arrays.interpret import as_stored, interpret, load_whole
+from edgems.io.arrays.scans import metaimage, nifti, nrrd
 from edgems.io.arrays.vtk_lattice import Lattice
 from edgems.io.decoding import TextFile, decode, is_binary
 from edgems.io.eclipse import permeability
@@ -24,6 +26,11 @@ from edgems.io.request import Request
 
 type Content = Raster | MeshFile | Listing
 
+_SCANS = (
+    (nifti.is_nifti, nifti.read_nifti),
+    (nrrd.is_nrrd, nrrd.read_nrrd),
+    (metaimage.is_metaimage, metaimage.read_metaimage),
+)
 _HDF5 = re.compile(rb"(?s)(|.{512}|.{1024}|.{2048})\x89HDF\r\n")
 
 
@@ -33,8 +40,34 @@ def read(path: Path, request: Request) -> Raster | MeshFile:
         check_shape("--shape", request.shape)
     with opened(path, request) as content:
         if isinstance(content, Raster):
-            with damage(path, content.notes[0].partition(",")[0].removesuffix(" image")):
+            with damage_to(path, content):
                 return load_whole(str(path), content)
+    return finished_mesh(path, content, request)
+
+
+def damage_to(path: Path, raster: Raster) -> AbstractContextManager[None]:
+    """Around the loading of its values."""
+    return damage(path, raster.notes[0].partition(",")[0].removesuffix(" image"))
+
+
+def from_gallery(name: str, request: Request) -> Raster:
+    """For a name that is no file's."""
+    field = name.lower().replace("-", "_")
+    if field not in gallery.__all__:
+        raise InputError(
+            f"{name}: no such file, and no such gallery field ({', '.join(gallery.__all__)})"
+        )
+    request.refuse_variable(field, "a gallery field")
+    for flag in ("shape", "dtype"):
+        if getattr(request, flag) is not None:
+            raise InputError(
+                f"--{flag} is for a flat file: a gallery field's grid is set by --cells"
+            )
+    return interpret(name, Raster([getattr(gallery, field)()], ["gallery"], kind="kappa"), request)
+
+
+def finished_mesh(path: Path, content: MeshFile | Listing, request: Request) -> MeshFile:
+    """From what `opened` gave."""
     mesh = _mesh(path, content, request)
     if mesh.dim < 2:
         raise no_cells(path)
@@ -90,6 +123,9 @@ def _content(file: File, request: Request) -> Content:
         return binary.read_mat(file, request)
     if is_image(head):
         return read_image(file, request)
+    for is_scan, read_scan in _SCANS:
+        if is_scan(head):
+            return read_scan(file, request)
     if msh.is_binary_msh(head):
         return msh.read_msh(path, file.take(), request)
     if by_library.vtk_suffix(start := head.decode("latin-1")) and by_library.reads_as_it_is(start):
@@ -120,6 +156,7 @@ def _has_header(head: bytes) -> bool:
         head.startswith((b"\x93NUMPY", b"\x89HDF", b"MATLAB"))
         or is_image(head)
         or netcdf.is_classic(head)
+        or any(is_scan(head) for is_scan, _ in _SCANS)
     )
 
 
@@ -156,6 +193,9 @@ def _vtkhdf_image(file: File, extent: list[int], request: Request) -> Raster:
 
 def _text(file: File, source: TextFile, request: Request) -> Content:
     start = source.text[:4096]
+    for is_scan, read_scan in _SCANS:
+        if is_scan(start.encode()):  # a detached header that an editor has saved in its own way
+            return read_scan(file.holding(source.text.encode()), request)
     if "$MeshFormat" in start or file.suffix == ".msh":
         return msh.read_msh(file.path, source.text.encode(), request)
     if "<Xdmf" in start:

@@ -1,7 +1,6 @@
 """The command's readers, for Python."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
@@ -16,7 +15,7 @@ from edgems.io.meshes import groups
 from edgems.io.meshes.facets import Facets
 from edgems.io.places import named_place
 from edgems.io.pores import Holding
-from edgems.io.request import Request
+from edgems.io.request import FLAGS
 from edgems.io.to_mesh import Loaded, load
 from edgems.runtime.interrupts import interruptible
 from edgems.text import table
@@ -106,23 +105,10 @@ def read(
         raise InputError("read takes the name of a file: for an array, use edgems.sample")
     names = connected_to if isinstance(connected_to, list | tuple) else [connected_to]
     holding = Holding(dict.fromkeys(map(str, names), 0.0), False) if names else None
-    try:
+    with options.in_pythons_terms(FLAGS):
         request = options.checked(
             shape, variable, kappa, size, layer, cells, crop, axes, dtype, facets
         )
         return Medium(
             load(MPI.COMM_WORLD if comm is None else comm, os.fspath(path), request, holding)
         )
-    except InputError as error:
-        error.args = (_as_arguments(str(error)),)
-        raise
-
-
-def _as_arguments(message: str) -> str:
-    """The readers' messages name the command's flags."""
-    message = re.sub(r"--kappa ([\w.]+)=(\w+)", r"kappa={\1: \2}", message).replace(
-        "{nan", '{"nan"'
-    )
-    message = message.replace("--crop X0:X1,Y0:Y1,Z0:Z1", "crop=[(X0, X1), (Y0, Y1), (Z0, Z1)]")
-    flags = "|".join(Request._fields)
-    return re.sub(rf"(?<![\w/-])--({flags})\b(?: (?=[A-Z\d]))?", r"\1=", message)

@@ -61,6 +61,11 @@ class File(ExitStack):
             self._data = read_bytes(self.path)
         return self._data
 
+    def holding(self, data: bytes) -> "File":
+        """From now on it reads as these bytes."""
+        self._data, self.head, self.plain = data, data[:_HEAD], False
+        return self
+
     def take(self) -> bytes:
         """`data`, for the last time."""
         data, self._data = self.data, None

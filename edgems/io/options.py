@@ -1,7 +1,9 @@
-"""From the arguments of `edgems.read` to a request."""
+"""From the arguments of `edgems.read` and `edgems.upscale` to a request."""
 
 import os
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
@@ -26,12 +28,30 @@ def checked(
         tuple((_label(key), _number("kappa", value, True)) for key, value in (kappa or {}).items()),
         _by_axis("size", size, _number),
         None if layer is None else _count("layer", layer),
-        (_count("cells", cells),) if np.isscalar(cells) else _by_axis("cells", cells, _count),
+        counts("cells", cells),
         None if crop is None else checked_crop(crop),
         None if axes is None else checked_axes(axes),
         dtype_name(dtype),
         None if facets is None else os.fspath(facets),
     )
+
+
+@contextmanager
+def in_pythons_terms(flags: Iterable[str]) -> Iterator[None]:
+    """Messages name the command's flags. Make those that leave the block name arguments."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (as_arguments(str(error), flags),)
+        raise
+
+
+def as_arguments(message: str, flags: Iterable[str]) -> str:
+    message = re.sub(r"--kappa ([\w.]+)=(\w+)", r"kappa={\1: \2}", message)
+    message = message.replace("{nan", '{"nan"')
+    message = message.replace("--crop X0:X1,Y0:Y1,Z0:Z1", "crop=[(X0, X1), (Y0, Y1), (Z0, Z1)]")
+    message = re.sub(r"--scheme (both|nodal|two-point)", r'scheme="\1"', message)
+    return re.sub(rf"(?<![\w/-])--({'|'.join(flags)})\b(?: (?=[A-Z\d]))?", r"\1=", message)
 
 
 def dtype_name(dtype: Any) -> str | None:
@@ -42,6 +62,11 @@ def dtype_name(dtype: Any) -> str | None:
     except (TypeError, ValueError, SyntaxError):
         pass
     raise InputError(f"unknown --dtype {dtype!r}: use uint8, int16, float32, '>u2' or the like")
+
+
+def counts(name: str, values: Any) -> tuple[int, ...] | None:
+    """One for all axes, or one for each."""
+    return (_count(name, values),) if np.isscalar(values) else _by_axis(name, values, _count)
 
 
 def _label(key: Any) -> str:

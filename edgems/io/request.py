@@ -20,6 +20,7 @@ class Request(NamedTuple):
     axes: str | None = None
     dtype: str | None = None
     facets: str | None = None
+    as_voxels: bool = False  # no flag: whether an array will be solved with no mesh
 
     @property
     def labels(self) -> list[tuple[str, float]]:
@@ -46,6 +47,9 @@ class Request(NamedTuple):
             raise InputError(
                 f"{where}: {what} has no variable {self.variable!r}: leave --variable out"
             )
+
+
+FLAGS = Request._fields[:-1]
 
 
 def checked_axes(axes: object) -> str:

@@ -7,7 +7,6 @@ from edgems.io.decoding import is_binary
 from edgems.io.opening import File
 
 _STACK = "save it as a TIFF stack, as Fiji can"
-_RAW = f"give its voxel file with --shape and --dtype, or {_STACK}"
 _SOLID = "mesh its inside with gmsh"
 _VTU = "save it as .vtu, as ParaView can"
 _BINARY = (
@@ -15,7 +14,6 @@ _BINARY = (
      "save the original as PNG or TIFF"),
     (rb"\x0e\x03\x13\x01", "an HDF4 file", "convert it with h4toh5"),
     (rb".{128}DICM", "a DICOM image", _STACK),
-    (rb".{344}n[+i]1\0|....n\+2\0", "a NIfTI volume", _STACK),
     (rb".{208}MAP ", "an MRC volume", _STACK),
     (rb"\0\0\0\x10[A-Z0-9 ]{8}....(INTE|REAL|CHAR|DOUB|LOGI)",
      "an Eclipse result file (EGRID, INIT)", "give the deck, or export GRDECL from ResInsight"),
@@ -29,8 +27,6 @@ _BINARY = (
 # These may be text, so they must not look like a table's title.
 _ANY = (
     (rb"%PDF-\d", "a PDF document", "save its table as CSV, or its picture as PNG"),
-    (rb"NRRD000", "an NRRD volume", _RAW),
-    (rb"(ObjectType|NDims) ?=.*ElementType", "a MetaImage volume", _RAW),
     (rb"# (AmiraMesh|Avizo) [^\n]*(ASCII|BINARY)", "an Amira or Avizo file", _STACK),
     (rb"roff-(bin|asc)", "an RMS ROFF grid", "export it as GRDECL"),
     (rb"DS(AA\s|BB|RB)", "a Surfer grid", "export it as an ESRI ASCII grid"),

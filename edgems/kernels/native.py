@@ -33,12 +33,12 @@ def kernel(function: Callable[..., Any]) -> Any:
     """
     function.__qualname__ += f"_{_SOURCES:08x}"
     # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
-    flags = {"reassoc", "contract", "nsz"}
+    options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
     try:
-        return numba.njit(function, cache=True, fastmath=flags, error_model="numpy")
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:  # numba found no folder to write to
         _say_uncached()
-        return numba.njit(function, fastmath=flags, error_model="numpy")
+        return numba.njit(function, **options)
 
 
 @cache

@@ -3,42 +3,74 @@
 import numpy as np
 
 from edgems.kernels.native import at, kernel, release
+from edgems.kernels.relaxation import Pattern, opened, row
 
 _TIE = 1.1  # a later neighbour must be this much better, so that rounding does not choose
 
 
 @kernel
 def match(
-    starts: np.ndarray,
-    ends: np.ndarray,
-    strengths: np.ndarray,
-    lightness: np.ndarray,
-    least: float,
-    parent: np.ndarray,
+    pattern: Pattern, strengths: np.ndarray, lightness: np.ndarray, least: float, parent: np.ndarray
 ) -> int:
     """Number the pairs from 1, into ``parent``, and return their count + 1.
 
     A pair's quality is its strength times the sum of its nodes' ``lightness``, and must exceed
     ``least``. A node left alone may follow a neighbour's pair. Those of no lightness get 0.
     """
-    n, J, s, light = len(parent), at(ends, 0), at(strengths, 0), at(lightness, 0)
+    n, rows, s, light = len(parent), opened(pattern), at(strengths, 0), at(lightness, 0)
     open_, alone = (lightness > 0).view(np.uint8), np.zeros(n, np.uint8)
-    is_open, is_alone = at(open_, 0), at(alone, 0)
+    is_open = at(open_, 0)
     for i in range(n - 1, -1, -1):
         if is_open[i]:
             best, partner = least, i
-            for e in range(starts[i], starts[i + 1]):
-                j = J[e]
+            edges, J, origin = row(rows, i)
+            for e in edges:
+                j = origin + J[e]
                 quality = s[e] * (light[i] + light[j]) * is_open[j]
                 if quality > best:
                     best, partner = _TIE * quality, j
             parent[i] = parent[partner] = i
-            is_open[partner], is_alone[i] = False, partner == i
-    # A follower is judged by itself alone, lest two heavy ones be joined through a light pair.
-    pull = np.full(n, least / 2)
+            is_open[partner], alone[i] = False, partner == i
+    release(open_)
+    return _finish(pattern, strengths, lightness, least / 2, alone, parent)
+
+
+@kernel
+def join_in_boxes(
+    pattern: Pattern, strengths: np.ndarray, lightness: np.ndarray, least: float,
+    boxes: np.ndarray, parent: np.ndarray,
+) -> int:  # fmt: skip
+    """As `match`, but all nodes of a box join whose edge is good enough for the heavier one."""
+    n, rows, alone = len(parent), opened(pattern), np.ones(len(parent), np.uint8)
+    s, light, box, P = at(strengths, 0), at(lightness, 0), at(boxes, 0), at(parent, 0)
     for i in range(n):
-        for e in range(starts[i], starts[i + 1]):
-            j = J[e]
+        edges, J, origin = row(rows, i)
+        P[i] = mine = i
+        for e in edges:
+            j = origin + J[e]
+            if box[i] == box[j] and s[e] * min(light[i], light[j]) > least:
+                alone[i] = alone[j] = 0
+                while P[j] != j:
+                    j = P[j]
+                P[max(j, mine)], mine = min(j, mine), min(j, mine)
+    for i in range(n):
+        P[i] = P[P[i]]
+    return _finish(pattern, strengths, lightness, 2 * least, alone, parent)
+
+
+@kernel
+def _finish(
+    pattern: Pattern, strengths: np.ndarray, lightness: np.ndarray, least: float,
+    alone: np.ndarray, parent: np.ndarray,
+) -> int:  # fmt: skip
+    """Let nodes that are alone follow a set, and turn each set's leader into its number."""
+    n, rows, s, light = len(parent), opened(pattern), at(strengths, 0), at(lightness, 0)
+    # A follower is judged by itself alone, lest two heavy ones be joined through a light pair.
+    pull, is_alone = np.full(n, least), at(alone, 0)
+    for i in range(n):
+        edges, J, origin = row(rows, i)
+        for e in edges:
+            j = origin + J[e]
             if is_alone[i] != is_alone[j]:
                 follower, leader = (i, int(j)) if is_alone[i] else (int(j), i)
                 if light[leader] > 0 and s[e] * light[follower] > pull[follower]:
@@ -49,14 +81,12 @@ def match(
         count += (light[i] > 0) & (parent[i] == i)
     for i in range(n):
         parent[i] = number[parent[i]] if light[i] > 0 else 0
-    release((open_, alone))
     return count
 
 
 @kernel
 def contract(
-    starts: np.ndarray,
-    ends: np.ndarray,
+    pattern: Pattern,
     weights: np.ndarray,
     strengths: np.ndarray,
     parent: np.ndarray,
@@ -66,13 +96,14 @@ def contract(
     new_strengths: np.ndarray,
     waiting: np.ndarray,
     waiting_sums: np.ndarray,
-) -> None:
+) -> bool:
     """Sum the edges between each two parents. SciPy's PᵀAP is slower: see the benchmarks.
 
     An edge that turns out to lead to a later row is put on that row's ``waiting`` list. Stores
-    are made whether or not they are kept, as a branch here could not be foreseen.
+    are made whether or not they are kept, as a branch here could not be foreseen. Returns
+    whether the new lists, which are of one length, were long enough.
     """
-    count, J, P = len(new_starts) - 1, at(ends, 0), at(parent, 0)
+    count, rows, P = len(new_starts) - 1, opened(pattern), at(parent, 0)
     first, following = np.full(count, -1, np.int32), np.empty(len(parent), np.int32)
     for i in range(len(parent) - 1, -1, -1):
         following[i], first[P[i]] = first[P[i]], i
@@ -86,8 +117,9 @@ def contract(
     for a in range(count):
         i, degree, item = first[a], 0, head[a]
         while i >= 0:
-            for e in range(starts[i], starts[i + 1]):
-                b = int(P[J[e]])
+            edges, J, origin = row(rows, i)
+            for e in edges:
+                b = int(P[origin + J[e]])
                 found[degree] = b
                 degree += mark[b] != a
                 mark[b] = a
@@ -101,6 +133,8 @@ def contract(
             total[2 * b] += values[0]
             total[2 * b + 1] += values[1]
             item, link[1], free = link[1], free, item
+        if max(used, fresh) + degree > len(new_ends):
+            return False
         later = 0
         for k in range(degree):
             at(new_ends, used)[0] = found[later] = b = found[k]
@@ -120,3 +154,4 @@ def contract(
         total[2 * a] = total[2 * a + 1] = 0.0
         new_starts[a + 1] = used
     release((sums, seen, met, heads))
+    return True

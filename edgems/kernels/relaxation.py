@@ -4,37 +4,73 @@ Row i lists its edges to the nodes before it, as in `linalg.graph.Edges`. With W
 A = D − W − Wᵀ. A library's sweep needs both triangles, and its product loses digits to contrast.
 """
 
+from typing import Any
+
 import numpy as np
 
 from edgems.kernels.native import at, kernel
 
+type Pattern = tuple[np.ndarray, np.ndarray, np.ndarray]  # starts, ends and repeats
+
 
 @kernel
-def add_degrees(starts: np.ndarray, ends: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+def opened(pattern: Pattern) -> Any:
+    """As pointers, for `row`."""
+    starts, ends, repeats = pattern
+    return at(starts, 0), at(ends, 0), at(repeats, 0), len(repeats) > 0
+
+
+@kernel
+def row(rows: Any, i: int) -> Any:
+    """Row i, as (edges, J, origin): its edge e has the weight w[e], and ends at origin + J[e]."""
+    starts, ends, repeats, repeating = rows
+    first, place, origin = i, 0, 0
+    if repeating:
+        first, place, origin = 2 * repeats[2 * i], repeats[2 * i + 1], i
+    return range(starts[first], starts[first + 1]), at(ends, place), origin
+
+
+@kernel
+def add_degrees(pattern: Pattern, weights: np.ndarray, out: np.ndarray) -> None:
     """outᵢ += Σⱼ wᵢⱼ."""
-    J, w, y = at(ends, 0), at(weights, 0), at(out, 0)
+    rows, w = opened(pattern), at(weights, 0)
     for i in range(len(out)):
-        total = 0.0
-        for e in range(starts[i], starts[i + 1]):
+        edges, J, origin = row(rows, i)
+        total, y = 0.0, at(out, origin)
+        for e in edges:
             total += w[e]
             y[J[e]] += w[e]
-        y[i] += total
+        out[i] += total
 
 
 @kernel
-def add_flows(
-    starts: np.ndarray, ends: np.ndarray, weights: np.ndarray, values: np.ndarray, out: np.ndarray
-) -> None:
+def add_flows(pattern: Pattern, weights: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     """outᵢ += Σⱼ wᵢⱼ (xᵢ − xⱼ)."""
-    J, w, x, y = at(ends, 0), at(weights, 0), at(values, 0), at(out, 0)
+    rows, w = opened(pattern), at(weights, 0)
     for i in range(len(out)):
-        own, total = x[i], 0.0
-        for e in range(starts[i], starts[i + 1]):
+        edges, J, origin = row(rows, i)
+        own, total, x, y = values[i], 0.0, at(values, origin), at(out, origin)
+        for e in edges:
             j = J[e]
             flow = w[e] * (own - x[j])
             total += flow
             y[j] -= flow
-        y[i] += total
+        out[i] += total
+
+
+@kernel
+def add_energies(
+    pattern: Pattern, weights: np.ndarray, u: np.ndarray, v: np.ndarray, groups: np.ndarray,
+    out: np.ndarray,
+) -> None:  # fmt: skip
+    """Add wᵢⱼ (uᵢ − uⱼ)(vᵢ − vⱼ) for each edge to its group's sum."""
+    rows, w = opened(pattern), at(weights, 0)
+    for i in range(len(u)):
+        edges, J, origin = row(rows, i)
+        total, x, y = 0.0, at(u, origin), at(v, origin)
+        for e in edges:
+            total += w[e] * (u[i] - x[J[e]]) * (v[i] - y[J[e]])
+        at(out, groups[i])[0] += total
 
 
 @kernel
@@ -64,8 +100,7 @@ def add_flows_across(
 
 @kernel
 def sweep_forward(
-    starts: np.ndarray,
-    ends: np.ndarray,
+    pattern: Pattern,
     weights: np.ndarray,
     inverse: np.ndarray,
     r: np.ndarray,
@@ -73,21 +108,21 @@ def sweep_forward(
     residuals: np.ndarray,
 ) -> None:
     """Solve (D − W) x = r, and write down what that leaves: Wᵀx."""
-    J, w, x, left = at(ends, 0), at(weights, 0), at(values, 0), at(residuals, 0)
+    rows, w = opened(pattern), at(weights, 0)
     for i in range(len(r)):
-        row, total = range(starts[i], starts[i + 1]), r[i]
-        for e in row:
+        edges, J, origin = row(rows, i)
+        total, x, left = r[i], at(values, origin), at(residuals, origin)
+        for e in edges:
             total += w[e] * x[J[e]]
-        x[i] = own = total * inverse[i]
-        left[i] = 0.0
-        for e in row:
+        at(values, i)[0] = own = total * at(inverse, i)[0]
+        at(residuals, i)[0] = 0.0
+        for e in edges:
             left[J[e]] += w[e] * own
 
 
 @kernel
 def sweep_back(
-    starts: np.ndarray,
-    ends: np.ndarray,
+    pattern: Pattern,
     weights: np.ndarray,
     inverse: np.ndarray,
     forward: np.ndarray,
@@ -95,14 +130,27 @@ def sweep_back(
     values: np.ndarray,
 ) -> None:
     """The sweep back from ``forward`` + ``coarse``: solve (D − Wᵀ) z = D x + W y + z, in place."""
-    J, w, y, z = at(ends, 0), at(weights, 0), at(coarse, 0), at(values, 0)
+    rows, w = opened(pattern), at(weights, 0)
     for i in range(len(values) - 1, -1, -1):
-        row, total = range(starts[i], starts[i + 1]), 0.0
-        for e in row:
+        edges, J, origin = row(rows, i)
+        total, y, z, mine = 0.0, at(coarse, origin), at(values, origin), at(values, i)
+        for e in edges:
             total += w[e] * y[J[e]]
-        z[i] = own = forward[i] + (total + z[i]) * inverse[i]
-        for e in row:
+        mine[0] = own = at(forward, i)[0] + (total + mine[0]) * at(inverse, i)[0]
+        for e in edges:
             z[J[e]] += w[e] * own
+
+
+@kernel
+def trimmed(spans: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Pairs of a start and a stop in ``values``, without the zeros at either end."""
+    spans = spans.copy()
+    for k in range(0, len(spans), 2):
+        while spans[k] < spans[k + 1] and values[spans[k]] == 0:
+            spans[k] += 1
+        while spans[k] < spans[k + 1] and values[spans[k + 1] - 1] == 0:
+            spans[k + 1] -= 1
+    return spans
 
 
 @kernel

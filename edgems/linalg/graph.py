@@ -5,6 +5,7 @@ edge also has a *strength* s ≥ 0, such that Σ sᵢⱼ (xᵢ − xⱼ)² is at
 energy.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -12,24 +13,49 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.kernels import pairing, relaxation
+from edgems.kernels.relaxation import Pattern
 from edgems.runtime.halo import Halo
+from edgems.runtime.parallel import allreduce
 
 
 class Edges(NamedTuple):
-    """Those among a rank's own nodes. Each is stored once, in the row of its later node."""
+    """Those among a rank's own nodes. Each is stored once, in the row of its later node.
+
+    Without ``repeats`` these are the arrays of a CSR matrix. With them, rows share *stencils*, and
+    no matrix is stored. Node i then has the stencil k = repeats[i, 0], whose edges e run from
+    starts[2k] to starts[2k + 1], and lead to the nodes i + ends[repeats[i, 1] + e].
+    """
 
     starts: np.ndarray
     ends: np.ndarray
     weights: np.ndarray
     strengths: np.ndarray
+    repeats: np.ndarray = np.empty((0, 2), np.int32)
+
+    @property
+    def pattern(self) -> Pattern:
+        return self.starts, self.ends, self.repeats
+
+    def lengths(self) -> np.ndarray:
+        """The number of edges in each row."""
+        lengths = np.diff(self.starts)
+        return lengths[::2].astype(np.int8)[self.repeats[:, 0]] if len(self.repeats) else lengths
+
+    def without_zeros(self, values: np.ndarray) -> "Edges":
+        """The stencils, less the edges at their ends whose ``values`` are zero."""
+        if not len(self.repeats):
+            return self
+        return self._replace(starts=relaxation.trimmed(self.starts, values))
 
     def contracted(self, parent: np.ndarray, count: int) -> "Edges":
         """The edges among the ``count`` parents of the nodes."""
-        # Pages that are never written cost no memory.
-        room, starts = int(self.starts[-1]) + 1, np.empty(count + 1, np.int64)
-        lists = np.empty(room, np.int32), np.empty(room), np.empty(room)
-        waiting = np.empty((room, 2), np.int32), np.empty((room, 2))
-        pairing.contract(*self, parent, starts, *lists, *waiting)
+        starts, room = np.empty(count + 1, np.int64), 16 * count
+        while True:  # pages that are never written cost no memory
+            lists = np.empty(room, np.int32), np.empty(room), np.empty(room)
+            waiting = np.empty((room, 2), np.int32), np.empty((room, 2))
+            if pairing.contract(self.pattern, *self[2:4], parent, starts, *lists, *waiting):
+                break
+            room *= 2
         for values in lists:
             values.resize(starts[-1], refcheck=False)
         return Edges(starts, *lists)
@@ -54,11 +80,22 @@ class Links(NamedTuple):
         return Links(*np.divmod(keys, span), *sums)
 
 
+_NOWHERE = np.empty(0, np.int32)
 NO_LINKS = Links(*np.empty((2, 0), np.int64), *np.empty((2, 0)))
 
 
 def joined(parts: list[Links]) -> Links:
     return Links(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def place_along(axis: int, indices: np.ndarray) -> np.ndarray:
+    """Only neighbours' places are ever compared, so ten bits of each index are enough."""
+    return ((indices & 1023) << 10 * axis).astype(np.int32)
+
+
+def boxes_of(places: np.ndarray) -> np.ndarray:
+    """The places on a grid that is twice as coarse."""
+    return places >> 1 & (511 | 511 << 10 | 511 << 20)
 
 
 class Graph:
@@ -68,6 +105,8 @@ class Graph:
         fixed: A mask of the nodes whose values are held.
         cut: The edges to other ranks' nodes, which both ranks list. They are given with the global
             numbers of their ends, and kept with their places among the ghosts of `halo`.
+        places: Empty; or, if the nodes lie on a grid, the sum of each one's `place_along` its axes.
+        size: Its nodes and edges on all ranks, which is the work of a sweep.
     """
 
     def __init__(
@@ -77,50 +116,73 @@ class Graph:
         leak: np.ndarray,
         fixed: np.ndarray,
         cut: Links = NO_LINKS,
+        places: np.ndarray = _NOWHERE,
     ) -> None:
         self.comm, self.edges, self.leak, self.fixed = comm, edges, leak, fixed
+        self.places = places
         cut = cut.merged()
         ghosts, ends = np.unique(cut.ends, return_inverse=True)
         self.halo, self.cut = Halo(comm, len(leak), ghosts), cut._replace(ends=ends)
         self.nodes: int = comm.allreduce(len(leak))
-        self.size: int = self.nodes + comm.allreduce(int(edges.starts[-1]))  # the work of a sweep
+        self.weighty = edges.without_zeros(edges.weights)  # all that a product needs
+        self.size: int = self.nodes + comm.allreduce(int(self.weighty.lengths().sum()))
 
-    def product(self, x: np.ndarray) -> np.ndarray:
+    def with_leak(self, leak: np.ndarray) -> "Graph":
+        graph = copy(self)
+        graph.leak = leak
+        return graph
+
+    def product(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """A x."""
-        return self._add_flows(self.edges.weights, self.cut.weights, x, self.leak * x)
+        out = np.multiply(self.leak, x, out=out)
+        return self._add_flows(self.weighty, self.edges.weights, self.cut.weights, x, out)
 
     def _add_flows(
-        self, inner: np.ndarray, across: np.ndarray, x: np.ndarray, out: np.ndarray
+        self, edges: Edges, inner: np.ndarray, across: np.ndarray, x: np.ndarray, out: np.ndarray
     ) -> np.ndarray:
-        relaxation.add_flows(*self.edges[:2], inner, x, out)
+        relaxation.add_flows(edges.pattern, inner, x, out)
         relaxation.add_flows_across(*self.cut[:2], across, x, self.halo.ghost_rows(x), out)
         return out
 
+    def energies(self, u: np.ndarray, v: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+        """Σ wᵢⱼ (uᵢ − uⱼ)(vᵢ − vⱼ) within each of ``count`` groups, which no edge joins."""
+        (rows, ends, weights, _), sums = self.cut, np.zeros(count)
+        relaxation.add_energies(self.weighty.pattern, self.edges.weights, u, v, groups, sums)
+        du, dv = (x[rows] - self.halo.ghost_rows(x)[ends] for x in (u, v))
+        return allreduce(self.comm, sums + np.bincount(groups[rows], weights * du * dv, count) / 2)
+
     def diagonal(self) -> np.ndarray:
         """That of A."""
-        diagonal = self.leak + np.bincount(self.cut.rows, self.cut.weights, len(self.leak))
-        relaxation.add_degrees(*self.edges[:3], diagonal)
+        diagonal = self.leak.copy()
+        np.add.at(diagonal, self.cut.rows, self.cut.weights)
+        relaxation.add_degrees(self.weighty.pattern, self.edges.weights, diagonal)
         return diagonal
 
     def grip(self) -> np.ndarray:
         """How firmly each free node is held: its leak, and its strengths to the fixed ones."""
+        if not self.comm.allreduce(self.fixed.any(), op=MPI.LOR):
+            return self.leak
         strengths = self.edges.strengths, self.cut.strengths
-        return self._add_flows(*strengths, -1.0 * self.fixed, self.leak.copy())
+        return self._add_flows(self.edges, *strengths, -1.0 * self.fixed, self.leak.copy())
 
-    def of_pieces(self, parent: np.ndarray, edges: Edges) -> "Graph":
+    def of_pieces(self, parent: np.ndarray, edges: Edges, places: np.ndarray) -> "Graph":
         """The graph of the nodes' parents, given its ``edges``. Parent 0 is held."""
         count, cut = len(edges.starts) - 1, self.cut
         start = sum(self.comm.allgather(count)[: self.comm.rank])
         ends = self.halo.ghost_rows(parent + np.int64(start))[cut.ends]
         leak, fixed = relaxation.sum_by(parent, self.leak, count), np.arange(count) == 0
-        return Graph(self.comm, edges, leak, fixed, Links(parent[cut.rows], ends, *cut[2:]))
+        return Graph(self.comm, edges, leak, fixed, Links(parent[cut.rows], ends, *cut[2:]), places)
+
+    def links(self) -> Links:
+        """The inner edges and then the cut ones, between global numbers. Not for stencils."""
+        edges, halo = self.edges, self.halo
+        rows = halo.start + np.repeat(np.arange(halo.owned), edges.lengths())
+        cut = self.cut._replace(rows=halo.start + self.cut.rows, ends=halo.ghosts[self.cut.ends])
+        return joined([Links(rows, np.int64(halo.start) + edges.ends, *edges[2:4]), cut])
 
     def gathered(self) -> "Graph":
         """All of it, for each rank alone."""
-        (starts, ends, *values), halo = self.edges, self.halo
-        rows = halo.start + np.repeat(np.arange(halo.owned), np.diff(starts))
-        cut = self.cut._replace(rows=halo.start + self.cut.rows, ends=halo.ghosts[self.cut.ends])
-        links = joined([Links(rows, np.int64(halo.start) + ends, *values), cut])
+        links = self.links()
         links = joined(self.comm.allgather(links.where(links.ends < links.rows))).merged()
         leak, fixed = (np.concatenate(self.comm.allgather(x)) for x in (self.leak, self.fixed))
         starts = np.searchsorted(links.rows, np.arange(self.nodes + 1))

@@ -40,6 +40,7 @@ class Progress:
 
     visible: np.ndarray  # by column, the least share of the squared error that η² was seen to show
     steps_left: int
+    sinking: float = 0.0  # CG lowers its goal by this share of each step's gain in energy
 
 
 def flexible_cg(
@@ -87,7 +88,7 @@ def conjugate_gradients(
     """
     r, direction, rz = last.r, np.zeros_like(u), np.zeros(u.shape[1])
     active, visible, product, energy = last.squares > 0, state.visible, direction, rz
-    alphas, betas = [], []
+    alphas, betas, least = [], [], 1e-12 * goal
     for _ in track(range(state.steps_left), "iterations", total=0):
         state.steps_left -= 1
         z = last.finish()
@@ -101,7 +102,10 @@ def conjugate_gradients(
         alphas.append(ratio(rz, energy) * active)
         u += np.multiply(alphas[-1], direction, out=z)
         r -= np.multiply(alphas[-1], product, out=z)
-        last = system.precondition(r)
+        last, goal = (
+            system.precondition(r),
+            np.maximum(goal - state.sinking * alphas[-1] * rz, least),
+        )
         active &= (alphas[-1] > 0) & (betas[-1] >= 0)
         for column in np.flatnonzero(active):
             ritz = _least_ritz_value(np.array(alphas)[:, column], np.array(betas)[1:, column])

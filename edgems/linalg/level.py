@@ -17,8 +17,10 @@ from edgems.linalg.graph import Graph
 from edgems.linalg.pieces import find_pieces
 from edgems.runtime.parallel import allreduce
 
+BLINDNESS = 2.2  # about √5: on a good mesh, rᵀBr is at least a fifth of the squared error
 _DENSE = 400  # nodes that are solved for exactly
-_SMALL, _SMALL_SHARE = 2000, 16  # a level of so few nodes, or so few a rank, is gathered by all
+_NONE = np.empty(0, np.int64)
+SMALL, _SMALL_SHARE = 2000, 16  # a level of so few nodes, or so few a rank, is gathered by all
 # A function that is constant on pieces has too much energy, so its correction is stretched. The
 # linear cycle stays positive as long as its fixed step times that stretch is below 2.
 _STRETCH, _STEP = 1.35, 1.45
@@ -36,52 +38,69 @@ class Inverse(Protocol):
     sizes: list[int]
     strain: float
 
+    def hold(self, leak: np.ndarray) -> None:
+        """Get ready to solve, with this leak in place of the graph's."""
+
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
         """B r, as a new vector that is zero at the fixed nodes. A ``linear`` B is symmetric too."""
 
 
 class Level:
-    """One level, and through it all that are coarser.
+    """One level, and through it all that are coarser. It is ready once `hold` has been called.
 
     Args:
         graph: Its operator.
         gatherable: The most nodes to gather, if edges between ranks stop the pieces growing.
-
-    Attributes:
-        parent: Each node's piece, a node of `coarse`.
     """
 
     def __init__(self, graph: Graph, gatherable: float | None = None) -> None:
-        self.graph, diagonal, ranks = graph, graph.diagonal(), graph.comm.size
-        if graph.comm.allreduce(not (graph.fixed | (diagonal > 0)).all()):
-            raise Singular(SINGULAR)
-        gatherable = max(_SMALL, graph.nodes / ranks / 4) if gatherable is None else gatherable
-        pieces = find_pieces(graph, diagonal, may_stall=ranks > 1 and graph.nodes <= gatherable)
-        self.parent, self.coarse = pieces.parent, pieces.graph
-        twice = _TWICE * self.coarse.size < graph.size
-        self._below = _inverse(self.coarse, twice, gatherable, pieces.stalled)
+        self.graph, ranks = graph, graph.comm.size
+        gatherable = max(SMALL, graph.nodes / ranks / 4) if gatherable is None else gatherable
+        may_stall = ranks > 1 and graph.nodes <= gatherable
+        self.pieces = pieces = find_pieces(graph, graph.diagonal(), may_stall)
+        twice = _TWICE * pieces.graph.size < graph.size
+        self._below = _inverse(pieces.graph, twice, gatherable, pieces.stalled)
         self.sizes = [graph.comm.allreduce(int((~graph.fixed).sum())), *self._below.sizes]
         self.strain = max(pieces.strain, self._below.strain)
+        self._work = np.empty((2, len(graph.leak)))
+
+    def hold(self, leak: np.ndarray, pinned: np.ndarray = _NONE) -> None:
+        """Keep the pieces, but take this ``leak``, and hold the ``pinned`` nodes at zero too.
+
+        To the levels below, a pinned node is one that leaks as much as all its edges conduct.
+        """
+        self.graph = graph = self.graph.with_leak(leak)
+        self._pinned, parent, diagonal = pinned, self.pieces.parent, graph.diagonal()
+        below = relaxation.sum_by(parent, leak, self.pieces.graph.halo.owned)
+        np.add.at(below, parent[pinned], diagonal[pinned])
+        diagonal[graph.fixed] = diagonal[pinned] = np.inf
+        if graph.comm.allreduce(not (diagonal > 0).all()):
+            raise Singular(SINGULAR)
         # A sweep sees other ranks' values late. Where they weigh much, it must take shorter steps.
-        across = np.bincount(graph.cut.rows, np.abs(graph.cut.weights), len(diagonal))
-        self._damped = np.flatnonzero(1.5 * across > diagonal)
-        self._damping = (1.5 * across - diagonal)[self._damped]
+        rows, which = np.unique(graph.cut.rows, return_inverse=True)
+        excess = 1.5 * np.bincount(which, np.abs(graph.cut.weights)) - diagonal[rows]
+        self._damped, self._damping = rows[excess > 0], excess[excess > 0]
         diagonal[self._damped] += self._damping
-        self._inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=~graph.fixed)
-        self._work = np.empty((2, len(diagonal)))
+        self._inverse = np.reciprocal(diagonal, out=diagonal)
+        self._below.hold(below)
 
     def piece_numbers(self) -> np.ndarray:
         """Each node's piece, numbered over all ranks from 0, or −1 if it has none."""
-        start = self.coarse.halo.start - self.graph.comm.rank
-        return np.where(self.parent > 0, self.parent + np.int64(start - 1), -1)
+        parent, start = self.pieces.parent, self.pieces.graph.halo.start - self.graph.comm.rank
+        return np.where(parent > 0, parent + np.int64(start - 1), -1)
 
-    def solve(self, r: np.ndarray, linear: bool = False) -> np.ndarray:
-        """One cycle."""
-        sweep, (x, y), z = (*self.graph.edges[:3], self._inverse), self._work, np.zeros(len(r))
+    def solve(self, r: np.ndarray, linear: bool = False, z: np.ndarray | None = None) -> np.ndarray:
+        """One cycle, perhaps into ``z``."""
+        (x, y), (parent, coarse, *_) = self._work, self.pieces
+        sweep = self.graph.weighty.pattern, self.graph.edges.weights, self._inverse
+        z = np.empty(len(r)) if z is None else z
+        z.fill(0.0)
         relaxation.sweep_forward(*sweep, r, x, y)
         self._add_late(x, y, z)
-        coarse = relaxation.sum_by(self.parent, y, self.coarse.halo.owned)
-        relaxation.from_parents(self.parent, self._below.solve(coarse, linear), y)
+        y[self._pinned] = 0.0
+        below = self._below.solve(relaxation.sum_by(parent, y, coarse.halo.owned), linear)
+        relaxation.from_parents(parent, below, y)
+        y[self._pinned] = 0.0
         self._add_late(y, z)
         relaxation.sweep_back(*sweep, x, y, z)
         return z
@@ -97,7 +116,7 @@ class Level:
 
 def _inverse(graph: Graph, twice: bool, gatherable: float, stalled: bool = False) -> Inverse:
     ranks = graph.comm.size
-    if ranks > 1 and (stalled or graph.nodes <= max(_SMALL, _SMALL_SHARE * ranks)):
+    if ranks > 1 and (stalled or graph.nodes <= max(SMALL, _SMALL_SHARE * ranks)):
         return _Gathered(graph, _inverse(graph.gathered(), twice, gatherable))
     if np.count_nonzero(~graph.fixed) <= _DENSE and ranks == 1:
         return _Dense(graph)
@@ -107,6 +126,9 @@ def _inverse(graph: Graph, twice: bool, gatherable: float, stalled: bool = False
 class _Twice:
     def __init__(self, level: Level) -> None:
         self._level, self.sizes, self.strain = level, level.sizes, level.strain
+
+    def hold(self, leak: np.ndarray) -> None:
+        self._level.hold(leak)
 
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
         cycle, graph = self._level.solve, self._level.graph
@@ -132,6 +154,9 @@ class _Gathered:
         self.sizes, self.strain = whole.sizes, whole.strain
         self._counts = graph.comm.allgather(graph.halo.owned)
 
+    def hold(self, leak: np.ndarray) -> None:
+        self._whole.hold(np.concatenate(self._halo.comm.allgather(leak)))
+
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
         halo, whole = self._halo, np.empty(sum(self._counts))
         halo.comm.Allgatherv(r, (whole, self._counts))
@@ -140,12 +165,15 @@ class _Gathered:
 
 class _Dense:
     def __init__(self, graph: Graph) -> None:
-        (starts, ends, weights, _), n, free = graph.edges, graph.nodes, ~graph.fixed
-        self.sizes, self.strain, self._free = [int(free.sum())], 1.0, np.flatnonzero(free)
-        rows, place = np.repeat(np.arange(n), np.diff(starts)), np.cumsum(free) - 1
+        self._graph, self._free = graph, np.flatnonzero(~graph.fixed)
+        self.sizes, self.strain = [len(self._free)], 1.0
+
+    def hold(self, leak: np.ndarray) -> None:
+        graph, free = self._graph, ~self._graph.fixed
+        (rows, ends, weights, _), place = graph.links(), np.cumsum(free) - 1
         both, upper = free[rows] & free[ends], np.zeros((len(self._free),) * 2)
         upper[place[ends[both]], place[rows[both]]] = weights[both]
-        leak = graph.leak - graph.product(1.0 * graph.fixed)
+        leak = leak - graph.product(1.0 * graph.fixed)
         self._pivots = relaxation.eliminate(upper, leak[free])
         if not (self._pivots > 0).all():
             raise Singular(SINGULAR)

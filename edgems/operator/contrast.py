@@ -47,7 +47,12 @@ def named_if_singular(operator: Operator) -> Iterator[None]:
 
 def refuse_extreme(operator: Operator) -> None:
     """Name the contrast as the cause of a failed solve, if it is high enough to be that."""
-    if (contrast := of(operator)) > _SUSPECT:
+    refuse_if_lost(of(operator))
+
+
+def refuse_if_lost(contrast: float) -> None:
+    """The same, for a contrast that is known."""
+    if contrast > _SUSPECT:
         raise Singular(
             f"the contrast of κ is about {contrast:.0e}, and the flow is lost at working "
             "precision: keep the contrast below about 1e12, which already acts as infinite, or "

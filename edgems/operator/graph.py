@@ -5,9 +5,10 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.kernels import edges
-from edgems.linalg.graph import NO_LINKS, Edges, Graph, Links, joined
+from edgems.linalg.graph import NO_LINKS, Edges, Graph, Links, joined, place_along
 from edgems.operator.operator import Operator
-from edgems.runtime.parallel import deliver
+from edgems.runtime.parallel import allreduce, deliver
+from edgems.space import FineSpace
 
 
 class GraphAssembler:
@@ -27,6 +28,7 @@ class GraphAssembler:
         edges.pattern(cells, starts, ends)
         self.edges = count = int(starts[halo.owned])
         ends.resize(count + edges.PADDING, refcheck=False)
+        self._places = _places(operator.space)
         self._edges = Edges(starts[:-2], ends, np.empty(count), np.empty(count))
 
     def _cells_at(self, dofs: np.ndarray) -> np.ndarray:
@@ -46,15 +48,15 @@ class GraphAssembler:
         edges.clear(stored.starts, stale, stored.weights, stored.strengths)
         for some, matrices in operator.elements.chunks(cells=cells):
             parts = dofmap.take(some, axis=0), matrices, self._conductances(some, matrices)
-            edges.add_to_edges(*stored, stale, *parts)
+            edges.add_to_edges(*stored[:4], stale, *parts)
         inner, cut = self._received.pop() if self._received else self._from_others()
         # Each is added as a cell of two dofs.
         pairs = np.column_stack(inner[:2]).astype(np.int32)
         matrices = np.multiply.outer(inner.weights, [[1.0, -1.0], [-1.0, 1.0]])
-        edges.add_to_edges(*stored, stale, pairs, matrices, inner.strengths[:, None].copy())
+        edges.add_to_edges(*stored[:4], stale, pairs, matrices, inner.strengths[:, None].copy())
         sums, fixed = operator.nullspace.sums, operator.nullspace.fixed
         leak = np.zeros(halo.owned) if sums is None else sums
-        return Graph(operator.comm, stored, leak, fixed, cut)
+        return Graph(operator.comm, stored, leak, fixed, cut, self._places)
 
     def _conductances(self, cells: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         elements, k = self._operator.elements, matrices.shape[1]
@@ -87,3 +89,17 @@ class GraphAssembler:
         inner = links._replace(ends=links.ends - halo.start)
         mine = (inner.ends >= 0) & (inner.ends < halo.owned)
         return inner.where(mine & (inner.ends < inner.rows)), links.where(~mine)
+
+
+def _places(space: FineSpace) -> np.ndarray:
+    """As in `Graph`, if the dofs lie on an even grid. Collective."""
+    extents = np.ptp(space.x[space.dofmap[:1]], axis=1).max(axis=0, initial=0.0)
+    steps, x = allreduce(space.comm, extents, MPI.MAX), space.x[: space.halo.owned]
+    places = np.zeros(len(x), np.int32)
+    for axis, (low, step) in enumerate(zip(space.lower, steps, strict=True)):
+        indices = (x[:, axis] - low) / (step or np.inf)
+        whole = np.rint(indices)
+        if space.comm.allreduce(not (step and np.abs(indices - whole).max(initial=0) < 0.01)):
+            return np.empty(0, np.int32)
+        places |= place_along(axis, whole.astype(np.int32))
+    return places

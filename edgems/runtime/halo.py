@@ -8,6 +8,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from edgems.runtime.team import Team
+
 
 @cache
 def _row_type(code: str, count: int) -> MPI.Datatype:
@@ -20,6 +22,7 @@ class Halo:
 
     Rows are numbered globally rank after rank. The constructor and what moves rows are collective.
     `gather` and `reduce` take an array in Fortran order ``by_column``, which all ranks must say.
+    A `Team` of threads can fetch ghosts, but cannot `reduce`.
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, ghosts: np.ndarray) -> None:
@@ -29,7 +32,13 @@ class Halo:
         self.start = int(ends[comm.rank]) - owned
         self._by_number = np.argsort(ghosts)
         self._sorted = ghosts[self._by_number]
-        if comm.size > 1:
+        if isinstance(comm, Team):
+            owners, starts = self.owners(ghosts), np.append(0, ends)
+            self._places = [np.flatnonzero(owners == rank) for rank in range(comm.size)]
+            self._wanted = comm.alltoall(
+                [ghosts[p] - s for p, s in zip(self._places, starts, strict=False)]
+            )
+        elif comm.size > 1:
             PETSc.garbage_cleanup(comm)  # in parallel, petsc4py only queues what Python has dropped
             owners = self.owners(ghosts)
             remote = np.column_stack([owners, ghosts - np.append(0, ends)[owners]])
@@ -58,7 +67,11 @@ class Halo:
     def ghost_rows(self, rows: np.ndarray) -> np.ndarray:
         """Contiguous owned rows → the ghosts alone."""
         ghosts = np.empty((len(self.ghosts), *rows.shape[1:]), rows.dtype)
-        if self.comm.size > 1:
+        if isinstance(self.comm, Team):
+            parcels = self.comm.alltoall([rows[some] for some in self._wanted])
+            for places, parcel in zip(self._places, parcels, strict=True):
+                ghosts[places] = parcel
+        elif self.comm.size > 1:
             ends = _row_type(rows.dtype.char, math.prod(rows.shape[1:])), rows, ghosts, MPI.REPLACE
             self._forest.bcastBegin(*ends)
             self._forest.bcastEnd(*ends)

@@ -9,10 +9,12 @@ from mpi4py.util import pkl5
 
 import numpy as np
 
+from edgems.runtime.team import Team
+
 _duplicates: list[MPI.Intracomm] = []
 
 
-def private_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
+def private_comm(comm: MPI.Comm) -> MPI.Intracomm:
     """Our own communicator over the ranks of ``comm``. Collective.
 
     MPI has about 2,000 communicators, so there is one for each set of ranks, not each problem.
@@ -20,7 +22,7 @@ def private_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     for duplicate in _duplicates:
         if duplicate.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return duplicate
-    _duplicates.append(comm.Dup())
+    _duplicates.append(MPI.Intracomm(comm.Dup()))
     return _duplicates[-1]
 
 
@@ -65,10 +67,13 @@ def allreduce(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
     return result
 
 
-def deliver(comm: MPI.Intracomm, parcels: dict[int, Any]) -> list[Any]:
+def deliver(comm: MPI.Comm, parcels: dict[int, Any]) -> list[Any]:
     """Send ``parcels[rank]`` to each rank named; return what arrives, by sender. Collective."""
     if comm.size == 1:
         return list(parcels.values())
+    if isinstance(comm, Team):
+        arrived = comm.alltoall([parcels.get(rank) for rank in range(comm.size)])
+        return [parcel for parcel in arrived if parcel is not None]
     sending, arriving = np.zeros((2, comm.size), dtype=np.int8)
     sending[list(parcels)] = 1
     comm.Alltoall(sending, arriving)

@@ -1,10 +1,12 @@
 """Time by phase, and progress bars for the command."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from time import perf_counter
+
+_A_WHILE = 10.0  # seconds
 
 show_bars: ContextVar[bool] = ContextVar("show_bars", default=False)
 
@@ -16,6 +18,16 @@ def track[T](items: Iterable[T], label: str, total: int | None = None) -> Iterab
     from tqdm import tqdm
 
     return tqdm(items, desc=label, total=total, delay=0.5, leave=False)
+
+
+def stages[T](items: Sequence[T], label: str) -> Iterator[T]:
+    """`track`; but a log file gets a line after each item, once the work has taken a while."""
+    start = perf_counter()
+    for done, item in enumerate(track(items, label), 1):
+        yield item
+        seconds = perf_counter() - start
+        if show_bars.get() and not sys.stderr.isatty() and seconds > _A_WHILE:
+            print(f"edgems: {label}: {done} of {len(items)} in {seconds:.0f} s", file=sys.stderr)
 
 
 class Clock:

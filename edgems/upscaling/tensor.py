@@ -11,9 +11,10 @@ from edgems.checks import check_rtol
 from edgems.exceptions import InputError
 from edgems.runtime.interrupts import interruptible
 from edgems.solve.defaults import DEFAULT_RTOL
+from edgems.upscaling.cell_problem import CellProblem
 from edgems.upscaling.darcy import check_kappa_shape
-from edgems.upscaling.flows import upscale
-from edgems.upscaling.voids import without_voids
+from edgems.upscaling.meshed.flows import conduct
+from edgems.upscaling.meshed.voids import without_voids
 
 
 class EffectiveTensor(np.ndarray):
@@ -73,7 +74,11 @@ def effective_tensor(
             "κ must be real, and a tensor symmetric: pose others as a MultiscaleProblem"
         )
     kappa = without_voids(kappa)
-    found = upscale(kappa, None, boundary == "linear", rtol or DEFAULT_RTOL)
+    problem = CellProblem(
+        boundary == "linear", tuple(range(domain.topology.dim)), rtol or DEFAULT_RTOL
+    )
+    found = conduct(kappa, problem).conduction
+    problem.warn_if_short(found.estimate)
     tensor = found.tensors[0].view(EffectiveTensor)
     tensor.estimate = found.estimate
     return tensor

@@ -202,12 +202,25 @@ def vtk(m, path):
     return []
 
 
+def scan(m, path):
+    """By ITK, whose y falls here. It writes NIfTI in another frame, with x and y reversed."""
+    import SimpleITK as itk
+
+    image = itk.GetImageFromArray(m.labels[:, ::-1].transpose(0, 2, 1))
+    image.SetSpacing([SPACING[1], SPACING[0], SPACING[2]])
+    image.SetDirection([0, 1, 0, -1, 0, 0, 0, 0, 1])
+    itk.WriteImage(image, str(path), useCompression=path.stem == "packed")
+    return [*LABELLED, "--kappa=0=0"]
+
+
 VOLUMES = {
     "k.npy": npy, "k.npz": npz, "k.mat": matlab, "octave.txt": octave, "k.raw": raw, "k.txt": text,
     "k.csv": centres, "k.gslib": gslib, "k.DATA": deck, "k.h5": hdf5, "7.dream3d": dream3d(7),
     "8.dream3d": dream3d(8), "k.nc": netcdf("NETCDF4"), "classic.nc": netcdf("NETCDF3_CLASSIC"),
     "k.tif": tiff, "imagej.tif": imagej, "k.ome.tif": ome, "slices": slices, "k.gif": picture,
-    "k.vti": vtk, "k.vtr": vtk, "k.vtk": vtk,
+    "k.vti": vtk, "k.vtr": vtk, "k.vtk": vtk, "k.nrrd": scan, "packed.nrrd": scan, "k.nhdr": scan,
+    "packed.nhdr": scan, "k.mha": scan, "packed.mha": scan, "k.mhd": scan, "packed.mhd": scan,
+    "k.nii": scan, "k.nii.gz": scan, "k.hdr": scan,
 }  # fmt: skip
 MAPS = {
     "map.tif": on_a_map, "map.asc": on_a_map, "k.png": picture, "k.bmp": picture, "k.pgm": picture,

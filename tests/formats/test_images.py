@@ -258,8 +258,6 @@ def test_raw_voxels(parse, dtype, said):
         (tiff(VOLUME[0]), {"crop": ((0, 2),) * 3}, "3 ranges"),
         (tiff(VOLUME), {"crop": ((0, 2),) * 3, "layer": 3}, "as cropped, has layers 1 to 2"),
         (by_pillow(VOLUME[:1], "JPEG"), {}, "is a JPEG"),
-        (b"NRRD0004\ntype: uchar\n", {}, "is an NRRD volume"),
-        (b"ObjectType = Image\nNDims = 3\nElementType = MET_UCHAR\n", {}, "is a MetaImage"),
         (bytes(128) + b"DICM", {}, "is a DICOM"),
         (b"CDF\1" + bytes(40), {}, "no numeric array"),
         (b"\0\0\0\x10FILEHEAD\0\0\0dINTE\0\0\0\x10", {}, "Eclipse result file"),

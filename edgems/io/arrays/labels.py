@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.arrays.coding import Census
 from edgems.io.decoding import is_number, number
 from edgems.io.raster import Raster
 from edgems.io.request import Request
@@ -21,11 +22,13 @@ def style_of(raster: Raster) -> str | None:
 
 
 class Labels:
-    """The distinct ones among some values of a field."""
+    """The distinct ones among some rows of a field's values, on all ranks. Collective."""
 
-    def __init__(self, values: np.ndarray, style: str | None = None) -> None:
+    def __init__(self, values: np.ndarray, census: Census, style: str | None = None) -> None:
         self._values, self._style = values, style
-        self.found, self._counts = np.unique(values, return_counts=True)
+        mine = _merged(values.ravel(), census.counts.repeat(values.shape[1]))
+        every = map(np.concatenate, zip(*census.comm.allgather(mine), strict=True))
+        self.found, self._counts = _merged(*every)
 
     def _name(self, label: float) -> str:
         digits = _DIGITS.get(self._style or "")
@@ -78,22 +81,27 @@ class Labels:
         return kappa[np.searchsorted(self.found, self._values)]
 
 
-def suspect(where: str, raster: Raster, values: np.ndarray) -> list[str]:
+def _merged(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    found, which = np.unique(values, return_inverse=True)
+    return found, np.bincount(which, counts, len(found))
+
+
+def suspect(where: str, raster: Raster, values: np.ndarray, census: Census) -> list[str]:
     """Refuse values that must be labels, and remark on those that may be."""
     if style := style_of(raster):
-        labels = Labels(values, style)
+        labels = Labels(values, census, style)
         what = "colours" if style in _DIGITS else "whole numbers"
         raise InputError(
             f"{where} is an image of {what}, which are labels: {labels}; {labels.cure}"
         )
-    if raster.kind == "kappa" or values.shape[1] > 1 or not values.size:
+    if raster.kind == "kappa" or values.shape[1] > 1:
         return []
     # Facies numbers and grey levels are small whole numbers, or the white of 16 bits.
-    small = values.min() >= -1 and (values.max() < 256 or values.max() == 65535)
-    if not (small and np.ptp(values) and (values == np.rint(values)).all()):
+    if census(~((values >= -1) & (values <= 65535) & (values == np.rint(values)))[:, 0]):
         return []
-    labels = Labels(values)
-    found = labels.found
+    found = (labels := Labels(values, census)).found
+    if len(found) < 2 or 256 <= found[-1] < 65535:
+        return []
     if np.array_equal(found, np.arange(len(found))[:_MOST]) or np.array_equal(found, [-1, 1]):
         raise InputError(
             f"{where} holds only {labels}, which look like labels, not κ: {labels.cure}"

@@ -1,71 +1,132 @@
 """From a raster and the user's flags to κ on the grid that will be meshed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.arrays.coding import Census, Coded, coded
 from edgems.io.arrays.labels import Labels, style_of, suspect
 from edgems.io.decoding import is_number, number
 from edgems.io.raster import Raster, marked
 from edgems.io.request import Request
+from edgems.sampling import locate
 from edgems.text import counted
 
+ALL_INACTIVE = "every cell of this grid falls on an inactive one: ask for more --cells"
+_PHASES = 254  # a byte can then tell them from two more
 _FLOOR = 1e-9  # of a cell's largest component, in place of a zero one
 
 
-class Across(NamedTuple):
-    """What the file says of the third direction of a 2-D grid.
+class Slab(NamedTuple):
+    """A rank's layers of a raster, from the ``first`` on, in memory. See `slab_axis`."""
 
-    Attributes:
-        kappa: Across each of the file's cells, if it is a component of its own.
-        lines: Those of the file's cells, which --cells does not change.
-    """
-
-    thickness: float | None = None
-    kappa: np.ndarray | None = None
-    lines: tuple[np.ndarray, ...] = ()
+    comm: MPI.Comm
+    raster: Raster
+    first: int = 0
 
 
 @dataclass
 class Grid:
-    """κ on a box.
+    """κ on a box, or on a slab of it. Labels stay as small as the file has them.
 
     Attributes:
-        lines: The grid lines along each axis, x first.
-        kappa: Indexed [(z,) y, x, component]; zero in the cells left out.
-        tags: The cells' labels, if they have whole-numbered ones.
+        lines: The grid lines of the whole box along each axis, x first.
+        codes: Each cell's row in the tables, indexed [(z,) y, x], from the layer `first` on.
+        table: κ by row and component; zero for the cells left out.
+        labels: By row, if the cells have whole-numbered ones.
+        across: By row, κ across a 2-D grid, if that is a component of its own.
+        in_phases: Whether all ranks have one table, of at most `_PHASES` distinct rows.
+        thickness: Of a 2-D grid, if the file has one.
         whole: Whether the file has a value for every cell.
         stretched: Whether its cells are oblong only because it has no spacing.
         top: The depth of its first layer.
     """
 
     lines: list[np.ndarray]
-    kappa: np.ndarray
+    codes: np.ndarray
+    table: np.ndarray
     notes: list[str]
     remarks: list[str]  # what the user may not have meant
-    tags: np.ndarray | None = None
+    first: int = 0
+    labels: np.ndarray | None = None
+    across: np.ndarray | None = None
+    in_phases: bool = False
+    thickness: float | None = None
     whole: bool = True
     stretched: bool = False
-    across: Across = Across()  # noqa: RUF009  (it is immutable)
     top: float = 0.0
 
+    @cached_property
+    def kappa(self) -> np.ndarray:
+        """Indexed [(z,) y, x, component]."""
+        return self.table[self.codes]
 
-def lay_out(where: str, raster: Raster, request: Request, cubes: bool = False) -> Grid:
-    """Choose the box of a loaded raster, give labels their κ, and check it.
+    def only(self, kept: np.ndarray) -> "Grid":
+        """With the other cells left out, for meshing."""
+        codes = np.where(kept, self.codes, np.int64(len(self.table)))
+        return replace(self, codes=codes, table=np.pad(self.table, ((0, 1), (0, 0))))
+
+    def merged(self, comm: MPI.Comm) -> "Grid":
+        """With one row for each κ, if those are few, as in a thresholded image. Collective."""
+        rows = self.table if self.across is None else np.column_stack([self.table, self.across])
+        if comm.allreduce(len(np.unique(rows[:: len(rows) // 9973 + 1, 0])) > _PHASES):
+            return self
+        # NumPy sorts numbers far faster than rows.
+        found, which = np.unique(rows, return_inverse=True, axis=0 if rows.shape[1] > 1 else None)
+        parts = comm.allgather(found.reshape(-1, rows.shape[1])[: _PHASES + 1])
+        phases, place = np.unique(np.concatenate(parts), return_inverse=True, axis=0)
+        if len(phases) > _PHASES:
+            return self
+        place = place.ravel()[sum(map(len, parts[: comm.rank])) :]
+        codes = place[which.ravel()].astype(np.uint8)[self.codes]
+        table, across = (phases, None) if self.across is None else (phases[:, :-1], phases[:, -1])
+        return replace(self, codes=codes, table=table, across=across, labels=None, in_phases=True)
+
+    def counts(self, cells: tuple[int, ...] | None) -> tuple[int, ...]:
+        """Of the cells along each axis: its own, or those of --cells."""
+        dim = len(self.lines)
+        if cells is not None and len(cells) not in (1, dim):
+            raise InputError(f"--cells has {len(cells)} counts, and the field is {dim}-D")
+        return tuple(len(x) - 1 for x in self.lines) if cells is None else (cells * dim)[:dim]
+
+    def resampling(self, cells: tuple[int, ...] | None) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each axis, the lines that --cells asks for, and the cell at each new one's middle."""
+        pairs = zip(self.lines, self.counts(cells), strict=True)
+        lines = [x if cells is None else np.linspace(x[0], x[-1], n + 1) for x, n in pairs]
+        return [
+            (x, np.arange(len(x) - 1) if cells is None else locate(given, (x[1:] + x[:-1]) / 2))
+            for x, given in zip(lines, self.lines, strict=True)
+        ]
+
+
+def slab_axis(shape: tuple[int, ...], request: Request) -> int:
+    """The index of a raster along which ranks share it: the slowest that its grid keeps."""
+    return int(_flat_axis(shape, request) == 2)
+
+
+def lay_out(
+    where: str, raster: Raster, request: Request, cubes: bool = False, slab: Slab | None = None
+) -> Grid:
+    """Choose the box of a raster, give labels their κ, and check it. Collective over a ``slab``'s.
 
     With ``cubes``, a label image that has no spacing keeps its proportions.
     """
+    if request.facets is not None:
+        raise InputError(f"--facets is for meshes, and {where} is an array: name its sides")
+    comm, part, first = slab or Slab(MPI.COMM_SELF, raster)
     notes, remarks = list(raster.notes), _on_geometry(raster, request)
-    axes = list(range(len(raster.shape)))
-    kappa = np.stack(raster.arrays, axis=-1, dtype=float)
-    active = _active(raster, request, kappa)
+    axes, cells = list(range(len(raster.shape))), coded(part, request.labelled)
+    active = _active(raster, request, cells)
     if (flat := _flat_axis(raster.shape, request)) is not None:
-        kappa, active = (a.take(0, axis=2 - flat) for a in (kappa, active))
+        cells = cells._replace(codes=cells.codes.squeeze(2 - flat))
         axes.remove(flat)
         notes.append(f"layer {request.layer}" if request.layer else "taken as 2-D")
-    third = None
+    kappa, third, shape = cells.values, None, [raster.shape[axis] for axis in axes]
     if kappa.shape[-1] == 3 and len(axes) == 2:
         third = np.nan_to_num(kappa[..., 3 - sum(axes)], nan=request.nan or 0.0)
         kappa, third = kappa[..., axes], None if request.labelled else np.where(active, third, 0.0)
@@ -73,26 +134,27 @@ def lay_out(where: str, raster: Raster, request: Request, cubes: bool = False) -
         raise InputError(f"{where}: a 3-D field needs one or three components: use --variable")
     if request.size is not None and len(request.size) != len(axes):
         raise InputError(f"--size has {len(request.size)} lengths, and the field is {len(axes)}-D")
-    size, stretched = request.size, not (raster.widths or request.size) and np.ptp(active.shape) > 0
+    size, stretched = request.size, not (raster.widths or request.size) and np.ptp(shape) > 0
     if stretched and cubes and request.labelled:
-        size, stretched = tuple(n / max(active.shape) for n in active.shape[::-1]), False
+        size, stretched = tuple(n / max(shape) for n in shape), False
         notes.append("voxels taken as cubes")
     lines = [_lines(raster, *pair) for pair in zip(axes, size or [0.0] * 3, strict=False)]
-    grid = Grid(lines, np.ascontiguousarray(kappa), notes, remarks, stretched=bool(stretched))
-    thickness = float(raster.widths[flat][0]) if raster.widths and flat is not None else None
-    grid.across = Across(thickness, third, tuple(lines))
+    grid = Grid(lines, cells.codes, kappa, notes, remarks, first, stretched=bool(stretched))
+    grid.across = third
+    grid.thickness = float(raster.widths[flat][0]) if raster.widths and flat is not None else None
     if len(raster.shape) == 3 and flat in (None, 2):
         grid.top = raster.axes[0].datum or (0.0 if request.size else raster.origin[2])
-    missing = _give_kappa(where, raster, request, grid, active)
-    _check(where, grid.kappa)
-    grid.kappa = without_zero_components(grid.kappa, notes)
-    if inactive := (~active).sum():
+    census = Census(comm, cells.counts)
+    missing = _give_kappa(where, part, request, grid, active, census)
+    _check(where, grid, census)
+    grid.table = without_zero_components(grid.table, notes, census)
+    if inactive := census(~active):
         what = "inactive cell" if raster.kind == "kappa" else "missing cell"
         notes.append(f"{counted(inactive, what)} left out")
-    if impermeable := (grid.kappa[..., 0] == 0).sum() - inactive - missing:
+    if impermeable := census(grid.table[:, 0] == 0) - inactive - missing:
         notes.append(f"{counted(impermeable, 'zero-permeability cell')} left out")
     grid.whole = not (inactive or missing)
-    if grid.stretched and raster.kind not in ("array", "kappa"):
+    if grid.stretched and part.kind not in ("array", "kappa"):
         grid.remarks.append(stretching(grid.lines))
     return grid
 
@@ -110,9 +172,9 @@ def _on_geometry(raster: Raster, request: Request) -> list[str]:
     return [f"{raster.not_a_box}: --size lays the values on {other}"]
 
 
-def _active(raster: Raster, request: Request, values: np.ndarray) -> np.ndarray:
-    """The cells that are to get a κ. --kappa may name a NODATA value, or fill all such as NaN."""
-    missing = raster.missing
+def _active(raster: Raster, request: Request, cells: Coded) -> np.ndarray:
+    """The rows that are to get a κ. --kappa may name a NODATA value, or fill all such as NaN."""
+    values, missing = cells.values, cells.missing
     if raster.nodata and missing.any():
         given = np.array([number(label) for label, _ in request.labels if is_number(label)])
         missing &= ~marked(values[..., 0], given[marked(given, raster.nodata)].tolist())
@@ -141,32 +203,40 @@ def _lines(raster: Raster, axis: int, length: float) -> np.ndarray:
 
 
 def _give_kappa(
-    where: str, raster: Raster, request: Request, grid: Grid, active: np.ndarray
+    where: str, raster: Raster, request: Request, grid: Grid, active: np.ndarray, census: Census
 ) -> int:
     """Returns how many cells of NaN are left out."""
-    kappa = grid.kappa
+    kappa = grid.table
     kappa[~active] = 0.0
     missing = np.isnan(kappa).any(axis=-1) & (request.nan is not None)
     if request.labelled:
-        if kappa.shape[-1] == 1 and np.abs(whole := np.nan_to_num(kappa[..., 0])).max() < 2**31:
-            grid.tags = whole.astype(np.int32) if (whole == np.rint(whole)).all() else None
-        kappa[active] = Labels(kappa[active], style_of(raster)).kappa(where, request, grid.remarks)
+        whole = np.nan_to_num(kappa[:, 0])
+        if kappa.shape[-1] == 1 and ((np.abs(whole) < 2**31) & (whole == np.rint(whole))).all():
+            grid.labels = whole.astype(np.int32)
+        labels = Labels(kappa[active], census.of(active), style_of(raster))
+        kappa[active] = labels.kappa(where, request, grid.remarks)
     else:
-        grid.remarks += suspect(where, raster, kappa[active & ~missing])
+        given = active & ~missing
+        grid.remarks += suspect(where, raster, kappa[given], census.of(given))
         kappa[missing] = request.nan or 0.0
+    count = census(missing)
     if request.nan is not None:
         fate = f"given κ = {request.nan:g}" if request.nan else "left out"
-        grid.notes.append(f"{counted(missing.sum(), 'NaN cell')} {fate}")
-    return 0 if request.nan else int(missing.sum())
+        grid.notes.append(f"{counted(count, 'NaN cell')} {fate}")
+    return 0 if request.nan else count
 
 
-def without_zero_components(kappa: np.ndarray, notes: list[str]) -> np.ndarray:
-    """κ, with its components last, such that a cell has all of them or none. Equal ones merge."""
+def without_zero_components(
+    kappa: np.ndarray, notes: list[str], census: Census | None = None
+) -> np.ndarray:
+    """Rows of κ such that each has all its components or none. Equal components merge."""
+    census = census or Census(MPI.COMM_SELF, np.ones(len(kappa), np.int64))
     largest = kappa.max(axis=-1, keepdims=True)
-    if (blocked := (kappa == 0) & (largest > 0)).any():
+    blocked = (kappa == 0) & (largest > 0)
+    if count := census(blocked.sum(axis=1)):
         kappa = np.where(blocked, _FLOOR * largest, kappa)
-        notes.append(f"{blocked.sum():,} zero components raised to {_FLOOR:g} of their cell's κ")
-    return kappa[..., :1] if (kappa == largest).all() else kappa
+        notes.append(f"{count:,} zero components raised to {_FLOOR:g} of their cell's κ")
+    return kappa if census((kappa != largest).any(axis=1)) else kappa[:, :1]
 
 
 def _flat_axis(shape: tuple[int, ...], request: Request) -> int | None:
@@ -180,17 +250,19 @@ def _flat_axis(shape: tuple[int, ...], request: Request) -> int | None:
     return shape.index(1) if dim == 2 and 1 in shape else None
 
 
-def _check(where: str, kappa: np.ndarray) -> None:
+def _check(where: str, grid: Grid, census: Census) -> None:
     for bad, what, more in (
-        (np.isnan(kappa), "NaN", "; --kappa nan=0 leaves those cells out"),
-        (np.isinf(kappa), "infinite", ""),
-        (kappa < 0, "negative", ", and not a logarithm"),
+        (np.isnan(grid.table), "NaN", "; --kappa nan=0 leaves those cells out"),
+        (np.isinf(grid.table), "infinite", ""),
+        (grid.table < 0, "negative", ", and not a logarithm"),
     ):
-        if bad.any():
-            cell = tuple((np.argwhere(bad)[0, -2::-1] + 1).tolist())
+        if count := census(rows := bad.any(axis=1)):
+            places = np.argwhere(rows[grid.codes])[:1] + 1
+            places[:, 0] += grid.first
+            cell = tuple(np.concatenate(census.comm.allgather(places))[0, ::-1].tolist())
             raise InputError(
-                f"{where}: κ is {what} in {bad.any(axis=-1).sum():,} cells, first in cell {cell} "
+                f"{where}: κ is {what} in {count:,} cells, first in cell {cell} "
                 f"(x first, from 1): it must be finite and positive{more}"
             )
-    if not kappa.any():
+    if not census(grid.table.any(axis=1)):
         raise InputError(f"{where}: every cell is inactive or has κ = 0")

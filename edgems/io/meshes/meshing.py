@@ -13,17 +13,16 @@ from dolfinx import fem, mesh
 
 from edgems.exceptions import InputError
 from edgems.io.array_checks import check_shape
-from edgems.io.arrays.layout import Grid
+from edgems.io.arrays.layout import ALL_INACTIVE, Grid
 from edgems.io.meshes import voxels
 from edgems.operator.compat import mesh_as_given
 from edgems.runtime import memory
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import private_comm
-from edgems.sampling import locate
 from edgems.text import times
 
 # The least that the mesh and a default solve take for each active cell of a grid.
-_BYTES_A_CELL = {2: 700, 3: 3000}
+_BYTES_A_CELL = {2: 450, 3: 800}
 
 
 class Meshed(NamedTuple):
@@ -49,11 +48,8 @@ class Cells(NamedTuple):
 
 def resample(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> Grid:
     """The grid's own cells, or ``cells`` even ones, if there is room for them. Collective."""
-    dim = len(grid.lines)
-    if cells is not None and len(cells) not in (1, dim):
-        raise InputError(f"--cells has {len(cells)} counts, and the field is {dim}-D")
-    shape = tuple(len(axis) - 1 for axis in grid.lines) if cells is None else (cells * dim)[:dim]
-    share = np.count_nonzero(grid.kappa) / grid.kappa.size
+    shape, dim = grid.counts(cells), len(grid.lines)
+    share = np.count_nonzero((grid.table[:, 0] > 0)[grid.codes]) / grid.codes.size
     need = math.prod(shape) * (share * _BYTES_A_CELL[dim] / comm.size + 40)
     memory.require(
         comm, need, f"a grid of {times(shape)} cells", "ask for fewer --cells, or --crop"
@@ -61,18 +57,11 @@ def resample(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> Grid:
     check_shape("--cells", shape)
     if cells is None:
         return grid
-    lines = [
-        np.linspace(axis[0], axis[-1], n + 1) for axis, n in zip(grid.lines, shape, strict=True)
-    ]
-    source = [
-        locate(given, (axis[1:] + axis[:-1]) / 2)
-        for given, axis in zip(grid.lines, lines, strict=True)
-    ]
-    kappa = grid.kappa[np.ix_(*source[::-1])]
-    if not kappa.any():
-        raise InputError("every cell of this grid falls on an inactive one: ask for more --cells")
-    tags = None if grid.tags is None else grid.tags[np.ix_(*source[::-1])]
-    return replace(grid, lines=lines, kappa=kappa, tags=tags)
+    lines, source = zip(*grid.resampling(cells), strict=True)
+    grid = replace(grid, lines=list(lines), codes=grid.codes[np.ix_(*source[::-1])])
+    if not grid.kappa.any():
+        raise InputError(ALL_INACTIVE)
+    return grid
 
 
 def mesh_grid(comm: MPI.Comm, grid: Grid) -> Meshed:
@@ -86,7 +75,7 @@ def mesh_grid(comm: MPI.Comm, grid: Grid) -> Meshed:
     contacts = voxels.corner_contacts(grid.kappa.max(axis=-1)).ravel()
 
     def tags(cells: np.ndarray) -> np.ndarray | None:
-        return None if grid.tags is None else grid.tags.ravel()[cells]
+        return None if grid.labels is None else grid.labels[grid.codes.ravel()[cells]]
 
     if comm.size == 1 and kept.all():
         domain, cells = _whole_box(comm, lines, cell)

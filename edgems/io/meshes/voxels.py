@@ -9,7 +9,7 @@ CONTRAST = 10.0  # between the cells of a contact and those beside it
 
 
 @cache
-def _pieces(dim: int) -> np.ndarray:
+def pieces_at_a_node(dim: int) -> np.ndarray:
     """For each subset of the 2^d cells at a node, the face-connected piece of each cell, or −1."""
     count = 2**dim
     present = (np.arange(2**count)[:, None] >> np.arange(count)) & 1 == 1
@@ -35,7 +35,7 @@ def split_nodes(kept: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.nda
     codes = np.zeros([n + 1 for n in kept.shape], dtype=np.uint8)
     for bit, present in enumerate(_around(kept.astype(np.uint8))):
         codes |= present << bit
-    pieces, count = _pieces(kept.ndim), 2**kept.ndim
+    pieces, count = pieces_at_a_node(kept.ndim), 2**kept.ndim
     copies = (pieces.max(axis=1) + 1)[codes.ravel()]
     first = np.cumsum(copies, dtype=np.int64) - copies
     steps = np.ravel_multi_index(np.indices((2,) * kept.ndim).reshape(kept.ndim, -1), codes.shape)
@@ -56,7 +56,7 @@ def corner_contacts(kappa: np.ndarray) -> np.ndarray:
     gap = values.min(0, where=high, initial=np.inf) >= CONTRAST * values.max(
         0, where=~high, initial=0
     )
-    parted = _pieces(kappa.ndim).max(axis=1)[(1 << np.arange(len(high))) @ high] > 0
+    parted = pieces_at_a_node(kappa.ndim).max(axis=1)[(1 << np.arange(len(high))) @ high] > 0
     contacts = np.zeros([n + 2 for n in kappa.shape], dtype=bool)
     for step, cells in zip(product((0, 1), repeat=kappa.ndim), high & gap & parted, strict=True):
         contacts[tuple(index[cells] + shift for index, shift in zip(nodes, step, strict=True))] = 1

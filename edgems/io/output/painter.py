@@ -90,6 +90,8 @@ def _draw(
             shown = grid.copy(deep=False) if dim == 2 else grid.slice_orthogonal(**cuts).combine()
             if shown.n_cells:
                 plotter.add_mesh(shown, scalars=name, **style)
+            if dim == 3:
+                _add_backing(plotter, size, list(cuts.values()))
         if title in flows and flat and name in vectors and vectors[name].shape[1] > 1:
             _add_arrows(plotter, mesh, vectors[name][:, :2] * scale[:2])
         if i == 0 and coarse is not None and len(coarse) == (2 if flat else 3):
@@ -108,6 +110,14 @@ def _draw(
         plotter.camera.parallel_scale = 0.62 if flat else 0.56 * np.linalg.norm(size)
         plotter.camera.SetWindowCenter(0, -0.04)
     plotter.screenshot(path)
+
+
+def _add_backing(plotter: Any, size: np.ndarray, cuts: list[float]) -> None:
+    """A pale sheet behind each slice. It shows the voids, and hides what lies beyond them."""
+    for axis, grey in enumerate(("#c9c9c9", "#dedede", "#f0f0f0")):
+        lines = [[cuts[i] - 2e-3] if i == axis else [0.0, size[i]] for i in range(3)]
+        sheet = pyvista.RectilinearGrid(*lines).cast_to_unstructured_grid()
+        plotter.add_mesh(sheet, color=grey, lighting=False, show_edges=True, edge_color="grey")
 
 
 def _add_arrows(plotter: Any, mesh: Gathered, velocities: np.ndarray) -> None:

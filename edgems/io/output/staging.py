@@ -22,7 +22,7 @@ def check_target(path: Path, suffixes: Sequence[str], source: str | None = None)
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise InputError(f"cannot write {path}: {path.parent} is missing or read-only")
     if source is not None and path.resolve() == Path(source).resolve():
-        raise InputError(f"--output would overwrite the input {source}: rename it")
+        raise InputError(f"writing {path} would overwrite the input: rename it")
 
 
 @contextmanager

@@ -1,4 +1,6 @@
-"""The sides of some boxes, and the conditions that drive a flow through each."""
+"""The sides of a mesh's box, and the conditions that drive a flow through it."""
+
+from itertools import chain
 
 from mpi4py import MPI
 
@@ -10,31 +12,20 @@ from edgems.space import FineSpace
 
 
 class Sides:
-    """Boxes that share no dof, on a lattice. Arrays by dof hold the ghosts too. Collective.
+    """Arrays by dof hold the ghosts too. Collective.
 
-    ``spans`` has, for each axis, the boxes' lower and upper ends as rows. None stands for the
-    mesh's bounding box. The sides of that are found to within the rounding of its coordinates.
+    ``box`` has the lower and the upper corner as rows. None stands for the mesh's bounding box,
+    whose sides are found to within the rounding of its coordinates.
 
     Attributes:
-        of_cell: The box of each owned cell, x fastest.
-        volumes: Of the boxes.
         touched: Connected parts × axes × ends: whether the part has a facet on that side.
     """
 
-    def __init__(self, space: FineSpace, spans: list[np.ndarray] | None) -> None:
-        halo, dim = space.halo, space.dim
-        spans = spans or list(np.column_stack([space.lower, space.upper])[:, None])
-        x = _snapped(space)
-        box, self.volumes = np.zeros(halo.size, dtype=np.int64), np.ones(1)
-        self._offsets, near = np.empty((dim, halo.size)), np.empty((dim, 2, halo.size), dtype=bool)
-        for axis, (along, ends) in enumerate(zip(x.T, spans, strict=True)):
-            tolerance, widths = 4 * np.spacing(np.abs(ends).max()), np.ptp(ends, axis=1)
-            index = np.searchsorted(ends[1:, 0] - tolerance, along)
-            self._offsets[axis] = along - ends[index, 0]
-            near[axis] = np.abs(along - ends.T[:, index]) <= tolerance
-            box += len(self.volumes) * index
-            self.volumes = np.outer(widths, self.volumes).ravel()
-        self.of_cell = box[space.vertices[:, 0]]
+    def __init__(self, space: FineSpace, box: np.ndarray | None) -> None:
+        halo, dim, x = space.halo, space.dim, _snapped(space).T
+        ends = np.array([space.lower, space.upper] if box is None else box).T[..., None]
+        self.volume, self._offsets = float(np.ptp(ends, axis=1).prod()), x - ends[:, 0]
+        near = np.abs(x[:, None] - ends) <= 4 * np.spacing(np.abs(ends).max(axis=1, keepdims=True))
         self._on = _on_facets(space, near)
         count, part = space.parts
         self.part = halo.gather(part)
@@ -80,7 +71,7 @@ def _on_facets(space: FineSpace, near: np.ndarray) -> np.ndarray:
     """A cell that has only a corner on a side does not conduct to it."""
     cells = space.vertices[near.any(axis=(0, 1))[space.vertices].any(axis=1)]
     needed = 2 if space.dim == 2 else 3
-    for mask in near.reshape(-1, near.shape[2]):
+    for mask in chain(*near):
         lying = cells[mask[cells].sum(axis=1) >= needed]
         kept = np.zeros_like(mask)
         kept[lying] = mask[lying]

@@ -1,0 +1,98 @@
+"""A picture of a grid's medium, potentials and flows, as plain slices through its middle."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.io.output.staging import staged
+from edgems.runtime.parallel import together
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SOLID, _STILL = "white", "#a0a6ad"  # cells that do not conduct, and those that nothing drives
+
+
+class Slices:
+    """Keeps, of the fields that it is shown, one slice along each of the ``directions``."""
+
+    def __init__(self, lines: list[np.ndarray], directions: Sequence[int]) -> None:
+        self._lines, self._directions = lines, directions
+        self._strips: list[tuple[tuple[str, int], int, np.ndarray]] = []
+
+    def _across(self, direction: int) -> tuple[int, int]:
+        """In 3-D, the axis that a flow's slice cuts, and the layer."""
+        axis = 2 if direction == 0 else 0 if direction == 1 else 1
+        return axis, (len(self._lines[axis]) - 1) // 2
+
+    def __call__(self, name: str, first: int, values: np.ndarray) -> None:
+        """The layers of a field from the ``first`` on, with components last. Not collective."""
+        for direction in self._directions if name == "kappa" else ["xyz".index(name[-1])]:
+            strip = values
+            if len(self._lines) == 3:
+                axis, layer = self._across(direction)
+                if axis == 2 and not first <= layer < first + len(values):
+                    continue
+                strip = values.take(layer - first * (axis == 2), axis=2 - axis)
+            if name == "kappa":
+                strip = strip[..., direction % strip.shape[-1]]
+            else:
+                strip = np.linalg.norm(strip.astype(float), axis=-1)
+            self._strips.append(((name.partition("_")[0], direction), first, strip))
+
+    def draw(self, comm: MPI.Comm, path: Path) -> None:
+        """Collective."""
+        parts = comm.gather(self._strips) or []
+        strips = sorted((strip for some in parts for strip in some), key=lambda strip: strip[:2])
+        with staged(comm, path) as target, together(comm):
+            if comm.rank == 0:
+                keys = {key for key, _, _ in strips}
+                self._save(
+                    target, {k: np.concatenate([s[2] for s in strips if s[0] == k]) for k in keys}
+                )
+
+    def _save(self, path: Path, images: dict[tuple[str, int], np.ndarray]) -> None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(14, 4.1 * len(self._directions)), layout="constrained")
+        rows = figure.subplots(len(self._directions), 3, squeeze=False)
+        for direction, row in zip(self._directions, rows, strict=True):
+            shown, where = [0, 1], ""
+            if len(self._lines) == 3:
+                axis, layer = self._across(direction)
+                shown = [other for other in range(3) if other != axis]
+                where = f" at {'xyz'[axis]} = {self._lines[axis][layer : layer + 2].mean():.4g}"
+            kappa, u, flux = (images[name, direction] for name in ("kappa", "potential", "flux"))
+            void, still, along = kappa == 0, (u == 0) & (flux == 0), f"along {'xyz'[direction]}"
+            grey = "; closed pores are grey" * bool((still & ~void).any())
+            note = "; voids are white" * bool(void.any())
+            for panel, title, values, hidden, colours in (
+                (row[0], f"κ{where}{note}", kappa, void, "cividis"),
+                (row[1], f"potential of the flow {along}", u, still, "viridis"),
+                (row[2], f"its flux{grey}", flux, still, "magma"),
+            ):  # fmt: skip
+                self._paint(panel, shown, void, np.ma.masked_array(values, hidden), colours)
+                panel.set_title(title, fontsize=11)
+        figure.savefig(path, dpi=100)
+
+    def _paint(
+        self, panel: "Axes", shown: list[int], void: np.ndarray, values: np.ndarray, colours: str
+    ) -> None:
+        from matplotlib.colors import ListedColormap, LogNorm, Normalize
+
+        x, y = (self._lines[axis] for axis in shown)
+        panel.pcolorfast(x, y, 1 * void, cmap=ListedColormap([_STILL, _SOLID]), vmin=0, vmax=1)
+        if len(seen := np.ma.compressed(values)):
+            low, high = np.quantile(seen, [0.02, 0.998] if colours == "magma" else [0, 1])
+            norm = Normalize(low, high if high > low else 2 * high or 1.0)
+            if {"cividis": 100 * low, "magma": 30 * np.median(seen)}.get(colours, high) < high:
+                norm = LogNorm(low := max(low, 1e-12 * high), high)
+                values = np.ma.maximum(values, low)
+            image = panel.pcolorfast(x, y, values, cmap=colours, norm=norm)
+            panel.figure.colorbar(image, ax=panel, shrink=0.85, ticks=None if low < high else [low])
+        panel.set_box_aspect(np.clip(np.ptp(y) / np.ptp(x), 0.3, 1 / 0.3))
+        panel.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])

@@ -1,0 +1,113 @@
+"""From a file, a gallery name or an array to each rank's slab of its grid. Collective."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.io import formats
+from edgems.io.array_checks import check_shape
+from edgems.io.arrays import layout
+from edgems.io.arrays.interpret import interpret, load_whole
+from edgems.io.meshes.mesh_file import MeshFile
+from edgems.io.raster import Raster, Window
+from edgems.io.request import Request
+from edgems.runtime import memory
+from edgems.runtime.parallel import on_root, together
+from edgems.text import times
+
+CROP = "take a part with --crop X0:X1,Y0:Y1,Z0:Z1"
+MOST_VOXELS = 10**11
+_SAMPLED = 2**27  # cells, from which some layers are looked at before all are read
+_LAYERS = 12
+
+type Preview = Callable[[layout.Grid], None]
+
+
+def load(
+    comm: MPI.Comm, source: str | np.ndarray, request: Request, preview: Preview
+) -> layout.Grid | MeshFile | None:
+    """Of a mesh, rank 0 gets the file and the others None.
+
+    Before a large array is read, ``preview`` gets a sample of its layers.
+    """
+    with ExitStack() as stack:
+        where, content = name_of(source), None
+        with together(comm):
+            if comm.rank == 0:
+                content = _opened(stack, source, request)
+        if not comm.bcast(isinstance(content, Raster)):
+            assert not isinstance(content, Raster)
+            return content
+        if comm.size > 1 and isinstance(source, str) and Path(source).is_fifo():
+            content = on_root(comm, lambda: load_whole(where, _raster(content)))
+        with together(comm):
+            raster = _raster(content or _opened(stack, source, request))
+            check_shape(where, raster.shape, 0, CROP, MOST_VOXELS)
+        index = layout.slab_axis(raster.shape, request)
+        layers = raster.shape[::-1][index]
+
+        def window(start: int, stop: int) -> Window:
+            return *[slice(None)] * index, slice(start, stop)
+
+        def read(part: Window) -> Raster:
+            with together(comm), formats.damage_to(Path(where), raster):
+                return raster.load(where, part)
+
+        one = read((slice(0, 1),) * len(raster.shape))
+        each = sum(values.itemsize for values in one.arrays)
+        need = (3 * each + 8 * (each > 4)) * np.prod(raster.shape, dtype=float) / comm.size
+        memory.require(comm, need, f"{where}: reading a grid of {times(raster.shape)}", CROP)
+        if np.prod(raster.shape, dtype=float) > _SAMPLED and layers > 4 * _LAYERS:
+            starts = (np.arange(_LAYERS) * 2 + 1) * layers // (2 * _LAYERS)
+            sample = [read(window(start, start + 1)) for start in starts.tolist()]
+            _preview(where, raster, request, sample, preview)
+        start, stop = (layers * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+        part = read(window(start, stop) if stop > start else window(0, 1))
+        if len(set(comm.allgather(part.kind))) > 1:  # some slabs are grey and others coloured
+            part = read(()).load(where, window(start, stop))
+        elif stop == start:
+            part = part.load(where, window(0, 0))
+        return layout.lay_out(where, raster, request, True, layout.Slab(comm, part, start)).merged(
+            comm
+        )
+
+
+def name_of(source: str | np.ndarray) -> str:
+    return source if isinstance(source, str) else "the array"
+
+
+def _raster(content: Raster | MeshFile | None) -> Raster:
+    assert isinstance(content, Raster)
+    return content
+
+
+def _opened(stack: ExitStack, source: str | np.ndarray, request: Request) -> Raster | MeshFile:
+    if not isinstance(source, str):
+        request.refuse_variable(name_of(source), "an array")
+        if request.shape or request.dtype:
+            raise InputError("--shape and --dtype are for a flat file: an array has its own")
+        return interpret(name_of(source), Raster([source], ["NumPy"]), request)
+    if not (path := Path(source)).exists():
+        return formats.from_gallery(source, request)
+    content = stack.enter_context(formats.opened(path, request))
+    return content if isinstance(content, Raster) else formats.finished_mesh(path, content, request)
+
+
+def _preview(
+    where: str, raster: Raster, request: Request, sample: list[Raster], preview: Preview
+) -> None:
+    """A sample may lack some labels, or have no κ to speak of. Then the whole must decide."""
+    index = layout.slab_axis(raster.shape, request)
+    layers = zip(*(some.components for some in sample), strict=True)
+    stacked = Raster([np.ma.concatenate(some, index) for some in layers], kind=sample[0].kind)
+    lenient = request._replace(crop=request.crop or ((None, None),) * 2)
+    try:
+        grid = layout.lay_out(where, raster, lenient, True, layout.Slab(MPI.COMM_SELF, stacked))
+    except InputError:
+        return
+    preview(grid.merged(MPI.COMM_SELF))

@@ -1,0 +1,104 @@
+"""Mending flows on a graph until they balance at every node, to rounding. Every call is collective.
+
+What each piece is short of is brought to it on the pieces' own graph, by the same method. That flow
+is shared among the edges between two pieces by their weights, and a spanning tree spreads it within
+each piece. Pieces hold no barrier, so little is pushed through one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgems.kernels import relaxation, trees
+from edgems.linalg.graph import Graph
+from edgems.linalg.krylov import ratio
+from edgems.linalg.level import SMALL
+from edgems.linalg.pieces import Pieces, find_pieces
+
+
+class Flows(NamedTuple):
+    """From each edge's row to its end, for a graph's `weighty` edges and its `cut` ones."""
+
+    inner: np.ndarray
+    cut: np.ndarray
+
+
+class Balance:
+    """For a graph with no negative weight and no leak, and its ``pieces`` if they are at hand."""
+
+    def __init__(self, graph: Graph, pieces: Pieces | None = None) -> None:
+        self.graph, comm = graph, graph.comm
+        self._places = np.zeros(len(graph.leak) + 1, np.int64)
+        np.cumsum(graph.weighty.lengths(), out=self._places[1:])
+        self._below: Balance | _Gathered | None = None
+        if pieces is None and comm.allreduce((diagonal := graph.diagonal()).any()):
+            pieces = find_pieces(graph, diagonal, may_stall=comm.size > 1)
+        if pieces is not None:
+            self._parent, coarse = pieces[:2]
+            small = comm.size > 1 and (pieces.stalled or coarse.nodes <= SMALL)
+            self._below = _Gathered(coarse) if small else Balance(coarse)
+
+    def driven(self, u: np.ndarray) -> Flows:
+        """The flows of a potential."""
+        graph, inner = self.graph, np.empty(self._places[-1])
+        trees.driven(graph.weighty.pattern, graph.edges.weights, u, inner)
+        rows, ends, weights, _ = graph.cut
+        return Flows(inner, weights * (u[rows] - graph.halo.ghost_rows(u)[ends]))
+
+    def shortfall(self, flows: Flows) -> np.ndarray:
+        """Each node's net inflow."""
+        left = np.zeros(len(self.graph.leak))
+        trees.take_off(self.graph.weighty.pattern, flows.inner, left)
+        np.subtract.at(left, self.graph.cut.rows, flows.cut)
+        return left
+
+    def carry(
+        self, left: np.ndarray, leak: np.ndarray, flows: Flows | None = None
+    ) -> tuple[Flows, np.ndarray]:
+        """Add to the ``flows`` those that carry what is ``left`` at each node to the ``leak``.
+
+        Every connected part needs some leak. Returns them, and what each node leaks over its leak.
+        """
+        graph, below = self.graph, self._below
+        flows = flows or Flows(np.zeros(self._places[-1]), np.zeros(len(graph.cut.rows)))
+        if below is None:
+            return flows, ratio(left, leak)
+        parent, coarse = self._parent, below.graph
+        sums = (relaxation.sum_by(parent, x, coarse.halo.owned) for x in (left, leak))
+        carried, drained = below.carry(*sums)
+        drained, alone = drained[parent], parent == 0
+        drained[alone] = ratio(left[alone], leak[alone])
+        left -= leak * drained
+        given = graph.weighty.pattern, graph.edges.weights
+        drops = ratio(carried.inner, coarse.edges.weights)
+        trees.between_pieces(*given, parent, *coarse.edges[:2], drops, flows.inner, left)
+        across = (
+            graph.cut.weights * ratio(carried.cut, coarse.cut.weights)[self._coarse_cut(coarse)]
+        )
+        flows.cut[:] += across
+        np.subtract.at(left, graph.cut.rows, across)
+        trees.within_pieces(*given, self._places, parent, coarse.halo.owned, flows.inner, left)
+        return flows, drained
+
+    def _coarse_cut(self, coarse: Graph) -> np.ndarray:
+        """For each cut edge, the one between its nodes' pieces."""
+        cut, span = self.graph.cut, np.int64(coarse.nodes)
+        ends = self.graph.halo.ghost_rows(self._parent + np.int64(coarse.halo.start))[cut.ends]
+        keys = coarse.cut.rows * span + coarse.halo.ghosts[coarse.cut.ends]
+        return np.searchsorted(keys, self._parent[cut.rows] * span + ends)
+
+
+class _Gathered:
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self._whole = graph, Balance(graph.gathered())
+        (i, j, *_), whole, span = graph.links(), self._whole.graph.links(), np.int64(graph.nodes)
+        keys = np.maximum(i, j) * span + np.minimum(i, j)
+        self._edges = np.searchsorted(whole.rows * span + whole.ends, keys)
+        self._signs = np.sign(i - j)
+
+    def carry(self, left: np.ndarray, leak: np.ndarray) -> tuple[Flows, np.ndarray]:
+        graph, halo = self.graph, self.graph.halo
+        left, leak = (np.concatenate(graph.comm.allgather(x)) for x in (left, leak))
+        flows, drained = self._whole.carry(left, leak)
+        mine = np.split(self._signs * flows.inner[self._edges], [len(graph.edges.weights)])
+        return Flows(*mine), drained[halo.start : halo.start + halo.owned]

@@ -1,0 +1,105 @@
+"""Threads that work together as ranks do, so that code written for MPI uses them unchanged.
+
+They run side by side only within kernels and NumPy's loops, which release the interpreter's lock.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import reduce
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+_UFUNCS = (MPI.SUM, np.add), (MPI.MAX, np.maximum), (MPI.MIN, np.minimum), (MPI.LOR, np.logical_or)
+
+
+class _Abandoned(Exception):
+    """Another thread has failed."""
+
+
+class Team(MPI.Intracomm):
+    """One thread's communicator. Any call of MPI's that is not redefined here raises.
+
+    Objects are passed by reference, so nothing that was sent may be changed afterwards.
+    """
+
+    _rank: int
+    _boxes: list[list[SimpleQueue[Any]]]  # by receiver, then by sender
+
+    @property
+    def rank(self) -> int:  # type: ignore[override]
+        return self._rank
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self._boxes)
+
+    def alltoall(self, sendobj: Sequence[Any]) -> list[Any]:
+        for boxes, parcel in zip(self._boxes, sendobj, strict=True):
+            boxes[self._rank].put(parcel)
+        received = [box.get() for box in self._boxes[self._rank]]
+        if any(parcel is _Abandoned for parcel in received):
+            raise _Abandoned
+        return received
+
+    def allgather(self, sendobj: Any) -> list[Any]:
+        return self.alltoall([sendobj] * self.size)
+
+    def allreduce(self, sendobj: Any, op: Any = MPI.SUM) -> Any:
+        return reduce(op, self.allgather(sendobj))
+
+    def Allreduce(self, sendbuf: Any, recvbuf: Any, op: MPI.Op = MPI.SUM) -> None:
+        """In place only."""
+        ufunc = next(ufunc for known, ufunc in _UFUNCS if known == op)
+        recvbuf[...] = reduce(ufunc, self.allgather(recvbuf.copy()))
+
+    def Allgatherv(self, sendbuf: Any, recvbuf: Any) -> None:
+        np.concatenate(self.allgather(sendbuf.copy()), out=recvbuf[0])
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    count = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    with suppress(OSError, ValueError):  # no container, or no quota ("max")
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        count = min(count, -(-quota // period))
+    return count
+
+
+def in_team[T](size: int, work: Callable[[MPI.Intracomm], T]) -> T:
+    """Run ``work`` in so many threads, and return the first one's result, or the first error.
+
+    The caller's thread is the first, so it alone shows progress and hears Ctrl-C.
+    """
+    boxes: list[list[SimpleQueue[Any]]] = [
+        [SimpleQueue() for _ in range(size)] for _ in range(size)
+    ]
+
+    def member(rank: int) -> T:
+        team = Team()
+        team._rank, team._boxes = rank, boxes
+        try:
+            return work(team)
+        except BaseException:
+            for theirs in boxes:
+                theirs[rank].put(_Abandoned)
+            raise
+
+    with ThreadPoolExecutor(size - 1) as pool:
+        others = [pool.submit(member, rank) for rank in range(1, size)]
+        try:
+            result = member(0)
+        except _Abandoned:
+            errors = (other.exception() for other in others)
+            raise next(e for e in errors if e and not isinstance(e, _Abandoned)) from None
+        for other in others:
+            other.result()
+        return result

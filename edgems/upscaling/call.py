@@ -1,0 +1,95 @@
+"""The command ``edgems upscale``, for Python."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from edgems.checks import real_array
+from edgems.exceptions import InputError
+from edgems.io import options
+from edgems.io.request import FLAGS
+from edgems.runtime.interrupts import interruptible
+from edgems.runtime.parallel import private_comm
+from edgems.solve.defaults import DEFAULT_RTOL
+from edgems.text import table
+from edgems.upscaling import summary
+from edgems.upscaling.job import carry_out
+from edgems.upscaling.options import Job
+from edgems.upscaling.result import Upscaled
+
+type Name = str | os.PathLike[str]
+
+
+@interruptible()
+def upscale(
+    source: Name | ArrayLike,
+    *,
+    kappa: Mapping[str | float, float] | None = None,
+    boundary: str = "no-flow",
+    scheme: str = "both",
+    directions: str | None = None,
+    refine: int = 1,
+    rtol: float = DEFAULT_RTOL,
+    blocks: int | Sequence[int] | None = None,
+    threads: int | None = None,
+    output: Name | None = None,
+    fields: Name | None = None,
+    plot: Name | None = None,
+    shape: Sequence[int] | None = None,
+    size: Sequence[float] | None = None,
+    layer: int | None = None,
+    variable: str | None = None,
+    cells: int | Sequence[int] | None = None,
+    crop: Sequence[tuple[int | None, int | None]] | None = None,
+    axes: str | None = None,
+    dtype: DTypeLike | None = None,
+    facets: Name | None = None,
+    comm: MPI.Comm | None = None,
+) -> Upscaled:
+    """The effective tensor of a medium, with bounds on its true value. Collective.
+
+    The arguments are the command's flags. Those from ``shape`` on, and ``kappa``, are as in `read`.
+
+    Args:
+        source: A file, a folder of slices, a gallery name, or an array indexed [(z,) y, x] that is
+            read as its .npy file would be. Under MPI every rank gives the whole array.
+        kappa: κ by label, as in ``{255: 1, 0: 0}``. Without it the values are κ itself.
+        boundary: ``"no-flow"`` or ``"linear"``, as in `effective_tensor`.
+        scheme: ``"nodal"`` for finite elements, ``"two-point"`` for finite volumes, or ``"both"``,
+            which gives the bounds too. A mesh has the first only.
+        directions: The axes to solve along, such as ``"xz"``; by default all.
+        refine: Cut each cell into so many parts along each axis.
+        rtol: The relative energy error of each flow. The tensor's is its square.
+        blocks: Also cut the grid into so many blocks along each axis, and upscale each.
+        threads: By default all cores, up to 16, or one for each rank under MPI.
+        output: An .inc, .grdecl or .npz file for the blocks' diagonals.
+        fields: A file of κ, the potentials and the fluxes, for ParaView.
+        plot: A .png or .jpg of the medium and its flows.
+
+    >>> result = upscale([[1, 0], [0, 1]], kappa={0: 1, 1: 4}, refine=8, comm=MPI.COMM_SELF)
+    >>> np.round(result.bounds[0], 2).tolist()  # a checkerboard's is exactly 2
+    [1.99, 2.01]
+    """
+    flags, notes = (*FLAGS, *Job._fields), list[str]()
+    with options.in_pythons_terms(flags):
+        request = options.checked(
+            shape, variable, kappa, size, layer, cells, crop, axes, dtype, facets
+        )
+        if not all(isinstance(name, str | os.PathLike | None) for name in (output, fields, plot)):
+            raise InputError("output, fields and plot are the names of files")
+        method = boundary, scheme, directions, refine, DEFAULT_RTOL if rtol is None else rtol
+        output, fields, plot = (None if x is None else Path(x) for x in (output, fields, plot))
+        job = Job(*method, options.counts("blocks", blocks), threads, output, fields, plot)
+        if isinstance(source, str | os.PathLike):
+            source = os.fspath(source)
+        elif not isinstance(source, np.ndarray):
+            source = real_array("the source", source)
+        ours = private_comm(MPI.COMM_WORLD if comm is None else comm)
+        result = carry_out(ours, source, request, job, notes.extend)
+    text = table(summary.lines(result) + [("note", note) for note in notes])
+    return Upscaled(options.as_arguments(text, flags), **result.values)

@@ -1,0 +1,97 @@
+"""What is asked of a medium, and what is found, whether it is given as voxels or as a mesh.
+
+For each axis i, uᵢ solves −∇·(κ∇u) = 0 with slope 1 across the box, and Kᵢⱼ = a(uᵢ, uⱼ) / volume.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from edgems.exceptions import ConvergenceWarning
+
+ROUNDING = 1e-13  # of a sum of energies
+
+
+class CellProblem(NamedTuple):
+    """With ``linear`` data u is held on every side. Else those along the flow are sealed."""
+
+    linear: bool
+    directions: tuple[int, ...]
+    rtol: float
+
+    def warn_if_short(self, estimate: float) -> None:
+        if estimate > max(self.rtol**2, ROUNDING):
+            message = (
+                f"rounding or the step limit left the tensor an estimated error of {estimate:.1e}, "
+                f"short of rtol² = {self.rtol**2:.1e}: ask for less, or lower the contrast"
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+
+
+class Conduction(NamedTuple):
+    """What one scheme finds. Directions that were not asked for have zeros.
+
+    Attributes:
+        tensors: One for each box.
+        crossing: The part of the first box's diagonal that lies in parts which join the two sides.
+            Linear data also drive a flow through pores that open on other sides.
+        estimate: The largest relative error of a diagonal entry. A solution's energy exceeds the
+            fine one's by that of its error, so this is the square of a solve's estimate.
+    """
+
+    tensors: np.ndarray
+    crossing: np.ndarray
+    estimate: float
+    iterations: list[int]
+    dofs: int
+
+
+class Found(NamedTuple):
+    """By each scheme that ran. The ``lower`` bounds are given as the diagonals of a third."""
+
+    nodal: Conduction | None = None
+    two_point: Conduction | None = None
+    lower: Conduction | None = None
+
+    @property
+    def main(self) -> Conduction:
+        main = self.nodal or self.two_point
+        assert main
+        return main
+
+    @property
+    def estimate(self) -> float:
+        return max(some.estimate for some in self if some)
+
+
+class Measures(NamedTuple):
+    """Means over the box, by axis, of what a tensor is to be compared with.
+
+    Attributes:
+        filled: The share of the box that conducts.
+        resistance: The mean of 1/κ, with 0 for the rest.
+        arithmetic: The mean of κ, which is Wiener's upper bound.
+        connected: The share of the parts that join the two sides across the axis.
+        straight: What those parts would conduct as straight channels.
+    """
+
+    filled: np.ndarray
+    resistance: np.ndarray
+    arithmetic: np.ndarray
+    connected: np.ndarray
+    straight: np.ndarray
+
+    @property
+    def porosity(self) -> float:
+        return 1.0 if self.filled[0] > 1 - 1e-9 else float(self.filled[0])
+
+    @property
+    def harmonic(self) -> np.ndarray:
+        """Wiener's lower bound."""
+        return (self.porosity == 1) / self.resistance
+
+    def tortuosity(self, crossing: np.ndarray) -> list[float | None]:
+        """The fine solution's is at least 1, and the solver's error lowers it a little."""
+        pairs = zip(self.straight, crossing, strict=True)
+        return [max(float(s / k), 1.0) if s and k else None for s, k in pairs]

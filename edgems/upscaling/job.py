@@ -1,0 +1,42 @@
+"""From a file or an array to all that `upscale` finds. Collective."""
+
+from collections.abc import Callable
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.io import to_mesh, to_voxels
+from edgems.io.arrays.layout import Grid
+from edgems.io.request import Request
+from edgems.runtime.parallel import on_root
+from edgems.runtime.progress import Clock
+from edgems.runtime.threads import one_thread
+from edgems.upscaling.meshed.job import of_mesh
+from edgems.upscaling.options import Job
+from edgems.upscaling.report import Report
+from edgems.upscaling.voxels.forecast import require_room
+from edgems.upscaling.voxels.job import of_grid
+
+
+def carry_out(
+    comm: MPI.Comm, source: str | np.ndarray, request: Request, job: Job,
+    remark: Callable[[list[str]], None],
+) -> Report:  # fmt: skip
+    """``remark`` gets what the user may not have meant, as soon as it is known."""
+    name, clock, request = to_voxels.name_of(source), Clock(), request._replace(as_voxels=True)
+    on_root(comm, lambda: job.check(name, comm.size))
+    with clock("input"):
+        medium = to_voxels.load(
+            comm, source, request, partial(require_room, comm, request, job, True)
+        )
+    with one_thread():
+        if isinstance(medium, Grid):
+            require_room(comm, request, job, False, medium)
+            result = of_grid(comm, name, medium, request, job, remark, clock)
+        else:
+            load = partial(to_mesh.meshed_from, comm, name, medium, request, None)
+            result = of_mesh(comm, name, load, job, remark, clock)
+    result.values["seconds"] = clock.seconds
+    return result

@@ -1,0 +1,1 @@
+"""The cell problem on a dolfinx mesh."""

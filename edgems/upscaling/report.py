@@ -1,0 +1,71 @@
+"""All that upscaling has found, by the keys of the command's JSON."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edgems.upscaling.cell_problem import CellProblem, Conduction, Found, Measures
+
+_OUTWARD = np.array([1 - 1e-12, 1 + 1e-12])  # lest rounding turn a bound that is sharp
+
+
+class Report(NamedTuple):
+    """With the summary's lines on the ``medium``. A key that does not apply is left out."""
+
+    medium: list[tuple[str, str]]
+    problem: CellProblem
+    nodal: bool  # whether that scheme ran
+    values: dict[str, Any]
+
+    def add_blocks(self, counts: list[int], found: Conduction) -> None:
+        tensors = found.tensors.reshape(*counts[::-1], *found.tensors.shape[1:])
+        self.values.update(blocks=counts, block_tensors=_asked(tensors, self.problem))
+        self.values.update(block_estimate=found.estimate)
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            key: x.tolist() if isinstance(x, np.ndarray) else x for key, x in self.values.items()
+        }
+
+
+def report(
+    medium: list[tuple[str, str]], problem: CellProblem, found: Found, measures: Measures,
+    scalar: bool,
+) -> Report:  # fmt: skip
+    """A medium with voids has a porosity if its κ is a ``scalar`` that is known everywhere."""
+
+    def by_axis(values: Sequence[Any]) -> list[Any]:
+        return [x if axis in problem.directions else None for axis, x in enumerate(values)]
+
+    nodal, two_point, lower = (x and x.tensors[0].diagonal().tolist() for x in found)
+    values = {
+        "effective_tensor": _asked(found.main.tensors[0], problem),
+        "two_point": two_point and by_axis(two_point),
+        "bounds": lower
+        and nodal
+        and by_axis((np.sort([lower, nodal], axis=0).T * _OUTWARD).tolist()),
+        "estimate": found.estimate,
+        "wiener_bounds": np.transpose([measures.harmonic, measures.arithmetic]).tolist(),
+        "iterations": by_axis(found.main.iterations),
+        "fine_dofs": found.main.dofs,
+    }
+    if scalar and measures.porosity < 1:
+        least, middle, most = (x and measures.tortuosity(x.crossing) for x in found)
+        pairs = zip(least or [], most or [], strict=False)
+        ends = [(_OUTWARD * sorted((a, b))).clip(1).tolist() if a and b else None for a, b in pairs]
+        values |= {"porosity": measures.porosity, "connected_porosity": measures.connected.tolist()}
+        values |= {"tortuosity": least or middle, "two_point_tortuosity": middle}
+        values |= {"tortuosity_bounds": ends or None}
+    return Report(medium, problem, found.nodal is not None, values)
+
+
+def _asked(tensors: np.ndarray, problem: CellProblem) -> np.ndarray:
+    asked = np.isin(np.arange(tensors.shape[-1]), problem.directions)
+    return tensors if asked.all() else np.where(np.outer(asked, asked), tensors, np.array(None))
+
+
+def pathless(measures: Measures) -> list[str]:
+    """A remark on each axis whose sides nothing joins."""
+    sealed = [axis for axis, share in zip("xyz", measures.connected, strict=False) if not share]
+    return [f"no path joins {axis}min and {axis}max" for axis in sealed]

@@ -1,0 +1,52 @@
+"""What `edgems.upscale` returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Upscaled:
+    """The keys of the command's JSON, as attributes. Printing it gives the command's summary.
+
+    Lists are by axis, x first. What was not asked for, or does not apply, is None.
+
+    Attributes:
+        effective_tensor: An array: the nodal value, unless only the two-point scheme ran.
+        two_point: The finite-volume values of its diagonal.
+        bounds: [lower, upper] for the exact diagonal of the medium as given, at any ``rtol``.
+        estimate: The solver's relative error in each scheme's value. It is not a bound.
+        wiener_bounds: The harmonic and the arithmetic mean of κ.
+        iterations: The steps of the scheme that gave `effective_tensor`.
+        fine_dofs: Its unknowns, with those in closed pores.
+        seconds: By phase.
+        porosity: The share of the box that conducts, if κ is a scalar and the box has voids.
+        connected_porosity: The share in parts that join the axis's two sides.
+        tortuosity: κ × `connected_porosity` over `effective_tensor`; None with no path.
+        two_point_tortuosity: The same for `two_point`.
+        tortuosity_bounds: [lower, upper] for its exact value.
+        blocks: Their counts.
+        block_tensors: An array indexed [(z,) y, x], and then by row and column.
+        block_estimate: The largest `estimate` of any block.
+    """
+
+    _summary: str
+    effective_tensor: np.ndarray
+    two_point: list[float | None] | None
+    bounds: list[list[float] | None] | None
+    estimate: float
+    wiener_bounds: list[list[float]]
+    iterations: list[int | None]
+    fine_dofs: int
+    seconds: dict[str, float]
+    porosity: float | None = None
+    connected_porosity: list[float] | None = None
+    tortuosity: list[float | None] | None = None
+    two_point_tortuosity: list[float | None] | None = None
+    tortuosity_bounds: list[list[float] | None] | None = None
+    blocks: list[int] | None = None
+    block_tensors: np.ndarray | None = None
+    block_estimate: float | None = None
+
+    def __repr__(self) -> str:
+        return self._summary

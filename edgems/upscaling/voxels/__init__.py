@@ -1,0 +1,1 @@
+"""The cell problem on a grid of voxels, with no mesh."""

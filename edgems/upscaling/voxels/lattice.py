@@ -1,0 +1,120 @@
+"""A rank's layers of the cells to be solved, each as a *kind*: a row of a table of conductances."""
+
+from functools import reduce
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.io.arrays.layout import ALL_INACTIVE, Grid
+from edgems.kernels import voxels
+from edgems.runtime.halo import Halo
+from edgems.runtime.parallel import allreduce
+from edgems.upscaling.cell_problem import Measures
+from edgems.upscaling.voxels.axes import Axis
+from edgems.upscaling.voxels.parts import find_groups
+
+VOID, FACE = 0, 1  # the kinds of a cell that does not conduct, and of a border that conducts freely
+GHOSTS = 2  # layers from below: a node's neighbours there depend on all the cells around them
+
+
+class Lattice:
+    """Arrays by cell are indexed [(z,) y, x], and have `GHOSTS` layers first. Collective.
+
+    Attributes:
+        axes: x first, with the last cut to those layers.
+        kinds: With voids for borders.
+        kappa: By kind and component.
+        conductances: By kind and axis: κ times the face's area, over the cell's width.
+        volumes: Of the boxes, x fastest.
+    """
+
+    def __init__(self, comm: MPI.Comm, grid: Grid, axes: list[Axis]) -> None:
+        self.comm, self.dim, self.whole_axes, last = comm, len(axes), axes, axes[-1]
+        start, stop = np.searchsorted(last.source, [grid.first, grid.first + len(grid.codes)])
+        ghosts = np.arange(start - GHOSTS, start)
+        self.layers = Halo(comm, int(stop - start), ghosts[ghosts >= 0])
+        own, self.axes = (
+            [*axes[:-1], last.cut(layers)]
+            for layers in (np.arange(start, stop), np.arange(start - GHOSTS, stop).clip(0))
+        )
+        self.volumes = reduce(np.multiply.outer, [axis.lengths for axis in axes[::-1]]).ravel()
+        moments = self._find_kinds(grid, own)
+        self.groups = groups = find_groups(self.kinds[GHOSTS:] > 0, own, self.layers)
+        if len(groups.box) == 1:
+            raise InputError(ALL_INACTIVE)
+        self._sums = np.zeros((len(groups.box), moments.shape[1]))
+        voxels.tally(self.kinds[GHOSTS:].ravel(), groups.of_cell.ravel(), moments, self._sums)
+        self._sums = allreduce(comm, self._sums) / self.volumes[groups.box, None]
+        self.groups = groups._replace(of_cell=self.with_ghosts(groups.of_cell))
+        self.strides = np.cumprod([1, *self.kinds.shape[:0:-1]])
+
+    def with_ghosts(self, own: np.ndarray) -> np.ndarray:
+        """Those below the first layer are zero."""
+        below = self.layers.ghost_rows(np.ascontiguousarray(own))
+        return np.concatenate(
+            [np.zeros((GHOSTS - len(below), *own.shape[1:]), own.dtype), below, own]
+        )
+
+    def _find_kinds(self, grid: Grid, own: list[Axis]) -> np.ndarray:
+        """Returns each kind's volume times 1, κ, 1/κ and κ across."""
+        cells = grid.codes.take(own[-1].source - grid.first, axis=0)
+        for index, axis in enumerate(own[-2::-1], 1):
+            cells = cells.take(axis.source, axis=index)
+        if not (grid.in_phases and all(axis.even for axis in own)):
+            values = self.with_ghosts(_rows(grid, cells))
+            kinds = np.arange(2, values[..., 0].size + 2, dtype=np.int32).reshape(values.shape[:-1])
+            kinds *= values[..., 0] > 0
+            spans = np.meshgrid(*(axis.widths for axis in self.axes[::-1]), indexing="ij")
+            phases, widths = (
+                values.reshape(kinds.size, -1),
+                np.reshape(spans[::-1], (self.dim, -1)).T,
+            )
+        else:
+            phases = _rows(grid, np.arange(len(grid.table)))
+            kind = (2 + np.arange(len(phases))) * (phases[:, 0] > 0)
+            kinds = self.with_ghosts(kind.astype(np.uint8)[cells])
+            widths = np.array([[axis.widths.max() for axis in self.whole_axes]])
+            # Cubes must be exact, for the edges of no weight to be left out.
+            widths = np.where(np.isclose(widths, widths[0, 0], 1e-14, 0), widths[0, 0], widths)
+        for index, axis in enumerate(self.axes[::-1]):
+            kinds[(slice(None),) * index + (axis.border != 0,)] = VOID
+        kappa, volumes = phases[:, :-1], widths.prod(axis=1, keepdims=True)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns = np.ones((len(kappa), 1)), kappa, 1 / kappa, phases[:, -1:]
+            tables = kappa, kappa * volumes / widths**2, np.hstack(columns) * volumes
+        self.kappa, self.conductances, moments = (np.pad(x, ((2, 0), (0, 0))) for x in tables)
+        self.kinds, self.kappa = kinds, self.kappa[:, : grid.table.shape[1]].copy()
+        return moments
+
+    def shown(self, values: np.ndarray) -> tuple[int, np.ndarray]:
+        """This rank's first layer, and an array by cell without ghosts or its one box's border."""
+        layers = np.flatnonzero(self.axes[-1].border[GHOSTS:] == 0) + GHOSTS
+        inner = values[(slice(None), *[slice(1, -1)] * (self.dim - 1))]
+        return max(self.layers.start - 1, 0), inner[layers]
+
+    def leave_out(self, groups: np.ndarray) -> None:
+        """Make voids of a mask of groups."""
+        self.kinds *= (~groups)[self.groups.of_cell]
+
+    def by_box(self, by_group: np.ndarray) -> np.ndarray:
+        return np.bincount(self.groups.box, by_group, len(self.volumes))
+
+    def measures(self) -> Measures:
+        """For a lattice of one box."""
+        dim, crossing = self.dim, self.groups.crossing
+        filled, kappa, resistance = np.split(self._sums[:, :-1], [1, 1 + dim], axis=1)
+        sums = filled.repeat(dim, axis=1), resistance, kappa, filled * crossing, kappa * crossing
+        return Measures(*(x.sum(axis=0) for x in sums))
+
+    def across(self) -> np.ndarray:
+        """What each box of a 2-D grid conducts across it: its cells lie side by side."""
+        return self.by_box(self._sums[:, -1])
+
+
+def _rows(grid: Grid, codes: np.ndarray) -> np.ndarray:
+    """κ along each axis, and then across a 2-D grid."""
+    kappa = np.broadcast_to(grid.table[codes], (*codes.shape, len(grid.lines)))
+    across = kappa.mean(axis=-1) if grid.across is None else grid.across[codes]
+    return np.concatenate([kappa, across[..., None]], axis=-1)

@@ -1,0 +1,170 @@
+"""A scheme on a lattice, as a graph whose rows share stencils."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgems.exceptions import InputError
+from edgems.kernels import voxels
+from edgems.linalg.graph import NO_LINKS, Edges, Graph, Links, joined, place_along
+from edgems.linalg.krylov import ratio
+from edgems.runtime.halo import Halo
+from edgems.runtime.parallel import deliver
+from edgems.upscaling.voxels.lattice import FACE, GHOSTS, Lattice
+from edgems.upscaling.voxels.schemes import Scheme
+
+_CHUNK = 2**17  # points
+_SLOTS = 2**17  # keys that are remembered
+
+
+class _Rows(NamedTuple):
+    nodes: np.ndarray  # as in `add_rows`
+    ends: np.ndarray
+    lengths: np.ndarray  # of the stencils
+    slants: np.ndarray  # of their edges
+    weights: np.ndarray
+    strengths: np.ndarray
+
+
+def count_nodes(lattice: Lattice, scheme: Scheme) -> int:
+    """On all ranks, with none on the borders of the two-point scheme. Collective."""
+    _, first, count = _numbered(lattice.kinds, lattice, scheme)
+    start = GHOSTS * lattice.strides[-1]
+    return lattice.comm.allreduce(count - int(first[start]) if start < len(first) else 0)
+
+
+def _numbered(
+    kinds: np.ndarray, lattice: Lattice, scheme: Scheme
+) -> tuple[np.ndarray, np.ndarray, int]:
+    codes, first = np.zeros(kinds.size, np.uint8), np.empty(kinds.size, np.int32)
+    kinds, around = kinds.ravel(), scheme.around @ lattice.strides
+    voxels.mark(kinds, around, codes)
+    if not scheme.nodal:  # two faces are never joined
+        faces = np.flatnonzero(kinds == FACE)
+        for bit, step in enumerate(around[1:], 1):
+            codes[faces[kinds[faces + step] == FACE]] &= ~np.uint8(1 << bit)
+    return codes, first, voxels.number(codes, np.count_nonzero(scheme.members, axis=1), first)
+
+
+class Network:
+    """Its nodes are in the order of the grid. Collective.
+
+    Attributes:
+        points: Each node's place in the lattice.
+        groups: Each node's group of parts.
+        slants: Of the stencils' edges.
+        table: By kind and axis, the cells' conductances or, in the two-point scheme, resistances.
+    """
+
+    def __init__(self, lattice: Lattice, scheme: Scheme) -> None:
+        self.lattice, self.scheme, self.table = lattice, scheme, lattice.conductances
+        kinds, groups, layer = lattice.kinds, lattice.groups.of_cell, int(lattice.strides[-1])
+        if not scheme.nodal:
+            kinds, groups = _with_faces(lattice)
+            self.table = ratio(np.ones_like(self.table), self.table)
+        self._grid = kinds.ravel(), *_numbered(kinds, lattice, scheme)[:2]
+        start, down = GHOSTS * layer, scheme.steps[..., -1] < 0
+        second, stored = min(start + layer, kinds.size), np.zeros(3, np.int64)
+        # The first layer's edges to the one below belong to two ranks.
+        below = _joined(self._rows(start, second, down, stored.copy()))
+        rows = _joined(
+            self._rows(start, second, ~down, stored) + self._rows(second, kinds.size, True, stored)
+        )
+        del self._grid
+        if lattice.comm.allreduce(max(stored.max(), rows.nodes.shape[1]) >= 2**31 - 1):
+            raise InputError(
+                "too many cells for one thread or rank: use more, or take a part with --crop"
+            )
+        self.points, self.groups = rows.nodes[0].copy(), groups.ravel()[rows.nodes[1]]
+        self.slants, n = rows.slants, len(self.points)
+        cut = _cut(Halo(lattice.comm, n, np.empty(0, np.int64)), _edges(below))
+        self.graph = Graph(
+            lattice.comm, _edges(rows), np.zeros(n), np.zeros(n, dtype=bool), cut, self._places()
+        )
+
+    def _places(self) -> np.ndarray:
+        places = np.zeros(len(self.points), np.int32)
+        for axis, cells in enumerate(self.lattice.axes):
+            places |= self.along(axis, place_along(axis, cells.places))
+        return places
+
+    def _rows(
+        self, start: int, stop: int, kept: np.ndarray | bool, stored: np.ndarray
+    ) -> list[_Rows]:
+        """Of a range of points, with only a mask of the scheme's edges."""
+        scheme, strides, parts = self.scheme, self.lattice.strides, []
+        offsets, around = scheme.steps @ strides * kept, scheme.around @ strides
+        entries = np.concatenate([offsets[..., None], scheme.entries], axis=2)
+        entries = np.take_along_axis(entries, (offsets == 0).argsort(kind="stable")[..., None], 1)
+        entries = np.ascontiguousarray(entries)
+        codes = np.arange(len(entries)).clip(1)
+        cells = around[np.log2(codes & -codes).astype(int)]
+        most = max(1, min(_CHUNK, stop - start)) * scheme.members.shape[1]
+        known = np.zeros((min(_SLOTS, 1 << most.bit_length()), len(around) + 2), np.int32)
+        nodes, keys = np.empty((4, most), np.int32), np.empty((most, len(around)), np.int32)
+        ends = np.empty(most * voxels.WIDTH, np.int32)
+        tables = around, scheme.members, scheme.copy_of, entries, cells, known, stored
+        for first in range(start, max(stop, start + 1), _CHUNK):
+            points = first, min(first + _CHUNK, stop)
+            count, fresh, used = voxels.add_rows(points, self._grid, *tables, nodes, keys, ends)
+            lengths, slants, sums = voxels.sum_cells(keys[:fresh], entries, self.table)
+            both = [(sums * shares[slants]).sum(axis=1) for shares in scheme[-2:]]
+            unit = 6.0 ** (self.lattice.dim - 1)
+            both = [x / unit if scheme.nodal else ratio(np.ones(len(x)), x) for x in both]
+            parts.append(
+                _Rows(nodes[:, :count].copy(), ends[:used].copy(), lengths, slants.copy(), *both)
+            )
+        return parts
+
+    def along(self, axis: int, values: np.ndarray) -> np.ndarray:
+        """For each node, one of the ``values``, by its place along an axis of the lattice."""
+        out = np.empty(len(self.points), values.dtype)
+        voxels.along(self.points, self.lattice.strides[axis], values, out)
+        return out
+
+    def coordinates(self, axis: int) -> np.ndarray:
+        """From the low side of each node's box."""
+        cells = self.lattice.axes[axis]
+        return self.along(axis, cells.offsets + cells.widths / 2 * (not self.scheme.nodal))
+
+    def on_sides(self, axis: int) -> np.ndarray:
+        """A mask of the nodes on either side across an axis."""
+        border = self.lattice.axes[axis].border
+        return self.along(axis, (border != 0) | self.scheme.nodal & (np.roll(border, 1) < 0))
+
+
+def _with_faces(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+    """Kinds and groups, with a `FACE` in the border beside each cell that conducts."""
+    inner, groups = lattice.kinds[GHOSTS:], lattice.groups.of_cell[GHOSTS:].copy()
+    faces = np.zeros(inner.shape, np.uint8)
+    for index, axis in enumerate(lattice.axes[::-1]):
+        border = axis.border[GHOSTS if index == 0 else 0 :]
+        outer = np.flatnonzero(border)
+        there, beside = ((slice(None),) * index + (x,) for x in (outer, outer - border[outer]))
+        faces[there], groups[there] = FACE * (inner[beside] > 0), groups[beside]
+    return lattice.kinds + lattice.with_ghosts(faces), lattice.with_ghosts(groups)
+
+
+def _joined(parts: list[_Rows]) -> _Rows:
+    return _Rows(*(np.concatenate(some, axis=-1) for some in zip(*parts, strict=True)))
+
+
+def _edges(rows: _Rows) -> Edges:
+    stops = np.cumsum(rows.lengths)
+    starts = np.column_stack([stops - rows.lengths, stops]).ravel()
+    if not len(starts):  # with no repeats, these are the starts of no rows
+        starts = np.zeros(1, np.int64)
+    return Edges(starts, rows.ends, *rows[-2:], np.ascontiguousarray(rows.nodes[2:].T))
+
+
+def _cut(nodes: Halo, below: Edges) -> Links:
+    """The edges to the ranks below, which get them too, and those from the ranks above."""
+    lengths, (stencil, place) = below.lengths().astype(int), below.repeats.T
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    edges = np.arange(len(rows)) + (below.starts[2 * stencil] - np.cumsum(lengths) + lengths)[rows]
+    ends = nodes.start + rows + below.ends[place[rows] + edges]
+    links = Links(rows, ends, below.weights[edges], below.strengths[edges])
+    back, owners = Links(ends, nodes.start + rows, *links[2:]), nodes.owners(ends)
+    parcels = {rank: back.where(owners == rank) for rank in np.unique(owners).tolist()}
+    above = joined([NO_LINKS, *deliver(nodes.comm, parcels)])
+    return joined([links, above._replace(rows=above.rows - nodes.start)])

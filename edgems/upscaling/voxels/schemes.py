@@ -1,0 +1,91 @@
+"""The two discretisations, as tables from which one kernel builds the rows of either.
+
+A point of the grid has a *code*, with a bit for each of some cells around it that conducts. It
+carries a node for each set of those cells that hangs together. An edge's *slant* has a bit for each
+axis along which it moves.
+"""
+
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from edgems.io.meshes.voxels import pieces_at_a_node
+from edgems.kernels.voxels import WIDTH
+
+
+class Scheme(NamedTuple):
+    """Steps on the grid are rows, x first.
+
+    Attributes:
+        nodal: Whether nodes lie at the cells' corners, and not at their centres.
+        around: The step from a point to each of its cells.
+        members: By code and node, the cells that the node joins, as bits.
+        copy_of: By code and cell, the node that joins it.
+        steps: By a node's cells and its edge, the step to an earlier node; zero past the last.
+        entries: The same for one of the edge's cells as that node counts it, the edge's slant, and
+            all its cells as bits.
+        weights: By slant and axis, the share of those cells' conductances in the edge's weight.
+            In the two-point scheme it is that of their resistances in its resistance.
+        strengths: The same for its strength, which is less than its weight in a grid of cubes.
+    """
+
+    nodal: bool
+    around: np.ndarray
+    members: np.ndarray
+    copy_of: np.ndarray
+    steps: np.ndarray
+    entries: np.ndarray
+    weights: np.ndarray
+    strengths: np.ndarray
+
+
+def _bits(count: int, dim: int) -> np.ndarray:
+    return np.arange(count)[:, None] >> np.arange(dim) & 1
+
+
+@cache
+def nodal(dim: int) -> Scheme:
+    """Multilinear finite elements. Cells that meet only at an edge or a corner share no node."""
+    count, pieces = 2**dim, pieces_at_a_node(dim)
+    codes, bits = np.arange(2**count), _bits(count, dim)
+    members = np.stack([(pieces == n) @ (1 << np.arange(count)) for n in range(count // 2)], axis=1)
+    steps, entries = (
+        np.zeros((len(codes), WIDTH + 1, dim), int),
+        np.zeros((len(codes), WIDTH + 1, 3), int),
+    )
+    earlier = [step[::-1] for step in product((-1, 0, 1), repeat=dim) if step < (0,) * dim]
+    lengths = np.zeros(len(codes), int)
+    for step in map(np.array, sorted(earlier, key=np.count_nonzero)):
+        holding = (step * (2 * bits - 1) >= 0).all(axis=1) @ (1 << np.arange(count))
+        slant = (step != 0) @ (1 << np.arange(dim))
+        # Two cells that share only the edge may end it at two nodes.
+        for cells in members[codes & holding].T:
+            some = np.flatnonzero(cells)
+            one = np.log2(cells[some]).astype(int)
+            steps[some, lengths[some]] = step
+            entries[some, lengths[some]] = np.transpose([one ^ slant, 0 * one + slant, cells[some]])
+            lengths[some] += 1
+    # Stiffness along the axis is ±1, and the mass along each other one is 1/6 or 2/6.
+    weights = (2 * bits - 1) * (2 - bits).prod(axis=1, keepdims=True) / (2 - bits)
+    strengths = bits * (bits.sum(axis=1, keepdims=True) == 1) * 1.5 ** (dim - 2)
+    tables = members.astype(np.uint8), pieces, steps, entries
+    return Scheme(True, bits - 1, *tables, weights, strengths)
+
+
+@cache
+def two_point(dim: int) -> Scheme:
+    """Finite volumes: the halves of two cells in series. A border's cell is a node on the side."""
+    codes, around = np.arange(2 ** (dim + 1)), -np.eye(dim + 1, dim, -1, dtype=int)
+    steps, entries = (
+        np.zeros((len(codes), WIDTH + 1, dim), int),
+        np.zeros((len(codes), WIDTH + 1, 3), int),
+    )
+    for code in codes:
+        for e, axis in enumerate(a for a in reversed(range(dim)) if code & 2 << a):
+            steps[code, e], entries[code, e] = around[axis + 1], (0, 1 << axis, 1 | 2 << axis)
+    members = (codes * (codes & 1)).astype(np.uint8)[:, None]
+    halves = _bits(2**dim, dim) / 2
+    copy_of = np.zeros((len(codes), dim + 1), np.int8)
+    return Scheme(False, around, members, copy_of, steps, entries, halves, 4 * halves)
