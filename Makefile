@@ -1,8 +1,10 @@
 # `make install` records the Python that it chose in .python-path.
 RUN = "$$(cat .python-path)"
+UPSCALING = tests/test_upscaling.py tests/test_voxels.py
+DRAWS = tests/test_differential.py tests/test_interrupts.py
 
 .PHONY: install install-complex demo test test-formats test-equations test-complex test-slow \
-	lint docs benchmark benchmark-complex
+	test-upscaling test-draws lint docs benchmark benchmark-complex
 
 install:
 	@sh scripts/install.sh
@@ -16,7 +18,14 @@ demo: install
 
 # MALLOC_PERTURB_ makes glibc spoil fresh and freed memory, so a kernel that reads either fails.
 test: install
-	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal --ignore tests/equations --ignore tests/formats
+	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal --ignore tests/equations --ignore tests/formats \
+		$(addprefix --ignore ,$(UPSCALING) $(DRAWS))
+
+test-upscaling: install
+	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal $(UPSCALING)
+
+test-draws: install
+	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal $(DRAWS)
 
 test-formats: install
 	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal tests/formats
