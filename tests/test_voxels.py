@@ -67,7 +67,7 @@ def test_the_stored_fields_of_that_prototype(data, name, options, expected):
 @pytest.mark.slow
 def test_the_whole_spe10(data, tmp_path):
     np.savez(tmp_path / "k.npz", **{k: np.load(data / f"spe10_{k}.npy") for k in ("kx", "kz")})
-    result = edgems.upscale(tmp_path / "k.npz", size=(1200, 2200, 170), directions="x")
+    result = edgems.upscale(tmp_path / "k.npz", size=(1200, 2200, 170), directions="x", rtol=1e-4)
     assert row(result) == pytest.approx((68.25295, 72.07802, 101.2331), 1e-5)
 
 
