@@ -15,7 +15,7 @@ import numpy as np
 from edgems.kernels import pairing, relaxation
 from edgems.kernels.relaxation import Pattern
 from edgems.runtime.halo import Halo
-from edgems.runtime.parallel import allreduce
+from edgems.runtime.parallel import allreduce, deliver
 
 
 class Edges(NamedTuple):
@@ -86,6 +86,14 @@ NO_LINKS = Links(*np.empty((2, 0), np.int64), *np.empty((2, 0)))
 
 def joined(parts: list[Links]) -> Links:
     return Links(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def delivered(nodes: Halo, links: Links) -> Links:
+    """Send each to the owner of its row. Returns those that arrive, with local rows. Collective."""
+    owners = nodes.owners(links.rows)
+    parcels = {rank: links.where(owners == rank) for rank in np.unique(owners).tolist()}
+    links = joined([NO_LINKS, *deliver(nodes.comm, parcels)])
+    return links._replace(rows=links.rows - nodes.start)
 
 
 def place_along(axis: int, indices: np.ndarray) -> np.ndarray:

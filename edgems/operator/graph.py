@@ -5,9 +5,9 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.kernels import edges
-from edgems.linalg.graph import NO_LINKS, Edges, Graph, Links, joined, place_along
+from edgems.linalg.graph import NO_LINKS, Edges, Graph, Links, delivered, joined, place_along
 from edgems.operator.operator import Operator
-from edgems.runtime.parallel import allreduce, deliver
+from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
 
 
@@ -81,11 +81,7 @@ class GraphAssembler:
             parts.append(links.where(np.maximum(links.rows, links.ends) >= halo.owned))
         links = joined(parts).merged()
         i, j = halo.to_global(links.rows), halo.to_global(links.ends)
-        links = joined([Links(i, j, *links[2:]), Links(j, i, *links[2:])])
-        owners = halo.owners(links.rows)
-        parcels = {rank: links.where(owners == rank) for rank in np.unique(owners).tolist()}
-        links = joined([NO_LINKS, *deliver(operator.comm, parcels)])
-        links = links._replace(rows=links.rows - halo.start)
+        links = delivered(halo, joined([Links(i, j, *links[2:]), Links(j, i, *links[2:])]))
         inner = links._replace(ends=links.ends - halo.start)
         mine = (inner.ends >= 0) & (inner.ends < halo.owned)
         return inner.where(mine & (inner.ends < inner.rows)), links.where(~mine)

@@ -61,7 +61,8 @@ def _solve(
         estimate = max(estimate, error)
         if fluxes:
             flows = fluxes.balanced(u)
-            lower[axis, axis] = fluxes.lower_bounds(flows, axis)
+            if bounded:
+                lower[axis, axis] = fluxes.lower_bounds(flows, axis)
             if viewers:
                 names = (f"{name}_{'xyz'[axis]}" for name in ("potential", "flux"))
                 _show(lattice, viewers, dict(zip(names, fluxes.fields(u, flows), strict=True)))

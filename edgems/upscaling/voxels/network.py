@@ -6,10 +6,9 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.kernels import voxels
-from edgems.linalg.graph import NO_LINKS, Edges, Graph, Links, joined, place_along
+from edgems.linalg.graph import Edges, Graph, Links, delivered, joined, place_along
 from edgems.linalg.krylov import ratio
 from edgems.runtime.halo import Halo
-from edgems.runtime.parallel import deliver
 from edgems.upscaling.voxels.lattice import FACE, GHOSTS, Lattice
 from edgems.upscaling.voxels.schemes import Scheme
 
@@ -164,7 +163,4 @@ def _cut(nodes: Halo, below: Edges) -> Links:
     edges = np.arange(len(rows)) + (below.starts[2 * stencil] - np.cumsum(lengths) + lengths)[rows]
     ends = nodes.start + rows + below.ends[place[rows] + edges]
     links = Links(rows, ends, below.weights[edges], below.strengths[edges])
-    back, owners = Links(ends, nodes.start + rows, *links[2:]), nodes.owners(ends)
-    parcels = {rank: back.where(owners == rank) for rank in np.unique(owners).tolist()}
-    above = joined([NO_LINKS, *deliver(nodes.comm, parcels)])
-    return joined([links, above._replace(rows=above.rows - nodes.start)])
+    return joined([links, delivered(nodes, Links(ends, nodes.start + rows, *links[2:]))])
