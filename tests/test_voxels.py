@@ -64,10 +64,12 @@ def test_the_stored_fields_of_that_prototype(data, name, options, expected):
     )
 
 
-@pytest.mark.slow
-def test_the_whole_spe10(data, tmp_path):
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_whole_spe10(data, tmp_path, threads):
     np.savez(tmp_path / "k.npz", **{k: np.load(data / f"spe10_{k}.npy") for k in ("kx", "kz")})
-    result = edgems.upscale(tmp_path / "k.npz", size=(1200, 2200, 170), directions="x", rtol=1e-4)
+    result = edgems.upscale(
+        tmp_path / "k.npz", size=(1200, 2200, 170), directions="x", threads=threads
+    )
     assert row(result) == pytest.approx((68.25295, 72.07802, 101.2331), 1e-5)
 
 

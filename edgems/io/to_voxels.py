@@ -12,7 +12,7 @@ from edgems.exceptions import InputError
 from edgems.io import formats
 from edgems.io.array_checks import check_shape
 from edgems.io.arrays import layout
-from edgems.io.arrays.interpret import interpret, load_whole
+from edgems.io.arrays.interpret import CROP, interpret, load_whole
 from edgems.io.meshes.mesh_file import MeshFile
 from edgems.io.raster import Raster, Window
 from edgems.io.request import Request
@@ -20,7 +20,6 @@ from edgems.runtime import memory
 from edgems.runtime.parallel import on_root, together
 from edgems.text import times
 
-CROP = "take a part with --crop X0:X1,Y0:Y1,Z0:Z1"
 MOST_VOXELS = 10**11
 _SAMPLED = 2**27  # cells, from which some layers are looked at before all are read
 _LAYERS = 12

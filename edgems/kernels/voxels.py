@@ -141,7 +141,11 @@ def add_dissipation(
     low: np.ndarray, high: np.ndarray, kinds: np.ndarray, resistances: np.ndarray,
     groups: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add ∫ q²/κ to each cell's group, for a flow q that is linear between two of its faces."""
+    """Add ∫ q²/κ to each cell's group, for a flow q between two of its faces.
+
+    For the first row of ``sums`` q is linear, and for the second constant in each half of the cell.
+    """
     for i in range(len(low)):
-        mean = (low[i] * low[i] + low[i] * high[i] + high[i] * high[i]) / 3
-        sums[groups[i]] += resistances[kinds[i]] * mean
+        squares, resistance = low[i] * low[i] + high[i] * high[i], resistances[kinds[i]]
+        sums[0, groups[i]] += resistance * (squares + low[i] * high[i]) / 3
+        sums[1, groups[i]] += resistance * squares / 2

@@ -11,6 +11,7 @@ from edgems.io.raster import Axis, Lazy, Raster, Values, Window, cropped
 from edgems.io.request import Request
 from edgems.text import counted, times
 
+CROP = "take a part with --crop X0:X1,Y0:Y1,Z0:Z1"
 _SPACE = None, "x", "y", "z"
 
 
@@ -62,7 +63,7 @@ def interpret(where: str, raster: Raster, request: Request) -> Raster:
 
 def load_whole(where: str, raster: Raster) -> Raster:
     """An interpreted raster in memory, if there is room to make a medium of it."""
-    check_shape(where, raster.shape, cure="take a part with --crop X0:X1,Y0:Y1,Z0:Z1")
+    check_shape(where, raster.shape, cure=CROP)
     return raster.load(where)
 
 

@@ -57,16 +57,15 @@ def _solve(
         potentials.hold(reduce(or_, map(network.on_sides, range(dim) if linear else [axis]), still))
         u = network.coordinates(axis)
         u[still] = 0.0
-        u, energies[axis, axis], error, iterations[axis] = potentials.solve(u, rtol)
+        if fluxes and bounded:
+            found, lower[axis, axis] = fluxes.with_bounds(u, axis, rtol)
+        else:
+            found = potentials.solve(u, rtol)
+        energies[axis, axis], error, iterations[axis] = found
         estimate = max(estimate, error)
-        if fluxes:
-            flows = fluxes.balanced(u)
-            if bounded:
-                lower[axis, axis] = fluxes.lower_bounds(flows, axis)
-            if viewers:
-                names = (f"{name}_{'xyz'[axis]}" for name in ("potential", "flux"))
-                _show(lattice, viewers, dict(zip(names, fluxes.fields(u, flows), strict=True)))
-            del flows
+        if fluxes and viewers:
+            names = (f"{name}_{'xyz'[axis]}" for name in ("potential", "flux"))
+            _show(lattice, viewers, dict(zip(names, fluxes.fields(u), strict=True)))
         if linear:
             kept[axis] = u
         del u

@@ -13,7 +13,10 @@ from edgems.linalg.balance import Balance, Flows
 from edgems.linalg.krylov import ratio
 from edgems.runtime.parallel import allreduce
 from edgems.upscaling.voxels.network import Network
-from edgems.upscaling.voxels.potentials import Potentials
+from edgems.upscaling.voxels.potentials import Potential, Potentials
+
+_MENDING = 5  # times rtol²: the share of the energy that may go on mending the flows
+_NOISE = 1e-10  # a share that is not worth more steps
 
 
 class Fluxes:
@@ -24,14 +27,29 @@ class Fluxes:
         self._balance = Balance(network.graph, potentials.level.pieces)
         self._kinds = network.lattice.kinds.ravel()[network.points]
 
-    def balanced(self, u: np.ndarray) -> Flows:
+    def with_bounds(self, u: np.ndarray, axis: int, rtol: float) -> tuple[Potential, np.ndarray]:
+        """`Potentials.solve`, and a lower bound on each group's true energy.
+
+        On flat cells mending costs far more than the solver's error, so the solve then goes on.
+        """
+        tolerance, before, steps = rtol, np.inf, 0
+        while True:
+            found = self._potentials.solve(u, tolerance)
+            bounds, two_point = self._lower_bounds(self._balanced(u), axis)
+            steps, energy = steps + found.iterations, found.energies.sum()
+            gap, allowed = energy - two_point.sum(), max(_MENDING * rtol**2, _NOISE) * energy
+            if not allowed < gap < before / 2 or found.estimate > tolerance**2:
+                return found._replace(iterations=steps), bounds
+            tolerance, before = (found.estimate * allowed / gap) ** 0.5 / 2, gap
+
+    def _balanced(self, u: np.ndarray) -> Flows:
         """Those of a potential, however poor it is. Held nodes take up any flow."""
         flows, pinned = self._balance.driven(u), self._potentials.pinned
         left, leak = self._balance.shortfall(flows), np.zeros(len(u))
         left[pinned], leak[pinned] = 0.0, self._network.graph.diagonal()[pinned]
         return self._balance.carry(left, leak, flows)[0]
 
-    def through_faces(self, flows: Flows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _through_faces(self, flows: Flows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Axis by axis, the flow up it through each cell's low face and through its high one."""
         graph, dim = self._network.graph, self._network.lattice.dim
         low, high = np.empty((2, len(self._kinds)))
@@ -44,27 +62,27 @@ class Fluxes:
                 low[rows[~up]], high[rows[up]] = -flows.cut[~up], flows.cut[up]
             yield low, high
 
-    def lower_bounds(self, flows: Flows, direction: int) -> np.ndarray:
-        """Of the least energy in each group."""
+    def _lower_bounds(self, flows: Flows, direction: int) -> np.ndarray:
+        """Two rows, by group: below the true energy, and below the two-point scheme's."""
         network, lattice = self._network, self._network.lattice
-        work, dissipation = sums = np.zeros((2, len(lattice.groups.box)))
-        for axis, (low, high) in enumerate(self.through_faces(flows)):
+        sums = np.zeros((3, len(lattice.groups.box)))
+        for axis, (low, high) in enumerate(self._through_faces(flows)):
             resistances = np.ascontiguousarray(network.table[:, axis])
-            voxels.add_dissipation(low, high, self._kinds, resistances, network.groups, dissipation)
+            voxels.add_dissipation(low, high, self._kinds, resistances, network.groups, sums[1:])
             if axis == direction:
                 low += high
                 low *= network.along(axis, lattice.axes[axis].widths / 2) * (self._kinds > 0)
-                work += np.bincount(network.groups, low, len(work))
-        work, dissipation = allreduce(lattice.comm, sums)
-        return work * ratio(work, dissipation)
+                sums[0] = np.bincount(network.groups, low, sums.shape[1])
+        work, *dissipations = allreduce(lattice.comm, sums)
+        return np.array([work * ratio(work, dissipation) for dissipation in dissipations])
 
-    def fields(self, u: np.ndarray, flows: Flows) -> tuple[np.ndarray, np.ndarray]:
+    def fields(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The potential and the mean flux in the lattice's cells, with components last."""
         network, lattice = self._network, self._network.lattice
         potential = np.zeros(lattice.kinds.size, np.float32)
         flux = np.zeros((lattice.kinds.size, 3), np.float32)
         potential[network.points] = u
-        for axis, (low, high) in enumerate(self.through_faces(flows)):
+        for axis, (low, high) in enumerate(self._through_faces(self._balanced(u))):
             low += high
             for other, cells in enumerate(lattice.axes):
                 if other != axis:

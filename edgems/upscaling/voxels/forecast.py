@@ -8,9 +8,10 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.array_checks import check_shape
+from edgems.io.arrays.interpret import CROP
 from edgems.io.arrays.layout import Grid
 from edgems.io.request import Request
-from edgems.io.to_voxels import CROP, MOST_VOXELS
+from edgems.io.to_voxels import MOST_VOXELS
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
 from edgems.text import times
@@ -25,13 +26,13 @@ _VOXEL, _OWN_KIND, _FIELDS = 6, 130, 36
 
 
 def bytes_needed(
-    comm: MPI.Comm, grid: Grid, shape: list[int], nodal: bool, kept: int, fields: bool
+    comm: MPI.Comm, grid: Grid, shape: list[int], even: bool, nodal: bool, kept: int, fields: bool
 ) -> float:
     """On all ranks together, for a lattice of this shape with ``kept`` potentials to keep.
 
     Each rank's ``grid`` may be a mere sample of layers. Collective.
     """
-    dim, in_bytes = len(shape), grid.in_phases and all(map(is_even, grid.lines))
+    dim, in_bytes = len(shape), grid.in_phases and even
     kappa = grid.table[:, 0][grid.codes[:: len(grid.codes) // 32 + 1]]
     counts = kappa.size, np.count_nonzero(kappa), np.count_nonzero(np.diff(kappa > 0))
     totals = allreduce(comm, [*counts, np.count_nonzero(np.diff(kappa))])
@@ -51,7 +52,8 @@ def require_room(comm: MPI.Comm, request: Request, job: Job, sampled: bool, grid
     what, nodal = f"a grid of {times(shape)} cells", job.scheme != "two-point"
     check_shape("--cells and --refine", tuple(shape), 0, "ask for fewer", MOST_VOXELS)
     kept = (len(job.cell_problem(len(shape)).directions) - 1) * (job.boundary == "linear")
-    need = bytes_needed(comm, grid, shape, nodal, kept, bool(job.fields or job.plot))
+    even = bool(request.cells) or all(map(is_even, grid.lines))
+    need = bytes_needed(comm, grid, shape, even, nodal, kept, bool(job.fields or job.plot))
     cures = ["lower --refine"] * (job.refine > 1) + ["ask for fewer --cells"] * bool(request.cells)
     cures += [CROP, "share it among machines with mpiexec"]
     memory.require(comm, need / comm.size / (1.2 if sampled else 1), what, ", or ".join(cures))

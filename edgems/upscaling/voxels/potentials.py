@@ -14,7 +14,6 @@ _MOST_STEPS = 500
 
 
 class Potential(NamedTuple):
-    u: np.ndarray
     energies: np.ndarray  # by group
     estimate: float  # the relative error of any box's energy
     iterations: int
@@ -25,11 +24,13 @@ class Potentials:
 
     def __init__(self, network: Network) -> None:
         self._network, self.level = network, Level(network.graph)
-        self.pinned = np.empty(0, np.int64)
+        self.pinned = np.array([-1])  # none yet, and unlike any that will be
 
     def hold(self, mask: np.ndarray) -> None:
-        self.pinned = np.flatnonzero(mask)
-        self.level.hold(self._network.graph.leak, self.pinned)
+        graph, pinned = self._network.graph, np.flatnonzero(mask)
+        if graph.comm.allreduce(not np.array_equal(pinned, self.pinned)):
+            self.pinned = pinned
+            self.level.hold(graph.leak, pinned)
 
     def energies(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         """a(u, v) by group."""
@@ -37,7 +38,7 @@ class Potentials:
         return network.graph.energies(u, v, network.groups, len(network.lattice.groups.box))
 
     def solve(self, u: np.ndarray, rtol: float) -> Potential:
-        """From a guess with the held values in place, which is overwritten."""
+        """Improves in place a guess that has the held values."""
         graph, lattice, pinned = self._network.graph, self._network.lattice, self.pinned
         r, z, product = (np.empty((len(u), 1)) for _ in range(3))
 
@@ -59,7 +60,7 @@ class Potentials:
             energies = self.energies(u, u)
             boxes = lattice.by_box(energies)
             if not (live := boxes > 0).any():
-                return Potential(u, energies, 0.0, 0)
+                return Potential(energies, 0.0, 0)
             # All the error may lie in one box. So each is scaled to about the same energy.
             factors = np.exp2(
                 np.rint(np.log2(boxes.max() / np.where(live, boxes, boxes.max())) / 2)
@@ -85,4 +86,4 @@ class Potentials:
         if scales.max() > 1:
             u /= scales[lattice.groups.box][self._network.groups]
         energies = np.maximum(energies, 0.0) / scales[lattice.groups.box] ** 2
-        return Potential(u, energies, max(error / least, ROUNDING), _MOST_STEPS - state.steps_left)
+        return Potential(energies, max(error / least, ROUNDING), _MOST_STEPS - state.steps_left)
