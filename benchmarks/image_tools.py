@@ -23,6 +23,7 @@ def taufactor(image: np.ndarray, kappa: dict[int, float], axis: int) -> float:
     else:
         solver = taufactor.MultiPhaseSolver(image, kappa, device="cpu")
     solver.solve(verbose=False)
+    print(f"TauFactor: {solver.iter} steps, converged: {solver.converged}", file=sys.stderr)
     return float(np.ravel(solver.D_eff)[0])
 
 

@@ -17,7 +17,7 @@ from benchmarks.measure import ONE_THREAD, in_turns, isolated, peak, table, time
 from edgems import gallery
 from edgems.cli import main
 
-TOOLS = os.environ.get("EDGEMS_IMAGE_TOOLS")  # a Python that has taufactor, porespy and tifffile
+TOOLS = os.environ.get("EDGEMS_IMAGE_TOOLS")  # a Python that has taufactor, porespy and openpnm
 ROCK, PHASES = {255: 1, 0: 0}, {1: 1, 2: 10, 3: 100}
 
 type Case = tuple[str, int, dict[int, int], str, str]  # name, cells, κ, directions and peer
@@ -67,7 +67,7 @@ def theirs(tool: str, path: str, kappa: dict[int, int], directions: str) -> dict
 def upscaling(folder: Path, cases: Sequence[Case] = CASES) -> None:
     """Images, from the file to the tensor on one core, beside TauFactor and PoreSpy."""
     if not TOOLS:
-        print("skipped: set EDGEMS_IMAGE_TOOLS to a Python with taufactor, porespy and tifffile")
+        print("skipped: set EDGEMS_IMAGE_TOOLS to a Python with taufactor, porespy and openpnm")
         return
     rows = []
     for name, cells, kappa, directions, tool in cases:

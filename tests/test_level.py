@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg, spsolve
 
 from edgems.exceptions import Singular
+from edgems.linalg.balance import Balance
 from edgems.linalg.graph import Edges, Graph
 from edgems.linalg.level import Level
 
@@ -58,7 +59,7 @@ def test_pieces_are_connected_and_their_graph_is_galerkins(drawn):
 def test_the_linear_cycle_is_symmetric_and_preconditions_scipys_cg(drawn):
     graph, A = drawn
     level, free = Level(graph), ~graph.fixed
-    level.hold(graph.leak)
+    level.hold()
     r, s = np.random.default_rng(1).normal(size=(2, graph.nodes)) * free
     Br, Bs, both = (level.solve(x, linear=True) for x in (r, s, r + 2 * s))
     assert not Br[graph.fixed].any()
@@ -76,8 +77,18 @@ def test_the_linear_cycle_is_symmetric_and_preconditions_scipys_cg(drawn):
     assert error @ A @ error < 1e-10 * (truth @ A @ truth)
 
 
+@settings(max_examples=25)
+@given(networks)
+def test_mended_flows_balance_at_every_free_node(drawn):
+    graph, _ = drawn
+    left, (rows, ends, *_) = np.random.default_rng(2).normal(size=graph.nodes), graph.links()
+    (flows, _), drained = Balance(graph).carry(left.copy())
+    out = np.bincount(rows, flows, graph.nodes) - np.bincount(ends, flows, graph.nodes)
+    assert np.abs(out + graph.leak * drained - left)[~graph.fixed].max(initial=0) < 1e-11
+
+
 def test_a_graph_that_nothing_holds_is_refused():
     graph, _ = network(0, 50, 1.0)
     loose = Graph(graph.comm, graph.edges, 0 * graph.leak, np.zeros(50, bool))
     with pytest.raises(Singular, match="singular to working precision"):
-        Level(loose).hold(loose.leak)
+        Level(loose).hold()

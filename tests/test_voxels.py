@@ -196,6 +196,65 @@ def test_a_tight_barrier(low):
     assert row(result) == pytest.approx([exact] * 3, rel=1e-4, abs=0)
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+def test_islands_on_flat_cells_of_which_some_touch_a_held_side(threads):
+    noise = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=(40, 20, 20)), 1.5)
+    kappa, size = np.where(noise < np.quantile(noise, 0.1), 1.0, 1e-8), (10, 5, 2)
+    result = edgems.upscale(kappa, size=size, directions="z", threads=threads, scheme="two-point")
+    widths = [np.full(n, length / n) for n, length in zip((20, 20, 40), size, strict=True)]
+    assert result.two_point[2] == pytest.approx(finite_volumes([kappa] * 3, widths, 2, 0), 1e-5, 0)
+    assert result.iterations[2] < 40
+
+
+def test_flat_cells_take_as_few_steps_on_many_threads():
+    image, options = np.random.default_rng(0).uniform(1, 3, (32, 48, 48)), {"size": (400, 400, 2)}
+    one, many = (edgems.upscale(image, threads=n, directions="x", **options) for n in (1, 8))
+    assert many.iterations[0] < 2 * one.iterations[0]
+
+
+@pytest.mark.parametrize(("pore", "solid"), [(1, 1e-14), (1, 1e-20), (1e200, 0), (1e-200, 0)])
+def test_the_bracket_is_the_same_with_any_unit_or_stand_in_for_the_solid(pore, solid):
+    image = gallery.pores_3d(48, porosity=0.25)
+    plain, other = (
+        edgems.upscale(image, kappa=kappa, directions="x") for kappa in (PORES, {1: pore, 0: solid})
+    )
+    assert other.bounds[0][0] / pore == pytest.approx(plain.bounds[0][0], 1e-4)
+
+
+def test_a_pore_that_is_held_at_one_value_needs_no_more_steps():
+    image, options = gallery.pores_3d(48, porosity=0.15), {"boundary": "linear", "blocks": 8}
+    assert edgems.upscale(image, kappa=PORES, scheme="two-point", **options).block_estimate < 1e-6
+
+
+def test_the_summary_says_what_the_bounds_are_for():
+    layers = np.where(np.arange(10) == 4, 1e-3, np.ones((10, 1)))
+    assert "medium as given" in str(edgems.upscale(layers, cells=20))
+    assert "not the file's" in str(edgems.upscale(layers, cells=4))
+    board = np.indices((8, 8)).sum(axis=0) % 2
+    assert "100 %, and refine= narrows it, but" in str(edgems.upscale(board, kappa={1: 1, 0: 1e-6}))
+
+
+def test_a_sample_may_lack_a_phase():
+    result = edgems.upscale(np.ones((4, 4), "u1"), kappa={1: 2, 0: 0})
+    assert result.two_point == pytest.approx([2, 2]) and "has no label '0'" in str(result)
+    with pytest.raises(InputError, match="has no label '0'"):
+        edgems.upscale(np.ones((4, 4), "u1"), kappa={"0..9": 2, 0: 0})
+
+
+def test_one_row_of_cells_with_its_widths(tmp_path):
+    np.savez(tmp_path / "k.npz", k=[[1.5, 3] * 5], dxv=[1, 2] * 5, dyv=[2.0])
+    assert edgems.upscale(tmp_path / "k.npz").two_point == pytest.approx([2.25, 2.5])
+
+
+def test_blocks_and_decks_that_cannot_fit_are_refused_first(tmp_path, monkeypatch):
+    monkeypatch.setenv("EDGEMS_MEMORY_GB", "0.1")
+    with pytest.raises(InputError, match=r"needs about.*fewer blocks="):
+        edgems.upscale(np.full((60, 60, 60), 1.5), blocks=30)
+    (tmp_path / "a.DATA").write_text("DIMENS\n100 100 100 /\nPERMX\nnot read\n")
+    with pytest.raises(InputError, match="100 × 100 × 100 needs about"):
+        edgems.upscale(tmp_path / "a.DATA")
+
+
 def test_python_gives_all_that_the_command_gives(tmp_path, solve):
     tifffile.imwrite(
         path := tmp_path / "rock.tif", image := 255 * gallery.pores_3d(24).astype("u1")
@@ -257,7 +316,8 @@ def test_fields_of_a_mesh(tmp_path):
     result = edgems.upscale(path, fields=tmp_path / "f.vtu", plot=tmp_path / "a.png", **options)
     grid = pyvista.read(tmp_path / "f.vtu").compute_cell_sizes()
     mean = grid["Area"] @ grid["flux_y"][:, 1] / np.ptp(grid.points, axis=0)[:2].prod()
-    assert mean < 0 and result.effective_tensor[0, 0] is result.two_point is None
+    assert mean == pytest.approx(-result.effective_tensor[1, 1], 1e-3)
+    assert result.effective_tensor[0, 0] is result.two_point is None
     assert np.ptp(grid["potential_y"]) == pytest.approx(np.ptp(grid.points[:, 1]))
     for flag in ({"scheme": "two-point"}, {"refine": 2}):
         with pytest.raises(InputError, match="is for grids"):

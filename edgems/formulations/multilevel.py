@@ -51,7 +51,7 @@ class MultilevelFormulation:
             graph = self._assembler.assemble(changed)
         with self._clock("levels"):
             self.level = level = Level(graph)
-            level.hold(graph.leak)
+            level.hold()
         self._rows = Rows(comm, np.arange(len(fixed)), np.flatnonzero(fixed))
         kept = allreduce(comm, [not changed.all()], MPI.LOR)
         return Traits(

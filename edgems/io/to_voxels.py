@@ -104,6 +104,7 @@ def _preview(
     index = layout.slab_axis(raster.shape, request)
     layers = zip(*(some.components for some in sample), strict=True)
     stacked = Raster([np.ma.concatenate(some, index) for some in layers], kind=sample[0].kind)
+    # With a crop, labels that the sample lacks are no error.
     lenient = request._replace(crop=request.crop or ((None, None),) * 2)
     try:
         grid = layout.lay_out(where, raster, lenient, True, layout.Slab(MPI.COMM_SELF, stacked))

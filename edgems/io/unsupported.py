@@ -14,6 +14,7 @@ _BINARY = (
      "save the original as PNG or TIFF"),
     (rb"\x0e\x03\x13\x01", "an HDF4 file", "convert it with h4toh5"),
     (rb".{128}DICM", "a DICOM image", _STACK),
+    (rb"(\x5c\x01\0\0|\0\0\x01\x5c).{340}\0{4}", "an Analyze 7.5 header", "save it as NIfTI"),
     (rb".{208}MAP ", "an MRC volume", _STACK),
     (rb"\0\0\0\x10[A-Z0-9 ]{8}....(INTE|REAL|CHAR|DOUB|LOGI)",
      "an Eclipse result file (EGRID, INIT)", "give the deck, or export GRDECL from ResInsight"),

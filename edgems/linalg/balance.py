@@ -5,6 +5,7 @@ is shared among the edges between two pieces by their weights, and a spanning tr
 each piece. Pieces hold no barrier, so little is pushed through one.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ import numpy as np
 from edgems.kernels import relaxation, trees
 from edgems.linalg.graph import Graph
 from edgems.linalg.krylov import ratio
-from edgems.linalg.level import SMALL
 from edgems.linalg.pieces import Pieces, find_pieces
 
 
@@ -24,19 +24,20 @@ class Flows(NamedTuple):
 
 
 class Balance:
-    """For a graph with no negative weight and no leak, and its ``pieces`` if they are at hand."""
+    """For a graph with no negative weight, each part of which leaks or has a fixed node.
 
-    def __init__(self, graph: Graph, pieces: Pieces | None = None) -> None:
-        self.graph, comm = graph, graph.comm
-        self._places = np.zeros(len(graph.leak) + 1, np.int64)
+    On several ranks it needs a `Level.hierarchy`. Below that, each rank gathers the whole graph.
+    """
+
+    def __init__(self, graph: Graph, hierarchy: Sequence[Pieces] = ()) -> None:
+        self.graph, self._places = graph, np.zeros(len(graph.leak) + 1, np.int64)
         np.cumsum(graph.weighty.lengths(), out=self._places[1:])
         self._below: Balance | _Gathered | None = None
-        if pieces is None and comm.allreduce((diagonal := graph.diagonal()).any()):
-            pieces = find_pieces(graph, diagonal, may_stall=comm.size > 1)
-        if pieces is not None:
+        if hierarchy or graph.free:
+            pieces, *deeper = hierarchy or [find_pieces(graph, graph.diagonal(), may_stall=False)]
             self._parent, coarse = pieces[:2]
-            small = comm.size > 1 and (pieces.stalled or coarse.nodes <= SMALL)
-            self._below = _Gathered(coarse) if small else Balance(coarse)
+            gathered = graph.comm.size > 1 and not deeper
+            self._below = _Gathered(coarse) if gathered else Balance(coarse, deeper)
 
     def driven(self, u: np.ndarray) -> Flows:
         """The flows of a potential."""
@@ -52,23 +53,19 @@ class Balance:
         np.subtract.at(left, self.graph.cut.rows, flows.cut)
         return left
 
-    def carry(
-        self, left: np.ndarray, leak: np.ndarray, flows: Flows | None = None
-    ) -> tuple[Flows, np.ndarray]:
-        """Add to the ``flows`` those that carry what is ``left`` at each node to the ``leak``.
+    def carry(self, left: np.ndarray, flows: Flows | None = None) -> tuple[Flows, np.ndarray]:
+        """Add to the ``flows`` those that carry what is ``left`` to the leaks and fixed nodes.
 
-        Every connected part needs some leak. Returns them, and what each node leaks over its leak.
+        Returns them, and what each node leaks over its leak.
         """
         graph, below = self.graph, self._below
         flows = flows or Flows(np.zeros(self._places[-1]), np.zeros(len(graph.cut.rows)))
         if below is None:
-            return flows, ratio(left, leak)
+            return flows, np.zeros(len(left))
         parent, coarse = self._parent, below.graph
-        sums = (relaxation.sum_by(parent, x, coarse.halo.owned) for x in (left, leak))
-        carried, drained = below.carry(*sums)
-        drained, alone = drained[parent], parent == 0
-        drained[alone] = ratio(left[alone], leak[alone])
-        left -= leak * drained
+        carried, drained = below.carry(relaxation.sum_by(parent, left, coarse.halo.owned))
+        drained = drained[parent]
+        left -= graph.leak * drained
         given = graph.weighty.pattern, graph.edges.weights
         drops = ratio(carried.inner, coarse.edges.weights)
         trees.between_pieces(*given, parent, *coarse.edges[:2], drops, flows.inner, left)
@@ -78,7 +75,20 @@ class Balance:
         flows.cut[:] += across
         np.subtract.at(left, graph.cut.rows, across)
         trees.within_pieces(*given, self._places, parent, coarse.halo.owned, flows.inner, left)
+        alone = np.flatnonzero((parent == 0) & ~graph.fixed)
+        drained[alone] = self._drain(alone, left[alone], flows)
         return flows, drained
+
+    def _drain(self, nodes: np.ndarray, left: np.ndarray, flows: Flows) -> np.ndarray:
+        """Nodes with no piece are so firmly held that their leaks and fixed neighbours take all."""
+        graph = self.graph
+        if not graph.comm.allreduce(bool(graph.fixed.any())):
+            return ratio(left, graph.leak[nodes])
+        from_fixed, rise = self.driven(1.0 * graph.fixed), np.zeros(len(graph.leak))
+        rise[nodes] = ratio(left, (graph.leak + self.shortfall(from_fixed))[nodes])
+        for total, more, open_ in zip(flows, self.driven(rise), from_fixed, strict=True):
+            total += more * (open_ != 0)
+        return rise[nodes]
 
     def _coarse_cut(self, coarse: Graph) -> np.ndarray:
         """For each cut edge, the one between its nodes' pieces."""
@@ -96,9 +106,8 @@ class _Gathered:
         self._edges = np.searchsorted(whole.rows * span + whole.ends, keys)
         self._signs = np.sign(i - j)
 
-    def carry(self, left: np.ndarray, leak: np.ndarray) -> tuple[Flows, np.ndarray]:
+    def carry(self, left: np.ndarray) -> tuple[Flows, np.ndarray]:
         graph, halo = self.graph, self.graph.halo
-        left, leak = (np.concatenate(graph.comm.allgather(x)) for x in (left, leak))
-        flows, drained = self._whole.carry(left, leak)
+        flows, drained = self._whole.carry(np.concatenate(graph.comm.allgather(left)))
         mine = np.split(self._signs * flows.inner[self._edges], [len(graph.edges.weights)])
         return Flows(*mine), drained[halo.start : halo.start + halo.owned]

@@ -97,7 +97,7 @@ def delivered(nodes: Halo, links: Links) -> Links:
 
 
 def place_along(axis: int, indices: np.ndarray) -> np.ndarray:
-    """Only neighbours' places are ever compared, so ten bits of each index are enough."""
+    """Only neighbours' places are ever compared, so ten bits of an index serve nine levels."""
     return ((indices & 1023) << 10 * axis).astype(np.int32)
 
 
@@ -132,6 +132,7 @@ class Graph:
         ghosts, ends = np.unique(cut.ends, return_inverse=True)
         self.halo, self.cut = Halo(comm, len(leak), ghosts), cut._replace(ends=ends)
         self.nodes: int = comm.allreduce(len(leak))
+        self.free: int = comm.allreduce(len(leak) - int(np.count_nonzero(fixed)))
         self.weighty = edges.without_zeros(edges.weights)  # all that a product needs
         self.size: int = self.nodes + comm.allreduce(int(self.weighty.lengths().sum()))
 

@@ -6,6 +6,7 @@ cycle: the K-cycle of Notay and Vassilevski (Numer. Linear Algebra Appl. 15, 200
 *linear* operator is needed, two steps of a fixed length stand in for those.
 """
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -14,13 +15,13 @@ from scipy.linalg.blas import dtrsv
 from edgems.exceptions import SINGULAR, Singular
 from edgems.kernels import relaxation
 from edgems.linalg.graph import Graph
-from edgems.linalg.pieces import find_pieces
+from edgems.linalg.pieces import Pieces, find_pieces
 from edgems.runtime.parallel import allreduce
 
 BLINDNESS = 2.2  # about √5: on a good mesh, rᵀBr is at least a fifth of the squared error
 _DENSE = 400  # nodes that are solved for exactly
 _NONE = np.empty(0, np.int64)
-SMALL, _SMALL_SHARE = 2000, 16  # a level of so few nodes, or so few a rank, is gathered by all
+_SMALL, _SMALL_SHARE = 2000, 16  # a level of so few nodes, or so few a rank, is gathered by all
 # A function that is constant on pieces has too much energy, so its correction is stretched. The
 # linear cycle stays positive as long as its fixed step times that stretch is below 2.
 _STRETCH, _STEP = 1.35, 1.45
@@ -28,18 +29,22 @@ _TWICE = 2.5  # the factor by which a level must be cheaper, to be visited twice
 
 
 class Inverse(Protocol):
-    """An approximate inverse B of a graph's operator A. It overshoots by `_STRETCH` at most.
+    """An approximate inverse B of a graph's operator A. It overshoots by `_STRETCH` at most."""
 
-    Attributes:
-        sizes: The free nodes of this level and of those below.
-        strain: The most that any of them needed; see `Pieces`.
-    """
+    @property
+    def sizes(self) -> list[int]:
+        """The free nodes of this level and of those below."""
 
-    sizes: list[int]
-    strain: float
+    @property
+    def strain(self) -> float:
+        """The most that any of them needed; see `Pieces`."""
 
-    def hold(self, leak: np.ndarray) -> None:
-        """Get ready to solve, with this leak in place of the graph's."""
+    @property
+    def hierarchy(self) -> list[Pieces]:
+        """The pieces of this level and of those below, as far as they are not gathered."""
+
+    def hold(self) -> None:
+        """Get ready to solve."""
 
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
         """B r, as a new vector that is zero at the fixed nodes. A ``linear`` B is symmetric too."""
@@ -55,25 +60,43 @@ class Level:
 
     def __init__(self, graph: Graph, gatherable: float | None = None) -> None:
         self.graph, ranks = graph, graph.comm.size
-        gatherable = max(SMALL, graph.nodes / ranks / 4) if gatherable is None else gatherable
-        may_stall = ranks > 1 and graph.nodes <= gatherable
-        self.pieces = pieces = find_pieces(graph, graph.diagonal(), may_stall)
-        twice = _TWICE * pieces.graph.size < graph.size
-        self._below = _inverse(pieces.graph, twice, gatherable, pieces.stalled)
-        self.sizes = [graph.comm.allreduce(int((~graph.fixed).sum())), *self._below.sizes]
-        self.strain = max(pieces.strain, self._below.strain)
+        gatherable = max(_SMALL, graph.nodes / ranks / 4) if gatherable is None else gatherable
+        self._gatherable, may_stall = gatherable, ranks > 1 and graph.nodes <= gatherable
+        self.pieces = find_pieces(graph, graph.diagonal(), may_stall)
         self._work = np.empty((2, len(graph.leak)))
 
-    def hold(self, leak: np.ndarray, pinned: np.ndarray = _NONE) -> None:
-        """Keep the pieces, but take this ``leak``, and hold the ``pinned`` nodes at zero too.
+    @cached_property
+    def _below(self) -> Inverse:
+        coarse = self.pieces.graph
+        twice = _TWICE * coarse.size < self.graph.size
+        return _inverse(coarse, twice, self._gatherable, self.pieces.stalled)
 
-        To the levels below, a pinned node is one that leaks as much as all its edges conduct.
+    @property
+    def sizes(self) -> list[int]:
+        return [self.graph.free, *self._below.sizes]
+
+    @property
+    def strain(self) -> float:
+        return max(self.pieces.strain, self._below.strain)
+
+    @property
+    def hierarchy(self) -> list[Pieces]:
+        return [self.pieces, *self._below.hierarchy]
+
+    def hold(self, pinned: np.ndarray | None = None) -> None:
+        """Get ready to solve, perhaps with some ``pinned`` nodes held at zero too.
+
+        To the levels below, those leak as much as all their edges conduct. Those levels are then
+        made anew: in a piece with a pinned island, a free one could not move.
         """
-        self.graph = graph = self.graph.with_leak(leak)
-        self._pinned, parent, diagonal = pinned, self.pieces.parent, graph.diagonal()
-        below = relaxation.sum_by(parent, leak, self.pieces.graph.halo.owned)
-        np.add.at(below, parent[pinned], diagonal[pinned])
-        diagonal[graph.fixed] = diagonal[pinned] = np.inf
+        graph, (parent, coarse, *_) = self.graph, self.pieces
+        self._pinned, diagonal = _NONE if pinned is None else pinned, graph.diagonal()
+        if pinned is not None:
+            leak = relaxation.sum_by(parent, graph.leak, coarse.halo.owned)
+            np.add.at(leak, parent[pinned], diagonal[pinned])
+            self.pieces = self.pieces._replace(graph=coarse.with_leak(leak))
+            self.__dict__.pop("_below", None)
+        diagonal[graph.fixed] = diagonal[self._pinned] = np.inf
         if graph.comm.allreduce(not (diagonal > 0).all()):
             raise Singular(SINGULAR)
         # A sweep sees other ranks' values late. Where they weigh much, it must take shorter steps.
@@ -82,7 +105,7 @@ class Level:
         self._damped, self._damping = rows[excess > 0], excess[excess > 0]
         diagonal[self._damped] += self._damping
         self._inverse = np.reciprocal(diagonal, out=diagonal)
-        self._below.hold(below)
+        self._below.hold()
 
     def piece_numbers(self) -> np.ndarray:
         """Each node's piece, numbered over all ranks from 0, or −1 if it has none."""
@@ -116,9 +139,9 @@ class Level:
 
 def _inverse(graph: Graph, twice: bool, gatherable: float, stalled: bool = False) -> Inverse:
     ranks = graph.comm.size
-    if ranks > 1 and (stalled or graph.nodes <= max(SMALL, _SMALL_SHARE * ranks)):
+    if ranks > 1 and (stalled or graph.nodes <= max(_SMALL, _SMALL_SHARE * ranks)):
         return _Gathered(graph, _inverse(graph.gathered(), twice, gatherable))
-    if np.count_nonzero(~graph.fixed) <= _DENSE and ranks == 1:
+    if graph.free <= _DENSE and ranks == 1:
         return _Dense(graph)
     return _Twice(Level(graph, gatherable)) if twice else Level(graph, gatherable)
 
@@ -126,9 +149,10 @@ def _inverse(graph: Graph, twice: bool, gatherable: float, stalled: bool = False
 class _Twice:
     def __init__(self, level: Level) -> None:
         self._level, self.sizes, self.strain = level, level.sizes, level.strain
+        self.hierarchy = level.hierarchy
 
-    def hold(self, leak: np.ndarray) -> None:
-        self._level.hold(leak)
+    def hold(self) -> None:
+        self._level.hold()
 
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
         cycle, graph = self._level.solve, self._level.graph
@@ -153,9 +177,10 @@ class _Gathered:
         self._halo, self._whole = graph.halo, whole
         self.sizes, self.strain = whole.sizes, whole.strain
         self._counts = graph.comm.allgather(graph.halo.owned)
+        self.hierarchy: list[Pieces] = []
 
-    def hold(self, leak: np.ndarray) -> None:
-        self._whole.hold(np.concatenate(self._halo.comm.allgather(leak)))
+    def hold(self) -> None:
+        self._whole.hold()
 
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
         halo, whole = self._halo, np.empty(sum(self._counts))
@@ -167,13 +192,14 @@ class _Dense:
     def __init__(self, graph: Graph) -> None:
         self._graph, self._free = graph, np.flatnonzero(~graph.fixed)
         self.sizes, self.strain = [len(self._free)], 1.0
+        self.hierarchy: list[Pieces] = []
 
-    def hold(self, leak: np.ndarray) -> None:
+    def hold(self) -> None:
         graph, free = self._graph, ~self._graph.fixed
         (rows, ends, weights, _), place = graph.links(), np.cumsum(free) - 1
         both, upper = free[rows] & free[ends], np.zeros((len(self._free),) * 2)
         upper[place[ends[both]], place[rows[both]]] = weights[both]
-        leak = leak - graph.product(1.0 * graph.fixed)
+        leak = graph.leak - graph.product(1.0 * graph.fixed)
         self._pivots = relaxation.eliminate(upper, leak[free])
         if not (self._pivots > 0).all():
             raise Singular(SINGULAR)

@@ -22,7 +22,7 @@ _PAIRINGS = 3
 _IN_BOXES = 100.0  # the same for d / s, which is 24 in such a grid
 _ENOUGH = 0.3  # boxes serve if pieces ≤ this × nodes
 _HELD = 1 / 6  # a node needs no piece if its diagonal ≤ this × the limit × its `Graph.grip`
-_STALLED = 0.7  # coarsening has stalled if pieces > this × nodes
+_STALLED = 0.7  # coarsening has stalled if pieces > this × free nodes
 
 
 class Pieces(NamedTuple):
@@ -47,14 +47,14 @@ def find_pieces(graph: Graph, diagonal: np.ndarray, may_stall: bool) -> Pieces:
             places[parent] = boxes
         return Pieces(parent, graph.of_pieces(parent, edges, places), strain, stalled)
 
-    if graph.comm.allreduce(len(boxes)):
+    if graph.comm.allreduce(bool(boxes.any())):  # else there is no grid, or its bits are spent
         parent, good = np.empty(len(diagonal), np.int32), (1 / masses(_LIMIT), 1 / _IN_BOXES)
         count = pairing.join_in_boxes(strong.pattern, strong.strengths, *good, boxes, parent)
         if graph.comm.allreduce(count - 1) <= _ENOUGH * graph.nodes:
             return pieces(parent, count, None, False)
     while True:
         parent, count, edges = _paired(strong, masses(_LIMIT * strain), _LIMIT * strain)
-        stalled = graph.comm.allreduce(count - 1) > _STALLED * graph.nodes
+        stalled = graph.comm.allreduce(count - 1) > _STALLED * graph.free
         if may_stall or not stalled:
             return pieces(parent, count, edges if strong is graph.edges else None, stalled)
         if strain > 1e16:

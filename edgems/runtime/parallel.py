@@ -29,7 +29,7 @@ def private_comm(comm: MPI.Comm) -> MPI.Intracomm:
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on the first to fail. It must not communicate."""
-    if comm.size == 1:
+    if comm.size == 1 or isinstance(comm, Team):  # a thread's error ends them all
         yield
         return
     try:

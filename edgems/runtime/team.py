@@ -5,7 +5,7 @@ They run side by side only within kernels and NumPy's loops, which release the i
 
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import reduce
 from pathlib import Path
@@ -87,14 +87,18 @@ def in_team[T](size: int, work: Callable[[MPI.Intracomm], T]) -> T:
         team = Team()
         team._rank, team._boxes = rank, boxes
         try:
+            if rank == 0:
+                others.extend(pool.submit(member, other) for other in range(1, size))
             return work(team)
         except BaseException:
+            # The first speaks for all, as some may never have started.
             for theirs in boxes:
-                theirs[rank].put(_Abandoned)
+                for box in theirs[rank : rank + 1] if rank else theirs:
+                    box.put(_Abandoned)
             raise
 
+    others: list[Future[T]] = []
     with ThreadPoolExecutor(size - 1) as pool:
-        others = [pool.submit(member, rank) for rank in range(1, size)]
         try:
             result = member(0)
         except _Abandoned:

@@ -30,12 +30,10 @@ class Job(NamedTuple):
                 raise InputError(f"unknown {name} {value!r}: use {', '.join(map(repr, known))}")
         check_rtol(self.rtol)
         whole_number("--refine", self.refine, 1, 1024)
-        if (
-            self.threads is not None
-            and whole_number("--threads", self.threads, 1, 1024) > 1 < ranks
-        ):
+        threads = 1 if self.threads is None else whole_number("--threads", self.threads, 1, 1024)
+        if threads > 1 and ranks > 1:
             raise InputError("under MPI each rank has one thread: leave --threads out")
-        self.cell_problem(3)
+        self.cell_problem(3)  # which checks the directions
         for path, suffixes in (
             (self.output, permeability.SUFFIXES),
             (self.fields, (".vti", ".vtr", ".xdmf", ".pvd", ".vtu", ".vtk")),

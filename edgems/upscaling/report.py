@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from edgems.exceptions import InputError
 from edgems.upscaling.cell_problem import CellProblem, Conduction, Found, Measures
 
 _OUTWARD = np.array([1 - 1e-12, 1 + 1e-12])  # lest rounding turn a bound that is sharp
+_CROSSED = 1e-6  # by more than this, they cannot be trusted
 
 
 class Report(NamedTuple):
@@ -17,6 +19,7 @@ class Report(NamedTuple):
     problem: CellProblem
     nodal: bool  # whether that scheme ran
     values: dict[str, Any]
+    resampled: bool = False
 
     def add_blocks(self, counts: list[int], found: Conduction) -> None:
         tensors = found.tensors.reshape(*counts[::-1], *found.tensors.shape[1:])
@@ -42,22 +45,31 @@ def report(
     values = {
         "effective_tensor": _asked(found.main.tensors[0], problem),
         "two_point": two_point and by_axis(two_point),
-        "bounds": lower
-        and nodal
-        and by_axis((np.sort([lower, nodal], axis=0).T * _OUTWARD).tolist()),
+        "bounds": lower and nodal and by_axis(list(map(_bracket, lower, nodal))),
         "estimate": found.estimate,
         "wiener_bounds": np.transpose([measures.harmonic, measures.arithmetic]).tolist(),
         "iterations": by_axis(found.main.iterations),
         "fine_dofs": found.main.dofs,
     }
     if scalar and measures.porosity < 1:
-        least, middle, most = (x and measures.tortuosity(x.crossing) for x in found)
+        # The more a scheme conducts, the less is its tortuosity.
+        schemes = found.nodal, found.two_point, found.lower
+        least, middle, most = (x and measures.tortuosity(x.crossing) for x in schemes)
         pairs = zip(least or [], most or [], strict=False)
-        ends = [(_OUTWARD * sorted((a, b))).clip(1).tolist() if a and b else None for a, b in pairs]
+        ends = [[max(end, 1.0) for end in _bracket(a, b)] if a and b else None for a, b in pairs]
         values |= {"porosity": measures.porosity, "connected_porosity": measures.connected.tolist()}
         values |= {"tortuosity": least or middle, "two_point_tortuosity": middle}
         values |= {"tortuosity_bounds": ends or None}
     return Report(medium, problem, found.nodal is not None, values)
+
+
+def _bracket(low: float, high: float) -> list[float]:
+    if not low <= high * (1 + _CROSSED):
+        raise InputError(
+            f"rounding has crossed the bounds, to {low:.7g} and {high:.7g}: lower the contrast, or "
+            "make the cells less flat"
+        )
+    return (_OUTWARD * sorted((low, high))).tolist()
 
 
 def _asked(tensors: np.ndarray, problem: CellProblem) -> np.ndarray:

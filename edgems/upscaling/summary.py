@@ -11,6 +11,8 @@ from edgems.upscaling.report import Report
 
 type Lines = list[tuple[str, str]]
 
+_WIDE = 0.5  # a gap that no smooth flow leaves
+
 
 def lines(report: Report) -> Lines:
     """Names and values, for `text.table`."""
@@ -42,8 +44,11 @@ def _bracket(report: Report) -> Lines:
     cure = "--refine 2 about halves it"
     if 4 * values["estimate"] ** 0.5 > gap:
         cure = "a smaller --rtol may narrow it, and --refine 2 about halves the rest"
-    said = f"; the gap is up to {100 * gap:.2g} %, and {cure}" * (gap > 1e-9)
-    return [*found, ("", f"guaranteed for the medium as given{said}")]
+    elif gap > _WIDE:
+        cure = "--refine narrows it, but slowly where cells of high κ meet at edges or corners"
+    said = f"; the gap is up to {float(f'{100 * gap:.2g}'):g} %, and {cure}" * (gap > 1e-9)
+    medium = "grid that --cells made, not the file's" if report.resampled else "medium as given"
+    return [*found, ("", f"guaranteed for the {medium}{said}")]
 
 
 def _nodal(report: Report) -> Lines:

@@ -86,6 +86,21 @@ def test_niftis_scale_units_and_missing_matrices(tmp_path):
     assert "lengths in micron" in grid.notes
 
 
+def test_a_nifti_with_two_spacings_says_which_it_follows(tmp_path):
+    image = nibabel.Nifti1Image(K.T, np.eye(4))
+    nibabel.save(image, tmp_path / "k.nii")
+    assert not grid_of(tmp_path / "k.nii").remarks
+    image.header.set_zooms([0.5, 1, 3])
+    nibabel.save(image, tmp_path / "k.nii")
+    assert "pixdim (0.5, 1, 3) give different" in grid_of(tmp_path / "k.nii").remarks[0]
+
+
+def test_analyze_is_refused_by_name(tmp_path):
+    nibabel.save(nibabel.AnalyzeImage(K.T, np.eye(4)), tmp_path / "k.hdr")
+    with pytest.raises(InputError, match=r"Analyze 7\.5 header.*save it as NIfTI"):
+        grid_of(tmp_path / "k.hdr")
+
+
 def test_a_sheared_scan_is_refused(tmp_path):
     fields = "space dimension: 3\nspace directions: (1,0,0) (0,1,0) (0,0.3,1)"
     with pytest.raises(InputError, match="sheared cells"):

@@ -9,6 +9,7 @@ import numpy as np
 from edgems.io.raster import Raster
 
 _CHUNK = 2**20  # cells; NumPy widens indices to 8 bytes
+SAMPLE = 9973  # values that stand for all; a prime, so as not to fall in step with the rows
 _FEW = 200  # values in a sample, up to which a field is taken to be one of phases
 
 
@@ -42,7 +43,7 @@ def coded(raster: Raster, labelled: bool) -> Coded:
     if not others and first.itemsize <= 2:
         codes = flat.view(f"u{first.itemsize}")
         found = np.arange(256**first.itemsize, dtype=codes.dtype).view(first.dtype)
-    elif not others and (labelled or len(np.unique(flat[:: len(flat) // 9973 + 1])) <= _FEW):
+    elif not others and (labelled or len(np.unique(flat[:: len(flat) // SAMPLE + 1])) <= _FEW):
         found = np.unique(np.concatenate([np.unique(some) for some in _chunks(flat)]))
         small = np.min_scalar_type(len(found))
         codes = np.concatenate([np.searchsorted(found, x).astype(small) for x in _chunks(flat)])

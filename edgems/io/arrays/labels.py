@@ -60,6 +60,10 @@ class Labels:
         least, most = map(number, ends) if mark and all(map(is_number, ends)) else (1, 0)
         return (least <= self.found) & (self.found <= most)
 
+    def _all_named(self, request: Request) -> bool:
+        named = [self._matching(label) for label, _ in request.labels if ".." not in label]
+        return bool(np.any([np.isnan(self.found), *named], axis=0).all())
+
     def kappa(self, where: str, request: Request, remarks: list[str]) -> np.ndarray:
         """κ of the values. A label of its own goes before a range."""
         kappa = np.full(len(self.found), np.nan)
@@ -67,9 +71,10 @@ class Labels:
             match = self._matching(label)
             if not match.any():
                 message = f"has no label {label!r}: its values are {self}"
-                if not request.cuts:
+                # A sample may lack a phase. But a slip must not leave a label to a range.
+                if not (request.cuts or self._all_named(request)):
                     raise InputError(f"{where} {message}")
-                remarks.append(f"this part of {where} {message}")
+                remarks.append(f"{'this part of ' * request.cuts}{where} {message}")
             if ".." in label and (np.nan_to_num(kappa[match], nan=value) != value).any():
                 raise InputError(f"--kappa: the range {label} overlaps another: both ends count")
             kappa[match] = value

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.arrays.coding import Census, Coded, coded
+from edgems.io.arrays.coding import SAMPLE, Census, Coded, coded
 from edgems.io.arrays.labels import Labels, style_of, suspect
 from edgems.io.decoding import is_number, number
 from edgems.io.raster import Raster, marked
@@ -74,7 +74,7 @@ class Grid:
     def merged(self, comm: MPI.Comm) -> "Grid":
         """With one row for each κ, if those are few, as in a thresholded image. Collective."""
         rows = self.table if self.across is None else np.column_stack([self.table, self.across])
-        if comm.allreduce(len(np.unique(rows[:: len(rows) // 9973 + 1, 0])) > _PHASES):
+        if comm.allreduce(len(np.unique(rows[:: len(rows) // SAMPLE + 1, 0])) > _PHASES):
             return self
         # NumPy sorts numbers far faster than rows.
         found, which = np.unique(rows, return_inverse=True, axis=0 if rows.shape[1] > 1 else None)
@@ -93,6 +93,12 @@ class Grid:
         if cells is not None and len(cells) not in (1, dim):
             raise InputError(f"--cells has {len(cells)} counts, and the field is {dim}-D")
         return tuple(len(x) - 1 for x in self.lines) if cells is None else (cells * dim)[:dim]
+
+    def is_altered_by(self, cells: tuple[int, ...] | None) -> bool:
+        """Whether --cells makes another medium of it, as it does unless it only cuts the cells."""
+        pairs = zip(self.lines, self.counts(cells), strict=True)
+        places = np.concatenate([(x - x[0]) / np.ptp(x) * n for x, n in pairs])
+        return cells is not None and not np.allclose(places, np.rint(places), 0, 1e-6)
 
     def resampling(self, cells: tuple[int, ...] | None) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each axis, the lines that --cells asks for, and the cell at each new one's middle."""

@@ -86,6 +86,7 @@ def by_last_names(variables: Variables, request: Request) -> Request:
 def _chosen(path: Path, variables: Variables, request: Request) -> list[str]:
     # Counts and spacings saved beside the field are no candidates, nor coordinates beside a grid.
     shapes = {name: array.shape for name, array in variables.items() if not array.auxiliary}
+    shapes = {name: shape for name, shape in shapes.items() if name not in WIDTHS}
     names = [name for name, shape in shapes.items() if math.prod(shape) > 3]
     if request.shape is None:
         names = [name for name in names if sum(n > 1 for n in shapes[name]) > 1] or names

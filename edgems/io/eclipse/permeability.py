@@ -67,7 +67,7 @@ def read_deck(source: TextFile, request: Request) -> Raster:
     """The first layer of the deck lies at z = 0, so z is depth."""
     if request.shape is not None:
         check_shape("--shape", request.shape)
-    deck = _Deck(request.shape)
+    deck = _Deck(request)
     for keyword in keywords(source, lambda name: name in _KNOWN or _CHANGES_KAPPA.fullmatch(name)):
         if keyword.name in _LAST:
             break
@@ -76,8 +76,10 @@ def read_deck(source: TextFile, request: Request) -> Raster:
 
 
 class _Deck:
-    def __init__(self, shape: tuple[int, ...] | None) -> None:
-        self._shape = shape and (*shape, 1)[:3]
+    def __init__(self, request: Request) -> None:
+        self._shape = request.shape and (*request.shape, 1)[:3]
+        # Bytes a cell: for reading, or the least for upscaling, which had best be refused first.
+        self._each = 140 if request.as_voxels and not (request.cuts or request.cells) else 80
         self._arrays: dict[str, np.ndarray] = {}  # NaN where nothing is set
         self._corners: dict[str, np.ndarray] = {}
         self._box: Box | None = None
@@ -130,7 +132,7 @@ class _Deck:
     def _dimensions(self, keyword: Keyword) -> None:
         items = keyword.record()
         shape = tuple(_integer(keyword, item) for item in [*items, None, None, None][:3])
-        check_shape(keyword.where, shape)
+        check_shape(keyword.where, shape, self._each)
         if self._shape not in (None, shape):
             raise keyword.error(f"gives {times(shape)}, against {times(self._shape or ())} before")
         if items[4:5] == ["T"]:

@@ -7,6 +7,7 @@ from operator import or_
 
 import numpy as np
 
+from edgems.runtime.parallel import together
 from edgems.runtime.progress import stages
 from edgems.upscaling.cell_problem import ROUNDING, CellProblem, Conduction, Found
 from edgems.upscaling.voxels import schemes
@@ -39,8 +40,9 @@ def conduct(
 
 def _show(lattice: Lattice, viewers: Sequence[Viewer], fields: dict[str, np.ndarray]) -> None:
     for name, values in fields.items():
-        for viewer in viewers:
-            viewer(name, *lattice.shown(values))
+        with together(lattice.comm):  # a write may fail on one rank
+            for viewer in viewers:
+                viewer(name, *lattice.shown(values))
 
 
 def _solve(
@@ -73,6 +75,7 @@ def _solve(
         energies[i, j] = energies[j, i] = potentials.energies(kept[i], kept[j])
 
     def conduction(by_group: np.ndarray) -> Conduction:
+        by_group = by_group * lattice.unit
         tensors = np.apply_along_axis(lattice.by_box, 2, by_group) / lattice.volumes
         crossing = np.einsum("aag,ga->a", by_group, groups.crossing) / lattice.volumes[0]
         return Conduction(np.moveaxis(tensors, 2, 0), crossing, estimate, iterations, dofs)

@@ -24,7 +24,6 @@ class Fluxes:
 
     def __init__(self, network: Network, potentials: Potentials) -> None:
         self._network, self._potentials = network, potentials
-        self._balance = Balance(network.graph, potentials.level.pieces)
         self._kinds = network.lattice.kinds.ravel()[network.points]
 
     def with_bounds(self, u: np.ndarray, axis: int, rtol: float) -> tuple[Potential, np.ndarray]:
@@ -44,10 +43,13 @@ class Fluxes:
 
     def _balanced(self, u: np.ndarray) -> Flows:
         """Those of a potential, however poor it is. Held nodes take up any flow."""
-        flows, pinned = self._balance.driven(u), self._potentials.pinned
-        left, leak = self._balance.shortfall(flows), np.zeros(len(u))
-        left[pinned], leak[pinned] = 0.0, self._network.graph.diagonal()[pinned]
-        return self._balance.carry(left, leak, flows)[0]
+        graph, pinned = self._network.graph, self._potentials.pinned
+        leak = np.zeros(len(u))
+        leak[pinned] = graph.diagonal()[pinned]
+        balance = Balance(graph.with_leak(leak), self._potentials.level.hierarchy)
+        left = balance.shortfall(flows := balance.driven(u))
+        left[pinned] = 0.0
+        return balance.carry(left, flows)[0]
 
     def _through_faces(self, flows: Flows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Axis by axis, the flow up it through each cell's low face and through its high one."""
@@ -87,6 +89,6 @@ class Fluxes:
             for other, cells in enumerate(lattice.axes):
                 if other != axis:
                     low *= network.along(other, ratio(np.ones(len(cells.widths)), cells.widths))
-            flux[network.points, axis] = low / 2
+            flux[network.points, axis] = low * (lattice.unit / 2)
         shape = lattice.kinds.shape
         return potential.reshape(*shape, 1), flux.reshape(*shape, 3)

@@ -1,4 +1,4 @@
-"""Refusing a grid that would not fit, from a count of its labels."""
+"""What a grid needs: its threads, and its memory, from a count of its labels."""
 
 import math
 
@@ -8,12 +8,14 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.array_checks import check_shape
+from edgems.io.arrays.coding import SAMPLE
 from edgems.io.arrays.interpret import CROP
 from edgems.io.arrays.layout import Grid
 from edgems.io.request import Request
 from edgems.io.to_voxels import MOST_VOXELS
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
+from edgems.runtime.team import cores
 from edgems.text import times
 from edgems.upscaling.options import Job
 from edgems.upscaling.voxels.axes import is_even
@@ -23,39 +25,71 @@ _NODE = {False: 120, True: 145}
 _SHORE = {False: 20, True: 35}  # more for a node that is near a void, and so has ends of its own
 _ROW = {False: 100, True: 350}  # and for one with a stencil of its own
 _VOXEL, _OWN_KIND, _FIELDS = 6, 130, 36
-
-
-def bytes_needed(
-    comm: MPI.Comm, grid: Grid, shape: list[int], even: bool, nodal: bool, kept: int, fields: bool
-) -> float:
-    """On all ranks together, for a lattice of this shape with ``kept`` potentials to keep.
-
-    Each rank's ``grid`` may be a mere sample of layers. Collective.
-    """
-    dim, in_bytes = len(shape), grid.in_phases and even
-    kappa = grid.table[:, 0][grid.codes[:: len(grid.codes) // 32 + 1]]
-    counts = kappa.size, np.count_nonzero(kappa), np.count_nonzero(np.diff(kappa > 0))
-    totals = allreduce(comm, [*counts, np.count_nonzero(np.diff(kappa))])
-    filled, shore, changes = totals[1:] / totals[0]
-    shore, changes = (x * min(1, (len(grid.lines[0]) - 1) / shape[0]) for x in (shore, changes))
-    voxels = math.prod(n + 1.0 for n in shape)
-    nodes = min(filled + dim / 2 * shore * nodal, max(1.0, 4 * filled * nodal))
-    own = min(2 * changes, nodes, len(grid.table) ** 2.0**dim / voxels) if in_bytes else nodes
-    each = _VOXEL + _OWN_KIND * (not in_bytes) + _FIELDS * fields
-    rows = (_SHORE[nodal] * min(nodes, 4 * shore) + _ROW[nodal] * own) * (1 if dim == 3 else 0.4)
-    return voxels * (each + (_NODE[nodal] + 8 * kept) * nodes + rows)
+_GATHERED = 250
+_IN_2D = 0.4  # the length of a row, over that in 3-D
+_MOST_THREADS = 16  # by default: the small levels run under the interpreter's lock
+_SHARE = 2**18  # the fewest cells that are worth a thread
 
 
 def require_room(comm: MPI.Comm, request: Request, job: Job, sampled: bool, grid: Grid) -> None:
-    """A ``sampled`` grid is refused only if it is well over the limit. Collective."""
+    """A ``sampled`` grid, which has only some layers, is refused only if well over. Collective."""
     shape = [n * job.refine for n in grid.counts(request.cells)]
-    what, nodal = f"a grid of {times(shape)} cells", job.scheme != "two-point"
+    what, blocks = f"a grid of {times(shape)} cells", job.blocks or (1,)
     check_shape("--cells and --refine", tuple(shape), 0, "ask for fewer", MOST_VOXELS)
-    kept = (len(job.cell_problem(len(shape)).directions) - 1) * (job.boundary == "linear")
-    even = bool(request.cells) or all(map(is_even, grid.lines))
-    need = bytes_needed(comm, grid, shape, even, nodal, kept, bool(job.fields or job.plot))
+    # Each block has a border on either side, and nodes of its own there.
+    counts = np.minimum(np.resize(blocks, len(shape)), shape)
+    sides = 1 if job.scheme == "nodal" else 2
+    cells, points = (math.prod(shape + more * counts * 1.0) for more in (sides, 2))
+    need = cells * _bytes_a_cell(comm, grid, shape, request, job)
+    if (members := threads_for(comm, grid, shape, job) * comm.size) > 1 and _is_flat(
+        comm, grid, shape
+    ):
+        need += _GATHERED * members**2 * math.prod(shape[:-1])
     cures = ["lower --refine"] * (job.refine > 1) + ["ask for fewer --cells"] * bool(request.cells)
+    cures += ["ask for fewer --blocks"] * bool(points > 1.2 * math.prod(shape) and job.blocks)
     cures += [CROP, "share it among machines with mpiexec"]
     memory.require(comm, need / comm.size / (1.2 if sampled else 1), what, ", or ".join(cures))
-    if math.prod(n + 4.0 for n in shape) / comm.size > 2e9:
+    if points / comm.size > 2e9:
         raise InputError(f"{what} has over 2 billion for each rank: use more, with mpiexec")
+
+
+def threads_for(comm: MPI.Comm, grid: Grid, shape: list[int], job: Job) -> int:
+    """On each rank. Each needs two of the grid's own layers."""
+    if comm.size > 1:
+        return 1
+    threads = min(cores(), _MOST_THREADS, math.prod(shape) // _SHARE)
+    if _is_flat(comm, grid, shape):  # each gathers a node for every column of every slab
+        threads = min(threads, math.isqrt(shape[-1] // 4))
+    return max(1, min(job.threads or threads, (len(grid.lines[-1]) - 1) // 2))
+
+
+def _is_flat(comm: MPI.Comm, grid: Grid, shape: list[int]) -> bool:
+    """Whether most cells are joined far more strongly across the layers than within them."""
+    rows = grid.table[:: len(grid.table) // SAMPLE + 1]
+    widths = [np.ptp(lines) / n for lines, n in zip(grid.lines, shape, strict=True)]
+    joins = rows[rows[:, 0] > 0] / np.square(widths)
+    flat, count = allreduce(
+        comm, [(joins[:, -1] > 4 * joins[:, :-1].max(axis=1)).sum(), len(joins)]
+    )
+    return bool(2 * flat > count)
+
+
+def _bytes_a_cell(
+    comm: MPI.Comm, grid: Grid, shape: list[int], request: Request, job: Job
+) -> float:
+    dim, nodal = len(shape), job.scheme != "two-point"
+    in_bytes = grid.in_phases and (bool(request.cells) or all(map(is_even, grid.lines)))
+    kappa = grid.table[:, 0][grid.codes[:: len(grid.codes) // 32 + 1]]
+    counts = kappa.size, np.count_nonzero(kappa), np.count_nonzero(np.diff(kappa > 0))
+    totals = allreduce(comm, [*counts, np.count_nonzero(np.diff(kappa))])
+    # The shares of the cells that conduct, and of the faces across x where that, or κ, changes.
+    filled, shore, changes = totals[1:] / totals[0]
+    shore, changes = (x * min(1, (len(grid.lines[0]) - 1) / shape[0]) for x in (shore, changes))
+    # Half of the corners on a shore are extra, and cells that barely touch share none.
+    nodes = min(filled + dim / 2 * shore * nodal, max(1.0, 4 * filled * nodal))
+    stencils = len(grid.table) ** 2.0**dim / math.prod(shape)
+    own = min(2 * changes, nodes, stencils) if in_bytes else nodes
+    kept = (len(job.cell_problem(dim).directions) - 1) * (job.boundary == "linear")  # potentials
+    each = _VOXEL + _OWN_KIND * (not in_bytes) + _FIELDS * bool(job.fields or job.plot)
+    rows = _SHORE[nodal] * min(nodes, 4 * shore) + _ROW[nodal] * own
+    return each + (_NODE[nodal] + 8 * kept) * nodes + rows * (1 if dim == 3 else _IN_2D)

@@ -1,6 +1,5 @@
 """`upscale` on a grid: the whole box, its fields and its blocks. Collective."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -20,17 +19,16 @@ from edgems.io.request import Request
 from edgems.operator.contrast import refuse_if_lost
 from edgems.runtime.parallel import allreduce, on_root
 from edgems.runtime.progress import Clock
-from edgems.runtime.team import cores, in_team
+from edgems.runtime.team import in_team
 from edgems.text import BOUNDARIES, times
 from edgems.upscaling.cell_problem import CellProblem, Found, Measures
 from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report, pathless, report
 from edgems.upscaling.voxels.axes import Axis, axes_of
 from edgems.upscaling.voxels.flows import Viewer, conduct
+from edgems.upscaling.voxels.forecast import threads_for
 from edgems.upscaling.voxels.lattice import Lattice
 
-_MOST_THREADS = 16  # by default: the small levels run under the interpreter's lock
-_SHARE = 2**18  # the fewest cells that are worth a thread
 _LOST = 0.01  # an estimate at which little is left of the answer
 
 
@@ -57,6 +55,7 @@ def of_grid(
             found, measures, across = _solve(comm, grid, axes, job, problem, viewers)
         remark(pathless(measures))
         result = report(summary, problem, found, measures, grid.table.shape[1] == 1 and grid.whole)
+        result = result._replace(resampled=grid.is_altered_by(request.cells))
         if job.blocks or job.output:
             with clock("blocks"):
                 if any(len(axis.lengths) > 1 for axis in cut):  # else the one block is the box
@@ -78,9 +77,8 @@ def _solve(
         lattice = Lattice(team, grid if team is comm else _share(grid, team), axes)
         return conduct(lattice, problem, job.scheme, viewers), lattice.measures(), lattice.across()
 
-    worth = math.prod(len(axis.box) for axis in axes) // _SHARE
-    threads = min(job.threads or min(cores(), _MOST_THREADS, worth), len(grid.codes) // 2)
-    found = in_team(threads, work) if comm.size == 1 < threads else work(comm)
+    threads = threads_for(comm, grid, [int((axis.border == 0).sum()) for axis in axes], job)
+    found = in_team(threads, work) if threads > 1 else work(comm)
     if not found[0].estimate < _LOST and found[0].estimate > problem.rtol**2:
         _refuse_contrast(comm, grid)
     problem.warn_if_short(found[0].estimate)

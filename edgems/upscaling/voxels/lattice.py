@@ -26,7 +26,9 @@ class Lattice:
         axes: x first, with the last cut to those layers.
         kinds: With voids for borders.
         kappa: By kind and component.
-        conductances: By kind and axis: κ times the face's area, over the cell's width.
+        conductances: By kind and axis: κ times the face's area, over the cell's width. They are
+            in a `unit` near the largest, lest their squares overflow.
+        contrast: The largest of them over the least.
         volumes: Of the boxes, x fastest.
     """
 
@@ -41,6 +43,11 @@ class Lattice:
         )
         self.volumes = reduce(np.multiply.outer, [axis.lengths for axis in axes[::-1]]).ravel()
         moments = self._find_kinds(grid, own)
+        given = self.conductances
+        ends = -given.min(where=given > 0, initial=np.inf), given.max(where=given > 0, initial=0.0)
+        least, most = allreduce(comm, ends, MPI.MAX) * [-1, 1]
+        self.unit, self.contrast = 2.0 ** int(np.frexp(most)[1]), most / least
+        given /= self.unit
         self.groups = groups = find_groups(self.kinds[GHOSTS:] > 0, own, self.layers)
         if len(groups.box) == 1:
             raise InputError(ALL_INACTIVE)

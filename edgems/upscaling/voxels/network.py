@@ -90,14 +90,15 @@ class Network:
     def _rows(
         self, start: int, stop: int, kept: np.ndarray | bool, stored: np.ndarray
     ) -> list[_Rows]:
-        """Of a range of points, with only a mask of the scheme's edges."""
+        """Of a range of points, with the scheme's edges that are ``kept``: a mask, or all."""
         scheme, strides, parts = self.scheme, self.lattice.strides, []
         offsets, around = scheme.steps @ strides * kept, scheme.around @ strides
+        # Each edge's offset in the array goes before its `Scheme.entries`; those left out go last.
         entries = np.concatenate([offsets[..., None], scheme.entries], axis=2)
         entries = np.take_along_axis(entries, (offsets == 0).argsort(kind="stable")[..., None], 1)
         entries = np.ascontiguousarray(entries)
         codes = np.arange(len(entries)).clip(1)
-        cells = around[np.log2(codes & -codes).astype(int)]
+        cells = around[np.log2(codes & -codes).astype(int)]  # by a node's cells, the first of them
         most = max(1, min(_CHUNK, stop - start)) * scheme.members.shape[1]
         known = np.zeros((min(_SLOTS, 1 << most.bit_length()), len(around) + 2), np.int32)
         nodes, keys = np.empty((4, most), np.int32), np.empty((most, len(around)), np.int32)
@@ -107,7 +108,9 @@ class Network:
             points = first, min(first + _CHUNK, stop)
             count, fresh, used = voxels.add_rows(points, self._grid, *tables, nodes, keys, ends)
             lengths, slants, sums = voxels.sum_cells(keys[:fresh], entries, self.table)
-            both = [(sums * shares[slants]).sum(axis=1) for shares in scheme[-2:]]
+            both = [
+                (sums * shares[slants]).sum(axis=1) for shares in (scheme.weights, scheme.strengths)
+            ]
             unit = 6.0 ** (self.lattice.dim - 1)
             both = [x / unit if scheme.nodal else ratio(np.ones(len(x)), x) for x in both]
             parts.append(

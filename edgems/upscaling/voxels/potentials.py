@@ -11,6 +11,7 @@ from edgems.upscaling.cell_problem import ROUNDING
 from edgems.upscaling.voxels.network import Network
 
 _MOST_STEPS = 500
+_VANISHED = 1e-18  # of a box's first energy, over the contrast: less than any path could conduct
 
 
 class Potential(NamedTuple):
@@ -20,17 +21,18 @@ class Potential(NamedTuple):
 
 
 class Potentials:
-    """One hierarchy serves all directions. Collective."""
+    """The finest level's pieces serve all directions. Collective."""
 
     def __init__(self, network: Network) -> None:
-        self._network, self.level = network, Level(network.graph)
+        # Slabs cut the strong edges of flat cells. Pieces that stop growing there are gathered.
+        self._network, self.level = network, Level(network.graph, gatherable=np.inf)
         self.pinned = np.array([-1])  # none yet, and unlike any that will be
 
     def hold(self, mask: np.ndarray) -> None:
         graph, pinned = self._network.graph, np.flatnonzero(mask)
         if graph.comm.allreduce(not np.array_equal(pinned, self.pinned)):
             self.pinned = pinned
-            self.level.hold(graph.leak, pinned)
+            self.level.hold(pinned)
 
     def energies(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         """a(u, v) by group."""
@@ -55,12 +57,15 @@ class Potentials:
 
         state = Progress(np.array([BLINDNESS**-2 / self.level.strain]), _MOST_STEPS)
         last: Correction | None = None
-        before, scales = np.inf, np.ones(len(lattice.volumes))
+        before, scales, floors = np.inf, np.ones(len(lattice.volumes)), None
         while True:
             energies = self.energies(u, u)
             boxes = lattice.by_box(energies)
-            if not (live := boxes > 0).any():
-                return Potential(energies, 0.0, 0)
+            # A pore that is held at one value has no energy, which no relative error can reach.
+            floors = boxes * _VANISHED / lattice.contrast if floors is None else floors
+            if not (live := boxes > floors * scales**2).any():
+                error, least = 0.0, 1.0
+                break
             # All the error may lie in one box. So each is scaled to about the same energy.
             factors = np.exp2(
                 np.rint(np.log2(boxes.max() / np.where(live, boxes, boxes.max())) / 2)

@@ -45,16 +45,17 @@ def _bits(count: int, dim: int) -> np.ndarray:
     return np.arange(count)[:, None] >> np.arange(dim) & 1
 
 
+def _no_edges(codes: int, dim: int) -> list[np.ndarray]:
+    return [np.zeros((codes, WIDTH + 1, columns), int) for columns in (dim, 3)]
+
+
 @cache
 def nodal(dim: int) -> Scheme:
     """Multilinear finite elements. Cells that meet only at an edge or a corner share no node."""
     count, pieces = 2**dim, pieces_at_a_node(dim)
     codes, bits = np.arange(2**count), _bits(count, dim)
     members = np.stack([(pieces == n) @ (1 << np.arange(count)) for n in range(count // 2)], axis=1)
-    steps, entries = (
-        np.zeros((len(codes), WIDTH + 1, dim), int),
-        np.zeros((len(codes), WIDTH + 1, 3), int),
-    )
+    steps, entries = _no_edges(len(codes), dim)
     earlier = [step[::-1] for step in product((-1, 0, 1), repeat=dim) if step < (0,) * dim]
     lengths = np.zeros(len(codes), int)
     for step in map(np.array, sorted(earlier, key=np.count_nonzero)):
@@ -78,10 +79,7 @@ def nodal(dim: int) -> Scheme:
 def two_point(dim: int) -> Scheme:
     """Finite volumes: the halves of two cells in series. A border's cell is a node on the side."""
     codes, around = np.arange(2 ** (dim + 1)), -np.eye(dim + 1, dim, -1, dtype=int)
-    steps, entries = (
-        np.zeros((len(codes), WIDTH + 1, dim), int),
-        np.zeros((len(codes), WIDTH + 1, 3), int),
-    )
+    steps, entries = _no_edges(len(codes), dim)
     for code in codes:
         for e, axis in enumerate(a for a in reversed(range(dim)) if code & 2 << a):
             steps[code, e], entries[code, e] = around[axis + 1], (0, 1 << axis, 1 | 2 << axis)

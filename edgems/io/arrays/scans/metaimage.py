@@ -37,7 +37,7 @@ def read_metaimage(file: File, request: Request) -> Raster:
         shape, dim = reader.GetSize()[::-1], reader.GetDimension()
         packed = re.search(rb"(?i)CompressedData\s*=\s*[t1]", file.head) is not None
         if packed:
-            check_unpacking(file.path, shape, 2, request)
+            check_unpacking(file.path, shape, 2, request)  # at 16 bits a voxel, as most scans have
         whole: list[np.ndarray] = []
 
         def load(window: Window) -> np.ndarray:

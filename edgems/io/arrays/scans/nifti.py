@@ -45,7 +45,12 @@ def read_nifti(file: File, request: Request) -> Raster:
         # With neither of its matrices, the standard has the voxels run along the axes from 0.
         affine = np.diag([*np.abs(header["pixdim"][1:4]), 1.0])
         if header["sform_code"] or header["qform_code"]:
-            affine = header.get_best_affine()
+            stated, affine = affine.diagonal()[:dim], header.get_best_affine()
+            if not np.allclose(np.linalg.norm(affine[:3, :dim], axis=0), stated, 1e-3, 0):
+                raster.remarks.append(
+                    f"its sform and its pixdim ({', '.join(f'{x:g}' for x in stated)}) give "
+                    "different spacings, and the sform is followed: give --size if it is wrong"
+                )
         elif not affine.diagonal()[:dim].all():
             return raster
         return placed(
