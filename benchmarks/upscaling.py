@@ -99,7 +99,7 @@ def images(folder: Path) -> None:
         "rock, 256³, two threads": partial(ours, rock, ROCK, "--threads=2"),
         "rock, 256³, two ranks": partial(ours, rock, ROCK, ranks=2),
     }
-    runs = dict(zip(jobs, in_turns(2, list(jobs.values())), strict=True))
+    runs = dict(zip(jobs, in_turns(3, list(jobs.values())), strict=True))
     runs["rock, 512³, two threads"] = ours(large, ROCK, "--threads=2")
     runs["three phases, 256³, two threads"] = ours(
         image(folder, 256, PHASES), PHASES, "--threads=2"

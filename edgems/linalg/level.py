@@ -160,12 +160,13 @@ class _Twice:
         product = graph.product(first)
         if linear:
             return _STRETCH * _STEP * (first + cycle(r - _STEP * product, linear))
-        energy, slope = allreduce(graph.comm, [first @ product, first @ r])
+        # Unlike @, `dot` lets other threads run.
+        energy, slope = allreduce(graph.comm, [first.dot(product), first.dot(r)])
         if not energy > 0:
             return first
         r = r - slope / energy * product
         second = cycle(r, linear)
-        sums = [second @ product, second @ graph.product(second), second @ r]
+        sums = [second.dot(x) for x in (product, graph.product(second), r)]
         shared, whole, new_slope = allreduce(graph.comm, sums)
         new = whole - shared / energy * shared
         step = new_slope / new if new > 1e-12 * whole else 0.0
