@@ -71,6 +71,8 @@ class MultiscaleProblem:
         norm: A symmetric, positive form that `estimate`, ``rtol`` and `errors` are measured in.
             By default a itself or, if that is no norm, the magnitudes of its terms without their
             convection: ε‖∇u‖² for convection, and ‖∇u‖² + ‖ku‖² for Helmholtz.
+        periodic: The axes, such as ``"xy"``, along which u repeats across the mesh's bounding box.
+            The facets on opposite sides must match. Not for the paper formulation.
         kind: As in ``LinearProblem``. No fine matrix is built, so it changes nothing.
         entity_maps: As in ``LinearProblem``. The forms must be on one mesh, so they change nothing.
         P: As in ``LinearProblem``. edgems builds its own preconditioner, so it changes nothing.
@@ -101,6 +103,7 @@ class MultiscaleProblem:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         norm: ufl.Form | None = None,
+        periodic: str | None = None,
         kind: str | None = None,
         entity_maps: Sequence[Any] | None = None,
         P: ufl.Form | None = None,
@@ -110,7 +113,11 @@ class MultiscaleProblem:
             conditions = _listed(bcs)
             forms.check_options(kind, entity_maps, P)
             self._pose = partial(
-                Operator, a, form_compiler_options=form_compiler_options, jit_options=jit_options
+                Operator,
+                a,
+                form_compiler_options=form_compiler_options,
+                jit_options=jit_options,
+                periodic=periodic,
             )
             operator = self._pose(conditions, norm=norm)
             if u is not None and getattr(u, "function_space", None) != operator.V:
@@ -174,7 +181,7 @@ class MultiscaleProblem:
 
     @property
     def fine_dofs(self) -> int:
-        """The size of the fine space, Dirichlet dofs included."""
+        """The size of the fine space, Dirichlet dofs and periodic images included."""
         return self._operator.space.size
 
     @property
@@ -235,7 +242,7 @@ class MultiscaleProblem:
         """
         guesses = [self._last.guess()] if self._last else []
         if self._into is not None:
-            given = self._into.x.array[: self._operator.halo.owned]
+            given = self._into.x.array[self._operator.space.in_V][: self._operator.halo.owned]
             new = not guesses or not np.allclose(given, guesses[0], rtol=1e-15, atol=0)
             if self._operator.comm.allreduce(new and given.any(), op=MPI.LOR):
                 guesses.append(given)
@@ -311,7 +318,7 @@ class MultiscaleProblem:
         elif getattr(u_h, "function_space", None) != self._operator.V:
             raise InputError("u_h must be a Function in the space of a")
         u = self._operator.halo.gather(last.w + last.offset)
-        truth = last.scaling.to_solver(u_h.x.array.copy())
+        truth = last.scaling.to_solver(u_h.x.array[self._operator.space.in_V].copy())
         return reference.errors(self._operator, u, truth, last.jumps)
 
     @interruptible()
@@ -382,6 +389,7 @@ class MultiscaleProblem:
         """
         if not isinstance(ksp, PETSc.KSP):
             raise InputError("precondition takes a PETSc KSP, such as a LinearProblem's solver")
+        self._operator.refuse_periodic("precondition, as dolfinx's matrix lacks them", "solve")
         context = Preconditioner(self._engine)
         context.check(ksp.pc)
         self._engine.current()

@@ -7,8 +7,8 @@ from dolfinx import default_scalar_type, fem, mesh
 from numpy.typing import ArrayLike
 
 from edgems.checks import real_array
+from edgems.compat import on_mesh
 from edgems.exceptions import InputError
-from edgems.operator.compat import on_mesh
 from edgems.runtime.parallel import allreduce
 
 

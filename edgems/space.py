@@ -13,6 +13,7 @@ from dolfinx import fem
 from edgems.exceptions import InputError
 from edgems.kernels import components, geometry
 from edgems.kernels.components import flatten
+from edgems.periodic import find_images, periodic_axes
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce, private_comm, together
 
@@ -20,16 +21,22 @@ from edgems.runtime.parallel import allreduce, private_comm, together
 class FineSpace:
     """A Lagrange space on a mesh as it lies now. Collective.
 
-    Each component at a node is a dof of its own, numbered as in a Function's array.
+    Each component at a node is a dof of its own, numbered as in a Function's array. But along the
+    ``periodic`` axes, each image (see `periodic`) becomes a ghost of its master, and keeps its x.
 
     Attributes:
+        halo: The local dofs.
+        unmerged: Those of V, which has the images as dofs of their own.
+        in_V: Where each local dof lies in a Function's array.
+        period: By axis: the width of the mesh if it repeats, and else zero.
+        shifts: Ghosts × axes: how many periods each lies from the dof that it copies.
         dofmap: The dofs of this rank's own cells.
         cell_nodes: The nodes of the mesh's geometry in each cell, ghost cells too.
         vertices: `dofmap`, cut down to one dof at each vertex.
         x: Coordinates of the local dofs, without any axis along which the mesh is flat.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
+    def __init__(self, V: fem.FunctionSpace, periodic: str | None = None) -> None:
         mesh, index_map = V.mesh, V.dofmap.index_map
         self.V, self.comm = V, private_comm(mesh.comm)
         self.block_size = bs = V.dofmap.index_map_bs
@@ -37,14 +44,14 @@ class FineSpace:
         self.simple = self.degree == bs == 1
         self.description = "vector-valued" if bs > 1 else f"of degree {self.degree}"
         self.halo = Halo(self.comm, bs * index_map.size_local, unrolled(index_map.ghosts, bs))
+        self.unmerged, self.periodic = self.halo, periodic
+        self.in_V: np.ndarray | slice = slice(None)
         self.size: int = bs * index_map.size_global
         cells = mesh.topology.index_map(mesh.topology.dim)
         self.cells: int = cells.size_global
         dofs, nodes = _writable(V.dofmap.list), mesh.geometry.dofmaps[0]
         self.cell_nodes = dofs if np.array_equal(dofs, nodes) else nodes  # drops a needless copy
         self.dofmap = unrolled(dofs[: cells.size_local], bs)
-        count = len(basix.geometry(mesh.basix_cell()))
-        self.vertices = np.ascontiguousarray(self.dofmap[:, : bs * count : bs])
         self._nodes = mesh.geometry.x.copy()
         where = dofs, self.cell_nodes, self._nodes, self.halo.size // bs
         if self.cell_nodes is dofs and self.degree == 1 and len(self._nodes) == where[-1]:
@@ -62,6 +69,45 @@ class FineSpace:
         self.x = x.take(self.axes, axis=1) if self.dim < 3 else x
         self.x = self.x.repeat(bs, axis=0) if bs > 1 else self.x
         self.lower, self.upper = low[self.axes], high[self.axes]
+        self.period = np.zeros(self.dim)
+        self.shifts = np.zeros((len(self.halo.ghosts), self.dim), np.int8)
+        if periodic is not None and (wanted := periodic_axes(periodic, self.axes)).any():
+            self._merge(wanted)
+        count = len(basix.geometry(mesh.basix_cell()))
+        self.vertices = np.ascontiguousarray(self.dofmap[:, : bs * count : bs])
+
+    def _merge(self, wanted: np.ndarray) -> None:
+        bs, index_map = self.block_size, self.V.dofmap.index_map
+        nodes = Halo(self.comm, index_map.size_local, index_map.ghosts)
+        box = np.array([self.lower, self.upper])
+        images = find_images(self.V, nodes, self.x[::bs], box, self.axes, wanted)
+        masters = nodes.to_global(np.arange(nodes.size))
+        copied = np.isin(masters, images.nodes)
+        which = np.searchsorted(images.nodes, masters[copied])
+        shifts = np.zeros((nodes.size, self.dim), np.int8)
+        masters[copied], shifts[copied] = images.masters[which], images.shifts[which]
+        copied[nodes.owned :] = True
+        order, owned = np.argsort(copied, kind="stable"), int(np.count_nonzero(~copied))
+        ghosts = masters[order[owned:]]
+        ghosts -= np.searchsorted(images.nodes, ghosts)  # the numbers close up
+        self.halo = Halo(self.comm, bs * owned, unrolled(ghosts, bs))
+        self.in_V, self.shifts = unrolled(order, bs), shifts[order[owned:]].repeat(bs, axis=0)
+        self.dofmap = np.argsort(self.in_V).astype(np.int32)[self.dofmap]
+        self.x, self.period = self.x[self.in_V], (box[1] - box[0]) * images.shifts.any(axis=0)
+
+    def from_V(self, values: np.ndarray) -> np.ndarray:
+        """From V's owned dofs to ours, with each image added to its master. Collective."""
+        if self.halo is self.unmerged:
+            return values
+        local = np.zeros(self.halo.size, values.dtype)
+        local[: len(values)] = values
+        return self.halo.reduce(local[self.in_V])
+
+    def shortest(self, offsets: np.ndarray) -> np.ndarray:
+        """Differences of x, by the shortest way round along the axes that repeat."""
+        if not self.period.any():
+            return offsets
+        return offsets - self.period * np.rint(offsets / np.where(self.period, self.period, 1.0))
 
     def moved(self) -> bool:
         """Whether the mesh's nodes have changed since. Collective."""

@@ -9,7 +9,7 @@ recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/nul
 has_dolfinx() { "$1" -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("dolfinx"))' 2>/dev/null; }
 
 check_dolfinx() {
-    said=$("$python" -c 'import edgems.operator.compat' 2>&1) || fail "${said##*Error: }"
+    said=$("$python" -c 'import edgems.compat' 2>&1) || fail "${said##*Error: }"
 }
 
 find_python() {

@@ -172,7 +172,7 @@ def test_what_a_medium_offers():
 @pytest.mark.parametrize(
     ("pattern", "home"),
     [
-        (r"_cpp_object|\bcpp\b|ufcx_form", "operator/compat.py"),
+        (r"_cpp_object|\bcpp\b|ufcx_form", "compat.py"),
         (r"@kernel|@intrinsic|kernels\.(native|vectors)", "kernels/"),
     ],
 )

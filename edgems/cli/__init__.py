@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from mpi4py import MPI
 
-        import edgems.operator.compat  # noqa: F401
+        import edgems.compat  # noqa: F401
     except ImportError as error:
         print(
             f"edgems: error: no usable dolfinx ({error}). Install edgems with its extra, as in "

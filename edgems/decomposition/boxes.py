@@ -45,6 +45,9 @@ class Boxes:
         arrived = route(self.comm, self._to, space.halo.to_global(space.dofmap[self._leaving]))
         self.halo = space.halo.including(arrived.ravel())
         self.dofmap = _joined(space.dofmap, self.halo.to_local(arrived))
+        if space.period.any():  # a box must know a dof by one row, not by each of its images
+            rows_of = self.halo.to_local(self.halo.to_global(np.arange(self.halo.size)))
+            self.dofmap = rows_of[self.dofmap]
         self._box = self.with_arrivals(overlay.box)
         self.x = self.halo.gather(space.x[: self.halo.owned])
         self.fixed, self.strip = self.halo.gather(fixed), self.halo.gather(overlay.strip)
@@ -68,17 +71,18 @@ class Boxes:
         for number in np.flatnonzero(self.owner == self.comm.rank).tolist():
             some = cells[ends[number] : ends[number + 1]]
             dofmap = self.dofmap.take(some, axis=0)
-            if overlay.fine_lines is not None:  # boxes may be alike, and then share a plan
-                keys = geometry.position_keys(dofmap, self.x)
-                order = orders.get(len(keys))  # the last box's order mostly serves
-                if order is None or not (np.diff(keys.take(order)) > 0).all():
-                    order = orders[len(keys)] = keys.argsort()
-                some, dofmap = some.take(order), dofmap.take(order, axis=0)
-            dofs, local = rows.number(dofmap.ravel(), scratch)
-            centres = partial(geometry.centres, dofmap, self.x)
-            where = self.skeleton, self.strip, self.x, index[number], middles[number]
-            regions = places.regions(dofs, *where)
-            plan = plans.get(local.reshape(dofmap.shape), regions, centres)
+            with overlay.unwrapped(dofmap.ravel(), 2 * index[number], self.strip, self.x):
+                if overlay.fine_lines is not None:  # boxes may be alike, and then share a plan
+                    keys = geometry.position_keys(dofmap, self.x)
+                    order = orders.get(len(keys))  # the last box's order mostly serves
+                    if order is None or not (np.diff(keys.take(order)) > 0).all():
+                        order = orders[len(keys)] = keys.argsort()
+                    some, dofmap = some.take(order), dofmap.take(order, axis=0)
+                dofs, local = rows.number(dofmap.ravel(), scratch)
+                centres = partial(geometry.centres, dofmap, self.x)
+                where = self.skeleton, self.strip, self.x, index[number], middles[number]
+                regions = places.regions(dofs, *where)
+                plan = plans.get(local.reshape(dofmap.shape), regions, centres)
             yield number, Box(some, dofs.take(plan.order), plan)
 
     def with_arrivals(self, values: np.ndarray) -> np.ndarray:

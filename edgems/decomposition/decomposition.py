@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -56,23 +57,30 @@ class Decomposition:
         self.x = self.halo.gather(boxes.x.take(self.fine_dofs, axis=0))
         self.fixed = self.halo.gather(fixed[self.fine_dofs])
         self.component = self.halo.gather(self.fine_dofs % overlay.space.block_size)
-        strip = self.halo.gather(overlay.strip.take(self.fine_dofs, axis=0))
-        self.t = self.hats.coordinates(self.x, strip)
+        self._strip = self.halo.gather(overlay.strip.take(self.fine_dofs, axis=0))
+        self.t = self.hats.coordinates(self.x, self._strip)
         self.scratch = np.full(self.halo.size, -1, dtype=np.int32)
-        self.omegas = {omega.vertex: omega for omega in self._arrange(self.vertices, strip)}
+        self.omegas = {omega.vertex: omega for omega in self._arrange(self.vertices)}
 
-    def _arrange(self, vertices: np.ndarray, strip: np.ndarray) -> Iterator[Omega]:
+    def seen_from(self, vertex: int, rows: np.ndarray) -> AbstractContextManager[None]:
+        """Within the block, `x` and `t` of some rows of its ω do not jump at a periodic seam."""
+        near = 2 * self.numbering.vertex_index(vertex) - 1
+        return self.overlay.unwrapped(rows, near, self._strip, self.x, self.t)
+
+    def _arrange(self, vertices: np.ndarray) -> Iterator[Omega]:
         numbering, lines = self.numbering, self.overlay.grid.lines
         index = numbering.vertex_index(vertices)
-        reach = np.clip(index[:, None] + [[-1], [1]], 0, numbering.box_shape)
-        coordinates = np.stack([axis[reach[..., a]] for a, axis in enumerate(lines)], axis=-1)
+        reach = np.clip(index[:, None] + [[-1], [1]], -1 * numbering.wraps, numbering.box_shape)
+        rings = (np.append(x, x[-2] - np.ptp(x)) for x in lines)  # line −1 lies across the seam
+        coordinates = np.stack([axis[reach[..., a]] for a, axis in enumerate(rings)], axis=-1)
         sides = np.stack([reach, coordinates], axis=-1)  # ω × (lower, upper) × axes × (line, x)
         around = numbering.boxes_around(vertices).tolist()
-        known = self.scratch, self.x, self.t, strip, self.fixed
+        known = self.scratch, self.x, self.t, self._strip, self.fixed
         for i, vertex in enumerate(vertices.tolist()):
             boxes = [box for box in around[i] if box in self.box_dofs]
             dofs = [self.box_dofs[box] for box in boxes]
-            found = places.arrange(np.concatenate(dofs), *known, index[i], sides[i], self.hats.used)
+            with self.seen_from(vertex, every := np.concatenate(dofs)):
+                found = places.arrange(every, *known, index[i], sides[i], self.hats.used)
             yield Omega(vertex, boxes, np.cumsum([0, *map(len, dofs)]), *found)
 
     def on_boundary(self, dofs: np.ndarray, vertices: np.ndarray) -> np.ndarray:

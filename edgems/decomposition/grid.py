@@ -55,12 +55,15 @@ class GridInUse(CoarseGrid):
 
 
 class Numbering:
-    """Numbers of a grid's boxes and vertices, x fastest. −1 stands for one off the grid."""
+    """Numbers of a grid's boxes and vertices, x fastest. −1 stands for one off the grid.
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.dim = len(shape)
+    Along an axis that ``wraps``, the last vertex is the first, and indices run round.
+    """
+
+    def __init__(self, shape: tuple[int, ...], wraps: np.ndarray) -> None:
+        self.dim, self.wraps = len(shape), wraps
         self.box_shape = np.array(shape)
-        self.vertex_shape = self.box_shape + 1
+        self.vertex_shape = self.box_shape + ~wraps
         self.boxes, self.vertices = int(self.box_shape.prod()), int(self.vertex_shape.prod())
 
     @cached_property
@@ -75,14 +78,20 @@ class Numbering:
         return _unravel(vertices, self.vertex_shape)
 
     def vertex_at(self, index: np.ndarray) -> np.ndarray:
-        return _ravel(index, self.vertex_shape)
+        return _ravel(index, self.vertex_shape, self.wraps)
 
     def box_at(self, index: np.ndarray) -> np.ndarray:
-        return _ravel(index, self.box_shape)
+        return _ravel(index, self.box_shape, self.wraps)
 
     def colours(self, index: np.ndarray, period: int) -> np.ndarray:
         """A number that is the same for boxes or vertices a multiple of ``period`` apart."""
         return index % period @ period ** np.arange(self.dim)
+
+    def apart(self) -> np.ndarray:
+        """A colour for each vertex, such that no box has two of one colour."""
+        index = self.vertex_index(np.arange(self.vertices))
+        odd_one = self.wraps & (index == self.box_shape - 1) & (index % 2 == 0)
+        return self.colours(np.where(odd_one, 2, index % 2), 3)
 
     def boxes_around(self, vertices: np.ndarray) -> np.ndarray:
         return self.box_at(self.vertex_index(vertices)[:, None] - 1 + self.corners)
@@ -97,7 +106,8 @@ def _unravel(numbers: ArrayLike, shape: np.ndarray) -> np.ndarray:
     return np.asarray(numbers, dtype=np.int64)[..., None] // _strides(shape) % shape
 
 
-def _ravel(index: np.ndarray, shape: np.ndarray) -> np.ndarray:
+def _ravel(index: np.ndarray, shape: np.ndarray, wraps: np.ndarray) -> np.ndarray:
+    index = np.where(wraps, index % shape, index) if wraps.any() else index
     return np.where(((index >= 0) & (index < shape)).all(axis=-1), index @ _strides(shape), -1)
 
 

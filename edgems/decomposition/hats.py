@@ -18,9 +18,10 @@ class Hats:
     def __init__(self, overlay: Overlay, rim: bool) -> None:
         self._overlay, self._numbering = overlay, overlay.numbering
         shape = self._numbering.box_shape
-        left_out = (shape > 2) & (not rim)
-        self.used = np.array([left_out, shape - left_out])
-        self.shape = np.ptp(self.used, axis=0) + 1
+        left_out = (shape > 2) & (not rim) & ~self._numbering.wraps
+        self.shape = self._numbering.vertex_shape - 2 * left_out
+        margin = np.where(self._numbering.wraps, -1, left_out)  # a ring has no rim
+        self.used = np.array([margin, shape - margin])
 
     def corners(self, boxes: np.ndarray) -> np.ndarray:
         """The vertices of each box that have hats, and then −1 for each of the rest."""
@@ -62,8 +63,3 @@ class Hats:
         odd = 1 - np.abs(t % 2 - 1)
         columns = [np.where(parity, odd, 1 - odd) for parity in self._numbering.corners]
         return np.array([np.prod(np.ascontiguousarray(c.T), axis=0) for c in columns]).T
-
-    def of_parity(self, parity: np.ndarray) -> np.ndarray:
-        """For each owned dof, the one vertex of this parity whose hat may reach it."""
-        layer = self._overlay.strip >> 1
-        return self._numbering.vertex_at(layer + (layer + parity) % 2)

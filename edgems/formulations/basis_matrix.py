@@ -6,6 +6,7 @@ from scipy.sparse import coo_array
 
 from edgems.formulations.multilevel import MultilevelFormulation
 from edgems.formulations.two_level import TwoLevel
+from edgems.operator.reference import spreading
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
 
@@ -41,11 +42,12 @@ def basis_function(method: TwoLevel | MultilevelFormulation, index: int) -> np.n
 
 def basis_matrix(method: TwoLevel | MultilevelFormulation) -> PETSc.Mat:
     """Fine dofs × functions. Collective."""
-    local = (_by_parity(method) if isinstance(method, TwoLevel) else _of_pieces(method)).tocsr()
+    local = (_by_colour(method) if isinstance(method, TwoLevel) else _of_pieces(method)).tocsr()
     pattern = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
     csr = *pattern, local.data.astype(PETSc.ScalarType)
-    size = (local.shape[0], method.operator.space.size), (None, local.shape[1])
-    return PETSc.Mat().createAIJ(size, csr=csr, comm=method.operator.comm)
+    size, space = ((local.shape[0], None), (None, local.shape[1])), method.operator.space
+    matrix = PETSc.Mat().createAIJ(size, csr=csr, comm=space.comm)
+    return spreading(space).matMult(matrix) if space.period.any() else matrix
 
 
 def _of_pieces(method: MultilevelFormulation) -> coo_array:
@@ -54,8 +56,8 @@ def _of_pieces(method: MultilevelFormulation) -> coo_array:
     return coo_array((np.ones(len(rows)), (rows, pieces[rows])), shape=shape)
 
 
-def _by_parity(method: TwoLevel) -> coo_array:
-    """Functions of vertices of one parity do not overlap, so each parity is expanded at once."""
+def _by_colour(method: TwoLevel) -> coo_array:
+    """Functions of vertices of one colour do not overlap, so each colour is expanded at once."""
     decomposition, space = method.decomposition, method.coarse_space
     owned = method.operator.halo.owned
     numbering, width, counts = decomposition.numbering, space.width, space.counts
@@ -63,13 +65,16 @@ def _by_parity(method: TwoLevel) -> coo_array:
     memory.require(method.comm, need, "the basis matrix", "ask for single basis functions")
     first = np.cumsum(counts) - counts
     parts = []
-    for parity in numbering.corners:
-        chosen = (numbering.vertex_index(decomposition.vertices) % 2 == parity).all(axis=1)
+    colours = np.append(numbering.apart(), -1)
+    layer = decomposition.overlay.strip >> 1
+    reaching = [numbering.vertex_at(layer + corner) for corner in numbering.corners]
+    for colour in np.unique(colours[:-1]):
+        chosen = colours[decomposition.vertices] == colour
         values = method.expand(
             space.prolong(chosen[:, None, None] * np.eye(width, dtype=method.operator.dtype))
         )
         rows, slots = np.nonzero(method.operator.scaling.to_user(values))
-        vertices = decomposition.hats.of_parity(parity)
+        vertices = np.max([np.where(colours[v] == colour, v, -1) for v in reaching], axis=0)
         parts.append((values[rows, slots], rows, first[vertices[rows]] + slots))
     data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return coo_array((data, (rows, columns)), shape=(owned, int(counts.sum())))

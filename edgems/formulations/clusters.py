@@ -83,14 +83,21 @@ def _motions(
     count: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same for vectors: the rigid-body motions about each cluster's middle."""
-    comm, x = decomposition.comm, decomposition.x
+    comm, x, space = decomposition.comm, decomposition.x, decomposition.overlay.space
     own = np.flatnonzero(labels[: decomposition.halo.owned] >= 0)
-    sums = np.zeros((count, x.shape[1] + 1))
-    rows.add(sums, labels[own], np.column_stack([x[own], np.ones(len(own))]))
-    sums = allreduce(comm, sums)
-    offsets = x - (sums[:, :-1] / sums[:, -1:])[labels]
-    space = decomposition.overlay.space
-    offsets /= (space.upper - space.lower).max()
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((count, x.shape[1] + 1))
+        rows.add(sums, labels[own], np.column_stack([values, np.ones(len(own))]))
+        sums = allreduce(comm, sums)
+        return sums[:, :-1] / sums[:, -1:]
+
+    middles = mean(x[own])
+    if space.period.any():  # a cluster may lie across a seam, so its mean is taken on a circle
+        radii = (space.upper - space.lower) / (2 * np.pi)
+        angles = np.arctan2(mean(np.sin(x[own] / radii)), mean(np.cos(x[own] / radii)))
+        middles = np.where(space.period, angles * radii, middles)
+    offsets = space.shortest(x - middles[labels]) / (space.upper - space.lower).max()
     modes = motions(offsets, decomposition.component, space.block_size)
     grams = np.zeros((count, *[modes.shape[1]] * 2))
     for S, dofs in boxes:

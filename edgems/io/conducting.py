@@ -7,14 +7,15 @@ from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 import numpy as np
 from dolfinx import mesh
 
+from edgems import rounding
+from edgems.compat import NODE_ORDERS
 from edgems.exceptions import InputError
 from edgems.io import pores
 from edgems.io.arrays import layout
-from edgems.io.meshes import groups, meshing, rounding
+from edgems.io.meshes import groups, meshing
 from edgems.io.meshes.mesh_file import CELLS, Group, MeshFile
 from edgems.io.places import Place, named_place, on_side
 from edgems.io.request import Request
-from edgems.operator.compat import NODE_ORDERS
 from edgems.text import SIDES, counted
 
 

@@ -100,10 +100,14 @@ def assemble(
             if side < 0:
                 for b in range(a, count):
                     panel[starts[min(i, slot[b])] + max(i, slot[b])] += source[b]
+                    if i == slot[b] and b > a:  # a collapsed cell, or one as wide as the period
+                        panel[starts[i] + i] += source[b]
                 continue
             for b in range(a, count):
                 entry = a * k + b if (i > slot[b]) == side else b * k + a
                 panel[starts[min(i, slot[b])] + max(i, slot[b])] += matrix[entry]
+                if i == slot[b] and b > a:
+                    panel[starts[i] + i] += matrix[a * k + b + b * k + a - entry]
 
 
 @kernel

@@ -103,7 +103,7 @@ class Condensation:
         """Fine vectors from their skeleton values: κ-harmonic in the boxes if there is no load."""
         boxes, halo, columns = self._boxes, self._boxes.halo, u.shape[1]
         owned = np.empty((halo.owned, columns), u.dtype, order="F") if room is None else room
-        if halo.comm.size > 1:  # other ranks add their boxes' interiors
+        if halo.shared:  # other ranks add their boxes' interiors
             owned[:] = 0.0
         owned[self._skeleton] = u
         view = np.asfortranarray(halo.gather(owned, by_column=True))

@@ -45,9 +45,8 @@ def skeleton_facets(
         some, sides = np.nonzero(np.logical_and.reduce([on_skeleton[:, v] for v in table.T]))
         dofs = dofmap[some[:, None], table[sides]]
         place[box.boundary] = np.arange(-len(box.boundary), 0)
-        found[number] = Facets(
-            place[dofs], _measure(boxes.x[dofs[:, :corners]]), kappa[box.cells[some]]
-        )
+        x = operator.space.shortest(boxes.x[dofs[:, :corners]] - boxes.x[dofs[:, :1]])
+        found[number] = Facets(place[dofs], _measure(x), kappa[box.cells[some]])
     return decomposition.share(found)
 
 

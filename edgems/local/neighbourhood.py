@@ -57,7 +57,8 @@ class Neighbourhood(ABC):
     def rigid_motions(self) -> np.ndarray:
         """Their extensions."""
         dofs, layout = self.dofs[self.inner :], self._decomposition
-        x = layout.x[dofs] - layout.x[self.dofs[:1]]
+        with layout.seen_from(self.vertex, self.dofs):
+            x = layout.x[dofs] - layout.x[self.dofs[:1]]
         return self._extend(motions(x, layout.component[dofs], self.block_size))
 
     def _extend(self, traces: np.ndarray) -> np.ndarray:
@@ -125,6 +126,7 @@ class Neighbourhood(ABC):
 
         boundary, dim = self.dofs[self.inner :], self.boundary.shape[1]
         # The lopsided scaling settles ties the same way on every rank.
-        t = self._decomposition.t[boundary] * [1.0, 1.0137, 1.0291][:dim]
+        with self._decomposition.seen_from(self.vertex, boundary):
+            t = self._decomposition.t[boundary] * [1.0, 1.0137, 1.0291][:dim]
         t = np.column_stack([t, 100.0 * self._decomposition.component[boundary]])
         return boundary[self.fixed][KDTree(t[self.fixed]).query(t)[1]]

@@ -14,7 +14,8 @@ import numpy as np
 from dolfinx import fem, mesh
 from scipy.sparse import coo_array, csr_array
 
-from edgems.operator import Operator, compat
+from edgems import compat
+from edgems.operator import Operator
 from edgems.runtime.parallel import deliver
 
 

@@ -2,7 +2,7 @@
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
-import edgems.operator.compat  # noqa: F401  (first, to refuse another dolfinx)
+import edgems.compat  # noqa: F401  (first, to refuse another dolfinx)
 from edgems.operator.operator import Operator
 
 __all__ = ["Operator"]

@@ -12,9 +12,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from edgems.compat import entries_of, integrals
 from edgems.kernels import cellwise
 from edgems.kernels.scalars import narrowed, viewed_as
-from edgems.operator.compat import entries_of, integrals
 from edgems.operator.congruence import is_affine, is_homogeneous
 from edgems.operator.terms import with_switches
 from edgems.space import FineSpace

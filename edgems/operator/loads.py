@@ -44,7 +44,7 @@ class Load:
             self._vector = load
             with together(operator.comm):
                 values = self._values()
-                sizes = (operator.halo.owned,), (operator.halo.size,)
+                sizes = (operator.space.unmerged.owned,), (operator.halo.size,)
                 kind = operator.scalar.kind
                 if values.shape not in sizes or values.dtype.kind not in "fiu" + kind:
                     raise InputError(
@@ -68,10 +68,10 @@ class Load:
         return np.asarray(getattr(self._vector, "array", self._vector))
 
     def assemble(self) -> np.ndarray:
-        """Its entries at the owned dofs."""
-        if self._vector is not None:
-            return self._values()[: self._operator.halo.owned]
+        """Its entries at V's owned dofs."""
         operator, kept = self._operator, self._kept
+        if self._vector is not None:
+            return self._values()[: operator.space.unmerged.owned]
         if self._source is None:
             return operator.assemble(self.form)
         values = [f.x.array for f in self._source.coefficients()]
@@ -93,9 +93,15 @@ def assemble(
     """The loads as checked columns, and their boundary parts if any has one. Collective."""
     shape = operator.halo.owned, len(loads)
     vectors = np.empty(shape, operator.scalar, order="F") if room is None else room[:, : len(loads)]
-    for column, load in zip(vectors.T, loads, strict=True):
-        column[:] = load.assemble()
-    operator.nullspace.balance(operator.scaling.of_loads(vectors))
+    # A load may cancel across a periodic seam. What rounding leaves of it is no imbalance.
+    space, scaling = operator.space, operator.scaling
+    gross = np.empty(shape) if space.period.any() else vectors
+    for i, load in enumerate(loads):
+        vectors[:, i] = space.from_V(given := load.assemble())
+        if gross is not vectors:
+            gross[:, i] = space.from_V(np.abs(given))
+    scaling.of_loads(vectors)
+    operator.nullspace.balance(vectors, gross if gross is vectors else scaling.of_loads(gross))
     if all(load.boundary_form is None for load in loads):
         return vectors, None
     boundary = np.column_stack([operator.assemble(load.boundary_form) for load in loads])

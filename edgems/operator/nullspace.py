@@ -70,13 +70,16 @@ class Constants:
         pinned[dofs] = rank == comm.rank
         return pinned
 
-    def balance(self, loads: np.ndarray) -> None:
-        """Refuse loads (dofs × columns) that have no solution; balance the rest exactly."""
+    def balance(self, loads: np.ndarray, terms: np.ndarray) -> None:
+        """Refuse loads (dofs × columns) that have no solution; balance the rest exactly.
+
+        An imbalance is measured against the sizes of their ``terms``.
+        """
         net = allreduce(self._comm, loads.sum(axis=0))
         if not np.isfinite(net).all():
             raise InputError("the load is NaN or infinite: every coefficient of L must be finite")
         if self.floating:
-            if (np.abs(net) > 1e-6 * allreduce(self._comm, np.abs(loads).sum(axis=0))).any():
+            if (np.abs(net) > 1e-6 * allreduce(self._comm, np.abs(terms).sum(axis=0))).any():
                 raise InputError(
                     "the load of this pure Neumann problem is unbalanced: sources and boundary "
                     f"fluxes sum to {net[np.abs(net).argmax()]:.6g}, not 0; subtract the mean "

@@ -10,9 +10,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from edgems import compat
 from edgems.exceptions import InputError
 from edgems.kernels import rows
-from edgems.operator import compat, forms
+from edgems.operator import forms
 from edgems.operator.anisotropy import reach
 from edgems.operator.blocked import BlockedElements
 from edgems.operator.elements import Elements
@@ -23,7 +24,9 @@ from edgems.operator.nullspace import Constants
 from edgems.operator.rigid import RigidMotions
 from edgems.operator.scaling import find_scaling, unscaled
 from edgems.space import FineSpace
+from edgems.text import describe
 
+_AGREES = 1e-7  # of the largest Dirichlet value
 _FLOATING = (
     "a is singular: with convection and no Dirichlet, Robin or reaction term, any constant may be "
     "added to the solution. Add one of them"
@@ -57,11 +60,12 @@ class Operator:
         form_compiler_options: dict[str, Any] | None,
         jit_options: dict[str, Any] | None,
         norm: ufl.Form | None = None,
+        periodic: str | None = None,
     ) -> None:
         self.a, self.V = a, forms.space_of(a)
         self._compiler = form_compiler_options or {}
         self._jit = forms.fast_jit_options() | (jit_options or {})
-        self.space = FineSpace(self.V)
+        self.space = FineSpace(self.V, periodic)
         self.comm, self.halo = self.space.comm, self.space.halo
         self.bcs, self.dirichlet = list(bcs), np.zeros(self.halo.owned, dtype=bool)
         self._follow_conditions(bcs)
@@ -130,11 +134,12 @@ class Operator:
             self.dirichlet[self.dofs_of(bc)] = True
         return not np.array_equal(before, self.dirichlet)
 
-    @staticmethod
-    def dofs_of(bc: fem.DirichletBC) -> np.ndarray:
-        """The owned dofs of a condition. Not collective."""
-        dofs, owned = bc.dof_indices()
-        return dofs[:owned]
+    def dofs_of(self, bc: fem.DirichletBC) -> np.ndarray:
+        """The owned dofs of a condition. One on an image holds its master."""
+        (dofs, owned), space = bc.dof_indices(), self.space
+        if space.halo is space.unmerged:
+            return dofs[:owned]
+        return np.flatnonzero(space.from_V(np.bincount(dofs[:owned], None, space.unmerged.owned)))
 
     def follow(self, bcs: Sequence[fem.DirichletBC], afresh: bool) -> np.ndarray | None:
         """Read the current values, or refuse them. With ``afresh``, nothing older is trusted.
@@ -142,7 +147,7 @@ class Operator:
         Returns a mask of the owned cells whose matrices have changed, or None if nothing has.
         """
         if self.space.moved():
-            self.space, afresh = FineSpace(self.V), True
+            self.space, afresh = self._moved_space(), True
         for norm in filter(None, (self.energy, self._given_norm)):
             norm.elements.x = self.space.x
         space, elements, moved = self.space, self.elements, self._follow_conditions(bcs)
@@ -159,6 +164,15 @@ class Operator:
         if self._given_norm is None:
             self.norm = self.energy if self.kind.definite else self._magnitudes()
         return changed
+
+    def _moved_space(self) -> FineSpace:
+        old, new = self.space, FineSpace(self.V, self.space.periodic)
+        same = np.array_equal(old.halo.ghosts, new.halo.ghosts)
+        if self.comm.allreduce(not (same and np.array_equal(old.dofmap, new.dofmap))):
+            raise InputError(
+                "the mesh has moved so that other nodes face each other: make a new problem"
+            )
+        return new
 
     def _magnitudes(self) -> MagnitudeNorm:
         sums, fields = self.nullspace.sums, self.scaling.fields
@@ -188,11 +202,16 @@ class Operator:
 
     def require_simple(self) -> None:
         """Refuse a space that the paper's local problems are not made for."""
+        self.refuse_periodic("the paper's local problems", "the skeleton formulation")
         if not self.space.simple:
             raise InputError(
                 f"the paper's local problems need scalar elements of degree 1, and these are "
                 f"{self.space.description}: use the skeleton formulation, which is the default"
             )
+
+    def refuse_periodic(self, what: str, cure: str) -> None:
+        if self.space.period.any():
+            raise InputError(f"periodic sides are not supported by {what}: use {cure}")
 
     def follow_norm(self) -> None:
         """Read the current values in the user's norm, if there is one, or refuse them."""
@@ -218,20 +237,37 @@ class Operator:
             bc.set(values)
         if self.comm.allreduce(not np.isfinite(values).all(), op=MPI.LOR):
             raise InputError("a Dirichlet value is NaN or infinite: every value must be finite")
-        return self.scaling.to_solver(values[: self.halo.owned])
+        values = values[: self.space.unmerged.owned]
+        return self.scaling.to_solver(self._agreed(values) if self.space.period.any() else values)
+
+    def _agreed(self, values: np.ndarray) -> np.ndarray:
+        """The one value that the conditions give each master and its images."""
+        space, held = self.space, np.zeros(len(values))
+        for dofs, owned in (bc.dof_indices() for bc in self.bcs):
+            held[dofs[:owned]] = 1.0
+        mean = space.from_V(values) / space.from_V(held).clip(1)
+        off = np.abs(self.function(mean).x.array[: len(values)] - values) * held
+        largest = self.comm.allreduce(np.abs(values).max(initial=0.0), op=MPI.MAX)
+        wrong = np.flatnonzero(space.from_V(off) > _AGREES * largest)
+        if places := [x for some in self.comm.allgather(space.x[wrong].tolist()) for x in some]:
+            raise InputError(
+                f"the conditions give the node at {describe(min(places))} one value, and its "
+                "periodic image another: make their data periodic, or let fewer axes repeat"
+            )
+        return mean
 
     def assemble(self, form: fem.Form | None) -> np.ndarray:
-        """The vector of a linear form, or zero."""
+        """The vector of a linear form, or zero, at V's owned dofs."""
         vector = np.zeros(self.halo.size, self.scalar)
         if form is not None:
             fem.assemble_vector(vector, form)
-        return self.halo.reduce(vector)
+        return self.space.unmerged.reduce(vector)
 
     def _weighed(self, values: np.ndarray) -> np.ndarray:
         """The mass matrix, for L² in the user's units, times real, owned values."""
         function, form = self._mass_form
         self.function(self.scaling.to_user(values.copy()), function)
-        return self.scaling.to_user(self.assemble(form).real)
+        return self.scaling.to_user(self.space.from_V(self.assemble(form).real))
 
     @cached_property
     def _mass_form(self) -> tuple[fem.Function, fem.Form]:
@@ -246,6 +282,5 @@ class Operator:
     def function(self, values: np.ndarray, into: fem.Function | None = None) -> fem.Function:
         """A Function in V with these owned values."""
         u = fem.Function(self.V, name="u") if into is None else into
-        u.x.array[: self.halo.owned] = values
-        u.x.scatter_forward()
+        u.x.array[self.space.in_V] = self.halo.gather(np.ascontiguousarray(values))
         return u

@@ -57,6 +57,8 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
         operator.elements.form, constants=packed.constants, coeffs=packed.by_integral
     )
     A.assemble()
+    if operator.space.period.any():
+        A = A.ptap(spreading(operator.space))
     x, b = A.createVecs()
     if operator.elements.factors is not None:
         b.array[:], x.array[:] = (np.resize(f, len(load)) for f in (scaling.rows, scaling.columns))
@@ -94,6 +96,15 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
             item.destroy()
     nullspace.normalise(u)
     return operator.function(scaling.to_user(u[:, 0]))
+
+
+def spreading(space: FineSpace) -> PETSc.Mat:
+    """The matrix that copies each dof to its periodic images, and so into V. Collective."""
+    columns, rows = np.empty(space.halo.size, PETSc.IntType), space.unmerged.owned
+    columns[space.in_V] = space.halo.to_global(np.arange(space.halo.size))
+    csr = np.arange(rows + 1, dtype=PETSc.IntType), columns[:rows], np.ones(rows, PETSc.ScalarType)
+    size = (rows, None), (space.halo.owned, None)
+    return PETSc.Mat().createAIJ(size, space.block_size, csr=csr, comm=space.comm)
 
 
 def near_nullspace(space: FineSpace, A: PETSc.Mat) -> PETSc.NullSpace:

@@ -48,7 +48,8 @@ class RigidMotions:
         self.positive_sums, self.floating, self.fixed = sums if definite else None, False, dirichlet
         self._modes = self._weights = np.empty((len(dirichlet), 0))
         held = np.flatnonzero(dirichlet)
-        gram = self._gram(self._motions(held), held)
+        gram = self._gram(self._motions(held), self._part[held])
+        gram += self._across_seams() if space.period.any() else 0.0
         gram /= np.einsum("pii->p", gram).clip(min=1)[:, None, None]
         if not _free(gram)[0].any():
             return
@@ -70,7 +71,7 @@ class RigidMotions:
         self, elements: BlockedElements, modes: np.ndarray, combinations: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `_free`: those of the ``combinations`` on which the terms in u itself cancel."""
-        halo, every = self._space.halo, np.arange(len(modes))
+        halo, every = self._space.halo, self._part
 
         def combined(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
             return np.einsum("ip,ipq->iq", columns, weights[self._part], order="C")
@@ -92,17 +93,25 @@ class RigidMotions:
         used = np.einsum("pij,pij->pj", mixtures, unused @ mixtures) < 0.5
         return used & (norms(combined(forces, mixtures)) < _CANCELS), combinations
 
+    def _across_seams(self) -> np.ndarray:
+        """The Gram matrix of the motions' jumps: a turn that does not repeat is held."""
+        space, images = self._space, np.flatnonzero(self._space.shifts.any(axis=1))
+        steps = space.shifts[images] * space.period / (space.upper - space.lower).max()
+        jumps = motions(steps, images % space.block_size, space.block_size)
+        jumps[:, : space.block_size] = 0.0
+        return self._gram(jumps, space.halo.ghost_rows(self._part)[images])
+
     def _motions(self, dofs: np.ndarray) -> np.ndarray:
         space = self._space
         x = (space.x[dofs] - (space.lower + space.upper) / 2) / (space.upper - space.lower).max()
         return motions(x, dofs % space.block_size, space.block_size)
 
-    def _gram(self, values: np.ndarray, dofs: np.ndarray) -> np.ndarray:
-        """Parts × motions × motions."""
+    def _gram(self, values: np.ndarray, parts: np.ndarray) -> np.ndarray:
+        """Parts × motions × motions, given the part of each row of ``values``."""
         gram = np.zeros((self._count, *[values.shape[1]] * 2))
         for i, j in combinations_with_replacement(range(values.shape[1]), 2):
             products = (values[:, i].conj() * values[:, j]).real
-            gram[:, i, j] = gram[:, j, i] = np.bincount(self._part[dofs], products, self._count)
+            gram[:, i, j] = gram[:, j, i] = np.bincount(parts, products, self._count)
         gram = allreduce(self._comm, gram)
         if not np.isfinite(gram).all():
             raise InputError("a coefficient of a is NaN or infinite: every value must be finite")
@@ -135,7 +144,7 @@ class RigidMotions:
             left = left - np.outer(left @ row, row) / (row @ row)
         return pins
 
-    def balance(self, loads: np.ndarray) -> None:
+    def balance(self, loads: np.ndarray, terms: np.ndarray) -> None:
         """As `Constants.balance`."""
         if not np.isfinite(allreduce(self._comm, loads.sum(axis=0))).all():
             raise InputError("the load is NaN or infinite: every coefficient of L must be finite")
@@ -143,7 +152,7 @@ class RigidMotions:
             net = allreduce(self._comm, self._modes.T @ loads)
             # Field by field, or a large load on one would hide a small one on another.
             largest = [np.abs(m).max(0, initial=0.0) for m in self._fields.each(self._modes)]
-            gross = allreduce(self._comm, self._fields.totals(np.abs(loads)))
+            gross = allreduce(self._comm, self._fields.totals(np.abs(terms)))
             gross = allreduce(self._comm, largest, MPI.MAX).T @ gross
             share = (np.abs(net) / np.where(gross > 0, gross, 1.0)).max()
             if share > 1e-6 and self._fields.displacement is None:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from edgems.runtime.team import Team
+from edgems.runtime.team import Team, ufunc_of
 
 
 @cache
@@ -22,13 +22,16 @@ class Halo:
 
     Rows are numbered globally rank after rank. The constructor and what moves rows are collective.
     `gather` and `reduce` take an array in Fortran order ``by_column``, which all ranks must say.
-    A `Team` of threads can fetch ghosts, but cannot `reduce`.
+    A ghost may copy one of the rank's own rows, and several may copy the same.
+
+    Attributes:
+        shared: Whether any rank may have ghosts.
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, ghosts: np.ndarray) -> None:
         self._ends = ends = np.cumsum(comm.allgather(owned))
         self.comm, self.owned, self.ghosts = comm, owned, ghosts
-        self.size = owned + len(ghosts)
+        self.size, self.shared = owned + len(ghosts), comm.size > 1 or len(ghosts) > 0
         self.start = int(ends[comm.rank]) - owned
         self._by_number = np.argsort(ghosts)
         self._sorted = ghosts[self._by_number]
@@ -38,7 +41,7 @@ class Halo:
             self._wanted = comm.alltoall(
                 [ghosts[p] - s for p, s in zip(self._places, starts, strict=False)]
             )
-        elif comm.size > 1:
+        elif self.shared:
             PETSc.garbage_cleanup(comm)  # in parallel, petsc4py only queues what Python has dropped
             owners = self.owners(ghosts)
             remote = np.column_stack([owners, ghosts - np.append(0, ends)[owners]])
@@ -55,8 +58,8 @@ class Halo:
         return Halo(self.comm, self.owned, np.concatenate([self.ghosts, missing]))
 
     def gather(self, rows: np.ndarray, by_column: bool = False) -> np.ndarray:
-        """Owned rows → the view. On one rank the result is ``rows`` itself."""
-        if self.comm.size == 1:
+        """Owned rows → the view. Unless it is `shared`, the result is ``rows`` itself."""
+        if not self.shared:
             return rows
         view = np.empty((self.size, *rows.shape[1:]), rows.dtype, order="F" if by_column else "C")
         view[: self.owned] = rows
@@ -71,7 +74,7 @@ class Halo:
             parcels = self.comm.alltoall([rows[some] for some in self._wanted])
             for places, parcel in zip(self._places, parcels, strict=True):
                 ghosts[places] = parcel
-        elif self.comm.size > 1:
+        elif self.shared:
             ends = _row_type(rows.dtype.char, math.prod(rows.shape[1:])), rows, ghosts, MPI.REPLACE
             self._forest.bcastBegin(*ends)
             self._forest.bcastEnd(*ends)
@@ -79,8 +82,13 @@ class Halo:
 
     def reduce(self, view: np.ndarray, op: MPI.Op = MPI.SUM, by_column: bool = False) -> np.ndarray:
         """Combine every rank's copies into the owned rows. May overwrite ``view``."""
-        if self.comm.size == 1:
+        if not self.shared:
             return view
+        if isinstance(self.comm, Team):
+            parcels = self.comm.alltoall([view[self.owned + places] for places in self._places])
+            for rows, parcel in zip(self._wanted, parcels, strict=True):
+                ufunc_of(op).at(view, rows, parcel)
+            return view[: self.owned]
         view = np.asarray(view, order="F" if by_column else "C")
         for part in view.T if by_column else [view]:
             unit = _row_type(part.dtype.char, math.prod(part.shape[1:]))
@@ -98,7 +106,7 @@ class Halo:
         rows = np.arange(self.size, dtype=roots.dtype)
         joined = np.ones(self.size, dtype=bool) if singles else roots != rows
         joined[roots[joined]] = True
-        if self.comm.size == 1:
+        if not self.shared:
             first = joined & (roots == rows)
             numbers = np.where(first, np.cumsum(first, dtype=np.int32) - 1, np.int32(-1))
             return int(first.sum()), numbers[roots]

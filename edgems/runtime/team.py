@@ -19,6 +19,10 @@ import numpy as np
 _UFUNCS = (MPI.SUM, np.add), (MPI.MAX, np.maximum), (MPI.MIN, np.minimum), (MPI.LOR, np.logical_or)
 
 
+def ufunc_of(op: MPI.Op) -> np.ufunc:
+    return next(ufunc for known, ufunc in _UFUNCS if known == op)
+
+
 class _Abandoned(Exception):
     """Another thread has failed."""
 
@@ -56,8 +60,7 @@ class Team(MPI.Intracomm):
 
     def Allreduce(self, sendbuf: Any, recvbuf: Any, op: MPI.Op = MPI.SUM) -> None:
         """In place only."""
-        ufunc = next(ufunc for known, ufunc in _UFUNCS if known == op)
-        recvbuf[...] = reduce(ufunc, self.allgather(recvbuf.copy()))
+        recvbuf[...] = reduce(ufunc_of(op), self.allgather(recvbuf.copy()))
 
     def Allgatherv(self, sendbuf: Any, recvbuf: Any) -> None:
         np.concatenate(self.allgather(sendbuf.copy()), out=recvbuf[0])

@@ -12,6 +12,8 @@ def lines(engine: Engine, last: Answer | None) -> list[tuple[str, str]]:
     multilevel, dofs = engine.formulation == "multilevel", f"{engine.operator.space.size:,}"
     method = "aggregation multigrid" if multilevel else engine.settings.basis
     sizes = [("method", f"{method}, {engine.formulation} formulation"), ("fine dofs", dofs)]
+    if (space := engine.operator.space).period.any():
+        sizes.append(("periodic", ", ".join("xyz"[axis] for axis in space.axes[space.period > 0])))
     if not multilevel:
         sizes.append(("coarse grid", times(engine.overlay.grid.shape)))
     if last is None or (traits := engine.traits) is None:

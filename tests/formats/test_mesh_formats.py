@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edgems import InputError
+from edgems.compat import NODE_ORDERS
 from edgems.io.formats import read
 from edgems.io.meshes import groups
 from edgems.io.request import Request
-from edgems.operator.compat import NODE_ORDERS
 from tests.formats.test_other_meshes import DOLFIN, function
 
 LABELLED = Request(kappa=(("0", 1.0),))

@@ -124,6 +124,7 @@ def numbers_needed(decomposition: Decomposition, width: int) -> float:
     vertices = int((decomposition.vertex_owner >= 0).sum())
     *_, middle, _ = sides = np.sort(decomposition.hats.shape)
     fill = 6 * np.log2(middle) if len(sides) == 2 else 6 * sides[0] + 4 * np.log2(middle)
+    fill *= 1 + decomposition.numbering.wraps.any()  # a ring must be cut twice
     return vertices * width**2 * (1.5 * fill + 3 ** len(sides))
 
 

@@ -62,7 +62,7 @@ class SharpSpace(CoarseSpace[Cross]):
     def _entries(self, changed: np.ndarray) -> Entries:
         self._widen(self.width)
         halo, functions = self._decomposition.halo, self._functions
-        if halo.comm.size > 1:
+        if halo.shared:
             functions = halo.gather(halo.reduce(functions.copy()))
         stale = (changed[self._corners] & (self._corners >= 0)).any(axis=1)
         shape = len(stale), *[self._corners.shape[1] * self.width] * 2

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.meshes.rounding import flat_axis
+from edgems.rounding import flat_axis
 
 # Dimension and vertices.
 CELLS = {

@@ -11,11 +11,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from edgems.compat import mesh_as_given
 from edgems.exceptions import InputError
 from edgems.io.array_checks import check_shape
 from edgems.io.arrays.layout import ALL_INACTIVE, Grid
 from edgems.io.meshes import voxels
-from edgems.operator.compat import mesh_as_given
 from edgems.runtime import memory
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import private_comm

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems.io.meshes import rounding
+from edgems import rounding
 from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
 

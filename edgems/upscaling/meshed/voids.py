@@ -5,8 +5,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from edgems import rounding
 from edgems.exceptions import InputError
-from edgems.io.meshes import meshing, rounding
+from edgems.io.meshes import meshing
 from edgems.runtime.parallel import together
 from edgems.sampling import file_box, with_file_box
 
