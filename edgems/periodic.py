@@ -14,6 +14,7 @@ from dolfinx import fem
 
 from edgems import rounding
 from edgems.exceptions import InputError
+from edgems.kernels.components import least_joined
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import on_root
 from edgems.sampling import file_box
@@ -78,8 +79,8 @@ def find_images(
 
     def match() -> Images:
         pairs = [
-            _facing(*both, axis, spanned[axis], len(facets[0]), stated is not None)
-            for axis, both in sides.items()
+            _facing(low, high, axis, spanned[axis], len(facets[0]), stated is not None)
+            for axis, (low, high) in sides.items()
         ]
         return _images(_Side(*map(np.concatenate, zip(*pairs, strict=True))), box)
 
@@ -132,15 +133,11 @@ def _inner_radii(x: np.ndarray) -> np.ndarray:
 
 
 def _images(pairs: _Side, box: np.ndarray) -> Images:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     names, first, links = np.unique(pairs.nodes.ravel(), return_index=True, return_inverse=True)
     x = (pairs.x.reshape(-1, box.shape[1])[first] - box[0]) / (box[1] - box[0])
-    graph = coo_array((np.ones(len(pairs.nodes)), links.reshape(-1, 2).T), (len(names),) * 2)
-    sets = connected_components(graph, directed=False)[1]
     upwards = np.argsort(x @ 2.0 ** np.arange(x.shape[1]))
-    masters = upwards[np.unique(sets[upwards], return_index=True)[1]][sets]
+    place = np.argsort(upwards)
+    masters = upwards[least_joined(len(names), place[links])[place]]
     images = masters != np.arange(len(names))
     shifts = np.rint(x - x[masters]).astype(np.int8)
     return Images(names[images], names[masters[images]], shifts[images])

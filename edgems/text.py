@@ -4,7 +4,11 @@ from collections.abc import Iterable
 from typing import SupportsInt
 
 SIDES = "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"
-BOUNDARIES = {"no-flow": "no-flow sides", "linear": "linear boundary data"}
+BOUNDARIES = {
+    "no-flow": "no-flow sides",
+    "linear": "linear boundary data",
+    "periodic": "periodic sides",
+}
 SCHEMES = "both", "nodal", "two-point"
 _NAMES = len("estimated error")  # one width, so that tables printed in turn line up
 

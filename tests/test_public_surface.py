@@ -79,13 +79,14 @@ STUDY_KEYS = (
 # A module may import from its own line or from those above it.
 LAYERS = [
     "exceptions text",
-    "checks",
+    "checks compat rounding",
     "runtime kernels wavelets gallery",
     "linalg",
+    "sampling",
+    "periodic",
     "space",
     "decomposition",
     "operator",
-    "sampling",
     "local",
     "bases",
     "formulations",

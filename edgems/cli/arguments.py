@@ -11,7 +11,7 @@ from typing import IO, Any
 
 from edgems import __version__
 from edgems.exceptions import InputError
-from edgems.io.request import checked_axes, checked_crop
+from edgems.io.request import EVERY, checked_axes, checked_crop, spelt
 from edgems.text import BOUNDARIES, SCHEMES, SIDES
 
 BASES = "hierarchical", "haar", "steklov", "msfem"
@@ -76,11 +76,25 @@ def _assignment(text: str) -> tuple[str, float]:
     return name, _number(value)
 
 
-def _kappa(text: str) -> tuple[str, float]:
+def _kappa(text: str) -> tuple[str, float | tuple[float, ...]]:
+    name, mark, numbers = text.rpartition("=")
+    values = tuple(_assignment(name + mark + part)[1] for part in numbers.split(","))
+    if min(values) < 0:
+        raise argparse.ArgumentTypeError(f"κ is negative in {text!r}: it must be positive")
+    if len(values) > 3:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE, or NAME=KX,KY[,KZ]")
+    return name, values if len(values) > 1 else values[0]
+
+
+def _young(text: str) -> tuple[str, float]:
     name, value = _assignment(text)
     if value < 0:
-        raise argparse.ArgumentTypeError(f"κ is negative in {text!r}: it must be positive")
+        raise argparse.ArgumentTypeError(f"E is negative in {text!r}: it must be positive")
     return name, value
+
+
+def _poisson(text: str) -> tuple[str, float]:
+    return _assignment(text) if "=" in text else (EVERY, _number(text))
 
 
 def _one_of(names: Sequence[str]) -> Callable[[str], str]:
@@ -102,7 +116,8 @@ class _Assign(argparse.Action):
         given, (name, value) = getattr(namespace, self.dest), values
         earlier = [number for other, number in given if key(other) == key(name)]
         if earlier and earlier != [value]:
-            message = f"{name!r} is given both {earlier[0]:g} and {value:g}: keep one"
+            both = " and ".join(map(spelt, (earlier[0], value)))
+            message = f"{name!r} is given both {both}: keep one"
             raise argparse.ArgumentError(self, message)
         setattr(namespace, self.dest, given if earlier else [*given, values])
 
@@ -130,7 +145,8 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--variable", metavar="NAME",
         help="the array or column, in a file that names them; KX,KY,KZ for a diagonal tensor")
     add("--kappa", type=_kappa, action=_Assign, default=[], metavar="GROUP=VALUE",
-        help="κ of a mesh's group, or of an image's label, range FROM..TO or nan; repeatable")
+        help="κ, or KX,KY[,KZ], of a mesh's group, an image's label, a range FROM..TO or nan; "
+        "repeatable")
     add("--facets", metavar="FILE", help="a mesh's facet groups, if they have a file of their own")
 
 
@@ -198,10 +214,15 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_upscale(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the stiffness, in place of --kappa").add_argument
+    add("--young", type=_young, action=_Assign, default=[], metavar="GROUP=E",
+        help="Young's modulus of a group, label or range; 0 for a pore; repeatable")
+    add("--poisson", type=_poisson, action=_Assign, default=[], metavar="[GROUP=]NU",
+        help="Poisson's ratio, of one or of all the rest; repeatable")
     add = parser.add_argument_group("the method").add_argument
-    add("--boundary", type=_one_of(list(BOUNDARIES)), default="no-flow",
-        metavar="|".join(BOUNDARIES),
-        help="no-flow sides give the diagonal (default); linear data gives the whole tensor")
+    add("--boundary", type=_one_of(list(BOUNDARIES)), metavar="|".join(BOUNDARIES),
+        help="no-flow sides give the diagonal, and the others the whole tensor (default: no-flow, "
+        "and periodic for a stiffness)")
     add("--scheme", type=_one_of(SCHEMES), default="both", metavar="|".join(SCHEMES),
         help="finite elements, finite volumes or (default) both, with bounds on the true value")
     add("--directions", metavar="x[y][z]", help="solve along these axes only")
@@ -216,8 +237,8 @@ def _add_upscale(parser: argparse.ArgumentParser) -> None:
     add("--output", type=Path, metavar="FILE",
         help="the blocks' PERMX, PERMY and PERMZ: an Eclipse include (.inc, .grdecl) or .npz")
     add("--fields", type=Path, metavar="FILE",
-        help="κ, potentials and fluxes for ParaView: .vti or .vtr; of a mesh, .xdmf")
-    add("--plot", type=Path, metavar="FILE", help="the medium and its flows: .png or .jpg")
+        help="κ, potentials and fluxes, or stresses, for ParaView: .vti or .vtr; of a mesh, .xdmf")
+    add("--plot", type=Path, metavar="FILE", help="the medium and its fields: .png or .jpg")
     add("--json", action="store_true", help="one JSON object on stdout, all else on stderr")
 
 
@@ -229,7 +250,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, text, add_flags in (
         ("solve", "solve one problem", _add_solve),
-        ("upscale", "find the effective tensor of a medium, or of its blocks", _add_upscale),
+        ("upscale", "find the effective tensor or stiffness of a medium", _add_upscale),
         ("study", "sweep coarse grids and bases against the fine solution", _add_study),
     ):
         command = commands.add_parser(

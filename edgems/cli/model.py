@@ -50,7 +50,7 @@ def request_of(arguments: Namespace) -> Request:
 def load(arguments: Namespace, comm: MPI.Comm) -> Model:
     """Rank 0 reads the file. Collective."""
     holding = Holding(dict(arguments.dirichlet), bool(arguments.source))
-    kappa, contacts, _, outline, summary = to_mesh.load(
+    kappa, contacts, _, _, outline, summary = to_mesh.load(
         comm, arguments.input, request_of(arguments), holding
     )
     domain = kappa.function_space.mesh

@@ -7,17 +7,19 @@ from mpi4py import MPI
 from edgems.cli.console import Console
 from edgems.cli.model import request_of
 from edgems.exceptions import InputError
+from edgems.io.options import with_moduli
 from edgems.text import table
 from edgems.upscaling import summary
 from edgems.upscaling.job import carry_out
-from edgems.upscaling.options import Job
+from edgems.upscaling.options import JOB_FLAGS, Job
 
 
 def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     if arguments.blocks and not (arguments.output or arguments.json):
         raise InputError("the blocks' tensors would be lost: give --output perm.inc, or --json")
-    job = Job(*(getattr(arguments, name) for name in Job._fields))
-    result = carry_out(comm, arguments.input, request_of(arguments), job, console.remark)
+    job = Job(*(getattr(arguments, name) for name in JOB_FLAGS))
+    request = with_moduli(request_of(arguments), arguments.young, arguments.poisson)
+    result = carry_out(comm, arguments.input, request, job, console.remark)
     console.say(table(summary.lines(result)))
     if arguments.json:
         console.result(result.as_json())

@@ -105,6 +105,11 @@ def of_mesh_file(
         found = found if holding is None else pores.survey(holding, parts, touching)
     except InputError as error:  # a seam may be why the medium falls into parts
         raise InputError("; ".join([str(error), *unjoined])) from None
+    poisson = None
+    if request.poisson is not None:
+        if kappa.shape[1] > 1:
+            raise InputError(f"{where} has several values a cell: {layout.ONE_MODULUS}")
+        poisson = groups.cell_poisson(where, file, request.poisson, kept)[found.kept]
     tags = groups.cell_tags(file, request.labels)
     tags = None if tags is None else tags[kept][found.kept]
     cells, kappa = cells[found.kept], kappa[found.kept]
@@ -119,7 +124,7 @@ def of_mesh_file(
         g if g.dim < file.dim else g._replace(members=origin[:0], elements=()) for g in file.groups
     )
     return (
-        meshing.Cells(file.cell, file.degree, cells, points, kappa, nodal, contacts, tags),
+        meshing.Cells(file.cell, file.degree, cells, points, kappa, nodal, contacts, tags, poisson),
         Outline(box, places, found.sealed, notes, remarks, named, origin[count:], count),
     )
 
@@ -144,8 +149,13 @@ def _kappa(where: str, file: MeshFile, request: Request) -> tuple[np.ndarray, bo
             raise InputError(f"--{flag} is for coefficient files, and this is a mesh: leave it out")
     if file.kappa is None:
         of_cells = [group for group in file.groups if group.dim == file.dim]
-        kappa = groups.cell_kappa(where, file, request.labels)
-        return kappa[:, None], False, [file.note, f"groups {groups.listed(of_cells)}"]
+        notes = [file.note, f"groups {groups.listed(of_cells)}"]
+        kappa = groups.cell_kappa(where, file, request.rows(file.axes)).reshape(len(file.cells), -1)
+        return (
+            layout.without_zero_components(kappa[:, : 2 if file.flat else 3], notes),
+            False,
+            notes,
+        )
     note, kappa, nodal = file.kappa
     notes = [file.note, note]
     return kappa if nodal else layout.without_zero_components(kappa, notes), nodal, notes

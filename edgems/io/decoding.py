@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -87,6 +88,18 @@ def is_number(token: str) -> bool:
 def number(token: str) -> float:
     """The value of a token that `is_number`."""
     return float(token.translate(_FORTRAN))
+
+
+def number_range(token: str) -> tuple[float, float] | None:
+    """The ends of FROM..TO, either of which may be left out."""
+    low, mark, high = token.partition("..")
+    ends = low or "-inf", high or "inf"
+    return (number(ends[0]), number(ends[1])) if mark and all(map(is_number, ends)) else None
+
+
+def in_turn[T](given: Iterable[tuple[str, T]]) -> list[tuple[str, T]]:
+    """Values by label in the order to assign them: for all, for ranges, and then for one each."""
+    return sorted(given, key=lambda pair: (pair[0] != "..", number_range(pair[0]) is None))
 
 
 def numbers(source: TextFile, text: str, first_line: int) -> np.ndarray:

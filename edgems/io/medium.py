@@ -68,7 +68,7 @@ def read(
     size: Sequence[float] | None = None,
     layer: int | None = None,
     variable: str | None = None,
-    kappa: Mapping[str | float, float] | None = None,
+    kappa: Mapping[str | float, float | Sequence[float]] | None = None,
     cells: int | Sequence[int] | None = None,
     crop: Sequence[tuple[int | None, int | None]] | None = None,
     axes: str | None = None,
@@ -88,7 +88,8 @@ def read(
         layer: One layer of a 3-D array, counted from 1.
         variable: The array, dataset or column.
         kappa: κ by label or group, as in ``{255: 1, 0: 0}``, ``{"0..127": 0, "128..": 1}``,
-            ``{"rock": 1, "fractures": 1e4}`` or ``{"nan": 0}``.
+            ``{"rock": 1, "fractures": 1e4}`` or ``{"nan": 0}``. A tensor's diagonal is
+            given as in ``{3: (10, 1, 1)}``.
         cells: The fine grid, if it is not the file's.
         crop: A (start, end) for each axis, in cells from 0, with the end left out.
         axes: Which axis each index of an array is; by default ``"zyx"``.

@@ -1,10 +1,14 @@
 """What the user has said about a file. The parser imports this, so it must not load NumPy."""
 
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Sequence, Sized
 from numbers import Integral
 from typing import NamedTuple
 
 from edgems.exceptions import InputError
+
+type Value = float | tuple[float, ...]  # a scalar, or a tensor's diagonal
+
+EVERY = ".."  # the range that has all labels
 
 
 class Request(NamedTuple):
@@ -12,7 +16,7 @@ class Request(NamedTuple):
 
     shape: tuple[int, ...] | None = None
     variable: str | None = None
-    kappa: tuple[tuple[str, float], ...] = ()
+    kappa: tuple[tuple[str, Value], ...] = ()
     size: tuple[float, ...] | None = None
     layer: int | None = None
     cells: tuple[int, ...] | None = None
@@ -21,9 +25,12 @@ class Request(NamedTuple):
     dtype: str | None = None
     facets: str | None = None
     as_voxels: bool = False  # no flag: whether an array will be solved with no mesh
+    poisson: tuple[tuple[str, float], ...] | None = (
+        None  # for a stiffness: κ is then Young's modulus
+    )
 
     @property
-    def labels(self) -> list[tuple[str, float]]:
+    def labels(self) -> list[tuple[str, Value]]:
         """κ by label or group."""
         return [(name, value) for name, value in self.kappa if name.lower() != "nan"]
 
@@ -34,7 +41,30 @@ class Request(NamedTuple):
     @property
     def nan(self) -> float | None:
         """κ of the cells that hold NaN."""
-        return next((value for name, value in self.kappa if name.lower() == "nan"), None)
+        value = next((value for name, value in self.kappa if name.lower() == "nan"), None)
+        if isinstance(value, tuple):
+            raise InputError("--kappa nan takes one number, not a tensor")
+        return value
+
+    def rows(self, axes: Sequence[int]) -> list[tuple[str, tuple[float, ...]]]:
+        """`labels`, with one number each; or, if any is a tensor, with κ along x, y and z.
+
+        Two numbers are for the two ``axes`` of a plane, across which κ is then their mean.
+        """
+        count, rows = 3 if any(isinstance(x, tuple) for _, x in self.labels) else 1, []
+        for name, value in self.labels:
+            value = value if isinstance(value, tuple) else (value,) * count
+            if len(value) == 2 and len(axes) == 3:
+                raise InputError(
+                    f"--kappa {name}={spelt(value)} has 2 components, and the medium is 3-D: give "
+                    "KX,KY,KZ (a decimal mark is a point)"
+                )
+            if len(value) == 2:
+                value = tuple(
+                    value[axes.index(a)] if a in axes else sum(value) / 2 for a in range(3)
+                )
+            rows.append((name, value))
+        return rows
 
     @property
     def cuts(self) -> bool:
@@ -49,7 +79,11 @@ class Request(NamedTuple):
             )
 
 
-FLAGS = Request._fields[:-1]
+FLAGS = Request._fields[:-2]
+
+
+def spelt(value: Value) -> str:
+    return ",".join(f"{x:g}" for x in (value if isinstance(value, tuple) else [value]))
 
 
 def checked_axes(axes: object) -> str:

@@ -28,6 +28,7 @@ class Loaded(NamedTuple):
     kappa: fem.Function
     contacts: np.ndarray
     tags: np.ndarray | None
+    poisson: fem.Function | None
     outline: conducting.Outline
     summary: list[tuple[str, str]]
 

@@ -34,3 +34,10 @@ def join_cells(dofmap: np.ndarray, parent: np.ndarray) -> None:
         for k in range(1, dofmap.shape[1]):
             if parent[dofmap[cell, 0]] != parent[dofmap[cell, k]]:
                 join(parent, dofmap[cell, 0], dofmap[cell, k])
+
+
+def least_joined(count: int, pairs: np.ndarray) -> np.ndarray:
+    """For each of so many items, the least that some chain of ``pairs`` joins it to."""
+    parent = np.arange(count, dtype=np.int32)
+    join_cells(np.ascontiguousarray(pairs, np.int32).reshape(-1, 2), parent)
+    return flatten(parent)

@@ -35,14 +35,14 @@ def number(codes: np.ndarray, copies: np.ndarray, first: np.ndarray) -> int:
 @kernel
 def add_rows(
     points: tuple[int, int], grid: tuple[np.ndarray, np.ndarray, np.ndarray], around: np.ndarray,
-    members: np.ndarray, copy_of: np.ndarray, entries: np.ndarray, cells: np.ndarray,
-    known: np.ndarray, stored: np.ndarray, nodes: np.ndarray, new: np.ndarray, ends: np.ndarray,
+    members: np.ndarray, copy_of: np.ndarray, entries: np.ndarray, known: np.ndarray,
+    stored: np.ndarray, nodes: np.ndarray, new: np.ndarray, ends: np.ndarray,
 ) -> tuple[int, int, int]:  # fmt: skip
     """List the rows of a range of points. Returns the counts of its nodes, `new` keys and `ends`.
 
     A node's *key* is the kinds of the cells that it joins, and sets its stencil. ``known`` keeps
     the last key to fall into each slot, with its stencil's number and start. ``stored`` counts
-    stencils, their edges, and ends. ``nodes`` gets each one's point, a cell of it, and `repeats`.
+    stencils, their edges, and ends. ``nodes`` gets each one's point, its cells, and `repeats`.
     """
     (kinds, codes, first), m = grid, len(around)
     key, steps = np.zeros(m, np.int32), np.zeros(WIDTH, np.int32)
@@ -74,7 +74,7 @@ def add_rows(
                 for e in range(size):
                     ends[used + e] = steps[e]
                 used, length = used + size, size
-            nodes[0, count], nodes[1, count] = p, p + cells[joined]
+            nodes[0, count], nodes[1, count] = p, joined
             nodes[2, count], nodes[3, count] = slot[m], stored[2] + used - length - slot[m + 1]
             count += 1
     stored[2] += used
@@ -82,24 +82,39 @@ def add_rows(
 
 
 @kernel
-def sum_cells(keys: np.ndarray, entries: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The stencils' lengths; and for each edge, its slant and the sum of its cells' rows."""
+def sum_cells(
+    keys: np.ndarray, entries: np.ndarray, table: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The stencils' lengths; and for each edge, its slant and Σ ``shares`` × its cells' rows."""
     lengths, count = np.zeros(len(keys), np.int64), 0
-    slants, sums = (
-        np.empty(WIDTH * len(keys), np.int8),
-        np.zeros((WIDTH * len(keys), table.shape[1])),
-    )
+    slants = np.empty(WIDTH * len(keys), np.int8)
+    sums = np.zeros((WIDTH * len(keys), shares.shape[2]))
     for k in range(len(keys)):
         joined = 0
         for c in range(keys.shape[1]):
             joined |= (keys[k, c] != 0) << c
         while entries[joined, lengths[k], 0] < 0:
-            slants[count] = entries[joined, lengths[k], 2]
+            slants[count] = slant = entries[joined, lengths[k], 2]
             for c in range(keys.shape[1]):
-                for axis in range(table.shape[1] * (entries[joined, lengths[k], 3] >> c & 1)):
-                    sums[count, axis] += table[keys[k, c], axis]
+                for out in range(sums.shape[1] * (entries[joined, lengths[k], 3] >> c & 1)):
+                    total = 0.0
+                    for column in range(table.shape[1]):
+                        total += shares[c, slant, out, column] * table[keys[k, c], column]
+                    sums[count, out] += total
             lengths[k], count = lengths[k] + 1, count + 1
     return lengths, slants[:count], sums[:count]
+
+
+@kernel
+def add_slopes(
+    points: np.ndarray, members: np.ndarray, around: np.ndarray, u: np.ndarray, out: np.ndarray
+) -> None:
+    """Add each node's u to its cells × components × axes, with the sign of its side of the cell."""
+    for i in range(len(points)):
+        for c in range(len(around)):
+            for a in range(u.shape[1] * (members[i] >> c & 1)):
+                for axis in range(out.shape[2]):
+                    out[points[i] + around[c], a, axis] += u[i, a] * (1 - 2 * (c >> axis & 1))
 
 
 @kernel

@@ -23,25 +23,16 @@ class Flows(NamedTuple):
     cut: np.ndarray
 
 
-class Balance:
-    """For a graph with no negative weight, each part of which leaks or has a fixed node.
+class Circuit:
+    """A graph, and the `places` at which its rows' flows start."""
 
-    On several ranks it needs a `Level.hierarchy`. Below that, each rank gathers the whole graph.
-    """
-
-    def __init__(self, graph: Graph, hierarchy: Sequence[Pieces] = ()) -> None:
-        self.graph, self._places = graph, np.zeros(len(graph.leak) + 1, np.int64)
-        np.cumsum(graph.weighty.lengths(), out=self._places[1:])
-        self._below: Balance | _Gathered | None = None
-        if hierarchy or graph.free:
-            pieces, *deeper = hierarchy or [find_pieces(graph, graph.diagonal(), may_stall=False)]
-            self._parent, coarse = pieces[:2]
-            gathered = graph.comm.size > 1 and not deeper
-            self._below = _Gathered(coarse) if gathered else Balance(coarse, deeper)
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.places = graph, np.zeros(len(graph.leak) + 1, np.int64)
+        np.cumsum(graph.weighty.lengths(), out=self.places[1:])
 
     def driven(self, u: np.ndarray) -> Flows:
         """The flows of a potential."""
-        graph, inner = self.graph, np.empty(self._places[-1])
+        graph, inner = self.graph, np.empty(self.places[-1])
         trees.driven(graph.weighty.pattern, graph.edges.weights, u, inner)
         rows, ends, weights, _ = graph.cut
         return Flows(inner, weights * (u[rows] - graph.halo.ghost_rows(u)[ends]))
@@ -53,13 +44,29 @@ class Balance:
         np.subtract.at(left, self.graph.cut.rows, flows.cut)
         return left
 
+
+class Balance(Circuit):
+    """For a graph with no negative weight, each part of which leaks or has a fixed node.
+
+    On several ranks it needs a `Level.hierarchy`. Below that, each rank gathers the whole graph.
+    """
+
+    def __init__(self, graph: Graph, hierarchy: Sequence[Pieces] = ()) -> None:
+        super().__init__(graph)
+        self._below: Balance | _Gathered | None = None
+        if hierarchy or graph.free:
+            pieces, *deeper = hierarchy or [find_pieces(graph, graph.diagonal(), may_stall=False)]
+            self._parent, coarse = pieces[:2]
+            gathered = graph.comm.size > 1 and not deeper
+            self._below = _Gathered(coarse) if gathered else Balance(coarse, deeper)
+
     def carry(self, left: np.ndarray, flows: Flows | None = None) -> tuple[Flows, np.ndarray]:
         """Add to the ``flows`` those that carry what is ``left`` to the leaks and fixed nodes.
 
         Returns them, and what each node leaks over its leak.
         """
         graph, below = self.graph, self._below
-        flows = flows or Flows(np.zeros(self._places[-1]), np.zeros(len(graph.cut.rows)))
+        flows = flows or Flows(np.zeros(self.places[-1]), np.zeros(len(graph.cut.rows)))
         if below is None:
             return flows, np.zeros(len(left))
         parent, coarse = self._parent, below.graph
@@ -74,7 +81,7 @@ class Balance:
         )
         flows.cut[:] += across
         np.subtract.at(left, graph.cut.rows, across)
-        trees.within_pieces(*given, self._places, parent, coarse.halo.owned, flows.inner, left)
+        trees.within_pieces(*given, self.places, parent, coarse.halo.owned, flows.inner, left)
         alone = np.flatnonzero((parent == 0) & ~graph.fixed)
         drained[alone] = self._drain(alone, left[alone], flows)
         return flows, drained

@@ -6,7 +6,7 @@ energy.
 """
 
 from copy import copy
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from edgems.kernels import pairing, relaxation
 from edgems.kernels.relaxation import Pattern
+from edgems.kernels.rows import add as add_rows
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce, deliver
 
@@ -41,6 +42,15 @@ class Edges(NamedTuple):
         lengths = np.diff(self.starts)
         return lengths[::2].astype(np.int8)[self.repeats[:, 0]] if len(self.repeats) else lengths
 
+    def listed(self, rows: np.ndarray, start: int) -> "Links":
+        """The edges in some rows of stencils, for nodes that are numbered from ``start``."""
+        stencil, place = self.repeats[rows].T
+        first, lengths = self.starts[2 * stencil], np.diff(self.starts)[2 * stencil]
+        edges = np.arange(lengths.sum()) + (first - np.cumsum(lengths) + lengths).repeat(lengths)
+        rows = start + rows.repeat(lengths)
+        ends = rows + self.ends[place.repeat(lengths) + edges]
+        return Links(rows, ends, self.weights[edges], self.strengths[edges])
+
     def without_zeros(self, values: np.ndarray) -> "Edges":
         """The stencils, less the edges at their ends whose ``values`` are zero."""
         if not len(self.repeats):
@@ -62,7 +72,7 @@ class Edges(NamedTuple):
 
 
 class Links(NamedTuple):
-    """A plain list of edges."""
+    """A plain list of edges. A weight is a number, or a block as in `frame`."""
 
     rows: np.ndarray
     ends: np.ndarray
@@ -72,11 +82,19 @@ class Links(NamedTuple):
     def where(self, mask: np.ndarray) -> "Links":
         return Links(*(values[mask] for values in self))
 
+    def reversed(self) -> "Links":
+        return Links(
+            self.ends, self.rows, self.weights.swapaxes(-1, 1 % self.weights.ndim), self[3]
+        )
+
     def merged(self) -> "Links":
         """With repeats summed, and in the order of the rows."""
         span = self.ends.max(initial=0) + np.int64(1)
         keys, which = np.unique(self.rows * span + self.ends, return_inverse=True)
-        sums = (np.bincount(which, values, len(keys)).astype(float) for values in self[2:])
+        sums = [np.zeros((len(keys), *values.shape[1:])) for values in self[2:]]
+        for total, values in zip(sums if len(keys) else [], self[2:], strict=False):
+            given = np.ascontiguousarray(values).reshape(len(which), -1)
+            add_rows(total.reshape(len(keys), -1), which, given)
         return Links(*np.divmod(keys, span), *sums)
 
 
@@ -85,6 +103,7 @@ NO_LINKS = Links(*np.empty((2, 0), np.int64), *np.empty((2, 0)))
 
 
 def joined(parts: list[Links]) -> Links:
+    parts = [part for part in parts if len(part.rows)] or parts[-1:]
     return Links(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -92,7 +111,7 @@ def delivered(nodes: Halo, links: Links) -> Links:
     """Send each to the owner of its row. Returns those that arrive, with local rows. Collective."""
     owners = nodes.owners(links.rows)
     parcels = {rank: links.where(owners == rank) for rank in np.unique(owners).tolist()}
-    links = joined([NO_LINKS, *deliver(nodes.comm, parcels)])
+    links = joined([*deliver(nodes.comm, parcels), links.where(owners < 0)])
     return links._replace(rows=links.rows - nodes.start)
 
 
@@ -107,7 +126,7 @@ def boxes_of(places: np.ndarray) -> np.ndarray:
 
 
 class Graph:
-    """A rank's nodes. Vectors have one value for each, and every method is collective.
+    """A rank's nodes. Every method is collective.
 
     Attributes:
         fixed: A mask of the nodes whose values are held.
@@ -115,7 +134,10 @@ class Graph:
             numbers of their ends, and kept with their places among the ghosts of `halo`.
         places: Empty; or, if the nodes lie on a grid, the sum of each one's `place_along` its axes.
         size: Its nodes and edges on all ranks, which is the work of a sweep.
+        width: The numbers that a vector has for each node.
     """
+
+    width = 1
 
     def __init__(
         self,
@@ -130,11 +152,27 @@ class Graph:
         self.places = places
         cut = cut.merged()
         ghosts, ends = np.unique(cut.ends, return_inverse=True)
-        self.halo, self.cut = Halo(comm, len(leak), ghosts), cut._replace(ends=ends)
+        weights = cut.weights.reshape(len(ends), *edges.weights.shape[1:])
+        self.halo, self.cut = (
+            Halo(comm, len(leak), ghosts),
+            Links(cut.rows, ends, weights, cut.strengths),
+        )
         self.nodes: int = comm.allreduce(len(leak))
         self.free: int = comm.allreduce(len(leak) - int(np.count_nonzero(fixed)))
-        self.weighty = edges.without_zeros(edges.weights)  # all that a product needs
+        # All that a product needs.
+        self.weighty = edges.without_zeros(edges.weights) if weights.ndim == 1 else edges
         self.size: int = self.nodes + comm.allreduce(int(self.weighty.lengths().sum()))
+
+    def rewired(
+        self, comm: MPI.Comm, edges: Edges, leak: np.ndarray, fixed: np.ndarray, cut: Links
+    ) -> Self:
+        """A graph of the same kind, on the same nodes or, for another ``comm``, on all of them."""
+        graph, places = copy(self), self.places if comm is self.comm else _NOWHERE
+        Graph.__init__(graph, comm, edges, leak, fixed, cut, places)
+        return graph
+
+    def by_node(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(-1, self.width)
 
     def with_leak(self, leak: np.ndarray) -> "Graph":
         graph = copy(self)
@@ -186,14 +224,20 @@ class Graph:
         """The inner edges and then the cut ones, between global numbers. Not for stencils."""
         edges, halo = self.edges, self.halo
         rows = halo.start + np.repeat(np.arange(halo.owned), edges.lengths())
-        cut = self.cut._replace(rows=halo.start + self.cut.rows, ends=halo.ghosts[self.cut.ends])
-        return joined([Links(rows, np.int64(halo.start) + edges.ends, *edges[2:4]), cut])
+        return joined(
+            [Links(rows, np.int64(halo.start) + edges.ends, *edges[2:4]), self.cut_links()]
+        )
 
-    def gathered(self) -> "Graph":
+    def cut_links(self) -> Links:
+        """The cut edges alone."""
+        rows, ends = self.halo.start + self.cut.rows, self.halo.ghosts[self.cut.ends]
+        return self.cut._replace(rows=rows, ends=ends)
+
+    def gathered(self) -> Self:
         """All of it, for each rank alone."""
         links = self.links()
         links = joined(self.comm.allgather(links.where(links.ends < links.rows))).merged()
         leak, fixed = (np.concatenate(self.comm.allgather(x)) for x in (self.leak, self.fixed))
         starts = np.searchsorted(links.rows, np.arange(self.nodes + 1))
         edges = Edges(starts, links.ends.astype(np.int32), *links[2:])
-        return Graph(MPI.COMM_SELF, edges, leak, fixed)
+        return self.rewired(MPI.COMM_SELF, edges, leak, fixed, NO_LINKS)

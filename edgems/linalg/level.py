@@ -19,17 +19,16 @@ from edgems.linalg.pieces import Pieces, find_pieces
 from edgems.runtime.parallel import allreduce
 
 BLINDNESS = 2.2  # about √5: on a good mesh, rᵀBr is at least a fifth of the squared error
-_DENSE = 400  # nodes that are solved for exactly
 _NONE = np.empty(0, np.int64)
 _SMALL, _SMALL_SHARE = 2000, 16  # a level of so few nodes, or so few a rank, is gathered by all
 # A function that is constant on pieces has too much energy, so its correction is stretched. The
 # linear cycle stays positive as long as its fixed step times that stretch is below 2.
-_STRETCH, _STEP = 1.35, 1.45
+STRETCH, _STEP = 1.35, 1.45
 _TWICE = 2.5  # the factor by which a level must be cheaper, to be visited twice
 
 
 class Inverse(Protocol):
-    """An approximate inverse B of a graph's operator A. It overshoots by `_STRETCH` at most."""
+    """An approximate inverse B of a graph's operator A. It overshoots by `STRETCH` at most."""
 
     @property
     def sizes(self) -> list[int]:
@@ -58,18 +57,35 @@ class Level:
         gatherable: The most nodes to gather, if edges between ranks stop the pieces growing.
     """
 
+    direct = 400  # nodes that are solved for exactly
+
     def __init__(self, graph: Graph, gatherable: float | None = None) -> None:
         self.graph, ranks = graph, graph.comm.size
         gatherable = max(_SMALL, graph.nodes / ranks / 4) if gatherable is None else gatherable
         self._gatherable, may_stall = gatherable, ranks > 1 and graph.nodes <= gatherable
-        self.pieces = find_pieces(graph, graph.diagonal(), may_stall)
-        self._work = np.empty((2, len(graph.leak)))
+        self.pieces = self._find_pieces(may_stall)
+
+    def _find_pieces(self, may_stall: bool) -> Pieces:
+        self._work = np.empty((2, len(self.graph.leak)))
+        return find_pieces(self.graph, self.graph.diagonal(), may_stall)
+
+    def _exactly(self, graph: Graph) -> Inverse:
+        return _Dense(graph)
+
+    def _inverse_of(self, graph: Graph, twice: bool, stalled: bool = False) -> Inverse:
+        ranks = graph.comm.size
+        if ranks > 1 and (stalled or graph.nodes <= max(_SMALL, _SMALL_SHARE * ranks)):
+            return _Gathered(graph, self._inverse_of(graph.gathered(), twice))
+        if graph.free <= self.direct and ranks == 1:
+            return self._exactly(graph)
+        level = type(self)(graph, self._gatherable)
+        return _Twice(level) if twice else level
 
     @cached_property
     def _below(self) -> Inverse:
         coarse = self.pieces.graph
         twice = _TWICE * coarse.size < self.graph.size
-        return _inverse(coarse, twice, self._gatherable, self.pieces.stalled)
+        return self._inverse_of(coarse, twice, self.pieces.stalled)
 
     @property
     def sizes(self) -> list[int]:
@@ -137,15 +153,6 @@ class Level:
                 total[self._damped] += own
 
 
-def _inverse(graph: Graph, twice: bool, gatherable: float, stalled: bool = False) -> Inverse:
-    ranks = graph.comm.size
-    if ranks > 1 and (stalled or graph.nodes <= max(_SMALL, _SMALL_SHARE * ranks)):
-        return _Gathered(graph, _inverse(graph.gathered(), twice, gatherable))
-    if graph.free <= _DENSE and ranks == 1:
-        return _Dense(graph)
-    return _Twice(Level(graph, gatherable)) if twice else Level(graph, gatherable)
-
-
 class _Twice:
     def __init__(self, level: Level) -> None:
         self._level, self.sizes, self.strain = level, level.sizes, level.strain
@@ -159,7 +166,7 @@ class _Twice:
         first = cycle(r, linear)
         product = graph.product(first)
         if linear:
-            return _STRETCH * _STEP * (first + cycle(r - _STEP * product, linear))
+            return STRETCH * _STEP * (first + cycle(r - _STEP * product, linear))
         # Unlike @, `dot` lets other threads run.
         energy, slope = allreduce(graph.comm, [first.dot(product), first.dot(r)])
         if not energy > 0:
@@ -170,23 +177,23 @@ class _Twice:
         shared, whole, new_slope = allreduce(graph.comm, sums)
         new = whole - shared / energy * shared
         step = new_slope / new if new > 1e-12 * whole else 0.0
-        return _STRETCH * (slope - step * shared) / energy * first + _STRETCH * step * second
+        return STRETCH * (slope - step * shared) / energy * first + STRETCH * step * second
 
 
 class _Gathered:
     def __init__(self, graph: Graph, whole: Inverse) -> None:
-        self._halo, self._whole = graph.halo, whole
+        self._graph, self._whole = graph, whole
         self.sizes, self.strain = whole.sizes, whole.strain
-        self._counts = graph.comm.allgather(graph.halo.owned)
+        self._counts = graph.comm.allgather(graph.halo.owned * graph.width)
         self.hierarchy: list[Pieces] = []
 
     def hold(self) -> None:
         self._whole.hold()
 
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
-        halo, whole = self._halo, np.empty(sum(self._counts))
-        halo.comm.Allgatherv(r, (whole, self._counts))
-        return self._whole.solve(whole, linear)[halo.start : halo.start + halo.owned]
+        graph, whole = self._graph, np.empty(sum(self._counts))
+        graph.comm.Allgatherv(r, (whole, self._counts))
+        return self._whole.solve(whole, linear)[graph.halo.start * graph.width :][: len(r)]
 
 
 class _Dense:
@@ -210,5 +217,5 @@ class _Dense:
         z = np.zeros_like(r)
         if len(self._free):
             half = self._pivots * dtrsv(self._lower, r[self._free], lower=1)
-            z[self._free] = _STRETCH * dtrsv(self._lower, half, lower=1, trans=1)
+            z[self._free] = STRETCH * dtrsv(self._lower, half, lower=1, trans=1)
         return z

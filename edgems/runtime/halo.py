@@ -84,18 +84,21 @@ class Halo:
         """Combine every rank's copies into the owned rows. May overwrite ``view``."""
         if not self.shared:
             return view
-        if isinstance(self.comm, Team):
-            parcels = self.comm.alltoall([view[self.owned + places] for places in self._places])
-            for rows, parcel in zip(self._wanted, parcels, strict=True):
-                ufunc_of(op).at(view, rows, parcel)
-            return view[: self.owned]
         view = np.asarray(view, order="F" if by_column else "C")
         for part in view.T if by_column else [view]:
-            unit = _row_type(part.dtype.char, math.prod(part.shape[1:]))
-            ends = unit, part[self.owned :], part[: self.owned], op
+            self.combine(part[: self.owned], part[self.owned :], op)
+        return view[: self.owned]
+
+    def combine(self, rows: np.ndarray, ghosts: np.ndarray, op: MPI.Op = MPI.SUM) -> None:
+        """The same in place, for contiguous owned rows and ghosts that are kept apart."""
+        if isinstance(self.comm, Team):
+            parcels = self.comm.alltoall([ghosts[places] for places in self._places])
+            for some, parcel in zip(self._wanted, parcels, strict=True):
+                ufunc_of(op).at(rows, some, parcel)
+        elif self.shared:
+            ends = _row_type(rows.dtype.char, math.prod(rows.shape[1:])), ghosts, rows, op
             self._forest.reduceBegin(*ends)
             self._forest.reduceEnd(*ends)
-        return view[: self.owned]
 
     def components(self, roots: np.ndarray, singles: bool = True) -> tuple[int, np.ndarray]:
         """The number of connected sets of rows, and the set of each row of the view. Collective.

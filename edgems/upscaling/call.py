@@ -19,7 +19,7 @@ from edgems.solve.defaults import DEFAULT_RTOL
 from edgems.text import table
 from edgems.upscaling import summary
 from edgems.upscaling.job import carry_out
-from edgems.upscaling.options import Job
+from edgems.upscaling.options import JOB_FLAGS, Job
 from edgems.upscaling.result import Upscaled
 
 type Name = str | os.PathLike[str]
@@ -29,8 +29,10 @@ type Name = str | os.PathLike[str]
 def upscale(
     source: Name | ArrayLike,
     *,
-    kappa: Mapping[str | float, float] | None = None,
-    boundary: str = "no-flow",
+    kappa: Mapping[str | float, float | Sequence[float]] | None = None,
+    young: Mapping[str | float, float] | None = None,
+    poisson: Mapping[str | float, float] | float | None = None,
+    boundary: str | None = None,
     scheme: str = "both",
     directions: str | None = None,
     refine: int = 1,
@@ -51,7 +53,7 @@ def upscale(
     facets: Name | None = None,
     comm: MPI.Comm | None = None,
 ) -> Upscaled:
-    """The effective tensor of a medium, with bounds on its true value. Collective.
+    """A medium's effective tensor, with bounds on its true value; or its stiffness. Collective.
 
     The arguments are the command's flags. Those from ``shape`` on, and ``kappa``, are as in `read`.
 
@@ -59,7 +61,10 @@ def upscale(
         source: A file, a folder of slices, a gallery name, or an array indexed [(z,) y, x] that is
             read as its .npy file would be. Under MPI every rank gives the whole array.
         kappa: κ by label, as in ``{255: 1, 0: 0}``. Without it the values are κ itself.
-        boundary: ``"no-flow"`` or ``"linear"``, as in `effective_tensor`.
+        young: Young's modulus by label, in place of ``kappa``, for the stiffness. A pore has 0.
+        poisson: Poisson's ratio by label, or one for all. With no ``young`` the values are E.
+        boundary: ``"no-flow"``, ``"linear"`` or ``"periodic"``, as in `effective_tensor`. By
+            default the first, and for a stiffness the last.
         scheme: ``"nodal"`` for finite elements, ``"two-point"`` for finite volumes, or ``"both"``,
             which gives the bounds too. A mesh has the first only.
         directions: The axes to solve along, such as ``"xz"``; by default all.
@@ -75,11 +80,12 @@ def upscale(
     >>> np.round(result.bounds[0], 2).tolist()  # a checkerboard's is exactly 2
     [1.99, 2.01]
     """
-    flags, notes = (*FLAGS, *Job._fields), list[str]()
+    flags, notes = (*FLAGS, *JOB_FLAGS, "young", "poisson"), list[str]()
     with options.in_pythons_terms(flags):
         request = options.checked(
             shape, variable, kappa, size, layer, cells, crop, axes, dtype, facets
         )
+        request = options.with_moduli(request, *options.moduli(young, poisson))
         if not all(isinstance(name, str | os.PathLike | None) for name in (output, fields, plot)):
             raise InputError("output, fields and plot are the names of files")
         method = boundary, scheme, directions, refine, DEFAULT_RTOL if rtol is None else rtol

@@ -1,6 +1,7 @@
 """What is asked of a medium, and what is found, whether it is given as voxels or as a mesh.
 
-For each axis i, uᵢ solves −∇·(κ∇u) = 0 with slope 1 across the box, and Kᵢⱼ = a(uᵢ, uⱼ) / volume.
+Under each *loading* i, which is a unit mean gradient or a unit mean strain, uᵢ is the field of
+least energy that the boundary allows. The effective tensor, or stiffness, is a(uᵢ, uⱼ) / volume.
 """
 
 import warnings
@@ -9,16 +10,33 @@ from typing import NamedTuple
 import numpy as np
 
 from edgems.exceptions import ConvergenceWarning
+from edgems.upscaling import elasticity
 
 ROUNDING = 1e-13  # of a sum of energies
 
 
 class CellProblem(NamedTuple):
-    """With ``linear`` data u is held on every side. Else those along the flow are sealed."""
+    """Its ``loadings`` are those asked for: axes or, if it is ``elastic``, Voigt's strains."""
 
-    linear: bool
-    directions: tuple[int, ...]
+    elastic: bool
+    boundary: str
+    loadings: tuple[int, ...]
     rtol: float
+
+    @property
+    def couples(self) -> bool:
+        """Whether all loadings have the same conditions, and so give the whole tensor."""
+        return self.boundary != "no-flow"
+
+    def names(self, dim: int) -> tuple[str, ...]:
+        """Of all the loadings."""
+        return elasticity.STRAINS[dim] if self.elastic else tuple("xyz"[:dim])
+
+    def gradients(self, spans: np.ndarray) -> np.ndarray:
+        """Parts × loadings × components × axes: as much of each as parts of these `spans` feel."""
+        if not self.elastic:
+            return spans[:, :, None]
+        return spans[:, None] @ elasticity.unit_strains(spans.shape[1]) @ spans[:, None]
 
     def warn_if_short(self, estimate: float) -> None:
         if estimate > max(self.rtol**2, ROUNDING):
@@ -29,8 +47,8 @@ class CellProblem(NamedTuple):
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
-class Conduction(NamedTuple):
-    """What one scheme finds. Directions that were not asked for have zeros.
+class Effective(NamedTuple):
+    """What one scheme finds. Loadings that were not asked for have zeros.
 
     Attributes:
         tensors: One for each box.
@@ -50,12 +68,12 @@ class Conduction(NamedTuple):
 class Found(NamedTuple):
     """By each scheme that ran. The ``lower`` bounds are given as the diagonals of a third."""
 
-    nodal: Conduction | None = None
-    two_point: Conduction | None = None
-    lower: Conduction | None = None
+    nodal: Effective | None = None
+    two_point: Effective | None = None
+    lower: Effective | None = None
 
     @property
-    def main(self) -> Conduction:
+    def main(self) -> Effective:
         main = self.nodal or self.two_point
         assert main
         return main
@@ -63,6 +81,21 @@ class Found(NamedTuple):
     @property
     def estimate(self) -> float:
         return max(some.estimate for some in self if some)
+
+
+class Solid(NamedTuple):
+    """What a stiffness is to be compared with.
+
+    Attributes:
+        moduli: The means over the box of `elasticity.moduli`, with 0 for the pores.
+        spans: Those of its parts.
+        grains: The number of loose parts, and then their share of the box.
+    """
+
+    moduli: np.ndarray
+    spans: np.ndarray
+    grains: int
+    loose: float
 
 
 class Measures(NamedTuple):
@@ -81,6 +114,7 @@ class Measures(NamedTuple):
     arithmetic: np.ndarray
     connected: np.ndarray
     straight: np.ndarray
+    solid: Solid | None = None
 
     @property
     def porosity(self) -> float:

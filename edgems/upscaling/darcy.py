@@ -6,7 +6,7 @@ from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from edgems.exceptions import InputError
 
@@ -42,13 +42,18 @@ def darcy_velocity(kappa: Any, u: fem.Function) -> fem.Function:
         raise InputError("κ must be a number, Function or UFL expression: see sample") from None
     if any(other != domain.ufl_domain() for other in ufl.domain.extract_domains(kappa)):
         raise InputError("κ and u must be on one mesh")
-    check_kappa_shape(kappa, dim := domain.geometry.dim)
-    W = fem.functionspace(domain, ("DG", 0, (dim,)))
-    velocity, w = fem.Function(W, name="velocity"), ufl.TestFunction(W)
-    flows, volumes = (
+    check_kappa_shape(kappa, domain.geometry.dim)
+    return cell_means(-times_kappa(kappa, ufl.grad(u)), domain, "velocity")
+
+
+def cell_means(expression: Any, domain: mesh.Mesh, name: str = "mean") -> fem.Function:
+    """Of a vector or a matrix. Collective."""
+    W = fem.functionspace(domain, ("DG", 0, expression.ufl_shape))
+    means, w = fem.Function(W, name=name), ufl.TestFunction(W)
+    totals, volumes = (
         fem.assemble_vector(fem.form(ufl.inner(integrand, w) * ufl.dx)).array
-        for integrand in (-times_kappa(kappa, ufl.grad(u)), ufl.as_vector([1.0] * dim))
+        for integrand in (expression, ufl.as_tensor(np.ones(expression.ufl_shape).tolist()))
     )
-    np.divide(flows, volumes, out=velocity.x.array, where=volumes != 0)
-    velocity.x.scatter_forward()
-    return velocity
+    np.divide(totals, volumes, out=means.x.array, where=volumes != 0)
+    means.x.scatter_forward()
+    return means

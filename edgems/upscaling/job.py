@@ -9,6 +9,7 @@ import numpy as np
 
 from edgems.io import to_mesh, to_voxels
 from edgems.io.arrays.layout import Grid
+from edgems.io.options import reworded
 from edgems.io.request import Request
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
@@ -19,6 +20,14 @@ from edgems.upscaling.report import Report
 from edgems.upscaling.voxels.forecast import require_room
 from edgems.upscaling.voxels.job import of_grid
 
+_WORDS = {
+    "--kappa": "--young",
+    "κ": "E",
+    "zero-permeability": "pore",
+    "only cells conduct": "only cells bear a load",
+    "overstates their flow": "overstates their stiffness",
+}
+
 
 def carry_out(
     comm: MPI.Comm, source: str | np.ndarray, request: Request, job: Job,
@@ -26,17 +35,33 @@ def carry_out(
 ) -> Report:  # fmt: skip
     """``remark`` gets what the user may not have meant, as soon as it is known."""
     name, clock, request = to_voxels.name_of(source), Clock(), request._replace(as_voxels=True)
+    job = job._replace(elastic=request.poisson is not None)
     on_root(comm, lambda: job.check(name, comm.size))
-    with clock("input"):
-        medium = to_voxels.load(
-            comm, source, request, partial(require_room, comm, request, job, True)
-        )
-    with one_thread():
-        if isinstance(medium, Grid):
-            require_room(comm, request, job, False, medium)
-            result = of_grid(comm, name, medium, request, job, remark, clock)
-        else:
-            load = partial(to_mesh.meshed_from, comm, name, medium, request, None)
-            result = of_mesh(comm, name, load, job, remark, clock)
+
+    def worded(text: str) -> str:
+        return _of_young(text, name) if job.elastic else text
+
+    def say(remarks: list[str]) -> None:
+        remark([*map(worded, remarks)])
+
+    with reworded(worded):
+        with clock("input"):
+            preview = partial(require_room, comm, request, job, True)
+            medium = to_voxels.load(comm, source, request, preview)
+        with one_thread():
+            if isinstance(medium, Grid):
+                require_room(comm, request, job, False, medium)
+                result = of_grid(comm, name, medium, request, job, say, clock)
+            else:
+                load = partial(to_mesh.meshed_from, comm, name, medium, request, None)
+                result = of_mesh(comm, name, load, job, say, clock)
     result.values["seconds"] = clock.seconds
-    return result
+    return result._replace(medium=[(worded(key), worded(text)) for key, text in result.medium])
+
+
+def _of_young(text: str, name: str) -> str:
+    """The readers take Young's modulus for κ, and speak of it so. The file's name stays."""
+    parts = text.split(name)
+    for old, new in _WORDS.items():
+        parts = [part.replace(old, new) for part in parts]
+    return name.join(parts)

@@ -9,10 +9,11 @@ from edgems.io.output import permeability
 from edgems.io.output.staging import check_target
 from edgems.text import BOUNDARIES, SCHEMES
 from edgems.upscaling.cell_problem import CellProblem
+from edgems.upscaling.elasticity import STRAINS
 
 
 class Job(NamedTuple):
-    boundary: str
+    boundary: str | None
     scheme: str
     directions: str | None
     refine: int
@@ -22,12 +23,29 @@ class Job(NamedTuple):
     output: Path | None
     fields: Path | None
     plot: Path | None
+    elastic: bool = False  # no flag: whether the stiffness is wanted
+
+    @property
+    def sides(self) -> str:
+        """The boundary, or its default."""
+        default = "periodic" if self.elastic else "no-flow"
+        return default if self.boundary is None else self.boundary
 
     def check(self, source: str, ranks: int) -> None:
         """What can be refused before the medium is read."""
         for name, known in (("boundary", BOUNDARIES), ("scheme", SCHEMES)):
-            if not isinstance(value := getattr(self, name), str) or value not in known:
+            value = getattr(self._replace(boundary=self.sides), name)
+            if not isinstance(value, str) or value not in known:
                 raise InputError(f"unknown {name} {value!r}: use {', '.join(map(repr, known))}")
+        for flag, given, cure in (
+            ("--boundary no-flow", self.sides == "no-flow", "use periodic or linear"),
+            ("--scheme two-point", self.scheme == "two-point", "leave it out"),
+            ("--directions", self.directions is not None, "leave it out"),
+            ("--blocks", self.blocks, "leave it out, and take one block with --crop"),
+            ("--output", self.output, "use --json for the matrix, or --fields for the stress"),
+        ):
+            if given and self.elastic:
+                raise InputError(f"{flag} is for conduction, not for a stiffness: {cure}")
         check_rtol(self.rtol)
         whole_number("--refine", self.refine, 1, 1024)
         threads = 1 if self.threads is None else whole_number("--threads", self.threads, 1, 1024)
@@ -49,4 +67,8 @@ class Job(NamedTuple):
         if not letters or letters - set(names):
             raise InputError(f"--directions takes some of {names!r}, as one word, not {asked!r}")
         directions = tuple(axis for axis, name in enumerate(names) if name in letters)
-        return CellProblem(self.boundary == "linear", directions, self.rtol)
+        loadings = tuple(range(len(STRAINS[dim]))) if self.elastic else directions
+        return CellProblem(self.elastic, self.sides, loadings, self.rtol)
+
+
+JOB_FLAGS = Job._fields[:-1]

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.upscaling.cell_problem import CellProblem, Conduction, Found, Measures
+from edgems.text import counted, percent
+from edgems.upscaling import elasticity
+from edgems.upscaling.cell_problem import CellProblem, Effective, Found, Measures
 
 _OUTWARD = np.array([1 - 1e-12, 1 + 1e-12])  # lest rounding turn a bound that is sharp
 _CROSSED = 1e-6  # by more than this, they cannot be trusted
@@ -21,7 +23,7 @@ class Report(NamedTuple):
     values: dict[str, Any]
     resampled: bool = False
 
-    def add_blocks(self, counts: list[int], found: Conduction) -> None:
+    def add_blocks(self, counts: list[int], found: Effective) -> None:
         tensors = found.tensors.reshape(*counts[::-1], *found.tensors.shape[1:])
         self.values.update(blocks=counts, block_tensors=_asked(tensors, self.problem))
         self.values.update(block_estimate=found.estimate)
@@ -37,9 +39,11 @@ def report(
     scalar: bool,
 ) -> Report:  # fmt: skip
     """A medium with voids has a porosity if its κ is a ``scalar`` that is known everywhere."""
+    if problem.elastic:
+        return Report(medium, problem, True, _stiffness(found.main, measures))
 
     def by_axis(values: Sequence[Any]) -> list[Any]:
-        return [x if axis in problem.directions else None for axis, x in enumerate(values)]
+        return [x if axis in problem.loadings else None for axis, x in enumerate(values)]
 
     nodal, two_point, lower = (x and x.tensors[0].diagonal().tolist() for x in found)
     values = {
@@ -63,6 +67,30 @@ def report(
     return Report(medium, problem, found.nodal is not None, values)
 
 
+def _stiffness(found: Effective, measures: Measures) -> dict[str, Any]:
+    dim, solid = len(measures.filled), measures.solid
+    assert solid
+    basis, stiffness = elasticity.resisted(solid.spans), found.tensors[0]
+    if basis.shape[1] < len(basis):  # a strain that nothing resists gets exactly zero
+        onto = np.round(basis @ basis.T, 14)
+        stiffness = onto @ stiffness @ onto
+    moduli, ratios = elasticity.by_axis(stiffness, basis)
+    softest = (measures.porosity == 1) / solid.moduli[2:]
+    return {
+        "effective_stiffness": (stiffness + stiffness.T) / 2 + 0.0,
+        "voigt_bound": elasticity.isotropic(solid.moduli[:2], dim),
+        "reuss_bound": elasticity.isotropic(softest, dim),
+        "young_moduli": moduli[:dim].tolist(),
+        "shear_moduli": moduli[dim:].tolist(),
+        "poisson_ratios": np.where(np.isnan(ratios), np.array(None), ratios + 0.0).tolist(),
+        "solid_fraction": measures.porosity,
+        "loose_grains": solid.grains,
+        "estimate": found.estimate,
+        "iterations": found.iterations,
+        "fine_dofs": found.dofs,
+    }
+
+
 def _bracket(low: float, high: float) -> list[float]:
     if not low <= high * (1 + _CROSSED):
         raise InputError(
@@ -73,11 +101,25 @@ def _bracket(low: float, high: float) -> list[float]:
 
 
 def _asked(tensors: np.ndarray, problem: CellProblem) -> np.ndarray:
-    asked = np.isin(np.arange(tensors.shape[-1]), problem.directions)
+    asked = np.isin(np.arange(tensors.shape[-1]), problem.loadings)
     return tensors if asked.all() else np.where(np.outer(asked, asked), tensors, np.array(None))
 
 
-def pathless(measures: Measures) -> list[str]:
-    """A remark on each axis whose sides nothing joins."""
+def pathless(measures: Measures, problem: CellProblem) -> list[str]:
+    """A remark on each axis whose sides nothing joins, and on loose grains."""
     sealed = [axis for axis, share in zip("xyz", measures.connected, strict=False) if not share]
-    return [f"no path joins {axis}min and {axis}max" for axis in sealed]
+    periodic, solid = problem.boundary == "periodic", measures.solid
+    if solid is None:
+        return [
+            f"no path leads on from one period to the next along {axis}"
+            if periodic
+            else f"no path joins {axis}min and {axis}max"
+            for axis in sealed
+        ]
+    fate = (
+        "its stiffness is zero there" if periodic else "only the data on the other sides strain it"
+    )
+    grains = f"{counted(solid.grains, 'loose grain')} left out, {percent(solid.loose)} of the box"
+    return [f"the solid does not span {a}, so {fate}" for a in sealed] + [grains] * bool(
+        solid.grains
+    )

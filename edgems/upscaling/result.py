@@ -28,17 +28,26 @@ class Upscaled:
         blocks: Their counts.
         block_tensors: An array indexed [(z,) y, x], and then by row and column.
         block_estimate: The largest `estimate` of any block.
+        effective_stiffness: An array in Voigt's order, for engineering shears. 2-D is plane
+            strain.
+        voigt_bound: The same for the mean stiffness, which lies above it.
+        reuss_bound: The same for the inverse of the mean compliance, which lies below it.
+        young_moduli: Under a stress along one axis.
+        shear_moduli: In Voigt's order.
+        poisson_ratios: Row i has −εⱼ / εᵢ under a stress along axis i.
+        solid_fraction: The share of the box with E > 0.
+        loose_grains: The number of parts that nothing holds, and that are left out.
     """
 
     _summary: str
-    effective_tensor: np.ndarray
-    two_point: list[float | None] | None
-    bounds: list[list[float] | None] | None
     estimate: float
-    wiener_bounds: list[list[float]]
     iterations: list[int | None]
     fine_dofs: int
     seconds: dict[str, float]
+    effective_tensor: np.ndarray | None = None
+    two_point: list[float | None] | None = None
+    bounds: list[list[float] | None] | None = None
+    wiener_bounds: list[list[float]] | None = None
     porosity: float | None = None
     connected_porosity: list[float] | None = None
     tortuosity: list[float | None] | None = None
@@ -47,6 +56,14 @@ class Upscaled:
     blocks: list[int] | None = None
     block_tensors: np.ndarray | None = None
     block_estimate: float | None = None
+    effective_stiffness: np.ndarray | None = None
+    voigt_bound: np.ndarray | None = None
+    reuss_bound: np.ndarray | None = None
+    young_moduli: list[float] | None = None
+    shear_moduli: list[float] | None = None
+    poisson_ratios: list[list[float | None]] | None = None
+    solid_fraction: float | None = None
+    loose_grains: int | None = None
 
     def __repr__(self) -> str:
         return self._summary

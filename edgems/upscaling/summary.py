@@ -16,10 +16,48 @@ _WIDE = 0.5  # a gap that no smooth flow leaves
 
 def lines(report: Report) -> Lines:
     """Names and values, for `text.table`."""
-    values, boundary = report.values, "linear" if report.problem.linear else "no-flow"
+    values = report.values
     phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in values["seconds"].items())
-    found = [*report.medium, ("boundary", BOUNDARIES[boundary]), *_bracket(report)]
-    found += _nodal(report) + _two_point(report)
+    found = [*report.medium, ("boundary", BOUNDARIES[report.problem.boundary])]
+    found += _stiffness(report) if report.problem.elastic else _conduction(report)
+    return [*found, ("seconds", f"{sum(values['seconds'].values()):.2f} ({phases})")]
+
+
+def _stiffness(report: Report) -> Lines:
+    values, dim = report.values, len(report.values["young_moduli"])
+    names, ratios = report.problem.names(dim), values["poisson_ratios"]
+    pairs = {name: ratios["xyz".index(name[0])]["xyz".index(name[1])] for name in names[dim:]}
+    shears = (f"{name} {x:.6g}" for name, x in zip(pairs, values["shear_moduli"], strict=True))
+    found = _rows(
+        "stiffness", [[f"{x:.7g}" for x in row] for row in _denoised(values["effective_stiffness"])]
+    )
+    found += [
+        ("", f"rows {', '.join(names)}, for engineering shears{', in plane strain' * (dim == 2)}"),
+        ("", "finite elements err on the stiff side: a finer grid, or --refine 2, shows how far"),
+        ("Young's moduli", _by_axis(values["young_moduli"], "{:.6g}".format)),
+        ("shear moduli", ", ".join(shears)),
+        (
+            "Poisson ratios",
+            ", ".join(f"{name} {'·' if x is None else f'{x:.4g}'}" for name, x in pairs.items()),
+        ),
+    ]
+    for name in ("Voigt", "Reuss"):
+        C = values[f"{name.lower()}_bound"]
+        entries = f"xx,xx {C[0, 0]:.7g}; xx,yy {C[0, 1]:.7g}; xy,xy {C[-1, -1]:.7g}"
+        found += [(f"{name} bound", f"isotropic, with {entries}")]
+    found += [("solid fraction", f"{values['solid_fraction']:.6g}")] * (
+        values["solid_fraction"] < 1
+    )
+    return [*found, ("solver's error", f"about {percent(values['estimate'])} of the stiffness")]
+
+
+def _denoised(stiffness: np.ndarray) -> np.ndarray:
+    sizes = np.sqrt(np.abs(stiffness.diagonal()))
+    return np.where(np.abs(stiffness) > 1e-12 * np.outer(sizes, sizes), stiffness, 0.0)
+
+
+def _conduction(report: Report) -> Lines:
+    values, found = report.values, _bracket(report) + _nodal(report) + _two_point(report)
     if "porosity" in values:
         connected = _by_axis(values["connected_porosity"], "{:.6g}".format)
         found += [("porosity", f"{values['porosity']:.6g}"), ("  connected", connected)]
@@ -30,7 +68,7 @@ def lines(report: Report) -> Lines:
     if "blocks" in values:
         error = percent(values["block_estimate"])
         found += [("blocks", f"{times(values['blocks'])}, with a solver's error below {error}")]
-    return [*found, ("seconds", f"{sum(values['seconds'].values()):.2f} ({phases})")]
+    return found
 
 
 def _bracket(report: Report) -> Lines:
@@ -68,21 +106,27 @@ def _two_point(report: Report) -> Lines:
     found = found if report.nodal else _matrix("two-point κ", report)
     if "porosity" in values:
         found += [("  tortuosity", _twists(report, values["two_point_tortuosity"]))]
-    found += [("", "compare with TauFactor's D_eff, PoreSpy and reservoir simulators")]
+    peers = "TauFactor's D_eff, PoreSpy and reservoir simulators"
+    peers = "periodic finite-volume codes" if report.problem.boundary == "periodic" else peers
+    found += [("", f"compare with {peers}")]
     if "porosity" in values and min(values["connected_porosity"]) < values["porosity"] * (1 - 1e-9):
         found += [("", "(TauFactor's τ counts closed pores too: it is κ × porosity / D_eff)")]
     return found + [("", "it errs low: --scheme both brackets the true κ")] * (not report.nodal)
 
 
 def _matrix(name: str, report: Report) -> Lines:
-    tensor, linear = report.values["effective_tensor"], report.problem.linear
+    tensor, whole = report.values["effective_tensor"], report.problem.couples
     cells = [
-        [f"{k:.7g}" if k is not None and (linear or i == j) else "·" for j, k in enumerate(row)]
+        [f"{k:.7g}" if k is not None and (whole or i == j) else "·" for j, k in enumerate(row)]
         for i, row in enumerate(tensor)
     ]
+    return _rows(name, cells)
+
+
+def _rows(name: str, cells: list[list[str]]) -> Lines:
     width = int(np.char.str_len(cells).max())
     rows = [f"[ {'  '.join(cell.rjust(width) for cell in row)} ]" for row in cells]
-    return list(zip([name, "", ""], rows, strict=False))
+    return [(name * (i == 0), row) for i, row in enumerate(rows)]
 
 
 def _between(ends: list[float]) -> str:
@@ -96,7 +140,7 @@ def _between(ends: list[float]) -> str:
 
 
 def _twists(report: Report, values: list[Any], text: Callable[[Any], str] = "{:.6g}".format) -> str:
-    asked = report.problem.directions
+    asked = report.problem.loadings
     texts = [
         (text(x) if x else "no path") if axis in asked else None for axis, x in enumerate(values)
     ]

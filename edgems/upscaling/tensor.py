@@ -11,9 +11,10 @@ from edgems.checks import check_rtol
 from edgems.exceptions import InputError
 from edgems.runtime.interrupts import interruptible
 from edgems.solve.defaults import DEFAULT_RTOL
+from edgems.text import BOUNDARIES
 from edgems.upscaling.cell_problem import CellProblem
 from edgems.upscaling.darcy import check_kappa_shape
-from edgems.upscaling.meshed.flows import conduct
+from edgems.upscaling.meshed.flows import load
 from edgems.upscaling.meshed.voids import without_voids
 
 
@@ -50,7 +51,8 @@ def effective_tensor(
         kappa: A scalar, a tensor's diagonal or a symmetric tensor, as from `read` or `sample`.
         boundary: With ``"no-flow"``, u is held on two opposite sides and the others are sealed.
             That gives the diagonal, and the rest is zero. With ``"linear"``, u = xᵢ on every
-            side. That gives the whole tensor, whose diagonal is no less.
+            side. That gives the whole tensor, whose diagonal is no less. ``"periodic"`` gives
+            the whole tensor too, for a mesh whose opposite sides match.
         rtol: The relative energy error of each flow. The tensor's is its square.
 
     >>> import edgems
@@ -61,8 +63,8 @@ def effective_tensor(
     """
     if not isinstance(kappa, fem.Function):
         raise InputError("κ must be a Function, as edgems.sample and edgems.read make")
-    if boundary not in ("no-flow", "linear"):
-        raise InputError(f"unknown boundary {boundary!r}: use 'no-flow' or 'linear'")
+    if not isinstance(boundary, str) or boundary not in BOUNDARIES:
+        raise InputError(f"unknown boundary {boundary!r}: use 'no-flow', 'linear' or 'periodic'")
     check_rtol(rtol)
     domain = kappa.function_space.mesh
     check_kappa_shape(kappa, domain.geometry.dim)
@@ -74,10 +76,8 @@ def effective_tensor(
             "κ must be real, and a tensor symmetric: pose others as a MultiscaleProblem"
         )
     kappa = without_voids(kappa)
-    problem = CellProblem(
-        boundary == "linear", tuple(range(domain.topology.dim)), rtol or DEFAULT_RTOL
-    )
-    found = conduct(kappa, problem).conduction
+    problem = CellProblem(False, boundary, tuple(range(domain.topology.dim)), rtol or DEFAULT_RTOL)
+    found = load(kappa, None, problem).effective
     problem.warn_if_short(found.estimate)
     tensor = found.tensors[0].view(EffectiveTensor)
     tensor.estimate = found.estimate

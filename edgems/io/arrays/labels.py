@@ -1,14 +1,17 @@
 """Labels, grey levels and colours, and the κ that the user gives them."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.arrays.coding import Census
-from edgems.io.decoding import is_number, number
+from edgems.io.decoding import in_turn, is_number, number, number_range
 from edgems.io.raster import Raster
-from edgems.io.request import Request
+from edgems.io.request import EVERY, Request
+
+type Given = Sequence[tuple[str, tuple[float, ...]]]
 
 _MOST = 12  # listed in a message, or taken for a label image
 _DIGITS = {"rgb": 6, "rgba": 8}
@@ -50,40 +53,70 @@ class Labels:
         return f"give --kappa LABEL=VALUE for each{ranges} (a value of 0 leaves those cells out)"
 
     def _matching(self, label: str) -> np.ndarray:
-        if self._style in _DIGITS:
+        if self._style in _DIGITS and label != EVERY:
             colour = re.fullmatch(rf"#?([0-9a-fA-F]{{{_DIGITS[self._style]}}})", label)
             return self.found == (int(colour[1], 16) if colour else -1)
         if is_number(label):  # a float may have been saved in single precision
             return np.isclose(self.found, number(label), 0 if self._style else 1e-6, 0)
-        low, mark, high = label.partition("..")
-        ends = low or "-inf", high or "inf"
-        least, most = map(number, ends) if mark and all(map(is_number, ends)) else (1, 0)
+        least, most = number_range(label) or (1, 0)
         return (least <= self.found) & (self.found <= most)
 
-    def _all_named(self, request: Request) -> bool:
-        named = [self._matching(label) for label, _ in request.labels if ".." not in label]
+    def _all_named(self, given: Given) -> bool:
+        named = [self._matching(label) for label, _ in given if ".." not in label]
         return bool(np.any([np.isnan(self.found), *named], axis=0).all())
 
-    def kappa(self, where: str, request: Request, remarks: list[str]) -> np.ndarray:
-        """κ of the values. A label of its own goes before a range."""
-        kappa = np.full(len(self.found), np.nan)
-        for label, value in sorted(request.labels, key=lambda given: ".." not in given[0]):
+    def _table(
+        self, where: str, flag: str, given: Given, cuts: bool, remarks: list[str]
+    ) -> np.ndarray:
+        """A row for each label, or NaN. A label of its own goes before a range."""
+        table, ranged = (
+            np.full((len(self.found), len(given[0][1])), np.nan),
+            np.zeros(len(self.found), bool),
+        )
+        for label, value in in_turn(given):
             match = self._matching(label)
             if not match.any():
                 message = f"has no label {label!r}: its values are {self}"
                 # A sample may lack a phase. But a slip must not leave a label to a range.
-                if not (request.cuts or self._all_named(request)):
+                if not (cuts or self._all_named(given)):
                     raise InputError(f"{where} {message}")
-                remarks.append(f"{'this part of ' * request.cuts}{where} {message}")
-            if ".." in label and (np.nan_to_num(kappa[match], nan=value) != value).any():
-                raise InputError(f"--kappa: the range {label} overlaps another: both ends count")
-            kappa[match] = value
+                remark = f"{'this part of ' * cuts}{where} {message}"
+                remarks += [remark] * (remark not in remarks)
+            if ".." in label and (table[match & ranged] != value).any():
+                raise InputError(f"{flag}: the range {label} overlaps another: both ends count")
+            table[match], ranged[match] = value, label != EVERY
+        return table
+
+    def kappa(
+        self, where: str, request: Request, axes: list[int], remarks: list[str]
+    ) -> np.ndarray:
+        """κ of the values, with its components as in `Request.rows`."""
+        kappa = self._table(where, "--kappa", request.rows(axes), request.cuts, remarks)
         if request.nan is not None:
             kappa[np.isnan(self.found)] = request.nan
-        if np.isnan(kappa).any():
-            bare = self._name(self.found[np.isnan(kappa)][0])
-            raise InputError(f"{where}: label {bare} has no κ: it holds {self}; {self.cure}")
-        return kappa[np.searchsorted(self.found, self._values)]
+        if (bare := np.isnan(kappa[:, 0])).any():
+            label = self._name(self.found[bare][0])
+            raise InputError(f"{where}: label {label} has no κ: it holds {self}; {self.cure}")
+        if min(kappa.shape[1], self._values.shape[1]) > 1:
+            raise InputError(
+                f"{where} has a label for each axis: give each one number, not a tensor"
+            )
+        kappa = kappa[np.searchsorted(self.found, self._values)]
+        return kappa.reshape(len(kappa), kappa.shape[1] * kappa.shape[2])
+
+    def poisson(self, where: str, request: Request, remarks: list[str]) -> np.ndarray:
+        """Poisson's ratio of the values. A pore needs none, and gets zero."""
+        given = [(label, (value,)) for label, value in request.poisson or ()]
+        ratios = self._table(where, "--poisson", given, request.cuts, remarks)[:, 0]
+        young = self._table(where, "--kappa", request.rows([]), True, [])[:, 0]
+        solid = np.nan_to_num(young, nan=request.nan or 0.0) > 0
+        ratios[np.isnan(self.found)] = dict(request.poisson or ()).get(EVERY, np.nan)
+        if (bare := np.isnan(ratios) & solid).any():
+            raise InputError(
+                f"{where}: label {self._name(self.found[bare][0])} has no Poisson's ratio: give "
+                "--poisson LABEL=NU for it, or one number for all the rest"
+            )
+        return np.where(solid, ratios, 0.0)[np.searchsorted(self.found, self._values[:, 0])]
 
 
 def _merged(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,7 @@ from edgems.sampling import locate
 from edgems.text import counted
 
 ALL_INACTIVE = "every cell of this grid falls on an inactive one: ask for more --cells"
+ONE_MODULUS = "Young's modulus must be one number a cell"
 _PHASES = 254  # a byte can then tell them from two more
 _FLOOR = 1e-9  # of a cell's largest component, in place of a zero one
 
@@ -40,6 +41,7 @@ class Grid:
         table: κ by row and component; zero for the cells left out.
         labels: By row, if the cells have whole-numbered ones.
         across: By row, κ across a 2-D grid, if that is a component of its own.
+        poisson: By row, Poisson's ratio, if the table is of Young's modulus.
         in_phases: Whether all ranks have one table, of at most `_PHASES` distinct rows.
         thickness: Of a 2-D grid, if the file has one.
         whole: Whether the file has a value for every cell.
@@ -55,6 +57,7 @@ class Grid:
     first: int = 0
     labels: np.ndarray | None = None
     across: np.ndarray | None = None
+    poisson: np.ndarray | None = None
     in_phases: bool = False
     thickness: float | None = None
     whole: bool = True
@@ -73,7 +76,8 @@ class Grid:
 
     def merged(self, comm: MPI.Comm) -> "Grid":
         """With one row for each κ, if those are few, as in a thresholded image. Collective."""
-        rows = self.table if self.across is None else np.column_stack([self.table, self.across])
+        more = {n: x for n in ("across", "poisson") if (x := getattr(self, n)) is not None}
+        rows = np.column_stack([self.table, *more.values()]) if more else self.table
         if comm.allreduce(len(np.unique(rows[:: len(rows) // SAMPLE + 1, 0])) > _PHASES):
             return self
         # NumPy sorts numbers far faster than rows.
@@ -84,8 +88,9 @@ class Grid:
             return self
         place = place.ravel()[sum(map(len, parts[: comm.rank])) :]
         codes = place[which.ravel()].astype(np.uint8)[self.codes]
-        table, across = (phases, None) if self.across is None else (phases[:, :-1], phases[:, -1])
-        return replace(self, codes=codes, table=table, across=across, labels=None, in_phases=True)
+        table, others = np.hsplit(phases, [self.table.shape[1]])
+        more = dict(zip(more, others.T, strict=True))
+        return replace(self, codes=codes, table=table, labels=None, in_phases=True, **more)
 
     def counts(self, cells: tuple[int, ...] | None) -> tuple[int, ...]:
         """Of the cells along each axis: its own, or those of --cells."""
@@ -151,7 +156,7 @@ def lay_out(
     if len(raster.shape) == 3 and flat in (None, 2):
         grid.top = raster.axes[0].datum or (0.0 if request.size else raster.origin[2])
     census = Census(comm, cells.counts)
-    missing = _give_kappa(where, part, request, grid, active, census)
+    missing = _give_kappa(where, part, request, grid, axes, active, census)
     _check(where, grid, census)
     grid.table = without_zero_components(grid.table, notes, census)
     if inactive := census(~active):
@@ -209,18 +214,34 @@ def _lines(raster: Raster, axis: int, length: float) -> np.ndarray:
 
 
 def _give_kappa(
-    where: str, raster: Raster, request: Request, grid: Grid, active: np.ndarray, census: Census
+    where: str,
+    raster: Raster,
+    request: Request,
+    grid: Grid,
+    axes: list[int],
+    active: np.ndarray,
+    census: Census,
 ) -> int:
     """Returns how many cells of NaN are left out."""
     kappa = grid.table
     kappa[~active] = 0.0
     missing = np.isnan(kappa).any(axis=-1) & (request.nan is not None)
+    if request.poisson is not None:
+        if kappa.shape[1] > 1:
+            raise InputError(f"{where} has a component for each axis: {ONE_MODULUS}")
+        grid.poisson = np.full(len(kappa), request.poisson[0][1])
     if request.labelled:
         whole = np.nan_to_num(kappa[:, 0])
         if kappa.shape[-1] == 1 and ((np.abs(whole) < 2**31) & (whole == np.rint(whole))).all():
             grid.labels = whole.astype(np.int32)
         labels = Labels(kappa[active], census.of(active), style_of(raster))
-        kappa[active] = labels.kappa(where, request, grid.remarks)
+        values = labels.kappa(where, request, axes, grid.remarks)
+        if grid.poisson is not None:
+            grid.poisson[active] = labels.poisson(where, request, grid.remarks)
+        grid.table = np.zeros((len(kappa), values.shape[1]))
+        grid.table[active] = values
+        if values.shape[1] > len(axes):
+            grid.table, grid.across = grid.table[:, axes], grid.table[:, 3 - sum(axes)]
     else:
         given = active & ~missing
         grid.remarks += suspect(where, raster, kappa[given], census.of(given))

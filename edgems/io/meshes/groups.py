@@ -7,7 +7,9 @@ from itertools import product
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.decoding import number_range
 from edgems.io.meshes.mesh_file import Group, MeshFile
+from edgems.io.request import EVERY, Value
 
 
 def listed(groups: Sequence[Group]) -> str:
@@ -31,16 +33,21 @@ def _by_short_name(groups: Sequence[Group], key: str) -> list[Group]:
     return found
 
 
-def _among(groups: Sequence[Group], key: str) -> list[Group]:
+def _named(groups: Sequence[Group], key: str) -> list[Group]:
     return _matching(groups, key) or _by_short_name(groups, key)
 
 
-def cell_kappa(where: str, file: MeshFile, given: list[tuple[str, float]]) -> np.ndarray:
-    """κ for each cell. A mesh with no groups has κ = 1 unless group 0 is given another."""
+def _among(groups: Sequence[Group], key: str) -> list[Group]:
+    least, most = number_range(key) or (1, 0)
+    return _named(groups, key) or [group for group in groups if least <= abs(group.tag) <= most]
+
+
+def _by_cell(
+    where: str, file: MeshFile, flag: str, given: Sequence[tuple[str, Value]]
+) -> np.ndarray:
+    """A value for each cell, or NaN. A group of its own goes before a range."""
     groups = [group for group in file.groups if group.dim == file.dim]
-    if not given and [(group.tag, group.name) for group in groups] == [(0, None)]:
-        return np.ones(len(file.cells))
-    values: dict[int, float] = {}
+    tiers: list[dict[int, Value]] = [{}, {}, {}]  # for all, for ranges, and for groups by name
     for key, value in given:
         if not (found := _among(groups, key)):
             lower = _among(file.groups, key)
@@ -48,20 +55,36 @@ def cell_kappa(where: str, file: MeshFile, given: list[tuple[str, float]]) -> np
             raise InputError(
                 f"{where} has no cell group {key!r}{why}: its groups are {listed(groups)}"
             )
+        values = tiers[2 if _named(groups, key) else key != EVERY]
         for group in found:
+            if values is tiers[1] and values.get(group.tag, value) != value:
+                raise InputError(f"{flag}: the range {key} overlaps another: both ends count")
             if group.tag not in values or key in (group.name, str(group.tag)):
                 values[group.tag] = value
-    kappa = np.full(len(file.cells), np.nan)
-    for group in groups:
-        if group.tag in values:
-            before = kappa[group.members]
-            if (before[~np.isnan(before)] != values[group.tag]).any():
+    result = np.full((len(file.cells), *np.shape(given[0][1] if given else 0)), np.nan)
+    for values in tiers:
+        done = np.zeros(len(result), bool)
+        for group in (group for group in groups if group.tag in values):
+            if (result[group.members[done[group.members]]] != values[group.tag]).any():
                 raise InputError(
-                    f"{where}: group {group} shares cells with a group of another κ: give "
-                    "--kappa for one of them only"
+                    f"{where}: group {group} shares cells with a group of another "
+                    f"{'κ' if flag == '--kappa' else 'ratio'}: give {flag} for one of them only"
                 )
-            kappa[group.members] = values[group.tag]
-    if bare := [group for group in groups if np.isnan(kappa[group.members]).any()]:
+            result[group.members], done[group.members] = values[group.tag], True
+    return result
+
+
+def _lacking(file: MeshFile, cells: np.ndarray) -> list[Group]:
+    return [g for g in file.groups if g.dim == file.dim and cells[g.members].any()]
+
+
+def cell_kappa(where: str, file: MeshFile, given: Sequence[tuple[str, Value]]) -> np.ndarray:
+    """κ for each cell. A mesh with no groups has κ = 1 unless group 0 is given another."""
+    groups = [group for group in file.groups if group.dim == file.dim]
+    if not given and [(group.tag, group.name) for group in groups] == [(0, None)]:
+        return np.ones(len(file.cells))
+    kappa = _by_cell(where, file, "--kappa", given)
+    if bare := _lacking(file, np.isnan(kappa)):
         raise InputError(
             f"{where}: no κ for the cells of {listed(bare)}: give --kappa GROUP=VALUE; the cell "
             f"groups are {listed(groups)}"
@@ -71,7 +94,20 @@ def cell_kappa(where: str, file: MeshFile, given: list[tuple[str, float]]) -> np
     return kappa
 
 
-def cell_tags(file: MeshFile, given: list[tuple[str, float]]) -> np.ndarray | None:
+def cell_poisson(
+    where: str, file: MeshFile, given: Sequence[tuple[str, float]], solid: np.ndarray
+) -> np.ndarray:
+    """Poisson's ratio for each cell of the mask ``solid``."""
+    ratios = _by_cell(where, file, "--poisson", given)
+    if bare := _lacking(file, np.isnan(ratios) & solid):
+        raise InputError(
+            f"{where}: no Poisson's ratio for the cells of {listed(bare)}: give --poisson "
+            "GROUP=NU, or one number for all the rest"
+        )
+    return ratios[solid]
+
+
+def cell_tags(file: MeshFile, given: Sequence[tuple[str, Value]]) -> np.ndarray | None:
     """Each cell's group, if there are any. Of several, one that is ``given`` a κ, and the least."""
     groups = [g for g in file.groups if g.dim == file.dim and abs(g.tag) < 2**31]
     if not any(group.tag or group.name for group in groups):

@@ -31,6 +31,7 @@ class Meshed(NamedTuple):
     kappa: fem.Function
     contacts: np.ndarray
     tags: np.ndarray | None  # of the local cells
+    poisson: fem.Function | None = None  # if κ is Young's modulus
 
 
 class Cells(NamedTuple):
@@ -44,6 +45,7 @@ class Cells(NamedTuple):
     nodal: bool
     contacts: np.ndarray
     tags: np.ndarray | None = None
+    poisson: np.ndarray | None = None
 
 
 def resample(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> Grid:
@@ -131,14 +133,17 @@ def _distribute(comm: MPI.Comm, cells: Cells) -> Meshed:
     halo = Halo(private_comm(domain.comm), len(cells.nodes), original[:0]).including(original)
     places = halo.to_local(original)
     kappa, contacts = (halo.gather(v)[places] for v in (cells.kappa, cells.contacts))
-    tags = None if cells.tags is None else halo.gather(cells.tags)[places]
-    return Meshed(_function(domain, kappa, cells.nodal), contacts, tags)
+    tags, ratios = (v if v is None else halo.gather(v)[places] for v in (cells.tags, cells.poisson))
+    poisson = None if ratios is None else _function(domain, ratios[:, None], name="poisson")
+    return Meshed(_function(domain, kappa, cells.nodal), contacts, tags, poisson)
 
 
-def _function(domain: mesh.Mesh, kappa: np.ndarray, nodal: bool = False) -> fem.Function:
+def _function(
+    domain: mesh.Mesh, kappa: np.ndarray, nodal: bool = False, name: str = "kappa"
+) -> fem.Function:
     components = () if nodal or kappa.shape[1] == 1 else kappa.shape[1:]
     space = fem.functionspace(domain, ("Lagrange", 1) if nodal else ("DG", 0, components))
-    function, dofs = fem.Function(space, name="kappa"), space.dofmap.list
+    function, dofs = fem.Function(space, name=name), space.dofmap.list
     values = function.x.array.reshape(-1, space.dofmap.bs)
     values[dofs.ravel()] = kappa.reshape(-1, space.dofmap.bs)
     return function

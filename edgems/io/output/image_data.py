@@ -6,7 +6,6 @@ VTK's own writer needs all the arrays at once. Here each rank writes each slab a
 import math
 import os
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,20 +19,17 @@ _TAIL = b"\n</AppendedData>\n</VTKFile>\n"
 
 
 class ImageData:
-    """A file of κ, and of a potential and a flux for each of the ``directions``. Collective."""
+    """A file of fields, with so many ``components`` by name. Collective."""
 
     def __init__(
-        self, comm: MPI.Comm, path: Path, lines: list[np.ndarray], components: int,
-        directions: Sequence[int],
-    ) -> None:  # fmt: skip
+        self, comm: MPI.Comm, path: Path, lines: list[np.ndarray], components: dict[str, int]
+    ) -> None:
         if (suffix := path.suffix.lower()) not in (".vti", ".vtr"):
             raise InputError(f"cannot write {path.name}: a grid's fields go into .vti or .vtr")
         if suffix == ".vti" and any(np.ptp(np.diff(x)) > 1e-6 * np.diff(x).min() for x in lines):
             raise InputError(f"cannot write {path.name}: uneven cells need a .vtr file")
         self._path, self._lines = path, [*lines, np.zeros(1)][:3]
-        self._components = {"kappa": components}
-        for axis in directions:
-            self._components |= {f"potential_{'xyz'[axis]}": 1, f"flux_{'xyz'[axis]}": 3}
+        self._components = components
         cells = math.prod(len(x) - 1 for x in lines)
         self._sizes = {name: 4 * count * cells for name, count in self._components.items()}
         if suffix == ".vtr":

@@ -1,8 +1,7 @@
-"""A picture of a grid's medium, potentials and flows, as plain slices through its middle."""
+"""A picture of a grid's medium and fields, as plain slices through its middle."""
 
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from mpi4py import MPI
 
@@ -17,11 +16,25 @@ if TYPE_CHECKING:
 _SOLID, _STILL = "white", "#a0a6ad"  # cells that do not conduct, and those that nothing drives
 
 
-class Slices:
-    """Keeps, of the fields that it is shown, one slice along each of the ``directions``."""
+class Panel(NamedTuple):
+    field: str
+    title: str
+    colours: str
 
-    def __init__(self, lines: list[np.ndarray], directions: Sequence[int]) -> None:
-        self._lines, self._directions = lines, directions
+
+class Row(NamedTuple):
+    """Panels of one slice along an axis: the medium, and then fields that are zero if ``idle``."""
+
+    direction: int
+    panels: list[Panel]
+    idle: str
+
+
+class Slices:
+    """Keeps, of the fields that it is shown, the slices that its ``rows`` need."""
+
+    def __init__(self, lines: list[np.ndarray], rows: list[Row]) -> None:
+        self._lines, self._rows = lines, rows
         self._strips: list[tuple[tuple[str, int], int, np.ndarray]] = []
 
     def _across(self, direction: int) -> tuple[int, int]:
@@ -31,18 +44,20 @@ class Slices:
 
     def __call__(self, name: str, first: int, values: np.ndarray) -> None:
         """The layers of a field from the ``first`` on, with components last. Not collective."""
-        for direction in self._directions if name == "kappa" else ["xyz".index(name[-1])]:
+        for direction, panels, _ in self._rows:
+            if name not in (panel.field for panel in panels):
+                continue
             strip = values
             if len(self._lines) == 3:
                 axis, layer = self._across(direction)
                 if axis == 2 and not first <= layer < first + len(values):
                     continue
                 strip = values.take(layer - first * (axis == 2), axis=2 - axis)
-            if name == "kappa":
+            if name == panels[0].field:
                 strip = strip[..., direction % strip.shape[-1]]
             else:
                 strip = np.linalg.norm(strip.astype(float), axis=-1)
-            self._strips.append(((name.partition("_")[0], direction), first, strip))
+            self._strips.append(((name, direction), first, strip))
 
     def draw(self, comm: MPI.Comm, path: Path) -> None:
         """Collective."""
@@ -58,25 +73,26 @@ class Slices:
     def _save(self, path: Path, images: dict[tuple[str, int], np.ndarray]) -> None:
         from matplotlib.figure import Figure
 
-        figure = Figure(figsize=(14, 4.1 * len(self._directions)), layout="constrained")
-        rows = figure.subplots(len(self._directions), 3, squeeze=False)
-        for direction, row in zip(self._directions, rows, strict=True):
+        shape = len(self._rows), len(self._rows[0].panels)
+        figure = Figure(figsize=(14 / 3 * shape[1], 4.1 * shape[0]), layout="constrained")
+        rows = figure.subplots(*shape, squeeze=False)
+        for (direction, panels, idle), row in zip(self._rows, rows, strict=True):
             shown, where = [0, 1], ""
             if len(self._lines) == 3:
                 axis, layer = self._across(direction)
                 shown = [other for other in range(3) if other != axis]
                 where = f" at {'xyz'[axis]} = {self._lines[axis][layer : layer + 2].mean():.4g}"
-            kappa, u, flux = (images[name, direction] for name in ("kappa", "potential", "flux"))
-            void, still, along = kappa == 0, (u == 0) & (flux == 0), f"along {'xyz'[direction]}"
-            grey = "; closed pores are grey" * bool((still & ~void).any())
-            note = "; voids are white" * bool(void.any())
-            for panel, title, values, hidden, colours in (
-                (row[0], f"κ{where}{note}", kappa, void, "cividis"),
-                (row[1], f"potential of the flow {along}", u, still, "viridis"),
-                (row[2], f"its flux{grey}", flux, still, "magma"),
-            ):  # fmt: skip
-                self._paint(panel, shown, void, np.ma.masked_array(values, hidden), colours)
-                panel.set_title(title, fontsize=11)
+            medium, *fields = (images[panel.field, direction] for panel in panels)
+            void, still = medium == 0, ~np.any(fields, axis=0)
+            notes = [where + "; voids are white" * bool(void.any()), *[""] * len(fields)]
+            notes[-1] = f"; {idle} are grey" * bool((still & ~void).any())
+            masked = [
+                np.ma.masked_array(medium, void),
+                *(np.ma.masked_array(x, still) for x in fields),
+            ]
+            for axes, panel, values, note in zip(row, panels, masked, notes, strict=True):
+                self._paint(axes, shown, void, values, panel.colours)
+                axes.set_title(panel.title + note, fontsize=11)
         figure.savefig(path, dpi=100)
 
     def _paint(

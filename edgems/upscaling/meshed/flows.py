@@ -1,7 +1,6 @@
-"""A flow along each axis through a mesh, and the tensor that their energies give."""
+"""The field under each loading of a mesh, and the tensor that their energies give."""
 
-from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
@@ -13,51 +12,67 @@ from edgems.exceptions import InputError
 from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import stages
-from edgems.sampling import file_box
-from edgems.text import SIDES
-from edgems.upscaling.cell_problem import ROUNDING, CellProblem, Conduction
+from edgems.sampling import bounding_box, file_box
+from edgems.upscaling import elasticity
+from edgems.upscaling.cell_problem import ROUNDING, CellProblem, Effective
 from edgems.upscaling.darcy import times_kappa
-from edgems.upscaling.meshed.sides import Sides
+from edgems.upscaling.meshed.sides import HeldSides, PeriodicSides, Sides
 from edgems.upscaling.meshed.solvers import Multiscale
 
 
 class Flows(NamedTuple):
-    """With the ``potentials`` by axis, and their ``energies`` as owned cells × axes."""
+    """With the ``fields`` by loading, and their ``energies`` as owned cells × loadings."""
 
-    conduction: Conduction
-    potentials: dict[int, np.ndarray]
+    effective: Effective
+    fields: dict[int, fem.Function]
     energies: np.ndarray
     sides: Sides
     operator: Operator
 
 
-def conduct(kappa: fem.Function, problem: CellProblem) -> Flows:
-    """Through the file's box, or else the mesh's. Collective."""
-    V = fem.functionspace(kappa.function_space.mesh, ("Lagrange", 1))
-    a = ufl.inner(times_kappa(kappa, ufl.grad(ufl.TrialFunction(V))), ufl.grad(ufl.TestFunction(V)))
-    operator = Operator(a * ufl.dx, [], None, None)
-    space = operator.space
-    if space.dim != V.mesh.topology.dim:
+def load(kappa: fem.Function, poisson: fem.Function | None, problem: CellProblem) -> Flows:
+    """In the file's box, or else the mesh's. For a stiffness κ is Young's modulus. Collective."""
+    domain = kappa.function_space.mesh
+    widths = np.ptp(bounding_box(domain), axis=0)
+    axes = np.flatnonzero(widths > 1e-12 * widths.max()).tolist()
+    if len(axes) > domain.topology.dim:
         raise InputError("the mesh is a curved or tilted surface: it must fill a box")
-    sides = Sides(space, box := file_box(V.mesh))
-    if box is None and not (reached := sides.touched.any(axis=0).ravel()).all():
-        raise InputError(
-            f"the mesh has no facet on {SIDES[reached.argmin()]} of its bounding box: an "
-            "effective tensor is that of a box, so cut one out of the medium"
+    periodic = "".join("xyz"[axis] for axis in axes) if problem.boundary == "periodic" else None
+    operator = Operator(_form(kappa, poisson, axes), [], None, None, periodic=periodic)
+    space, box = operator.space, file_box(domain)
+    sides = PeriodicSides(space, box) if periodic else HeldSides(space, box, problem.couples)
+    solver, gradients = Multiscale(operator, bool(periodic)), problem.gradients(sides.reach.spans)
+    count, component = gradients.shape[1], np.arange(space.halo.size) % space.block_size
+    fields, iterations, estimate = {}, [0] * count, ROUNDING
+    tensor, crossing = np.zeros((count, count)), np.zeros(count)
+    energies, parts = np.zeros((len(space.dofmap), count)), sides.part[space.vertices[:, 0]]
+    for i in stages(problem.loadings, "strains" if problem.elastic else "flows"):
+        even = np.einsum("ia,ia->i", gradients[sides.part, i, component], sides.offsets)
+        idle = ~gradients[:, i].any(axis=(1, 2))[sides.part]
+        fields[i], energies[:, i], error, iterations[i] = solver.solve(
+            sides.held(i), even, idle, problem.rtol
         )
-    solver, (linear, directions, rtol), dim = Multiscale(operator), problem, space.dim
-    potentials, iterations, estimate = {}, [0] * dim, ROUNDING
-    tensor, crossing = np.zeros((dim, dim)), np.zeros(dim)
-    energies = np.zeros((len(space.dofmap), dim))
-    for axis in stages(directions, "flows"):
-        u, error, iterations[axis] = solver.solve(*sides.conditions(axis, linear), rtol)
-        potentials[axis] = u = u * sides.flowing(axis, linear)
-        energies[:, axis] = cells = np.maximum(operator.elements.energies(u[:, None])[:, 0], 0.0)
-        through = cells @ sides.crossing(axis)[sides.part[space.vertices[:, 0]]]
-        tensor[axis, axis], crossing[axis] = allreduce(space.comm, [cells.sum(), through])
-        estimate = max(estimate, float(error / (tensor[axis, axis] or np.inf)))
-    for (i, u), (j, v) in combinations(potentials.items(), 2) if linear else ():
-        both = operator.elements.energies(np.column_stack([u + v, u - v])).sum(axis=0)
-        tensor[i, j] = tensor[j, i] = allreduce(space.comm, both) @ [0.25, -0.25]
+        through = 0.0 if problem.elastic else energies[:, i] @ sides.reach.crossing[parts, i]
+        tensor[i, i], crossing[i] = allreduce(space.comm, [energies[:, i].sum(), through])
+        estimate = max(estimate, float(error / (tensor[i, i] or np.inf)))
+    if problem.couples:
+        u = np.column_stack([field.x.array.real[space.in_V] for field in fields.values()])
+        mixed = allreduce(space.comm, u.T @ operator.elements.product(u).real)
+        tensor[np.ix_(*[problem.loadings] * 2)] += (mixed + mixed.T) / 2 - np.diag(mixed.diagonal())
     found = tensor[None] / sides.volume, crossing / sides.volume, estimate, iterations, space.size
-    return Flows(Conduction(*found), potentials, energies, sides, operator)
+    return Flows(Effective(*found), fields, energies, sides, operator)
+
+
+def gradient(u: Any, axes: list[int]) -> Any:
+    """Of a displacement, along the axes that its mesh spans."""
+    return ufl.as_matrix([[u[a].dx(axis) for axis in axes] for a in range(len(axes))])
+
+
+def _form(kappa: fem.Function, poisson: fem.Function | None, axes: list[int]) -> ufl.Form:
+    shape = () if poisson is None else (len(axes),)
+    V = fem.functionspace(kappa.function_space.mesh, ("Lagrange", 1, shape))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    if poisson is None:
+        return ufl.inner(times_kappa(kappa, ufl.grad(u)), ufl.grad(v)) * ufl.dx
+    (lam, mu), strains = elasticity.lame(poisson), [ufl.sym(gradient(w, axes)) for w in (u, v)]
+    return kappa * (2 * mu * ufl.inner(*strains) + lam * ufl.inner(*map(ufl.tr, strains))) * ufl.dx

@@ -12,17 +12,20 @@ from edgems.io.output.canvas import Canvas
 from edgems.io.to_mesh import Loaded
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
+from edgems.upscaling import elasticity
 from edgems.upscaling.cell_problem import Found
-from edgems.upscaling.darcy import darcy_velocity
+from edgems.upscaling.darcy import cell_means, darcy_velocity
 from edgems.upscaling.meshed.contacts import contact_remarks
-from edgems.upscaling.meshed.flows import Flows, conduct
-from edgems.upscaling.meshed.measures import measure
+from edgems.upscaling.meshed.flows import Flows, gradient, load
+from edgems.upscaling.meshed.measures import by_cell, measure
 from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report, pathless, report
 
+type Shown = tuple[dict[str, fem.Function], list[fem.Function]]  # panels by title, and fields
+
 
 def of_mesh(
-    comm: MPI.Comm, name: str, load: Callable[[], Loaded], job: Job,
+    comm: MPI.Comm, name: str, read: Callable[[], Loaded], job: Job,
     remark: Callable[[list[str]], None], clock: Clock,
 ) -> Report:  # fmt: skip
     if job.blocks or job.output:
@@ -38,30 +41,46 @@ def of_mesh(
         on_root(comm, lambda: paraview.check_name(fields, name))
     canvas = job.plot and Canvas(comm, job.plot)
     with clock("input"):
-        medium = load()
+        medium = read()
     remark(medium.outline.remarks)
     problem = job.cell_problem(medium.kappa.function_space.mesh.topology.dim)
     with clock("solve"):
-        flows = conduct(medium.kappa, problem)
-        problem.warn_if_short(flows.conduction.estimate)
-        measures = measure(medium.kappa, flows)
-    remark(contact_remarks(comm, medium.contacts, flows.energies) + pathless(measures))
+        flows = load(medium.kappa, medium.poisson, problem)
+        problem.warn_if_short(flows.effective.estimate)
+        measures = measure(medium.kappa, medium.poisson, flows)
+    remark(contact_remarks(comm, medium.contacts, flows.energies) + pathless(measures, problem))
     if fields or canvas:
         with clock("output"):
-            _show(medium.kappa, flows, job, canvas or None)
-    found, scalar = Found(flows.conduction), not medium.kappa.ufl_shape
+            panels, functions = (_stresses if problem.elastic else _fluxes)(medium, flows)
+            if canvas:
+                canvas.draw(panels, list(panels), None)
+            if fields:
+                paraview.write(fields, functions)
+    found, scalar = Found(flows.effective), not medium.kappa.ufl_shape
     return report(medium.summary, problem, found, measures, scalar)
 
 
-def _show(kappa: fem.Function, flows: Flows, job: Job, canvas: Canvas | None) -> None:
-    operator, potentials, fluxes = flows.operator, {}, {}
-    for axis, values in flows.potentials.items():
-        potentials["xyz"[axis]] = u = operator.function(values[: operator.halo.owned])
-        fluxes["xyz"[axis]] = darcy_velocity(kappa, u)
-    if canvas:
-        panels = {"κ": kappa} | {f"flow along {axis}": q for axis, q in fluxes.items()}
-        canvas.draw(panels, list(panels), None)
-    if job.fields:
-        for along, u in potentials.items():
-            u.name, fluxes[along].name = f"potential_{along}", f"flux_{along}"
-        paraview.write(job.fields, [kappa, *potentials.values(), *fluxes.values()])
+def _fluxes(medium: Loaded, flows: Flows) -> Shown:
+    panels, fluxes = {"κ": medium.kappa}, []
+    for axis, u in flows.fields.items():
+        along = "xyz"[axis]
+        panels[f"flow along {along}"] = flux = darcy_velocity(medium.kappa, u)
+        u.name = f"potential_{along}"
+        fluxes.append(fem.Function(flux.function_space, flux.x, f"flux_{along}"))
+    return panels, [medium.kappa, *flows.fields.values(), *fluxes]
+
+
+def _stresses(medium: Loaded, flows: Flows) -> Shown:
+    young, poisson, space = medium.kappa, medium.poisson, flows.operator.space
+    assert poisson is not None
+    young.name, panels, functions = "young", {"E": young}, [young, poisson]
+    for strain, u in zip(elasticity.STRAINS[space.dim], flows.fields.values(), strict=True):
+        gradients = by_cell(cell_means(gradient(u, space.axes.tolist()), space.V.mesh))
+        material = (by_cell(x)[:, 0] for x in (young, poisson))
+        stress = elasticity.stresses(gradients.reshape(-1, space.dim, space.dim), *material)
+        for name, values in (("stress", stress), ("von_mises", elasticity.von_mises(stress))):
+            W = fem.functionspace(space.V.mesh, ("DG", 0, values.shape[1:]))
+            functions.append(field := fem.Function(W, name=f"{name}_{strain}"))
+            field.x.array.reshape(-1, *values.shape[1:])[W.dofmap.list[:, 0]] = values
+        panels[f"von Mises stress under ε{strain}"] = field
+    return panels, functions

@@ -1,5 +1,6 @@
-"""The sides of a mesh's box, and the conditions that drive a flow through it."""
+"""The sides of a mesh's box, and the dofs that they hold."""
 
+from abc import ABC, abstractmethod
 from itertools import chain
 
 from mpi4py import MPI
@@ -7,60 +8,118 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems import rounding
+from edgems.exceptions import InputError
 from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
+from edgems.text import SIDES
+from edgems.upscaling import spans
 
 
-class Sides:
+class Sides(ABC):
     """Arrays by dof hold the ghosts too. Collective.
 
     ``box`` has the lower and the upper corner as rows. None stands for the mesh's bounding box,
     whose sides are found to within the rounding of its coordinates.
 
     Attributes:
-        touched: Connected parts × axes × ends: whether the part has a facet on that side.
+        part: Each dof's connected part.
+        reach: By part.
+        offsets: Of the dofs from the lower corner.
     """
 
+    reach: spans.Reach  # found by the subclass
+
     def __init__(self, space: FineSpace, box: np.ndarray | None) -> None:
-        halo, dim, x = space.halo, space.dim, _snapped(space).T
-        ends = np.array([space.lower, space.upper] if box is None else box).T[..., None]
-        self.volume, self._offsets = float(np.ptp(ends, axis=1).prod()), x - ends[:, 0]
-        near = np.abs(x[:, None] - ends) <= 4 * np.spacing(np.abs(ends).max(axis=1, keepdims=True))
+        self._space, self._box = space, np.array([space.lower, space.upper] if box is None else box)
+        self.volume, self.offsets = float(np.ptp(self._box, axis=0).prod()), space.x - self._box[0]
+        self._count, self.part = space.parts[0], space.halo.gather(space.parts[1])
+
+    @abstractmethod
+    def _held(self, loading: int) -> np.ndarray:
+        """Enough to leave no part free, unless it is a loose grain."""
+
+    def held(self, loading: int) -> np.ndarray:
+        """A mask of the dofs."""
+        held = self._held(loading)
+        return held | self.reach.loose[self.part] if self._space.block_size > 1 else held
+
+
+class HeldSides(Sides):
+    """With ``linear`` data all are held, and else the two across the flow."""
+
+    def __init__(self, space: FineSpace, box: np.ndarray | None, linear: bool) -> None:
+        super().__init__(space, box)
+        halo, x, ends = space.halo, _snapped(space), self._box.T[..., None]
+        self._linear, self.offsets = linear, x - self._box[0]
+        near = np.abs(x.T[:, None] - ends) <= 4 * np.spacing(
+            np.abs(ends).max(axis=1, keepdims=True)
+        )
         self._on = _on_facets(space, near)
-        count, part = space.parts
-        self.part = halo.gather(part)
-        self.touched = np.zeros((count, dim, 2), dtype=bool)
-        for axis, end in np.ndindex(dim, 2):
-            self.touched[self.part[self._on[axis, end]], axis, end] = True
-        self.touched = allreduce(space.comm, self.touched, MPI.LOR)
+        touched = np.zeros((self._count, space.dim, 2), dtype=bool)
+        for axis, end in np.ndindex(space.dim, 2):
+            touched[self.part[self._on[axis, end]], axis, end] = True
+        self._touched = touched = allreduce(space.comm, touched, MPI.LOR)
+        if box is None and not (reached := touched.any(axis=0).ravel()).all():
+            raise InputError(
+                f"the mesh has no facet on {SIDES[reached.argmin()]} of its bounding box: an "
+                "effective tensor is that of a box, so cut one out of the medium"
+            )
+        self.reach = spans.between_sides(touched, linear)
         # One dof of each part, on a side if it has any, holds it where nothing else does.
-        on_any = self._on.any(axis=(0, 1))
-        keys = halo.to_global(np.arange(halo.size)) + space.size * ~on_any
-        least = np.full(count, 2 * space.size)
+        keys = halo.to_global(np.arange(halo.size)) + space.size * ~self._on.any(axis=(0, 1))
+        least = np.full(self._count, 2 * space.size)
         np.minimum.at(least, self.part, keys)
         self._pins = keys == allreduce(space.comm, least, MPI.MIN)[self.part]
-        self._all = on_any | self._pins
 
-    def crossing(self, axis: int) -> np.ndarray:
-        """A mask of the parts that join the two sides across an axis."""
-        return self.touched[:, axis].all(axis=1)
+    def _held(self, loading: int) -> np.ndarray:
+        if self._linear:
+            return self._on.any(axis=(0, 1)) | self._pins
+        free = ~self._touched[:, loading].any(axis=1)
+        return self._on[loading].any(axis=0) | (self._pins & free[self.part])
 
-    def flowing(self, axis: int, linear: bool) -> np.ndarray:
-        """A mask of the dofs in parts whose conditions are not all one value. The rest get zero."""
-        beside = np.delete(self.touched, axis, axis=1).any(axis=(1, 2))
-        return (self.crossing(axis) | (beside & linear))[self.part]
 
-    def conditions(self, axis: int, linear: bool) -> tuple[np.ndarray, np.ndarray]:
-        """A mask of the dofs held, and values that rise along the axis with slope 1."""
-        loose = ~self.touched[:, axis].any(axis=1)
-        held = self._all if linear else self._on[axis].any(axis=0) | (self._pins & loose[self.part])
-        return held, self._offsets[axis] * self.flowing(axis, linear)
+class PeriodicSides(Sides):
+    """For a space that repeats. They hold only what each part could do at no cost."""
+
+    def __init__(self, space: FineSpace, box: np.ndarray | None) -> None:
+        super().__init__(space, box)
+        halo, apart = space.halo, FineSpace(space.V)
+        count, pieces = apart.parts[0], apart.halo.gather(apart.parts[1])[space.in_V]
+        ends = pieces[halo.owned :], halo.ghost_rows(pieces[: halo.owned])
+        links = np.unique(np.column_stack([*ends, space.shifts])[space.shifts.any(axis=1)], axis=0)
+        links = np.concatenate(space.comm.allgather(links))
+        whole, reach = spans.around(count, links[:, :2], links[:, 2:])
+        wholes = np.zeros(self._count, np.int64)
+        wholes[self.part] = whole[pieces]
+        reach = reach.of(allreduce(space.comm, wholes, MPI.MAX))
+        self.reach = spans.stretched(reach, np.ptp(self._box, axis=0))
+        self._pins = halo.gather(halo.reduce(self._pinned(), MPI.LOR))
+
+    def _pinned(self) -> np.ndarray:
+        """A node of each part; and a dof more of a rod, which could turn on its axis."""
+        space, size, pins = self._space, self._space.block_size, np.zeros(len(self.part), bool)
+        parts, cells = np.unique(self.part[space.vertices[:, 0]], return_index=True)
+        ranks = np.full(self._count, space.comm.size)
+        ranks[parts] = space.comm.rank
+        mine = allreduce(space.comm, ranks, MPI.MIN)[parts] == space.comm.rank
+        vertices, along = space.vertices[cells[mine]], self.reach.spans[parts[mine]]
+        pins[vertices[:, :1] + np.arange(size)] = True
+        if size == 3 and (rods := np.rint(np.einsum("paa->p", along)) == 1).any():
+            vertices, along = vertices[rods], along[rods]
+            axes = along[np.arange(len(along)), np.einsum("paa->pa", along).argmax(axis=1)]
+            turns = np.cross(axes[:, None], space.x[vertices] - space.x[vertices[:, :1]])
+            vertex, component = np.divmod(np.abs(turns).reshape(len(axes), -1).argmax(axis=1), 3)
+            pins[vertices[np.arange(len(axes)), vertex] + component] = True
+        return pins
+
+    def _held(self, loading: int) -> np.ndarray:
+        return self._pins
 
 
 def _snapped(space: FineSpace) -> np.ndarray:
     """The dofs' coordinates, with those that rounding took off a side put back. Collective."""
     x, box = space.x.copy(), np.array([space.lower, space.upper])
-    near = rounding.on_sides(x, space.vertices, box, lambda n: space.comm.allreduce(n, op=MPI.MAX))
+    near = rounding.on_sides(x, space.dofmap, box, lambda n: space.comm.allreduce(n, op=MPI.MAX))
     for axis, end in np.ndindex(space.dim, 2):
         off = space.halo.reduce(~near[axis, end], MPI.LOR)  # by any rank's cells
         x[~space.halo.gather(off), axis] = box[end, axis]
@@ -69,8 +128,8 @@ def _snapped(space: FineSpace) -> np.ndarray:
 
 def _on_facets(space: FineSpace, near: np.ndarray) -> np.ndarray:
     """A cell that has only a corner on a side does not conduct to it."""
-    cells = space.vertices[near.any(axis=(0, 1))[space.vertices].any(axis=1)]
-    needed = 2 if space.dim == 2 else 3
+    cells = space.dofmap[near.any(axis=(0, 1))[space.vertices].any(axis=1)]
+    needed = space.block_size * (2 if space.dim == 2 else 3)
     for mask in chain(*near):
         lying = cells[mask[cells].sum(axis=1) >= needed]
         kept = np.zeros_like(mask)

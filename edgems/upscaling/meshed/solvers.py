@@ -1,10 +1,11 @@
-"""Solving a(u, v) = 0 under one set of Dirichlet conditions after another."""
+"""Solving a(u, v) = 0 under one loading after another, with one set-up where they allow it."""
 
 from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from edgems.exceptions import InputError
@@ -19,26 +20,54 @@ from edgems.solve.engine import Engine
 
 
 class Flow(NamedTuple):
-    u: np.ndarray  # with its ghosts
+    u: fem.Function
+    energies: np.ndarray  # by owned cell
     error: float  # its estimated energy
     iterations: int
 
 
 class Multiscale:
-    """The default solver of `MultiscaleProblem`. Collective."""
+    """The default solver of `MultiscaleProblem`. Collective.
 
-    def __init__(self, operator: Operator) -> None:
-        basis, owned = choose_basis(None, operator.space.dim, True), operator.halo.owned
+    With ``periodic`` sides it solves for what is to be added to the given field.
+    """
+
+    def __init__(self, operator: Operator, periodic: bool) -> None:
+        basis, self._periodic = choose_basis(None, operator.space.dim, True), periodic
         self._engine = Engine(operator, [], None, Settings(None, basis, iterates=True), Clock())
-        self._data, self._load = fem.Function(operator.V), Load(operator, np.zeros(owned), False)
+        self._even = fem.Function(operator.V)
+        load = -ufl.action(operator.a, self._even) if periodic else np.zeros(operator.halo.size)
+        self._load = Load(operator, load, False)
         self._guesses: list[np.ndarray] = []
 
-    def solve(self, held: np.ndarray, values: np.ndarray, rtol: float) -> Flow:
-        engine, self._data.x.array[:] = self._engine, values
-        engine.bcs = [fem.dirichletbc(self._data, np.flatnonzero(held).astype(np.int32))]
-        guesses = [self._data.x.array[: engine.operator.halo.owned], *self._guesses]
-        [u], found = answer.solve(engine, [self._load], Goal(rtol, 200), guesses)
-        if found.scaling.fields.signs[0] < 0:
-            raise InputError("κ is negative everywhere: it must be positive in every direction")
-        self._guesses = [found.guess()]
-        return Flow(u.x.array.real, found.estimate**2 * abs(found.energy), found.iterations)
+    def _conditions(self, dofs: np.ndarray) -> list[fem.DirichletBC]:
+        V, size = self._engine.operator.V, self._engine.operator.block_size
+        if not self._periodic:
+            return [fem.dirichletbc(self._even, dofs[::size] // size)]
+        zero, spaces = self._even.dtype.type(0), map(V.sub, range(size)) if size > 1 else [V]
+        return [fem.dirichletbc(zero, dofs[dofs % size == a], W) for a, W in enumerate(spaces)]
+
+    def solve(self, held: np.ndarray, even: np.ndarray, idle: np.ndarray, rtol: float) -> Flow:
+        """For masks of the dofs, and a field of ``even`` slope. It is zero at the ``idle`` ones."""
+        engine, operator, in_V = (
+            self._engine,
+            self._engine.operator,
+            self._engine.operator.space.in_V,
+        )
+        self._even.x.array[in_V] = even
+        engine.bcs = self._conditions(np.sort(np.arange(len(held), dtype=np.int32)[in_V][held]))
+        guesses = [] if self._periodic else [even[: operator.halo.owned], *self._guesses]
+        goal, steps = Goal(rtol, 200), 0
+        while True:
+            [u], found = answer.solve(engine, [self._load], goal, guesses)
+            if found.scaling.fields.signs[0] < 0:
+                raise InputError("κ is negative everywhere: it must be positive in every direction")
+            u.x.array[in_V] = values = (u.x.array.real[in_V] + even * self._periodic) * ~idle
+            energies = np.maximum(operator.elements.energies(values[:, None])[:, 0], 0.0)
+            self._guesses = guesses = [found.guess()]
+            error, steps = found.estimate**2 * abs(found.energy), steps + found.iterations
+            # What is added may have far more energy than the sum, which the error is set against.
+            allowed = rtol**2 * operator.comm.allreduce(energies.sum())
+            if not (self._periodic and found.converged and error > allowed > 0):
+                return Flow(u, energies, error, steps)
+            goal = goal._replace(rtol=0.7 * found.estimate * (allowed / error) ** 0.5)

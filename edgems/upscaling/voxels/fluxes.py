@@ -9,11 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from edgems.kernels import voxels
-from edgems.linalg.balance import Balance, Flows
+from edgems.linalg.balance import Balance, Circuit, Flows
+from edgems.linalg.graph import Graph
 from edgems.linalg.krylov import ratio
+from edgems.linalg.seam import Seam
 from edgems.runtime.parallel import allreduce
+from edgems.upscaling.voxels.minimiser import Minimum
 from edgems.upscaling.voxels.network import Network
-from edgems.upscaling.voxels.potentials import Potential, Potentials
+from edgems.upscaling.voxels.potentials import Potentials
 
 _MENDING = 5  # times rtol²: the share of the energy that may go on mending the flows
 _NOISE = 1e-10  # a share that is not worth more steps
@@ -26,7 +29,7 @@ class Fluxes:
         self._network, self._potentials = network, potentials
         self._kinds = network.lattice.kinds.ravel()[network.points]
 
-    def with_bounds(self, u: np.ndarray, axis: int, rtol: float) -> tuple[Potential, np.ndarray]:
+    def with_bounds(self, u: np.ndarray, axis: int, rtol: float) -> tuple[Minimum, np.ndarray]:
         """`Potentials.solve`, and a lower bound on each group's true energy.
 
         On flat cells mending costs far more than the solver's error, so the solve then goes on.
@@ -43,13 +46,18 @@ class Fluxes:
 
     def _balanced(self, u: np.ndarray) -> Flows:
         """Those of a potential, however poor it is. Held nodes take up any flow."""
-        graph, pinned = self._network.graph, self._potentials.pinned
+        level, pinned, seam = self._potentials.level, self._potentials.pinned, self._potentials.seam
         leak = np.zeros(len(u))
-        leak[pinned] = graph.diagonal()[pinned]
-        balance = Balance(graph.with_leak(leak), self._potentials.level.hierarchy)
-        left = balance.shortfall(flows := balance.driven(u))
+        leak[pinned] = level.graph.diagonal()[pinned]
+        balance = Balance(level.graph.with_leak(leak), level.hierarchy)
+        opened = Circuit(self._network.graph) if seam else balance
+        left = opened.shortfall(flows := opened.driven(u))
+        if not seam:
+            left[pinned] = 0.0
+            return balance.carry(left, flows)[0]
+        seam.fold(left)
         left[pinned] = 0.0
-        return balance.carry(left, flows)[0]
+        return _with_mends(flows, balance.carry(left)[0], opened, level.graph, seam)
 
     def _through_faces(self, flows: Flows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Axis by axis, the flow up it through each cell's low face and through its high one."""
@@ -92,3 +100,22 @@ class Fluxes:
             flux[network.points, axis] = low * (lattice.unit / 2)
         shape = lattice.kinds.shape
         return potential.reshape(*shape, 1), flux.reshape(*shape, 3)
+
+
+def _with_mends(flows: Flows, mends: Flows, opened: Circuit, closed: Graph, seam: Seam) -> Flows:
+    """Add to the flows on a graph those on the same with its seam ``closed``.
+
+    An image is a face with one edge, which must carry what its master is then short of.
+    """
+    graph, lengths = opened.graph, closed.weighty.lengths()
+    gained, ends = lengths - graph.weighty.lengths(), np.cumsum(lengths)
+    ours, theirs = np.ones(len(flows.inner), bool), np.ones(len(mends.inner), bool)
+    ours[opened.places[seam.images]] = False
+    for count in range(1, gained.max(initial=0) + 1):
+        theirs[ends[gained >= count] - count] = False
+    flows.inner[ours] += mends.inner[theirs]
+    keys, every = (x.cut.rows * np.int64(x.nodes) + x.cut_links().ends for x in (graph, closed))
+    flows.cut[:] += mends.cut[np.searchsorted(every, keys)]
+    seam.spread(left := opened.shortfall(flows))
+    flows.inner[~ours] = left[seam.images]
+    return flows

@@ -24,6 +24,7 @@ from edgems.upscaling.voxels.axes import is_even
 _NODE = {False: 120, True: 145}
 _SHORE = {False: 20, True: 35}  # more for a node that is near a void, and so has ends of its own
 _ROW = {False: 100, True: 350}  # and for one with a stencil of its own
+_ELASTIC = {2: np.array([430, 400]), 3: np.array([1180, 2200])}  # a node, and its own stencil
 _VOXEL, _OWN_KIND, _FIELDS = 6, 130, 36
 _GATHERED = 250
 _IN_2D = 0.4  # the length of a row, over that in 3-D
@@ -89,7 +90,12 @@ def _bytes_a_cell(
     nodes = min(filled + dim / 2 * shore * nodal, max(1.0, 4 * filled * nodal))
     stencils = len(grid.table) ** 2.0**dim / math.prod(shape)
     own = min(2 * changes, nodes, stencils) if in_bytes else nodes
-    kept = (len(job.cell_problem(dim).directions) - 1) * (job.boundary == "linear")  # potentials
+    problem = job.cell_problem(dim)
+    if problem.boundary == "periodic":  # the rows on either side of a seam are written anew
+        own += nodes * (min(1.0, 2 * sum(1 / n for n in shape)) if in_bytes else 1.0)
+    if problem.elastic:
+        return _VOXEL + _OWN_KIND * 3 * (not in_bytes) + _ELASTIC[dim] @ [nodes, own]
+    kept = (len(problem.loadings) - 1) * problem.couples  # potentials
     each = _VOXEL + _OWN_KIND * (not in_bytes) + _FIELDS * bool(job.fields or job.plot)
     rows = _SHORE[nodal] * min(nodes, 4 * shore) + _ROW[nodal] * own
     return each + (_NODE[nodal] + 8 * kept) * nodes + rows * (1 if dim == 3 else _IN_2D)

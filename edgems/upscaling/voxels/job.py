@@ -24,11 +24,14 @@ from edgems.text import BOUNDARIES, times
 from edgems.upscaling.cell_problem import CellProblem, Found, Measures
 from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report, pathless, report
+from edgems.upscaling.voxels import views
 from edgems.upscaling.voxels.axes import Axis, axes_of
-from edgems.upscaling.voxels.flows import Viewer, conduct
+from edgems.upscaling.voxels.displacements import strain
+from edgems.upscaling.voxels.flows import conduct
 from edgems.upscaling.voxels.forecast import threads_for
-from edgems.upscaling.voxels.lattice import Lattice
+from edgems.upscaling.voxels.lattice import Lattice, Viewer
 
+_STIFFEST = 1e10
 _LOST = 0.01  # an estimate at which little is left of the answer
 
 
@@ -37,8 +40,13 @@ def of_grid(
     remark: Callable[[list[str]], None], clock: Clock,
 ) -> Report:  # fmt: skip
     dim, problem = len(grid.lines), job.cell_problem(len(grid.lines))
-    if job.output and len(problem.directions) < dim:
+    if job.output and len(problem.loadings) < dim:
         raise InputError("--output needs every direction: leave --directions out")
+    if problem.elastic and (contrast := _contrast(comm, grid)) > _STIFFEST:
+        raise InputError(
+            f"the contrast of E is {contrast:.0e}, and rounding would spoil the stiffness: keep it "
+            f"within {_STIFFEST:.0e}, which already acts as infinite, and give pores E = 0"
+        )
     axes, cut = (axes_of(grid, request.cells, job.refine, n) for n in ((1,), job.blocks or (1,)))
     lines = [x[0] + axis.offsets[1:] for x, axis in zip(grid.lines, axes, strict=True)]
     oblong = grid.stretched and stretching(grid.lines) not in grid.remarks
@@ -47,13 +55,17 @@ def of_grid(
     box, conducting = np.transpose([x[[0, -1]] for x in grid.lines]), grid.table[:, 0] > 0
     summary = described(comm, name, grid.notes, cells, box, grid.table[conducting])
     with ExitStack() as stack:
-        viewers: list[Viewer] = [slices := Slices(lines, problem.directions)] if job.plot else []
+        viewers: list[Viewer] = (
+            [slices := Slices(lines, views.rows(problem, dim))] if job.plot else []
+        )
         if job.fields:
             target = stack.enter_context(staged(comm, job.fields))
-            viewers += [ImageData(comm, target, lines, grid.table.shape[1], problem.directions)]
+            viewers += [
+                ImageData(comm, target, lines, views.components(problem, dim, grid.table.shape[1]))
+            ]
         with clock("solve"):
             found, measures, across = _solve(comm, grid, axes, job, problem, viewers)
-        remark(pathless(measures))
+        remark(pathless(measures, problem))
         result = report(summary, problem, found, measures, grid.table.shape[1] == 1 and grid.whole)
         result = result._replace(resampled=grid.is_altered_by(request.cells))
         if job.blocks or job.output:
@@ -74,13 +86,18 @@ def _solve(
     viewers: Sequence[Viewer] = (),
 ) -> tuple[Found, Measures, np.ndarray]:  # fmt: skip
     def work(team: MPI.Comm) -> tuple[Found, Measures, np.ndarray]:
-        lattice = Lattice(team, grid if team is comm else _share(grid, team), axes)
-        return conduct(lattice, problem, job.scheme, viewers), lattice.measures(), lattice.across()
+        lattice = Lattice(team, grid if team is comm else _share(grid, team), axes, job.sides)
+        found = (
+            strain(lattice, problem, viewers)
+            if problem.elastic
+            else conduct(lattice, problem, job.scheme, viewers)
+        )
+        return found, lattice.measures(), lattice.across()
 
     threads = threads_for(comm, grid, [int((axis.border == 0).sum()) for axis in axes], job)
     found = in_team(threads, work) if threads > 1 else work(comm)
     if not found[0].estimate < _LOST and found[0].estimate > problem.rtol**2:
-        _refuse_contrast(comm, grid)
+        refuse_if_lost(_contrast(comm, grid))
     problem.warn_if_short(found[0].estimate)
     return found
 
@@ -90,10 +107,10 @@ def _share(grid: Grid, team: MPI.Comm) -> Grid:
     return replace(grid, codes=grid.codes[start:stop], first=start)
 
 
-def _refuse_contrast(comm: MPI.Comm, grid: Grid) -> None:
+def _contrast(comm: MPI.Comm, grid: Grid) -> float:
     ends = [-grid.table.min(where=grid.table > 0, initial=np.inf), grid.table.max(initial=0.0)]
     least, most = allreduce(comm, ends, MPI.MAX) * [-1, 1]
-    refuse_if_lost(most / least)
+    return most / least
 
 
 def _write(job: Job, grid: Grid, axes: list[Axis], tensors: np.ndarray, across: np.ndarray) -> None:
@@ -104,7 +121,5 @@ def _write(job: Job, grid: Grid, axes: list[Axis], tensors: np.ndarray, across: 
             grid.thickness
         )
         scheme = " and two-point fluxes" * (job.scheme == "two-point")
-        about = (
-            f"Upscaled by edgems, with {BOUNDARIES[job.boundary]}{scheme}. Units are the input's."
-        )
+        about = f"Upscaled by edgems, with {BOUNDARIES[job.sides]}{scheme}. Units are the input's."
         permeability.write(job.output, widths, diagonal, grid.top, about)

@@ -1,5 +1,6 @@
 """A rank's layers of the cells to be solved, each as a *kind*: a row of a table of conductances."""
 
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 from mpi4py import MPI
@@ -10,10 +11,14 @@ from edgems.exceptions import InputError
 from edgems.io.arrays.layout import ALL_INACTIVE, Grid
 from edgems.kernels import voxels
 from edgems.runtime.halo import Halo
-from edgems.runtime.parallel import allreduce
-from edgems.upscaling.cell_problem import Measures
+from edgems.runtime.parallel import allreduce, together
+from edgems.upscaling import elasticity
+from edgems.upscaling.cell_problem import Measures, Solid
 from edgems.upscaling.voxels.axes import Axis
 from edgems.upscaling.voxels.parts import find_groups
+
+# It gets a field's name, a rank's first layer, and its cells, with components last.
+type Viewer = Callable[[str, int, np.ndarray], None]
 
 VOID, FACE = 0, 1  # the kinds of a cell that does not conduct, and of a border that conducts freely
 GHOSTS = 2  # layers from below: a node's neighbours there depend on all the cells around them
@@ -25,14 +30,16 @@ class Lattice:
     Attributes:
         axes: x first, with the last cut to those layers.
         kinds: With voids for borders.
-        kappa: By kind and component.
+        kappa: By kind and component. For a stiffness it is Young's modulus.
+        poisson: By kind; zero for conduction.
         conductances: By kind and axis: κ times the face's area, over the cell's width. They are
             in a `unit` near the largest, lest their squares overflow.
         contrast: The largest of them over the least.
         volumes: Of the boxes, x fastest.
     """
 
-    def __init__(self, comm: MPI.Comm, grid: Grid, axes: list[Axis]) -> None:
+    def __init__(self, comm: MPI.Comm, grid: Grid, axes: list[Axis], boundary: str) -> None:
+        self.boundary = boundary
         self.comm, self.dim, self.whole_axes, last = comm, len(axes), axes, axes[-1]
         start, stop = np.searchsorted(last.source, [grid.first, grid.first + len(grid.codes)])
         ghosts = np.arange(start - GHOSTS, start)
@@ -48,7 +55,7 @@ class Lattice:
         least, most = allreduce(comm, ends, MPI.MAX) * [-1, 1]
         self.unit, self.contrast = 2.0 ** int(np.frexp(most)[1]), most / least
         given /= self.unit
-        self.groups = groups = find_groups(self.kinds[GHOSTS:] > 0, own, self.layers)
+        self.groups = groups = find_groups(self.kinds[GHOSTS:] > 0, own, self.layers, boundary)
         if len(groups.box) == 1:
             raise InputError(ALL_INACTIVE)
         self._sums = np.zeros((len(groups.box), moments.shape[1]))
@@ -65,7 +72,7 @@ class Lattice:
         )
 
     def _find_kinds(self, grid: Grid, own: list[Axis]) -> np.ndarray:
-        """Returns each kind's volume times 1, κ, 1/κ and κ across."""
+        """Returns each kind's volume times 1, κ, 1/κ, κ across and any `elasticity.moduli`."""
         cells = grid.codes.take(own[-1].source - grid.first, axis=0)
         for index, axis in enumerate(own[-2::-1], 1):
             cells = cells.take(axis.source, axis=index)
@@ -87,19 +94,33 @@ class Lattice:
             widths = np.where(np.isclose(widths, widths[0, 0], 1e-14, 0), widths[0, 0], widths)
         for index, axis in enumerate(self.axes[::-1]):
             kinds[(slice(None),) * index + (axis.border != 0,)] = VOID
-        kappa, volumes = phases[:, :-1], widths.prod(axis=1, keepdims=True)
+        kappa, poisson, volumes = phases[:, :-2], phases[:, -1], widths.prod(axis=1, keepdims=True)
         with np.errstate(divide="ignore", invalid="ignore"):
-            columns = np.ones((len(kappa), 1)), kappa, 1 / kappa, phases[:, -1:]
+            columns = [np.ones((len(kappa), 1)), kappa, 1 / kappa, phases[:, -2:-1]]
+            if grid.poisson is not None:
+                columns.append(elasticity.moduli(kappa[:, 0], poisson, self.dim))
             tables = kappa, kappa * volumes / widths**2, np.hstack(columns) * volumes
         self.kappa, self.conductances, moments = (np.pad(x, ((2, 0), (0, 0))) for x in tables)
         self.kinds, self.kappa = kinds, self.kappa[:, : grid.table.shape[1]].copy()
+        self.poisson = np.pad(poisson, (2, 0))
         return moments
 
-    def shown(self, values: np.ndarray) -> tuple[int, np.ndarray]:
-        """This rank's first layer, and an array by cell without ghosts or its one box's border."""
+    def stiffnesses(self) -> np.ndarray:
+        """By kind: the conductances, and λ and then μ times the volume over each two widths."""
+        roots = np.sqrt(self.conductances)
+        shapes = (roots[:, :, None] * roots[:, None]).reshape(len(roots), -1)
+        return np.hstack(
+            [self.conductances, *(x[:, None] * shapes for x in elasticity.lame(self.poisson))]
+        )
+
+    def show(self, viewers: Sequence[Viewer], fields: dict[str, np.ndarray]) -> None:
+        """Hand over arrays by cell, without their ghosts or their one box's border."""
         layers = np.flatnonzero(self.axes[-1].border[GHOSTS:] == 0) + GHOSTS
-        inner = values[(slice(None), *[slice(1, -1)] * (self.dim - 1))]
-        return max(self.layers.start - 1, 0), inner[layers]
+        for name, values in fields.items():
+            inner = values[(slice(None), *[slice(1, -1)] * (self.dim - 1))][layers]
+            with together(self.comm):  # a write may fail on one rank
+                for viewer in viewers:
+                    viewer(name, max(self.layers.start - 1, 0), inner)
 
     def leave_out(self, groups: np.ndarray) -> None:
         """Make voids of a mask of groups."""
@@ -110,18 +131,21 @@ class Lattice:
 
     def measures(self) -> Measures:
         """For a lattice of one box."""
-        dim, crossing = self.dim, self.groups.crossing
-        filled, kappa, resistance = np.split(self._sums[:, :-1], [1, 1 + dim], axis=1)
+        reach = self.groups.reach
+        dim, crossing = self.dim, reach.crossing
+        filled, kappa, resistance, _, moduli = np.hsplit(self._sums, np.cumsum([1, dim, dim, 1]))
         sums = filled.repeat(dim, axis=1), resistance, kappa, filled * crossing, kappa * crossing
-        return Measures(*(x.sum(axis=0) for x in sums))
+        solid = Solid(moduli.sum(axis=0), reach.spans, self.groups.loose, filled[reach.loose].sum())
+        return Measures(*np.sum(sums, axis=1))._replace(solid=solid if moduli.size else None)
 
     def across(self) -> np.ndarray:
         """What each box of a 2-D grid conducts across it: its cells lie side by side."""
-        return self.by_box(self._sums[:, -1])
+        return self.by_box(self._sums[:, 1 + 2 * self.dim])
 
 
 def _rows(grid: Grid, codes: np.ndarray) -> np.ndarray:
-    """κ along each axis, and then across a 2-D grid."""
+    """κ along each axis and across a 2-D grid, and then Poisson's ratio."""
     kappa = np.broadcast_to(grid.table[codes], (*codes.shape, len(grid.lines)))
     across = kappa.mean(axis=-1) if grid.across is None else grid.across[codes]
-    return np.concatenate([kappa, across[..., None]], axis=-1)
+    poisson = np.zeros(codes.shape) if grid.poisson is None else grid.poisson[codes]
+    return np.concatenate([kappa, across[..., None], poisson[..., None]], axis=-1)

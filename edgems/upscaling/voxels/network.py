@@ -6,8 +6,10 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.kernels import voxels
+from edgems.linalg.frame import Frame
 from edgems.linalg.graph import Edges, Graph, Links, delivered, joined, place_along
 from edgems.linalg.krylov import ratio
+from edgems.linalg.seam import Seam
 from edgems.runtime.halo import Halo
 from edgems.upscaling.voxels.lattice import FACE, GHOSTS, Lattice
 from edgems.upscaling.voxels.schemes import Scheme
@@ -50,14 +52,19 @@ class Network:
 
     Attributes:
         points: Each node's place in the lattice.
+        members: The cells around it that each node joins, as bits.
         groups: Each node's group of parts.
         slants: Of the stencils' edges.
         table: By kind and axis, the cells' conductances or, in the two-point scheme, resistances.
+            For a displacement, `Lattice.stiffnesses`.
     """
 
     def __init__(self, lattice: Lattice, scheme: Scheme) -> None:
         self.lattice, self.scheme, self.table = lattice, scheme, lattice.conductances
         kinds, groups, layer = lattice.kinds, lattice.groups.of_cell, int(lattice.strides[-1])
+        self._block = (lattice.dim,) * 2 if scheme.shares.shape[2] > 2 else ()
+        if self._block:
+            self.table = lattice.stiffnesses()
         if not scheme.nodal:
             kinds, groups = _with_faces(lattice)
             self.table = ratio(np.ones_like(self.table), self.table)
@@ -74,12 +81,14 @@ class Network:
             raise InputError(
                 "too many cells for one thread or rank: use more, or take a part with --crop"
             )
-        self.points, self.groups = rows.nodes[0].copy(), groups.ravel()[rows.nodes[1]]
+        self.points, self.members = rows.nodes[0].copy(), rows.nodes[1].astype(np.uint8)
+        codes = np.arange(len(scheme.entries)).clip(1)
+        first = (scheme.around @ lattice.strides)[np.log2(codes & -codes).astype(int)]
+        self.groups = groups.ravel()[self.points + first.astype(np.int32)[self.members]]
         self.slants, n = rows.slants, len(self.points)
         cut = _cut(Halo(lattice.comm, n, np.empty(0, np.int64)), _edges(below))
-        self.graph = Graph(
-            lattice.comm, _edges(rows), np.zeros(n), np.zeros(n, dtype=bool), cut, self._places()
-        )
+        kind, leak = (Frame, np.empty((n, 0, 0))) if self._block else (Graph, np.zeros(n))
+        self.graph = kind(lattice.comm, _edges(rows), leak, np.zeros(n, bool), cut, self._places())
 
     def _places(self) -> np.ndarray:
         places = np.zeros(len(self.points), np.int32)
@@ -97,22 +106,20 @@ class Network:
         entries = np.concatenate([offsets[..., None], scheme.entries], axis=2)
         entries = np.take_along_axis(entries, (offsets == 0).argsort(kind="stable")[..., None], 1)
         entries = np.ascontiguousarray(entries)
-        codes = np.arange(len(entries)).clip(1)
-        cells = around[np.log2(codes & -codes).astype(int)]  # by a node's cells, the first of them
         most = max(1, min(_CHUNK, stop - start)) * scheme.members.shape[1]
         known = np.zeros((min(_SLOTS, 1 << most.bit_length()), len(around) + 2), np.int32)
         nodes, keys = np.empty((4, most), np.int32), np.empty((most, len(around)), np.int32)
         ends = np.empty(most * voxels.WIDTH, np.int32)
-        tables = around, scheme.members, scheme.copy_of, entries, cells, known, stored
+        tables = around, scheme.members, scheme.copy_of, entries, known, stored
         for first in range(start, max(stop, start + 1), _CHUNK):
             points = first, min(first + _CHUNK, stop)
             count, fresh, used = voxels.add_rows(points, self._grid, *tables, nodes, keys, ends)
-            lengths, slants, sums = voxels.sum_cells(keys[:fresh], entries, self.table)
-            both = [
-                (sums * shares[slants]).sum(axis=1) for shares in (scheme.weights, scheme.strengths)
-            ]
+            lengths, slants, sums = voxels.sum_cells(
+                keys[:fresh], entries, self.table, scheme.shares
+            )
             unit = 6.0 ** (self.lattice.dim - 1)
-            both = [x / unit if scheme.nodal else ratio(np.ones(len(x)), x) for x in both]
+            sums = sums / unit if scheme.nodal else ratio(np.ones_like(sums), sums)
+            both = sums[:, :-1].reshape(len(sums), *self._block).copy(), sums[:, -1].copy()
             parts.append(
                 _Rows(nodes[:, :count].copy(), ends[:used].copy(), lengths, slants.copy(), *both)
             )
@@ -129,10 +136,30 @@ class Network:
         cells = self.lattice.axes[axis]
         return self.along(axis, cells.offsets + cells.widths / 2 * (not self.scheme.nodal))
 
-    def on_sides(self, axis: int) -> np.ndarray:
-        """A mask of the nodes on either side across an axis."""
+    def on_side(self, axis: int, end: int) -> np.ndarray:
+        """A mask of the nodes on the low side (0) or the high side (1) across an axis."""
         border = self.lattice.axes[axis].border
-        return self.along(axis, (border != 0) | self.scheme.nodal & (np.roll(border, 1) < 0))
+        return self.along(axis, border > 0 if end else np.roll(border, self.scheme.nodal) < 0)
+
+    def seam(self) -> Seam:
+        """Joins the nodes of cells that face each other from opposite sides of a box."""
+        lattice, nodes, pairs = self.lattice, self.graph.halo, []
+        for axis, (cells, stride) in enumerate(
+            zip(lattice.whole_axes, lattice.strides, strict=True)
+        ):
+            sides = []
+            for some in (np.flatnonzero(self.on_side(axis, end)) for end in (0, 1)):
+                points = self.points[some] + (lattice.layers.start - GHOSTS) * lattice.strides[-1]
+                index = points // stride % len(cells.box)
+                points += (cells.box[index] - index) * stride
+                bits = np.arange(2**lattice.dim if self.scheme.nodal else 1)
+                node, bit = np.nonzero(self.members[some, None] >> bits & 1)
+                mine = 8 * points[node] + (bit & ~(1 << axis)), nodes.start + some[node]
+                sides.append(np.hstack(lattice.comm.allgather(mine)))
+            (keys, low), (others, high) = sides
+            _, i, j = np.intersect1d(keys, others, assume_unique=True, return_indices=True)
+            pairs.append(np.column_stack([low[i], high[j]]))
+        return Seam(nodes, np.concatenate(pairs))
 
 
 def _with_faces(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
@@ -148,7 +175,8 @@ def _with_faces(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _joined(parts: list[_Rows]) -> _Rows:
-    return _Rows(*(np.concatenate(some, axis=-1) for some in zip(*parts, strict=True)))
+    nodes, *others = zip(*parts, strict=True)
+    return _Rows(np.concatenate(nodes, axis=1), *map(np.concatenate, others))
 
 
 def _edges(rows: _Rows) -> Edges:
@@ -161,9 +189,7 @@ def _edges(rows: _Rows) -> Edges:
 
 def _cut(nodes: Halo, below: Edges) -> Links:
     """The edges to the ranks below, which get them too, and those from the ranks above."""
-    lengths, (stencil, place) = below.lengths().astype(int), below.repeats.T
-    rows = np.repeat(np.arange(len(lengths)), lengths)
-    edges = np.arange(len(rows)) + (below.starts[2 * stencil] - np.cumsum(lengths) + lengths)[rows]
-    ends = nodes.start + rows + below.ends[place[rows] + edges]
-    links = Links(rows, ends, below.weights[edges], below.strengths[edges])
-    return joined([links, delivered(nodes, Links(ends, nodes.start + rows, *links[2:]))])
+    links = below.listed(np.arange(len(below.repeats)), nodes.start)
+    return joined(
+        [links._replace(rows=links.rows - nodes.start), delivered(nodes, links.reversed())]
+    )

@@ -1,80 +1,109 @@
 """The face-connected parts of a medium, in groups that the cell problem treats alike."""
 
 import math
+from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 from edgems.runtime.halo import Halo
+from edgems.upscaling import spans
 from edgems.upscaling.voxels.axes import Axis
 
 
 class Groups(NamedTuple):
-    """Parts of one box that touch the same kinds of side. Group 0 is the voids.
+    """Parts of one box that touch the same sides. Group 0 is the voids.
+
+    In a periodic box, each part that wraps around is a group, and all the others are one more.
 
     Attributes:
         of_cell: For this rank's layers.
         box: Each group's, numbered with x fastest.
-        crossing: Groups × axes: whether its parts join the two sides across the axis.
-        open: The same for whether they touch either of those sides.
+        loose: The number of loose parts.
     """
 
     of_cell: np.ndarray
     box: np.ndarray
-    crossing: np.ndarray
-    open: np.ndarray
-
-    def flowing(self, axis: int, linear: bool) -> np.ndarray:
-        """A mask of the groups whose conditions are not all one value. The rest stay at zero."""
-        return self.crossing[:, axis] | linear & np.delete(self.open, axis, axis=1).any(axis=1)
+    reach: spans.Reach
+    loose: int
 
 
-def find_groups(conducts: np.ndarray, axes: list[Axis], layers: Halo) -> Groups:
+def find_groups(conducts: np.ndarray, axes: list[Axis], layers: Halo, boundary: str) -> Groups:
     """``axes`` are cut to this rank's ``layers``, whose last ghost is the one below. Collective."""
-    comm, dim = layers.comm, len(axes)
+    comm, dim, periodic = layers.comm, len(axes), boundary == "periodic"
     parts, count = ndimage.label(conducts) if conducts.size else (conducts.astype(np.int32), 0)
-    touched = np.zeros((count + 1, dim, 2), dtype=bool)
-    for a, axis in enumerate(axes):
-        for end, step in enumerate((1, -1)):
-            beside = np.flatnonzero(axis.border == -step) + step
-            touched[parts.take(beside, axis=dim - 1 - a), a, end] = True
-    if comm.size > 1:
-        _join_across_ranks(parts, touched, layers)
-    keys, counts = np.zeros(count + 1, np.int64), [len(axis.lengths) for axis in axes]
+    starts = np.cumsum([0, *comm.allgather(count + 1)])
+    links = np.concatenate(
+        comm.allgather(np.concatenate([*_links(parts, axes, layers, starts, periodic)]))
+    )
+    names, pairs = np.unique(links[:, :2], return_inverse=True)
+    whole, reach = spans.around(len(names), pairs.reshape(-1, 2), links[:, 2:])
+    mine = (names >= starts[comm.rank]) & (names < starts[comm.rank + 1])
+    linked, kinds = names[mine] - starts[comm.rank], np.zeros(count + 1, np.int64)
+    if periodic:  # a loose part is of kind 0
+        kinds[linked] = ((whole + 1) * ~reach.loose[whole])[mine]
+        reach = spans.Reach(*(np.insert(x, 0, 0, axis=0) for x in reach))
+    else:  # a kind has a bit for each side
+        for a, end in np.ndindex(dim, 2):
+            kinds[_beside(parts, axes, a, end)] |= 1 << 2 * a + end
+        sides = np.zeros(len(reach.spans), np.int64)
+        np.bitwise_or.at(sides, whole, np.concatenate(comm.allgather(kinds[linked])))
+        kinds[linked] = sides[whole[mine]]
+        touched = np.arange(4**dim)[:, None] >> np.arange(2 * dim) & 1 == 1
+        reach = spans.between_sides(touched.reshape(-1, dim, 2), boundary == "linear")
+    counted = np.arange(count + 1) > 0  # each whole once
+    counted[linked] = np.isin(np.flatnonzero(mine), np.unique(whole, return_index=True)[1])
+    loose = comm.allreduce(int(np.count_nonzero(reach.loose[kinds] & counted)))
+    keys = _boxes(parts, count, axes) * len(reach.spans) + kinds
+    keys[0] = -1
+    known = np.unique(np.concatenate(comm.allgather(np.unique(keys))))
+    group = np.searchsorted(known, keys).astype(np.uint8 if len(known) <= 256 else np.int32)
+    box, kinds = np.divmod(known.clip(0), len(reach.spans))
+    reach = reach.of(kinds)
+    if periodic:
+        index = np.unravel_index(box, [len(axis.lengths) for axis in axes], order="F")
+        reach = spans.stretched(
+            reach, np.transpose([x.lengths[i] for x, i in zip(axes, index, strict=True)])
+        )
+    return Groups(group[parts], box, reach, loose)
+
+
+def _beside(parts: np.ndarray, axes: list[Axis], a: int, end: int) -> np.ndarray:
+    """The cells along the low (0) or the high (1) side of each box."""
+    step = 2 * end - 1
+    return parts.take(np.flatnonzero(axes[a].border == step) - step, axis=len(axes) - 1 - a)
+
+
+def _boxes(parts: np.ndarray, count: int, axes: list[Axis]) -> np.ndarray:
+    boxes, counts = np.zeros(count + 1, np.int64), [len(axis.lengths) for axis in axes]
     if max(counts) > 1:
         *within, last = (axis.box * math.prod(counts[:a]) for a, axis in enumerate(axes))
         in_layer = reduce(np.add.outer, within[::-1])
         for layer, offset in zip(parts, last, strict=True):
-            keys[layer] = in_layer + offset
-    flags = np.hstack([touched.all(axis=2), touched.any(axis=2)])
-    keys = keys << 2 * dim | flags @ (1 << np.arange(2 * dim))
-    keys[0] = -1
-    known = np.unique(np.concatenate(comm.allgather(np.unique(keys))))
-    group = np.searchsorted(known, keys).astype(np.uint8 if len(known) <= 256 else np.int32)
-    known[0] = 0
-    flags = known[:, None] >> np.arange(2 * dim) & 1 == 1
-    return Groups(group[parts], known >> 2 * dim, flags[:, :dim], flags[:, dim:])
+            boxes[layer] = in_layer + offset
+    return boxes
 
 
-def _join_across_ranks(parts: np.ndarray, touched: np.ndarray, layers: Halo) -> None:
-    """Give each part the sides that it touches on any rank."""
-    from scipy.sparse.csgraph import connected_components
+def _links(
+    parts: np.ndarray, axes: list[Axis], layers: Halo, starts: np.ndarray, periodic: bool
+) -> Iterator[np.ndarray]:
+    """Rows of two parts that meet, numbered over all ranks, and the periods between them."""
+    comm, dim = layers.comm, len(axes)
 
-    comm = layers.comm
-    starts = np.cumsum([0, *comm.allgather(len(touched))])
-    pairs, start = np.empty((0, 2), np.int64), starts[comm.rank]
-    below = layers.ghost_rows(parts)
-    if len(below) and len(parts):
-        both = (parts[0] > 0) & (below[-1] > 0)
-        keys = np.unique(below[-1][both] * np.int64(len(touched)) + parts[0][both])
-        theirs = starts[layers.owners(layers.ghosts[-1:])[0]]
-        pairs = np.column_stack(np.divmod(keys, len(touched))) + np.array([theirs, start])
-    names, pairs = np.unique(np.concatenate(comm.allgather(pairs)), return_inverse=True)
-    links = np.ones(pairs.size // 2), pairs.reshape(-1, 2).T
-    count, whole = connected_components(sparse.coo_array(links, (len(names),) * 2))
-    mine = (names >= start) & (names < starts[comm.rank + 1])
-    sides = np.zeros((count, *touched.shape[1:]), dtype=bool)
-    np.logical_or.at(sides, whole, np.concatenate(comm.allgather(touched[names[mine] - start])))
-    touched[names[mine] - start] = sides[whole[mine]]
+    def named(cells: np.ndarray, rank: int) -> np.ndarray:
+        return np.where(cells > 0, cells + starts[rank], 0)
+
+    def meeting(first: np.ndarray, second: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        keys = np.unique((first * starts[-1] + second)[(first > 0) & (second > 0)])
+        return np.column_stack([*np.divmod(keys, starts[-1]), np.tile(shift, (len(keys), 1))])
+
+    below = layers.ghost_rows(parts)[-1:][: len(parts)]
+    lower = layers.owners(layers.ghosts[-1:]).sum()
+    yield meeting(named(below, lower), named(parts[: len(below)], comm.rank), np.zeros(dim, int))
+    for a in range(dim) if periodic else ():
+        low, high = (named(_beside(parts, axes, a, end), comm.rank) for end in (0, 1))
+        if a == dim - 1:
+            low, high = (np.concatenate(comm.allgather(side)) for side in (low, high))
+        yield meeting(high, low, np.eye(dim, dtype=int)[a])

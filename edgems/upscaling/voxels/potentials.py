@@ -1,94 +1,67 @@
-"""The potential of least energy on a network, for one set of held nodes after another."""
+"""The potential of least energy on a network, for one direction after another."""
 
-from typing import NamedTuple
+from functools import reduce
+from operator import or_
+
+from mpi4py import MPI
 
 import numpy as np
 
-from edgems.linalg.krylov import Correction, Progress, System, conjugate_gradients
-from edgems.linalg.level import BLINDNESS, Level
+from edgems.linalg.level import Level
 from edgems.runtime.parallel import allreduce
-from edgems.upscaling.cell_problem import ROUNDING
+from edgems.upscaling.voxels.minimiser import Minimiser
 from edgems.upscaling.voxels.network import Network
 
-_MOST_STEPS = 500
-_VANISHED = 1e-18  # of a box's first energy, over the contrast: less than any path could conduct
 
-
-class Potential(NamedTuple):
-    energies: np.ndarray  # by group
-    estimate: float  # the relative error of any box's energy
-    iterations: int
-
-
-class Potentials:
+class Potentials(Minimiser):
     """The finest level's pieces serve all directions. Collective."""
 
     def __init__(self, network: Network) -> None:
+        super().__init__(network)
+        graph = self.seam.merged(network.graph) if self.seam else network.graph
         # Slabs cut the strong edges of flat cells. Pieces that stop growing there are gathered.
-        self._network, self.level = network, Level(network.graph, gatherable=np.inf)
+        self.level = Level(graph, gatherable=np.inf)
         self.pinned = np.array([-1])  # none yet, and unlike any that will be
 
-    def hold(self, mask: np.ndarray) -> None:
-        graph, pinned = self._network.graph, np.flatnonzero(mask)
-        if graph.comm.allreduce(not np.array_equal(pinned, self.pinned)):
+    def start(self, axis: int) -> np.ndarray:
+        """Get ready for a mean slope of 1 along an axis, and return a guess that has it."""
+        network, lattice = self.network, self.network.lattice
+        reach = lattice.groups.reach
+        u = np.zeros(len(network.points))
+        for other in np.flatnonzero(reach.spans[:, axis].any(axis=0)).tolist():
+            u += network.coordinates(other) * reach.spans[network.groups, axis, other]
+        held, still = self._held(axis), ~reach.driven(axis)[network.groups]
+        if lattice.comm.allreduce(
+            not np.array_equal(pinned := np.flatnonzero(held | still), self.pinned)
+        ):
             self.pinned = pinned
             self.level.hold(pinned)
+        return u
+
+    def _held(self, axis: int) -> np.ndarray:
+        network, lattice, nodes = self.network, self.network.lattice, self.network.graph.halo
+        if not self.seam:
+            axes = range(lattice.dim) if lattice.boundary == "linear" else [axis]
+            return reduce(or_, (network.on_side(a, end) for a in axes for end in (0, 1)))
+        # One node of each part, as its level is free.
+        pins, held = (
+            np.full(len(lattice.groups.box), network.graph.nodes),
+            np.zeros(nodes.owned, bool),
+        )
+        np.minimum.at(pins, network.groups[self.seam.images], self.seam.masters)
+        pins = nodes.to_local(allreduce(lattice.comm, pins, MPI.MIN))
+        held[pins[(pins >= 0) & (pins < nodes.owned)]] = True
+        return held
 
     def energies(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         """a(u, v) by group."""
-        network = self._network
+        network = self.network
         return network.graph.energies(u, v, network.groups, len(network.lattice.groups.box))
 
-    def solve(self, u: np.ndarray, rtol: float) -> Potential:
-        """Improves in place a guess that has the held values."""
-        graph, lattice, pinned = self._network.graph, self._network.lattice, self.pinned
-        r, z, product = (np.empty((len(u), 1)) for _ in range(3))
+    def measure(self, u: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By group, and by box."""
+        energies = np.maximum(self.energies(u, u), 0.0)
+        return energies, self.network.lattice.by_box(energies)
 
-        def apply(x: np.ndarray, out: np.ndarray = product) -> np.ndarray:
-            graph.product(x[:, 0], out[:, 0])[pinned] = 0.0
-            return out
-
-        def inner(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-            return allreduce(graph.comm, [np.vdot(x, y)])
-
-        def precondition(r: np.ndarray) -> Correction:
-            self.level.solve(r[:, 0], z=z[:, 0])
-            return Correction(r, np.abs(inner(r, z)), np.empty((0, 1)), lambda: z)
-
-        state = Progress(np.array([BLINDNESS**-2 / self.level.strain]), _MOST_STEPS)
-        last: Correction | None = None
-        before, scales, floors = np.inf, np.ones(len(lattice.volumes)), None
-        while True:
-            energies = self.energies(u, u)
-            boxes = lattice.by_box(energies)
-            # A pore that is held at one value has no energy, which no relative error can reach.
-            floors = boxes * _VANISHED / lattice.contrast if floors is None else floors
-            if not (live := boxes > floors * scales**2).any():
-                error, least = 0.0, 1.0
-                break
-            # All the error may lie in one box. So each is scaled to about the same energy.
-            factors = np.exp2(
-                np.rint(np.log2(boxes.max() / np.where(live, boxes, boxes.max())) / 2)
-            )
-            if factors.max() > 4:
-                u *= factors[lattice.groups.box][self._network.groups]
-                last, before, scales = None, np.inf, scales * factors
-                continue
-            np.negative(apply(u[:, None]), out=product)
-            # The last correction serves if its residual is within 1 % of the true one.
-            if last is not None:
-                r -= product
-                last = last if inner(r, r) <= 1e-4 * inner(product, product) else None
-            r[:] = product
-            last = last or precondition(r)
-            least, error = boxes[live].min(), (last.squares / state.visible).item()
-            if error <= rtol**2 * least or not error < before / 4 or not state.steps_left:
-                break
-            before, share = error, max(0.9 * rtol, 1e-15) ** 2
-            state.sinking = share * least / boxes.sum()
-            system = System(apply, precondition, inner)
-            last = conjugate_gradients(system, u[:, None], last, np.array([share * least]), state)
-        if scales.max() > 1:
-            u /= scales[lattice.groups.box][self._network.groups]
-        energies = np.maximum(energies, 0.0) / scales[lattice.groups.box] ** 2
-        return Potential(energies, max(error / least, ROUNDING), _MOST_STEPS - state.steps_left)
+    def scale(self, u: np.ndarray, factors: np.ndarray) -> None:
+        u *= factors[self.network.lattice.groups.box][self.network.groups]

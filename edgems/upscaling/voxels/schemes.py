@@ -26,9 +26,9 @@ class Scheme(NamedTuple):
         steps: By a node's cells and its edge, the step to an earlier node; zero past the last.
         entries: The same for one of the edge's cells as that node counts it, the edge's slant, and
             all its cells as bits.
-        weights: By slant and axis, the share of those cells' conductances in the edge's weight.
-            In the two-point scheme it is that of their resistances in its resistance.
-        strengths: The same for its strength, which is less than its weight in a grid of cubes.
+        shares: By cell and slant, the matrix that takes the cell's conductances to its part of the
+            edge's weight and then strength, which is less in a grid of cubes. In the two-point
+            scheme it takes resistances to resistances.
     """
 
     nodal: bool
@@ -37,8 +37,7 @@ class Scheme(NamedTuple):
     copy_of: np.ndarray
     steps: np.ndarray
     entries: np.ndarray
-    weights: np.ndarray
-    strengths: np.ndarray
+    shares: np.ndarray
 
 
 def _bits(count: int, dim: int) -> np.ndarray:
@@ -72,7 +71,29 @@ def nodal(dim: int) -> Scheme:
     weights = (2 * bits - 1) * (2 - bits).prod(axis=1, keepdims=True) / (2 - bits)
     strengths = bits * (bits.sum(axis=1, keepdims=True) == 1) * 1.5 ** (dim - 2)
     tables = members.astype(np.uint8), pieces, steps, entries
-    return Scheme(True, bits - 1, *tables, weights, strengths)
+    shares = np.stack([weights, strengths], axis=1)
+    return Scheme(True, bits - 1, *tables, np.tile(shares, (count, 1, 1, 1)))
+
+
+@cache
+def elastic(dim: int) -> Scheme:
+    """The same for a displacement. A weight is a block, and the table is `Lattice.stiffnesses`."""
+    scheme, bits, eye = nodal(dim), _bits(2**dim, dim), np.eye(dim)
+    # By cell and slant, 6^(d − 1) ∫ ∂ₐφ ∂_bψ, for the hats φ of the node and ψ of the edge's end.
+    ours, theirs = np.broadcast_arrays(1 - 2 * bits[:, None], 1 - 2 * (bits[:, None] ^ bits))
+    integrals = np.empty((2**dim, 2**dim, dim, dim))
+    for a, b in np.ndindex(dim, dim):
+        masses = np.delete(2 - bits, [a, b], axis=1).prod(axis=1)
+        integrals[..., a, b] = ours[..., a] * theirs[..., b] * masses * (1 if a == b else 1.5)
+    of_lambda = np.einsum("csab,ai,bj->csabij", integrals, eye, eye)
+    of_mu = np.einsum("csba,ai,bj->csabij", integrals, eye, eye)
+    of_mu += np.einsum("csii,ab,ij->csabij", integrals, eye, eye)
+    shares = np.zeros((2**dim, 2**dim, dim**2 + 1, dim + 2 * dim**2))
+    shares[..., :-1, dim:] = -np.stack([of_lambda, of_mu], axis=4).reshape(
+        *ours.shape[:2], dim**2, -1
+    )
+    shares[..., -1, :dim] = scheme.shares[..., -1, :]
+    return scheme._replace(shares=shares)
 
 
 @cache
@@ -86,4 +107,5 @@ def two_point(dim: int) -> Scheme:
     members = (codes * (codes & 1)).astype(np.uint8)[:, None]
     halves = _bits(2**dim, dim) / 2
     copy_of = np.zeros((len(codes), dim + 1), np.int8)
-    return Scheme(False, around, members, copy_of, steps, entries, halves, 4 * halves)
+    shares = np.tile(np.stack([halves, 4 * halves], axis=1), (dim + 1, 1, 1, 1))
+    return Scheme(False, around, members, copy_of, steps, entries, shares)

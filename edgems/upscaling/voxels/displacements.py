@@ -1,0 +1,105 @@
+"""The displacements of a lattice of one box under all the unit strains, and their stresses."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from edgems.kernels import voxels
+from edgems.linalg.frame import Frame, RigidLevel
+from edgems.linalg.krylov import ratio
+from edgems.runtime.parallel import allreduce
+from edgems.upscaling import elasticity
+from edgems.upscaling.cell_problem import CellProblem, Effective, Found
+from edgems.upscaling.voxels import schemes
+from edgems.upscaling.voxels.lattice import GHOSTS, Lattice, Viewer
+from edgems.upscaling.voxels.minimiser import Minimiser
+from edgems.upscaling.voxels.network import Network, count_nodes
+
+_PARAVIEW = [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]  # its order for a symmetric tensor
+
+
+class Displacements(Minimiser):
+    """They are solved for together, as the matrix is then read once for all. Collective."""
+
+    most_steps = 2000
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(network)
+        graph, lattice, axes = network.graph, network.lattice, range(network.lattice.dim)
+        assert isinstance(graph, Frame)
+        period = np.array([axis.lengths[0] for axis in lattice.axes]) * bool(self.seam)
+        self._graph = graph.at(np.column_stack([*map(network.coordinates, axes)]), period)
+        if not self.seam:
+            graph.fixed = np.any([network.on_side(a, end) for a in axes for end in (0, 1)], axis=0)
+            self.pinned = np.flatnonzero(graph.fixed)
+        self.level = RigidLevel(self.seam.merged(graph) if self.seam else graph, np.inf)
+        self.level.hold()
+
+    def start(self, problem: CellProblem) -> np.ndarray:
+        """Each part, evenly strained."""
+        x, groups = self._graph.x, self.network.lattice.groups
+        spans, which = np.unique(groups.reach.spans, axis=0, return_inverse=True)
+        u = np.empty((len(x), self._graph.width))
+        for kind, gradients in enumerate(problem.gradients(spans)):
+            nodes = np.flatnonzero((which == kind)[self.network.groups])
+            for some in np.array_split(nodes, len(nodes) // 2**14 + 1):
+                u[some] = x[some] @ gradients.T.reshape(x.shape[1], -1)
+        return u.ravel()
+
+    def measure(self, u: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each two strains, and for each."""
+        shape = -1, len(self._graph.sizes[1])
+        energies = u.reshape(shape).T @ self._graph.product(u, room).reshape(shape)
+        energies = allreduce(self._graph.comm, energies + energies.T) / 2
+        return energies, energies.diagonal().clip(0)
+
+    def scale(self, u: np.ndarray, factors: np.ndarray) -> None:
+        u.reshape(-1, len(factors))[:] *= factors
+
+
+def strain(lattice: Lattice, problem: CellProblem, viewers: Sequence[Viewer] = ()) -> Found:
+    """Collective."""
+    scheme = schemes.elastic(lattice.dim)
+    dofs = lattice.dim * count_nodes(lattice, scheme)
+    for name, values in {"young": lattice.kappa, "poisson": lattice.poisson[:, None]}.items():
+        if viewers:
+            lattice.show(viewers, {name: values.astype(np.float32)[lattice.kinds]})
+    lattice.leave_out(lattice.groups.reach.loose)
+    displacements = Displacements(network := Network(lattice, scheme))
+    u = displacements.start(problem)
+    energies, estimate, steps = displacements.solve(u, problem.rtol)
+    del displacements
+    for name, stress in (
+        zip(problem.names(lattice.dim), _stresses(network, u), strict=True) if viewers else ()
+    ):
+        lattice.show(
+            viewers, {f"stress_{name}": stress[..., :-1], f"von_mises_{name}": stress[..., -1:]}
+        )
+    stiffness = energies[None] * lattice.unit / lattice.volumes[0]
+    return Found(
+        Effective(stiffness, stiffness[0].diagonal(), estimate, [steps] * len(energies), dofs)
+    )
+
+
+def _stresses(network: Network, u: np.ndarray) -> Iterator[np.ndarray]:
+    """For each strain, each cell's mean stress, and then von Mises's measure of it."""
+    lattice, dim = network.lattice, network.lattice.dim
+    around, shape = network.scheme.around @ lattice.strides, [*lattice.kinds.shape]
+    widths = np.meshgrid(*(axis.widths for axis in lattice.axes[::-1]), indexing="ij", copy=False)
+    for column in u.reshape(-1, dim, dim * (dim + 1) // 2).transpose(2, 0, 1):
+        sums, result = np.zeros((*shape, dim, dim)), np.zeros((*shape, 7), np.float32)
+        voxels.add_slopes(
+            network.points, network.members, around, column, sums.reshape(-1, dim, dim)
+        )
+        lattice.layers.combine(sums[GHOSTS:], sums[GHOSTS - len(lattice.layers.ghosts) : GHOSTS])
+        for k in range(GHOSTS, shape[0]):  # a layer at a time, to spare memory
+            steps = np.stack([x[k] for x in widths[::-1]], axis=-1)[..., None, :] * 2 ** (dim - 1)
+            kinds = lattice.kinds[k]
+            stress = elasticity.stresses(
+                ratio(sums[k], steps), lattice.kappa[kinds, 0], lattice.poisson[kinds]
+            )
+            result[k, ..., :-1], result[k, ..., -1] = (
+                stress[..., *_PARAVIEW],
+                elasticity.von_mises(stress),
+            )
+        yield result
