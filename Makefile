@@ -1,6 +1,6 @@
 # `make install` records the Python that it chose in .python-path.
 RUN = "$$(cat .python-path)"
-UPSCALING = tests/test_upscaling.py tests/test_voxels.py
+UPSCALING = tests/test_upscaling.py tests/test_voxels.py tests/test_homogenisation.py
 DRAWS = tests/test_differential.py tests/test_interrupts.py
 
 .PHONY: install install-complex demo test test-formats test-equations test-complex test-slow \

@@ -12,6 +12,7 @@ from benchmarks import (
     one_shot,
     reuse,
     scaling,
+    stiffness,
     upscaling,
 )
 
@@ -24,6 +25,8 @@ SUITES = {
         one_shot.elements,
         upscaling.upscaling,
         upscaling.images,
+        stiffness.stiffness,
+        stiffness.large_cell,
         one_shot.cold,
         one_shot.paper,
         scaling.ranks,

@@ -49,11 +49,14 @@ def in_this_process(words: list[str]) -> dict[str, Any]:
     return json.loads(out.getvalue() or "{}") | {"memory": peak()}
 
 
-def ours(path: str, kappa: dict[int, int], *flags: str, ranks: int = 1) -> dict[str, Any]:
+def command(words: list[str], ranks: int = 1) -> dict[str, Any]:
     """Its JSON, with the time of the whole process, and the peak memory of any rank."""
-    words = [path, *(f"--kappa={label}={value}" for label, value in kappa.items()), *flags]
     seconds, result = timed(partial(isolated, in_this_process, ranks=ranks, words=words))
     return result | {"seconds": seconds}
+
+
+def ours(path: str, kappa: dict[int, int], *flags: str, ranks: int = 1) -> dict[str, Any]:
+    return command([path, *(f"--kappa={label}={k}" for label, k in kappa.items()), *flags], ranks)
 
 
 def theirs(tool: str, path: str, kappa: dict[int, int], directions: str) -> dict[str, Any]:

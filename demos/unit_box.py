@@ -37,8 +37,8 @@ def diffusion(values: np.ndarray, cells: int) -> Diffusion:
     return Diffusion(a, ufl.conj(v) * ufl.dx, [zero], kappa, V)
 
 
-def generate(script: str, h: float, order: int = 1) -> Any:
-    """The mesh and the tags of one of the plane gmsh scripts in meshes/."""
+def generate(script: str, h: float, order: int = 1, path: Path | None = None) -> Any:
+    """The mesh and the tags of one of the plane gmsh scripts in meshes/, saved to any ``path``."""
     import gmsh
     from dolfinx.io.gmsh import model_to_mesh
 
@@ -48,6 +48,8 @@ def generate(script: str, h: float, order: int = 1) -> Any:
             gmsh.open(str(Path(__file__).parents[1] / "meshes" / f"{script}.geo"))
             gmsh.model.mesh.generate(2)
             gmsh.model.mesh.setOrder(order)
+            if path:
+                gmsh.write(str(path))
         return model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2)
     finally:
         gmsh.finalize()

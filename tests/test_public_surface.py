@@ -26,13 +26,15 @@ SIGNATURES = {
     "effective_tensor": "kappa, boundary='no-flow', *, rtol=0.001",
     "read": "path, *, shape=None, size=None, layer=None, variable=None, kappa=None, cells=None, "
     "crop=None, axes=None, dtype=None, facets=None, connected_to=(), comm=None",
-    "upscale": "source, *, kappa=None, boundary='no-flow', scheme='both', directions=None, "
+    "upscale": "source, *, kappa=None, young=None, poisson=None, boundary=None, "
+    "scheme='both', directions=None, "
     "refine=1, rtol=0.001, blocks=None, threads=None, output=None, fields=None, plot=None, "
     "shape=None, size=None, layer=None, variable=None, cells=None, crop=None, axes=None, "
     "dtype=None, facets=None, comm=None",
     "MultiscaleProblem": "a, L, bcs=None, *, coarse=None, basis=None, formulation=None, "
     "u=None, petsc_options=None, petsc_options_prefix='edgems_coarse_', "
-    "form_compiler_options=None, jit_options=None, norm=None, kind=None, entity_maps=None, P=None",
+    "form_compiler_options=None, jit_options=None, norm=None, periodic=None, kind=None, "
+    "entity_maps=None, P=None",
     "MultiscaleProblem.solve": "self, *, rtol=None, max_iterations=200",
     "MultiscaleProblem.solve_many": "self, Ls, *, rtol=None, max_iterations=200",
     "MultiscaleProblem.reference": "self",
@@ -64,7 +66,8 @@ METHOD_FLAGS = (
 FLAGS = {
     "solve": f"{METHOD_FLAGS} rtol reference probe output plot json",
     "study": f"{METHOD_FLAGS} output plot json",
-    "upscale": "boundary scheme directions refine threads rtol blocks output fields plot json",
+    "upscale": "boundary scheme directions refine threads rtol blocks output fields plot json "
+    "young poisson",
 }
 UPSCALE_KEYS = (
     "effective_tensor two_point bounds estimate wiener_bounds iterations fine_dofs seconds summary"
@@ -163,6 +166,11 @@ def test_json_keys(solve, capfd):
     more += " two_point_tortuosity tortuosity_bounds"
     result = solve("pores_3d", "--cells=8", "--blocks=2", command="upscale")
     assert set(result) == set(f"{UPSCALE_KEYS} {more}".split())
+    keys = "effective_stiffness voigt_bound reuss_bound young_moduli shear_moduli poisson_ratios"
+    keys += " solid_fraction loose_grains estimate iterations fine_dofs seconds summary"
+    assert set(solve("periodic", "--cells=8", "--poisson=0", command="upscale")) == set(
+        keys.split()
+    )
 
 
 def test_what_a_medium_offers():

@@ -307,7 +307,7 @@ def test_refusals(refused):
     square = box(4)
     for kappa, boundary, message in (
         (np.ones((2, 2)), "linear", "must be a Function"),
-        (edgems.sample([[1]], square), "periodic", "unknown boundary"),
+        (edgems.sample([[1]], square), "mixed", "unknown boundary"),
         (edgems.sample([[0]], square), "linear", "zero everywhere"),
         (edgems.sample([[1, -1]], square), "linear", "κ is negative"),
         (edgems.sample([[1, np.nan]], square), "linear", "NaN"),

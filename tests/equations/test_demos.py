@@ -2,7 +2,7 @@
 
 import pytest
 
-from demos import fibre_composite, newton, photonic_crystal, plume
+from demos import fibre_composite, newton, periodic_cell, photonic_crystal, plume
 from tests.equations.truth import complex_only
 
 
@@ -20,6 +20,17 @@ def test_fibre_composite(out):
     # Timoshenko's beam, between the Reuss modulus for 41 % of glass and twice that.
     modulus = 1 / (0.59 / 3.5e3 + 0.41 / 72e3) / (1 - 0.3**2)
     assert 0.5 < deflection / (108 * (1 + 0.85 / 9) / modulus) < 1
+
+
+def test_periodic_cell(out):
+    K, C, again = periodic_cell.main(0.03, out)
+    # Maxwell Garnett's formula is within 1e-3 of this array's series (Perrins and others, 1979).
+    assert K.ravel() == pytest.approx([0.4, 0, 0, 0.4], abs=1e-3)
+    assert again == pytest.approx(K[0, 0], 1e-5)
+    assert [C[1, 1], C[2, 2]] == pytest.approx([C[0, 0], (C[0, 0] - C[0, 1]) / 2], 2e-3)
+    # So is Hill's lower bound on the bulk modulus in the plane.
+    shear, bulks = 3.5 / 2.7, (3.5 / 2.7 / 0.3, 72 / 2.44 / 0.56)
+    assert C[:2, :2].mean() == pytest.approx(2 / sum(1 / (k + shear) for k in bulks) - shear, 3e-3)
 
 
 def test_plume(out):

@@ -84,7 +84,7 @@ def strain(lattice: Lattice, problem: CellProblem, viewers: Sequence[Viewer] = (
 def _stresses(network: Network, u: np.ndarray) -> Iterator[np.ndarray]:
     """For each strain, each cell's mean stress, and then von Mises's measure of it."""
     lattice, dim = network.lattice, network.lattice.dim
-    around, shape = network.scheme.around @ lattice.strides, [*lattice.kinds.shape]
+    around, shape = network.scheme.around @ lattice.strides, np.shape(lattice.kinds)
     widths = np.meshgrid(*(axis.widths for axis in lattice.axes[::-1]), indexing="ij", copy=False)
     for column in u.reshape(-1, dim, dim * (dim + 1) // 2).transpose(2, 0, 1):
         sums, result = np.zeros((*shape, dim, dim)), np.zeros((*shape, 7), np.float32)

@@ -1,0 +1,133 @@
+"""The whole command `edgems upscale --young` beside FANS, which is CG preconditioned by FFT."""
+
+import json
+import os
+import re
+import subprocess
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import tifffile
+
+from benchmarks.measure import ONE_THREAD, in_turns, table, timed
+from benchmarks.upscaling import command
+from edgems import gallery
+
+FANS = os.environ.get("EDGEMS_FANS")  # its program, as from conda-forge
+GOAL = 1e-4  # on each diagonal entry of the stiffness
+
+type Phases = list[tuple[float, float]]  # E and ν by label
+CASES: dict[str, Phases] = {
+    "channels, ratio 20": [(1, 0.35), (20, 0.2)],
+    "rock, filled, ratio 20": [(1, 0.35), (20, 0.2)],
+    "rock, empty pores": [(1, 0.3), (0, 0.3)],
+}
+
+
+def image(folder: Path, name: str, cells: int) -> Path:
+    """As a TIFF, and beside it as FANS reads it."""
+    labels = gallery.channels_3d(cells) > 1 if "channels" in name else gallery.pores_3d(cells)
+    tifffile.imwrite(path := folder / "cell.tif", labels.astype(np.uint8), compression="zlib")
+    with h5py.File(path.with_suffix(".h5"), "w") as file:
+        file.create_dataset("ms", data=labels.astype(np.uint16)).attrs["permute_order"] = "zyx"
+    return path
+
+
+def ours(path: Path, phases: Phases, *flags: str) -> dict[str, Any]:
+    young = (f"--young={label}={E}" for label, (E, _) in enumerate(phases))
+    poisson = (f"--poisson={label}={nu}" for label, (_, nu) in enumerate(phases))
+    return command([str(path), *young, *poisson, *flags])
+
+
+def fans(path: Path, phases: Phases, strains: Sequence[int], steps: int) -> dict[str, Any]:
+    """So many steps for some strains in Voigt's order. It gives those diagonal entries."""
+    assert FANS
+    (E, nu), mandel = np.transpose(phases), [[0, 1, 2, 5, 4, 3][strain] for strain in strains]
+    moduli = {"bulk_modulus": list(E / (3 - 6 * nu)), "shear_modulus": list(E / (2 + 2 * nu))}
+    job = {
+        "microstructure": {
+            "filepath": str(path.with_suffix(".h5")),
+            "datasetname": "/ms",
+            "L": [1] * 3,
+        },
+        "problem_type": "mechanical",
+        "strain_type": "small",
+        "FE_type": "HEX8",
+        "materials": [
+            {"phases": [0, 1], "matmodel": "LinearElasticIsotropic", "material_properties": moduli}
+        ],
+        "method": "cg",
+        "error_parameters": {"measure": "L2", "type": "relative", "tolerance": 1e-14},
+        "n_it": steps,
+        "macroscale_loading": np.eye(6)[mandel, None].tolist(),
+        "results": ["stress_average"],
+    }
+    path.with_suffix(".json").write_text(json.dumps(job))
+    (results := path.with_name("results.h5")).unlink(missing_ok=True)
+    words = [FANS, path.with_suffix(".json"), results]
+    seconds, said = timed(
+        partial(subprocess.check_output, words, env=os.environ | ONE_THREAD, text=True)
+    )
+    with h5py.File(results) as file:
+        cases = file["ms_results"]
+        stresses = [cases[f"load{i}/time_step0/stress_average"][k] for i, k in enumerate(mandel)]
+    solving = sum(map(float, re.findall(r"Total Time \.+ +([\d.]+)", said)))
+    diagonal = np.array(stresses) / np.where(np.array(strains) < 3, 1, 2)
+    return {"diagonal": diagonal, "seconds": seconds, "solving": solving}
+
+
+def fewest_steps(path: Path, phases: Phases, truth: np.ndarray, guess: int) -> int:
+    """That bring a shear, which is the slowest, to the goal. No user could know them."""
+    known = {0: 1.0}
+    while True:
+        known[guess] = fans(path, phases, [5], guess)["diagonal"][0] / truth[5] - 1
+        short = max(steps for steps, error in known.items() if error > GOAL)
+        enough = min((steps for steps, error in known.items() if error <= GOAL), default=10**6)
+        if enough == short + 1:
+            return enough
+        (a, first), (b, second) = list(known.items())[-2:]
+        guess = round(b + (b - a) * np.log(GOAL / second) / np.log(second / first))
+        guess = min(max(guess, short + 1), enough - 1, 2 * b)
+
+
+def stiffness(folder: Path, cases: Sequence[str] = tuple(CASES), cells: int = 128) -> None:
+    """All six strains of a periodic cell on one core, beside FANS."""
+    if not FANS:
+        print("skipped: set EDGEMS_FANS to the program FANS")
+        return
+    rows = []
+    for name in cases:
+        path, phases = image(folder, name, cells), CASES[name]
+        default = ours(path, phases, "--threads=1")
+        truth = np.diagonal(default["effective_stiffness"])
+        steps = fewest_steps(path, phases, truth, 8 if phases[1][0] else 24)
+        rough = partial(ours, path, phases, "--threads=1", f"--rtol={GOAL**0.5}")
+        mine, peer = in_turns(2, [rough, partial(fans, path, phases, range(6), steps)])
+        mine["diagonal"] = np.diagonal(mine["effective_stiffness"])
+        for solver, run in {"FANS": peer, "edgems": mine, "edgems, default": default}.items():
+            row = {"cell": name, "solver": solver, "steps": run.get("iterations", [steps])[0]}
+            row["error"] = np.abs(run["diagonal"] / truth - 1).max() if "diagonal" in run else ""
+            row |= {"seconds": run["seconds"], "over FANS's": run["seconds"] / peer["seconds"]}
+            row["over its iteration alone"] = run["seconds"] / peer["solving"]
+            rows.append(row | {"peak GB": run.get("memory", "")})
+    table("Stiffness", rows)
+
+
+def large_cell(folder: Path) -> None:
+    """The stiffness at 256³, on all cores."""
+    rows = []
+    for name in ("channels, ratio 20", "rock, empty pores"):
+        run = ours(image(folder, name, 256), CASES[name], f"--rtol={GOAL**0.5}")
+        rows.append(
+            {
+                "cell": name,
+                "steps": run["iterations"][0],
+                "seconds": run["seconds"],
+                "peak GB": run["memory"],
+            }
+        )
+    table("The stiffness at 256³", rows)
