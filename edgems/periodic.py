@@ -22,7 +22,8 @@ from edgems.text import SIDES, describe
 
 _NEAR = 3e-3  # of a facet's inner radius
 _CURE = (
-    "mesh opposite sides alike, in gmsh with `Periodic Curve` (2-D) or `Periodic Surface` (3-D) "
+    "make the cell a box, and mesh opposite sides alike, "
+    "in gmsh with `Periodic Curve` (2-D) or `Periodic Surface` (3-D) "
     "`{high} = {low} Translate {…};`, or with gmsh.model.mesh.setPeriodic"
 )
 

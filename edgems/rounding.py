@@ -14,6 +14,7 @@ _SINGLE = 1e-6  # of the box: numbers may have been in single precision before t
 _FEW_DIGITS = 5e-4  # of the box: past this, short numbers such as 0.99 are taken as meant
 _FARTHEST = 1e-2  # of the box
 _DEPTH = 0.3  # of a cell. The nodes inside one of order 3 lie a third of the way across it
+_SLIVER = 0.02  # of a cell
 _DIGITS = 13
 
 
@@ -46,6 +47,18 @@ def snapped(x: np.ndarray, cells: np.ndarray, box: np.ndarray) -> np.ndarray:
     for axis, end in np.ndindex(*near.shape[:2]):
         result[np.flatnonzero(used)[near[axis, end]], axis] = box[end, axis]
     return result
+
+
+def near_miss(x: np.ndarray, cells: np.ndarray, box: np.ndarray) -> tuple[int, int, float] | None:
+    """A point that is off a side, by a sliver of its cells' depth; the side's number; and the gap."""
+    for axis, end in np.ndindex(x.shape[1], 2):
+        gaps, depths = np.abs(x[:, axis] - box[end, axis]), np.full(len(x), np.inf)
+        some = cells[((gaps > 0) & (gaps < _FARTHEST * np.ptp(box[:, axis])))[cells].any(axis=1)]
+        np.minimum.at(depths, some, np.ptp(x[some, axis], axis=1)[:, None])
+        near = (gaps > 0) & (gaps < _FARTHEST * np.ptp(box[:, axis])) & np.isfinite(depths)
+        if len(points := np.flatnonzero(near & (gaps < _SLIVER * depths))):
+            return int(points[0]), 2 * axis + end, float(gaps[points[0]])
+    return None
 
 
 def flat_axis(x: np.ndarray) -> int | None:

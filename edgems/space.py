@@ -103,12 +103,6 @@ class FineSpace:
         local[: len(values)] = values
         return self.halo.reduce(local[self.in_V])
 
-    def shortest(self, offsets: np.ndarray) -> np.ndarray:
-        """Differences of x, by the shortest way round along the axes that repeat."""
-        if not self.period.any():
-            return offsets
-        return offsets - self.period * np.rint(offsets / np.where(self.period, self.period, 1.0))
-
     def moved(self) -> bool:
         """Whether the mesh's nodes have changed since. Collective."""
         same = np.array_equal(self._nodes, self.V.mesh.geometry.x)

@@ -318,6 +318,38 @@ def test_sides_that_do_not_match(tmp_path, strip):
         edgems.upscale(path, kappa={1: 1, 2: strip}, boundary="periodic")
 
 
+def test_a_node_that_is_nearly_on_a_side(tmp_path):
+    mesh = meshio.read(path := generate("fibre_cell", tmp_path / "a.msh", 2, 0.1))
+    mesh.points[np.argmin(np.abs(mesh.points - [1, 0.8, 0]).sum(axis=1)), 0] += 1e-5
+    meshio.write(path, mesh, "gmsh22", binary=False)
+    with pytest.raises(InputError, match=r"lies 1\.0e-05 off xmax"):
+        edgems.upscale(path, young={1: 1, 2: 0}, poisson=0.3)
+    assert "1.0e-05 off xmax" in str(edgems.upscale(path, kappa={1: 1, 2: 0}))
+    with pytest.raises(InputError, match="'matrix' .1. is given two values"):
+        edgems.upscale(path, kappa={1: 1, "matrix": 3, 2: 1})
+
+
+@pytest.mark.parametrize("meshed", [False, True])
+def test_the_moduli_of_a_solid_with_a_soft_mode(tmp_path, meshed):
+    labels = gallery.pores_3d(16)[3]
+    source = as_mesh(labels, np.ones((2, 16)), tmp_path / "a.msh") if meshed else labels
+    laws = np.array([cells.hooke(E, 0.4999, 2) for E in (1, 20)])[1 * labels]
+    exact = 1 / np.linalg.inv(cells.nodal(laws, np.ones((2, 16)), "periodic")).diagonal()
+    result = edgems.upscale(source, young={0: 1, 1: 20}, poisson=0.4999, rtol=0.01)
+    assert result.estimate <= 1e-4
+    assert result.young_moduli + result.shear_moduli == pytest.approx(exact, 1e-3)
+
+
+def test_cells_of_nan_take_a_ratio_too():
+    labels, options = np.array([[1, 2], [np.nan, 1]]), {"young": {1: 1, 2: 3, "nan": 7}}
+    expected = stiffness(
+        np.nan_to_num(labels), young={1: 1, 2: 3, 0: 7}, poisson={0: 0, "1..": 0.3}
+    )
+    assert close(stiffness(labels, poisson={"nan": 0, "1..": 0.3}, **options), expected)
+    with pytest.raises(InputError, match="needs Young's modulus too"):
+        stiffness(labels, young={"nan": 0}, poisson={1: 0.1, 2: 0.3})
+
+
 def on_ranks(folder):
     folder, found = Path(folder), []
     for seed in range(10):
@@ -328,8 +360,9 @@ def on_ranks(folder):
             found.append(edgems.upscale(folder / f"{seed}.msh", **flags))
     rock = gallery.pores_3d(56, porosity=0.4)
     found.append(edgems.upscale(rock, kappa={1: 1, 0: 0}, boundary="periodic", rtol=1e-5))
-    found.append(edgems.upscale(rock, rtol=1e-4, **POROUS))
+    found.append(edgems.upscale(rock, rtol=1e-5, fields=folder / "f.vti", **POROUS))
     numbers = [(matrix_of(x), x.bounds or 0, x.loose_grains or 0) for x in found]
+    numbers.append([pyvista.read(folder / "f.vti")["stress_zz"].sum(axis=0, dtype=float)])
     return [np.ravel(x).tolist() for some in numbers for x in some]
 
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from edgems.cli.console import Console
 from edgems.cli.model import request_of
 from edgems.exceptions import InputError
-from edgems.io.options import with_moduli
+from edgems.io.request import with_moduli
 from edgems.text import table
 from edgems.upscaling import summary
 from edgems.upscaling.job import carry_out

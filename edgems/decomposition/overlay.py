@@ -72,7 +72,10 @@ class Overlay:
         self, dofs: np.ndarray, near: np.ndarray, strip: np.ndarray, x: np.ndarray,
         t: np.ndarray | None = None,
     ) -> Iterator[None]:  # fmt: skip
-        """Within the block, these rows are as seen from the strip ``near``, across any seam."""
+        """Within the block, these rows are as seen from the strip ``near``, across any seam.
+
+        The arrays are changed in place, as kernels read them by row, and are put back after.
+        """
         if not self.numbering.wraps.any():
             yield
             return

@@ -13,6 +13,7 @@ from edgems.decomposition import Decomposition
 from edgems.kernels import couplings, rows
 from edgems.kernels.components import flatten
 from edgems.linalg.factor import Schur
+from edgems.linalg.seam import shortest
 from edgems.operator.rigid import motions
 from edgems.runtime.parallel import allreduce
 
@@ -97,7 +98,7 @@ def _motions(
         radii = (space.upper - space.lower) / (2 * np.pi)
         angles = np.arctan2(mean(np.sin(x[own] / radii)), mean(np.cos(x[own] / radii)))
         middles = np.where(space.period, angles * radii, middles)
-    offsets = space.shortest(x - middles[labels]) / (space.upper - space.lower).max()
+    offsets = shortest(x - middles[labels], space.period) / (space.upper - space.lower).max()
     modes = motions(offsets, decomposition.component, space.block_size)
     grams = np.zeros((count, *[modes.shape[1]] * 2))
     for S, dofs in boxes:

@@ -16,7 +16,7 @@ from edgems.io.meshes import groups, meshing
 from edgems.io.meshes.mesh_file import CELLS, Group, MeshFile
 from edgems.io.places import Place, named_place, on_side
 from edgems.io.request import Request
-from edgems.text import SIDES, counted
+from edgems.text import SIDES, counted, describe
 
 
 class Outline(NamedTuple):
@@ -29,6 +29,7 @@ class Outline(NamedTuple):
         groups: Those of a mesh file, with their members if they are of a lower dimension.
         copies: For the points that are numbered after the file's, those that they copy.
         first_copy: The number of the first.
+        askew: What to say of a node that is nearly on a side, for `upscale`.
     """
 
     box: np.ndarray
@@ -39,6 +40,7 @@ class Outline(NamedTuple):
     groups: tuple[Group, ...] = ()
     copies: np.ndarray = np.empty(0, np.int64)
     first_copy: int = 0
+    askew: str | None = None
 
 
 def of_grid(grid: layout.Grid, holding: pores.Holding | None) -> tuple[layout.Grid, Outline]:
@@ -119,13 +121,14 @@ def of_mesh_file(
     unused, inside = _idle_groups(names, file, every)
     notes += moved + unused + found.notes
     remarks = file.remarks + unjoined + inside + found.remarks
+    askew = _askew(file, x, box) if request.as_voxels else None
     points, count = x[origin, : 2 if file.flat else 3], len(x)
     named = tuple(
         g if g.dim < file.dim else g._replace(members=origin[:0], elements=()) for g in file.groups
     )
     return (
         meshing.Cells(file.cell, file.degree, cells, points, kappa, nodal, contacts, tags, poisson),
-        Outline(box, places, found.sealed, notes, remarks, named, origin[count:], count),
+        Outline(box, places, found.sealed, notes, remarks, named, origin[count:], count, askew),
     )
 
 
@@ -141,6 +144,16 @@ def _in_box(file: MeshFile) -> tuple[np.ndarray, np.ndarray, list[str]]:
     count = np.count_nonzero(moves > 1e-9 * np.ptp(box, axis=0).max())
     note = f"{counted(count, 'node')} put on the sides, from up to {moves.max():.1e} away"
     return x, box[:, axes], [note] * bool(count)
+
+
+def _askew(file: MeshFile, x: np.ndarray, box: np.ndarray) -> str | None:
+    if not (miss := rounding.near_miss(x[:, file.axes], file.cells[:, : CELLS[file.cell][1]], box)):
+        return None
+    return (
+        f"the node at {describe(x[miss[0], file.axes])} lies {miss[2]:.1e} off {SIDES[miss[1]]}, "
+        "which is more than rounding, so its facets are not on that side: put the sides' nodes "
+        "exactly on the box"
+    )
 
 
 def _kappa(where: str, file: MeshFile, request: Request) -> tuple[np.ndarray, bool, list[str]]:

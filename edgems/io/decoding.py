@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.request import EVERY
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _FORTRAN = str.maketrans("dD", "ee")
@@ -99,7 +100,7 @@ def number_range(token: str) -> tuple[float, float] | None:
 
 def in_turn[T](given: Iterable[tuple[str, T]]) -> list[tuple[str, T]]:
     """Values by label in the order to assign them: for all, for ranges, and then for one each."""
-    return sorted(given, key=lambda pair: (pair[0] != "..", number_range(pair[0]) is None))
+    return sorted(given, key=lambda pair: (pair[0] != EVERY, number_range(pair[0]) is None))
 
 
 def numbers(source: TextFile, text: str, first_line: int) -> np.ndarray:

@@ -16,6 +16,7 @@ from edgems.io.meshes.facets import Facets
 from edgems.io.places import named_place
 from edgems.io.pores import Holding
 from edgems.io.request import FLAGS
+from edgems.io.rewording import in_pythons_terms
 from edgems.io.to_mesh import Loaded, load
 from edgems.runtime.interrupts import interruptible
 from edgems.text import table
@@ -106,7 +107,7 @@ def read(
         raise InputError("read takes the name of a file: for an array, use edgems.sample")
     names = connected_to if isinstance(connected_to, list | tuple) else [connected_to]
     holding = Holding(dict.fromkeys(map(str, names), 0.0), False) if names else None
-    with options.in_pythons_terms(FLAGS):
+    with in_pythons_terms(FLAGS):
         request = options.checked(
             shape, variable, kappa, size, layer, cells, crop, axes, dtype, facets
         )

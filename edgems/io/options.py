@@ -1,9 +1,7 @@
 """From the arguments of `edgems.read` and `edgems.upscale` to a request."""
 
 import os
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -11,7 +9,7 @@ import numpy as np
 
 from edgems.checks import whole_number
 from edgems.exceptions import InputError
-from edgems.io.request import EVERY, Request, Value, checked_axes, checked_crop
+from edgems.io.request import EVERY, Pairs, Request, Value, checked_axes, checked_crop
 
 
 def checked(
@@ -36,9 +34,6 @@ def checked(
     )
 
 
-type Pairs = Sequence[tuple[str, float]]
-
-
 def moduli(young: Any, poisson: Any) -> tuple[Pairs, Pairs]:
     """As the command's flags give them."""
     poisson = {EVERY: poisson} if isinstance(poisson, Real) else poisson
@@ -51,55 +46,6 @@ def moduli(young: Any, poisson: Any) -> tuple[Pairs, Pairs]:
         [(_label(key), _number("young", value, True)) for key, value in (young or {}).items()],
         [(_label(key), float(value)) for key, value in (poisson or {}).items()],
     )
-
-
-def with_moduli(request: Request, young: Pairs, poisson: Pairs) -> Request:
-    """A request for the stiffness, if either is given."""
-    if not (young or poisson):
-        return request
-    if request.kappa:
-        raise InputError(
-            "--kappa is for conduction, and --young and --poisson for the stiffness: give one or "
-            "the other"
-        )
-    if not poisson:
-        raise InputError(
-            "a stiffness needs Poisson's ratio too: give --poisson 0.3, or --poisson LABEL=NU for "
-            "each"
-        )
-    if not young and [name for name, _ in poisson] != [EVERY]:
-        raise InputError("a stiffness needs Young's modulus too: give --young LABEL=E for each")
-    for _, value in poisson:
-        if not -1 < value < 0.5:
-            raise InputError(
-                f"Poisson's ratio must lie between −1 and 0.5, ends left out, not {value:g}: for "
-                "rubber use 0.49"
-            )
-    return request._replace(kappa=tuple(young), poisson=tuple(poisson))
-
-
-@contextmanager
-def reworded(words: Callable[[str], str]) -> Iterator[None]:
-    """Change the messages that leave the block."""
-    try:
-        yield
-    except InputError as error:
-        error.args = (words(str(error)),)
-        raise
-
-
-def in_pythons_terms(flags: Iterable[str]) -> AbstractContextManager[None]:
-    """Messages name the command's flags. Make those that leave the block name arguments."""
-    return reworded(lambda message: as_arguments(message, flags))
-
-
-def as_arguments(message: str, flags: Iterable[str]) -> str:
-    message = re.sub(r"--(kappa|young|poisson) ([\w.]+)=(\w+)(?![,.]\d)", r"\1={\2: \3}", message)
-    message = message.replace("{nan", '{"nan"')
-    message = message.replace("--crop X0:X1,Y0:Y1,Z0:Z1", "crop=[(X0, X1), (Y0, Y1), (Z0, Z1)]")
-    message = re.sub(r"--scheme (both|nodal|two-point)", r'scheme="\1"', message)
-    message = message.replace("--boundary no-flow", 'boundary="no-flow"')
-    return re.sub(rf"(?<![\w/-])--({'|'.join(flags)})\b(?: (?=[A-Z\d]))?", r"\1=", message)
 
 
 def dtype_name(dtype: Any) -> str | None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from edgems.exceptions import InputError
 
 type Value = float | tuple[float, ...]  # a scalar, or a tensor's diagonal
+type Pairs = Sequence[tuple[str, float]]
 
 EVERY = ".."  # the range that has all labels
 
@@ -79,7 +80,36 @@ class Request(NamedTuple):
             )
 
 
-FLAGS = Request._fields[:-2]
+FLAGS = tuple(name for name in Request._fields if name not in ("as_voxels", "poisson"))
+
+
+def with_moduli(request: Request, young: Pairs, poisson: Pairs) -> Request:
+    """A request for the stiffness, if either is given."""
+    if not (young or poisson):
+        return request
+    if request.kappa:
+        raise InputError(
+            "--kappa is for conduction, and --young and --poisson for the stiffness: give one or "
+            "the other"
+        )
+    if not poisson:
+        raise InputError(
+            "a stiffness needs Poisson's ratio too: give --poisson 0.3, or --poisson LABEL=NU for "
+            "each"
+        )
+    request = request._replace(kappa=tuple(young), poisson=tuple(poisson))
+    if not request.labelled and [name for name, _ in poisson] != [EVERY]:
+        raise InputError(
+            "a stiffness needs Young's modulus too: give --young LABEL=E for each label; or, if the "
+            "values are E itself, one --poisson NU for all"
+        )
+    for _, value in poisson:
+        if not -1 < value < 0.5:
+            raise InputError(
+                f"Poisson's ratio must lie between −1 and 0.5, ends left out, not {value:g}: for "
+                "rubber use 0.49"
+            )
+    return request
 
 
 def spelt(value: Value) -> str:

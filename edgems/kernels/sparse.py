@@ -18,7 +18,8 @@ class SparseCholesky:
         i, j = place.take(entries.row), place.take(entries.col)
         upper = np.flatnonzero((i >= 0) & (i <= j))
         pairs, values = np.column_stack([i[upper], j[upper]]), np.zeros((len(upper), 2, 2))
-        values[:, 0, 1] = entries.data[upper]  # only upper triangles are read
+        # Only upper triangles are read.
+        values[np.arange(len(upper)), 0, 1 * (i != j)[upper]] = entries.data[upper]
 
         def centres() -> np.ndarray:
             ends = x[free][pairs]

@@ -105,10 +105,9 @@ class Factorisation:
         ordering = {"mat_mumps_icntl_7": 2 if dim == 2 else 5}  # AMF or METIS
         if self.sides == 1:  # with no scaling and no pivoting
             own = {"pc_type": "cholesky", "mat_mumps_icntl_8": 0, "mat_mumps_cntl_1": 0.0}
-        else:
-            own = {"pc_type": "lu"}
-        # Room for pivots that are put off, and for a small system's messages between ranks.
-        return {**options, **ordering, **own, "mat_mumps_icntl_14": 100}
+        else:  # with room for pivots that are put off
+            own = {"pc_type": "lu", "mat_mumps_icntl_14": 100}
+        return {**options, **ordering, **own}
 
 
 # Under hats, the functions of different vertices are dependent (exactly so for κ = 1), and a weakly

@@ -13,6 +13,7 @@ from edgems.kernels.lanes import size
 from edgems.linalg.graph import Edges, Graph, Links
 from edgems.linalg.level import STRETCH, Inverse, Level
 from edgems.linalg.pieces import Pieces, find_pieces
+from edgems.linalg.seam import shortest
 
 _SHIFT = 1e-13  # of the diagonal: above its rounding, it holds a body that is free to move
 _WEIGHT = 4.0  # over the strength, in a scalar graph of cubes
@@ -29,11 +30,16 @@ class Frame(Graph):
     x: np.ndarray
     period: np.ndarray
 
-    def at(self, x: np.ndarray, period: np.ndarray) -> "Frame":
+    def place(self, x: np.ndarray, period: np.ndarray) -> "Frame":
+        """Say where the nodes lie, which must come before any other call. Returns itself."""
         self.x, self.period, dim = x, period, x.shape[1]
         self.sizes = size(self.edges.weights.shape[1]), size(dim * (dim + 1) // 2)
         self.width = len(self.sizes[0]) * len(self.sizes[1])
         return self
+
+    @property
+    def finest(self) -> bool:
+        return not self.leak.shape[1]
 
     def product(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty_like(x) if out is None else out
@@ -48,13 +54,13 @@ class Frame(Graph):
         blocks = np.zeros((len(self.x), *self.edges.weights.shape[1:]))
         np.add.at(blocks, self.cut.rows, self.cut.weights)
         frames.add_degrees(self.edges.pattern, self.edges.weights, blocks, self.sizes[0])
-        if self.leak.shape[1]:
+        if not self.finest:
             return blocks + self.leak
         np.einsum("nii->ni", blocks)[:] *= 1 + _SHIFT
         return blocks
 
     def gathered(self) -> "Frame":
-        return super().gathered().at(np.concatenate(self.comm.allgather(self.x)), self.period)
+        return super().gathered().place(np.concatenate(self.comm.allgather(self.x)), self.period)
 
     def scalar(self) -> Graph:
         """The same edges, with only their strengths."""
@@ -64,7 +70,7 @@ class Frame(Graph):
 
 
 class RigidLevel(Level):
-    """Its held nodes are the graph's fixed ones."""
+    """Its held nodes are the graph's fixed ones, so `hold` is called once, and pins no more."""
 
     graph: Frame
     direct = 250
@@ -73,11 +79,11 @@ class RigidLevel(Level):
         """On the finest level they are pieces of pieces, or the next would cost more than it."""
         graph = self.graph
         pieces = find_pieces(scalar := graph.scalar(), scalar.diagonal(), may_stall)
-        if not (graph.leak.shape[1] or pieces.stalled):
+        if graph.finest and not pieces.stalled:
             again = find_pieces(pieces.graph, pieces.graph.diagonal(), may_stall=True)
             parent, strain = again.parent[pieces.parent], max(again.strain, pieces.strain)
             pieces = Pieces(parent, again.graph, strain, again.stalled and may_stall)
-        self._inverse, self._work = graph.diagonal(), np.empty((1, len(graph.x) * graph.width))
+        self._diagonal, self._work = graph.diagonal(), np.empty((1, len(graph.x) * graph.width))
         return pieces._replace(graph=self._contracted(pieces.parent, pieces.graph))
 
     def _contracted(self, parent: np.ndarray, scalar: Graph) -> Frame:
@@ -85,11 +91,9 @@ class RigidLevel(Level):
         graph, count, (b, m) = self.graph, len(scalar.leak), self.graph.sizes
         pivots, period = np.zeros((count, graph.x.shape[1])), graph.period
         pivots[parent] = graph.x
-        self._arms = arms = graph.x - pivots[parent]
-        for axis in np.flatnonzero(period):  # a piece may lie across a seam
-            arms[:, axis] -= period[axis] * np.rint(arms[:, axis] / period[axis])
+        self._arms = arms = shortest(graph.x - pivots[parent], period)
         weights, halves = (np.zeros((n, len(m), len(m))) for n in (len(scalar.edges.ends), count))
-        given = graph.edges.pattern, graph.edges.weights, self._inverse, parent, arms
+        given = graph.edges.pattern, graph.edges.weights, self._diagonal, parent, arms
         frames.contract(*given, *scalar.edges[:2], weights, halves, b, m)
         rows, ends, across, strengths = graph.cut
         numbers = np.where(parent > 0, parent + np.int64(scalar.halo.start), -1)
@@ -99,7 +103,7 @@ class RigidLevel(Level):
         cut, edges = cut.where((cut.rows > 0) & (cut.ends >= 0)), scalar.edges
         edges = Edges(edges.starts, edges.ends, weights, edges.strengths)
         coarse = Frame(graph.comm, edges, np.zeros_like(halves), scalar.fixed, cut, scalar.places)
-        coarse.leak = halves + halves.mT - coarse.at(pivots, period).diagonal()
+        coarse.leak = halves + halves.mT - coarse.place(pivots, period).diagonal()
         return coarse
 
     def _exactly(self, graph: Graph) -> Inverse:
@@ -107,7 +111,10 @@ class RigidLevel(Level):
         return _Factored(graph)
 
     def hold(self, pinned: np.ndarray | None = None) -> None:
-        graph, inverse, (rows, ends, weights, _) = self.graph, self._inverse, self.graph.cut
+        assert pinned is None
+        graph, (rows, ends, weights, _) = self.graph, self.graph.cut
+        self._inverse = inverse = self._diagonal  # in place, to spare memory
+        del self._diagonal
         self._damped, which = np.unique(rows, return_inverse=True)
         blocks, inverse[graph.fixed] = inverse[self._damped], 0.0
         frames.invert(inverse, graph.sizes[0])

@@ -5,6 +5,7 @@ edge also has a *strength* s ≥ 0, such that Σ sᵢⱼ (xᵢ − xⱼ)² is at
 energy.
 """
 
+import math
 from copy import copy
 from typing import NamedTuple, Self
 
@@ -83,18 +84,17 @@ class Links(NamedTuple):
         return Links(*(values[mask] for values in self))
 
     def reversed(self) -> "Links":
-        return Links(
-            self.ends, self.rows, self.weights.swapaxes(-1, 1 % self.weights.ndim), self[3]
-        )
+        weights = self.weights if self.weights.ndim == 1 else self.weights.mT
+        return Links(self.ends, self.rows, weights, self.strengths)
 
     def merged(self) -> "Links":
         """With repeats summed, and in the order of the rows."""
         span = self.ends.max(initial=0) + np.int64(1)
         keys, which = np.unique(self.rows * span + self.ends, return_inverse=True)
         sums = [np.zeros((len(keys), *values.shape[1:])) for values in self[2:]]
-        for total, values in zip(sums if len(keys) else [], self[2:], strict=False):
-            given = np.ascontiguousarray(values).reshape(len(which), -1)
-            add_rows(total.reshape(len(keys), -1), which, given)
+        for total, values in zip(sums, map(np.ascontiguousarray, self[2:]), strict=True):
+            width = math.prod(values.shape[1:])
+            add_rows(total.reshape(-1, width), which, values.reshape(-1, width))
         return Links(*np.divmod(keys, span), *sums)
 
 
@@ -111,7 +111,7 @@ def delivered(nodes: Halo, links: Links) -> Links:
     """Send each to the owner of its row. Returns those that arrive, with local rows. Collective."""
     owners = nodes.owners(links.rows)
     parcels = {rank: links.where(owners == rank) for rank in np.unique(owners).tolist()}
-    links = joined([*deliver(nodes.comm, parcels), links.where(owners < 0)])
+    links = joined(deliver(nodes.comm, parcels) or [links.where(np.empty(0, int))])
     return links._replace(rows=links.rows - nodes.start)
 
 

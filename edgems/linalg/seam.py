@@ -80,3 +80,10 @@ def _with_rows(edges: Edges, rows: np.ndarray, links: Links) -> Edges:
     repeats[rows, 1] = len(edges.ends) - count
     more = count + spans.ravel(), (links.ends - links.rows).astype(np.int32), *links[2:]
     return Edges(*map(np.concatenate, zip(edges[:4], more, strict=True)))._replace(repeats=repeats)
+
+
+def shortest(offsets: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """Differences of coordinates, by the shortest way round along the axes that have a period."""
+    if not period.any():
+        return offsets
+    return offsets - period * np.rint(offsets / np.where(period, period, 1.0))

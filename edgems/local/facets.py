@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from edgems.decomposition import Decomposition, Omega
+from edgems.linalg.seam import shortest
 from edgems.operator import Operator, cells
 
 _LINE = np.array([[2, 1], [1, 2]]) / 6
@@ -45,7 +46,7 @@ def skeleton_facets(
         some, sides = np.nonzero(np.logical_and.reduce([on_skeleton[:, v] for v in table.T]))
         dofs = dofmap[some[:, None], table[sides]]
         place[box.boundary] = np.arange(-len(box.boundary), 0)
-        x = operator.space.shortest(boxes.x[dofs[:, :corners]] - boxes.x[dofs[:, :1]])
+        x = shortest(boxes.x[dofs[:, :corners]] - boxes.x[dofs[:, :1]], operator.space.period)
         found[number] = Facets(place[dofs], _measure(x), kappa[box.cells[some]])
     return decomposition.share(found)
 

@@ -93,16 +93,15 @@ def assemble(
     """The loads as checked columns, and their boundary parts if any has one. Collective."""
     shape = operator.halo.owned, len(loads)
     vectors = np.empty(shape, operator.scalar, order="F") if room is None else room[:, : len(loads)]
-    # A load may cancel across a periodic seam. What rounding leaves of it is no imbalance.
     space, scaling = operator.space, operator.scaling
-    gross = np.empty(shape) if space.period.any() else vectors
+    # A load may cancel across a periodic seam. What rounding leaves of it is no imbalance.
+    terms = np.empty(shape) if (periodic := space.period.any()) else vectors
     for i, load in enumerate(loads):
         vectors[:, i] = space.from_V(given := load.assemble())
-        if gross is not vectors:
-            gross[:, i] = space.from_V(np.abs(given))
-    scaling.of_loads(vectors)
-    operator.nullspace.balance(vectors, gross if gross is vectors else scaling.of_loads(gross))
+        if periodic:
+            terms[:, i] = scaling.of_loads(space.from_V(np.abs(given)))
+    operator.nullspace.balance(scaling.of_loads(vectors), terms)
     if all(load.boundary_form is None for load in loads):
         return vectors, None
-    boundary = np.column_stack([operator.assemble(load.boundary_form) for load in loads])
-    return vectors, operator.scaling.of_loads(boundary)
+    boundary = [space.from_V(operator.assemble(load.boundary_form)) for load in loads]
+    return vectors, scaling.of_loads(np.column_stack(boundary))

@@ -20,6 +20,7 @@ from edgems.space import FineSpace
 
 _PREFIX = "edgems_reference_"
 _REFINEMENTS = 2
+_SMALL = 20_000  # dofs
 _DIRECT_IN_3D = 60_000  # dofs; past them MUMPS takes minutes
 
 
@@ -42,6 +43,8 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
     definite = operator.kind.definite
     if direct := dim == 2 or size <= _DIRECT_IN_3D * operator.block_size**2 or not definite:
         options = method.petsc_options(dim)
+        if size < _SMALL:  # on several ranks, MUMPS foresees too little room for it
+            options["mat_mumps_icntl_14"] = 100
         per_dof = (50 * np.log2(size) if dim == 2 else 200 * size ** (1 / 3)) * method.sides
         per_dof *= operator.block_size ** (2 / 3)  # a separator holds every component
         if dim == 3 and definite:  # blocks that drop nothing, to avoid OpenBLAS's slow dgemmt

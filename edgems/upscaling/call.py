@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from edgems.checks import real_array
 from edgems.exceptions import InputError
 from edgems.io import options
-from edgems.io.request import FLAGS
+from edgems.io.request import FLAGS, with_moduli
+from edgems.io.rewording import as_arguments, in_pythons_terms
 from edgems.runtime.interrupts import interruptible
 from edgems.runtime.parallel import private_comm
 from edgems.solve.defaults import DEFAULT_RTOL
@@ -81,11 +82,11 @@ def upscale(
     [1.99, 2.01]
     """
     flags, notes = (*FLAGS, *JOB_FLAGS, "young", "poisson"), list[str]()
-    with options.in_pythons_terms(flags):
+    with in_pythons_terms(flags):
         request = options.checked(
             shape, variable, kappa, size, layer, cells, crop, axes, dtype, facets
         )
-        request = options.with_moduli(request, *options.moduli(young, poisson))
+        request = with_moduli(request, *options.moduli(young, poisson))
         if not all(isinstance(name, str | os.PathLike | None) for name in (output, fields, plot)):
             raise InputError("output, fields and plot are the names of files")
         method = boundary, scheme, directions, refine, DEFAULT_RTOL if rtol is None else rtol
@@ -98,4 +99,4 @@ def upscale(
         ours = private_comm(MPI.COMM_WORLD if comm is None else comm)
         result = carry_out(ours, source, request, job, notes.extend)
     text = table(summary.lines(result) + [("note", note) for note in notes])
-    return Upscaled(options.as_arguments(text, flags), **result.values)
+    return Upscaled(as_arguments(text, flags), **result.values)

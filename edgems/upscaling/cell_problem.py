@@ -5,6 +5,7 @@ least energy that the boundary allows. The effective tensor, or stiffness, is a(
 """
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from edgems.exceptions import ConvergenceWarning
 from edgems.upscaling import elasticity
 
 ROUNDING = 1e-13  # of a sum of energies
+_USUAL = 10.0  # a sensitivity that ordinary solids stay within
+_ROUNDS = 4
 
 
 class CellProblem(NamedTuple):
@@ -37,6 +40,18 @@ class CellProblem(NamedTuple):
         if not self.elastic:
             return spans[:, :, None]
         return spans[:, None] @ elasticity.unit_strains(spans.shape[1]) @ spans[:, None]
+
+    def settled(self, solve: Callable[[float], "Effective"], spans: np.ndarray) -> "Effective":
+        """``solve`` to some rtol, and further if the moduli would be far worse than the stiffness."""
+        rtol, steps = self.rtol, np.zeros(1, int)
+        for _ in range(_ROUNDS):
+            found = solve(rtol)
+            steps, reached = np.add(steps, found.iterations), found.estimate <= rtol**2
+            loss = elasticity.sensitivity(found.tensors[0], spans) / _USUAL if self.elastic else 1
+            estimate, rtol = found.estimate * max(loss, 1.0), 0.7 * self.rtol / loss**0.5
+            if estimate <= self.rtol**2 or not reached:
+                break
+        return found._replace(estimate=estimate, iterations=steps.tolist())
 
     def warn_if_short(self, estimate: float) -> None:
         if estimate > max(self.rtol**2, ROUNDING):

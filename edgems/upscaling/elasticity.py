@@ -60,7 +60,22 @@ def resisted(spans: np.ndarray) -> np.ndarray:
     """An orthonormal basis, as columns, of the strains that some part feels. See `spans`."""
     felt = np.einsum("pab,sbc,pcd->psad", spans, unit_strains(spans.shape[1]), spans)
     values, vectors = np.linalg.eigh(np.einsum("psab,ptab->st", felt, felt))
-    return vectors[:, values > 1e-9]
+    return np.where(np.abs(vectors) > 1e-13, vectors, 0.0)[:, values > 1e-9]
+
+
+def _compliance(stiffness: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return basis @ np.linalg.inv(basis.T @ stiffness @ basis) @ basis.T
+
+
+def sensitivity(stiffness: np.ndarray, spans: np.ndarray) -> float:
+    """The most that a modulus's relative error can be, over that of the stiffness's diagonal.
+
+    It is large if some mixture of strains is far softer than each, as when ν is near 0.5.
+    """
+    compliance = np.abs(_compliance(stiffness, resisted(spans)))
+    felt = compliance.diagonal() > 0
+    spread = compliance[felt] @ np.sqrt(np.abs(stiffness.diagonal()))
+    return float((spread**2 / compliance.diagonal()[felt]).max(initial=1.0))
 
 
 def by_axis(stiffness: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +84,7 @@ def by_axis(stiffness: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.nd
     Only strains in the ``basis`` are resisted. A stress that is not borne has modulus 0, and NaN.
     """
     dim, borne = 2 if len(basis) == 3 else 3, (basis**2).sum(axis=1) > 1 - 1e-9
-    compliance = basis @ np.linalg.inv(basis.T @ stiffness @ basis) @ basis.T
+    compliance = _compliance(stiffness, basis)
     own = np.divide(1.0, compliance.diagonal(), out=np.zeros(len(basis)), where=borne)
     defined = np.outer(borne, borne) & ~np.eye(len(basis), dtype=bool)
     return own, np.where(defined, -compliance * own[:, None], np.nan)[:dim, :dim]

@@ -9,8 +9,8 @@ import numpy as np
 
 from edgems.io import to_mesh, to_voxels
 from edgems.io.arrays.layout import Grid
-from edgems.io.options import reworded
 from edgems.io.request import Request
+from edgems.io.rewording import of_young, reworded
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import one_thread
@@ -19,14 +19,6 @@ from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report
 from edgems.upscaling.voxels.forecast import require_room
 from edgems.upscaling.voxels.job import of_grid
-
-_WORDS = {
-    "--kappa": "--young",
-    "κ": "E",
-    "zero-permeability": "pore",
-    "only cells conduct": "only cells bear a load",
-    "overstates their flow": "overstates their stiffness",
-}
 
 
 def carry_out(
@@ -39,7 +31,7 @@ def carry_out(
     on_root(comm, lambda: job.check(name, comm.size))
 
     def worded(text: str) -> str:
-        return _of_young(text, name) if job.elastic else text
+        return of_young(text, name) if job.elastic else text
 
     def say(remarks: list[str]) -> None:
         remark([*map(worded, remarks)])
@@ -57,11 +49,3 @@ def carry_out(
                 result = of_mesh(comm, name, load, job, say, clock)
     result.values["seconds"] = clock.seconds
     return result._replace(medium=[(worded(key), worded(text)) for key, text in result.medium])
-
-
-def _of_young(text: str, name: str) -> str:
-    """The readers take Young's modulus for κ, and speak of it so. The file's name stays."""
-    parts = text.split(name)
-    for old, new in _WORDS.items():
-        parts = [part.replace(old, new) for part in parts]
-    return name.join(parts)

@@ -26,7 +26,7 @@ class Job(NamedTuple):
     elastic: bool = False  # no flag: whether the stiffness is wanted
 
     @property
-    def sides(self) -> str:
+    def chosen_boundary(self) -> str:
         """The boundary, or its default."""
         default = "periodic" if self.elastic else "no-flow"
         return default if self.boundary is None else self.boundary
@@ -34,11 +34,11 @@ class Job(NamedTuple):
     def check(self, source: str, ranks: int) -> None:
         """What can be refused before the medium is read."""
         for name, known in (("boundary", BOUNDARIES), ("scheme", SCHEMES)):
-            value = getattr(self._replace(boundary=self.sides), name)
+            value = getattr(self._replace(boundary=self.chosen_boundary), name)
             if not isinstance(value, str) or value not in known:
                 raise InputError(f"unknown {name} {value!r}: use {', '.join(map(repr, known))}")
         for flag, given, cure in (
-            ("--boundary no-flow", self.sides == "no-flow", "use periodic or linear"),
+            ("--boundary no-flow", self.chosen_boundary == "no-flow", "use periodic or linear"),
             ("--scheme two-point", self.scheme == "two-point", "leave it out"),
             ("--directions", self.directions is not None, "leave it out"),
             ("--blocks", self.blocks, "leave it out, and take one block with --crop"),
@@ -68,7 +68,7 @@ class Job(NamedTuple):
             raise InputError(f"--directions takes some of {names!r}, as one word, not {asked!r}")
         directions = tuple(axis for axis, name in enumerate(names) if name in letters)
         loadings = tuple(range(len(STRAINS[dim]))) if self.elastic else directions
-        return CellProblem(self.elastic, self.sides, loadings, self.rtol)
+        return CellProblem(self.elastic, self.chosen_boundary, loadings, self.rtol)
 
 
-JOB_FLAGS = Job._fields[:-1]
+JOB_FLAGS = tuple(name for name in Job._fields if name != "elastic")

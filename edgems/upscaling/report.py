@@ -116,10 +116,14 @@ def pathless(measures: Measures, problem: CellProblem) -> list[str]:
             else f"no path joins {axis}min and {axis}max"
             for axis in sealed
         ]
-    fate = (
-        "its stiffness is zero there" if periodic else "only the data on the other sides strain it"
-    )
+    fates = [
+        "only the data on the other sides strain it"
+        if solid.spans[:, axis].any()
+        else "its stiffness is zero there"
+        for axis in map("xyz".index, sealed)
+    ]
     grains = f"{counted(solid.grains, 'loose grain')} left out, {percent(solid.loose)} of the box"
-    return [f"the solid does not span {a}, so {fate}" for a in sealed] + [grains] * bool(
-        solid.grains
-    )
+    said = [
+        f"the solid does not span {a}, so {fate}" for a, fate in zip(sealed, fates, strict=True)
+    ]
+    return said + [grains] * bool(solid.grains)

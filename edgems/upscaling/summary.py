@@ -27,13 +27,14 @@ def _stiffness(report: Report) -> Lines:
     values, dim = report.values, len(report.values["young_moduli"])
     names, ratios = report.problem.names(dim), values["poisson_ratios"]
     pairs = {name: ratios["xyz".index(name[0])]["xyz".index(name[1])] for name in names[dim:]}
+    finer = "a finer mesh" if "mesh" in dict(report.medium) else "--refine 2"
     shears = (f"{name} {x:.6g}" for name, x in zip(pairs, values["shear_moduli"], strict=True))
     found = _rows(
         "stiffness", [[f"{x:.7g}" for x in row] for row in _denoised(values["effective_stiffness"])]
     )
     found += [
         ("", f"rows {', '.join(names)}, for engineering shears{', in plane strain' * (dim == 2)}"),
-        ("", "finite elements err on the stiff side: a finer grid, or --refine 2, shows how far"),
+        ("", f"finite elements err on the stiff side: {finer} shows how far"),
         ("Young's moduli", _by_axis(values["young_moduli"], "{:.6g}".format)),
         ("shear moduli", ", ".join(shears)),
         (

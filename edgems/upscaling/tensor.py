@@ -14,7 +14,7 @@ from edgems.solve.defaults import DEFAULT_RTOL
 from edgems.text import BOUNDARIES
 from edgems.upscaling.cell_problem import CellProblem
 from edgems.upscaling.darcy import check_kappa_shape
-from edgems.upscaling.meshed.flows import load
+from edgems.upscaling.meshed.response import respond
 from edgems.upscaling.meshed.voids import without_voids
 
 
@@ -77,7 +77,7 @@ def effective_tensor(
         )
     kappa = without_voids(kappa)
     problem = CellProblem(False, boundary, tuple(range(domain.topology.dim)), rtol or DEFAULT_RTOL)
-    found = load(kappa, None, problem).effective
+    found = respond(kappa, None, problem).effective
     problem.warn_if_short(found.estimate)
     tensor = found.tensors[0].view(EffectiveTensor)
     tensor.estimate = found.estimate

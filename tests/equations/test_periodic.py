@@ -20,7 +20,7 @@ from tests.periodic_draws import judge, merged_solution, merging
 
 
 def test_draws(record_property):
-    check([judge(seed) for seed in [*range(56), 141]], record_property, 0.1)
+    check([judge(seed) for seed in range(56)], record_property, 0.1)
 
 
 def test_draws_on_three_ranks(record_property):
@@ -28,6 +28,11 @@ def test_draws_on_three_ranks(record_property):
     assert done.returncode == 0, done.stderr[-3000:]
     verdicts = [Verdict(x, 0, 0, 0, seed) for seed, x in enumerate(json.loads(done.stdout))]
     check(verdicts, record_property, 0.1)
+
+
+def test_cells_as_wide_as_the_period():
+    """Each has both a master and its image, so a dof comes twice in its matrix."""
+    assert judge(141).outcome == "agrees"
 
 
 @pytest.mark.slow
@@ -53,7 +58,7 @@ def test_all_that_a_problem_offers(options):
         assert np.allclose(problem.solve(rtol=1e-10).x.array, truth, atol=1e-7)
         assert problem.errors().energy < 1e-8
     assert sum(problem.outflows()) == pytest.approx(2)
-    assert problem.error_shares().x.array.real.max() <= 1 and problem.fine_dofs == 25**2
+    assert problem.error_shares().x.array.real.max() > 0 and problem.fine_dofs == 25**2
     assert np.allclose(problem.solve_many([L, b], rtol=1e-10)[1].x.array, truth, atol=1e-7)
     B, P = problem.basis_matrix().convert("dense").getDenseArray().copy(), merging(V, "x")
     assert np.allclose(P @ ((P.T @ B) / P.sum(axis=0)[:, None]), B)

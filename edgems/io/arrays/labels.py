@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 
 from edgems.exceptions import InputError
@@ -10,6 +12,7 @@ from edgems.io.arrays.coding import Census
 from edgems.io.decoding import in_turn, is_number, number, number_range
 from edgems.io.raster import Raster
 from edgems.io.request import EVERY, Request
+from edgems.runtime.parallel import allreduce
 
 type Given = Sequence[tuple[str, tuple[float, ...]]]
 
@@ -28,7 +31,7 @@ class Labels:
     """The distinct ones among some rows of a field's values, on all ranks. Collective."""
 
     def __init__(self, values: np.ndarray, census: Census, style: str | None = None) -> None:
-        self._values, self._style = values, style
+        self._values, self._style, self._comm = values, style, census.comm
         mine = _merged(values.ravel(), census.counts.repeat(values.shape[1]))
         every = map(np.concatenate, zip(*census.comm.allgather(mine), strict=True))
         self.found, self._counts = _merged(*every)
@@ -53,7 +56,9 @@ class Labels:
         return f"give --kappa LABEL=VALUE for each{ranges} (a value of 0 leaves those cells out)"
 
     def _matching(self, label: str) -> np.ndarray:
-        if self._style in _DIGITS and label != EVERY:
+        if label.lower() in (EVERY, "nan"):
+            return np.isnan(self.found) | (label == EVERY)
+        if self._style in _DIGITS:
             colour = re.fullmatch(rf"#?([0-9a-fA-F]{{{_DIGITS[self._style]}}})", label)
             return self.found == (int(colour[1], 16) if colour else -1)
         if is_number(label):  # a float may have been saved in single precision
@@ -92,8 +97,7 @@ class Labels:
     ) -> np.ndarray:
         """κ of the values, with its components as in `Request.rows`."""
         kappa = self._table(where, "--kappa", request.rows(axes), request.cuts, remarks)
-        if request.nan is not None:
-            kappa[np.isnan(self.found)] = request.nan
+        kappa[np.isnan(self.found)] = np.nan if request.nan is None else request.nan
         if (bare := np.isnan(kappa[:, 0])).any():
             label = self._name(self.found[bare][0])
             raise InputError(f"{where}: label {label} has no κ: it holds {self}; {self.cure}")
@@ -104,19 +108,21 @@ class Labels:
         kappa = kappa[np.searchsorted(self.found, self._values)]
         return kappa.reshape(len(kappa), kappa.shape[1] * kappa.shape[2])
 
-    def poisson(self, where: str, request: Request, remarks: list[str]) -> np.ndarray:
-        """Poisson's ratio of the values. A pore needs none, and gets zero."""
+    def poisson(
+        self, where: str, request: Request, young: np.ndarray, remarks: list[str]
+    ) -> np.ndarray:
+        """Poisson's ratio of the values, given their E. A pore needs none, and gets zero."""
         given = [(label, (value,)) for label, value in request.poisson or ()]
         ratios = self._table(where, "--poisson", given, request.cuts, remarks)[:, 0]
-        young = self._table(where, "--kappa", request.rows([]), True, [])[:, 0]
-        solid = np.nan_to_num(young, nan=request.nan or 0.0) > 0
-        ratios[np.isnan(self.found)] = dict(request.poisson or ()).get(EVERY, np.nan)
+        places, solid = np.searchsorted(self.found, self._values[:, 0]), np.zeros(len(ratios), bool)
+        solid[places] = young > 0
+        solid = allreduce(self._comm, solid, MPI.LOR)
         if (bare := np.isnan(ratios) & solid).any():
             raise InputError(
                 f"{where}: label {self._name(self.found[bare][0])} has no Poisson's ratio: give "
                 "--poisson LABEL=NU for it, or one number for all the rest"
             )
-        return np.where(solid, ratios, 0.0)[np.searchsorted(self.found, self._values[:, 0])]
+        return np.where(solid, ratios, 0.0)[places]
 
 
 def _merged(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -237,7 +237,7 @@ def _give_kappa(
         labels = Labels(kappa[active], census.of(active), style_of(raster))
         values = labels.kappa(where, request, axes, grid.remarks)
         if grid.poisson is not None:
-            grid.poisson[active] = labels.poisson(where, request, grid.remarks)
+            grid.poisson[active] = labels.poisson(where, request, values[:, 0], grid.remarks)
         grid.table = np.zeros((len(kappa), values.shape[1]))
         grid.table[active] = values
         if values.shape[1] > len(axes):

@@ -47,7 +47,8 @@ def _by_cell(
 ) -> np.ndarray:
     """A value for each cell, or NaN. A group of its own goes before a range."""
     groups = [group for group in file.groups if group.dim == file.dim]
-    tiers: list[dict[int, Value]] = [{}, {}, {}]  # for all, for ranges, and for groups by name
+    # By tag, the weakest claim first. A name in another case, say, is not exact.
+    for_all, ranged, named, exact = (dict[int, Value]() for _ in range(4))
     for key, value in given:
         if not (found := _among(groups, key)):
             lower = _among(file.groups, key)
@@ -55,14 +56,17 @@ def _by_cell(
             raise InputError(
                 f"{where} has no cell group {key!r}{why}: its groups are {listed(groups)}"
             )
-        values = tiers[2 if _named(groups, key) else key != EVERY]
         for group in found:
-            if values is tiers[1] and values.get(group.tag, value) != value:
-                raise InputError(f"{flag}: the range {key} overlaps another: both ends count")
-            if group.tag not in values or key in (group.name, str(group.tag)):
-                values[group.tag] = value
+            if not _named(groups, key):
+                values = for_all if key == EVERY else ranged
+            else:
+                values = exact if key in (group.name, str(group.tag)) else named
+            if values.setdefault(group.tag, value) != value and values is not named:
+                twice = f"group {group} is given two values: keep one"
+                overlap = f"the range {key} overlaps another: both ends count"
+                raise InputError(f"{flag}: {overlap if values is ranged else twice}")
     result = np.full((len(file.cells), *np.shape(given[0][1] if given else 0)), np.nan)
-    for values in tiers:
+    for values in (for_all, ranged, named | exact):
         done = np.zeros(len(result), bool)
         for group in (group for group in groups if group.tag in values):
             if (result[group.members[done[group.members]]] != values[group.tag]).any():

@@ -104,6 +104,7 @@ class Slices:
         panel.pcolorfast(x, y, 1 * void, cmap=ListedColormap([_STILL, _SOLID]), vmin=0, vmax=1)
         if len(seen := np.ma.compressed(values)):
             low, high = np.quantile(seen, [0.02, 0.998] if colours == "magma" else [0, 1])
+            high = high if high - low > 1e-5 * abs(high) else low  # the rest is the solver's noise
             norm = Normalize(low, high if high > low else 2 * high or 1.0)
             if {"cividis": 100 * low, "magma": 30 * np.median(seen)}.get(colours, high) < high:
                 norm = LogNorm(low := max(low, 1e-12 * high), high)

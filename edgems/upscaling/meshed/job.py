@@ -16,8 +16,8 @@ from edgems.upscaling import elasticity
 from edgems.upscaling.cell_problem import Found
 from edgems.upscaling.darcy import cell_means, darcy_velocity
 from edgems.upscaling.meshed.contacts import contact_remarks
-from edgems.upscaling.meshed.flows import Flows, gradient, load
 from edgems.upscaling.meshed.measures import by_cell, measure
+from edgems.upscaling.meshed.response import Response, gradient, respond
 from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report, pathless, report
 
@@ -42,39 +42,42 @@ def of_mesh(
     canvas = job.plot and Canvas(comm, job.plot)
     with clock("input"):
         medium = read()
-    remark(medium.outline.remarks)
+    askew = [medium.outline.askew] if medium.outline.askew else []
+    if askew and job.chosen_boundary == "periodic":
+        raise InputError(askew[0])
+    remark(medium.outline.remarks + askew)
     problem = job.cell_problem(medium.kappa.function_space.mesh.topology.dim)
     with clock("solve"):
-        flows = load(medium.kappa, medium.poisson, problem)
-        problem.warn_if_short(flows.effective.estimate)
-        measures = measure(medium.kappa, medium.poisson, flows)
-    remark(contact_remarks(comm, medium.contacts, flows.energies) + pathless(measures, problem))
+        response = respond(medium.kappa, medium.poisson, problem)
+        problem.warn_if_short(response.effective.estimate)
+        measures = measure(medium.kappa, medium.poisson, response)
+    remark(contact_remarks(comm, medium.contacts, response.energies) + pathless(measures, problem))
     if fields or canvas:
         with clock("output"):
-            panels, functions = (_stresses if problem.elastic else _fluxes)(medium, flows)
+            panels, functions = (_stresses if problem.elastic else _fluxes)(medium, response)
             if canvas:
                 canvas.draw(panels, list(panels), None)
             if fields:
                 paraview.write(fields, functions)
-    found, scalar = Found(flows.effective), not medium.kappa.ufl_shape
+    found, scalar = Found(response.effective), not medium.kappa.ufl_shape
     return report(medium.summary, problem, found, measures, scalar)
 
 
-def _fluxes(medium: Loaded, flows: Flows) -> Shown:
+def _fluxes(medium: Loaded, response: Response) -> Shown:
     panels, fluxes = {"κ": medium.kappa}, []
-    for axis, u in flows.fields.items():
+    for axis, u in response.fields.items():
         along = "xyz"[axis]
         panels[f"flow along {along}"] = flux = darcy_velocity(medium.kappa, u)
         u.name = f"potential_{along}"
         fluxes.append(fem.Function(flux.function_space, flux.x, f"flux_{along}"))
-    return panels, [medium.kappa, *flows.fields.values(), *fluxes]
+    return panels, [medium.kappa, *response.fields.values(), *fluxes]
 
 
-def _stresses(medium: Loaded, flows: Flows) -> Shown:
-    young, poisson, space = medium.kappa, medium.poisson, flows.operator.space
+def _stresses(medium: Loaded, response: Response) -> Shown:
+    young, poisson, space = medium.kappa, medium.poisson, response.operator.space
     assert poisson is not None
     young.name, panels, functions = "young", {"E": young}, [young, poisson]
-    for strain, u in zip(elasticity.STRAINS[space.dim], flows.fields.values(), strict=True):
+    for strain, u in zip(elasticity.STRAINS[space.dim], response.fields.values(), strict=True):
         gradients = by_cell(cell_means(gradient(u, space.axes.tolist()), space.V.mesh))
         material = (by_cell(x)[:, 0] for x in (young, poisson))
         stress = elasticity.stresses(gradients.reshape(-1, space.dim, space.dim), *material)

@@ -9,10 +9,10 @@ from edgems.operator import cells
 from edgems.runtime.parallel import allreduce
 from edgems.upscaling import elasticity
 from edgems.upscaling.cell_problem import Measures, Solid
-from edgems.upscaling.meshed.flows import Flows
+from edgems.upscaling.meshed.response import Response
 
 
-def measure(kappa: fem.Function, poisson: fem.Function | None, found: Flows) -> Measures:
+def measure(kappa: fem.Function, poisson: fem.Function | None, found: Response) -> Measures:
     """For a κ that is a scalar or a diagonal. Collective."""
     operator, sides = found.operator, found.sides
     space, V = operator.space, kappa.function_space

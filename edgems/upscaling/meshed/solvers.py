@@ -18,8 +18,10 @@ from edgems.solve.block import Goal
 from edgems.solve.defaults import choose_basis
 from edgems.solve.engine import Engine
 
+_ROUNDS = 5
 
-class Flow(NamedTuple):
+
+class Field(NamedTuple):
     u: fem.Function
     energies: np.ndarray  # by owned cell
     error: float  # its estimated energy
@@ -47,27 +49,25 @@ class Multiscale:
         zero, spaces = self._even.dtype.type(0), map(V.sub, range(size)) if size > 1 else [V]
         return [fem.dirichletbc(zero, dofs[dofs % size == a], W) for a, W in enumerate(spaces)]
 
-    def solve(self, held: np.ndarray, even: np.ndarray, idle: np.ndarray, rtol: float) -> Flow:
+    def solve(self, held: np.ndarray, even: np.ndarray, idle: np.ndarray, rtol: float) -> Field:
         """For masks of the dofs, and a field of ``even`` slope. It is zero at the ``idle`` ones."""
-        engine, operator, in_V = (
-            self._engine,
-            self._engine.operator,
-            self._engine.operator.space.in_V,
-        )
+        engine, operator = self._engine, self._engine.operator
+        in_V, base = operator.space.in_V, even if self._periodic else 0.0
         self._even.x.array[in_V] = even
         engine.bcs = self._conditions(np.sort(np.arange(len(held), dtype=np.int32)[in_V][held]))
         guesses = [] if self._periodic else [even[: operator.halo.owned], *self._guesses]
         goal, steps = Goal(rtol, 200), 0
-        while True:
+        for _ in range(_ROUNDS):
             [u], found = answer.solve(engine, [self._load], goal, guesses)
             if found.scaling.fields.signs[0] < 0:
                 raise InputError("κ is negative everywhere: it must be positive in every direction")
-            u.x.array[in_V] = values = (u.x.array.real[in_V] + even * self._periodic) * ~idle
+            u.x.array[in_V] = values = (u.x.array.real[in_V] + base) * ~idle
             energies = np.maximum(operator.elements.energies(values[:, None])[:, 0], 0.0)
             self._guesses = guesses = [found.guess()]
             error, steps = found.estimate**2 * abs(found.energy), steps + found.iterations
             # What is added may have far more energy than the sum, which the error is set against.
             allowed = rtol**2 * operator.comm.allreduce(energies.sum())
             if not (self._periodic and found.converged and error > allowed > 0):
-                return Flow(u, energies, error, steps)
+                break
             goal = goal._replace(rtol=0.7 * found.estimate * (allowed / error) ** 0.5)
+        return Field(u, energies, error, steps)

@@ -28,7 +28,7 @@ class Displacements(Minimiser):
         graph, lattice, axes = network.graph, network.lattice, range(network.lattice.dim)
         assert isinstance(graph, Frame)
         period = np.array([axis.lengths[0] for axis in lattice.axes]) * bool(self.seam)
-        self._graph = graph.at(np.column_stack([*map(network.coordinates, axes)]), period)
+        self._graph = graph.place(np.column_stack([*map(network.coordinates, axes)]), period)
         if not self.seam:
             graph.fixed = np.any([network.on_side(a, end) for a in axes for end in (0, 1)], axis=0)
             self.pinned = np.flatnonzero(graph.fixed)
@@ -65,20 +65,24 @@ def strain(lattice: Lattice, problem: CellProblem, viewers: Sequence[Viewer] = (
         if viewers:
             lattice.show(viewers, {name: values.astype(np.float32)[lattice.kinds]})
     lattice.leave_out(lattice.groups.reach.loose)
-    displacements = Displacements(network := Network(lattice, scheme))
-    u = displacements.start(problem)
-    energies, estimate, steps = displacements.solve(u, problem.rtol)
-    del displacements
-    for name, stress in (
-        zip(problem.names(lattice.dim), _stresses(network, u), strict=True) if viewers else ()
-    ):
-        lattice.show(
-            viewers, {f"stress_{name}": stress[..., :-1], f"von_mises_{name}": stress[..., -1:]}
-        )
-    stiffness = energies[None] * lattice.unit / lattice.volumes[0]
-    return Found(
-        Effective(stiffness, stiffness[0].diagonal(), estimate, [steps] * len(energies), dofs)
-    )
+    found, u = _solve(network := Network(lattice, scheme), problem, dofs)
+    if viewers:
+        for name, stress in zip(problem.names(lattice.dim), _stresses(network, u), strict=True):
+            fields = {f"stress_{name}": stress[..., :-1], f"von_mises_{name}": stress[..., -1:]}
+            lattice.show(viewers, fields)
+    return Found(found)
+
+
+def _solve(network: Network, problem: CellProblem, dofs: int) -> tuple[Effective, np.ndarray]:
+    solver, lattice = Displacements(network), network.lattice
+    u = solver.start(problem)
+
+    def to(rtol: float) -> Effective:
+        energies, estimate, steps = solver.solve(u, rtol)
+        C = energies * lattice.unit / lattice.volumes[0]
+        return Effective(C[None], C.diagonal(), estimate, [steps] * len(C), dofs)
+
+    return problem.settled(to, lattice.groups.reach.spans), u
 
 
 def _stresses(network: Network, u: np.ndarray) -> Iterator[np.ndarray]:
@@ -92,7 +96,7 @@ def _stresses(network: Network, u: np.ndarray) -> Iterator[np.ndarray]:
             network.points, network.members, around, column, sums.reshape(-1, dim, dim)
         )
         lattice.layers.combine(sums[GHOSTS:], sums[GHOSTS - len(lattice.layers.ghosts) : GHOSTS])
-        for k in range(GHOSTS, shape[0]):  # a layer at a time, to spare memory
+        for k in range(GHOSTS, len(sums)):  # a layer at a time, to spare memory
             steps = np.stack([x[k] for x in widths[::-1]], axis=-1)[..., None, :] * 2 ** (dim - 1)
             kinds = lattice.kinds[k]
             stress = elasticity.stresses(

@@ -45,7 +45,7 @@ def _solve(
     for axis in stages(
         problem.loadings, "nodal flows" if network.scheme.nodal else "two-point flows"
     ):
-        u = potentials.start(axis)
+        u = potentials.start(problem, axis)
         if fluxes and bounded:
             found, lower[axis, axis] = fluxes.with_bounds(u, axis, rtol)
         else:
@@ -61,10 +61,10 @@ def _solve(
     for i, j in combinations(kept, 2):
         energies[i, j] = energies[j, i] = potentials.energies(kept[i], kept[j])
 
-    def conduction(by_group: np.ndarray) -> Effective:
+    def effective(by_group: np.ndarray) -> Effective:
         by_group = by_group * lattice.unit
         tensors = np.apply_along_axis(lattice.by_box, 2, by_group) / lattice.volumes
         crossing = np.einsum("aag,ga->a", by_group, groups.reach.crossing) / lattice.volumes[0]
         return Effective(np.moveaxis(tensors, 2, 0), crossing, estimate, iterations, dofs)
 
-    return conduction(energies), conduction(lower) if bounded else None
+    return effective(energies), effective(lower) if bounded else None

@@ -105,7 +105,8 @@ class Fluxes:
 def _with_mends(flows: Flows, mends: Flows, opened: Circuit, closed: Graph, seam: Seam) -> Flows:
     """Add to the flows on a graph those on the same with its seam ``closed``.
 
-    An image is a face with one edge, which must carry what its master is then short of.
+    The other edges keep their order there: see `Seam.merged`. An image is a face with one edge, in
+    its own row, which must carry what its master is then short of.
     """
     graph, lengths = opened.graph, closed.weighty.lengths()
     gained, ends = lengths - graph.weighty.lengths(), np.cumsum(lengths)

@@ -25,7 +25,7 @@ _NODE = {False: 120, True: 145}
 _SHORE = {False: 20, True: 35}  # more for a node that is near a void, and so has ends of its own
 _ROW = {False: 100, True: 350}  # and for one with a stencil of its own
 _ELASTIC = {2: np.array([430, 400]), 3: np.array([1180, 2200])}  # a node, and its own stencil
-_VOXEL, _OWN_KIND, _FIELDS = 6, 130, 36
+_VOXEL, _OWN_KIND, _FIELDS, _STRESSES = 6, 130, 36, 170
 _GATHERED = 250
 _IN_2D = 0.4  # the length of a row, over that in 3-D
 _MOST_THREADS = 16  # by default: the small levels run under the interpreter's lock
@@ -94,7 +94,9 @@ def _bytes_a_cell(
     if problem.boundary == "periodic":  # the rows on either side of a seam are written anew
         own += nodes * (min(1.0, 2 * sum(1 / n for n in shape)) if in_bytes else 1.0)
     if problem.elastic:
-        return _VOXEL + _OWN_KIND * 3 * (not in_bytes) + _ELASTIC[dim] @ [nodes, own]
+        solving = _ELASTIC[dim] @ [nodes, own]
+        showing = (_STRESSES + _ELASTIC[dim] @ [nodes / 4, own]) * bool(job.fields or job.plot)
+        return _VOXEL + _OWN_KIND * 3 * (not in_bytes) + max(solving, showing)
     kept = (len(problem.loadings) - 1) * problem.couples  # potentials
     each = _VOXEL + _OWN_KIND * (not in_bytes) + _FIELDS * bool(job.fields or job.plot)
     rows = _SHORE[nodal] * min(nodes, 4 * shore) + _ROW[nodal] * own

@@ -86,7 +86,9 @@ def _solve(
     viewers: Sequence[Viewer] = (),
 ) -> tuple[Found, Measures, np.ndarray]:  # fmt: skip
     def work(team: MPI.Comm) -> tuple[Found, Measures, np.ndarray]:
-        lattice = Lattice(team, grid if team is comm else _share(grid, team), axes, job.sides)
+        lattice = Lattice(
+            team, grid if team is comm else _share(grid, team), axes, job.chosen_boundary
+        )
         found = (
             strain(lattice, problem, viewers)
             if problem.elastic
@@ -121,5 +123,5 @@ def _write(job: Job, grid: Grid, axes: list[Axis], tensors: np.ndarray, across: 
             grid.thickness
         )
         scheme = " and two-point fluxes" * (job.scheme == "two-point")
-        about = f"Upscaled by edgems, with {BOUNDARIES[job.sides]}{scheme}. Units are the input's."
+        about = f"Upscaled by edgems, with {BOUNDARIES[job.chosen_boundary]}{scheme}. Units are the input's."
         permeability.write(job.output, widths, diagonal, grid.top, about)

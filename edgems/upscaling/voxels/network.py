@@ -62,8 +62,7 @@ class Network:
     def __init__(self, lattice: Lattice, scheme: Scheme) -> None:
         self.lattice, self.scheme, self.table = lattice, scheme, lattice.conductances
         kinds, groups, layer = lattice.kinds, lattice.groups.of_cell, int(lattice.strides[-1])
-        self._block = (lattice.dim,) * 2 if scheme.shares.shape[2] > 2 else ()
-        if self._block:
+        if scheme.block:
             self.table = lattice.stiffnesses()
         if not scheme.nodal:
             kinds, groups = _with_faces(lattice)
@@ -87,7 +86,7 @@ class Network:
         self.groups = groups.ravel()[self.points + first.astype(np.int32)[self.members]]
         self.slants, n = rows.slants, len(self.points)
         cut = _cut(Halo(lattice.comm, n, np.empty(0, np.int64)), _edges(below))
-        kind, leak = (Frame, np.empty((n, 0, 0))) if self._block else (Graph, np.zeros(n))
+        kind, leak = (Frame, np.empty((n, 0, 0))) if scheme.block else (Graph, np.zeros(n))
         self.graph = kind(lattice.comm, _edges(rows), leak, np.zeros(n, bool), cut, self._places())
 
     def _places(self) -> np.ndarray:
@@ -119,7 +118,7 @@ class Network:
             )
             unit = 6.0 ** (self.lattice.dim - 1)
             sums = sums / unit if scheme.nodal else ratio(np.ones_like(sums), sums)
-            both = sums[:, :-1].reshape(len(sums), *self._block).copy(), sums[:, -1].copy()
+            both = sums[:, :-1].reshape(len(sums), *scheme.block).copy(), sums[:, -1].copy()
             parts.append(
                 _Rows(nodes[:, :count].copy(), ends[:used].copy(), lengths, slants.copy(), *both)
             )

@@ -32,7 +32,7 @@ class Groups(NamedTuple):
 
 def find_groups(conducts: np.ndarray, axes: list[Axis], layers: Halo, boundary: str) -> Groups:
     """``axes`` are cut to this rank's ``layers``, whose last ghost is the one below. Collective."""
-    comm, dim, periodic = layers.comm, len(axes), boundary == "periodic"
+    comm, periodic = layers.comm, boundary == "periodic"
     parts, count = ndimage.label(conducts) if conducts.size else (conducts.astype(np.int32), 0)
     starts = np.cumsum([0, *comm.allgather(count + 1)])
     links = np.concatenate(
@@ -41,33 +41,43 @@ def find_groups(conducts: np.ndarray, axes: list[Axis], layers: Halo, boundary: 
     names, pairs = np.unique(links[:, :2], return_inverse=True)
     whole, reach = spans.around(len(names), pairs.reshape(-1, 2), links[:, 2:])
     mine = (names >= starts[comm.rank]) & (names < starts[comm.rank + 1])
-    linked, kinds = names[mine] - starts[comm.rank], np.zeros(count + 1, np.int64)
-    if periodic:  # a loose part is of kind 0
-        kinds[linked] = ((whole + 1) * ~reach.loose[whole])[mine]
+    linked = names[mine] - starts[comm.rank]
+    # A part's *sort* is its row in the table `reach`. The first row is for loose parts.
+    if periodic:
+        sorts = np.zeros(count + 1, np.int64)
+        sorts[linked] = ((whole + 1) * ~reach.loose[whole])[mine]
         reach = spans.Reach(*(np.insert(x, 0, 0, axis=0) for x in reach))
-    else:  # a kind has a bit for each side
-        for a, end in np.ndindex(dim, 2):
-            kinds[_beside(parts, axes, a, end)] |= 1 << 2 * a + end
-        sides = np.zeros(len(reach.spans), np.int64)
-        np.bitwise_or.at(sides, whole, np.concatenate(comm.allgather(kinds[linked])))
-        kinds[linked] = sides[whole[mine]]
-        touched = np.arange(4**dim)[:, None] >> np.arange(2 * dim) & 1 == 1
-        reach = spans.between_sides(touched.reshape(-1, dim, 2), boundary == "linear")
+    else:
+        sorts, reach = _by_sides(parts, count, axes, boundary == "linear")
+        sides = np.zeros(len(whole), np.int64)
+        np.bitwise_or.at(sides, whole, np.concatenate(comm.allgather(sorts[linked])))
+        sorts[linked] = sides[whole[mine]]
     counted = np.arange(count + 1) > 0  # each whole once
     counted[linked] = np.isin(np.flatnonzero(mine), np.unique(whole, return_index=True)[1])
-    loose = comm.allreduce(int(np.count_nonzero(reach.loose[kinds] & counted)))
-    keys = _boxes(parts, count, axes) * len(reach.spans) + kinds
+    loose = comm.allreduce(int(np.count_nonzero(reach.loose[sorts] & counted)))
+    keys = _boxes(parts, count, axes) * len(reach.spans) + sorts
     keys[0] = -1
     known = np.unique(np.concatenate(comm.allgather(np.unique(keys))))
     group = np.searchsorted(known, keys).astype(np.uint8 if len(known) <= 256 else np.int32)
-    box, kinds = np.divmod(known.clip(0), len(reach.spans))
-    reach = reach.of(kinds)
+    box, sort = np.divmod(known.clip(0), len(reach.spans))
+    reach = reach.of(sort)
     if periodic:
         index = np.unravel_index(box, [len(axis.lengths) for axis in axes], order="F")
         reach = spans.stretched(
             reach, np.transpose([x.lengths[i] for x, i in zip(axes, index, strict=True)])
         )
     return Groups(group[parts], box, reach, loose)
+
+
+def _by_sides(
+    parts: np.ndarray, count: int, axes: list[Axis], linear: bool
+) -> tuple[np.ndarray, spans.Reach]:
+    """A bit for each side that a part touches on this rank, and the reach of each such number."""
+    sides, dim = np.zeros(count + 1, np.int64), len(axes)
+    for a, end in np.ndindex(dim, 2):
+        sides[_beside(parts, axes, a, end)] |= 1 << 2 * a + end
+    touched = np.arange(4**dim)[:, None] >> np.arange(2 * dim) & 1 == 1
+    return sides, spans.between_sides(touched.reshape(-1, dim, 2), linear)
 
 
 def _beside(parts: np.ndarray, axes: list[Axis], a: int, end: int) -> np.ndarray:

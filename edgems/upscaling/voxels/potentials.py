@@ -9,6 +9,7 @@ import numpy as np
 
 from edgems.linalg.level import Level
 from edgems.runtime.parallel import allreduce
+from edgems.upscaling.cell_problem import CellProblem
 from edgems.upscaling.voxels.minimiser import Minimiser
 from edgems.upscaling.voxels.network import Network
 
@@ -23,17 +24,15 @@ class Potentials(Minimiser):
         self.level = Level(graph, gatherable=np.inf)
         self.pinned = np.array([-1])  # none yet, and unlike any that will be
 
-    def start(self, axis: int) -> np.ndarray:
+    def start(self, problem: CellProblem, axis: int) -> np.ndarray:
         """Get ready for a mean slope of 1 along an axis, and return a guess that has it."""
         network, lattice = self.network, self.network.lattice
         reach = lattice.groups.reach
-        u = np.zeros(len(network.points))
-        for other in np.flatnonzero(reach.spans[:, axis].any(axis=0)).tolist():
-            u += network.coordinates(other) * reach.spans[network.groups, axis, other]
-        held, still = self._held(axis), ~reach.driven(axis)[network.groups]
-        if lattice.comm.allreduce(
-            not np.array_equal(pinned := np.flatnonzero(held | still), self.pinned)
-        ):
+        u, slopes = np.zeros(len(network.points)), problem.gradients(reach.spans)[:, axis, 0]
+        for other in np.flatnonzero(slopes.any(axis=0)).tolist():
+            u += network.coordinates(other) * slopes[network.groups, other]
+        pinned = np.flatnonzero(self._held(axis) | ~reach.driven(axis)[network.groups])
+        if lattice.comm.allreduce(not np.array_equal(pinned, self.pinned)):
             self.pinned = pinned
             self.level.hold(pinned)
         return u

@@ -38,6 +38,7 @@ class Scheme(NamedTuple):
     steps: np.ndarray
     entries: np.ndarray
     shares: np.ndarray
+    block: tuple[int, ...] = ()  # the shape of a weight
 
 
 def _bits(count: int, dim: int) -> np.ndarray:
@@ -93,7 +94,7 @@ def elastic(dim: int) -> Scheme:
         *ours.shape[:2], dim**2, -1
     )
     shares[..., -1, :dim] = scheme.shares[..., -1, :]
-    return scheme._replace(shares=shares)
+    return scheme._replace(shares=shares, block=(dim, dim))
 
 
 @cache

@@ -20,7 +20,7 @@ from edgems.upscaling.meshed.sides import HeldSides, PeriodicSides, Sides
 from edgems.upscaling.meshed.solvers import Multiscale
 
 
-class Flows(NamedTuple):
+class Response(NamedTuple):
     """With the ``fields`` by loading, and their ``energies`` as owned cells × loadings."""
 
     effective: Effective
@@ -30,7 +30,7 @@ class Flows(NamedTuple):
     operator: Operator
 
 
-def load(kappa: fem.Function, poisson: fem.Function | None, problem: CellProblem) -> Flows:
+def respond(kappa: fem.Function, poisson: fem.Function | None, problem: CellProblem) -> Response:
     """In the file's box, or else the mesh's. For a stiffness κ is Young's modulus. Collective."""
     domain = kappa.function_space.mesh
     widths = np.ptp(bounding_box(domain), axis=0)
@@ -43,24 +43,28 @@ def load(kappa: fem.Function, poisson: fem.Function | None, problem: CellProblem
     sides = PeriodicSides(space, box) if periodic else HeldSides(space, box, problem.couples)
     solver, gradients = Multiscale(operator, bool(periodic)), problem.gradients(sides.reach.spans)
     count, component = gradients.shape[1], np.arange(space.halo.size) % space.block_size
-    fields, iterations, estimate = {}, [0] * count, ROUNDING
-    tensor, crossing = np.zeros((count, count)), np.zeros(count)
     energies, parts = np.zeros((len(space.dofmap), count)), sides.part[space.vertices[:, 0]]
-    for i in stages(problem.loadings, "strains" if problem.elastic else "flows"):
-        even = np.einsum("ia,ia->i", gradients[sides.part, i, component], sides.offsets)
-        idle = ~gradients[:, i].any(axis=(1, 2))[sides.part]
-        fields[i], energies[:, i], error, iterations[i] = solver.solve(
-            sides.held(i), even, idle, problem.rtol
-        )
-        through = 0.0 if problem.elastic else energies[:, i] @ sides.reach.crossing[parts, i]
-        tensor[i, i], crossing[i] = allreduce(space.comm, [energies[:, i].sum(), through])
-        estimate = max(estimate, float(error / (tensor[i, i] or np.inf)))
-    if problem.couples:
-        u = np.column_stack([field.x.array.real[space.in_V] for field in fields.values()])
-        mixed = allreduce(space.comm, u.T @ operator.elements.product(u).real)
-        tensor[np.ix_(*[problem.loadings] * 2)] += (mixed + mixed.T) / 2 - np.diag(mixed.diagonal())
-    found = tensor[None] / sides.volume, crossing / sides.volume, estimate, iterations, space.size
-    return Flows(Effective(*found), fields, energies, sides, operator)
+    fields: dict[int, fem.Function] = {}
+
+    def to(rtol: float) -> Effective:
+        tensor, crossing = np.zeros((count, count)), np.zeros(count)
+        iterations, estimate = [0] * count, ROUNDING
+        for i in stages(problem.loadings, "strains" if problem.elastic else "flows"):
+            even = np.einsum("ia,ia->i", gradients[sides.part, i, component], sides.offsets)
+            idle = ~gradients[:, i].any(axis=(1, 2))[sides.part]
+            fields[i], cells, error, iterations[i] = solver.solve(sides.held(i), even, idle, rtol)
+            through = 0.0 if problem.elastic else cells @ sides.reach.crossing[parts, i]
+            tensor[i, i], crossing[i] = allreduce(space.comm, [cells.sum(), through])
+            energies[:, i], estimate = cells, max(estimate, float(error / (tensor[i, i] or np.inf)))
+        if problem.couples:
+            u = np.column_stack([field.x.array.real[space.in_V] for field in fields.values()])
+            mixed = allreduce(space.comm, u.T @ operator.elements.product(u).real)
+            np.fill_diagonal(mixed, 0.0)
+            tensor[np.ix_(problem.loadings, problem.loadings)] += (mixed + mixed.T) / 2
+        means = tensor[None] / sides.volume, crossing / sides.volume
+        return Effective(*means, estimate, iterations, space.size)
+
+    return Response(problem.settled(to, sides.reach.spans), fields, energies, sides, operator)
 
 
 def gradient(u: Any, axes: list[int]) -> Any:
