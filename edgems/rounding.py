@@ -50,7 +50,7 @@ def snapped(x: np.ndarray, cells: np.ndarray, box: np.ndarray) -> np.ndarray:
 
 
 def near_miss(x: np.ndarray, cells: np.ndarray, box: np.ndarray) -> tuple[int, int, float] | None:
-    """A point that is off a side, by a sliver of its cells' depth; the side's number; and the gap."""
+    """A point that is off a side by a sliver of its cells; the side's number; and the gap."""
     for axis, end in np.ndindex(x.shape[1], 2):
         gaps, depths = np.abs(x[:, axis] - box[end, axis]), np.full(len(x), np.inf)
         some = cells[((gaps > 0) & (gaps < _FARTHEST * np.ptp(box[:, axis])))[cells].any(axis=1)]

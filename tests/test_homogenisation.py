@@ -325,15 +325,15 @@ def test_a_node_that_is_nearly_on_a_side(tmp_path):
     with pytest.raises(InputError, match=r"lies 1\.0e-05 off xmax"):
         edgems.upscale(path, young={1: 1, 2: 0}, poisson=0.3)
     assert "1.0e-05 off xmax" in str(edgems.upscale(path, kappa={1: 1, 2: 0}))
-    with pytest.raises(InputError, match="'matrix' .1. is given two values"):
+    with pytest.raises(InputError, match=r"'matrix' \(1\) is given two values"):
         edgems.upscale(path, kappa={1: 1, "matrix": 3, 2: 1})
 
 
 @pytest.mark.parametrize("meshed", [False, True])
 def test_the_moduli_of_a_solid_with_a_soft_mode(tmp_path, meshed):
-    labels = gallery.pores_3d(16)[3]
+    labels = gallery.pores_3d(16)[3].astype(int)
     source = as_mesh(labels, np.ones((2, 16)), tmp_path / "a.msh") if meshed else labels
-    laws = np.array([cells.hooke(E, 0.4999, 2) for E in (1, 20)])[1 * labels]
+    laws = np.array([cells.hooke(E, 0.4999, 2) for E in (1, 20)])[labels]
     exact = 1 / np.linalg.inv(cells.nodal(laws, np.ones((2, 16)), "periodic")).diagonal()
     result = edgems.upscale(source, young={0: 1, 1: 20}, poisson=0.4999, rtol=0.01)
     assert result.estimate <= 1e-4

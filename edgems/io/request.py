@@ -100,7 +100,7 @@ def with_moduli(request: Request, young: Pairs, poisson: Pairs) -> Request:
     request = request._replace(kappa=tuple(young), poisson=tuple(poisson))
     if not request.labelled and [name for name, _ in poisson] != [EVERY]:
         raise InputError(
-            "a stiffness needs Young's modulus too: give --young LABEL=E for each label; or, if the "
+            "a stiffness needs Young's modulus too: give --young LABEL=E for each label; or if the "
             "values are E itself, one --poisson NU for all"
         )
     for _, value in poisson:

@@ -42,7 +42,7 @@ class CellProblem(NamedTuple):
         return spans[:, None] @ elasticity.unit_strains(spans.shape[1]) @ spans[:, None]
 
     def settled(self, solve: Callable[[float], "Effective"], spans: np.ndarray) -> "Effective":
-        """``solve`` to some rtol, and further if the moduli would be far worse than the stiffness."""
+        """``solve`` to some rtol, and on if the moduli would be far worse than the stiffness."""
         rtol, steps = self.rtol, np.zeros(1, int)
         for _ in range(_ROUNDS):
             found = solve(rtol)

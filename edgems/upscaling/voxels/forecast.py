@@ -24,9 +24,10 @@ from edgems.upscaling.voxels.axes import is_even
 _NODE = {False: 120, True: 145}
 _SHORE = {False: 20, True: 35}  # more for a node that is near a void, and so has ends of its own
 _ROW = {False: 100, True: 350}  # and for one with a stencil of its own
-_ELASTIC = {2: np.array([430, 400]), 3: np.array([1180, 2200])}  # a node, and its own stencil
+_ELASTIC = {2: np.array([430, 130]), 3: np.array([1180, 1300])}  # a node, and its own stencil
 _VOXEL, _OWN_KIND, _FIELDS, _STRESSES = 6, 130, 36, 170
 _GATHERED = 250
+_SEAM = 5  # numbers a node, for the graph with its seam closed
 _IN_2D = 0.4  # the length of a row, over that in 3-D
 _MOST_THREADS = 16  # by default: the small levels run under the interpreter's lock
 _SHARE = 2**18  # the fewest cells that are worth a thread
@@ -98,6 +99,7 @@ def _bytes_a_cell(
         showing = (_STRESSES + _ELASTIC[dim] @ [nodes / 4, own]) * bool(job.fields or job.plot)
         return _VOXEL + _OWN_KIND * 3 * (not in_bytes) + max(solving, showing)
     kept = (len(problem.loadings) - 1) * problem.couples  # potentials
+    kept += _SEAM * (problem.boundary == "periodic")
     each = _VOXEL + _OWN_KIND * (not in_bytes) + _FIELDS * bool(job.fields or job.plot)
     rows = _SHORE[nodal] * min(nodes, 4 * shore) + _ROW[nodal] * own
     return each + (_NODE[nodal] + 8 * kept) * nodes + rows * (1 if dim == 3 else _IN_2D)

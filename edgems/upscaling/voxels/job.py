@@ -123,5 +123,6 @@ def _write(job: Job, grid: Grid, axes: list[Axis], tensors: np.ndarray, across: 
             grid.thickness
         )
         scheme = " and two-point fluxes" * (job.scheme == "two-point")
-        about = f"Upscaled by edgems, with {BOUNDARIES[job.chosen_boundary]}{scheme}. Units are the input's."
+        sides = BOUNDARIES[job.chosen_boundary]
+        about = f"Upscaled by edgems, with {sides}{scheme}. Units are the input's."
         permeability.write(job.output, widths, diagonal, grid.top, about)
