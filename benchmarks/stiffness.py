@@ -80,15 +80,22 @@ def fans(path: Path, phases: Phases, strains: Sequence[int], steps: int) -> dict
     return {"diagonal": diagonal, "seconds": seconds, "solving": solving}
 
 
-def fewest_steps(path: Path, phases: Phases, truth: np.ndarray, guess: int) -> int:
-    """That bring a shear, which is the slowest, to the goal. No user could know them."""
-    known = {0: 1.0}
+def fewest_steps(path: Path, phases: Phases, guess: int) -> tuple[int, float]:
+    """Those that bring a shear to the goal, which no user could know; and its error then.
+
+    That is against FANS's own limit, as its voxels hold together through edges and corners too.
+    """
+
+    def shear(steps: int) -> float:
+        return fans(path, phases, [5], steps)["diagonal"][0]
+
+    known, limit = {0: 1.0}, shear(3 * guess)
     while True:
-        known[guess] = fans(path, phases, [5], guess)["diagonal"][0] / truth[5] - 1
+        known[guess] = max(shear(guess) / limit - 1, 1e-12)
         short = max(steps for steps, error in known.items() if error > GOAL)
         enough = min((steps for steps, error in known.items() if error <= GOAL), default=10**6)
         if enough == short + 1:
-            return enough
+            return enough, known[enough]
         (a, first), (b, second) = list(known.items())[-2:]
         guess = round(b + (b - a) * np.log(GOAL / second) / np.log(second / first))
         guess = min(max(guess, short + 1), enough - 1, 2 * b)
@@ -104,13 +111,15 @@ def stiffness(folder: Path, cases: Sequence[str] = tuple(CASES), cells: int = 12
         path, phases = image(folder, name, cells), CASES[name]
         default = ours(path, phases, "--threads=1")
         truth = np.diagonal(default["effective_stiffness"])
-        steps = fewest_steps(path, phases, truth, 8 if phases[1][0] else 24)
+        steps, error = fewest_steps(path, phases, 9 if phases[1][0] else 30)
         rough = partial(ours, path, phases, "--threads=1", f"--rtol={GOAL**0.5}")
         mine, peer = in_turns(2, [rough, partial(fans, path, phases, range(6), steps)])
-        mine["diagonal"] = np.diagonal(mine["effective_stiffness"])
+        mine["error"] = np.abs(np.diagonal(mine["effective_stiffness"]) / truth - 1).max()
+        peer["error"], gap = error, np.abs(peer["diagonal"] / truth - 1).max()
+        print(f"{name}: FANS's diagonal is within {gap:.2g} of ours")
         for solver, run in {"FANS": peer, "edgems": mine, "edgems, default": default}.items():
             row = {"cell": name, "solver": solver, "steps": run.get("iterations", [steps])[0]}
-            row["error"] = np.abs(run["diagonal"] / truth - 1).max() if "diagonal" in run else ""
+            row["error"] = run.get("error", "")
             row |= {"seconds": run["seconds"], "over FANS's": run["seconds"] / peer["seconds"]}
             row["over its iteration alone"] = run["seconds"] / peer["solving"]
             rows.append(row | {"peak GB": run.get("memory", "")})

@@ -340,6 +340,13 @@ def test_the_moduli_of_a_solid_with_a_soft_mode(tmp_path, meshed):
     assert result.young_moduli + result.shear_moduli == pytest.approx(exact, 1e-3)
 
 
+def test_a_long_iteration_does_not_drift():
+    """Rounding feeds the free translations, and after a thousand steps they would take over."""
+    labels = np.random.default_rng(0).uniform(size=(60, 40)) > 0.7
+    hard = {"young": {0: 1, 1: 1e3}, "poisson": 0.49, "size": (40, 180)}
+    assert edgems.upscale(labels, rtol=1e-5, **hard).estimate < 1e-8
+
+
 def test_cells_of_nan_take_a_ratio_too():
     labels, options = np.array([[1, 2], [np.nan, 1]]), {"young": {1: 1, 2: 3, "nan": 7}}
     expected = stiffness(

@@ -15,7 +15,7 @@ from edgems.linalg.level import STRETCH, Inverse, Level
 from edgems.linalg.pieces import Pieces, find_pieces
 from edgems.linalg.seam import shortest
 
-_SHIFT = 1e-13  # of the diagonal: above its rounding, it holds a body that is free to move
+_SHIFT = 1e-13  # of the diagonal: above its rounding, it holds a rod that is free to turn
 _WEIGHT = 4.0  # over the strength, in a scalar graph of cubes
 
 
@@ -25,10 +25,13 @@ class Frame(Graph):
     Attributes:
         x: Where the nodes lie.
         period: By axis: after what length they repeat, or zero.
+        sprung: Nodes that `diagonal` ties to a spring. One in a body that is free to move changes
+            the cycle's answer only by a shift, and keeps it from blowing rounding up.
     """
 
     x: np.ndarray
     period: np.ndarray
+    sprung = np.empty(0, np.int64)
 
     def place(self, x: np.ndarray, period: np.ndarray) -> "Frame":
         """Say where the nodes lie, which must come before any other call. Returns itself."""
@@ -57,6 +60,7 @@ class Frame(Graph):
         if not self.finest:
             return blocks + self.leak
         np.einsum("nii->ni", blocks)[:] *= 1 + _SHIFT
+        blocks[self.sprung] *= 2
         return blocks
 
     def gathered(self) -> "Frame":

@@ -15,6 +15,7 @@ from edgems.upscaling.voxels.lattice import GHOSTS, Lattice, Viewer
 from edgems.upscaling.voxels.minimiser import Minimiser
 from edgems.upscaling.voxels.network import Network, count_nodes
 
+_BLINDER = 2.0  # rᵀz shows about half as much of the error as it does of a potential's
 _PARAVIEW = [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]  # its order for a symmetric tensor
 
 
@@ -29,7 +30,9 @@ class Displacements(Minimiser):
         assert isinstance(graph, Frame)
         period = np.array([axis.lengths[0] for axis in lattice.axes]) * bool(self.seam)
         self._graph = graph.place(np.column_stack([*map(network.coordinates, axes)]), period)
-        if not self.seam:
+        if self.seam:
+            graph.sprung = np.flatnonzero(self.anchors(self.seam))
+        else:
             graph.fixed = np.any([network.on_side(a, end) for a in axes for end in (0, 1)], axis=0)
             self.pinned = np.flatnonzero(graph.fixed)
         self.level = RigidLevel(self.seam.merged(graph) if self.seam else graph, np.inf)
@@ -52,6 +55,12 @@ class Displacements(Minimiser):
         energies = u.reshape(shape).T @ self._graph.product(u, room).reshape(shape)
         energies = allreduce(self._graph.comm, energies + energies.T) / 2
         return energies, energies.diagonal().clip(0)
+
+    def seen(self, r: np.ndarray, z: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The worst strain's, as each has its own."""
+        both = allreduce(self._graph.comm, r.reshape(-1, len(sizes)).T @ z.reshape(-1, len(sizes)))
+        worst = ratio(np.abs(both.diagonal()), sizes).max(keepdims=True)
+        return _BLINDER * worst * sizes.min(where=sizes > 0, initial=sizes.max())
 
     def scale(self, u: np.ndarray, factors: np.ndarray) -> None:
         u.reshape(-1, len(factors))[:] *= factors

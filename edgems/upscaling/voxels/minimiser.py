@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from edgems.linalg.krylov import Correction, Progress, System, conjugate_gradients
 from edgems.linalg.level import BLINDNESS, Level
+from edgems.linalg.seam import Seam
 from edgems.runtime.parallel import allreduce
 from edgems.upscaling.cell_problem import ROUNDING
 from edgems.upscaling.voxels.network import Network
@@ -41,6 +44,20 @@ class Minimiser(ABC):
     def scale(self, u: np.ndarray, factors: np.ndarray) -> None:
         """Multiply each problem's part by its factor."""
 
+    def anchors(self, seam: Seam) -> np.ndarray:
+        """A mask of one master in each periodic part."""
+        network, graph = self.network, self.network.graph
+        first = np.full(len(network.lattice.groups.box), graph.nodes)
+        np.minimum.at(first, network.groups[seam.images], seam.masters)
+        first = allreduce(graph.comm, first, MPI.MIN) - graph.halo.start
+        mask = np.zeros(graph.halo.owned, bool)
+        mask[first[(first >= 0) & (first < len(mask))]] = True
+        return mask
+
+    def seen(self, r: np.ndarray, z: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """rᵀz, or as much of it as may fall to the problem of least energy. It is one number."""
+        return np.abs(allreduce(self.network.graph.comm, [np.vdot(r, z)]))
+
     def _apply(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         graph = self.network.graph
         nodes = graph.by_node(graph.product(x[:, 0], out[:, 0]))
@@ -61,7 +78,7 @@ class Minimiser(ABC):
             self.level.solve(r[:, 0], z=z[:, 0])
             if self.seam:
                 self.seam.spread(graph.by_node(z))
-            return Correction(r, np.abs(inner(r, z)), np.empty((0, 1)), lambda: z)
+            return Correction(r, self.seen(r, z, sizes), np.empty((0, 1)), lambda: z)
 
         system = System(lambda x: self._apply(x, product), precondition, inner)
         state = Progress(np.array([BLINDNESS**-2 / self.level.strain]), self.most_steps)
@@ -86,7 +103,7 @@ class Minimiser(ABC):
                 r -= product
                 last = last if inner(r, r) <= 1e-4 * inner(product, product) else None
             r[:] = product
-            last = last or precondition(r)
+            last = last._replace(squares=self.seen(r, z, sizes)) if last else precondition(r)
             least, error = sizes[live].min(), (last.squares / state.visible).item()
             if error <= rtol**2 * least or not error < before / 4 or not state.steps_left:
                 break

@@ -3,12 +3,9 @@
 from functools import reduce
 from operator import or_
 
-from mpi4py import MPI
-
 import numpy as np
 
 from edgems.linalg.level import Level
-from edgems.runtime.parallel import allreduce
 from edgems.upscaling.cell_problem import CellProblem
 from edgems.upscaling.voxels.minimiser import Minimiser
 from edgems.upscaling.voxels.network import Network
@@ -38,19 +35,11 @@ class Potentials(Minimiser):
         return u
 
     def _held(self, axis: int) -> np.ndarray:
-        network, lattice, nodes = self.network, self.network.lattice, self.network.graph.halo
-        if not self.seam:
-            axes = range(lattice.dim) if lattice.boundary == "linear" else [axis]
-            return reduce(or_, (network.on_side(a, end) for a in axes for end in (0, 1)))
-        # One node of each part, as its level is free.
-        pins, held = (
-            np.full(len(lattice.groups.box), network.graph.nodes),
-            np.zeros(nodes.owned, bool),
-        )
-        np.minimum.at(pins, network.groups[self.seam.images], self.seam.masters)
-        pins = nodes.to_local(allreduce(lattice.comm, pins, MPI.MIN))
-        held[pins[(pins >= 0) & (pins < nodes.owned)]] = True
-        return held
+        network, lattice = self.network, self.network.lattice
+        if self.seam:
+            return self.anchors(self.seam)  # as each part's level is free
+        axes = range(lattice.dim) if lattice.boundary == "linear" else [axis]
+        return reduce(or_, (network.on_side(a, end) for a in axes for end in (0, 1)))
 
     def energies(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         """a(u, v) by group."""
