@@ -342,7 +342,7 @@ def test_the_moduli_of_a_solid_with_a_soft_mode(tmp_path, meshed):
 
 def test_a_long_iteration_does_not_drift():
     """Rounding feeds the free translations, and after a thousand steps they would take over."""
-    labels = np.random.default_rng(0).uniform(size=(60, 40)) > 0.7
+    labels = np.random.default_rng(0).uniform(size=(60, 40)) < 0.8
     hard = {"young": {0: 1, 1: 1e3}, "poisson": 0.49, "size": (40, 180)}
     assert edgems.upscale(labels, rtol=1e-5, **hard).estimate < 1e-8
 
