@@ -7,6 +7,7 @@ from pathlib import Path
 from benchmarks import (
     accuracy,
     boomer,
+    bounds,
     libraries,
     local_solvers,
     one_shot,
@@ -27,6 +28,7 @@ SUITES = {
         upscaling.images,
         stiffness.stiffness,
         stiffness.large_cell,
+        bounds.bounds,
         one_shot.cold,
         one_shot.paper,
         scaling.ranks,

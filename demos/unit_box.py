@@ -37,20 +37,36 @@ def diffusion(values: np.ndarray, cells: int) -> Diffusion:
     return Diffusion(a, ufl.conj(v) * ufl.dx, [zero], kappa, V)
 
 
-def generate(script: str, h: float, order: int = 1, path: Path | None = None) -> Any:
+def pressure_drop(domain: mesh.Mesh, values: np.ndarray) -> edgems.MultiscaleProblem:
+    """u = 1 on xmin and 0 on xmax, with no source, for κ by cell."""
+    V, kappa = (
+        fem.functionspace(domain, ("Lagrange", 1)),
+        fem.Function(fem.functionspace(domain, ("DG", 0))),
+    )
+    kappa.x.array[:] = values
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    ends = [fem.locate_dofs_geometrical(V, lambda x, at=at: np.isclose(x[0], at)) for at in (0, 1)]
+    bcs = [fem.dirichletbc(default_scalar_type(1 - at), dofs, V) for at, dofs in enumerate(ends)]
+    a = ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * ufl.dx
+    return edgems.MultiscaleProblem(a, ufl.ZeroBaseForm((v,)), bcs)
+
+
+def generate(
+    script: str, h: float, order: int = 1, path: Path | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Any:
     """The mesh and the tags of one of the plane gmsh scripts in meshes/, saved to any ``path``."""
     import gmsh
     from dolfinx.io.gmsh import model_to_mesh
 
     gmsh.initialize(["", "-setnumber", "h", str(h), "-v", "0"], interruptible=False)
     try:
-        if MPI.COMM_WORLD.rank == 0:
+        if comm.rank == 0:
             gmsh.open(str(Path(__file__).parents[1] / "meshes" / f"{script}.geo"))
             gmsh.model.mesh.generate(2)
             gmsh.model.mesh.setOrder(order)
             if path:
                 gmsh.write(str(path))
-        return model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2)
+        return model_to_mesh(gmsh.model, comm, 0, gdim=2)
     finally:
         gmsh.finalize()
 

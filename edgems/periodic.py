@@ -29,18 +29,23 @@ _CURE = (
 
 
 class Images(NamedTuple):
-    """By global number, ascending. An image lies its ``shifts`` periods from its master."""
+    """By global number, ascending. An image lies its ``shifts`` periods from its master.
+
+    ``facing`` has the pairs of facets, each numbered by its cell and then its place there.
+    """
 
     nodes: np.ndarray
     masters: np.ndarray
     shifts: np.ndarray
+    facing: np.ndarray
 
 
 class _Side(NamedTuple):
-    """Facets × their nodes, vertices first."""
+    """Facets × their nodes, vertices first; or, once they are matched, pairs of each."""
 
     nodes: np.ndarray
     x: np.ndarray
+    facets: np.ndarray
 
 
 def periodic_axes(periodic: object, spanned: np.ndarray) -> np.ndarray:
@@ -63,6 +68,7 @@ def find_images(
     comm, domain, stated = nodes.comm, V.mesh, file_box(V.mesh)
     box = box if stated is None else stated
     cells = V.dofmap.list[: domain.topology.index_map(domain.topology.dim).size_local]
+    first = domain.topology.index_map(domain.topology.dim).local_range[0]
     vertices, *_, facets, _ = basix.topology(domain.basix_cell())
     closures = np.array(V.ufl_element().basix_element.entity_closure_dofs[-2])
     near = rounding.on_sides(
@@ -70,11 +76,11 @@ def find_images(
     )
 
     def side(mask: np.ndarray) -> _Side:
-        some = cells[mask[cells[:, : len(vertices)]].any(axis=1)]
-        cell, facet = np.nonzero(mask[some[:, facets]].all(axis=2))
-        local = some[cell[:, None], closures[facet]]
-        parts = comm.gather((nodes.to_global(local), x[local]))
-        return _Side(*map(np.concatenate, zip(*parts, strict=True))) if parts else _Side(x, x)
+        some = np.flatnonzero(mask[cells[:, : len(vertices)]].any(axis=1))
+        cell, facet = np.nonzero(mask[cells[some][:, facets]].all(axis=2))
+        local = cells[some[cell, None], closures[facet]]
+        mine = nodes.to_global(local), x[local], (first + some[cell]) * len(facets) + facet
+        return _Side(*map(np.concatenate, zip(*comm.gather(mine) or [mine], strict=True)))
 
     sides = {axis: [*map(side, near[axis])] for axis in np.flatnonzero(wanted).tolist()}
 
@@ -99,7 +105,8 @@ def _facing(low: _Side, high: _Side, axis: int, name: int, corners: int, voids: 
                 f"the mesh has no facet on {names[len(low.x) > 0]} of its bounding box, so it "
                 f"cannot repeat along {'xyz'[name]}: cut a box out of the medium"
             )
-        return _Side(np.empty((0, 2), np.int64), np.empty((0, 2, low.x.shape[2])))
+        none = np.empty((0, 2), np.int64)
+        return _Side(none, np.empty((0, 2, low.x.shape[2])), none)
     flat = [np.delete(side.x, axis, axis=2) for side in (low, high)]
     middles = [x[:, :corners].mean(axis=1) for x in flat]
     radii = [_inner_radii(x[:, :corners]) for x in flat]
@@ -119,8 +126,9 @@ def _facing(low: _Side, high: _Side, axis: int, name: int, corners: int, voids: 
                 f"on {names[end]} has none like it on {names[1 - end]}; {_CURE}"
             )
     theirs = nearest[alike, None], gaps[alike].argmin(axis=2)
-    pairs = (np.stack([a[theirs], b[alike]], axis=2) for a, b in zip(low, high, strict=True))
-    return _Side(*(both.reshape(-1, *both.shape[2:]) for both in pairs))
+    nodes, x = (np.stack([low[i][theirs], high[i][alike]], axis=2) for i in (0, 1))
+    facets = np.column_stack([low.facets[nearest[alike]], high.facets[alike]])
+    return _Side(nodes.reshape(-1, 2), x.reshape(-1, *x.shape[2:]), facets)
 
 
 def _inner_radii(x: np.ndarray) -> np.ndarray:
@@ -141,4 +149,4 @@ def _images(pairs: _Side, box: np.ndarray) -> Images:
     masters = upwards[least_joined(len(names), place[links])[place]]
     images = masters != np.arange(len(names))
     shifts = np.rint(x - x[masters]).astype(np.int8)
-    return Images(names[images], names[masters[images]], shifts[images])
+    return Images(names[images], names[masters[images]], shifts[images], pairs.facets)

@@ -21,13 +21,14 @@ from edgems.formulations import basis_matrix
 from edgems.formulations.formulation import Settings
 from edgems.formulations.multilevel import MultilevelFormulation
 from edgems.formulations.two_level import TwoLevel
-from edgems.operator import Operator, forms, loads, reference
+from edgems.operator import Operator, cells, forms, loads, reference
 from edgems.operator.reference import Errors
 from edgems.runtime.interrupts import interruptible
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import one_thread
 from edgems.solve import answer, summary
 from edgems.solve.block import Goal
+from edgems.solve.certificate import Certifier
 from edgems.solve.choice import is_oversampled
 from edgems.solve.defaults import choose_basis
 from edgems.solve.engine import Engine
@@ -83,8 +84,8 @@ class MultiscaleProblem:
 
     # With no __dict__, an assignment that would have no effect raises.
     __slots__ = (
-        "__weakref__", "_engine", "_into", "_last", "_load", "_local", "_operator", "_pose",
-        "_u",
+        "__weakref__", "_certifier", "_engine", "_into", "_last", "_last_load", "_load", "_local",
+        "_operator", "_pose", "_u",
     )  # fmt: skip
 
     @interruptible()
@@ -133,6 +134,7 @@ class MultiscaleProblem:
             self._u = fem.Function(operator.V, name="u") if u is None else u
             self._load = loads.Load(operator, L, split=formulation == "paper", remember=True)
         self._last: answer.Answer | None = None
+        self._last_load, self._certifier = self._load, Certifier(operator)
         self._local: tuple[int, LocalProblems] | None = None
 
     @property
@@ -284,6 +286,7 @@ class MultiscaleProblem:
         check_rtol(rtol)
         goal, self._last = Goal(rtol, whole_number("max_iterations", limit, 1, 10**6)), None
         solutions, self._last = answer.solve(self._engine, many, goal, guesses, into)
+        self._last_load = many[-1]
         if self._last.warning:  # `interruptible` adds a frame
             warnings.warn(self._last.warning, ConvergenceWarning, stacklevel=4)
         return solutions
@@ -338,6 +341,39 @@ class MultiscaleProblem:
         solver, last = self._answer()
         with one_thread():
             return last.error_shares(solver, self._engine.overlay)
+
+    @interruptible()
+    def flux(self) -> fem.Function:
+        """The last answer's −κ∇u, as a lowest-order Raviart–Thomas Function that conserves mass.
+
+        In every cell its outflow is the source less the reaction, to rounding, whatever ``rtol``
+        was. On each Neumann facet it carries the given flow. It is for scalar diffusion of
+        degree 1, with reaction and Robin terms. A load ∫ F·∇v makes it F − κ∇u.
+        """
+        return self._certifier.flux(self._answer()[1], self._last_load)
+
+    @interruptible()
+    def error_bound(self) -> float:
+        """A bound on the last answer's distance to the *exact* solution, over its own energy norm.
+
+        It is Prager and Synge's, from `flux`. The domain is the mesh, and the Dirichlet data are
+        those of the discrete solution.
+
+        Warns:
+            ConvergenceWarning: If quadrature leaves it in doubt.
+        """
+        bound, energy = self._certifier.bound(self._answer()[1], self._last_load)
+        if bound.doubt:
+            message = f"the bound is not guaranteed: {bound.doubt}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return float(np.sqrt(self._operator.comm.allreduce(bound.squares.sum()) / (energy or 1.0)))
+
+    @interruptible()
+    def bound_shares(self) -> fem.Function:
+        """Each cell's share of `error_bound` squared. Refine where they are largest."""
+        squares = self._certifier.bound(self._answer()[1], self._last_load)[0].squares
+        total = self._operator.comm.allreduce(squares.sum())
+        return cells.function(self._operator, squares / (total or 1.0), "bound_share")
 
     @interruptible()
     def neighbourhood(self, vertex: int | Sequence[int]) -> "LocalFunctions":

@@ -29,6 +29,7 @@ class FineSpace:
         unmerged: Those of V, which has the images as dofs of their own.
         in_V: Where each local dof lies in a Function's array.
         period: By axis: the width of the mesh if it repeats, and else zero.
+        facing: As in `periodic.Images`.
         shifts: Ghosts × axes: how many periods each lies from the dof that it copies.
         dofmap: The dofs of this rank's own cells.
         cell_nodes: The nodes of the mesh's geometry in each cell, ghost cells too.
@@ -69,7 +70,7 @@ class FineSpace:
         self.x = x.take(self.axes, axis=1) if self.dim < 3 else x
         self.x = self.x.repeat(bs, axis=0) if bs > 1 else self.x
         self.lower, self.upper = low[self.axes], high[self.axes]
-        self.period = np.zeros(self.dim)
+        self.period, self.facing = np.zeros(self.dim), np.empty((0, 2), np.int64)
         self.shifts = np.zeros((len(self.halo.ghosts), self.dim), np.int8)
         if periodic is not None and (wanted := periodic_axes(periodic, self.axes)).any():
             self._merge(wanted)
@@ -81,7 +82,7 @@ class FineSpace:
         nodes = Halo(self.comm, index_map.size_local, index_map.ghosts)
         box = np.array([self.lower, self.upper])
         images = find_images(self.V, nodes, self.x[::bs], box, self.axes, wanted)
-        masters = nodes.to_global(np.arange(nodes.size))
+        masters, self.facing = nodes.to_global(np.arange(nodes.size)), images.facing
         copied = np.isin(masters, images.nodes)
         which = np.searchsorted(images.nodes, masters[copied])
         shifts = np.zeros((nodes.size, self.dim), np.int8)

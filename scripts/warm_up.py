@@ -8,7 +8,7 @@ from edgems.cli import main
 FLOW = "--source 0 --dirichlet xmin=1 --dirichlet xmax=0"
 
 for words in (
-    "solve channels_2d --cells 96 --coarse 4 --rtol 1e-9 --reference",
+    "solve channels_2d --cells 96 --coarse 4 --rtol 1e-9 --reference --bound",
     "solve channels_2d --cells 32 --formulation paper",
     f"solve channels_3d --cells 20 --rtol 1e-6 {FLOW}",
     "solve channels_3d --cells 16 --rtol 1e-6 --formulation skeleton",

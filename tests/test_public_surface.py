@@ -41,6 +41,9 @@ SIGNATURES = {
     "MultiscaleProblem.errors": "self, u_h=None",
     "MultiscaleProblem.outflows": "self",
     "MultiscaleProblem.error_shares": "self",
+    "MultiscaleProblem.flux": "self",
+    "MultiscaleProblem.error_bound": "self",
+    "MultiscaleProblem.bound_shares": "self",
     "MultiscaleProblem.neighbourhood": "self, vertex",
     "MultiscaleProblem.basis_function": "self, index",
     "MultiscaleProblem.basis_matrix": "self",
@@ -64,7 +67,7 @@ METHOD_FLAGS = (
     "source dirichlet coarse formulation basis level modes weighted no-weighted oversampling"
 )
 FLAGS = {
-    "solve": f"{METHOD_FLAGS} rtol reference probe output plot json",
+    "solve": f"{METHOD_FLAGS} rtol reference bound probe output plot json",
     "study": f"{METHOD_FLAGS} output plot json",
     "upscale": "boundary scheme directions refine threads rtol blocks output fields plot json "
     "young poisson",
@@ -90,7 +93,7 @@ LAYERS = [
     "space",
     "decomposition",
     "operator",
-    "local",
+    "local equilibration",
     "bases",
     "formulations",
     "solve",

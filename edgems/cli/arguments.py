@@ -175,6 +175,9 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
         help="iterate to this relative energy error (default: 1e-3; with a basis named, one shot)")
     add = parser.add_argument_group("the results").add_argument
     add("--reference", action="store_true", help="also solve the fine problem: true errors")
+    add("--bound", action="store_true",
+        help="bound the error against the exact solution; --output and --plot get the flux that "
+        "conserves mass")
     add("--probe", type=_tuple_of(_number, 2, positive=False), action="append", default=[],
         metavar="X,Y[,Z]", help="u at a point; repeatable")
     add("--output", type=Path, metavar="FILE",

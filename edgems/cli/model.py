@@ -41,6 +41,11 @@ class Model:
     summary: list[tuple[str, str]]
     remarks: list[str]
 
+    @property
+    def sealed(self) -> bool:
+        """Whether no path joins the conditions, so that every dof is held."""
+        return len(self.bcs) > len(self.conditions)
+
 
 def request_of(arguments: Namespace) -> Request:
     request = Request(*(getattr(arguments, name) for name in FLAGS))

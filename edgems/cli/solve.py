@@ -25,7 +25,7 @@ from edgems.runtime.progress import Clock
 from edgems.solve.answer import MORE_CYCLES, MORE_STEPS
 from edgems.solve.choice import is_oversampled
 from edgems.text import describe, percent, table
-from edgems.upscaling.darcy import darcy_velocity
+from edgems.upscaling.darcy import cell_means, darcy_velocity
 from edgems.upscaling.meshed.contacts import contact_remarks
 
 _MOST_STEPS = 200
@@ -75,14 +75,31 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
         with clock("reference"):
             u_h = problem.reference()
             result["error_energy"], result["error_l2"] = problem.errors(u_h)
+    if arguments.bound:
+        with clock("bound"):
+            result["error_bound"] = _bound(model, problem, console)
     console.say(table(model.summary), problem, table(_lines(result, arguments.probe)))
     with clock("output"):
         velocity = darcy_velocity(model.kappa, u) if arguments.output or canvas else None
+        balanced = []
+        if velocity is not None and arguments.bound and not model.sealed:
+            flux = cell_means(problem.flux(), model.space.V.mesh, "flux")
+            balanced = [flux, problem.bound_shares()]
         if arguments.output:
-            paraview.write(arguments.output, [u, model.kappa, velocity])
+            paraview.write(arguments.output, [u, model.kappa, velocity, *balanced])
         if canvas:
-            _plot(canvas, model, problem, u, velocity, u_h)
+            _plot(canvas, model, problem, u, velocity, u_h, balanced)
     console.result(result | {"seconds": clock.seconds})
+
+
+def _bound(model: Model, problem: MultiscaleProblem, console: Console) -> float:
+    if model.sealed:  # nothing flows, and that is exact
+        return 0.0
+    with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as said:
+        bound = problem.error_bound()
+    for warning in said:
+        console.tell("warning", str(warning.message))
+    return bound
 
 
 def _check(arguments: Namespace) -> None:
@@ -108,7 +125,11 @@ def _basis(arguments: Namespace, dim: int) -> Basis | None:
 
 
 def _lines(result: dict[str, Any], points: list[tuple[float, ...]]) -> list[tuple[str, str]]:
-    lines = [("outflow", ", ".join(f"{k} {v:.7g}" for k, v in result["outflows"].items()))]
+    lines = []
+    if "error_bound" in result:
+        bound = percent(result["error_bound"])
+        lines.append(("error bound", f"{bound} in energy, against the exact solution"))
+    lines += [("outflow", ", ".join(f"{k} {v:.7g}" for k, v in result["outflows"].items()))]
     if result["effective_permeability"] is not None:
         lines.append(("effective κ", f"{result['effective_permeability']:.7g}"))
     for point, value in zip(points, result["probes"], strict=True):
@@ -126,11 +147,15 @@ def _plot(
     u: fem.Function,
     velocity: fem.Function,
     u_h: fem.Function | None,
+    balanced: list[fem.Function],
 ) -> None:
     kappa = model.kappa.sub(0).collapse() if model.kappa.ufl_shape else model.kappa
     boxes = problem.formulation != "multilevel"
     title = ("kx" if model.kappa.ufl_shape else "κ") + " and the coarse grid" * boxes
-    panels = {title: kappa, "solution u": u, "Darcy velocity": velocity}
+    flow = "balanced flux" if balanced else "Darcy velocity"
+    panels = {title: kappa, "solution u": u, flow: balanced[0] if balanced else velocity}
+    if balanced:
+        panels["share of the error bound"] = balanced[1]
     if u_h is not None:
         error = panels["error against the fine solution"] = u.copy()
         error.x.array[:] -= u_h.x.array
@@ -139,4 +164,6 @@ def _plot(
         method = two_level_of(problem)
         bump = method.operator.function(central_function(method))
         panels["a basis function of the middle vertex"] = bump
-    canvas.draw(panels, [title, "Darcy velocity"], problem.coarse if boxes else None)
+    canvas.draw(
+        panels, [title, flow, "share of the error bound"], problem.coarse if boxes else None
+    )

@@ -28,7 +28,7 @@ class GraphAssembler:
         edges.pattern(cells, starts, ends)
         self.edges = count = int(starts[halo.owned])
         ends.resize(count + edges.PADDING, refcheck=False)
-        self._places = _places(operator.space)
+        self._places = grid_places(operator.space)
         self._edges = Edges(starts[:-2], ends, np.empty(count), np.empty(count))
 
     def _cells_at(self, dofs: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ class GraphAssembler:
         return inner.where(mine & (inner.ends < inner.rows)), links.where(~mine)
 
 
-def _places(space: FineSpace) -> np.ndarray:
+def grid_places(space: FineSpace) -> np.ndarray:
     """As in `Graph`, if the dofs lie on an even grid. Collective."""
     extents = np.ptp(space.x[space.dofmap[:1]], axis=1).max(axis=0, initial=0.0)
     steps, x = allreduce(space.comm, extents, MPI.MAX), space.x[: space.halo.owned]

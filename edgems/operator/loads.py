@@ -62,6 +62,10 @@ class Load:
             if split and (on_facets := load.integrals_by_type("exterior_facet")):
                 self.boundary_form = operator.compile(ufl.Form(on_facets))
 
+    @property
+    def is_vector(self) -> bool:
+        return self._vector is not None
+
     def _values(self) -> np.ndarray:
         if isinstance(self._vector, PETSc.Vec):
             return self._vector.array_r

@@ -67,7 +67,7 @@ def upscale(
         boundary: ``"no-flow"``, ``"linear"`` or ``"periodic"``, as in `effective_tensor`. By
             default the first, and for a stiffness the last.
         scheme: ``"nodal"`` for finite elements, ``"two-point"`` for finite volumes, or ``"both"``,
-            which gives the bounds too. A mesh has the first only.
+            which gives the bounds too. A mesh has no two-point value.
         directions: The axes to solve along, such as ``"xz"``; by default all.
         refine: Cut each cell into so many parts along each axis.
         rtol: The relative energy error of each flow. The tensor's is its square.

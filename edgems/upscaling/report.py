@@ -23,6 +23,10 @@ class Report(NamedTuple):
     values: dict[str, Any]
     resampled: bool = False
 
+    @property
+    def meshed(self) -> bool:
+        return "mesh" in dict(self.medium)
+
     def add_blocks(self, counts: list[int], found: Effective) -> None:
         tensors = found.tensors.reshape(*counts[::-1], *found.tensors.shape[1:])
         self.values.update(blocks=counts, block_tensors=_asked(tensors, self.problem))

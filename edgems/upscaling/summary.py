@@ -27,7 +27,7 @@ def _stiffness(report: Report) -> Lines:
     values, dim = report.values, len(report.values["young_moduli"])
     names, ratios = report.problem.names(dim), values["poisson_ratios"]
     pairs = {name: ratios["xyz".index(name[0])]["xyz".index(name[1])] for name in names[dim:]}
-    finer = "a finer mesh" if "mesh" in dict(report.medium) else "--refine 2"
+    finer = "a finer mesh" if report.meshed else "--refine 2"
     shears = (f"{name} {x:.6g}" for name, x in zip(pairs, values["shear_moduli"], strict=True))
     found = _rows(
         "stiffness", [[f"{x:.7g}" for x in row] for row in _denoised(values["effective_stiffness"])]
@@ -81,7 +81,9 @@ def _bracket(report: Report) -> Lines:
     if "porosity" in values:
         found += [("true tortuosity", _twists(report, values["tortuosity_bounds"], _between))]
     cure = "--refine 2 about halves it"
-    if 4 * values["estimate"] ** 0.5 > gap:
+    if report.meshed:
+        cure = "a finer mesh narrows it"
+    elif 4 * values["estimate"] ** 0.5 > gap:
         cure = "a smaller --rtol may narrow it, and --refine 2 about halves the rest"
     elif gap > _WIDE:
         cure = "--refine narrows it, but slowly where cells of high κ meet at edges or corners"

@@ -1,8 +1,17 @@
 """The demos of other equations, at a small size."""
 
+import numpy as np
 import pytest
 
-from demos import fibre_composite, newton, periodic_cell, photonic_crystal, plume
+from demos import (
+    adaptive_refinement,
+    fibre_composite,
+    newton,
+    periodic_cell,
+    photonic_crystal,
+    plume,
+    tracer,
+)
 from tests.equations.truth import complex_only
 
 
@@ -31,6 +40,21 @@ def test_periodic_cell(out):
     # So is Hill's lower bound on the bulk modulus in the plane.
     shear, bulks = 3.5 / 2.7, (3.5 / 2.7 / 0.3, 72 / 2.44 / 0.56)
     assert C[:2, :2].mean() == pytest.approx(2 / sum(1 / (k + shear) for k in bulks) - shear, 3e-3)
+
+
+def test_tracer(out):
+    lost, least, most, curve = tracer.main(64, out)
+    assert lost < 1e-12 and least >= -1e-13 and most < 1 + 1e-11
+    assert curve[0] == 0 and (np.diff(curve) > -1e-13).all() and 0.7 < curve[-1] < 1
+
+
+def test_adaptive_refinement(out):
+    even, adaptive = adaptive_refinement.main(4000, out)
+    slopes = [np.polyfit(*np.log(rows[-3:, :2].T), 1)[0] for rows in (even, adaptive)]
+    assert slopes[1] < -0.45 < -0.4 < slopes[0]
+    # The exact energy lies within every one of the brackets.
+    _, bounds, energies = np.vstack([even, adaptive]).T
+    assert (energies * (1 - bounds**2)).max() < energies.min()
 
 
 def test_plume(out):

@@ -22,7 +22,7 @@ from dolfinx import fem
 from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import InputError
 from edgems.io.helper import command
-from edgems.io.output.gathered import gather
+from edgems.io.output.gathered import FLOWS, gather
 from edgems.io.output.staging import check_target, staged
 from edgems.runtime.parallel import together
 
@@ -59,7 +59,7 @@ class Canvas:
         dim = next(iter(panels.values())).function_space.mesh.topology.dim
         with staged(self._comm, self._path) as target, together(self._comm):
             if gathered is not None:
-                flows = [title for title, f in panels.items() if f.name == "velocity"]
+                flows = [title for title, f in panels.items() if f.name in FLOWS]
                 lines = coarse and coarse.lines
                 job = target.absolute(), gathered, list(panels), log, flows, lines, dim
                 pickle.dump(job, self._job, protocol=5)

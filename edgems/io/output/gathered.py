@@ -11,6 +11,7 @@ _VTK_CELLS = {
     "tetrahedron": (10, [0, 1, 2, 3]),
     "hexahedron": (12, [0, 1, 3, 2, 4, 5, 7, 6]),
 }
+FLOWS = "velocity", "flux"  # names of the fields that are drawn with arrows
 
 
 class Gathered(NamedTuple):
@@ -25,7 +26,7 @@ class Gathered(NamedTuple):
         grid = pyvista.UnstructuredGrid({self.kind: self.cells}, self.x)
         for name, (nodal, values) in self.data.items():
             store = grid.point_data if nodal else grid.cell_data
-            if name == "velocity":  # VTK draws arrows only of three components
+            if name in FLOWS:  # VTK draws arrows only of three components
                 values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
             store[name] = values[:, 0] if values.shape[1] == 1 else values
         return grid

@@ -15,6 +15,7 @@ from edgems.runtime.progress import Clock
 from edgems.upscaling import elasticity
 from edgems.upscaling.cell_problem import Found
 from edgems.upscaling.darcy import cell_means, darcy_velocity
+from edgems.upscaling.meshed.bounds import lower_bounds
 from edgems.upscaling.meshed.contacts import contact_remarks
 from edgems.upscaling.meshed.measures import by_cell, measure
 from edgems.upscaling.meshed.response import Response, gradient, respond
@@ -50,6 +51,8 @@ def of_mesh(
     with clock("solve"):
         response = respond(medium.kappa, medium.poisson, problem)
         problem.warn_if_short(response.effective.estimate)
+        bounded = job.scheme == "both" and not problem.elastic
+        found = Found(response.effective, lower=lower_bounds(response) if bounded else None)
         measures = measure(medium.kappa, medium.poisson, response)
     remark(contact_remarks(comm, medium.contacts, response.energies) + pathless(measures, problem))
     if fields or canvas:
@@ -59,7 +62,7 @@ def of_mesh(
                 canvas.draw(panels, list(panels), None)
             if fields:
                 paraview.write(fields, functions)
-    found, scalar = Found(response.effective), not medium.kappa.ufl_shape
+    scalar = not medium.kappa.ufl_shape
     return report(medium.summary, problem, found, measures, scalar)
 
 

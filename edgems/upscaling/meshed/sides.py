@@ -38,6 +38,10 @@ class Sides(ABC):
     def _held(self, loading: int) -> np.ndarray:
         """Enough to leave no part free, unless it is a loose grain."""
 
+    def driving(self, axis: int) -> list[np.ndarray]:
+        """A mask of the dofs for each side that a flow may cross, but for periodic ones."""
+        return []
+
     def held(self, loading: int) -> np.ndarray:
         """A mask of the dofs."""
         held = self._held(loading)
@@ -70,6 +74,9 @@ class HeldSides(Sides):
         least = np.full(self._count, 2 * space.size)
         np.minimum.at(least, self.part, keys)
         self._pins = keys == allreduce(space.comm, least, MPI.MIN)[self.part]
+
+    def driving(self, axis: int) -> list[np.ndarray]:
+        return [*chain(*self._on)] if self._linear else [*self._on[axis]]
 
     def _held(self, loading: int) -> np.ndarray:
         if self._linear:

@@ -1,0 +1,39 @@
+"""What the balanced flux and the error bound cost, and how sharp the bound is."""
+
+from pathlib import Path
+from typing import Any
+
+import edgems
+from benchmarks import cases
+from benchmarks.measure import isolated, table, timed
+
+
+def run(case: list[str]) -> dict[str, Any]:
+    """On a new mesh, after a small one has loaded the kernels."""
+    for words in ([*case, "--cells=16"], case):
+        model = cases.build(words)
+        domain = model.space.V.mesh
+
+        def solved(model: Any = model) -> edgems.MultiscaleProblem:
+            problem = edgems.MultiscaleProblem(model.a, model.L, model.bcs)
+            problem.solve()
+            return problem
+
+        solve, problem = timed(solved)
+        topology = timed(domain.topology.create_entity_permutations)[0]
+        seconds, (_, bound) = timed(lambda problem=problem: (problem.flux(), problem.error_bound()))
+    return {"solve": solve, "topology": topology, "seconds": seconds, "bound": bound}
+
+
+def bounds(folder: Path) -> None:
+    """The flux and the bound, beside the default solve."""
+    rows = []
+    for case in (*map(cases.layer85, (512, 1024, 2048)), *map(cases.channels_3d, (64, 128))):
+        runs = [isolated(run, case=case) for _ in range(3)]
+        solve, topology, seconds = (
+            min(x[key] for x in runs) for key in ("solve", "topology", "seconds")
+        )
+        row = {"case": cases.label(case), "solve, s": solve, "flux and bound, s": seconds}
+        row |= {"over the solve": seconds / solve, "dolfinx's facets and edges, s": topology}
+        rows.append(row | {"both over the solve": (seconds + topology) / solve})
+    table("The flux and the bound", rows)

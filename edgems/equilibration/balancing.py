@@ -1,0 +1,160 @@
+"""The flows that balance in every cell, and lie nearest to each cell's own. Collective.
+
+They make Σ R (q − t)² least, over all halves, for the cells' own flows t and their resistances R.
+That takes a solve on the graph of the cells, as for finite volumes. It is a rough one, and
+`Balance` mends what it leaves.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edgems.equilibration.boundary import Boundary
+from edgems.equilibration.halves import Halves
+from edgems.exceptions import InputError
+from edgems.kernels.components import least_joined
+from edgems.linalg.balance import Balance, Flows
+from edgems.linalg.graph import Edges, Graph, Links
+from edgems.linalg.krylov import Correction, Progress, System, conjugate_gradients
+from edgems.linalg.level import Level
+from edgems.operator.graph import grid_places
+from edgems.runtime.parallel import allreduce
+from edgems.text import describe
+
+_STRENGTH = 0.25  # of a weight, as in the two-point scheme
+_ROUGHLY = 0.01  # rᵀBr at which the solve first stops, over the sum that is made least
+_WASTE = 0.15  # the share of that sum that mending may add
+_UNBALANCED = 1e-3  # of a closed part's sources: more than quadrature leaves
+_ROUNDS, _STEPS = 6, 300
+
+
+def balanced(
+    halves: Halves, own: np.ndarray, resistances: np.ndarray, boundary: Boundary,
+    sources: np.ndarray, volumes: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    outer, comm = halves.boundary, halves.space.comm
+    own, near, sealed = own.ravel(), resistances.ravel(), np.isinf(boundary.resistances)
+    theirs, far = halves.across(own), halves.across(near)
+    theirs[outer], far[outer] = -boundary.outflows, np.where(sealed, 0.0, boundary.resistances)
+    weights = 1 / (near + far)
+    flows = (near * own - far * theirs) * weights
+    flows[outer[sealed]], weights[outer[sealed]] = boundary.outflows[sealed], 0.0
+    spent = comm.allreduce(float(np.einsum("h,h,h", own - flows, own - flows, near)))
+    cells = _Cells(halves, weights)
+    sources = sources - cells.close(sources, flows, volumes, resistances)
+    level = Level(cells.graph)
+    level.hold()
+    balance = Balance(cells.graph, level.hierarchy)
+
+    def left() -> np.ndarray:
+        return sources - np.einsum("cf->c", flows.reshape(halves.shape))
+
+    cells.add(flows, *_correction(level, balance, left(), spent))
+    # A correction that is far larger than the flows leaves its own rounding.
+    passing = comm.allreduce(np.abs(flows[outer]).sum() + np.abs(sources).sum())
+    if comm.allreduce(np.abs(rest := left()).max(initial=0.0), op=MPI.MAX) > 1e-14 * passing:
+        cells.add(flows, *balance.carry(rest))
+    return flows.reshape(halves.shape)
+
+
+def _correction(
+    level: Level, balance: Balance, load: np.ndarray, spent: float
+) -> tuple[Flows, np.ndarray]:
+    """As `Balance.carry`, but at nearly the least cost."""
+    graph, p = level.graph, np.zeros((len(load), 1))
+
+    def inner(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return allreduce(graph.comm, [np.vdot(x, y)])
+
+    def precondition(r: np.ndarray) -> Correction:
+        z = level.solve(r[:, 0])[:, None]
+        return Correction(r, np.abs(inner(r, z)), np.empty((0, 1)), lambda: z)
+
+    system = System(lambda x: graph.product(x[:, 0])[:, None], precondition, inner)
+    last, state = precondition(load[:, None].copy()), Progress(np.ones(1), _STEPS)
+    goal = _ROUGHLY * (spent + last.squares)
+    for _ in range(_ROUNDS):
+        if (last.squares > goal * state.visible).any():
+            last = conjugate_gradients(system, p, last, goal, state)
+        flows = balance.driven(p[:, 0])
+        flows, drained = balance.carry(
+            load + balance.shortfall(flows) - graph.leak * p[:, 0], flows
+        )
+        drained += p[:, 0]
+        cost = flows.inner @ (flows.inner / graph.edges.weights) + graph.leak @ drained**2
+        cost = graph.comm.allreduce(cost + flows.cut @ (flows.cut / graph.cut.weights) / 2)
+        least = inner(load[:, None] + last.r, p).item()  # no flows that carry it cost less
+        if not cost - least > (allowed := _WASTE * (spent + abs(least))) or not state.steps_left:
+            break
+        goal = last.squares / state.visible * allowed / (cost - least) / 2
+    return flows, drained
+
+
+class _Cells:
+    """The graph of the cells, with a weight for each half. The boundary's are its leaks."""
+
+    def __init__(self, halves: Halves, weights: np.ndarray) -> None:
+        (count, each), opposite, space = halves.shape, halves.opposite, halves.space
+        self._halves, self._weights = halves, weights
+        earlier = opposite.reshape(count, each) < np.arange(0, count * each, each)[:, None]
+        self._inner, self._cut = np.flatnonzero(earlier), np.flatnonzero(opposite >= count * each)
+        starts = np.append(0, np.cumsum(np.einsum("cf->c", earlier.view(np.uint8)), dtype=np.int64))
+        self._facing, inner = opposite.take(self._inner), weights.take(self._inner)
+        edges = Edges(starts, self._facing // np.int32(each), inner, _STRENGTH * inner)
+        ends = halves.halo.ghosts[opposite[self._cut] - count * each] // each
+        cut = Links(self._cut // each, ends, weights[self._cut], _STRENGTH * weights[self._cut])
+        leak = np.bincount(halves.boundary // each, weights[halves.boundary], count).astype(float)
+        places = grid_places(space)
+        if space.comm.allreduce(len(places)):
+            places = space.halo.gather(places).take(space.dofmap.T).min(axis=0)
+        self.graph = graph = Graph(space.comm, edges, leak, np.zeros(count, bool), cut, places)
+        links, span = graph.cut_links(), np.int64(graph.nodes)
+        self._links = np.searchsorted(graph.cut.rows * span + links.ends, cut.rows * span + ends)
+
+    def close(
+        self, sources: np.ndarray, flows: np.ndarray, volumes: np.ndarray, resistances: np.ndarray
+    ) -> np.ndarray | float:
+        """Give a leak to each part that has none. Returns what must come off its sources for that.
+
+        That is what quadrature and rounding leave. Anything more is refused.
+        """
+        graph, halves, comm = self.graph, self._halves, self.graph.comm
+        inner = np.column_stack([self._inner // halves.shape[1], graph.edges.ends])
+        cut = np.column_stack([graph.cut.rows, len(sources) + graph.cut.ends])
+        count, part = graph.halo.components(
+            least_joined(graph.halo.size, np.concatenate([inner, cut], dtype=np.int32))
+        )
+        part, outer = part[: len(sources)], part[halves.boundary // halves.shape[1]]
+
+        def totals(values: np.ndarray, parts: np.ndarray = part) -> np.ndarray:
+            return allreduce(comm, np.bincount(parts, values, count).astype(float))
+
+        if not (closed := totals(self._weights[halves.boundary], outer) == 0).any():
+            return 0.0
+        leaving, passing = flows[halves.boundary], np.abs(flows).reshape(halves.shape).sum(axis=1)
+        net = (totals(sources) - totals(leaving, outer)) * closed
+        gross = totals(np.abs(sources) + 1e-3 * passing) + totals(np.abs(leaving), outer)
+        if (wrong := np.abs(net) > _UNBALANCED * gross).any():
+            x = halves.space.x[halves.space.dofmap[np.flatnonzero(wrong[part])[:1], 0]]
+            place = describe(min(np.concatenate(comm.allgather(x)).tolist()))
+            raise InputError(
+                f"no flux can balance the source near {place}, "
+                "as that part of the mesh is held, or joined to the rest, only at nodes: hold it, "
+                "or join it, along facets"
+            )
+        firsts = np.full(count, graph.nodes)
+        np.minimum.at(firsts, part, graph.halo.start + np.arange(len(part)))
+        pins = allreduce(comm, firsts, MPI.MIN)[closed] - graph.halo.start
+        pins = pins[(pins >= 0) & (pins < len(part))]
+        graph.leak[pins] = 1 / resistances[pins, 0]
+        return (net / totals(volumes))[part] * volumes
+
+    def add(self, flows: np.ndarray, more: Flows, drained: np.ndarray) -> None:
+        """Add what `Balance.carry` gives to the halves' flows."""
+        outer = self._halves.boundary
+        flows[self._inner] += more.inner
+        flows[self._facing] -= more.inner
+        flows[self._cut] += (
+            self._weights[self._cut] * (more.cut / self.graph.cut.weights)[self._links]
+        )
+        flows[outer] += self._weights[outer] * drained[outer // self._halves.shape[1]]

@@ -1,0 +1,76 @@
+"""What the conditions say of the flow out through each half of the boundary. Collective."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from edgems.equilibration.halves import Halves
+from edgems.equilibration.terms import Terms, refuse
+from edgems.exceptions import InputError
+from edgems.runtime.parallel import together
+
+_DEGREE = 10  # of the rule on a facet
+
+
+class Boundary(NamedTuple):
+    """By half of `Halves.boundary`.
+
+    Attributes:
+        outflows: ∫ α u − g.
+        resistances: What it costs to miss that by 1: zero if u is held, and infinite if α is zero.
+        swings: The square of the norm of α u − g, less its mean.
+        spreads: The variance of its density on the reference facet.
+        least: The least α.
+    """
+
+    outflows: np.ndarray
+    resistances: np.ndarray
+    swings: np.ndarray
+    spreads: np.ndarray
+    least: np.ndarray
+
+
+def held_halves(halves: Halves, conditions: Sequence[np.ndarray]) -> np.ndarray:
+    """A mask of the boundary's halves that lie wholly in one of some masks of the local dofs."""
+    vertices = halves.vertices(halves.boundary)
+    return np.any(
+        [np.zeros(len(vertices), bool), *(x[vertices].all(axis=1) for x in conditions)], axis=0
+    )
+
+
+def strays(halves: Halves, held: np.ndarray, dirichlet: np.ndarray) -> list[list[float]]:
+    """Where some of the owned ``dirichlet`` dofs lie that are on no ``held`` half, on all ranks."""
+    space, covered = halves.space, np.zeros(halves.space.halo.size, bool)
+    covered[halves.vertices(halves.boundary[held])] = True
+    dofs = np.flatnonzero(dirichlet & ~space.halo.reduce(covered, MPI.LOR))
+    return sorted(x for some in space.comm.allgather(space.x[dofs[:2]].tolist()) for x in some)
+
+
+def find_boundary(halves: Halves, terms: Terms, held: np.ndarray) -> Boundary:
+    zeros = np.zeros(len(held))
+    if not terms.on_boundary:
+        return Boundary(zeros, np.where(held, 0.0, np.inf), zeros, zeros, zeros)
+    facet = basix.cell.subentity_types(halves.cell)[-2][0]
+    (points, weights), space = basix.make_quadrature(facet, _DEGREE), halves.space
+    data = terms.on_facets(halves.exterior, halves.shape[1], points)
+    open_ = np.isin(halves.exterior, halves.boundary)
+    with together(space.comm):
+        if data[~open_, :, :2].any():
+            raise InputError(
+                "a term on ds lies on a periodic side, where the flux would jump: tag the other "
+                "sides, and integrate over those"
+            )
+        if (data[open_][~held, :, 0] < 0).any():
+            refuse("a Robin coefficient is negative")
+    alpha, leaving, density = data[open_].transpose(2, 0, 1)
+    # A Raviart–Thomas field has an even flow over the reference facet.
+    density, weights = density * weights.sum(), weights / weights.sum()
+    outflows, least = leaving * density @ weights * ~held, alpha.min(axis=1)
+    squares = (leaving * density - outflows[:, None]) ** 2 * ~held[:, None]
+    with np.errstate(divide="ignore"):
+        resistances = np.where(held, 0.0, (1 / density) @ weights / np.abs(least))
+    return Boundary(outflows, resistances, squares / density @ weights, squares @ weights, least)

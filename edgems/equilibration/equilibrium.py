@@ -1,0 +1,140 @@
+"""A solution's balanced flux q, and Prager and Synge's bound from it.
+
+For the error e and σ = F − κ∇u,
+
+    a(e, e) = ∫ (σ − q)·∇e + (f − c u − ∇·q) e dx + ∫ (q·n − α u + g) e ds.
+
+The second term has zero mean in each cell, and the third on each Neumann facet. So Poincaré's
+inequality bounds them. It is taken on the reference cell, whose constant is 1/π for a square or a
+cube, and at most its diameter over π for a simplex (Payne and Weinberger, 1960).
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from edgems.equilibration.balancing import balanced
+from edgems.equilibration.boundary import find_boundary
+from edgems.equilibration.halves import Halves
+from edgems.equilibration.terms import Terms, refuse
+from edgems.kernels import fluxes
+from edgems.kernels.lanes import size
+from edgems.runtime.parallel import together
+
+_DEGREES = 4, 6, 10  # of the rules that are tried in turn, where none is exact
+_SETTLED, _DOUBTFUL = 1e-3, 2e-2  # how far two of them may differ
+
+
+class Bound(NamedTuple):
+    """By owned cell: the bound's square, −∫ q·∇u and ∫ q·κ⁻¹q; and any reason to doubt it."""
+
+    squares: np.ndarray
+    work: np.ndarray
+    dissipation: np.ndarray
+    doubt: str | None
+
+
+class Equilibrium:
+    """For local values of u, less any constant, and a mask of the boundary's ``held`` halves.
+
+    Collective.
+
+    Attributes:
+        flows: Those of q.
+        jacobians: Of the cells, with their signs.
+    """
+
+    def __init__(self, halves: Halves, terms: Terms, u: np.ndarray, held: np.ndarray) -> None:
+        self._halves, self._terms, space = halves, terms, halves.space
+        x, cell = np.ascontiguousarray(space.V.mesh.geometry.x[:, space.axes]), halves.cell
+        self._field = np.array(space.cell_nodes), x, space.dofmap, np.ascontiguousarray(u)
+        self._sizes = size(space.dim), size(space.cell_nodes.shape[1]), size(space.dofmap.shape[1])
+        own, resistances = np.empty((2, *halves.shape))
+        self.jacobians, slopes = np.empty(len(own)), self._slopes(halves.middles)
+        points, weights = basix.make_quadrature(cell, 1 if terms.even else _DEGREES[0])
+        self._kept = []  # data that are even serve the bound too
+        for cells, data in self._data(points):
+            means = data[:, 0] if terms.even else weights / weights.sum() @ data
+            given = self._field, cells, means, slopes, halves.normals
+            fluxes.own_flows(*given, own, resistances, self.jacobians, *self._sizes)
+            self._kept += [(cells, data)] * terms.even
+        resistances *= basix.cell.volume(cell)
+        self._boundary = find_boundary(halves, terms, held)
+        sources, volumes = terms.sources(), np.abs(self.jacobians)
+        self.flows = balanced(halves, own, resistances, self._boundary, sources, volumes)
+
+    def _data(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        chunks, dim = self._terms.in_cells(points), self._halves.space.dim
+        with together(self._halves.space.comm):
+            for cells, data in chunks:
+                if (data[..., -1] < 0).any() or not (data[..., : dim * dim : dim + 1] > 0).all():
+                    refuse("somewhere κ is not positive, or the reaction is negative")
+                yield cells, data
+
+    def _slopes(self, points: np.ndarray) -> fluxes.Slopes:
+        V, cmap = self._halves.space.V, self._halves.space.V.mesh.geometry.cmaps[0]
+        shape = self._halves.cell, cmap.degree, basix.LagrangeVariant(cmap.variant)
+        geometry = basix.create_element(basix.ElementFamily.P, *shape)
+        first, second = (
+            np.ascontiguousarray(element.tabulate(1, points)[1:, :, :, 0].transpose(1, 2, 0))
+            for element in (geometry, V.ufl_element().basix_element)
+        )
+        return first, second
+
+    @cached_property
+    def bound(self) -> Bound:
+        """One rule is exact for even data on affine cells. Else finer ones are tried."""
+        comm, last = self._halves.space.comm, np.inf
+        for degree in (2,) * self._terms.even + _DEGREES:
+            sums, bent = self._integrals(degree)
+            squares = self._squares(sums)
+            total = comm.allreduce(squares.sum())
+            change, last = abs(total - last) / (total or 1.0), total
+            # Where u is exact, all that is left is rounding, on which no two rules agree.
+            change *= total > 1e-20 * comm.allreduce(sums[:, fluxes.DISSIPATION].sum())
+            if (self._terms.even and not bent) or not change > _SETTLED:
+                change = 0.0 if not np.isfinite(change) else change
+                break
+        doubt = None
+        if change > _DOUBTFUL:
+            doubt = (
+                f"quadrature leaves it uncertain by {change / 2:.0%}, as the data jump or swing "
+                "within cells: refine the mesh, or make them constant in each cell"
+            )
+        return Bound(
+            squares * (1 + change), sums[:, fluxes.WORK], sums[:, fluxes.DISSIPATION], doubt
+        )
+
+    def _integrals(self, degree: int) -> tuple[np.ndarray, bool]:
+        halves, bent = self._halves, False
+        points, weights = basix.make_quadrature(halves.cell, degree)
+        shapes = halves.element.tabulate(0, points)[0] / halves.unit_flows[:, None]
+        tables, sums = (self._slopes(points), shapes, weights), np.empty((len(self.flows), 5))
+        for cells, data in self._kept if self._terms.even else self._data(points):
+            bent |= fluxes.compare(
+                self._field, cells, data, *tables, self.flows, sums, *self._sizes
+            )
+        return sums, halves.space.comm.allreduce(bent, op=MPI.LOR)
+
+    def _squares(self, sums: np.ndarray) -> np.ndarray:
+        """Terms that a cell's own energy bounds add up. Those on Robin facets add in squares."""
+        halves, (outflows, resistances, swings, spreads, least) = self._halves, self._boundary
+        cells, dim = halves.boundary // halves.shape[1], halves.space.dim
+        within = np.sqrt(sums[:, fluxes.GAP].clip(0)) + np.sqrt(sums[:, fluxes.SWING])
+        # On a simplex, from the divergence of w² (x − a vertex); else from the least Steklov mode.
+        simplex = halves.shape[1] == dim + 1
+        trace = 1 / np.pi**2 + 2 / (dim * np.pi) if simplex else 1 / (np.pi * np.tanh(np.pi))
+        by_trace = spreads * trace * sums[cells, fluxes.REACH]
+        by_robin = by_trace * least > swings
+        np.add.at(within, cells, np.sqrt(by_trace) * ~by_robin)
+        missed = self.flows.ravel()[halves.boundary] - outflows
+        outside = np.abs(missed) * np.sqrt(np.where(np.isinf(resistances), 0.0, resistances))
+        outside[by_robin] += np.sqrt(swings[by_robin] / least[by_robin])
+        squares = within**2
+        np.add.at(squares, cells, outside**2)
+        return squares

@@ -1,0 +1,29 @@
+"""Lower bounds on a mesh's true tensor: Kᵢᵢ ≥ ⟨q·∇uᵢ⟩² / ⟨q·κ⁻¹q⟩, for a flux q that balances."""
+
+import numpy as np
+
+from edgems.equilibration.boundary import held_halves
+from edgems.equilibration.equilibrium import Equilibrium
+from edgems.equilibration.halves import Halves
+from edgems.equilibration.terms import Terms
+from edgems.linalg.krylov import ratio
+from edgems.runtime.parallel import allreduce
+from edgems.upscaling.cell_problem import Effective
+from edgems.upscaling.meshed.response import Response
+
+
+def lower_bounds(response: Response) -> Effective:
+    """As a diagonal. Each connected part has a bound of its own. Collective."""
+    space, sides = response.operator.space, response.sides
+    halves, parts = Halves(space), sides.part[space.vertices[:, 0]]
+    by_part = np.zeros(sides.reach.crossing.shape)
+    for axis, u in response.fields.items():
+        held, terms = held_halves(halves, sides.driving(axis)), Terms(response.operator, None, u)
+        bound = Equilibrium(halves, terms, u.x.array.real[space.in_V], held).bound
+        sums = [np.bincount(parts, x, len(by_part)) for x in (bound.work, bound.dissipation)]
+        work, dissipation = allreduce(space.comm, np.array(sums, float))
+        by_part[:, axis] = work * ratio(work, dissipation) / sides.volume
+    crossing = (by_part * sides.reach.crossing).sum(axis=0)
+    return response.effective._replace(
+        tensors=np.diag(by_part.sum(axis=0))[None], crossing=crossing
+    )
