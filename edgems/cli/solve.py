@@ -128,7 +128,9 @@ def _lines(result: dict[str, Any], points: list[tuple[float, ...]]) -> list[tupl
     lines = []
     if "error_bound" in result:
         bound = percent(result["error_bound"])
-        lines.append(("error bound", f"{bound} in energy, against the exact solution"))
+        lines.append(
+            ("error bound", f"{bound} of this solution's energy norm, against the exact one")
+        )
     lines += [("outflow", ", ".join(f"{k} {v:.7g}" for k, v in result["outflows"].items()))]
     if result["effective_permeability"] is not None:
         lines.append(("effective κ", f"{result['effective_permeability']:.7g}"))

@@ -28,33 +28,51 @@ _UNBALANCED = 1e-3  # of a closed part's sources: more than quadrature leaves
 _ROUNDS, _STEPS = 6, 300
 
 
-def balanced(
-    halves: Halves, own: np.ndarray, resistances: np.ndarray, boundary: Boundary,
-    sources: np.ndarray, volumes: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    outer, comm = halves.boundary, halves.space.comm
-    own, near, sealed = own.ravel(), resistances.ravel(), np.isinf(boundary.resistances)
-    theirs, far = halves.across(own), halves.across(near)
-    theirs[outer], far[outer] = -boundary.outflows, np.where(sealed, 0.0, boundary.resistances)
-    weights = 1 / (near + far)
-    flows = (near * own - far * theirs) * weights
-    flows[outer[sealed]], weights[outer[sealed]] = boundary.outflows[sealed], 0.0
-    spent = comm.allreduce(float(np.einsum("h,h,h", own - flows, own - flows, near)))
-    cells = _Cells(halves, weights)
-    sources = sources - cells.close(sources, flows, volumes, resistances)
-    level = Level(cells.graph)
-    level.hold()
-    balance = Balance(cells.graph, level.hierarchy)
+class Balancer:
+    """``reacted`` is the size of any terms that have cancelled in the ``sources``.
 
-    def left() -> np.ndarray:
-        return sources - np.einsum("cf->c", flows.reshape(halves.shape))
+    Attributes:
+        flows: Those that balance them.
+    """
 
-    cells.add(flows, *_correction(level, balance, left(), spent))
-    # A correction that is far larger than the flows leaves its own rounding.
-    passing = comm.allreduce(np.abs(flows[outer]).sum() + np.abs(sources).sum())
-    if comm.allreduce(np.abs(rest := left()).max(initial=0.0), op=MPI.MAX) > 1e-14 * passing:
-        cells.add(flows, *balance.carry(rest))
-    return flows.reshape(halves.shape)
+    def __init__(
+        self, halves: Halves, own: np.ndarray, resistances: np.ndarray, boundary: Boundary,
+        sources: np.ndarray, reacted: float, volumes: np.ndarray,
+    ) -> None:  # fmt: skip
+        outer, comm = halves.boundary, halves.space.comm
+        own, near, sealed = own.ravel(), resistances.ravel(), np.isinf(boundary.resistances)
+        theirs, far = halves.across(own), halves.across(near)
+        theirs[outer], far[outer] = -boundary.outflows, np.where(sealed, 0.0, boundary.resistances)
+        weights = 1 / (near + far)
+        flows = (near * own - far * theirs) * weights
+        flows[outer[sealed]], weights[outer[sealed]] = boundary.outflows[sealed], 0.0
+        missed, self.flows = own - flows, flows.reshape(halves.shape)
+        self._spent = comm.allreduce(float(np.einsum("h,h,h", missed, missed, near)))
+        self._cells = cells = _Cells(halves, weights, volumes)
+        cells.close(sources, reacted, flows, resistances)
+        self._level = Level(cells.graph)
+        self._level.hold()
+        self._balance = Balance(cells.graph, self._level.hierarchy)
+        self._add(self.flows, sources - np.einsum("cf->c", self.flows))
+        # A correction that is far larger than the flows leaves its own rounding.
+        self._passing = comm.allreduce(np.abs(flows[outer]).sum() + np.abs(sources).sum())
+        if self._matters(rest := cells.evened(sources - np.einsum("cf->c", self.flows)), 1e-14):
+            cells.add(flows, *self._balance.carry(rest))
+
+    def _matters(self, sources: np.ndarray, share: float) -> bool:
+        largest = self._level.graph.comm.allreduce(np.abs(sources).max(initial=0.0), op=MPI.MAX)
+        return largest > share * self._passing
+
+    def _add(self, flows: np.ndarray, sources: np.ndarray) -> None:
+        load = self._cells.evened(sources)
+        self._cells.add(flows.ravel(), *_correction(self._level, self._balance, load, self._spent))
+
+    def with_more(self, sources: np.ndarray) -> np.ndarray:
+        """Flows that balance these too; or `flows` itself, if they are mere rounding."""
+        if not self._matters(sources, 1e-13):
+            return self.flows
+        self._add(flows := self.flows.copy(), sources)
+        return flows
 
 
 def _correction(
@@ -93,9 +111,9 @@ def _correction(
 class _Cells:
     """The graph of the cells, with a weight for each half. The boundary's are its leaks."""
 
-    def __init__(self, halves: Halves, weights: np.ndarray) -> None:
+    def __init__(self, halves: Halves, weights: np.ndarray, volumes: np.ndarray) -> None:
         (count, each), opposite, space = halves.shape, halves.opposite, halves.space
-        self._halves, self._weights = halves, weights
+        self._halves, self._weights, self._volumes = halves, weights, volumes
         earlier = opposite.reshape(count, each) < np.arange(0, count * each, each)[:, None]
         self._inner, self._cut = np.flatnonzero(earlier), np.flatnonzero(opposite >= count * each)
         starts = np.append(0, np.cumsum(np.einsum("cf->c", earlier.view(np.uint8)), dtype=np.int64))
@@ -112,28 +130,24 @@ class _Cells:
         self._links = np.searchsorted(graph.cut.rows * span + links.ends, cut.rows * span + ends)
 
     def close(
-        self, sources: np.ndarray, flows: np.ndarray, volumes: np.ndarray, resistances: np.ndarray
-    ) -> np.ndarray | float:
-        """Give a leak to each part that has none. Returns what must come off its sources for that.
-
-        That is what quadrature and rounding leave. Anything more is refused.
-        """
+        self, sources: np.ndarray, reacted: float, flows: np.ndarray, resistances: np.ndarray
+    ) -> None:
+        """Give a leak to each part that has none. It is refused unless it balances as a whole."""
         graph, halves, comm = self.graph, self._halves, self.graph.comm
         inner = np.column_stack([self._inner // halves.shape[1], graph.edges.ends])
         cut = np.column_stack([graph.cut.rows, len(sources) + graph.cut.ends])
-        count, part = graph.halo.components(
+        self._count, part = graph.halo.components(
             least_joined(graph.halo.size, np.concatenate([inner, cut], dtype=np.int32))
         )
-        part, outer = part[: len(sources)], part[halves.boundary // halves.shape[1]]
-
-        def totals(values: np.ndarray, parts: np.ndarray = part) -> np.ndarray:
-            return allreduce(comm, np.bincount(parts, values, count).astype(float))
-
-        if not (closed := totals(self._weights[halves.boundary], outer) == 0).any():
-            return 0.0
+        self._part = part = part[: len(sources)]
+        outer, totals = part[halves.boundary // halves.shape[1]], self._totals
+        self._closed = closed = totals(self._weights[halves.boundary], outer) == 0
+        if not closed.any():
+            return
         leaving, passing = flows[halves.boundary], np.abs(flows).reshape(halves.shape).sum(axis=1)
-        net = (totals(sources) - totals(leaving, outer)) * closed
-        gross = totals(np.abs(sources) + 1e-3 * passing) + totals(np.abs(leaving), outer)
+        net = (totals(sources, part) - totals(leaving, outer)) * closed
+        gross = totals(np.abs(sources), part) + totals(np.abs(leaving), outer)
+        gross += _UNBALANCED * (totals(passing, part) + reacted)
         if (wrong := np.abs(net) > _UNBALANCED * gross).any():
             x = halves.space.x[halves.space.dofmap[np.flatnonzero(wrong[part])[:1], 0]]
             place = describe(min(np.concatenate(comm.allgather(x)).tolist()))
@@ -142,12 +156,21 @@ class _Cells:
                 "as that part of the mesh is held, or joined to the rest, only at nodes: hold it, "
                 "or join it, along facets"
             )
-        firsts = np.full(count, graph.nodes)
+        firsts = np.full(self._count, graph.nodes)
         np.minimum.at(firsts, part, graph.halo.start + np.arange(len(part)))
         pins = allreduce(comm, firsts, MPI.MIN)[closed] - graph.halo.start
         pins = pins[(pins >= 0) & (pins < len(part))]
         graph.leak[pins] = 1 / resistances[pins, 0]
-        return (net / totals(volumes))[part] * volumes
+
+    def _totals(self, values: np.ndarray, parts: np.ndarray) -> np.ndarray:
+        return allreduce(self.graph.comm, np.bincount(parts, values, self._count).astype(float))
+
+    def evened(self, sources: np.ndarray) -> np.ndarray:
+        """Less what quadrature and rounding leave of their total in each closed part."""
+        if not self._closed.any():
+            return sources
+        net, volumes = (self._totals(x, self._part) for x in (sources, self._volumes))
+        return sources - (net * self._closed / volumes)[self._part] * self._volumes
 
     def add(self, flows: np.ndarray, more: Flows, drained: np.ndarray) -> None:
         """Add what `Balance.carry` gives to the halves' flows."""

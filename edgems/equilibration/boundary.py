@@ -11,9 +11,10 @@ import numpy as np
 from edgems.equilibration.halves import Halves
 from edgems.equilibration.terms import Terms, refuse
 from edgems.exceptions import InputError
-from edgems.runtime.parallel import together
+from edgems.runtime.parallel import allreduce, together
 
-_DEGREE = 10  # of the rule on a facet
+_DEGREES = 12, 10  # of the rule on a facet, and of one that checks it
+_AGREED = 1e-4
 
 
 class Boundary(NamedTuple):
@@ -25,6 +26,7 @@ class Boundary(NamedTuple):
         swings: The square of the norm of α u − g, less its mean.
         spreads: The variance of its density on the reference facet.
         least: The least α.
+        settled: Whether two rules agree on all the outflows.
     """
 
     outflows: np.ndarray
@@ -32,6 +34,7 @@ class Boundary(NamedTuple):
     swings: np.ndarray
     spreads: np.ndarray
     least: np.ndarray
+    settled: bool = True
 
 
 def held_halves(halves: Halves, conditions: Sequence[np.ndarray]) -> np.ndarray:
@@ -55,8 +58,11 @@ def find_boundary(halves: Halves, terms: Terms, held: np.ndarray) -> Boundary:
     if not terms.on_boundary:
         return Boundary(zeros, np.where(held, 0.0, np.inf), zeros, zeros, zeros)
     facet = basix.cell.subentity_types(halves.cell)[-2][0]
-    (points, weights), space = basix.make_quadrature(facet, _DEGREE), halves.space
-    data = terms.on_facets(halves.exterior, halves.shape[1], points)
+    (points, weights), (others, rough) = (basix.make_quadrature(facet, n) for n in _DEGREES)
+    space, data = (
+        halves.space,
+        terms.on_facets(halves.exterior, halves.shape[1], np.vstack([points, others])),
+    )
     open_ = np.isin(halves.exterior, halves.boundary)
     with together(space.comm):
         if data[~open_, :, :2].any():
@@ -66,11 +72,18 @@ def find_boundary(halves: Halves, terms: Terms, held: np.ndarray) -> Boundary:
             )
         if (data[open_][~held, :, 0] < 0).any():
             refuse("a Robin coefficient is negative")
-    alpha, leaving, density = data[open_].transpose(2, 0, 1)
+    flows = (data[..., 1] * data[..., 2])[open_][~held]
+    sums = (
+        np.abs(flows @ np.append(weights, -rough)).sum(),
+        (np.abs(flows[:, : len(weights)]) @ weights).sum(),
+    )
+    difference, gross = allreduce(space.comm, sums)
+    alpha, leaving, density = data[open_, : len(weights)].transpose(2, 0, 1)
     # A Raviart–Thomas field has an even flow over the reference facet.
     density, weights = density * weights.sum(), weights / weights.sum()
     outflows, least = leaving * density @ weights * ~held, alpha.min(axis=1)
     squares = (leaving * density - outflows[:, None]) ** 2 * ~held[:, None]
     with np.errstate(divide="ignore"):
         resistances = np.where(held, 0.0, (1 / density) @ weights / np.abs(least))
-    return Boundary(outflows, resistances, squares / density @ weights, squares @ weights, least)
+    swings, spreads = squares / density @ weights, squares @ weights
+    return Boundary(outflows, resistances, swings, spreads, least, difference <= _AGREED * gross)

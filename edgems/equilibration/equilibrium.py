@@ -18,15 +18,17 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from edgems.equilibration.balancing import balanced
+from edgems.equilibration.balancing import Balancer
 from edgems.equilibration.boundary import find_boundary
 from edgems.equilibration.halves import Halves
 from edgems.equilibration.terms import Terms, refuse
 from edgems.kernels import fluxes
 from edgems.kernels.lanes import size
-from edgems.runtime.parallel import together
+from edgems.runtime.parallel import allreduce, together
 
-_DEGREES = 4, 6, 10  # of the rules that are tried in turn, where none is exact
+# Of the rules that are tried in turn, where none is exact. Their counts of points alternate, as any
+# two with an even count agree on a jump near a cell's middle.
+_DEGREES = 4, 6, 12
 _SETTLED, _DOUBTFUL = 1e-3, 2e-2  # how far two of them may differ
 
 
@@ -62,11 +64,15 @@ class Equilibrium:
             means = data[:, 0] if terms.even else weights / weights.sum() @ data
             given = self._field, cells, means, slopes, halves.normals
             fluxes.own_flows(*given, own, resistances, self.jacobians, *self._sizes)
-            self._kept += [(cells, data)] * terms.even
+            if terms.even:
+                self._kept.append((cells, data))
         resistances *= basix.cell.volume(cell)
         self._boundary = find_boundary(halves, terms, held)
-        sources, volumes = terms.sources(), np.abs(self.jacobians)
-        self.flows = balanced(halves, own, resistances, self._boundary, sources, volumes)
+        sources, reacted, volumes = terms.sources(), terms.reacted(), np.abs(self.jacobians)
+        self._balancer = Balancer(
+            halves, own, resistances, self._boundary, sources, reacted, volumes
+        )
+        self.flows = self._balancer.flows
 
     def _data(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         chunks, dim = self._terms.in_cells(points), self._halves.space.dim
@@ -89,41 +95,44 @@ class Equilibrium:
     @cached_property
     def bound(self) -> Bound:
         """One rule is exact for even data on affine cells. Else finer ones are tried."""
-        comm, last = self._halves.space.comm, np.inf
-        for degree in (2,) * self._terms.even + _DEGREES:
-            sums, bent = self._integrals(degree)
-            squares = self._squares(sums)
-            total = comm.allreduce(squares.sum())
-            change, last = abs(total - last) / (total or 1.0), total
+        comm, even, last = self._halves.space.comm, self._terms.even, np.inf
+        for degree in (2, *_DEGREES) if even else _DEGREES:
+            sums, bent = self._integrals(degree, flows := self.flows)
+            # The bound needs a flux that balances by this rule, which may see more than the form's.
+            if bent or not even:
+                flows = self._balancer.with_more(sums[:, fluxes.MISSED].copy())
+            if flows is not self.flows:
+                sums = self._integrals(degree, flows)[0]
+            squares = self._squares(sums, flows)
+            total, energy = allreduce(comm, [squares.sum(), sums[:, fluxes.DISSIPATION].sum()])
             # Where u is exact, all that is left is rounding, on which no two rules agree.
-            change *= total > 1e-20 * comm.allreduce(sums[:, fluxes.DISSIPATION].sum())
-            if (self._terms.even and not bent) or not change > _SETTLED:
-                change = 0.0 if not np.isfinite(change) else change
+            exact = (even and not bent) or total <= 1e-20 * energy
+            change, last = 0.0 if exact else abs(total - last) / total, total
+            if change <= _SETTLED:
                 break
         doubt = None
-        if change > _DOUBTFUL:
+        if comm.allreduce(bool((sums[:, fluxes.FOLD] < 0).any())):
+            doubt = "some curved cells fold over: mend the mesh, as with gmsh's HighOrderOptimize"
+        elif change > _DOUBTFUL or not self._boundary.settled:
             doubt = (
-                f"quadrature leaves it uncertain by {change / 2:.0%}, as the data jump or swing "
-                "within cells: refine the mesh, or make them constant in each cell"
+                "quadrature does not settle, as the data jump or swing within cells or facets: "
+                "refine the mesh, or make them constant in each"
             )
-        return Bound(
-            squares * (1 + change), sums[:, fluxes.WORK], sums[:, fluxes.DISSIPATION], doubt
-        )
+        work, dissipation = sums[:, fluxes.WORK], sums[:, fluxes.DISSIPATION]
+        return Bound(squares * (1 + change), work, dissipation, doubt)
 
-    def _integrals(self, degree: int) -> tuple[np.ndarray, bool]:
+    def _integrals(self, degree: int, flows: np.ndarray) -> tuple[np.ndarray, bool]:
         halves, bent = self._halves, False
         points, weights = basix.make_quadrature(halves.cell, degree)
         shapes = halves.element.tabulate(0, points)[0] / halves.unit_flows[:, None]
-        tables, sums = (self._slopes(points), shapes, weights), np.empty((len(self.flows), 5))
+        tables, sums = (self._slopes(points), shapes, weights), np.empty((len(flows), 7))
         for cells, data in self._kept if self._terms.even else self._data(points):
-            bent |= fluxes.compare(
-                self._field, cells, data, *tables, self.flows, sums, *self._sizes
-            )
+            bent |= fluxes.compare(self._field, cells, data, *tables, flows, sums, *self._sizes)
         return sums, halves.space.comm.allreduce(bent, op=MPI.LOR)
 
-    def _squares(self, sums: np.ndarray) -> np.ndarray:
+    def _squares(self, sums: np.ndarray, flows: np.ndarray) -> np.ndarray:
         """Terms that a cell's own energy bounds add up. Those on Robin facets add in squares."""
-        halves, (outflows, resistances, swings, spreads, least) = self._halves, self._boundary
+        halves, (outflows, resistances, swings, spreads, least, _) = self._halves, self._boundary
         cells, dim = halves.boundary // halves.shape[1], halves.space.dim
         within = np.sqrt(sums[:, fluxes.GAP].clip(0)) + np.sqrt(sums[:, fluxes.SWING])
         # On a simplex, from the divergence of w² (x − a vertex); else from the least Steklov mode.
@@ -132,7 +141,7 @@ class Equilibrium:
         by_trace = spreads * trace * sums[cells, fluxes.REACH]
         by_robin = by_trace * least > swings
         np.add.at(within, cells, np.sqrt(by_trace) * ~by_robin)
-        missed = self.flows.ravel()[halves.boundary] - outflows
+        missed = flows.ravel()[halves.boundary] - outflows
         outside = np.abs(missed) * np.sqrt(np.where(np.isinf(resistances), 0.0, resistances))
         outside[by_robin] += np.sqrt(swings[by_robin] / least[by_robin])
         squares = within**2

@@ -56,17 +56,19 @@ class Terms:
         self._sign = fem.Constant(
             self._mesh, operator.scalar.type(operator.scaling.fields.signs[0])
         )
-        measures: dict[tuple[object, ...], list[ufl.Integral]] = {}
+        measures: dict[tuple[object, ...], list[_Term]] = {}
         for form in [operator.a] if L is None or forms.is_zero(L) else [operator.a, L]:
             if any(f.ufl_element().is_quadrature for f in form.coefficients()):
                 refuse("a coefficient is known only at quadrature points")
             for integral in expand_derivatives(form).integrals():
                 where = integral.subdomain_id()
                 tags = None if where == "everywhere" else id(integral.subdomain_data())
-                measures.setdefault((integral.integral_type(), where, tags), []).append(integral)
+                term = _Term(integral, self._read(integral))
+                measures.setdefault((integral.integral_type(), where, tags), []).append(term)
+        self._each = [term for some in measures.values() for term in some]
         terms = [
-            _Term(some[0], sum(map(self._read, some[1:]), self._read(some[0])))
-            for some in measures.values()
+            _Term(first.integral, self._sign * sum((term.values for term in rest), first.values))
+            for first, *rest in measures.values()
         ]
         self._cells = [term for term in terms if term.integral.integral_type() == "cell"]
         self._facets = [term for term in terms if term.integral.integral_type() != "cell"]
@@ -107,7 +109,7 @@ class Terms:
         return ufl.as_vector([reaction, -source])
 
     def _compiled(self, values: Expr, points: np.ndarray) -> fem.Expression:
-        return fem.Expression(self._sign * values, points, jit_options=forms.fast_jit_options())
+        return fem.Expression(values, points, jit_options=forms.fast_jit_options())
 
     def _covered(self, integral: ufl.Integral, halves: int) -> np.ndarray | None:
         """Its cells, or its halves; None for all."""
@@ -128,13 +130,13 @@ class Terms:
             (self._covered(integral, 1), self._compiled(values, points))
             for integral, values in self._cells
         ]
-        times = [x if x is None else np.bincount(x, minlength=count) for x, _ in parts]
+        masks = [x if x is None else np.bincount(x, minlength=count) > 0 for x, _ in parts]
         step = max(1, _CHUNK // (len(points) * (dim * dim + dim + 2)))
 
         def chunk(start: int) -> tuple[np.ndarray, np.ndarray]:
             some = np.arange(start, min(start + step, count), dtype=np.int32)
             data = np.zeros((len(some), len(points), dim * dim + dim + 2), self._operator.scalar)
-            for mask, (_, expression) in zip(times, parts, strict=True):
+            for mask, (_, expression) in zip(masks, parts, strict=True):
                 where = slice(None) if mask is None else np.flatnonzero(mask[some])
                 if len(some[where]):
                     data[where] += expression.eval(self._mesh, some[where])
@@ -145,7 +147,7 @@ class Terms:
     def on_facets(self, halves: np.ndarray, count: int, points: np.ndarray) -> np.ndarray:
         """Halves × points × (α, the outflow, and the area's density)."""
         entities, domain = np.column_stack(np.divmod(halves, count)).astype(np.int32), self._mesh
-        shape = self._sign * ufl.as_vector([abs(ufl.classes.FacetJacobianDeterminant(domain))])
+        shape = ufl.as_vector([abs(ufl.classes.FacetJacobianDeterminant(domain))])
         data = np.zeros((len(halves), len(points), 3), self._operator.scalar)
         domain.topology.create_entity_permutations()
         parts: list[tuple[np.ndarray | None, Expr, slice]] = [(None, shape, slice(2, None))]
@@ -165,17 +167,25 @@ class Terms:
             return _real(data)
 
     def sources(self) -> np.ndarray:
-        """∫ f − c u over each owned cell."""
+        """∫ f − c u over each owned cell, by the rule of each term's own measure."""
         operator, column = self._operator, self._operator.space.dim * (self._operator.space.dim + 1)
         q = self._sign * ufl.conj(ufl.TestFunction(operator.cell_space))
         terms = [
-            x.reconstruct(f * q, metadata={})
-            for x, values in self._cells
-            if (f := _entry(values, column)) != Zero()
+            x.reconstruct(f * q)
+            for x, values in self._each
+            if x.integral_type() == "cell" and (f := _entry(values, column)) != Zero()
         ]
         if not terms:
             return np.zeros(len(operator.space.dofmap))
         return cells.assemble(operator, operator.compile(ufl.Form(terms)))
+
+    def reacted(self) -> float:
+        """About ∫ |c u| dx + ∫ |α u| ds, on all ranks."""
+        operator, sums = self._operator, self._operator.nullspace.sums
+        if sums is None:
+            return 0.0
+        u = self._u.x.array[operator.space.in_V][: len(sums)]
+        return operator.comm.allreduce(float(np.abs(sums * u).sum()))
 
 
 def _entry(vector: Expr, column: int) -> Expr:

@@ -16,7 +16,7 @@ type Field = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 # At some points of the reference cell, the gradients of the geometry's basis and of u's.
 type Slopes = tuple[np.ndarray, np.ndarray]
 
-GAP, SWING, REACH, WORK, DISSIPATION = range(5)
+GAP, SWING, REACH, WORK, DISSIPATION, MISSED, FOLD = range(7)
 _BENT = 1e-9  # a change of the Jacobian within a cell
 
 
@@ -136,7 +136,8 @@ def compare(
     """Integrals over each cell for the field q of these ``flows``. Returns whether any is bent.
 
     The columns of ``out`` are ‖q − σ‖² in κ⁻¹; ‖f − ∇·q‖² times the square of Poincaré's constant
-    for the energy; the *reach* R; −∫ q·∇u; and ‖q‖² in κ⁻¹. A function's variance over the
+    for the energy; the *reach* R; −∫ q·∇u; ‖q‖² in κ⁻¹; ∫ f − ∇·q; and the product of the extreme
+    Jacobians, which is negative if the cell is folded. A function's variance over the
     reference cell is at most R / π² times its energy in the cell.
     ``data`` has a row for each point, or one for the whole cell.
     """
@@ -150,12 +151,15 @@ def compare(
         for f in range(count):
             outflow += Q[f]
         gap = swing = work = dissipation = spread = reach = across = scale = moved = extent = 0.0
+        missed, least, most, metric, turns = 0.0, np.inf, -np.inf, zeros(d, d), 0.0
         reaction, row = np.inf, at(data, i * data.shape[1] * data.shape[2])
         for p in range(len(weights)):
             if p < data.shape[1]:
                 row, reduced = at(data, (i * data.shape[1] + p) * data.shape[2]), zeros(d, d)
                 for a in range(n * n):  # a determinant of κ itself might overflow
                     reduced[a] = row[a] * (1 / row[0])
+                    metric[a] = metric[a] if p else reduced[a]
+                    turns = max(turns, abs(reduced[a] - metric[a]))
                 scale = 1 / (_cofactors(reduced, inverse, d) * row[0])
                 reaction = min(reaction, row[n * n + n + 1])
             J, C, slope, q, spare = zeros(d, d), zeros(d, d), zeros(d, d), zeros(d, d), zeros(d, d)
@@ -184,12 +188,14 @@ def compare(
                 q[a] += spare[a] - row[n * n + a]
             _times(inverse, q, scale, spare, d)
             gap += size * _dot(q, spare, d)
-            rest = size * (row[n * n + n] - outflow * abs(over) / volume) ** 2
-            swing, spread = swing + rest, spread + rest * abs(det) * volume
+            rest = row[n * n + n] - outflow * abs(over) / volume
+            swing, spread = swing + size * rest**2, spread + size * rest**2 * abs(det) * volume
+            missed, least, most = missed + size * rest, min(least, det), max(most, det)
         bent |= moved > _BENT * extent
-        if simplex:  # by the reference cell's diameter, √2, or by its own if that is better
-            reach = min(2 * reach, np.inf if moved > _BENT * extent else across)
+        if simplex:  # by the reference cell's diameter, √2, or by its own if it has one metric
+            reach = min(2 * reach, np.inf if max(moved / extent, turns) > _BENT else across)
         out[cell, GAP], out[cell, REACH] = gap, reach
         out[cell, SWING] = min(spread * reach / np.pi**2, swing / max(reaction, 1e-300))
         out[cell, WORK], out[cell, DISSIPATION] = work, dissipation
+        out[cell, MISSED], out[cell, FOLD] = missed, least * most
     return bent

@@ -35,8 +35,6 @@ class Certifier:
 
     def _equilibrium(self, answer: Answer, load: loads.Load) -> tuple[Halves, Equilibrium]:
         operator, comm = self._operator, self._operator.comm
-        if self._halves and self._last and self._last[0] is answer:
-            return self._halves, self._last[1]
         terms.check(operator)
         if load.is_vector:
             terms.refuse(
@@ -48,11 +46,13 @@ class Certifier:
         if comm.allreduce(not (same and np.array_equal(operator.boundary_values(), answer.values))):
             raise InputError(
                 "L or the conditions have changed since the last answer: ask for the flux or the "
-                "bound before you change them, or call solve() again"
+                "bound before you change them, and let u= be no Function that they hold"
             )
+        if self._halves and self._last and self._last[0] is answer:
+            return self._halves, self._last[1]
         if not self._halves or self._halves.space is not operator.space:
             self._halves = Halves(operator.space)
-        halves, held = self._halves, self._held(self._halves)
+        halves, held = self._halves, self._held(self._halves, answer.values)
         u = operator.function(answer.guess())
         w = operator.halo.gather(answer.scaling.to_user(answer.w.copy()).real.copy())
         with one_thread():
@@ -60,12 +60,20 @@ class Certifier:
         self._last = answer, found
         return halves, found
 
-    def _held(self, halves: Halves) -> np.ndarray:
+    def _held(self, halves: Halves, values: np.ndarray) -> np.ndarray:
         operator = self._operator
         masks = [
             np.bincount(operator.dofs_of(bc), None, operator.halo.owned) > 0 for bc in operator.bcs
         ]
         held = boundary.held_halves(halves, [*map(operator.halo.gather, masks)])
+        # Conditions that meet with one value are as one.
+        level = (
+            np.ptp(
+                operator.halo.gather(values.real.copy())[halves.vertices(halves.boundary)], axis=1
+            )
+            == 0
+        )
+        held |= level & boundary.held_halves(halves, [operator.halo.gather(operator.dirichlet)])
         places = boundary.strays(halves, held, operator.dirichlet)
         # One node that only fixes the level of a pure Neumann problem draws no flow.
         alone = operator.comm.allreduce(int(operator.dirichlet.sum())) == 1
@@ -73,6 +81,6 @@ class Certifier:
             raise InputError(
                 f"a condition holds the node at {describe(places[0])}, but no whole facet of the "
                 "boundary with it, and no flux can leave there: hold whole boundary facets only, "
-                "and give a well as a source in its cells"
+                "and give a well or a held line inside as a source in its cells"
             )
         return held

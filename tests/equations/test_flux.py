@@ -1,6 +1,8 @@
 """The balanced flux and the bound, against exact solutions. As a module, some draws."""
 
 import json
+import warnings
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -26,6 +28,8 @@ from tests.helpers import (
     mpiexec,
     rough,
 )
+
+MOST = {"triangle": 2, "quadrilateral": 2.1, "tetrahedron": 2, "hexahedron": 2.7}
 
 
 def holds(verdicts):
@@ -66,7 +70,7 @@ def test_first_order_on_bent_meshes_with_a_full_tensor(cell):
         errors.append(integrate(inner(gap, gap) * dx(degree=4)).real ** 0.5)
     assert errors[0] / errors[1] > 1.85
     # On bent quadrilaterals and hexahedra, even the exact flux's interpolant gives about 2.
-    assert 1 < problem.error_bound() / true_error(a, u, exact) < (2 if cell[0] == "t" else 3)
+    assert 1 < problem.error_bound() / true_error(a, u, exact) < MOST[cell]
 
 
 @pytest.mark.parametrize("cell", CELLS)
@@ -171,6 +175,45 @@ def test_one_pinned_node_is_no_well():
     assert imbalance(problem.flux(), x[0] - 0.5) < 1e-12
 
 
+@pytest.mark.parametrize("end", [57.4, 57.2, 60.45])
+def test_a_source_that_ends_within_cells(end):
+    """It is a problem in x alone. The form's own rule sees too much or too little of the source."""
+    V, u, v = space(box(64))
+    x, start, end = ufl.real(ufl.SpatialCoordinate(V.mesh)[0]), 56 / 64, end / 64
+    f = ufl.conditional(abs(2 * x - start - end) < end - start, 1, 0)
+    bcs = [holding(V, lambda x: x[0] < 1e-9, lambda x: 0 * x[0])]
+    problem = edgems.MultiscaleProblem(inner(grad(u), grad(v)) * dx, inner(f, v) * dx, bcs)
+    slope = problem.solve().dx(0)
+    exact = ufl.max_value(0, ufl.min_value(end - start, end - x))
+    error = (integrate((slope - exact) ** 2 * dx(degree=40)) / problem.energy).real ** 0.5
+    with warnings.catch_warnings(record=True, action="always") as said:
+        assert problem.error_bound() >= error or "not guaranteed" in str(said[0].message)
+
+
+def test_solutions_that_are_exact():
+    assert drop(np.ones((1, 1)), 8)[0].error_bound() < 1e-9
+    V, u, v = space(box(8))
+    a = (inner(grad(u), grad(v)) + inner(u, v)) * dx
+    problem = edgems.MultiscaleProblem(a, inner(constant(V, 0.3), v) * dx)
+    problem.solve()
+    assert problem.error_bound() < 1e-9 and np.abs(problem.flux().x.array).max() < 1e-12
+
+
+def test_a_side_that_is_held_in_pieces():
+    a, L, _, _, V = diffusion(box(8))
+    bounds = []
+    for cuts in ([-1, 2], [-1, 0.01, 0.55, 2]):
+        pieces = [
+            holding(
+                V, lambda x, y=y: (x[0] < 1e-9) & (y[0] < x[1]) & (x[1] < y[1]), lambda x: 0 * x[0]
+            )
+            for y in pairwise(cuts)
+        ]
+        (problem := edgems.MultiscaleProblem(a, L, pieces)).solve()
+        bounds.append(problem.error_bound())
+    assert bounds[0] == pytest.approx(bounds[1])
+
+
 def test_a_jump_within_cells_puts_the_bound_in_doubt():
     (_, L, bcs, _, V), x = (setup := diffusion(box(4))), ufl.SpatialCoordinate(setup.V.mesh)
     kappa = ufl.conditional(ufl.real(x[0] + 0.3 * x[1]) > 0.52, 1e3, 1)
@@ -205,7 +248,11 @@ def test_refusals():
     refused("only at nodes", bcs=[well])
     wall = [holding(V, lambda x: x[1] < 1e-9, lambda x: 0 * x[0])]
     refused("lies on a periodic side", L=ufl.conj(v) * ds, bcs=wall, periodic="x")
+    (problem := edgems.MultiscaleProblem(a, L, bcs)).solve()
+    problem.flux()
     refused("L or the conditions have changed", then=lambda: L.constants()[0].value.fill(2))
+    with pytest.raises(InputError, match="L or the conditions have changed"):
+        problem.error_bound()
     refused("a has changed", then=lambda: kappa.x.array.fill(2))
     _, u, v = space(V.mesh, 2)
     refused("of degree 2", (inner(grad(u), grad(v)) + inner(u, v)) * dx, ufl.conj(v) * dx, [])
