@@ -28,7 +28,7 @@ def run(case: list[str]) -> dict[str, Any]:
 def bounds(folder: Path) -> None:
     """The flux and the bound, beside the default solve."""
     rows = []
-    for case in (*map(cases.layer85, (512, 1024, 2048)), *map(cases.channels_3d, (64, 128))):
+    for case in (*map(cases.layer85, (512, 1024)), *map(cases.channels_3d, (64, 100))):
         runs = [isolated(run, case=case) for _ in range(3)]
         solve, topology, seconds = (
             min(x[key] for x in runs) for key in ("solve", "topology", "seconds")

@@ -5,6 +5,8 @@ That takes a solve on the graph of the cells, as for finite volumes. It is a rou
 `Balance` mends what it leaves.
 """
 
+from functools import reduce
+
 from mpi4py import MPI
 
 import numpy as np
@@ -12,6 +14,7 @@ import numpy as np
 from edgems.equilibration.boundary import Boundary
 from edgems.equilibration.halves import Halves
 from edgems.exceptions import InputError
+from edgems.kernels import fluxes
 from edgems.kernels.components import least_joined
 from edgems.linalg.balance import Balance, Flows
 from edgems.linalg.graph import Edges, Graph, Links
@@ -41,13 +44,17 @@ class Balancer:
     ) -> None:  # fmt: skip
         outer, comm = halves.boundary, halves.space.comm
         own, near, sealed = own.ravel(), resistances.ravel(), np.isinf(boundary.resistances)
-        theirs, far = halves.across(own), halves.across(near)
-        theirs[outer], far[outer] = -boundary.outflows, np.where(sealed, 0.0, boundary.resistances)
-        weights = 1 / (near + far)
-        flows = (near * own - far * theirs) * weights
-        flows[outer[sealed]], weights[outer[sealed]] = boundary.outflows[sealed], 0.0
-        missed, self.flows = own - flows, flows.reshape(halves.shape)
-        self._spent = comm.allreduce(float(np.einsum("h,h,h", missed, missed, near)))
+        flows, weights = np.empty((2, len(own)))
+        views = map(halves.halo.gather, (own, near))
+        spent = fluxes.average(*views, halves.opposite, flows, weights)
+        # Beyond the boundary lies a condition's own flow, and its resistance.
+        far, given = np.where(sealed, 0.0, boundary.resistances), boundary.outflows
+        weights[outer] = ~sealed / (near[outer] + far)
+        flows[outer] = np.where(
+            sealed, given, (near[outer] * own[outer] + far * given) * weights[outer]
+        )
+        spent += near[outer] @ (own[outer] - flows[outer]) ** 2
+        self.flows, self._spent = flows.reshape(halves.shape), comm.allreduce(spent)
         self._cells = cells = _Cells(halves, weights, volumes)
         cells.close(sources, reacted, flows, resistances)
         self._level = Level(cells.graph)
@@ -124,7 +131,7 @@ class _Cells:
         leak = np.bincount(halves.boundary // each, weights[halves.boundary], count).astype(float)
         places = grid_places(space)
         if space.comm.allreduce(len(places)):
-            places = space.halo.gather(places).take(space.dofmap.T).min(axis=0)
+            places = reduce(np.minimum, map(space.halo.gather(places).take, space.dofmap.T))
         self.graph = graph = Graph(space.comm, edges, leak, np.zeros(count, bool), cut, places)
         links, span = graph.cut_links(), np.int64(graph.nodes)
         self._links = np.searchsorted(graph.cut.rows * span + links.ends, cut.rows * span + ends)

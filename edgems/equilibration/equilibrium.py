@@ -54,7 +54,7 @@ class Equilibrium:
     def __init__(self, halves: Halves, terms: Terms, u: np.ndarray, held: np.ndarray) -> None:
         self._halves, self._terms, space = halves, terms, halves.space
         x, cell = np.ascontiguousarray(space.V.mesh.geometry.x[:, space.axes]), halves.cell
-        self._field = np.array(space.cell_nodes), x, space.dofmap, np.ascontiguousarray(u)
+        self._field = space.cell_nodes, x, space.dofmap, np.ascontiguousarray(u)
         self._sizes = size(space.dim), size(space.cell_nodes.shape[1]), size(space.dofmap.shape[1])
         own, resistances = np.empty((2, *halves.shape))
         self.jacobians, slopes = np.empty(len(own)), self._slopes(halves.middles)
@@ -95,7 +95,7 @@ class Equilibrium:
     @cached_property
     def bound(self) -> Bound:
         """One rule is exact for even data on affine cells. Else finer ones are tried."""
-        comm, even, last = self._halves.space.comm, self._terms.even, np.inf
+        comm, even, totals = self._halves.space.comm, self._terms.even, list[float]()
         for degree in (2, *_DEGREES) if even else _DEGREES:
             sums, bent = self._integrals(degree, flows := self.flows)
             # The bound needs a flux that balances by this rule, which may see more than the form's.
@@ -106,10 +106,12 @@ class Equilibrium:
             squares = self._squares(sums, flows)
             total, energy = allreduce(comm, [squares.sum(), sums[:, fluxes.DISSIPATION].sum()])
             # Where u is exact, all that is left is rounding, on which no two rules agree.
-            exact = (even and not bent) or total <= 1e-20 * energy
-            change, last = 0.0 if exact else abs(total - last) / total, total
-            if change <= _SETTLED:
+            exact = (even and not bent) or total <= 1e-20 * (energy + self._terms.reacted(2))
+            totals.append(total)
+            if exact or (len(totals) > 1 and abs(total - totals[-2]) <= _SETTLED * total):
+                totals = totals[-1 if exact else -2 :]
                 break
+        change = np.ptp(totals) / (total or 1.0)  # over all the rules, if no two have agreed
         doubt = None
         if comm.allreduce(bool((sums[:, fluxes.FOLD] < 0).any())):
             doubt = "some curved cells fold over: mend the mesh, as with gmsh's HighOrderOptimize"

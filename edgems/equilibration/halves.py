@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from edgems.exceptions import InputError
+from edgems.kernels import fluxes
 from edgems.runtime.halo import Halo
 from edgems.space import FineSpace
 
@@ -40,12 +41,10 @@ class Halves:
         index_map, start = topology.index_map(topology.dim - 1), self.halo.start
         shared = Halo(space.comm, index_map.size_local, index_map.ghosts)
         # Each facet sums its halves' numbers, counted from 1, and each half takes its own off.
-        totals, own = np.zeros(shared.size, np.int64), np.arange(start + 1, start + len(facets) + 1)
-        np.add.at(totals, facets, own)
-        other = shared.gather(shared.reduce(totals)).take(facets)
-        other -= own
-        self.exterior = np.flatnonzero(other == 0)
-        other -= 1
+        totals, other = np.zeros(shared.size, np.int64), np.empty(len(facets), np.int64)
+        fluxes.pair_up(facets, start, totals, other[:0])
+        fluxes.pair_up(facets, start, shared.gather(shared.reduce(totals)), other)
+        self.exterior = np.flatnonzero(other < 0)
         for ours, theirs in (space.facing.T, space.facing.T[::-1]):
             mine = (ours >= start) & (ours < start + len(other))
             other[ours[mine] - start] = theirs[mine]
@@ -53,10 +52,6 @@ class Halves:
         other[self.boundary] = start + self.boundary
         self.halo = self.halo.including(other) if self.halo.shared else self.halo
         self.opposite = self.halo.to_local(other) if self.halo.shared else other.astype(np.int32)
-
-    def across(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each half to that of the one opposite."""
-        return self.halo.gather(values).take(self.opposite)
 
     def vertices(self, halves: np.ndarray) -> np.ndarray:
         """Their dofs."""
@@ -96,6 +91,8 @@ class Halves:
             Halo(self.space.comm, index_map.size_local, index_map.ghosts),
         )
         values = np.full(halo.size, -np.inf)  # a facet's owner need not own a cell beside it
-        values[W.dofmap.list[: len(flows)]] = flows * units * np.sign(jacobians)[:, None]
+        values[W.dofmap.list[: len(flows)]] = np.einsum(
+            "cf,cf,c->cf", flows, units, np.sign(jacobians)
+        )
         q.x.array[:] = halo.gather(halo.reduce(values, MPI.MAX))
         return q

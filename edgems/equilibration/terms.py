@@ -179,13 +179,13 @@ class Terms:
             return np.zeros(len(operator.space.dofmap))
         return cells.assemble(operator, operator.compile(ufl.Form(terms)))
 
-    def reacted(self) -> float:
-        """About ∫ |c u| dx + ∫ |α u| ds, on all ranks."""
+    def reacted(self, power: int = 1) -> float:
+        """About ∫ c |u|ᵖ dx + ∫ α |u|ᵖ ds, on all ranks."""
         operator, sums = self._operator, self._operator.nullspace.sums
         if sums is None:
             return 0.0
         u = self._u.x.array[operator.space.in_V][: len(sums)]
-        return operator.comm.allreduce(float(np.abs(sums * u).sum()))
+        return operator.comm.allreduce(float(np.abs(sums * u**power).sum()))
 
 
 def _entry(vector: Expr, column: int) -> Expr:

@@ -199,3 +199,37 @@ def compare(
         out[cell, WORK], out[cell, DISSIPATION] = work, dissipation
         out[cell, MISSED], out[cell, FOLD] = missed, least * most
     return bent
+
+
+@kernel
+def pair_up(facets: np.ndarray, start: int, totals: np.ndarray, out: np.ndarray) -> None:
+    """With an empty ``out``, add each half's number + 1 to its facet's total.
+
+    Else write the number of the facet's other half there, or −1.
+    """
+    for h in range(len(facets)):
+        if len(out):
+            out[h] = totals[facets[h]] - (start + h + 1) - 1
+        else:
+            totals[facets[h]] += start + h + 1
+
+
+@kernel
+def average(
+    own: np.ndarray, resistances: np.ndarray, opposite: np.ndarray, flows: np.ndarray,
+    weights: np.ndarray,
+) -> float:  # fmt: skip
+    """The mean of the two ``own`` flows through each facet, and its conductance.
+
+    Returns what the halves miss, squared and times their resistances. One on the boundary keeps its
+    own. NumPy would touch eight times the memory for this.
+    """
+    spent = 0.0
+    for h in range(len(flows)):
+        first, second = min(h, opposite[h]), max(h, opposite[h])  # so both round alike
+        near, far = resistances[first], resistances[second]
+        weights[h] = 1 / (near + far)
+        flow = (near * own[first] - far * own[second]) * weights[h]
+        flows[h] = own[h] if first == second else flow if h == first else -flow
+        spent += resistances[h] * (own[h] - flows[h]) ** 2
+    return spent
