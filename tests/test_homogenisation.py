@@ -364,7 +364,12 @@ def on_ranks(folder):
         for _, flags in physics:
             flags |= {"boundary": "linear" if seed > 7 else "periodic", "rtol": 1e-6}
             found.append(edgems.upscale(labels, size=[*map(sum, widths)], refine=2, **flags))
-            found.append(edgems.upscale(folder / f"{seed}.msh", **flags))
+            found.append(edgems.upscale(folder / f"{seed}.msh", scheme="nodal", **flags))
+            # A mesh's lower bound comes from a rough solve, so it depends on the ranks.
+            if "kappa" in flags and seed % 3:  # else the mesh is uneven, and the voxels are not
+                low = np.transpose(edgems.upscale(folder / f"{seed}.msh", **flags).bounds)[0]
+                high = found[-2].effective_tensor.diagonal()
+                assert (low <= high * (1 + 1e-9)).all() and (low >= high / 30).all()
     rock = gallery.pores_3d(56, porosity=0.4)
     found.append(edgems.upscale(rock, kappa={1: 1, 0: 0}, boundary="periodic", rtol=1e-5))
     found.append(edgems.upscale(rock, rtol=1e-5, fields=folder / "f.vti", **POROUS))

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
+from ufl.algorithms.comparison_checker import do_comparison_check
 from ufl.checks import is_cellwise_constant
 from ufl.classes import Expr, Grad, Zero
 
@@ -109,6 +110,8 @@ class Terms:
         return ufl.as_vector([reaction, -source])
 
     def _compiled(self, values: Expr, points: np.ndarray) -> fem.Expression:
+        if self._operator.scalar.kind == "c":  # as for a form: C cannot order complex numbers
+            values = do_comparison_check(expand_derivatives(values))
         return fem.Expression(values, points, jit_options=forms.fast_jit_options())
 
     def _covered(self, integral: ufl.Integral, halves: int) -> np.ndarray | None:
