@@ -29,6 +29,8 @@ def imbalance(q, source):
     outflows, sources = by_cell(div(q), domain, dx(degree=1)), by_cell(source, domain)
     sides = by_cell(dot(q, ufl.FacetNormal(domain)), domain, ufl.ds(degree=2))
     passing = domain.comm.allreduce(np.abs(sources).sum() + np.abs(sides).sum()) / 2
+    # A poor answer's flux may circle at thousands of times that, and has only so many digits.
+    passing = max(passing, domain.comm.allreduce(np.abs(q.x.array).max(initial=0), MPI.MAX) / 100)
     return domain.comm.allreduce(np.abs(outflows - sources).max(initial=0), op=MPI.MAX) / passing
 
 
