@@ -53,9 +53,10 @@ def near_miss(x: np.ndarray, cells: np.ndarray, box: np.ndarray) -> tuple[int, i
     """A point that is off a side by a sliver of its cells; the side's number; and the gap."""
     for axis, end in np.ndindex(x.shape[1], 2):
         gaps, depths = np.abs(x[:, axis] - box[end, axis]), np.full(len(x), np.inf)
-        some = cells[((gaps > 0) & (gaps < _FARTHEST * np.ptp(box[:, axis])))[cells].any(axis=1)]
+        close = (gaps > 0) & (gaps < _FARTHEST * np.ptp(box[:, axis]))
+        some = cells[close[cells].any(axis=1)]
         np.minimum.at(depths, some, np.ptp(x[some, axis], axis=1)[:, None])
-        near = (gaps > 0) & (gaps < _FARTHEST * np.ptp(box[:, axis])) & np.isfinite(depths)
+        near = close & np.isfinite(depths)
         if len(points := np.flatnonzero(near & (gaps < _SLIVER * depths))):
             return int(points[0]), 2 * axis + end, float(gaps[points[0]])
     return None

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from edgems.exceptions import InputError
 from edgems.kernels import components, geometry
@@ -160,9 +161,15 @@ def _writable(array: np.ndarray) -> np.ndarray:
     return np.ctypeslib.as_array(pointer, array.shape)
 
 
+def geometry_element(domain: Mesh) -> basix.finite_element.FiniteElement:
+    """The element that maps the reference cell onto the mesh's cells."""
+    cmap = domain.geometry.cmaps[0]
+    shape = domain.basix_cell(), cmap.degree, basix.LagrangeVariant(cmap.variant)
+    return basix.create_element(basix.ElementFamily.P, *shape)
+
+
 def _node_weights(V: fem.FunctionSpace) -> np.ndarray:
     """The element's points × the nodes of the mesh's cells."""
-    cmap, points = V.mesh.geometry.cmaps[0], V.ufl_element().basix_element.points
-    shape = V.mesh.basix_cell(), cmap.degree, basix.LagrangeVariant(cmap.variant)
-    weights = basix.create_element(basix.ElementFamily.P, *shape).tabulate(0, points)[0, :, :, 0]
+    points = V.ufl_element().basix_element.points
+    weights = geometry_element(V.mesh).tabulate(0, points)[0, :, :, 0]
     return np.where(np.abs(weights) > 1e-13, weights, 0.0)

@@ -25,6 +25,7 @@ from edgems.equilibration.terms import Terms, refuse
 from edgems.kernels import fluxes
 from edgems.kernels.lanes import size
 from edgems.runtime.parallel import allreduce, together
+from edgems.space import geometry_element
 
 # Of the rules that are tried in turn, where none is exact. Their counts of points alternate, as any
 # two with an even count agree on a jump near a cell's middle.
@@ -83,12 +84,10 @@ class Equilibrium:
                 yield cells, data
 
     def _slopes(self, points: np.ndarray) -> fluxes.Slopes:
-        V, cmap = self._halves.space.V, self._halves.space.V.mesh.geometry.cmaps[0]
-        shape = self._halves.cell, cmap.degree, basix.LagrangeVariant(cmap.variant)
-        geometry = basix.create_element(basix.ElementFamily.P, *shape)
+        V = self._halves.space.V
         first, second = (
             np.ascontiguousarray(element.tabulate(1, points)[1:, :, :, 0].transpose(1, 2, 0))
-            for element in (geometry, V.ufl_element().basix_element)
+            for element in (geometry_element(V.mesh), V.ufl_element().basix_element)
         )
         return first, second
 

@@ -56,8 +56,9 @@ def _by_cell(
             raise InputError(
                 f"{where} has no cell group {key!r}{why}: its groups are {listed(groups)}"
             )
+        by_name = _named(groups, key)
         for group in found:
-            if not _named(groups, key):
+            if not by_name:
                 values = for_all if key == EVERY else ranged
             else:
                 values = exact if key in (group.name, str(group.tag)) else named

@@ -23,7 +23,7 @@ def without_voids(kappa: fem.Function) -> fem.Function:
     values = kappa.x.array.real.reshape(-1, V.dofmap.bs)
     if dofs.shape[1] > 1 or not comm.allreduce(not values.any(axis=1).all(), op=MPI.LOR):
         return kappa
-    from edgems.io.meshes import adjacency  # with SciPy modules that are slow to respond
+    from edgems.io.meshes import adjacency  # with SciPy modules that are slow to load
 
     geometry, nodes = domain.geometry, domain.geometry.dofmaps[0][: len(dofs)]
     numbers = geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
