@@ -1,4 +1,5 @@
 # conda env create -f environment.yml && conda activate edgems && make demo
+# The floors are those of pyproject.toml; a test holds the two together.
 name: edgems
 channels:
   - conda-forge
@@ -10,24 +11,25 @@ dependencies:
   - slepc4py
   - mpich
   - c-compiler
-  - h5py
-  - imagecodecs
-  - matplotlib-base
-  - meshio
-  - netcdf4
-  - nibabel
-  - numba
-  - numpy
-  - pillow
-  - psutil
-  - pynrrd
-  - python-gmsh
-  - pyvista
+  - h5py>=3.11
+  - imagecodecs>=2024.9
+  - llvmlite>=0.44
+  - matplotlib-base>=3.8
+  - meshio>=5.3.5
+  - netcdf4>=1.7
+  - nibabel>=5.2
+  - numba>=0.61
+  - numpy>=2.0
+  - pillow>=10
+  - psutil>=5.9
+  - pynrrd>=1.0
+  - python-gmsh>=4.13
+  - pyvista>=0.45
   - rasterio  # for the tests
-  - scipy
-  - simpleitk
-  - threadpoolctl
-  - tifffile
-  - tqdm
+  - scipy>=1.14
+  - simpleitk>=2.4
+  - threadpoolctl>=3.5
+  - tifffile>=2024.8
+  - tqdm>=4.66
   - make
   - pip

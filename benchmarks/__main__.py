@@ -20,8 +20,9 @@ from benchmarks import (
 SUITES = {
     suite.__name__: suite
     for suite in (
-        one_shot.speed,
+        one_shot.planes,
         one_shot.volumes,
+        one_shot.reservoir,
         one_shot.equations,
         one_shot.elements,
         upscaling.upscaling,
@@ -31,10 +32,8 @@ SUITES = {
         bounds.bounds,
         one_shot.cold,
         one_shot.paper,
-        scaling.ranks,
         scaling.growth,
         reuse.reuse,
-        one_shot.spe10,
         local_solvers.local,
         libraries.libraries,
         accuracy.estimate,
@@ -43,7 +42,7 @@ SUITES = {
     )
 }
 
-listing = "\n".join(f"  {name:10}{suite.__doc__}" for name, suite in SUITES.items())
+listing = "\n".join(f"  {name:12}{suite.__doc__}" for name, suite in SUITES.items())
 parser = argparse.ArgumentParser(
     description=__doc__, epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
 )

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 import edgems
-from benchmarks import cases, equations
+from benchmarks import equations, spe10
 from benchmarks.measure import table, timed
 from demos.unit_box import diffusion
 from edgems import gallery
@@ -40,8 +40,8 @@ def estimate(folder: Path) -> None:
         "2-D gallery, 256²": ([f(256, contrast=c) for f in flat for c in CONTRASTS], 256),
         "3-D gallery, 32³": ([gallery.channels_3d(32, contrast=c) for c in CONTRASTS], 32),
     }
-    if (cases.DATA / "spe10_kx.npy").exists():
-        kx = np.load(cases.DATA / "spe10_kx.npy")
+    if found := spe10.permeability():
+        kx = found[0]
         groups["SPE10 layers 1, 11, ..., 81 and 85, 256²"] = [*kx[::10], kx[-1]], 256
         groups["SPE10, three blocks of 32³"] = [kx[k : k + 32, :32, :32] for k in (0, 25, 53)], 32
     rows = []
@@ -55,12 +55,10 @@ def estimate(folder: Path) -> None:
 
 def contrast(folder: Path) -> None:
     """One-shot errors and iterations as the contrast grows."""
-    source = cases.DATA / "channels_2d.npy"
-    channels = (np.load(source) if source.exists() else gallery.channels_2d()) > 1
     rows = []
     for value in (1e-6, 1e4, 1e6, 1e8, 1e10):
-        a, L, bcs, *_ = diffusion(np.where(channels, value, 1.0), 512)
-        row: dict[str, Any] = {"contrast": value}
+        a, L, bcs, *_ = diffusion(gallery.channels_2d(contrast=value), 512)
+        row: dict[str, Any] = {"contrast": f"{value:.0e}"}
         u_h = None
         for basis in (edgems.Steklov(16), edgems.Hierarchical(1), edgems.Hierarchical(2)):
             problem = edgems.MultiscaleProblem(a, L, bcs, basis=basis)
@@ -69,7 +67,7 @@ def contrast(folder: Path) -> None:
             row[f"{basis}"] = problem.errors(u_h).energy
         with warnings.catch_warnings(action="ignore", category=edgems.ConvergenceWarning):
             problem.solve(rtol=1e-8)
-        rows.append(row | {"steps to 1e-8": problem.iterations, "reached": problem.estimate})
+        rows.append(row | {"further sweeps to 1e-8": problem.iterations})
     table("Contrast, on channels at 512²", rows)
 
 
@@ -86,9 +84,16 @@ def stress(folder: Path) -> None:
                 u.x.array[:] = 0.0
                 problem = edgems.MultiscaleProblem(a, L, bcs, u=u)
                 seconds, _ = timed(lambda p=problem, rtol=rtol: p.solve(rtol=rtol))
-                values = at_centres.eval(V.mesh, np.arange(cells**dim, dtype=np.int32))
-                off = np.abs(values - found.setdefault("right", values)).max()
-                row = {"case": f"{cells}{'²³'[dim - 2]}", "contrast": contrast}
-                row |= {"rtol": rtol or "default", "sweeps": problem.iterations, "seconds": seconds}
-                rows += [row | {"stress error / peak": off / np.abs(values).max()}] * (rtol != 1e-8)
-    table("Stresses at the cells' centres, against rtol = 1e-8", rows)
+                found[rtol] = (
+                    at_centres.eval(V.mesh, np.arange(cells**dim, dtype=np.int32)),
+                    seconds,
+                )
+            (right, _), (rough, quick), (default, slow) = found.values()
+            row: dict[str, Any] = {
+                "cells": f"{cells}{'²³'[dim - 2]}",
+                "contrast": f"{contrast:.0e}",
+            }
+            for name, values in {"error with `rtol=1e-3`": rough, "by default": default}.items():
+                row[name] = np.abs(values - right).max() / np.abs(right).max()
+            rows.append(row | {"the default's time, over the other's": slow / quick})
+    table("Stresses at the cells' centres, against rtol = 1e-8, over their peak", rows)

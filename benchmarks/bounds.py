@@ -1,4 +1,4 @@
-"""What the balanced flux and the error bound cost, and how sharp the bound is."""
+"""What the balanced flux and the error bound cost."""
 
 from pathlib import Path
 from typing import Any
@@ -21,19 +21,19 @@ def run(case: list[str]) -> dict[str, Any]:
 
         solve, problem = timed(solved)
         topology = timed(domain.topology.create_entity_permutations)[0]
-        seconds, (_, bound) = timed(lambda problem=problem: (problem.flux(), problem.error_bound()))
-    return {"solve": solve, "topology": topology, "seconds": seconds, "bound": bound}
+        seconds, _ = timed(lambda problem=problem: (problem.flux(), problem.error_bound()))
+    return {"solve": solve, "topology": topology, "seconds": seconds}
 
 
 def bounds(folder: Path) -> None:
     """The flux and the bound, beside the default solve."""
     rows = []
-    for case in (*map(cases.layer85, (512, 1024)), *map(cases.channels_3d, (64, 100))):
+    flat = [cases.layer85(folder, cells) for cells in (512, 1024)]
+    for case in (*flat, *map(cases.channels_3d, (64, 100))):
         runs = [isolated(run, case=case) for _ in range(3)]
         solve, topology, seconds = (
             min(x[key] for x in runs) for key in ("solve", "topology", "seconds")
         )
-        row = {"case": cases.label(case), "solve, s": solve, "flux and bound, s": seconds}
-        row |= {"over the solve": seconds / solve, "dolfinx's facets and edges, s": topology}
-        rows.append(row | {"both over the solve": (seconds + topology) / solve})
+        row = {"problem": cases.label(case), "time, over the solve's": seconds / solve}
+        rows.append(row | {"the first time on a mesh": (seconds + topology) / solve})
     table("The flux and the bound", rows)

@@ -1,6 +1,5 @@
 """The problems that are timed, those of diffusion posed as the command poses them."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -8,37 +7,40 @@ from mpi4py import MPI
 
 import numpy as np
 
-from benchmarks import equations
+from benchmarks import equations, spe10
 from edgems import gallery
 from edgems.cli.arguments import parse
 from edgems.cli.model import load
 
-DATA = Path(os.environ.get("EDGEMS_DATA", "no data"))
 FLOW = ["--source", "0", "--dirichlet", "xmin=1", "--dirichlet", "xmax=0"]
+_TITLES = {
+    "spe10_layer85": "SPE10's layer 85",
+    "spe10": "all of SPE10",
+    "channels_3d": "channels",
+    "pores_3d": "a porous rock",
+    "fractured_rock": "fractured rock, triangles",
+    "composite_3d": "a composite, tetrahedra",
+    "helmholtz": "Helmholtz",
+    "quadratic": "diffusion at degree 2",
+}
 
 
-def field(name: str, stand_in: str) -> str:
-    """A data file if EDGEMS_DATA has it, else a gallery field."""
-    return str(DATA / name) if (DATA / name).exists() else stand_in
-
-
-def layer85(cells: int) -> list[str]:
-    return [field("spe10_layer85.txt", "lognormal"), "--cells", str(cells)]
+def layer85(folder: Path, cells: int) -> list[str]:
+    """Without SPE10, a gallery field stands in."""
+    return [str(spe10.layer_file(folder) or "lognormal"), "--cells", str(cells)]
 
 
 def channels_3d(cells: int = 64) -> list[str]:
-    return [field("channels_3d.npy", "channels_3d"), "--cells", str(cells)]
+    return ["channels_3d", "--cells", str(cells)]
 
 
 def whole_spe10(folder: Path) -> list[str] | None:
-    if not (DATA / "spe10_kz.npy").exists():
-        return None
-    np.savez(folder / "spe10.npz", **{k: np.load(DATA / f"spe10_{k}.npy") for k in ("kx", "kz")})
-    return [str(folder / "spe10.npz"), "--size", "1200,2200,170"]
+    path = spe10.whole_file(folder)
+    return [str(path), "--size", ",".join(map(str, spe10.SIZE))] if path else None
 
 
 def pores() -> list[str]:
-    return ["pores_3d", *FLOW]
+    return ["pores_3d", "--cells", "100", *FLOW]
 
 
 def _meshed(folder: Path, script: str, dim: int, h: float) -> str:
@@ -69,8 +71,11 @@ def equation(name: str, cells: int, dim: int) -> list[str]:
 
 
 def label(case: list[str]) -> str:
-    cells = f", {case[case.index('--cells') + 1]}" if "--cells" in case else ""
-    return Path(case[0]).stem + cells
+    name = Path(case[0]).stem
+    if "--cells" not in case:
+        return _TITLES.get(name, name)
+    power = "³" if name.endswith("3d") or case[-1] == "3" else "²"
+    return f"{_TITLES.get(name, name)}, {case[case.index('--cells') + 1]}{power}"
 
 
 def build(case: list[str]) -> Any:
@@ -81,12 +86,9 @@ def build(case: list[str]) -> Any:
     if case[0] == "convection":
         return equations.convection(cells, 1e-3, dim)
     if case[0] == "quadratic":
-        layer = DATA / "spe10_layer85.txt"
-        return equations.quadratic(
-            cells, np.loadtxt(layer) if layer.exists() else gallery.lognormal()
-        )
-    stored = DATA / f"channels_{dim}d.npy"
-    channels = np.load(stored) if stored.exists() else getattr(gallery, stored.stem)()
+        found = spe10.permeability()
+        return equations.quadratic(cells, found[0][84] if found else gallery.lognormal())
+    channels = getattr(gallery, f"channels_{dim}d")()
     if case[0] == "elasticity":
         return equations.elasticity(cells, channels)
     return equations.helmholtz(cells, 2 * np.pi * cells / 20, channels)

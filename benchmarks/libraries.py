@@ -98,15 +98,16 @@ def contraction(case: list[str]) -> list[dict[str, Any]]:
 
 
 def _row(job: str, library: str, ours: float, theirs: float) -> dict[str, Any]:
-    times = {"edgems, ms": 1e3 * ours, "library, ms": 1e3 * theirs}
-    return {"job": job, "library": library, **times, "edgems / library": ours / theirs}
+    return {"job": job, "library": library, "speed-up": theirs / ours}
 
 
 def libraries(folder: Path) -> None:
     """Our coarse factorisation and iteration against the libraries'."""
-    flat, deep = cases.layer85(512), cases.channels_3d()
+    flat, deep = cases.layer85(folder, 512), cases.channels_3d()
     jobs = (coarse, flat), (coarse, deep), (sweeps, flat), (contraction, deep)
     rows = [
-        {"case": cases.label(case)} | row for job, case in jobs for row in isolated(job, case=case)
+        {"problem": cases.label(case)} | row
+        for job, case in jobs
+        for row in isolated(job, case=case)
     ]
     table("By hand, or by a library", rows)

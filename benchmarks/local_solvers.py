@@ -65,5 +65,5 @@ def one_patch(n: int, dim: int) -> dict[str, float]:
 def local(folder: Path) -> None:
     """Our multifrontal kernel against the libraries."""
     sizes = (31, 2), (63, 2), (7, 3), (15, 3)
-    rows = [{"dofs": f"{n}^{dim}"} | isolated(one_patch, n=n, dim=dim) for n, dim in sizes]
+    rows = [{"unknowns": f"{n}{'²³'[d - 2]}"} | isolated(one_patch, n=n, dim=d) for n, d in sizes]
     table("One local factorisation and 16 solves, ms", rows)

@@ -100,8 +100,18 @@ def energy_error(model: Model, exact: np.ndarray) -> Callable[[np.ndarray], floa
     return lambda values: norm(values[: x.local_size] - exact[: x.local_size]) / size
 
 
+def _shown(value: Any) -> str:
+    """Three digits; but errors, which are the small numbers, get two."""
+    if not isinstance(value, float):
+        return f"{value:,}" if isinstance(value, int) else str(value)
+    if 0 < value < 0.01:
+        return f"{value:.1e}".replace("e-0", "e-")
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def table(title: str, rows: list[dict[str, Any]]) -> None:
-    """Print rows as Markdown."""
-    lines = [list(rows[0]), ["---"] * len(rows[0])]
-    lines += [[f"{v:.3g}" if isinstance(v, float) else str(v) for v in r.values()] for r in rows]
-    print(f"\n{title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
+    """Print rows as Markdown, in the form that the manual has them."""
+    columns = list({name: None for row in rows for name in row})
+    lines = [columns, *([_shown(row.get(name, "")) for name in columns] for row in rows)]
+    text = [f"| {' | '.join(line)} |" for line in lines]
+    print(f"\n{title}\n", text[0], "|---" * len(columns) + "|", *text[1:], sep="\n", flush=True)

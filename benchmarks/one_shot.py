@@ -5,7 +5,7 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import default_scalar_type
 
 import edgems
-from benchmarks import cases
+from benchmarks import cases, spe10
 from benchmarks.measure import (
     ONE_THREAD,
     in_turns,
@@ -21,9 +21,18 @@ from benchmarks.measure import (
     table,
     timed,
 )
-from benchmarks.runs import MULTIGRID, ours, peer, tuned
+from benchmarks.runs import MULTIGRID, added, ours, peer, tuned
 
 _ALL = *MULTIGRID, "MUMPS"
+_SOLVERS = "edgems", *_ALL
+
+
+class Compared(NamedTuple):
+    """One case's row in the table of times, in that of memory, and in that of formulations."""
+
+    seconds: dict[str, Any]
+    memory: dict[str, Any]
+    formulations: dict[str, Any] | None
 
 
 def compare(
@@ -35,10 +44,10 @@ def compare(
     target: float | None = None,
     other: str | None = None,
     **options: Any,
-) -> None:
-    """A table of edgems and each peer. Peers are tuned first, so that the timings lie together.
+) -> Compared:
+    """edgems and each peer. Peers are tuned first, so that the timings lie together.
 
-    Multigrid stops at the ``target``, or else at our error. The ``other`` formulation gets a row.
+    Multigrid stops at the ``target``, or else at our error. The ``other`` formulation runs too.
     """
     exact = str(folder / "exact.npy")
     pilot = isolated(ours, case=case, repeats=0, exact=exact, **options)
@@ -55,65 +64,68 @@ def compare(
     # In 3-D one run of MUMPS shows that it is not the faster peer.
     once = jobs.pop() if pilot["dim"] == 3 and against[-1] == "MUMPS" else None
     mine, *theirs = in_turns(turns, jobs) + ([once()] if once else [])
-    runs = [(f"edgems, {mine['formulation']}", mine["steps"], mine | {"error": pilot["error"]})]
-    runs += [(*setting, run) for setting, run in zip(chosen, theirs, strict=True)]
+    name, runs = {"problem": cases.label(case)}, {"edgems": mine}
+    print(f"{name['problem']}: edgems, {mine['formulation']}, {mine['steps']} steps", flush=True)
+    for (setting, steps), run in zip(chosen, theirs, strict=True):
+        print(f"  {setting}, {steps or 'no'} steps, error {run['error']:.1e}", flush=True)
+        runs[setting.split()[0]] = run
+    seconds = {f"{solver}, s": runs.get(solver, {}).get("seconds", "") for solver in _SOLVERS}
+    memory = {f"{s}, GB": added(runs[s]) if s in runs else "" for s in _SOLVERS}
+    seconds["speed-up"] = min(run["seconds"] for run in theirs) / mine["seconds"]
+    second = None
     if other:
         named = options | {"formulation": other}
         run = isolated(ours, case=case, repeats=min(repeats, 2), exact=exact, **named)
-        runs.insert(1, (f"edgems, {other}", run["steps"], run))
-    phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in mine["phases"].items())
-    name = cases.label(case) + (f", to {options['rtol']:g}" if options else "")
-    rows = [
-        {
-            "case": name,
-            "solver": solver,
-            "steps": steps or "",
-            "energy error": run["error"],
-            "seconds": run["seconds"],
-            "edgems / this": mine["seconds"] / run["seconds"],
-            "added GB": run["memory"] - run["before"],
-        }
-        for solver, steps, run in runs
-    ]
-    table(f"{name}: {mine['dofs']:,} dofs, {mine['functions']:,} functions; {phases} s", rows)
+        second = name | {"formulation": other, "error": run["error"]}
+        second["time, over the default's"] = run["seconds"] / mine["seconds"]
+        second["memory, over the default's"] = added(run) / added(mine)
+    about = name | {"unknowns": mine["dofs"], "error": pilot["error"]}
+    return Compared(about | seconds, name | memory, second)
 
 
-def speed(folder: Path) -> None:
-    """The defaults on one core, in 2-D."""
-    for case in (cases.layer85(512), cases.layer85(1024), cases.fractured_rock(folder)):
-        compare(case, folder, _ALL, 3, 3, other="multilevel")
+def _tables(title: str, results: list[Compared]) -> None:
+    for name, rows in zip(Compared._fields, zip(*results, strict=True), strict=True):
+        if any(rows):
+            table(f"{title}: {name}", [row for row in rows if row])
+
+
+def planes(folder: Path) -> None:
+    """Diffusion in 2-D, with the defaults."""
+    some = cases.layer85(folder, 512), cases.layer85(folder, 1024), cases.fractured_rock(folder)
+    _tables("2-D", [compare(case, folder, _ALL, 2, 3, other="multilevel") for case in some])
 
 
 def volumes(folder: Path) -> None:
-    """The same in 3-D: channels, pores and tetrahedra."""
-    compare(cases.channels_3d(), folder, MULTIGRID, 2, 3)
-    for case in (cases.channels_3d(), cases.pores(), cases.composite(folder)):
-        compare(case, folder, _ALL, 2, 3, other="skeleton", rtol=1e-6)
+    """Diffusion in 3-D, to 1e-6: channels, pores and tetrahedra."""
+    some = cases.channels_3d(), cases.pores(), cases.composite(folder)
+    _tables(
+        "3-D", [compare(case, folder, _ALL, 1, 3, other="skeleton", rtol=1e-6) for case in some]
+    )
+
+
+def reservoir(folder: Path) -> None:
+    """The same for all of SPE10."""
+    if case := cases.whole_spe10(folder):
+        _tables("SPE10", [compare(case, folder, MULTIGRID, 1, 2, other="skeleton", rtol=1e-6)])
+    else:
+        print(f"skipped: {spe10.MISSING}")
 
 
 def equations(folder: Path) -> None:
     """Cellular flow or, in the complex build, Helmholtz at 20 cells a wavelength, to 1e-4."""
     waves = np.dtype(default_scalar_type).kind == "c"
     name, against = ("helmholtz", ("MUMPS",)) if waves else ("convection", _ALL)
-    for size in ((1024, 2), (48, 3)):
-        compare(
-            cases.equation(name, *size), folder, against, 2, 5 - size[1], target=1e-4, rtol=1e-4
-        )
+    some = cases.equation(name, 1024, 2), cases.equation(name, 48, 3)
+    _tables(name, [compare(case, folder, against, 1, 2, target=1e-4, rtol=1e-4) for case in some])
 
 
 def elements(folder: Path) -> None:
     """Elasticity, and diffusion at degree 2, to 1e-4."""
-    for case in (("elasticity", 512, 2), ("quadratic", 512, 2), ("elasticity", 40, 3)):
+    results = []
+    for case in (("elasticity", 512, 2), ("elasticity", 40, 3), ("quadratic", 512, 2)):
         against = _ALL if case[0] == "quadratic" else ("GAMG", "MUMPS")
-        compare(cases.equation(*case), folder, against, 1, 2, target=1e-4, rtol=1e-4)
-
-
-def spe10(folder: Path) -> None:
-    """The whole SPE10 model, to rtol 1e-6."""
-    if case := cases.whole_spe10(folder):
-        compare(case, folder, MULTIGRID, 1, 2, other="skeleton", rtol=1e-6)
-    else:
-        print("skipped: EDGEMS_DATA has no spe10_kx.npy and spe10_kz.npy")
+        results += [compare(cases.equation(*case), folder, against, 1, 2, target=1e-4, rtol=1e-4)]
+    _tables("Other elements", results)
 
 
 def cold(folder: Path) -> None:
@@ -121,7 +133,7 @@ def cold(folder: Path) -> None:
     caches = {"NUMBA_CACHE_DIR": str(folder / "numba"), "XDG_CACHE_HOME": str(folder / "ffcx")}
     rows = []
     for state in ("empty", "filled"):
-        seconds = isolated(whole_first_run, env=caches, case=cases.layer85(512))
+        seconds = isolated(whole_first_run, env=caches, case=cases.layer85(folder, 512))
         rows.append({"caches": state, "seconds": seconds})
     table("Reading the field, meshing and the first solve at 512²", rows)
 
@@ -136,20 +148,18 @@ def whole_first_run(case: list[str]) -> float:
 
 def paper(folder: Path) -> None:
     """The paper's method as a whole command, with its reference solve and picture."""
-    case, exact = cases.layer85(512), str(folder / "exact.npy")
+    case, exact = cases.layer85(folder, 512), str(folder / "exact.npy")
     isolated(ours, case=case, repeats=0, exact=exact)
     name, _ = tuned(case, "MUMPS", exact, 0.0)
     command = [sys.executable, "-m", "edgems", "solve", *case, "--coarse", "16", "--level", "2"]
     command += ["--formulation", "paper", "--reference", "--plot", str(folder / "u.png")]
-    runs, direct = [], []
-    for _ in range(5):
-        direct.append(isolated(peer, case=case, name=name, steps=None, repeats=1, exact=exact))
-        process = subprocess.Popen(command, env=os.environ | ONE_THREAD, stdout=subprocess.DEVNULL)
-        seconds, (_, status, usage) = timed(partial(os.wait4, process.pid, 0))
-        assert status == 0
-        runs.append((seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024e-9))
-    (seconds, cpu, memory), mumps = min(runs), min(run["seconds"] for run in direct)
-    row = {"command, s": seconds, "CPU s": cpu, "MUMPS, s": mumps, "ratio": seconds / mumps}
-    pairs = [run[0] / other["seconds"] for run, other in zip(runs, direct, strict=True)]
-    row |= {"median ratio of a turn": float(np.median(pairs)), "peak GB": memory}
-    table("The paper formulation, from the shell", [row])
+
+    def whole_command() -> dict[str, Any]:
+        run = partial(subprocess.run, env=os.environ | ONE_THREAD, capture_output=True, check=True)
+        return {"seconds": timed(partial(run, command))[0]}
+
+    direct = partial(isolated, peer, case=case, name=name, steps=None, repeats=1, exact=exact)
+    mine, mumps = (run["seconds"] for run in in_turns(3, [whole_command, direct]))
+    table(
+        "The paper formulation, from the shell", [{"seconds": mine, "over MUMPS's": mine / mumps}]
+    )

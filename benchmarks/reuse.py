@@ -54,11 +54,11 @@ class Scenario:
         return [self.change_load(seed) or self.vector() for seed in range(count)]
 
 
-def ours(case: list[str], folder: str, repeats: int, loads: int, **options: Any) -> dict[str, Any]:
+def ours(case: list[str], folder: str, repeats: int, loads: int) -> dict[str, Any]:
     """Also saves each step's fine solution, and returns the errors that the peers must reach."""
     scenario = Scenario(case)
     model, result = scenario.model, {}
-    problem = edgems.MultiscaleProblem(model.a, model.L, model.bcs, **options)
+    problem = edgems.MultiscaleProblem(model.a, model.L, model.bcs)
     problem.solve()
     for job, change in (("κ", scenario.change_kappa), ("load", scenario.change_load)):
         times, errors = [], []
@@ -154,25 +154,25 @@ def peer(
 def reuse(folder: Path) -> None:
     """A local change of κ, a new load, and 64 loads."""
     rows, exact, loads = [], str(folder / "exact.npy"), 64
-    for case, other in ((cases.layer85(1024), "multilevel"), (cases.channels_3d(), "skeleton")):
+    for case in (cases.layer85(folder, 1024), cases.channels_3d()):
         common = {"case": case, "folder": str(folder), "loads": loads}
         pilot = isolated(runs.ours, case=case, repeats=0, exact=exact)
-        second, mine = (isolated(ours, repeats=3, formulation=f, **common) for f in (other, None))
+        mine = isolated(ours, repeats=3, **common)
         theirs = {}
         # In 3-D one factorisation by MUMPS takes longer than all the changes do by multigrid.
         for family in runs.MULTIGRID + ("MUMPS",) * (pilot["dim"] == 2):
             name = runs.tuned(case, family, exact, pilot["error"])[0]
             ways = (False,) if family == "MUMPS" else (False, True)
             theirs[family] = [isolated(peer, name=name, mine=mine, keep=k, **common) for k in ways]
-        jobs = {"κ in 1 %": ("κ", 0), "one new load": ("load", 0)}
-        jobs[f"{loads} assembled loads"] = "many", 0
-        jobs[f"{loads} loads, with assembly"] = "many", mine["many"]["assembly"]
-        for title, (job, extra) in jobs.items():
-            times = {family: extra + min(r[job] for r in some) for family, some in theirs.items()}
-            row = {"case": cases.label(case), "job": title}
-            row |= {"energy error": max(mine[job]["errors"])}
-            row |= {"edgems, s": (us := mine[job]["seconds"] + extra)}
-            row |= {"its other formulation, s": second[job]["seconds"] + extra}
-            row |= {f"{family}, s": times.get(family, "") for family in (*runs.MULTIGRID, "MUMPS")}
-            rows.append(row | {"edgems / the best peer": us / min(times.values())})
+        jobs = {
+            "κ": "κ, in 1 % of the domain",
+            "load": "the load",
+            "many": f"{loads} loads at once",
+        }
+        for job, title in jobs.items():
+            times = {family: min(run[job] for run in some) for family, some in theirs.items()}
+            row = {"problem": cases.label(case), "what is new": title}
+            row |= {"error": max(mine[job]["errors"]), "edgems, s": mine[job]["seconds"]}
+            row |= {f"{family}, s": seconds for family, seconds in times.items()}
+            rows.append(row | {"speed-up": min(times.values()) / mine[job]["seconds"]})
     table("Solving again", rows)

@@ -1,6 +1,5 @@
 """One timed run of edgems or of a peer, and the tuning of the peers."""
 
-import os
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -35,14 +34,11 @@ def ours(
 
     The defaults' run saves the fine solution there, and that of a named formulation reads it.
     """
-    model, phases = cases.build(case), []
+    model = cases.build(case)
 
     def work() -> tuple[edgems.MultiscaleProblem, Any]:
-        start = os.times().system
         problem = edgems.MultiscaleProblem(model.a, model.L, model.bcs, **options)
-        u = problem.solve(rtol=rtol)
-        phases.append((problem.seconds, os.times().system - start))
-        return problem, u
+        return problem, problem.solve(rtol=rtol)
 
     result = {"before": reset_peak()}
     result["seconds"], (problem, u) = timed(work)
@@ -50,16 +46,20 @@ def ours(
     if repeats:
         del problem, u
         result["seconds"], (problem, u) = best_of(repeats, work)
-    fastest, result["kernel"] = min(phases, key=lambda run: sum(run[0].values()))
-    result |= {"phases": fastest, "dofs": problem.fine_dofs, "steps": problem.iterations}
-    result |= {"functions": problem.coarse_dofs, "dim": model.a.ufl_domain().topological_dimension}
-    result |= {"foreseen": engine_of(problem).current().formulation.bytes_needed / 1e9}
+    result |= {"dofs": problem.fine_dofs, "steps": problem.iterations}
+    result |= {"dim": model.a.ufl_domain().topological_dimension}
+    result |= {"forecast": engine_of(problem).current().formulation.bytes_needed / 1e9}
     result |= {"formulation": problem.formulation}
     if exact:
         u_h = np.load(exact) if "formulation" in options else problem.reference().x.array
         np.save(exact, u_h)
         result["error"] = energy_error(model, u_h)(u.x.array)
     return result
+
+
+def added(run: dict[str, Any]) -> float:
+    """The GB that a run's peak lay above what its process held before."""
+    return run["memory"] - run["before"]
 
 
 def tune(case: list[str], family: str, exact: str, target: float) -> tuple[str, int | None]:

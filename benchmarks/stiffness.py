@@ -109,20 +109,17 @@ def stiffness(folder: Path, cases: Sequence[str] = tuple(CASES), cells: int = 12
     rows = []
     for name in cases:
         path, phases = image(folder, name, cells), CASES[name]
-        default = ours(path, phases, "--threads=1")
-        truth = np.diagonal(default["effective_stiffness"])
+        truth = np.diagonal(ours(path, phases)["effective_stiffness"])
         steps, error = fewest_steps(path, phases, 9 if phases[1][0] else 30)
         rough = partial(ours, path, phases, "--threads=1", f"--rtol={GOAL**0.5}")
         mine, peer = in_turns(2, [rough, partial(fans, path, phases, range(6), steps)])
         mine["error"] = np.abs(np.diagonal(mine["effective_stiffness"]) / truth - 1).max()
-        peer["error"], gap = error, np.abs(peer["diagonal"] / truth - 1).max()
+        gap = np.abs(peer["diagonal"] / truth - 1).max()
         print(f"{name}: FANS's diagonal is within {gap:.2g} of ours")
-        for solver, run in {"FANS": peer, "edgems": mine, "edgems, default": default}.items():
-            row = {"cell": name, "solver": solver, "steps": run.get("iterations", [steps])[0]}
-            row["error"] = run.get("error", "")
-            row |= {"seconds": run["seconds"], "over FANS's": run["seconds"] / peer["seconds"]}
-            row["over its iteration alone"] = run["seconds"] / peer["solving"]
-            rows.append(row | {"peak GB": run.get("memory", "")})
+        row = {"cell": name, "error": mine["error"], "FANS's error": error}
+        row |= {"edgems, s": mine["seconds"], "peak GB": mine["memory"], "FANS, s": peer["seconds"]}
+        row["speed-up"] = peer["seconds"] / mine["seconds"]
+        rows.append(row | {"against its iteration alone": peer["solving"] / mine["seconds"]})
     table("Stiffness", rows)
 
 
@@ -131,12 +128,5 @@ def large_cell(folder: Path) -> None:
     rows = []
     for name in ("channels, ratio 20", "rock, empty pores"):
         run = ours(image(folder, name, 256), CASES[name], f"--rtol={GOAL**0.5}")
-        rows.append(
-            {
-                "cell": name,
-                "steps": run["iterations"][0],
-                "seconds": run["seconds"],
-                "peak GB": run["memory"],
-            }
-        )
+        rows.append({"cell": name, "seconds": run["seconds"], "peak GB": run["memory"]})
     table("The stiffness at 256³", rows)

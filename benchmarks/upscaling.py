@@ -19,6 +19,7 @@ from edgems.cli import main
 
 TOOLS = os.environ.get("EDGEMS_IMAGE_TOOLS")  # a Python that has taufactor, porespy and openpnm
 ROCK, PHASES = {255: 1, 0: 0}, {1: 1, 2: 10, 3: 100}
+PEERS = {"taufactor": "TauFactor", "porespy": "PoreSpy"}
 
 type Case = tuple[str, int, dict[int, int], str, str]  # name, cells, κ, directions and peer
 CASES: list[Case] = [
@@ -85,35 +86,25 @@ def upscaling(folder: Path, cases: Sequence[Case] = CASES) -> None:
         best = [
             min(pair, key=lambda run: run["seconds"]) for pair in zip(before, after, strict=True)
         ]
-        for solver, run in zip((tool, "edgems, two-point", "edgems"), (peer, *best), strict=True):
-            row = {"image": f"{name}, {cells}³, {directions}", "solver": solver}
-            row["two-point κ"] = ", ".join(f"{k:.6g}" for k in run["two_point"] if k)
-            row["bounds along x"] = " to ".join(f"{k:.5g}" for k in (run.get("bounds") or [[]])[0])
-            row |= {"seconds": run["seconds"], "over the peer's": run["seconds"] / peer["seconds"]}
-            rows.append(row | {"peak GB": run["memory"]})
+        solvers = PEERS[tool], "edgems, two-point only", "edgems"
+        for solver, run in zip(solvers, (peer, *best), strict=True):
+            row = {"image, and directions": f"{name}, {cells}³, {directions}", "solver": solver}
+            row["two-point κ along x"] = f"{run['two_point'][0]:.5g}"
+            row |= {"seconds": run["seconds"], "peak GB": run["memory"]}
+            rows.append(row | {"speed-up": "" if run is peer else peer["seconds"] / run["seconds"]})
     table("Upscaling images", rows)
 
 
 def images(folder: Path) -> None:
     """`upscale` with its defaults: more threads, more ranks, and larger images."""
     rock, large = (image(folder, cells, ROCK) for cells in (256, 512))
-    jobs = {
-        "rock, 256³, one thread": partial(ours, rock, ROCK, "--threads=1"),
-        "rock, 256³, two threads": partial(ours, rock, ROCK, "--threads=2"),
-        "rock, 256³, two ranks": partial(ours, rock, ROCK, ranks=2),
-    }
-    runs = dict(zip(jobs, in_turns(3, list(jobs.values())), strict=True))
-    runs["rock, 512³, two threads"] = ours(large, ROCK, "--threads=2")
-    runs["three phases, 256³, two threads"] = ours(
-        image(folder, 256, PHASES), PHASES, "--threads=2"
-    )
+    ways = ("--threads=1", 1), ("--threads=2", 1), ("--threads=1", 2)
+    one, *two = in_turns(2, [partial(ours, rock, ROCK, flag, ranks=n) for flag, n in ways])
     rows = [
-        {
-            "run": name,
-            "steps": run["iterations"],
-            "seconds": run["seconds"],
-            "peak GB": run["memory"],
-        }
-        for name, run in runs.items()
+        {"cores": name, "speed-up": one["seconds"] / run["seconds"]}
+        | {"peak memory of a process, over one core's": run["memory"] / one["memory"]}
+        for name, run in zip(("two threads", "two ranks"), two, strict=True)
     ]
-    table("Images", rows)
+    table("The rock at 256³", rows)
+    run = ours(large, ROCK, "--threads=2")
+    table("At 512³, on two threads", [{"seconds": run["seconds"], "peak GB": run["memory"]}])

@@ -16,7 +16,7 @@ def main(cells: int = 512, out: Path = OUT) -> float:
         errors[formulation] = problem.errors().energy
         say(f"{formulation}: error {errors[formulation]:.1e}, estimated {problem.estimate:.1e}")
     panels = {"κ and the coarse grid": kappa, "solution": u}
-    panels["where the error is"] = problem.error_shares()
+    panels["share of the estimated error"] = problem.error_shares()
     picture = file_in(out, "skeleton_and_estimate.png")
     edgems.plot.save(picture, panels, log=["κ and the coarse grid"], coarse=problem.coarse)
     problem.solve(rtol=1e-10)

@@ -1,6 +1,7 @@
 #!/bin/sh
 # Install edgems into the active environment if that has dolfinx, and otherwise into .venv.
 # With the argument `complex`, install it with a complex dolfinx into .venv-complex.
+# With `demo`, leave out the tools of the checks, and compile nothing ahead.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -20,14 +21,19 @@ find_python() {
     fail "no Python 3.12 or later found. Install one (apt install python3.12-venv, or pyenv install 3.12), or name it: make install PYTHON=/path/to/python"
 }
 
-venv=.venv${1:+-$1}
+wanted=${1:-all} venv=.venv
+case $wanted in
+    demo) wheels=dolfinx tools= ;;
+    complex) wheels=fenics-complex tools=dev venv=.venv-complex ;;
+    *) wheels=fenics tools=dev ;;
+esac
 remember() { [ "$venv" != .venv ] || echo "$python" >.python-path; }
 
 active=$(command -v "${PYTHON:-python3}" || true)
 if [ "$venv" = .venv ] && [ -n "$active" ] && [ "$active" != "$PWD/.venv/bin/python3" ] && recent "$active" && has_dolfinx "$active"; then
-    python=$active extras=dev
+    python=$active extras=$tools
 else
-    python=$PWD/$venv/bin/python extras=fenics${1:+-$1},dev
+    python=$PWD/$venv/bin/python extras=$wheels${tools:+,$tools}
     if ! "$python" -m pip --version >/dev/null 2>&1; then
         [ "$(uname -sm)" = "Linux x86_64" ] ||
             fail "the dolfinx wheel is for Linux on x86-64. Here, run: conda env create -f environment.yml && conda activate edgems"
@@ -38,15 +44,15 @@ fi
 
 # pip runs again only if the environment or the requirements have changed.
 stamp="$python $(cksum <pyproject.toml)"
-if [ "$(cat "build/installed$venv" 2>/dev/null)" = "$stamp" ] && "$python" -m pip -q show edgems 2>/dev/null; then
+if grep -qxF "$wanted $stamp" "build/installed$venv" 2>/dev/null && "$python" -m pip -q show edgems 2>/dev/null; then
     check_dolfinx
     remember
     exit 0
 fi
-echo "Installing edgems[$extras] for $python"
-"$python" -m pip install --quiet --editable ".[$extras]"
+echo "Installing edgems${extras:+[$extras]} for $python"
+"$python" -m pip install --quiet --editable ".${extras:+[$extras]}"
 
-"$python" - <<'CHECK'
+"$python" - "$wanted" <<'CHECK'
 import ctypes.util, os, shutil, sys, sysconfig
 
 missing = []
@@ -57,7 +63,8 @@ if not os.path.exists(os.path.join(sysconfig.get_path("include"), "Python.h")):
 if sys.platform == "linux" and not any(map(ctypes.util.find_library, ("EGL", "OSMesa"))):
     missing.append(("EGL, for pictures", "libegl1 libgl1-mesa-dri"))
 try:
-    import gmsh
+    if sys.argv[1] != "demo":
+        import gmsh
 except OSError as error:
     packages = "libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1"
     missing.append((f"gmsh's libraries, for the tests ({error})", packages))
@@ -68,8 +75,11 @@ if missing:
     sys.exit(f"make install: missing {'; '.join(needs)}.\nOn Debian or Ubuntu: apt install {' '.join(packages)}")
 CHECK
 check_dolfinx
-echo "Compiling the common kernels, once"
-"$python" scripts/warm_up.py
+if [ "$wanted" != demo ]; then
+    echo "Compiling the common kernels, once"
+    "$python" scripts/warm_up.py
+fi
 mkdir -p build
-echo "$stamp" >"build/installed$venv"
+# Any installation serves the demo too.
+printf '%s\n' "$wanted $stamp" "demo $stamp" >"build/installed$venv"
 remember

@@ -15,7 +15,7 @@ def hooke(E, nu, dim):
     return lam * np.outer(normal, normal) + mu * np.diag(1 + normal)
 
 
-def _measures(corners, widths, elastic):
+def measures(corners, widths, elastic):
     """At each Gauss point, the matrix from a cell's dofs to its gradient, or its strain."""
     dim = len(widths)
     for point in product(0.5 + np.array([-0.5, 0.5]) / 3**0.5, repeat=dim):
@@ -46,7 +46,7 @@ def nodal(laws, widths, boundary):
     for (cell, _), own in zip(cells.items(), nodes.reshape(-1, 2**dim), strict=True):
         h, law = np.array([w[i] for w, i in zip(widths, cell, strict=True)]), laws[cell]
         dofs = (size * own[:, None] + np.arange(size)).ravel()
-        for B in _measures(corners, h, elastic):
+        for B in measures(corners, h, elastic):
             np.add.at(A, np.ix_(dofs, dofs), B.T @ law @ B * h.prod() / 2**dim)
             np.add.at(b, dofs, B.T @ law * h.prod() / 2**dim)
         mean += law * h.prod()

@@ -1,6 +1,7 @@
 import json
 import os
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
@@ -8,6 +9,7 @@ from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 import pytest
 from hypothesis import HealthCheck, settings
 
+from benchmarks import spe10
 from edgems.cli import main
 from edgems.io.formats import read
 from edgems.io.request import Request
@@ -33,11 +35,20 @@ def pytest_terminal_summary(terminalreporter):
 
 
 @pytest.fixture(scope="session")
-def data():
-    folder = os.environ.get("EDGEMS_DATA")
-    if not folder or not Path(folder).is_dir():
-        pytest.skip("EDGEMS_DATA does not name the folder of real inputs")
-    return Path(folder).resolve()
+def data(tmp_path_factory):
+    """The path of a real input, by its name. The test is skipped if EDGEMS_DATA lacks it."""
+    made = {"spe10_layer85.txt": spe10.layer_file, "spe10.npz": spe10.whole_file}
+
+    @cache
+    def find(name):
+        if name in made:
+            return made[name](tmp_path_factory.mktemp("spe10")) or pytest.skip(spe10.MISSING)
+        folder = os.environ.get("EDGEMS_DATA")
+        if not folder or not Path(folder, name).exists():
+            pytest.skip(f"EDGEMS_DATA names no folder with {name}")
+        return Path(folder, name).resolve()
+
+    return find
 
 
 @pytest.fixture

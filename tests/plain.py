@@ -11,6 +11,8 @@ import ufl
 from dolfinx import fem, mesh
 from scipy.sparse.linalg import spsolve
 
+from tests.reference.multiscale import traces
+
 
 def assemble(form):
     form = fem.form(form)
@@ -24,19 +26,6 @@ def harmonic(A, free, values):
     values = np.where(free[:, None], 0.0, values)
     values[free] = spsolve(A[free][:, free].tocsc(), -(A @ values)[free]).reshape(free.sum(), -1)
     return values
-
-
-def traces(family, level, s):
-    """Nodal hats or indicators, which span what the wavelets do. s is ω as the unit box."""
-    n, dim = 2**level, s.shape[1]
-    if family == "Hierarchical":
-        nodes = [node for node in product(range(n + 1), repeat=dim) if {0, n} & set(node)]
-        return np.array([(1 - np.abs(n * s - node)).clip(0).prod(axis=1) for node in nodes]).T
-    pieces = []
-    for axis, end, piece in product(range(dim), (0, 1), product(range(n), repeat=dim - 1)):
-        inside = np.abs(n * np.delete(s, axis, axis=1) - piece - 0.5) < 0.5 + 1e-9
-        pieces.append(inside.all(axis=1) & np.isclose(s[:, axis], end))
-    return np.transpose(pieces) / np.sum(pieces, axis=0).clip(1)[:, None]
 
 
 def solve(setup, coarse, basis, formulation):

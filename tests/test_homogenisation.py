@@ -17,7 +17,7 @@ from PIL import Image
 
 import edgems
 from edgems import InputError, gallery
-from tests import cells
+from tests import cells, reference
 from tests.helpers import box, generate, mpiexec
 
 SOLID = {"young": {0: 1, 1: 20}, "poisson": {0: 0.35, 1: 0.2}}
@@ -75,34 +75,14 @@ def matrix_of(result):
     return result.effective_stiffness if tensor is None else tensor
 
 
-@pytest.mark.parametrize(
-    ("dim", "conductivity", "entries"),
-    [
-        (
-            2,
-            {(0, 0): 3.624234, (1, 1): 1.265012, (0, 1): -0.02946},
-            {
-                (0, 0): 2.225440,
-                (1, 1): 1.771563,
-                (0, 1): 0.93244,
-                (2, 2): 0.426288,
-                (0, 2): -0.00643,
-            },
-        ),
-        (
-            3,
-            {(0, 0): 3.529524, (1, 1): 3.471684, (2, 2): 3.840798, (0, 1): -0.18832}
-            | {(0, 2): -0.05491, (1, 2): 0.02090},
-            {(0, 0): 1.886091, (1, 1): 1.867542, (2, 2): 2.005559, (3, 3): 0.422174}
-            | {(4, 4): 0.422264, (5, 5): 0.420320, (0, 1): 0.90871, (0, 5): 0.00130},
-        ),
-    ],
-)
-def test_the_channels_of_an_independent_prototype(data, dim, conductivity, entries):
-    kappa = np.load(data / f"channels_{dim}d.npy")
-    tensor = edgems.upscale(kappa, boundary="periodic").effective_tensor
-    for found, expected in ((tensor, conductivity), (stiffness(kappa > 1, rtol=1e-3), entries)):
-        assert close([found[place] for place in expected], list(expected.values()), 1e-5)
+@pytest.mark.parametrize("name", ["channels_2d", "channels_3d"])
+def test_the_channels_of_the_reference_program(name):
+    expected, kappa = reference.values("periodic", name)
+    assert close(
+        edgems.upscale(kappa, boundary="periodic").effective_tensor.ravel(), expected, 1e-5
+    )
+    expected, kappa = reference.values("stiffness", name)
+    assert close(stiffness(kappa > 1, rtol=1e-3).ravel(), expected, 1e-5)
 
 
 @settings(max_examples=50)

@@ -2,18 +2,44 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
+from importlib.metadata import packages_distributions
 
 import pytest
 
+from tests import reference
 from tests.helpers import ROOT
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+
+
+def test_every_import_is_declared():
+    code = "".join(path.read_text() for path in ROOT.glob("edgems/**/*.py"))
+    modules = set(
+        re.findall(r"^ *(?:import (?=[\w., ]+(?:  #.*)?$)|from (?=\S+ import))(\w+)", code, re.M)
+    )
+    with_dolfinx = {"basix", "dolfinx", "mpi4py", "petsc4py", "slepc4py", "ufl"}
+    needs = PROJECT["dependencies"] + PROJECT["optional-dependencies"]["fenics"]
+    declared, homes = {need.split(">=")[0].lower() for need in needs}, packages_distributions()
+    others = modules - sys.stdlib_module_names - with_dolfinx - {"edgems"}
+    assert "llvmlite" in others
+    assert [m for m in others if not declared & {x.lower() for x in homes.get(m, [m])}] == []
+
+
+def test_conda_has_the_same_floors():
+    listed = re.findall(r"^  - (\S+)", (ROOT / "environment.yml").read_text(), re.M)
+    listed = {need.replace("python-", "").replace("-base", "") for need in listed}
+    needs = PROJECT["dependencies"] + PROJECT["optional-dependencies"]["fenics"][1:]
+    assert {f"python{PROJECT['requires-python']}", *map(str.lower, needs)} <= listed
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_installed_command_runs_the_papers_method(tmp_path, data, route):
+def test_installed_command_runs_the_papers_method(tmp_path, route):
     def run(*words):
         return subprocess.run(words, cwd=tmp_path, check=True, stdout=subprocess.PIPE).stdout
 
@@ -25,9 +51,11 @@ def test_installed_command_runs_the_papers_method(tmp_path, data, route):
         url = next(tmp_path.glob("*.whl")).as_uri()
     run(sys.executable, "-m", "venv", "new")
     run("new/bin/pip", "install", "--quiet", f"edgems[fenics] @ {url}")
-    flags = "--cells 512 --coarse 16 --formulation paper --basis hierarchical --level 2 --reference"
-    words = ["solve", data / "spe10_layer85.txt", *flags.split(), "--plot", "u.png", "--json"]
-    assert json.loads(run("new/bin/edgems", *words))["error_energy"] == pytest.approx(0.1463, 0.02)
+    where = {"field": "channels_3d", "formulation": "paper", "basis": "hierarchical", "size": "1"}
+    (row,), flags = reference.rows("errors", **where), "--formulation paper --level 1 --reference"
+    words = [f"--cells={row['cells']}", f"--coarse={row['coarse']}", "--plot=u.png", "--json"]
+    result = json.loads(run("new/bin/edgems", "solve", "channels_3d", *flags.split(), *words))
+    assert 100 * result["error_energy"] == pytest.approx(float(row["energy_percent"]), 0.02)
     assert (tmp_path / "u.png").stat().st_size > 50_000
     shutil.rmtree(tmp_path / "new")
 

@@ -1,16 +1,16 @@
-"""Errors and energies of an independent SciPy prototype, on real inputs."""
+"""Errors and energies that were found without edgems: see reference/README.md."""
 
-import csv
-import os
 from functools import lru_cache
-from pathlib import Path
 
 import numpy as np
 import pytest
 from dolfinx import fem
 
 import edgems
+from benchmarks import spe10
+from tests import reference
 from tests.helpers import box, diffusion, side
+from tests.reference.__main__ import computed
 
 BASES = {
     "haar": edgems.Haar,
@@ -22,38 +22,32 @@ LONG = ("paper", "512"), ("skeleton", "64")
 FLOW = "--source 0 --dirichlet xmin=1 --dirichlet xmax=0"
 
 
-def rows():
-    table = Path(os.environ.get("EDGEMS_DATA", "none")).resolve().parent / "reference.csv"
-    if "EDGEMS_DATA" not in os.environ or not table.exists():
-        reason = "no reference.csv beside the folder that EDGEMS_DATA names"
-        return [pytest.param(None, marks=pytest.mark.skip(reason))]
-    return [
-        pytest.param(
-            row,
-            id="-".join(list(row.values())[:6]),
-            marks=[pytest.mark.slow] * ((row["formulation"], row["cells"]) in LONG),
-        )
-        for row in csv.DictReader(table.read_text().splitlines())
-    ]
+def named(row, slow=False):
+    return pytest.param(row, id="-".join(list(row.values())[:6]), marks=[pytest.mark.slow] * slow)
+
+
+def field(name):
+    values = reference.field(name)
+    return pytest.skip(spe10.MISSING) if values is None else values
 
 
 @lru_cache(maxsize=1)
-def fine(path, cells):
-    values = np.load(path) if path.suffix == ".npy" else np.loadtxt(path)
+def fine(name, cells):
+    values = field(name)
     setup = diffusion(box(cells, "quadrilateral" if values.ndim == 2 else "hexahedron"), values)
-    return setup, []
+    return setup, setup.problem().reference()
 
 
-@pytest.mark.parametrize("row", rows())
-def test_reference_row(data, row):
-    setup, solved = fine(data / row["field"], int(row["cells"]))
+@pytest.mark.parametrize(
+    "row", [named(r, (r["formulation"], r["cells"]) in LONG) for r in reference.rows("errors")]
+)
+def test_reference_row(row):
+    setup, u_h = fine(row["field"], int(row["cells"]))
     basis = BASES[row["basis"]](int(row["size"]))
     problem = setup.problem(coarse=int(row["coarse"]), basis=basis, formulation=row["formulation"])
     problem.solve()
-    if not solved:
-        solved.append(problem.reference())
-    found = 100 * np.array(problem.errors(solved[0]))
-    expected = np.array([row["error_energy_percent"], row["error_l2_percent"]], dtype=float)
+    found = 100 * np.array(problem.errors(u_h))
+    expected = np.array([row["energy_percent"], row["l2_percent"]], dtype=float)
     if row["formulation"] == "paper":
         assert found == pytest.approx(expected, rel=0.02)
     else:
@@ -61,28 +55,43 @@ def test_reference_row(data, row):
         assert (found > 0).all()
 
 
-def test_skeleton_rows(data):
-    table = csv.DictReader((data.parent / "skeleton.csv").read_text().splitlines())
-    rows = [row for row in table if row["equation"] == "diffusion"]
-    assert len(rows) == 9
-    for row in rows:
-        (path,) = data.glob(f"{row['field']}.*")
-        setup, solved = fine(path, int(row["cells"]))
-        problem = setup.problem(
-            coarse=int(row["coarse"]), basis=edgems.Hierarchical(int(row["level"]))
-        )
-        problem.solve()
-        if not solved:
-            solved.append(problem.reference())
-        assert problem.errors(solved[0]).energy < 2 * float(row["one_shot_error"]), row
-        problem.solve(rtol=1e-8)
-        assert problem.iterations < 2 * int(row["sweeps_to_1e-8"]), row
-        assert problem.energy == pytest.approx(float(row["fine_norm_squared"]), rel=1e-6)
+@pytest.mark.parametrize("row", map(named, reference.rows("sweeps", equation="diffusion")))
+def test_sweeps(row):
+    setup, u_h = fine(row["field"], int(row["cells"]))
+    problem = setup.problem(coarse=int(row["coarse"]), basis=edgems.Hierarchical(int(row["level"])))
+    problem.solve()
+    assert problem.errors(u_h).energy < 2 * float(row["one_shot"])
+    problem.solve(rtol=1e-8)
+    assert problem.iterations < 2 * int(row["sweeps"])
+    assert problem.energy == pytest.approx(float(row["norm_squared"]), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "basis"), [("spe10_layer85", "128", "steklov"), ("channels_3d", "24", "haar")]
+)
+def test_the_reference_program_gives_its_table(name, cells, basis):
+    row = reference.rows("errors", field=name, cells=cells, basis=basis)[0]
+    again = computed("errors", row, field(name))
+    for column in ("energy_percent", "l2_percent"):
+        assert float(again[column]) == pytest.approx(float(row[column]), rel=2e-3)
+
+
+def test_spe10_is_taken_from_its_published_file(tmp_path, monkeypatch):
+    """SPE's file has kx, ky and kz in a row, with x fastest and six numbers a line."""
+    monkeypatch.setenv("EDGEMS_DATA", str(tmp_path))
+    read, numbers = spe10.permeability.__wrapped__, np.arange(3_366_000)
+    assert read() is None
+    np.savetxt(path := tmp_path / "spe_perm.dat", numbers.reshape(-1, 6), "%d", "\t", "\t\r\n")
+    kx, kz = read()
+    assert (kx[84, 2, 1], kz[0, 0, 1]) == (84 * 13_200 + 121, 2_244_001)
+    path.write_text("1 2 3")
+    with pytest.raises(ValueError, match="has 3 numbers, and SPE's has 3,366,000"):
+        read()
 
 
 @pytest.mark.parametrize("contrast", [1e-6, 1e4, 1e8])
-def test_contrast_does_not_matter(data, contrast):
-    setup = diffusion(box(512), np.where(np.load(data / "channels_2d.npy") > 1, contrast, 1.0))
+def test_contrast_does_not_matter(contrast):
+    setup = diffusion(box(512), edgems.gallery.channels_2d(contrast=contrast))
     problem = setup.problem(coarse=16, basis=edgems.Hierarchical(2))
     problem.solve()
     assert problem.errors().energy < 5e-5
@@ -93,7 +102,7 @@ def test_defaults_on_every_layer_of_spe10(data):
     setup.L.constants()[0].value = 0.0
     bcs = [fem.dirichletbc(1.0 - x / 1200, side(setup.V, 0, x), setup.V) for x in (0, 1200)]
     setup = setup._replace(bcs=bcs)
-    for layer in np.load(data / "spe10_kx.npy"):
+    for layer in np.load(data("spe10.npz"))["kx"]:
         setup.kappa.x.array[:] = edgems.sample(layer, setup.V.mesh).x.array
         problem = setup.problem()
         problem.solve()
@@ -102,7 +111,7 @@ def test_defaults_on_every_layer_of_spe10(data):
 
 @pytest.mark.parametrize(("flags", "coarse"), [([], 10), (["--level=2"], 16)])
 def test_headline(data, solve, flags, coarse):
-    result = solve(data / "spe10_layer85.txt", "--cells", 512, "--reference", *flags)
+    result = solve(data("spe10_layer85.txt"), "--cells", 512, "--reference", *flags)
     assert result["coarse"] == [coarse] * 2
     assert result["error_energy"] < 1.5e-5
     assert result["coarse_dofs"] <= 4400
@@ -115,9 +124,7 @@ def test_headline(data, solve, flags, coarse):
         ("spe10_layer85.txt", "--cells 128", 1.0540061170e-3),
         ("spe10_layer85.txt", "", 9.9284366305e-4),
         ("spe10_layer85.txt", "--coarse 7,16 --formulation paper", 9.9284366305e-4),
-        ("spe10_kx.npy", "--layer 85", 9.9284366305e-4),
-        ("channels_2d.npy", "", 2.4126350813e-2),
-        ("channels_3d.npy", "", 1.2569882983e-2),
+        ("spe10.npz", "--variable kx --layer 85", 9.9284366305e-4),
         ("PERMVALUES.DATA", "--shape 24,25,15", 1.1152277585e-3),
         ("SPE10_MODEL1.DATA", FLOW, 65.884010606),
         ("periodic-rve.msh", "--kappa matrix=1 --kappa inclusions=1e4", 8.6713300259e-3),
@@ -125,14 +132,20 @@ def test_headline(data, solve, flags, coarse):
     ],
 )
 def test_fine_energy(data, solve, name, flags, energy):
-    result = solve(data / name, *flags.split(), "--rtol", 1e-8)
+    result = solve(data(name), *flags.split(), "--rtol", 1e-8)
     assert result["converged"]
     assert result["energy"] == pytest.approx(energy, rel=1e-6)
 
 
+@pytest.mark.parametrize("name", ["channels_2d", "channels_3d"])
+def test_fine_energy_of_the_gallery(solve, name):
+    (energy,), _ = reference.values("energy", name)
+    assert solve(name, "--rtol", 1e-8)["energy"] == pytest.approx(energy, rel=1e-6)
+
+
 def test_flow_and_probe(data, solve):
     flags = f"--size 1200,2200 {FLOW} --probe 300,550 --rtol 1e-8"
-    result = solve(data / "spe10_layer85.txt", *flags.split())
+    result = solve(data("spe10_layer85.txt"), *flags.split())
     assert result["energy"] == pytest.approx(184.46495199, rel=1e-6)
     assert result["probes"] == pytest.approx([0.77178330], rel=1e-6)
     assert result["effective_permeability"] == pytest.approx(184.46495199 * 1200 / 2200, rel=1e-6)
@@ -140,12 +153,12 @@ def test_flow_and_probe(data, solve):
 
 def test_periodic_rve(data, solve):
     flags = "--kappa matrix=1 --kappa inclusions=1e4 --coarse 4 --level 2 --reference"
-    assert solve(data / "periodic-rve.msh", *flags.split())["error_energy"] < 1e-3
+    assert solve(data("periodic-rve.msh"), *flags.split())["error_energy"] < 1e-3
 
 
 @pytest.mark.parametrize("layer", [*range(1, 86, 10), 85])
 def test_estimate_on_spe10_layers(data, layer):
-    setup = diffusion(box(128), np.load(data / "spe10_kx.npy")[layer - 1])
+    setup = diffusion(box(128), np.load(data("spe10.npz"))["kx"][layer - 1])
     u_h = None
     for level in range(3):
         problem = setup.problem(coarse=8, basis=edgems.Hierarchical(level))
@@ -155,13 +168,13 @@ def test_estimate_on_spe10_layers(data, layer):
 
 
 def test_real_decks_and_images(data, solve, refused):
-    summary = solve(data / "SPE1CASE2_ACTNUM.DATA")["summary"]
+    summary = solve(data("SPE1CASE2_ACTNUM.DATA"))["summary"]
     assert "22 inactive cells left out" in summary and "278 hexahedron" in summary
     assert "[0, 10000] × [0, 10000] × [0, 100]" in summary
-    assert "corner-point" in refused(data / "dome.grdecl")
-    assert "20 × 20 × 4 values" in solve(data / "dome.grdecl", "--size", "1,1,1")["summary"]
-    assert "DZ" in refused(data / "Cart2D_Fault.GRDECL")
-    assert solve(data / "Cart2D_Fault.GRDECL", "--size", "2,1")["fine_dofs"] == 16 * 9
-    assert "--shape" in refused(data / "PERMVALUES.DATA")
-    assert "labels" in refused(data / "A.gslib")
-    assert "1 to 50" in solve(data / "A.gslib", "--kappa", "0=1", "--kappa", "1=50")["summary"]
+    assert "corner-point" in refused(data("dome.grdecl"))
+    assert "20 × 20 × 4 values" in solve(data("dome.grdecl"), "--size", "1,1,1")["summary"]
+    assert "DZ" in refused(data("Cart2D_Fault.GRDECL"))
+    assert solve(data("Cart2D_Fault.GRDECL"), "--size", "2,1")["fine_dofs"] == 16 * 9
+    assert "--shape" in refused(data("PERMVALUES.DATA"))
+    assert "labels" in refused(data("A.gslib"))
+    assert "1 to 50" in solve(data("A.gslib"), "--kappa", "0=1", "--kappa", "1=50")["summary"]

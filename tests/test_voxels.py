@@ -24,6 +24,7 @@ from edgems import InputError, gallery
 from edgems.io import raster, to_voxels
 from edgems.runtime import progress
 from edgems.runtime.team import in_team
+from tests import reference
 from tests.helpers import ROOT, generate, mpiexec
 
 PORES = {1: 1, 0: 0}
@@ -50,25 +51,25 @@ def test_the_rock_of_an_independent_prototype(cells, refine, expected):
     assert row(result) == pytest.approx(expected, 1e-5)
 
 
+def test_the_channels_of_the_reference_program():
+    expected, kappa = reference.values("bracket", "channels_3d")
+    assert row(edgems.upscale(kappa, directions="x")) == pytest.approx(expected, 1e-5)
+
+
 @pytest.mark.parametrize(
-    ("name", "options", "expected"),
-    [
-        ("channels_3d.npy", {}, (3.212771, 3.273188, 3.611685)),
-        ("spe10_layer85.txt", {"size": (1200, 2200)}, (79.99917, 83.72830, 100.6172)),
-        ("spe10_layer85.txt", {"size": (1200, 2200), "refine": 8}, (90.23635, 90.66645, 94.42278)),
-    ],
+    ("refine", "expected"),
+    [(1, (79.99917, 83.72830, 100.6172)), (8, (90.23635, 90.66645, 94.42278))],
 )
-def test_the_stored_fields_of_that_prototype(data, name, options, expected):
-    assert row(edgems.upscale(data / name, directions="x", **options)) == pytest.approx(
-        expected, 1e-5
-    )
+def test_a_layer_of_spe10(data, refine, expected):
+    path = data("spe10_layer85.txt")
+    result = edgems.upscale(path, size=(1200, 2200), refine=refine, directions="x")
+    assert row(result) == pytest.approx(expected, 1e-5)
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_the_whole_spe10(data, tmp_path, threads):
-    np.savez(tmp_path / "k.npz", **{k: np.load(data / f"spe10_{k}.npy") for k in ("kx", "kz")})
+def test_the_whole_spe10(data, threads):
     result = edgems.upscale(
-        tmp_path / "k.npz", size=(1200, 2200, 170), directions="x", threads=threads
+        data("spe10.npz"), size=(1200, 2200, 170), directions="x", threads=threads
     )
     assert row(result) == pytest.approx((68.25295, 72.07802, 101.2331), 1e-5)
 

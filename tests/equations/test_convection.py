@@ -9,6 +9,7 @@ from ufl import dot, ds, dx, grad, inner
 
 import edgems
 from benchmarks.equations import convection
+from tests import reference
 from tests.equations.truth import constant, distance, lu, matrix, size, space
 from tests.helpers import CELLS, SCALAR, boundary_dofs, box, distort, rough, side
 
@@ -24,27 +25,22 @@ def flow(cell="quadrilateral", n=48, speed=30.0):
     return m + inner(dot(b, grad(u)), v) * dx, inner(50 * x[1], v) * dx, bcs, m, kappa, speed
 
 
-# From an independent SciPy prototype: ε, ε‖∇u_h‖², coarse, level, one-shot error, sweeps to 1e-8.
-@pytest.mark.parametrize(
-    ("epsilon", "squared", "rows"),
-    [
-        (1e-3, 5.66643951, [(8, 1, 3.4e-4, 3), (8, 2, 3.7e-6, 2), (16, 2, 7.7e-4, 3)]),
-        (1e-4, 19.7050871, [(8, 1, 3.4e-4, 3), (8, 2, 1.1e-5, 2), (16, 2, 4.3e-2, 11)]),
-    ],
-)
-def test_reference_values(epsilon, squared, rows):
-    check_rows(convection(256, epsilon), squared, rows)
+@pytest.mark.parametrize("epsilon", ["0.001", "0.0001"])
+def test_reference_values(epsilon):
+    check_rows(convection(256, float(epsilon)), equation="convection", parameter=epsilon)
 
 
-def check_rows(posed, squared, rows, own_norm=False):
-    M, (u_h, noise) = matrix(posed.norm), lu(*posed[:3])
-    assert size(M, u_h) ** 2 == pytest.approx(squared, rel=1e-6)
-    for coarse, level, error, sweeps in rows:
+def check_rows(posed, own_norm=False, **where):
+    """Those rows of reference/sweeps.csv, which are for one problem."""
+    M, (u_h, noise), rows = matrix(posed.norm), lu(*posed[:3]), reference.rows("sweeps", **where)
+    assert size(M, u_h) ** 2 == pytest.approx(float(rows[0]["norm_squared"]), rel=1e-6)
+    for row in rows:
+        coarse, level, sweeps = (int(row[name]) for name in ("coarse", "level", "sweeps"))
         options = {"coarse": coarse, "basis": edgems.Hierarchical(level)}
         options["norm"] = None if own_norm else posed.norm
         problem = edgems.MultiscaleProblem(*posed[:3], **options)
         found = distance(M, problem.solve(), u_h)
-        assert found < 3 * error
+        assert found < 3 * float(row["one_shot"])
         assert 0.5 * found < problem.estimate < 3 * found
         u = problem.solve_many([posed.L], rtol=1e-8)[0]  # which starts afresh
         assert distance(M, u, u_h) < 1e-8 + size(M, noise) / size(M, u_h)

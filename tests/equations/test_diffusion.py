@@ -96,7 +96,7 @@ def test_the_rest_of_the_surface_in_the_complex_build(tmp_path):
 
 @complex_only
 def test_the_command_in_the_complex_build(solve, refused, data, tmp_path):
-    words = data / "spe10_layer85.txt", "--size", "1200,2200", "--source", 0, "--probe", "300,550"
+    words = data("spe10_layer85.txt"), "--size", "1200,2200", "--source", 0, "--probe", "300,550"
     words += "--dirichlet", "xmin=1", "--dirichlet", "xmax=0", "--rtol", 1e-8, "--reference"
     result = solve(*words, "--output", tmp_path / "u.xdmf", "--plot", tmp_path / "u.png")
     assert result["energy"] == pytest.approx(184.46495199)

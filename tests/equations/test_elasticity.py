@@ -38,16 +38,10 @@ def rigid(V):
     return np.column_stack([m.ravel() for m in [*(0 * turns[0] + e for e in np.eye(dim)), *turns]])
 
 
-# As in test_convection.py, with the field, its cells and a(u_h, u_h).
-@pytest.mark.parametrize(
-    ("field", "cells", "squared", "rows"),
-    [
-        ("2d", 256, 1.14969029, [(8, 1, 1.9e-2, 4), (8, 2, 4.6e-4, 3), (16, 2, 7.5e-5, 2)]),
-        ("3d", 20, 0.860682816, [(4, 0, 0.14, 17), (4, 1, 1.9e-2, 5)]),
-    ],
-)
-def test_reference_values(data, field, cells, squared, rows):
-    check_rows(elasticity(cells, np.load(data / f"channels_{field}.npy")), squared, rows, True)
+@pytest.mark.parametrize(("name", "cells"), [("channels_2d", 256), ("channels_3d", 20)])
+def test_reference_values(name, cells):
+    posed = elasticity(cells, getattr(edgems.gallery, name)())
+    check_rows(posed, own_norm=True, equation="elasticity", field=name)
 
 
 @pytest.mark.parametrize("cell", CELLS)

@@ -108,7 +108,7 @@ def test_a_checkerboard(contrast):
 
 
 def test_a_layer_of_spe10(data):
-    values = np.loadtxt(data / "spe10_layer85.txt").reshape(220, 60)
+    values = np.loadtxt(data("spe10_layer85.txt")).reshape(220, 60)
     problem, _ = drop(values, (60, 220), (1200, 2200))
     fine = edgems.upscale(values, size=(1200, 2200), refine=8, directions="x").bounds[0]
     most, least = (1 - np.array(fine) * 2200 / 1200 / problem.energy.real) ** 0.5

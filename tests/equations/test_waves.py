@@ -32,17 +32,11 @@ def resonance(n, cells, i, j):
     return np.sqrt((6 * n**2 * (1 - cos) / (2 + cos)).sum())
 
 
-# As in test_convection.py, with ω and ‖∇u_h‖² + ‖k u_h‖².
 @complex_only
-@pytest.mark.parametrize(
-    ("omega", "squared", "rows"),
-    [
-        (50, 9.05028747e-05, [(8, 2, 4.8e-5, 2), (8, 3, 3.4e-10, 1), (16, 2, 1.5e-6, 2)]),
-        (100, 7.2769506e-06, [(8, 2, 2e-2, 5), (8, 3, 1.3e-7, 2), (16, 2, 2.2e-5, 2)]),
-    ],
-)
-def test_reference_values(data, omega, squared, rows):
-    check_rows(helmholtz(256, omega, np.load(data / "channels_2d.npy")), squared, rows)
+@pytest.mark.parametrize("omega", ["50", "100"])
+def test_reference_values(omega):
+    posed = helmholtz(256, float(omega), edgems.gallery.channels_2d())
+    check_rows(posed, equation="helmholtz", parameter=omega)
 
 
 @pytest.mark.parametrize(("cell", "n"), [("triangle", 48), ("hexahedron", 10)])
