@@ -2,9 +2,13 @@
 RUN = "$$(cat .python-path)"
 UPSCALING = tests/test_upscaling.py tests/test_voxels.py tests/test_homogenisation.py
 DRAWS = tests/test_differential.py tests/test_interrupts.py
+TUTORIALS = tests/test_tutorials.py
+# MALLOC_PERTURB_ makes glibc spoil fresh and freed memory, so a kernel that reads either fails.
+STRICT = MALLOC_PERTURB_=165 OMP_NUM_THREADS=1
+PYTEST = -m pytest -q -n 2 --dist worksteal
 
 .PHONY: install install-complex demo test test-formats test-equations test-complex test-slow \
-	test-upscaling test-draws lint docs benchmark benchmark-complex
+	test-upscaling test-draws test-tutorials lint docs pictures benchmark benchmark-complex
 
 install:
 	@sh scripts/install.sh
@@ -12,33 +16,36 @@ install:
 install-complex:
 	@sh scripts/install.sh complex
 
-demo: install
+demo:
+	@sh scripts/install.sh demo
 	$(RUN) -m edgems solve channels_2d --reference --plot demo.png
 	@echo "wrote demo.png"
 
-# MALLOC_PERTURB_ makes glibc spoil fresh and freed memory, so a kernel that reads either fails.
 test: install
-	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal --ignore tests/equations --ignore tests/formats \
-		$(addprefix --ignore ,$(UPSCALING) $(DRAWS))
+	$(STRICT) $(RUN) $(PYTEST) --ignore tests/equations --ignore tests/formats \
+		$(addprefix --ignore ,$(UPSCALING) $(DRAWS) $(TUTORIALS))
 
 test-upscaling: install
-	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal $(UPSCALING)
+	$(STRICT) $(RUN) $(PYTEST) $(UPSCALING)
 
 test-draws: install
-	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal $(DRAWS)
+	$(STRICT) $(RUN) $(PYTEST) $(DRAWS)
+
+test-tutorials: install
+	$(STRICT) $(RUN) $(PYTEST) $(TUTORIALS)
 
 test-formats: install
-	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal tests/formats
+	$(STRICT) $(RUN) $(PYTEST) tests/formats
 
 test-equations: install
-	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist worksteal tests/equations
+	$(STRICT) $(RUN) $(PYTEST) tests/equations
 
 test-complex: install-complex
-	MALLOC_PERTURB_=165 OMP_NUM_THREADS=1 .venv-complex/bin/python -m pytest -q -n 2 --dist worksteal tests/equations
+	$(STRICT) .venv-complex/bin/python $(PYTEST) tests/equations
 
 test-slow: install install-complex
-	OMP_NUM_THREADS=1 $(RUN) -m pytest -q -m slow
-	OMP_NUM_THREADS=1 .venv-complex/bin/python -m pytest -q -m slow tests/equations
+	OMP_NUM_THREADS=1 $(RUN) $(PYTEST) -m slow
+	OMP_NUM_THREADS=1 .venv-complex/bin/python $(PYTEST) -m slow tests/equations
 
 lint: install
 	$(RUN) -m ruff check .
@@ -47,6 +54,9 @@ lint: install
 
 docs: install
 	$(RUN) -m sphinx -q -W --keep-going docs site
+
+pictures: install install-complex
+	$(RUN) -m scripts.manual $(PAGES)
 
 benchmark: install
 	$(RUN) -m benchmarks $(SUITES)

@@ -22,7 +22,6 @@ dependencies:
   - numpy>=2.0
   - pillow>=10
   - psutil>=5.9
-  - pynrrd>=1.0
   - python-gmsh>=4.13
   - pyvista>=0.45
   - rasterio  # for the tests
@@ -33,3 +32,5 @@ dependencies:
   - tqdm>=4.66
   - make
   - pip
+  - pip:
+      - pynrrd>=1.0  # conda-forge's builds may hold NumPy below 2

@@ -31,7 +31,7 @@ def test_every_import_is_declared():
 
 
 def test_conda_has_the_same_floors():
-    listed = re.findall(r"^  - (\S+)", (ROOT / "environment.yml").read_text(), re.M)
+    listed = re.findall(r"^ +- (\S+)", (ROOT / "environment.yml").read_text(), re.M)
     listed = {need.replace("python-", "").replace("-base", "") for need in listed}
     needs = PROJECT["dependencies"] + PROJECT["optional-dependencies"]["fenics"][1:]
     assert {f"python{PROJECT['requires-python']}", *map(str.lower, needs)} <= listed

@@ -17,7 +17,7 @@ class Upscaled:
         bounds: [lower, upper] for the exact diagonal of the medium as given, at any ``rtol``.
         estimate: The solver's relative error in each scheme's value. It is not a bound.
         wiener_bounds: The harmonic and the arithmetic mean of κ.
-        iterations: The steps of the scheme that gave `effective_tensor`.
+        iterations: The steps of the scheme that gave `effective_tensor`; or by strain.
         fine_dofs: Its unknowns, with those in closed pores.
         seconds: By phase.
         porosity: The share of the box that conducts, if κ is a scalar and the box has voids.
@@ -32,9 +32,10 @@ class Upscaled:
             strain.
         voigt_bound: The same for the mean stiffness, which lies above it.
         reuss_bound: The same for the inverse of the mean compliance, which lies below it.
-        young_moduli: Under a stress along one axis.
+        young_moduli: Under a stress along one axis. Zero for one that the solid cannot bear.
         shear_moduli: In Voigt's order.
-        poisson_ratios: Row i has −εⱼ / εᵢ under a stress along axis i.
+        poisson_ratios: Row i has −εⱼ / εᵢ under a stress along axis i. It is None on the
+            diagonal, and for such a stress.
         solid_fraction: The share of the box with E > 0.
         loose_grains: The number of parts that nothing holds, and that are left out.
     """
