@@ -12,7 +12,6 @@ dependencies:
   - mpich
   - c-compiler
   - h5py>=3.11
-  - imagecodecs>=2024.9
   - llvmlite>=0.44
   - matplotlib-base>=3.8
   - meshio>=5.3.5
@@ -32,5 +31,7 @@ dependencies:
   - tqdm>=4.66
   - make
   - pip
+  # conda-forge's builds of these two can conflict with dolfinx's c-blosc2, and with NumPy 2.
   - pip:
-      - pynrrd>=1.0  # conda-forge's builds may hold NumPy below 2
+      - imagecodecs>=2024.9
+      - pynrrd>=1.0

@@ -9,6 +9,11 @@ from edgems.cli import main
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OTHERS = [
+    ROOT / "CONTRIBUTING.md",
+    *sorted(ROOT.glob("[dt]*/*/*.md")),
+    ROOT / "demos" / "README.md",
+]
 
 
 def blocks(page, language):
@@ -33,7 +38,7 @@ def test_commands_on_gallery_fields(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     lines = [line for page in PAGES for code in blocks(page, "sh") for line in code.splitlines()]
     commands = [
-        line for line in lines if re.match(r"edgems \w+ (channels|lognormal|periodic)", line)
+        line for line in lines if re.match(r"edgems \w+ (channels|lognormal|periodic|pores)", line)
     ]
     assert len(commands) >= 3
     for line in commands:
@@ -49,7 +54,7 @@ def test_the_glossary_points_at_code_that_exists():
         assert re.search(rf"(def|class) {name}\b", (ROOT / "edgems" / path).read_text()), name
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + OTHERS, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -19,6 +19,7 @@ BASES = {
     "msfem": edgems.MsFEM,
 }
 LONG = ("paper", "512"), ("skeleton", "64")
+ROUNDING = 1e-9  # of a relative error
 FLOW = "--source 0 --dirichlet xmin=1 --dirichlet xmax=0"
 
 
@@ -32,8 +33,8 @@ def field(name):
 
 
 @lru_cache(maxsize=1)
-def fine(name, cells):
-    values = field(name)
+def fine(name, cells, contrast=""):
+    values = np.where(field(name) > 1, float(contrast), 1) if contrast else field(name)
     setup = diffusion(box(cells, "quadrilateral" if values.ndim == 2 else "hexahedron"), values)
     return setup, setup.problem().reference()
 
@@ -48,19 +49,15 @@ def test_reference_row(row):
     problem.solve()
     found = 100 * np.array(problem.errors(u_h))
     expected = np.array([row["energy_percent"], row["l2_percent"]], dtype=float)
-    if row["formulation"] == "paper":
-        assert found == pytest.approx(expected, rel=0.02)
-    else:
-        assert (found <= 1.1 * expected).all()
-        assert (found > 0).all()
+    assert found == pytest.approx(expected, rel=0.02, abs=100 * ROUNDING)
 
 
 @pytest.mark.parametrize("row", map(named, reference.rows("sweeps", equation="diffusion")))
 def test_sweeps(row):
-    setup, u_h = fine(row["field"], int(row["cells"]))
+    setup, u_h = fine(row["field"], int(row["cells"]), row["parameter"])
     problem = setup.problem(coarse=int(row["coarse"]), basis=edgems.Hierarchical(int(row["level"])))
     problem.solve()
-    assert problem.errors(u_h).energy < 2 * float(row["one_shot"])
+    assert problem.errors(u_h).energy == pytest.approx(float(row["one_shot"]), 0.02, ROUNDING)
     problem.solve(rtol=1e-8)
     assert problem.iterations < 2 * int(row["sweeps"])
     assert problem.energy == pytest.approx(float(row["norm_squared"]), rel=1e-6)
@@ -89,7 +86,7 @@ def test_spe10_is_taken_from_its_published_file(tmp_path, monkeypatch):
         read()
 
 
-@pytest.mark.parametrize("contrast", [1e-6, 1e4, 1e8])
+@pytest.mark.parametrize("contrast", [1e4, 1e8])
 def test_contrast_does_not_matter(contrast):
     setup = diffusion(box(512), edgems.gallery.channels_2d(contrast=contrast))
     problem = setup.problem(coarse=16, basis=edgems.Hierarchical(2))

@@ -14,7 +14,7 @@ def errors(row, kappa):
     if row["formulation"] == "paper":
         u = multiscale.paper(posed, kappa, *method)
     else:
-        u = multiscale.skeleton(posed, *method, sharp=False)(posed.f)
+        u = multiscale.skeleton(posed, *method)(posed.f)
     weighted = posed._replace(norm=grid.assemble(kappa, grid.mass(kappa.ndim, 1)))
     u_h = posed.fine()
     energy, l2 = (f"{100 * x.size(u - u_h) / x.size(u_h):.4g}" for x in (posed, weighted))
@@ -23,10 +23,10 @@ def errors(row, kappa):
 
 def sweeps(row, kappa):
     posed = multiscale.system(row["equation"], kappa, float(row["parameter"] or 0))
-    sweep = multiscale.skeleton(posed, int(row["coarse"]), "hierarchical", int(row["level"]), True)
+    sweep = multiscale.skeleton(posed, int(row["coarse"]), "hierarchical", int(row["level"]))
     found = multiscale.errors_by_sweep(posed, sweep, u_h := posed.fine())
     squared = f"{posed.size(u_h) ** 2:.9g}"
-    return {"norm_squared": squared, "one_shot": f"{found[0]:.2g}", "sweeps": str(len(found))}
+    return {"norm_squared": squared, "one_shot": f"{found[0]:.3g}", "sweeps": str(len(found))}
 
 
 def values(row, kappa):

@@ -33,6 +33,7 @@ def system(equation, kappa, parameter=None):
     ones, rim, K = np.ones_like(kappa), (at % n == 0).any(axis=1), grid.stiffness(dim, h)
     unit = grid.spread(ones) * (h / 2) ** dim
     if equation == "diffusion":
+        kappa = np.where(kappa > 1, parameter, 1) if parameter else kappa
         return System(A := grid.assemble(kappa, K), unit, A, rim, at, 1)
     if equation == "elasticity":
         A, at = grid.assemble(kappa, grid.stiffness(dim, h, 0.3)), np.repeat(at, dim, axis=0)
@@ -74,15 +75,15 @@ class Omega:
         at, self.fixed = posed.at[self.dofs], posed.fixed[self.dofs]
         self.s, self.A = (at - low) / (high - low), posed.A[self.dofs][:, self.dofs]
         self.hat = (1 - abs(at - centre) / width).prod(axis=1)
-        self.nearest = ((at + (width - 1) // 2) // width == vertex).all(axis=1)
+        self.nearest = (np.rint(at / width) == vertex).all(axis=1)
         self.held = self.fixed & self.fixed[self.hat == 1].any()
         self.inner = ~((abs(at - centre) == width) & (at % n != 0)).any(axis=1) & ~self.fixed
         self.in_boxes = ~((at % width == 0) & (at % n != 0)).any(axis=1) & ~self.fixed
 
-    def extensions(self, family, level, held):
+    def extensions(self, family, level):
         size = self.posed.components
         copies = np.kron(traces(family.title(), level, self.s[::size]), np.eye(size))
-        return grid.completed(self.A, self.inner, copies * ~held[:, None])
+        return grid.completed(self.A, self.inner, copies * ~self.held[:, None])
 
 
 def _omegas(posed, coarse):
@@ -135,7 +136,7 @@ def paper(posed, kappa, coarse, basis, size):
         pinned = free if omega.held.any() else np.arange(len(free)) > 0
         neumann = grid.completed(A, pinned, 0.0, load[:, None])
         if basis != "steklov":
-            return np.hstack([omega.extensions(basis, size, omega.held), neumann])
+            return np.hstack([omega.extensions(basis, size), neumann])
         E = grid.completed(A, omega.inner, np.eye(len(free))[:, free & ~omega.inner])
         modes = scipy.linalg.eigh(E.T @ (A @ E), E.T @ (M @ E))[1]
         return np.hstack([E @ modes[:, : size - 1], neumann])
@@ -144,12 +145,12 @@ def paper(posed, kappa, coarse, basis, size):
     return _galerkin(posed, omegas, blocks)(posed.f)
 
 
-def skeleton(posed, coarse, basis, size, sharp):
+def skeleton(posed, coarse, basis, size):
     """One sweep of the skeleton formulation, as a map from a load to a solution."""
     omegas = _omegas(posed, coarse)
-    chis = [(o.nearest if sharp else o.hat) * ~o.fixed * ~o.in_boxes for o in omegas]
+    chis = [o.nearest & ~o.fixed & ~o.in_boxes for o in omegas]
     blocks = (
-        grid.completed(o.A, o.in_boxes, o.extensions(basis, size, o.fixed) * chi[:, None])
+        grid.completed(o.A, o.in_boxes, o.extensions(basis, size) * chi[:, None])
         for o, chi in zip(omegas, chis, strict=True)
     )
     correction, in_boxes = _galerkin(posed, omegas, blocks), np.zeros(len(posed.f), bool)
