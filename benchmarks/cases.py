@@ -21,7 +21,6 @@ _TITLES = {
     "fractured_rock": "fractured rock, triangles",
     "composite_3d": "a composite, tetrahedra",
     "helmholtz": "Helmholtz",
-    "quadratic": "diffusion at degree 2",
 }
 
 
@@ -72,6 +71,8 @@ def equation(name: str, cells: int, dim: int) -> list[str]:
 
 def label(case: list[str]) -> str:
     name = Path(case[0]).stem
+    if name == "quadratic":
+        name = f"{_TITLES['spe10_layer85'] if spe10.permeability() else 'lognormal'} at degree 2"
     if "--cells" not in case:
         return _TITLES.get(name, name)
     power = "³" if name.endswith("3d") or case[-1] == "3" else "²"

@@ -65,9 +65,9 @@ def compare(
     once = jobs.pop() if pilot["dim"] == 3 and against[-1] == "MUMPS" else None
     mine, *theirs = in_turns(turns, jobs) + ([once()] if once else [])
     name, runs = {"problem": cases.label(case)}, {"edgems": mine}
-    print(f"{name['problem']}: edgems, {mine['formulation']}, {mine['steps']} steps", flush=True)
+    print(f"{name['problem']}: edgems, {mine['formulation']}, {mine['steps']} steps, {_cost(mine)}")
     for (setting, steps), run in zip(chosen, theirs, strict=True):
-        print(f"  {setting}, {steps or 'no'} steps, error {run['error']:.1e}", flush=True)
+        print(f"  {setting}, {steps or 'no'} steps, error {run['error']:.1e}, {_cost(run)}")
         runs[setting.split()[0]] = run
     seconds = {f"{solver}, s": runs.get(solver, {}).get("seconds", "") for solver in _SOLVERS}
     memory = {f"{s}, GB": added(runs[s]) if s in runs else "" for s in _SOLVERS}
@@ -81,6 +81,10 @@ def compare(
         second["memory, over the default's"] = added(run) / added(mine)
     about = name | {"unknowns": mine["dofs"], "error": pilot["error"]}
     return Compared(about | seconds, name | memory, second)
+
+
+def _cost(run: dict[str, Any]) -> str:
+    return f"{run['seconds']:.3g} s, {added(run):.3g} GB"
 
 
 def _tables(title: str, results: list[Compared]) -> None:
@@ -155,8 +159,8 @@ def paper(folder: Path) -> None:
     command += ["--formulation", "paper", "--reference", "--plot", str(folder / "u.png")]
 
     def whole_command() -> dict[str, Any]:
-        run = partial(subprocess.run, env=os.environ | ONE_THREAD, capture_output=True, check=True)
-        return {"seconds": timed(partial(run, command))[0]}
+        run = partial(subprocess.check_output, command, env=os.environ | ONE_THREAD)
+        return {"seconds": timed(run)[0]}
 
     direct = partial(isolated, peer, case=case, name=name, steps=None, repeats=1, exact=exact)
     mine, mumps = (run["seconds"] for run in in_turns(3, [whole_command, direct]))

@@ -20,8 +20,8 @@ def growth(folder: Path) -> None:
         for case, run in zip(sizes[1:], large, strict=True):
             row = {"problem": cases.label(case), "seconds": run["seconds"], "GB": added(run)}
             row["growth in unknowns"] = run["dofs"] / small["dofs"]
-            row["in time"] = run["seconds"] / small["seconds"]
-            row["in memory"] = added(run) / added(small)
+            row["growth in time"] = run["seconds"] / small["seconds"]
+            row["growth in memory"] = added(run) / added(small)
             rows.append(row | {"forecast, over the memory used": run["forecast"] / added(run)})
         row = {"problem": cases.label(sizes[1])}
         row["speed-up on two ranks"] = large[0]["seconds"] / shared["seconds"]

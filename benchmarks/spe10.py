@@ -16,7 +16,7 @@ def permeability() -> tuple[np.ndarray, np.ndarray] | None:
     if not (name := os.environ.get("EDGEMS_DATA")):
         return None
     published, *saved = (Path(name, x) for x in ("spe_perm.dat", "spe10_kx.npy", "spe10_kz.npy"))
-    if published.exists():
+    if published.exists():  # It is read without edgems, whose readers the tests are to check.
         values = np.array(published.read_text().split(), dtype=float)
         if values.size != 3 * 85 * 220 * 60:
             raise ValueError(f"{published} has {values.size:,} numbers, and SPE's has 3,366,000")

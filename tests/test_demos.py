@@ -26,9 +26,9 @@ from tests.helpers import ROOT, box, diffusion, direct, distance, energy, integr
 
 def test_every_demo_is_listed_and_tested():
     for path in (ROOT / "demos").glob("[a-z]*.py"):
-        assert path.stem in (ROOT / "docs" / "demos.md").read_text() + "unit_box"
-        tests = globals() | vars(in_either_build)
-        assert f"test_{path.stem}" in tests or path.stem == "unit_box"
+        if path.stem != "unit_box":
+            assert path.name in (ROOT / "docs" / "demos.md").read_text()
+            assert f"test_{path.stem}" in globals() | vars(in_either_build)
 
 
 def test_edge_wavelets(out):

@@ -33,8 +33,8 @@ def field(name):
 
 
 @lru_cache(maxsize=1)
-def fine(name, cells, contrast=""):
-    values = np.where(field(name) > 1, float(contrast), 1) if contrast else field(name)
+def fine(name, cells):
+    values = field(name)
     setup = diffusion(box(cells, "quadrilateral" if values.ndim == 2 else "hexahedron"), values)
     return setup, setup.problem().reference()
 
@@ -54,7 +54,7 @@ def test_reference_row(row):
 
 @pytest.mark.parametrize("row", map(named, reference.rows("sweeps", equation="diffusion")))
 def test_sweeps(row):
-    setup, u_h = fine(row["field"], int(row["cells"]), row["parameter"])
+    setup, u_h = fine(row["field"], int(row["cells"]))
     problem = setup.problem(coarse=int(row["coarse"]), basis=edgems.Hierarchical(int(row["level"])))
     problem.solve()
     assert problem.errors(u_h).energy == pytest.approx(float(row["one_shot"]), 0.02, ROUNDING)

@@ -8,31 +8,36 @@ import pytest
 from PIL import Image
 
 from scripts import manual
+from tests.helpers import mpiexec
 
 NUMBER = re.compile(r"(-?\d[\d,]*(?:\.\d*)?(?:e[-+]?\d+)?)")
 
 
 def assert_agrees(printed, shown):
-    """Words are the same. Values agree to the last digit, counts to 1 %, and errors twofold."""
+    """Words are the same, and numbers agree to their last digit, but where rounding has a say."""
     varying = re.compile(r"^(seconds|solver's error) .*", re.M)
     ours, theirs = (NUMBER.split(varying.sub("", text)) for text in (printed, shown))
     assert [x.split() for x in ours[::2]] == [x.split() for x in theirs[::2]], printed
     for found, text in zip(ours[1::2], theirs[1::2], strict=True):
         found, expected = (float(x.replace(",", "")) for x in (found, text))
-        if "e" in text or 0 < abs(expected) < 1e-3:
+        digits, _, power = text.partition("e")
+        last = 10.0 ** (int(power or 0) - len(digits.partition(".")[2]))
+        if 0 < abs(expected) < (1e-5 if power else 1e-3):  # a tiny error, perhaps in per cent
             assert 0.5 < found / expected < 2, printed
-        else:
-            digit, share = 10.0 ** -len(text.partition(".")[2]), 1e-4 if "." in text else 0.01
-            assert found == pytest.approx(expected, rel=share, abs=1.5 * digit), printed
+        elif "." in text or power:
+            assert found == pytest.approx(expected, rel=1e-4, abs=1.5 * last), printed
+        else:  # a count; of many basis functions, a few are barely independent
+            assert found == pytest.approx(expected, rel=0.01), printed
 
 
 @pytest.mark.parametrize(
-    "printed", ["κ 0.127, error 3e-06", "κ 0.123, error 9e-06", "u 0.123, error 3e-06"]
+    "change", [("κ", "u"), ("0.123", "0.125"), ("63", "64"), ("5.6", "5.9"), ("3e-06", "9e-06")]
 )
-def test_other_output_is_noticed(printed):
-    assert_agrees("κ 0.124, error 4e-06", "κ 0.123, error 3e-06")
+def test_other_output_is_noticed(change):
+    shown = "κ 0.123 in 63 cells; errors 5.6e-02 and 3e-06"
+    assert_agrees("κ 0.124 in 63 cells; errors 5.7e-02 and 4e-06", shown)
     with pytest.raises(AssertionError):
-        assert_agrees(printed, "κ 0.123, error 3e-06")
+        assert_agrees(shown.replace(*change), shown)
 
 
 def thumbnail(path):
@@ -50,9 +55,17 @@ def test_tutorial(page, tmp_path, monkeypatch):
     pictures = manual.PICTURE.findall(page.read_text())
     assert len(pictures) >= 3
     for name in pictures:
-        if name != "edge.png":  # an eigenfunction's sign is free
-            shown = thumbnail(manual.ROOT / "docs" / "pictures" / name)
-            assert np.abs(thumbnail(name) - shown).mean() < 8, name
+        drawn, shown = thumbnail(name), thumbnail(manual.ROOT / "docs" / "pictures" / name)
+        if name == "edge.png":  # an eigenfunction's sign is free, which swaps red and blue
+            drawn, shown = drawn.mean(axis=2), shown.mean(axis=2)
+        assert np.abs(drawn - shown).sum() < 0.3 * (255 - shown).sum(), name
+
+
+def test_the_dolfinx_tutorial_on_two_ranks(tmp_path):
+    examples = list(manual.EXAMPLE.finditer(manual.NOTEBOOK.with_name("dolfinx.md").read_text()))
+    done = mpiexec(2, "-c", "".join(example["code"] for example in examples), cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count(examples[-1]["output"].strip()) == 2
 
 
 def text_of(cell):

@@ -33,7 +33,7 @@ class Upscaled:
         voigt_bound: The same for the mean stiffness, which lies above it.
         reuss_bound: The same for the inverse of the mean compliance, which lies below it.
         young_moduli: Under a stress along one axis. Zero for one that the solid cannot bear.
-        shear_moduli: In Voigt's order.
+        shear_moduli: The same for shears, in Voigt's order.
         poisson_ratios: Row i has −εⱼ / εᵢ under a stress along axis i. It is None on the
             diagonal, and for such a stress.
         solid_fraction: The share of the box with E > 0.

@@ -98,7 +98,10 @@ def _nodal(report: Report) -> Lines:
     found = _matrix("nodal κ", report)
     if "porosity" in report.values:
         found += [("  tortuosity", _twists(report, report.values["tortuosity"]))]
-    return [*found, ("", "compare with finite-element codes; it is never below the true κ")]
+    return [
+        *found,
+        ("", "compare with finite-element codes; the nodal κ is never below the true κ"),
+    ]
 
 
 def _two_point(report: Report) -> Lines:

@@ -27,4 +27,6 @@ def field(name):
     if name == "spe10_layer85":
         found = spe10.permeability()
         return found and found[0][84]
+    if name == "barriers_2d":
+        return gallery.channels_2d(contrast=1e-6)
     return np.ones((1, 1)) if name == "none" else getattr(gallery, name)()

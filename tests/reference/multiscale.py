@@ -33,7 +33,6 @@ def system(equation, kappa, parameter=None):
     ones, rim, K = np.ones_like(kappa), (at % n == 0).any(axis=1), grid.stiffness(dim, h)
     unit = grid.spread(ones) * (h / 2) ** dim
     if equation == "diffusion":
-        kappa = np.where(kappa > 1, parameter, 1) if parameter else kappa
         return System(A := grid.assemble(kappa, K), unit, A, rim, at, 1)
     if equation == "elasticity":
         A, at = grid.assemble(kappa, grid.stiffness(dim, h, 0.3)), np.repeat(at, dim, axis=0)
