@@ -9,13 +9,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import tifffile
 
 from benchmarks.measure import ONE_THREAD, in_turns, table, timed
 from benchmarks.upscaling import command
 from edgems import gallery
+from edgems.io.opening import import_h5py
 
 FANS = os.environ.get("EDGEMS_FANS")  # its program, as from conda-forge
 GOAL = 1e-4  # on each diagonal entry of the stiffness
@@ -32,7 +32,7 @@ def image(folder: Path, name: str, cells: int) -> Path:
     """As a TIFF, and beside it as FANS reads it."""
     labels = gallery.channels_3d(cells) > 1 if "channels" in name else gallery.pores_3d(cells)
     tifffile.imwrite(path := folder / "cell.tif", labels.astype(np.uint8), compression="zlib")
-    with h5py.File(path.with_suffix(".h5"), "w") as file:
+    with import_h5py().File(path.with_suffix(".h5"), "w") as file:
         file.create_dataset("ms", data=labels.astype(np.uint16)).attrs["permute_order"] = "zyx"
     return path
 
@@ -72,7 +72,7 @@ def fans(path: Path, phases: Phases, strains: Sequence[int], steps: int) -> dict
     seconds, said = timed(
         partial(subprocess.check_output, words, env=os.environ | ONE_THREAD, text=True)
     )
-    with h5py.File(results) as file:
+    with import_h5py().File(results) as file:
         cases = file["ms_results"]
         stresses = [cases[f"load{i}/time_step0/stress_average"][k] for i, k in enumerate(mandel)]
     solving = sum(map(float, re.findall(r"Total Time \.+ +([\d.]+)", said)))

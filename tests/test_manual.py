@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import subprocess
+import sys
 
 import pytest
 
@@ -44,6 +46,14 @@ def test_commands_on_gallery_fields(tmp_path, monkeypatch, capfd):
     for line in commands:
         assert main(shlex.split(line, comments=True)[1:]) == 0
         assert line.partition("  # ")[2] in re.sub(" +", " ", capfd.readouterr().out)
+
+
+def test_the_benchmarks_start():
+    listing = subprocess.check_output(
+        [sys.executable, "-m", "benchmarks", "-h"], cwd=ROOT, text=True
+    )
+    (named,) = re.findall(r'SUITES="(.*?)"', (ROOT / "docs" / "benchmarks.md").read_text())
+    assert all(f"\n  {suite} " in listing for suite in named.split())
 
 
 def test_the_glossary_points_at_code_that_exists():
