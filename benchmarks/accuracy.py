@@ -67,7 +67,7 @@ def contrast(folder: Path) -> None:
             row[f"{basis}"] = problem.errors(u_h).energy
         with warnings.catch_warnings(action="ignore", category=edgems.ConvergenceWarning):
             problem.solve(rtol=1e-8)
-        sweeps = problem.iterations if problem.converged else "not reached"
+        sweeps = 1 + (problem.iterations or 0) if problem.converged else "not reached"
         rows.append(row | {"further sweeps to 1e-8": sweeps})
     table("Contrast, on channels at 512²", rows)
 
