@@ -87,8 +87,8 @@ def build(case: list[str]) -> Any:
     if case[0] == "convection":
         return equations.convection(cells, 1e-3, dim)
     if case[0] == "quadratic":
-        found = spe10.permeability()
-        return equations.quadratic(cells, found[0][84] if found else gallery.lognormal())
+        layer = spe10.layer()
+        return equations.quadratic(cells, gallery.lognormal() if layer is None else layer)
     channels = getattr(gallery, f"channels_{dim}d")()
     if case[0] == "elasticity":
         return equations.elasticity(cells, channels)

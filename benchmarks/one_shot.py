@@ -75,7 +75,7 @@ def compare(
     second = None
     if other:
         named = options | {"formulation": other}
-        run = isolated(ours, case=case, repeats=min(repeats, 2), exact=exact, **named)
+        run = isolated(ours, case=case, repeats=repeats, exact=exact, **named)
         second = name | {"formulation": other, "error": run["error"]}
         second["time, over the default's"] = run["seconds"] / mine["seconds"]
         second["memory, over the default's"] = added(run) / added(mine)

@@ -25,11 +25,16 @@ def permeability() -> tuple[np.ndarray, np.ndarray] | None:
     return (np.load(saved[0]), np.load(saved[1])) if all(x.exists() for x in saved) else None
 
 
+def layer() -> np.ndarray | None:
+    """Layer 85 of kx, which is the paper's Model 2."""
+    found = permeability()
+    return found[0][84] if found else None
+
+
 def layer_file(folder: Path) -> Path | None:
-    """Layer 85 of kx, which is the paper's Model 2, as a text table."""
-    if (found := permeability()) is None:
+    if (values := layer()) is None:
         return None
-    np.savetxt(path := folder / "spe10_layer85.txt", found[0][84], "%.17g")
+    np.savetxt(path := folder / "spe10_layer85.txt", values, "%.17g")
     return path
 
 

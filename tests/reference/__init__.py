@@ -25,8 +25,7 @@ def values(quantity, name):
 def field(name):
     """κ, indexed [(z,) y, x]. It is None for SPE10's layer, if that is not at hand."""
     if name == "spe10_layer85":
-        found = spe10.permeability()
-        return found and found[0][84]
+        return spe10.layer()
     if name == "barriers_2d":
         return gallery.channels_2d(contrast=1e-6)
     return np.ones((1, 1)) if name == "none" else getattr(gallery, name)()
