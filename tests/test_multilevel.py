@@ -53,6 +53,14 @@ def test_steps_hardly_grow_with_the_mesh_or_the_contrast():
         assert problem.iterations <= 17
 
 
+def test_flat_cells_take_few_steps():
+    # Boxes for pieces take half as many steps again here.
+    field = np.exp(2 * np.random.default_rng(0).normal(size=(20, 20, 20)))
+    problem = diffusion(box(40, "hexahedron", size=(1, 1, 0.33)), field).problem()
+    problem.solve(rtol=1e-6)
+    assert problem.iterations <= 19
+
+
 def test_outflows_balance_and_are_better_than_the_answer():
     setup = cube()
     bcs = [fem.dirichletbc(value, side(setup.V, 0, value), setup.V) for value in (0.0, 1.0)]

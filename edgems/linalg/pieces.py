@@ -5,8 +5,8 @@ diagonal sums d₁ and d₂ and a strength s between them may join if d₁d₂ /
 *limit* times s. That bounds how much more a jump between them costs the sweeps than it has energy,
 so no piece bridges two channels, or two layers that hardly feel each other.
 
-On a grid, the well-joined nodes of each box two nodes wide make better pieces, found sooner.
-Pairing takes over there if that leaves too many, as flat cells do.
+On a grid, the well-joined nodes of each box two nodes wide make pieces that are found sooner.
+Pairing takes over there if that leaves too many.
 """
 
 from typing import NamedTuple

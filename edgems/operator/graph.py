@@ -10,6 +10,8 @@ from edgems.operator.operator import Operator
 from edgems.runtime.parallel import allreduce
 from edgems.space import FineSpace
 
+_FLAT = 2.5  # on cells longer than this × their thickness, boxes take more steps than pairing
+
 
 class GraphAssembler:
     """Keeps the edges, so that a change sums only the rows that it touches again. Collective."""
@@ -88,9 +90,11 @@ class GraphAssembler:
 
 
 def grid_places(space: FineSpace) -> np.ndarray:
-    """As in `Graph`, if the dofs lie on an even grid. Collective."""
+    """As in `Graph`, if the dofs lie on an even grid whose cells are not flat. Collective."""
     extents = np.ptp(space.x[space.dofmap[:1]], axis=1).max(axis=0, initial=0.0)
     steps, x = allreduce(space.comm, extents, MPI.MAX), space.x[: space.halo.owned]
+    if steps.max() > _FLAT * steps.min():
+        return np.empty(0, np.int32)
     places = np.zeros(len(x), np.int32)
     for axis, (low, step) in enumerate(zip(space.lower, steps, strict=True)):
         indices = (x[:, axis] - low) / (step or np.inf)
