@@ -12,7 +12,6 @@ html_title = f"edgems {release}"
 html_show_copyright = False
 html_static_path = ["static"]
 html_css_files = ["style.css"]
-myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "py:obj"
 autodoc_member_order = "bysource"
