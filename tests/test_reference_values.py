@@ -52,6 +52,7 @@ def test_reference_row(row):
     # Behind barriers, LU leaves the fine solution itself less exact.
     noise = ROUNDING * (10 if row["field"] == "barriers_2d" else 1)
     assert found == pytest.approx(expected, rel=0.02, abs=100 * noise)
+    assert (found > 0).all()
 
 
 @pytest.mark.parametrize("row", [named(r) for r in reference.rows("sweeps", equation="diffusion")])
@@ -71,6 +72,9 @@ def test_level_3_is_past_what_the_reference_program_resolves():
     problem = setup.problem(coarse=16, basis=edgems.Hierarchical(3))
     problem.solve()
     assert problem.errors(u_h).energy < 2 * 1.7e-9
+    problem.solve(rtol=1e-8)
+    assert problem.iterations < 2
+    assert problem.energy == pytest.approx(1.0762237142e-3, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -81,6 +85,21 @@ def test_the_reference_program_gives_its_table(name, cells, basis):
     again = computed("errors", row, field(name))
     for column in ("energy_percent", "l2_percent"):
         assert float(again[column]) == pytest.approx(float(row[column]), rel=2e-3)
+
+
+def test_the_reference_program_gives_its_sweeps():
+    (row,) = reference.rows("sweeps", equation="diffusion", field="channels_3d", level="1")
+    again = computed("sweeps", row, field("channels_3d"))
+    for column in ("norm_squared", "one_shot", "sweeps"):
+        assert float(again[column]) == pytest.approx(float(row[column]), rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("quantity", "exact"), [("bracket", [1.5, 1.5, 1.5]), ("periodic", [1.5, 0, 0, 2])]
+)
+def test_the_reference_program_is_exact_on_layers(quantity, exact):
+    found = computed("values", {"quantity": quantity, "cells": "8"}, np.array([[1.0, 3.0]]))
+    assert np.array(found["values"].split(), float) == pytest.approx(exact, abs=1e-7)
 
 
 def test_spe10_is_taken_from_its_published_file(tmp_path, monkeypatch):
@@ -97,7 +116,7 @@ def test_spe10_is_taken_from_its_published_file(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("contrast", [1e4, 1e8])
-def test_contrast_does_not_matter(contrast):
+def test_channels_of_high_kappa_cost_little_accuracy(contrast):
     setup = diffusion(box(512), edgems.gallery.channels_2d(contrast=contrast))
     problem = setup.problem(coarse=16, basis=edgems.Hierarchical(2))
     problem.solve()

@@ -97,9 +97,9 @@ def grid_places(space: FineSpace) -> np.ndarray:
         return np.empty(0, np.int32)
     places = np.zeros(len(x), np.int32)
     for axis, (low, step) in enumerate(zip(space.lower, steps, strict=True)):
-        indices = (x[:, axis] - low) / (step or np.inf)
+        indices = (x[:, axis] - low) / step
         whole = np.rint(indices)
-        if space.comm.allreduce(not (step and np.abs(indices - whole).max(initial=0) < 0.01)):
+        if space.comm.allreduce(not np.abs(indices - whole).max(initial=0) < 0.01):
             return np.empty(0, np.int32)
         places |= place_along(axis, whole.astype(np.int32))
     return places
