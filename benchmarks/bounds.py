@@ -35,5 +35,5 @@ def bounds(folder: Path) -> None:
             min(x[key] for x in runs) for key in ("solve", "topology", "seconds")
         )
         row = {"problem": cases.label(case), "time, over the solve's": seconds / solve}
-        rows.append(row | {"the first time on a mesh": (seconds + topology) / solve})
+        rows.append(row | {"the same, first on a mesh": (seconds + topology) / solve})
     table("The flux and the bound", rows)

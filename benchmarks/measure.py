@@ -110,7 +110,7 @@ def _shown(value: Any) -> str:
 
 
 def table(title: str, rows: list[dict[str, Any]]) -> None:
-    """Print rows as Markdown, in the form that the manual has them."""
+    """Print rows as Markdown."""
     columns = list({name: None for row in rows for name in row})
     lines = [columns, *([_shown(row.get(name, "")) for name in columns] for row in rows)]
     text = [f"| {' | '.join(line)} |" for line in lines]

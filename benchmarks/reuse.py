@@ -71,8 +71,13 @@ def ours(case: list[str], folder: str, repeats: int, loads: int) -> dict[str, An
             errors.append(energy_error(model, u_h)(u.x.array))
         result[job] = {"seconds": float(np.median(times)), "errors": errors}
     if loads:
-        seconds, _ = best_of(2, partial(problem.solve_many, scenario.vectors(loads)))
+        seconds, many = best_of(2, partial(problem.solve_many, scenario.vectors(loads)))
         assembly = best_of(3, scenario.vector)[0] * loads
+        # The first few are the loads whose fine solutions were saved above.
+        errors = [
+            energy_error(model, np.load(f"{folder}/load{seed}.npy"))(many[seed].x.array)
+            for seed in range(repeats)
+        ]
         result["many"] = {"seconds": seconds, "assembly": assembly, "errors": errors}
     return result
 

@@ -117,9 +117,10 @@ def stiffness(folder: Path, cases: Sequence[str] = tuple(CASES), cells: int = 12
         gap = np.abs(peer["diagonal"] / truth - 1).max()
         print(f"{name}: FANS's diagonal is within {gap:.2g} of ours")
         row = {"cell": name, "error": mine["error"], "FANS's error": error}
-        row |= {"edgems, s": mine["seconds"], "peak GB": mine["memory"], "FANS, s": peer["seconds"]}
-        row["speed-up"] = peer["seconds"] / mine["seconds"]
-        rows.append(row | {"against its iteration alone": peer["solving"] / mine["seconds"]})
+        row |= {"edgems, s": mine["seconds"], "edgems, peak GB": mine["memory"]}
+        row |= {"FANS, s": peer["seconds"], "speed-up": peer["seconds"] / mine["seconds"]}
+        row["speed-up over FANS's iteration alone"] = peer["solving"] / mine["seconds"]
+        rows.append(row)
     table("Stiffness", rows)
 
 
