@@ -84,7 +84,7 @@ class Slices:
                 where = f" at {'xyz'[axis]} = {self._lines[axis][layer : layer + 2].mean():.4g}"
             medium, *fields = (images[panel.field, direction] for panel in panels)
             void, still = medium == 0, ~np.any(fields, axis=0)
-            notes = [where + "; voids are white" * bool(void.any()), *[""] * len(fields)]
+            notes = [where + "; white where it is 0" * bool(void.any()), *[""] * len(fields)]
             notes[-1] = f"; {idle} are grey" * bool((still & ~void).any())
             masked = [
                 np.ma.masked_array(medium, void),
