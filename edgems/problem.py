@@ -302,6 +302,8 @@ class MultiscaleProblem:
     def reference(self) -> fem.Function:
         """The fine solution u_h for the current values, by MUMPS or, if large and 3-D, GAMG."""
         operator = self._pose(self.bcs)  # apart from the last answer's, which it leaves as it is
+        if operator.elements.sums is not None:  # a large constant in u would feel the sharing
+            operator.elements.sharing = 0
         operator.follow(self.bcs, afresh=True)
         load, _ = loads.assemble(operator, [loads.Load(operator, self._load.given, split=False)])
         return reference.fine_solution(operator, load[:, 0], operator.boundary_values())

@@ -14,6 +14,7 @@ from dolfinx.fem.petsc import LinearProblem
 import edgems
 from edgems.problem import engine_of, two_level_of
 from tests import draws, multilevel_draws
+from tests import test_weak_and_stiff_terms as stiff_terms
 from tests.changes import CHANGES, check_sequence
 from tests.conditions import pose
 from tests.helpers import CELLS, box, diffusion, distort
@@ -155,6 +156,12 @@ def changes():
             list(zip(names, range(count), strict=True)), formulation=formulation, basis=basis
         )
     return "fresh"
+
+
+def large_pressure():
+    for kind in ("skeleton", "multilevel", "convection", "two fields"):
+        stiff_terms.test_a_time_step_of_a_large_pressure_far_from_the_origin(kind)
+    return comm.size
 
 
 def many_problems():

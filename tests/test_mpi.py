@@ -28,6 +28,10 @@ def test_ranks_agree(ranks):
         ), key
 
 
+def test_all_ranks_stop_sharing_their_quadrature_together():
+    assert job("large_pressure", 3) == 3
+
+
 def test_work_and_data_are_shared_out():
     boxes, neighbourhoods, dofs = np.array(job("balance", 3)).T
     assert (boxes.sum(), neighbourhoods.sum()) == (144, 169)

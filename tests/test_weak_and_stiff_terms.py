@@ -97,3 +97,23 @@ def test_outflows_at_a_high_pressure_level(formulation):
         flows.append(problem.outflows())
     assert flows[1] == pytest.approx(flows[0], rel=1e-9)
     assert flows[1][0] == pytest.approx(-flows[1][1], rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["skeleton", "multilevel", "convection", "two fields"])
+def test_a_time_step_of_a_large_pressure_far_from_the_origin(kind):
+    """The cells are equal only to 1e-9 here, and that share of 3e7 must not show in the ± 1."""
+    domain = box(24)
+    V = fem.functionspace(domain, ("Lagrange", 1, (2,) if kind == "two fields" else ()))
+    (u, v), p = (ufl.TrialFunction(V), ufl.TestFunction(V)), fem.Function(V)
+    wave = np.sin(5 * V.tabulate_dof_coordinates()[:, 0]).repeat(V.dofmap.bs)
+    domain.geometry.x[:, :2] += 500_000.1
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + 1e4 * ufl.inner(u, v)) * ufl.dx
+    a += u.dx(0) * v * ufl.dx if kind == "convection" else 0
+    L = 1e4 * ufl.inner(p, v) * ufl.dx
+    p.x.array[:] = wave
+    right = direct(diffusion(box(2))._replace(a=a, L=L, bcs=[])).x.array
+    formulation = "multilevel" if kind == "multilevel" else "skeleton"
+    problem = edgems.MultiscaleProblem(a, L, u=p, formulation=formulation)
+    p.x.array[:] = 3e7 + wave
+    for answer in (problem.reference(), problem.solve(rtol=1e-6)):
+        assert answer.x.array - 3e7 == pytest.approx(right, abs=1e-5)

@@ -19,7 +19,7 @@ from edgems.operator.scaling import Scaling
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.threads import one_thread
-from edgems.solve import flows, refinement
+from edgems.solve import flows, refinement, sharing
 from edgems.solve.block import Goal, Loads
 from edgems.solve.defaults import default_rtol
 from edgems.solve.engine import Engine
@@ -34,6 +34,10 @@ _ROUNDED = 1e-9  # an error at which the skeleton would be stopped by rounding t
 
 class _Stagnation(Exception):
     """The multilevel formulation has fallen short, and no Function has been written to yet."""
+
+
+class _Blurred(Exception):
+    """Cells must not share their quadrature, and no Function has been written to yet."""
 
 
 class Answer(NamedTuple):
@@ -109,6 +113,20 @@ def solve(
     engine.current()
     if goal.rtol is None and engine.settings.iterates:
         goal = goal._replace(rtol=default_rtol(engine.operator))
+    with suppress(_Blurred):
+        return _solve_or_turn(engine, many, goal, guesses, into)
+    engine.stop_sharing()
+    engine.current()
+    return _solve_or_turn(engine, many, goal, guesses, into)
+
+
+def _solve_or_turn(
+    engine: Engine,
+    many: Sequence[loads.Load],
+    goal: Goal,
+    guesses: Sequence[np.ndarray],
+    into: fem.Function | None,
+) -> tuple[list[fem.Function], Answer]:
     # A limit that the skeleton's few sweeps would meet is no reason to warn, so it turns then too.
     if engine.choice.may_turn:
         with suppress(_Stagnation, Singular):
@@ -141,6 +159,9 @@ def _solve(
             found = refinement.solve(solver, Loads(vectors, boundary, values, guesses), goal)
             if not np.isfinite([found.energy, found.estimate]).all():
                 raise InputError("the solution overflows: scale κ, the load or the domain")
+            tolerance = goal.rtol or found.estimate
+            if sharing.blurs(operator, found, tolerance):
+                raise _Blurred
             floor = 0.0 if found.iterations >= goal.limit else _ROUNDED
             if engine.choice.may_turn and found.estimate.max() > max(goal.rtol or 0.0, floor):
                 raise _Stagnation

@@ -70,6 +70,11 @@ class Engine:
         self.choice.stagnated()
         self.solver = None
 
+    def stop_sharing(self) -> None:
+        """From the next update on, each cell has its own quadrature."""
+        self.solver = None
+        self.operator.elements.sharing = 0
+
     def current(self) -> Solver:
         """The solver for the values of this moment."""
         operator, comm = self.operator, self.operator.comm
