@@ -41,7 +41,8 @@ def compared(error, estimate, rounding, least=3, most=30):
 
 def check(verdicts, record, share=0.25):
     """None may have gone wrong, and no more than a ``share`` may have got no verdict."""
-    assert [v for v in verdicts if v.outcome not in ("agrees", *NO_VERDICT)] == []
+    wrong = [v for v in verdicts if v.outcome not in ("agrees", *NO_VERDICT)]
+    assert not wrong, wrong
     undecided = [verdict.outcome for verdict in verdicts if verdict.outcome != "agrees"]
     record("draws", (len(verdicts), undecided))  # conftest.py prints the totals
     assert len(undecided) < share * len(verdicts)
@@ -162,7 +163,9 @@ def judge(seed, kinds, draw=draw, least=3, truth=None):
     # A relative error is over the larger of the two answers' scales.
     ours = min(full_energy(u), 4 * energy(K, u))
     error = (full_energy(u - offset - u_h) / max(scale, ours)) ** 0.5
-    outcome = compared(error, problem.estimate, rounding, least)
+    # But an estimate is too gloomy only beside the error that `errors` defines, over u_h's scale.
+    most = 30 * max(1.0, ours / scale) ** 0.5
+    outcome = compared(error, problem.estimate, rounding, least, most)
     if not rounding < 0.1:
         outcome = "beyond LU"
     elif outcome != "agrees" and any(w.category is edgems.ConvergenceWarning for w in said):

@@ -37,6 +37,10 @@ def test_draws_on_which_slepc_may_break_down(record_property):
     check([judge(seed, EVERY) for seed in [2799, 3561]], record_property)
 
 
+def test_draws_with_a_hopeless_shot_or_a_large_offset(record_property):
+    check([judge(seed, EVERY) for seed in [1103, 2777, 2781, 3863]], record_property)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("start", range(0, 4000, 500))
 def test_thousands_of_draws(start, record_property):

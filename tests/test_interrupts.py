@@ -1,5 +1,6 @@
 """An exception at any point leaves a problem current, or known to be stale."""
 
+import gc
 import signal
 import sys
 from contextlib import suppress
@@ -45,6 +46,9 @@ def lines_run(call, stop_at=None):
         call()
     finally:
         sys.settrace(before)
+        # Unlike a signal, this can strike just before set-up turns garbage collection on again.
+        # Later tests would then keep every mesh, and run out of MPI's communicators.
+        gc.enable()
     return seen
 
 
