@@ -2,7 +2,7 @@
 RUN = "$$(cat .python-path)"
 UPSCALING = tests/test_upscaling.py tests/test_voxels.py tests/test_homogenisation.py
 DRAWS = tests/test_differential.py tests/test_interrupts.py
-TUTORIALS = tests/test_tutorials.py
+TUTORIALS = tests/test_tutorials.py tests/test_demos.py tests/test_manual.py
 # MALLOC_PERTURB_ makes glibc spoil fresh and freed memory, so a kernel that reads either fails.
 STRICT = MALLOC_PERTURB_=165 OMP_NUM_THREADS=1
 PYTEST = -m pytest -q -n 2 --dist worksteal
