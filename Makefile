@@ -2,13 +2,14 @@
 RUN = "$$(cat .python-path)"
 UPSCALING = tests/test_upscaling.py tests/test_voxels.py tests/test_homogenisation.py
 DRAWS = tests/test_differential.py tests/test_interrupts.py
+RANKS = tests/test_mpi.py
 TUTORIALS = tests/test_tutorials.py tests/test_demos.py tests/test_manual.py
 # MALLOC_PERTURB_ makes glibc spoil fresh and freed memory, so a kernel that reads either fails.
 STRICT = MALLOC_PERTURB_=165 OMP_NUM_THREADS=1
 PYTEST = -m pytest -q -n 2 --dist worksteal
 
 .PHONY: install install-complex demo test test-formats test-equations test-complex test-slow \
-	test-upscaling test-draws test-tutorials lint docs pictures benchmark benchmark-complex
+	test-upscaling test-draws test-mpi test-tutorials lint docs pictures benchmark benchmark-complex
 
 install:
 	@sh scripts/install.sh
@@ -23,13 +24,16 @@ demo:
 
 test: install
 	$(STRICT) $(RUN) $(PYTEST) --ignore tests/equations --ignore tests/formats \
-		$(addprefix --ignore ,$(UPSCALING) $(DRAWS) $(TUTORIALS))
+		$(addprefix --ignore ,$(UPSCALING) $(DRAWS) $(RANKS) $(TUTORIALS))
 
 test-upscaling: install
 	$(STRICT) $(RUN) $(PYTEST) $(UPSCALING)
 
 test-draws: install
 	$(STRICT) $(RUN) $(PYTEST) $(DRAWS)
+
+test-mpi: install
+	$(STRICT) $(RUN) $(PYTEST) $(RANKS)
 
 test-tutorials: install
 	$(STRICT) $(RUN) $(PYTEST) $(TUTORIALS)

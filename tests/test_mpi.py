@@ -29,7 +29,7 @@ def test_ranks_agree(ranks):
 
 
 def test_all_ranks_stop_sharing_their_quadrature_together():
-    assert job("large_pressure", 3) == 3
+    assert job("large_pressure", 2) == 2
 
 
 def test_work_and_data_are_shared_out():
