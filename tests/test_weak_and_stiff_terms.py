@@ -99,7 +99,7 @@ def test_outflows_at_a_high_pressure_level(formulation):
     assert flows[1][0] == pytest.approx(-flows[1][1], rel=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["skeleton", "multilevel", "convection", "two fields"])
+@pytest.mark.parametrize("kind", ["skeleton", "multilevel", "convection", "two fields", "norm"])
 def test_a_time_step_of_a_large_pressure_far_from_the_origin(kind):
     """The cells are equal only to 1e-9 here, and that share of 3e7 must not show in the ± 1."""
     domain = box(24)
@@ -113,7 +113,8 @@ def test_a_time_step_of_a_large_pressure_far_from_the_origin(kind):
     p.x.array[:] = wave
     right = direct(diffusion(box(2))._replace(a=a, L=L, bcs=[])).x.array
     formulation = "multilevel" if kind == "multilevel" else "skeleton"
-    problem = edgems.MultiscaleProblem(a, L, u=p, formulation=formulation)
+    norm = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx if kind == "norm" else None
+    problem = edgems.MultiscaleProblem(a, L, u=p, formulation=formulation, norm=norm)
     p.x.array[:] = 3e7 + wave
     for answer in (problem.reference(), problem.solve(rtol=1e-6)):
         assert answer.x.array - 3e7 == pytest.approx(right, abs=1e-5)

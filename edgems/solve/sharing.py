@@ -32,8 +32,9 @@ def blurs(operator: Operator, found: Solution, tolerance: np.ndarray | float) ->
     corners = space.x[space.dofmap[space.sample]]
     digits = ratio(np.spacing(np.abs(corners).max(axis=1)), np.ptp(corners, axis=1))
     blur = 4 * comm.allreduce(digits.max(initial=0.0), op=MPI.MAX)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(u), 1))  # rounding is rough
     for field in operator.scaling.fields.each(u):
-        whole, scale, _ = operator.norm.compare(field, field)
-        if (blur**2 * whole > (_MARGIN * tolerance) ** 2 * scale).any():
+        squares, scale, _ = operator.norm.compare(blur * signs * field, field)
+        if (squares > (_MARGIN * tolerance) ** 2 * scale).any():
             return True
     return False
