@@ -114,26 +114,16 @@ def solve(
     if goal.rtol is None and engine.settings.iterates:
         goal = goal._replace(rtol=default_rtol(engine.operator))
     with suppress(_Blurred):
-        return _solve_or_turn(engine, many, goal, guesses, into)
+        # It turns too at a limit that the skeleton's few sweeps would meet, rather than warn.
+        if engine.choice.may_turn:
+            with suppress(_Stagnation, Singular):
+                patient = Goal(goal.rtol, min(goal.limit, _PATIENCE))
+                return _solve(engine, many, patient, guesses, into)
+            engine.turn_to_skeleton()
+            engine.current()
+        return _solve(engine, many, goal, guesses, into)
     engine.stop_sharing()
-    engine.current()
-    return _solve_or_turn(engine, many, goal, guesses, into)
-
-
-def _solve_or_turn(
-    engine: Engine,
-    many: Sequence[loads.Load],
-    goal: Goal,
-    guesses: Sequence[np.ndarray],
-    into: fem.Function | None,
-) -> tuple[list[fem.Function], Answer]:
-    # A limit that the skeleton's few sweeps would meet is no reason to warn, so it turns then too.
-    if engine.choice.may_turn:
-        with suppress(_Stagnation, Singular):
-            return _solve(engine, many, Goal(goal.rtol, min(goal.limit, _PATIENCE)), guesses, into)
-        engine.turn_to_skeleton()
-        engine.current()
-    return _solve(engine, many, goal, guesses, into)
+    return solve(engine, many, goal, guesses, into)
 
 
 def _solve(
