@@ -161,6 +161,7 @@ def changes():
 def large_pressure():
     for kind in ("skeleton", "multilevel", "convection", "two fields"):
         stiff_terms.test_a_time_step_of_a_large_pressure_far_from_the_origin(kind)
+    stiff_terms.test_a_time_step_on_two_parts_far_from_the_origin((1e7, 3e7), 1e-6)
     return comm.size
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import edgems
 from tests.helpers import (
@@ -118,3 +118,22 @@ def test_a_time_step_of_a_large_pressure_far_from_the_origin(kind):
     p.x.array[:] = 3e7 + wave
     for answer in (problem.reference(), problem.solve(rtol=1e-6)):
         assert answer.x.array - 3e7 == pytest.approx(right, abs=1e-5)
+
+
+@pytest.mark.parametrize(("levels", "rtol"), [((1e7, 3e7), 1e-6), ((50.0, 50.0), 1e-8)])
+def test_a_time_step_on_two_parts_far_from_the_origin(levels, rtol):
+    """The levels are small beside the whole range, or only large beside the tolerance."""
+    whole = box(24)
+    cells = mesh.locate_entities(whole, 2, lambda x: np.abs(x[1] - 0.5) > 0.01)
+    domain = mesh.create_submesh(whole, 2, cells)[0]
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    (u, v), p = (ufl.TrialFunction(V), ufl.TestFunction(V)), fem.Function(V)
+    x, y, _ = V.tabulate_dof_coordinates().T
+    domain.geometry.x[:, :2] += 500_000.1
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u.dx(0) * v + 1e4 * u * v) * ufl.dx
+    L, level = 1e4 * p * v * ufl.dx, np.where(y < 0.5, *levels)
+    p.x.array[:] = np.sin(5 * x)
+    right = direct(diffusion(box(2))._replace(a=a, L=L, bcs=[])).x.array
+    p.x.array[:] += level
+    answer = edgems.MultiscaleProblem(a, L).solve(rtol=rtol)
+    assert answer.x.array - level == pytest.approx(right, abs=rtol)

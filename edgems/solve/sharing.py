@@ -14,7 +14,6 @@ from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce
 from edgems.solve.block import Solution
 
-_LEVEL = 100.0  # a solution's size over its variation, below which the norms are spared
 _MARGIN = 0.1
 
 
@@ -23,18 +22,20 @@ def blurs(operator: Operator, found: Solution, tolerance: np.ndarray | float) ->
     comm, elements, space = operator.comm, operator.elements, operator.space
     if elements.sums is None or not comm.allreduce(elements.sharing):
         return False
-    u, shape = found.w + found.offset, (-1, operator.block_size, found.w.shape[1])
-    w = np.abs(found.w).reshape(shape)
-    ends = [x.max(axis=0, initial=-np.inf) for x in (np.abs(u).reshape(shape), w, -w)]
-    size, most, minus_least = allreduce(comm, ends, MPI.MAX)
-    if not (size > _LEVEL * (most + minus_least)).any():
-        return False
-    corners = space.x[space.dofmap[space.sample]]
+    dofs, allowed = space.dofmap[space.sample], _MARGIN * tolerance
+    corners = space.x[dofs]
     digits = ratio(np.spacing(np.abs(corners).max(axis=1)), np.ptp(corners, axis=1))
     blur = 4 * comm.allreduce(digits.max(initial=0.0), op=MPI.MAX)
+    # The norms are spared where each component changes across a cell by far more than its blur.
+    u, shape = found.w + found.offset, (operator.block_size, found.w.shape[1])
+    size = allreduce(comm, np.abs(u).reshape(-1, *shape).max(axis=0, initial=0.0), MPI.MAX)
+    nodal = operator.halo.gather(u)[dofs].reshape(len(dofs), dofs.shape[1] // shape[0], *shape)
+    changes = allreduce(comm, np.abs(nodal - nodal[:, :1]).max(axis=1).sum(axis=0))
+    if (blur * size * comm.allreduce(len(dofs)) <= allowed * changes).all():
+        return False
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(u), 1))  # rounding is rough
     for field in operator.scaling.fields.each(u):
         squares, scale, _ = operator.norm.compare(blur * signs * field, field)
-        if (squares > (_MARGIN * tolerance) ** 2 * scale).any():
+        if (squares > allowed**2 * scale).any():
             return True
     return False
