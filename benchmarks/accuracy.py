@@ -80,16 +80,16 @@ def stress(folder: Path) -> None:
             a, L, bcs, _, V, _ = equations.elasticity(cells, field(contrast=contrast))
             dim, (E,), u = V.dofmap.bs, a.coefficients(), fem.Function(V)
             sigma = E * (ufl.sym(ufl.grad(u)) + 0.75 * ufl.div(u) * ufl.Identity(dim))
-            at_centres, found = fem.Expression(sigma, np.full((1, dim), 0.5)), {}
-            for rtol in (1e-8, 1e-3, None):
+            at_centres, found = fem.Expression(sigma, np.full((1, dim), 0.5)), []
+            every_cell = np.arange(cells**dim, dtype=np.int32)
+            u.x.array[:] = edgems.MultiscaleProblem(a, L, bcs).reference().x.array
+            right = at_centres.eval(V.mesh, every_cell)
+            for rtol in (None, 1e-3, None):  # the first loads the kernels
                 u.x.array[:] = 0.0
                 problem = edgems.MultiscaleProblem(a, L, bcs, u=u)
                 seconds, _ = timed(lambda p=problem, rtol=rtol: p.solve(rtol=rtol))
-                found[rtol] = (
-                    at_centres.eval(V.mesh, np.arange(cells**dim, dtype=np.int32)),
-                    seconds,
-                )
-            (right, _), (rough, quick), (default, slow) = found.values()
+                found.append((at_centres.eval(V.mesh, every_cell), seconds))
+            _, (rough, quick), (default, slow) = found
             row: dict[str, Any] = {
                 "cells": f"{cells}{'²³'[dim - 2]}",
                 "contrast": f"{contrast:.0e}",
@@ -97,4 +97,4 @@ def stress(folder: Path) -> None:
             for name, values in {"error with `rtol=1e-3`": rough, "by default": default}.items():
                 row[name] = np.abs(values - right).max() / np.abs(right).max()
             rows.append(row | {"the default's time, over the other's": slow / quick})
-    table("Stresses at the cells' centres, against rtol = 1e-8, over their peak", rows)
+    table("Stresses at the cells' centres, against the fine solution's, over their peak", rows)
