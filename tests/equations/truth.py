@@ -60,8 +60,10 @@ def lu(a, L, bcs, units=(1, 1)):
     u /= columns
     for _ in range(3):
         u[free] += solve((b - A @ u)[free])
-    signs = 1 + 2 * np.random.default_rng(0).choice([-1, 1], len(u))
-    noise[free] = solve((16 * np.finfo(float).eps * signs * (abs(A) @ np.abs(u)))[free])
+    # Basix's tables bias all cells alike, by as much as the processor decides. That part keeps
+    # the signs of u, so it drives a nearby resonance, which the scattered part hardly does.
+    scattered = 2 * np.random.default_rng(0).choice([-1, 1], len(u)) * (abs(A) @ np.abs(u))
+    noise[free] = solve(16 * np.finfo(float).eps * (abs(A) @ u + scattered)[free])
     return u * columns, noise * columns
 
 
