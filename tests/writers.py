@@ -63,3 +63,15 @@ def vtk_image(values, spacing, origin=(0, 0, 0), hidden=None):
     if hidden is not None:
         grid.cell_data["vtkGhostType"] = 32 * hidden.ravel().astype(np.uint8)
     return grid
+
+
+def vtkhdf(path, arrays, kind="ImageData", **attributes):
+    """The arrays by their paths in the group VTKHDF. An image has unit cells unless told."""
+    if kind == "ImageData":
+        unit = {"Origin": np.zeros(3), "Spacing": np.ones(3), "Direction": np.eye(3).ravel()}
+        attributes = unit | attributes
+    with import_h5py().File(path, "w") as file:
+        group = file.create_group("VTKHDF")
+        group.attrs.update(attributes, Version=[2, 0], Type=np.bytes_(kind))
+        group.update(arrays)
+    return path

@@ -8,8 +8,8 @@ from pathlib import Path
 from edgems import gallery
 from edgems.exceptions import InputError
 from edgems.io import unsupported
-from edgems.io.array_checks import check_shape, check_unpacking
-from edgems.io.arrays import binary, esri, gslib, hdf5, netcdf, octave, table, vtk_image
+from edgems.io.array_checks import check_shape
+from edgems.io.arrays import binary, esri, gslib, hdf5, netcdf, octave, table, vtk_image, vtkhdf
 from edgems.io.arrays.images.folder import read_folder
 from edgems.io.arrays.images.image import is_image, read_image
 from edgems.io.arrays.interpret import as_stored, interpret, load_whole
@@ -170,8 +170,8 @@ def _hdf5(file: File, request: Request) -> Content:
         ):
             if key in root:
                 return by_library.read_by(file, kind, title, file.on_disk())
-        if "VTKHDF" in root and "WholeExtent" in root["VTKHDF"].attrs:
-            return _vtkhdf_image(file, root["VTKHDF"].attrs["WholeExtent"].tolist(), request)
+        if vtkhdf.is_grid(root):
+            return vtkhdf.read_grid(file.path, root["VTKHDF"], request)
         if request.variable is None and file.path.with_suffix(".xdmf").exists():
             raise InputError(
                 f"{file.path} holds the data of {file.path.with_suffix('.xdmf')}: give that file, "
@@ -181,14 +181,6 @@ def _hdf5(file: File, request: Request) -> Content:
             return hdf5.read_datasets(file, root, request)
         root.close()
     return netcdf.read_netcdf(file, request)
-
-
-def _vtkhdf_image(file: File, extent: list[int], request: Request) -> Raster:
-    shape = tuple(last - first + 1 for first, last in zip(extent[::2], extent[1::2], strict=True))
-    check_unpacking(file.path, shape, 8, request)
-    name = request.variable and re.sub(r"/?(VTKHDF/)?(Point|Cell)Data/", "", request.variable)
-    lattice = by_library.read_by(file, ".vtkhdf", "VTKHDF", file.on_disk())
-    return vtk_image.read_lattice(file.path, lattice, request._replace(variable=name))
 
 
 def _text(file: File, source: TextFile, request: Request) -> Content:

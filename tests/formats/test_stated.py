@@ -211,14 +211,11 @@ def test_dream3ds_geometry(tmp_path):
 def test_a_vtk_image_is_where_vtk_puts_it(tmp_path, name):
     image = writers.vtk_image(VOLUME + 0.5, (2, -3, 4), (10, 0, -4), hidden=VOLUME == 9)
     image.direction_matrix, image.offset = [[0, 0, -1], [1, 0, 0], [0, 1, 0]], (1, 2, 3)
-    if name == "k.vtkhdf":  # VTK reads such images, and does not write them
-        with files.import_h5py().File(tmp_path / name, "w") as file:
-            group = file.create_group("VTKHDF")
-            group.attrs.update(Version=[1, 0], Type=np.bytes_("ImageData"), Origin=image.origin)
-            group.attrs.update(WholeExtent=image.extent, Spacing=image.spacing)
-            group.attrs["Direction"] = image.direction_matrix.ravel()
-            for key, values in image.cell_data.items():
-                group[f"CellData/{key}"] = values.reshape(VOLUME.shape)
+    if name == "k.vtkhdf":  # older releases of VTK do not write such images
+        arrays = {f"CellData/{key}": x.reshape(VOLUME.shape) for key, x in image.cell_data.items()}
+        placement = {"Origin": image.origin, "Spacing": image.spacing}
+        placement["Direction"] = image.direction_matrix.ravel()
+        writers.vtkhdf(tmp_path / name, arrays, WholeExtent=image.extent, **placement)
     else:
         image.save(tmp_path / name)
     grid, shown = grid_of(tmp_path / name), image.cell_centers()
@@ -226,6 +223,40 @@ def test_a_vtk_image_is_where_vtk_puts_it(tmp_path, name):
     index = [np.searchsorted(x, at) - 1 for x, at in zip(grid.lines, shown.points.T, strict=True)]
     assert np.array_equal(grid.kappa[*index[::-1], 0], np.where(shown["k"] == 9.5, 0, shown["k"]))
     assert (grid.kappa == 0).sum() == 1
+
+
+@pytest.mark.parametrize(
+    ("extent", "arrays", "box"),
+    [
+        ((2, 9, -3, 3, 0, 0), {"CellData/k": K}, [[2, 9], [-3, 3]]),
+        ((2, 9, -3, 3, 4, 4), {"CellData/k": K[None]}, [[2, 9], [-3, 3]]),
+        ((2, 9, -3, 3, 0, 0), {"CellData/k": K[None, ..., None]}, [[2, 9], [-3, 3]]),
+        ((1, 7, 1, 6, 0, 0), {"PointData/k": K}, [[0.5, 7.5], [0.5, 6.5]]),
+        (
+            (0, 7, 0, 6, 0, 0),
+            {"CellData/k": np.stack([2 * K, K]), "Steps/CellDataOffsets/k": [1, 0]},
+            [[0, 7], [0, 6]],
+        ),
+    ],
+)
+def test_a_flat_vtkhdf_image_in_each_way_that_is_written(tmp_path, extent, arrays, box):
+    grid = grid_of(writers.vtkhdf(tmp_path / "k.vtkhdf", arrays, WholeExtent=extent))
+    assert box_of(grid) == box
+    assert np.array_equal(grid.kappa[..., 0], K)
+
+
+def test_a_vtkhdf_grid_keeps_its_lines_and_components(tmp_path):
+    arrays = {"XCoordinates": [0.0, 1, 3], "YCoordinates": [4.0, 9], "ZCoordinates": [0.0]}
+    arrays["CellData/k"] = [[[1.5, 2.5], [3.5, 4.5]]]
+    path = writers.vtkhdf(tmp_path / "k.vtkhdf", arrays, "RectilinearGrid", Dimensions=(3, 2, 1))
+    assert [x.tolist() for x in grid_of(path).lines] == [[0, 1, 3], [4, 9]]
+    assert grid_of(path).kappa.tolist() == arrays["CellData/k"]
+
+
+def test_a_vtkhdf_array_with_x_first_is_refused(tmp_path):
+    path = writers.vtkhdf(tmp_path / "k.hdf", {"CellData/k": K.T}, WholeExtent=(0, 7, 0, 6, 0, 0))
+    with pytest.raises(InputError, match="has the shape 7 × 6, and the grid needs 1 × 6 × 7"):
+        grid_of(path)
 
 
 def test_points_of_a_rectilinear_grid_are_voxels(tmp_path):

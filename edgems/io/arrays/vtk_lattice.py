@@ -38,8 +38,8 @@ class Lattice(NamedTuple):
 
 
 def lattice(suffix: str, grid: "pyvista.ImageData | pyvista.RectilinearGrid") -> Lattice:
-    points = _data(grid.point_data, grid.n_points, _HIDDEN_POINT)
-    cells = _data(grid.cell_data, grid.n_cells, _HIDDEN_CELL)
+    points = point_data(dict(grid.point_data.items()), grid.n_points)
+    cells = cell_data(dict(grid.cell_data.items()), grid.n_cells)
     lines, matrix, first = [], np.eye(3), np.zeros(3)
     if hasattr(grid, "spacing"):
         matrix = np.array(grid.direction_matrix) * grid.spacing
@@ -49,8 +49,16 @@ def lattice(suffix: str, grid: "pyvista.ImageData | pyvista.RectilinearGrid") ->
     return Lattice(suffix, tuple(grid.dimensions), points, cells, lines, matrix, first)
 
 
-def _data(stored: "pyvista.DataSetAttributes", count: int, bit: int) -> Data:
-    found = {name: np.array(stored[name]) for name in stored.keys()}  # noqa: SIM118
+def point_data(stored: dict[str, np.ndarray], count: int) -> Data:
+    return _data(stored, count, _HIDDEN_POINT)
+
+
+def cell_data(stored: dict[str, np.ndarray], count: int) -> Data:
+    return _data(stored, count, _HIDDEN_CELL)
+
+
+def _data(stored: dict[str, np.ndarray], count: int, bit: int) -> Data:
+    found = {name: np.asarray(values) for name, values in stored.items()}
     hidden = np.zeros(count, dtype=bool)
     if "vtkGhostType" in found:
         hidden |= found["vtkGhostType"].astype(np.uint8) & bit > 0
