@@ -8,7 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import mesh
+from dolfinx import mesh, plot
 from matplotlib.figure import Figure
 
 from demos.unit_box import OUT, file_in, generate, pressure_drop, say
@@ -43,7 +43,8 @@ def main(most: int = 20_000, out: Path = OUT) -> tuple[np.ndarray, np.ndarray]:
     (even, _), (adaptive, domain) = refine(False, most), refine(True, most)
     figure = Figure(figsize=(11, 5), layout="constrained")
     left, right = figure.subplots(1, 2)
-    left.triplot(*domain.geometry.x.T[:2], domain.geometry.dofmaps[0], linewidth=0.15, color="k")
+    cells, _, x = plot.vtk_mesh(domain)
+    left.triplot(*x.T[:2], cells.reshape(-1, 4)[:, 1:], linewidth=0.15, color="k")
     left.set(aspect=1, title="the last adaptive mesh")
     for name, rows in (("even", even), ("adaptive", adaptive)):
         right.loglog(*rows.T[:2], "o-", label=f"{name} refinement")

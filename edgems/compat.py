@@ -1,4 +1,4 @@
-"""Every use of dolfinx's internals. They change from release to release, so others are refused."""
+"""Every use of dolfinx's internals, and every difference between its releases."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,9 +11,9 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem, mesh
 
-if dolfinx.__version__.split(".")[:2] != ["0", "11"]:
+if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 10):
     raise ImportError(
-        f"edgems needs dolfinx 0.11, and this environment has {dolfinx.__version__}: use another"
+        f"edgems needs dolfinx 0.10 or later, and this environment has {dolfinx.__version__}"
     )
 
 NODE_ORDERS = {"gmsh": cpp.io.perm_gmsh, "vtk": cpp.io.perm_vtk}
@@ -27,6 +27,18 @@ class Integral(NamedTuple):
     address: int
     entities: np.ndarray  # rows of (cell,) or (cell, local facet)
     coefficients: np.ndarray  # those of the form that it reads
+
+
+def cell_nodes(domain: mesh.Mesh) -> np.ndarray:
+    """Each cell's rows of ``geometry.x``. dolfinx 0.10 has one dofmap, and 0.11 has a list."""
+    geometry = domain.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def coordinate_map(domain: mesh.Mesh) -> fem.CoordinateElement:
+    """The map from the reference cell. dolfinx 0.10 has one, and 0.11 has a list."""
+    geometry = domain.geometry
+    return geometry.cmaps[0] if hasattr(geometry, "cmaps") else geometry.cmap
 
 
 def integrals(form: fem.Form) -> Iterator[Integral]:
@@ -55,7 +67,8 @@ def entries_of(form: fem.Form, constant: fem.Constant) -> np.ndarray:
 
 def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Whether a condition is on V, or on a subspace of it."""
-    return V._cpp_object.contains(bc.function_space)
+    # `bc.function_space` is the C++ space up to dolfinx 0.11, and a Python wrapper after it.
+    return V._cpp_object.contains(bc._cpp_object.function_space)
 
 
 def mesh_as_given(comm: MPI.Comm, cells: np.ndarray, domain: ufl.Mesh, x: np.ndarray) -> mesh.Mesh:
@@ -63,11 +76,12 @@ def mesh_as_given(comm: MPI.Comm, cells: np.ndarray, domain: ufl.Mesh, x: np.nda
 
     `create_mesh` builds the dual graph to reorder them, which takes as long as a solve.
     """
-    element = fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
+    shape = domain.ufl_coordinate_element().basix_element
+    element = fem.coordinate_element(shape)
     cells = np.ascontiguousarray(cells, dtype=np.int32)
     points, numbers = cpp.common.IndexMap(comm, len(x)), np.arange(len(cells), dtype=np.int64)
     topology = cpp.mesh.Topology(
-        mesh.to_type(domain.ufl_cell().cellname),
+        mesh.to_type(shape.cell_type.name),
         points,
         cpp.common.IndexMap(comm, len(cells)),
         cpp.graph.AdjacencyList_int32(cells),

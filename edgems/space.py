@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from edgems.compat import cell_nodes, coordinate_map
 from edgems.exceptions import InputError
 from edgems.kernels import components, geometry
 from edgems.kernels.components import flatten
@@ -51,7 +52,7 @@ class FineSpace:
         self.size: int = bs * index_map.size_global
         cells = mesh.topology.index_map(mesh.topology.dim)
         self.cells: int = cells.size_global
-        dofs, nodes = _writable(V.dofmap.list), mesh.geometry.dofmaps[0]
+        dofs, nodes = _writable(V.dofmap.list), cell_nodes(mesh)
         self.cell_nodes = dofs if np.array_equal(dofs, nodes) else nodes  # drops a needless copy
         self.dofmap = unrolled(dofs[: cells.size_local], bs)
         self._nodes = mesh.geometry.x.copy()
@@ -163,7 +164,7 @@ def _writable(array: np.ndarray) -> np.ndarray:
 
 def geometry_element(domain: Mesh) -> basix.finite_element.FiniteElement:
     """The element that maps the reference cell onto the mesh's cells."""
-    cmap = domain.geometry.cmaps[0]
+    cmap = coordinate_map(domain)
     shape = domain.basix_cell(), cmap.degree, basix.LagrangeVariant(cmap.variant)
     return basix.create_element(basix.ElementFamily.P, *shape)
 

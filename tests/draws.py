@@ -12,6 +12,7 @@ from scipy import ndimage
 from scipy.sparse.linalg import splu
 
 import edgems
+from edgems.compat import cell_nodes
 from tests.helpers import CELLS, Setup, box, direct, distort
 
 # Every number is a Constant or a Function, so that each structure is compiled once a cell type.
@@ -184,7 +185,9 @@ def _on_one_rank(u, V):
     for space in (u.function_space, V):
         geometry = space.mesh.geometry
         order.append(np.empty(len(geometry.x), int))
-        order[-1][space.dofmap.list] = np.array(geometry.input_global_indices)[geometry.dofmaps[0]]
+        order[-1][space.dofmap.list] = np.array(geometry.input_global_indices)[
+            cell_nodes(space.mesh)
+        ]
     for numbers, some in u.function_space.mesh.comm.allgather((order[0], u.x.array)):
         values[numbers] = some
     return values[order[1]]

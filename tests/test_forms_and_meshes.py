@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import edgems
+from edgems.compat import cell_nodes
 from tests.conditions import KINDS, pose
 from tests.helpers import (
     CELLS,
@@ -87,7 +88,7 @@ def graded():
 def rebuilt(transform, shuffle=False):
     """A quadrilateral mesh with its points mapped, or its cells and their vertices shuffled."""
     source, rng = box(24), np.random.default_rng(0)
-    cells, x = source.geometry.dofmaps[0].astype(np.int64), transform(source.geometry.x)
+    cells, x = cell_nodes(source).astype(np.int64), transform(source.geometry.x)
     if shuffle:
         turned = rng.uniform(size=len(cells)) < 0.5
         cells[turned] = cells[turned][:, [1, 3, 0, 2]]

@@ -31,8 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         import edgems.compat  # noqa: F401
     except ImportError as error:
         print(
-            f"edgems: error: no usable dolfinx ({error}). Install edgems with its extra, as in "
-            "pip install '.[fenics]', or use a conda environment that has fenics-dolfinx 0.11",
+            f"edgems: error: no usable dolfinx ({error}). Use the conda environment of "
+            "environment.yml, or install edgems with its extra, as in pip install '.[fenics]'",
             file=sys.stderr,
         )
         return 1

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import default_scalar_type, fem, mesh
 
+from edgems.compat import cell_nodes
 from edgems.exceptions import InputError
 from edgems.io.places import Place, on_side
 from edgems.space import FineSpace
@@ -39,7 +40,7 @@ def dirichlet(
 def _dofs(space: FineSpace, box: np.ndarray, place: Place) -> np.ndarray:
     V, domain = space.V, space.V.mesh
     if place.points is not None:
-        nodes = domain.geometry.dofmaps[0][:, : V.dofmap.list.shape[1]]
+        nodes = cell_nodes(domain)[:, : V.dofmap.list.shape[1]]
         named = np.isin(domain.geometry.input_global_indices, place.points)
         return np.unique(V.dofmap.list[named[nodes]])
     if place.side is not None:

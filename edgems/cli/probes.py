@@ -5,6 +5,7 @@ from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 import numpy as np
 from dolfinx import fem, geometry
 
+from edgems.compat import cell_nodes
 from edgems.exceptions import InputError
 from edgems.space import FineSpace
 from edgems.text import describe
@@ -25,7 +26,7 @@ class Probes:
                 raise InputError(f"--probe needs {domain.geometry.dim} coordinates on this mesh")
             point = np.array([[*given, 0.0][:3]])
             cells = geometry.compute_collisions_points(tree, point).array
-            nodes = domain.geometry.x[domain.geometry.dofmaps[0][cells]]
+            nodes = domain.geometry.x[cell_nodes(domain)[cells]]
             # dolfinx's own test has an absolute tolerance, which a mesh in microns would fail.
             gaps = [
                 np.linalg.norm(geometry.compute_distance_gjk(point, x)) / np.ptp(x, axis=0).max()

@@ -23,15 +23,17 @@ for _name in _GEMM.values():
     binding.add_symbol(f"edgems_{_name}", _address)
 
 _BYTES = ir.IntType(8).as_pointer()
-_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+_SOURCES = b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))
+_CHECKSUM = zlib.crc32(_SOURCES + numba.__version__.encode())
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function at its first call, and cache it on disk.
 
     numba watches only a kernel's own file, so this folder's checksum goes into its cached name.
+    So does numba's version, or two environments on one clone would erase each other's kernels.
     """
-    function.__qualname__ += f"_{_SOURCES:08x}"
+    function.__qualname__ += f"_{_CHECKSUM:08x}"
     # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
     options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
     try:

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from edgems.compat import mesh_as_given
+from edgems.compat import cell_nodes, mesh_as_given
 from edgems.exceptions import InputError
 from edgems.io.array_checks import check_shape
 from edgems.io.arrays.layout import ALL_INACTIVE, Grid
@@ -102,7 +102,7 @@ def _whole_box(comm: MPI.Comm, lines: list[np.ndarray], cell: str) -> tuple[mesh
     shape = [len(axis) - 1 for axis in lines]
     create = mesh.create_unit_square if len(shape) == 2 else mesh.create_unit_cube
     domain = create(comm, *shape, mesh.to_type(cell))
-    x, first = domain.geometry.x, domain.geometry.dofmaps[0][:, 0]
+    x, first = domain.geometry.x, cell_nodes(domain)[:, 0]
     index = [np.rint(x[:, axis] * n).astype(np.int64) for axis, n in enumerate(shape)]
     for axis, i in enumerate(index):
         x[:, axis] = lines[axis][i]

@@ -7,6 +7,7 @@ from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
 from dolfinx import fem, io
 
+from edgems.compat import coordinate_map
 from edgems.exceptions import InputError
 from edgems.io.output.gathered import gather
 from edgems.io.output.staging import check_target, staged
@@ -31,7 +32,7 @@ def write(path: Path, functions: list[fem.Function]) -> None:
                 if grid is not None:
                     grid.to_pyvista().save(target)
             return
-        if (degree := domain.geometry.cmaps[0].degree) > 1:  # the writers want the mesh's degree
+        if (degree := coordinate_map(domain).degree) > 1:  # the writers want the mesh's degree
             functions = [_raised(f, degree) if f.ufl_element().degree else f for f in functions]
         if suffix == ".pvd":
             with io.VTKFile(domain.comm, target, "w") as file:

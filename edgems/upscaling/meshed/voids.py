@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from edgems import rounding
+from edgems.compat import cell_nodes, coordinate_map
 from edgems.exceptions import InputError
 from edgems.io.meshes import meshing
 from edgems.runtime.parallel import together
@@ -25,7 +26,7 @@ def without_voids(kappa: fem.Function) -> fem.Function:
         return kappa
     from edgems.io.meshes import adjacency  # with SciPy modules that are slow to load
 
-    geometry, nodes = domain.geometry, domain.geometry.dofmaps[0][: len(dofs)]
+    geometry, nodes = domain.geometry, cell_nodes(domain)[: len(dofs)]
     numbers = geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
     x = geometry.x[: geometry.index_map().size_local, : geometry.dim]
     parts, cells, box = comm.gather((numbers, x, values[dofs[:, 0]])), None, None
@@ -39,7 +40,7 @@ def without_voids(kappa: fem.Function) -> fem.Function:
             x[:, axes] = rounding.snapped(x[:, axes], numbers, box)  # a thin void is still there
             suspects = np.isin(np.arange(len(x)), numbers[~kept])
             numbers, origin = adjacency.split_points(numbers[kept], topology.cell_name(), suspects)
-            shape = topology.cell_name(), geometry.cmaps[0].degree
+            shape = topology.cell_name(), coordinate_map(domain).degree
             values = values[kept].reshape(-1, *(kappa.ufl_shape or (1,)))
             cells = meshing.Cells(*shape, numbers, x[origin], values, False, kept[kept])
     conducting = meshing.mesh_cells(comm, cells).kappa
