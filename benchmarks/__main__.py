@@ -2,18 +2,22 @@
 
 import argparse
 import tempfile
+from functools import partial
 from pathlib import Path
+from time import perf_counter
 
 from benchmarks import (
     accuracy,
-    boomer,
     bounds,
+    contests,
     libraries,
     local_solvers,
     one_shot,
+    peers,
     reuse,
     scaling,
     stiffness,
+    tuning,
     upscaling,
 )
 
@@ -26,6 +30,7 @@ SUITES = {
         one_shot.equations,
         one_shot.elements,
         upscaling.upscaling,
+        upscaling.taufactor,
         upscaling.images,
         stiffness.stiffness,
         stiffness.large_cell,
@@ -42,16 +47,27 @@ SUITES = {
     )
 }
 
+ON_REQUEST = {"taufactor"}  # Its peer alone takes as long as several other suites.
+TUNERS = {name: partial(tuning.tune, name) for name in contests.BY_SUITE}
+TUNERS["stiffness"] = stiffness.tune
+
 listing = "\n".join(f"  {name:12}{suite.__doc__}" for name, suite in SUITES.items())
 parser = argparse.ArgumentParser(
     description=__doc__, epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
 )
-parser.add_argument("suites", nargs="*", help="default: all")
-names = parser.parse_args().suites or list(SUITES)
-if unknown := set(names) - set(SUITES):
-    parser.error(f"unknown suites: {', '.join(unknown)}")
-if not boomer.AVAILABLE:
-    print("BoomerAMG, the strongest peer in 3-D, is left out: install libhypre-dev")
+parser.add_argument("suites", nargs="*", help=f"default: all but {', '.join(ON_REQUEST)}")
+parser.add_argument(
+    "--tune", action="store_true", help="search for the peers' settings, and write tuned.json"
+)
+arguments = parser.parse_args()
+jobs = TUNERS if arguments.tune else SUITES
+names = arguments.suites or [name for name in jobs if name not in ON_REQUEST]
+if unknown := set(names) - set(jobs):
+    parser.error(f"no such suites: {', '.join(unknown)}; choose among {', '.join(jobs)}")
+if not peers.HAS_HYPRE:
+    print("BoomerAMG, the strongest peer, is left out: this PETSc has no hypre, and conda's has")
 for name in names:
+    start = perf_counter()
     with tempfile.TemporaryDirectory() as folder:
-        SUITES[name](Path(folder))
+        jobs[name](Path(folder))
+    print(f"\n{name} took {perf_counter() - start:.0f} s\n", flush=True)

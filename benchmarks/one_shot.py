@@ -3,28 +3,22 @@
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
-
-import numpy as np
-from dolfinx import default_scalar_type
-
 import edgems
-from benchmarks import cases, spe10
-from benchmarks.measure import (
-    ONE_THREAD,
-    in_turns,
-    isolated,
-    table,
-    timed,
-)
-from benchmarks.runs import MULTIGRID, added, ours, peer, tuned
+from benchmarks import cases, contests, runs, spe10, tuning
+from benchmarks.contests import Contest
+from benchmarks.measure import ONE_THREAD, in_turns, isolated, table, timed
+from benchmarks.peers import MULTIGRID, is_direct
+from benchmarks.runs import added, ours
 
-_ALL = *MULTIGRID, "MUMPS"
-_SOLVERS = "edgems", *_ALL
+_SOLVERS = "edgems", *MULTIGRID, "MUMPS"
+_RIVAL = 1.5  # A peer within this factor of the fastest peer gets further turns.
+
+type Job = Callable[[], dict[str, Any]]
 
 
 class Compared(NamedTuple):
@@ -35,48 +29,43 @@ class Compared(NamedTuple):
     formulations: dict[str, Any] | None
 
 
-def compare(
-    case: list[str],
-    folder: Path,
-    against: tuple[str, ...],
-    repeats: int,
-    turns: int,
-    target: float | None = None,
-    other: str | None = None,
-    **options: Any,
-) -> Compared:
-    """edgems and each peer. Peers are tuned first, so that the timings lie together.
+def _peer_jobs(contest: Contest, exact: str, target: float) -> dict[str, Job]:
+    """A timed run for each peer that reaches the target."""
+    jobs: dict[str, Job] = {}
+    for peer in contest.peers:
+        if (options := tuning.setting(contest, peer, exact, target)) is None:
+            print(f"{contest.name}: no setting of {peer} converges")
+            continue
+        given, steps = {"case": contest.case, "options": options, "exact": exact}, None
+        if not is_direct(options) and not (steps := isolated(runs.steps, target=target, **given)):
+            raise SystemExit(f"{contest.name}: {peer} does not reach {target:.1e}: make tune")
+        jobs[peer] = partial(isolated, runs.peer, steps=steps, **given)
+    return jobs
 
-    Multigrid stops at the ``target``, or else at our error. The ``other`` formulation runs too.
-    """
+
+def compare(contest: Contest, folder: Path) -> Compared:
+    """edgems and each peer once, and then edgems and its closest rivals twice more, in turns."""
     exact = str(folder / "exact.npy")
-    pilot = isolated(ours, case=case, repeats=0, exact=exact, **options)
-    chosen = [tuned(case, family, exact, target or pilot["error"]) for family in against]
-    for family in set(MULTIGRID) & {name for name, _ in chosen}:
-        print(f"{cases.label(case)}: no setting of {family} converges")
-        chosen = [setting for setting in chosen if setting[0] != family]
-    jobs = [partial(isolated, ours, case=case, repeats=repeats, **options)]
-    for name, steps in chosen:
-        again = 0 if name.startswith("MUMPS") and pilot["dim"] == 3 else repeats
-        jobs.append(
-            partial(isolated, peer, case=case, name=name, steps=steps, repeats=again, exact=exact)
-        )
-    # In 3-D one run of MUMPS shows that it is not the faster peer.
-    once = jobs.pop() if pilot["dim"] == 3 and against[-1] == "MUMPS" else None
-    mine, *theirs = in_turns(turns, jobs) + ([once()] if once else [])
-    name, runs = {"problem": cases.label(case)}, {"edgems": mine}
-    print(f"{name['problem']}: edgems, {mine['formulation']}, {mine['steps']} steps, {_cost(mine)}")
-    for (setting, steps), run in zip(chosen, theirs, strict=True):
-        print(f"  {setting}, {steps or 'no'} steps, error {run['error']:.1e}, {_cost(run)}")
-        runs[setting.split()[0]] = run
-    seconds = {f"{solver}, s": runs.get(solver, {}).get("seconds", "") for solver in _SOLVERS}
-    memory = {f"{s}, GB": added(runs[s]) if s in runs else "" for s in _SOLVERS}
-    seconds["speed-up"] = min(run["seconds"] for run in theirs) / mine["seconds"]
+    run_ours = partial(isolated, ours, case=contest.case, rtol=contest.rtol, repeats=1)
+    pilot = run_ours(exact=exact)
+    jobs = _peer_jobs(contest, exact, contest.target or pilot["error"])
+    theirs = {peer: job() for peer, job in jobs.items()}
+    least = min(run["seconds"] for run in theirs.values())
+    rivals = [peer for peer, run in theirs.items() if run["seconds"] < _RIVAL * least]
+    mine, *again = in_turns(2, [run_ours, *(jobs[peer] for peer in rivals)])
+    for peer, run in zip(rivals, again, strict=True):
+        theirs[peer] = min(theirs[peer], run, key=lambda run: run["seconds"])
+    print(f"{contest.name}: edgems, {mine['formulation']}, {mine['steps']} steps, {_cost(mine)}")
+    for peer, run in theirs.items():
+        print(f"  {peer}, {run['steps'] or 'no'} steps, error {run['error']:.1e}, {_cost(run)}")
+    name, every = {"problem": cases.label(contest.case)}, {"edgems": mine} | theirs
+    seconds = {f"{s}, s": every[s]["seconds"] if s in every else "" for s in _SOLVERS}
+    memory = {f"{s}, GB": added(every[s]) if s in every else "" for s in _SOLVERS}
+    seconds["speed-up"] = min(run["seconds"] for run in theirs.values()) / mine["seconds"]
     second = None
-    if other:
-        named = options | {"formulation": other}
-        run = isolated(ours, case=case, repeats=repeats, exact=exact, **named)
-        second = name | {"formulation": other, "error": run["error"]}
+    if contest.other:
+        run = run_ours(exact=exact, formulation=contest.other)
+        second = name | {"formulation": contest.other, "error": run["error"]}
         second["time, over the default's"] = run["seconds"] / mine["seconds"]
         second["memory, over the default's"] = added(run) / added(mine)
     about = name | {"unknowns": mine["dofs"], "error": pilot["error"]}
@@ -87,7 +76,8 @@ def _cost(run: dict[str, Any]) -> str:
     return f"{run['seconds']:.3g} s, {added(run):.3g} GB"
 
 
-def _tables(title: str, results: list[Compared]) -> None:
+def _tables(title: str, some: list[Contest], folder: Path) -> None:
+    results = [compare(contest, folder) for contest in some]
     for name, rows in zip(Compared._fields, zip(*results, strict=True), strict=True):
         if any(rows):
             table(f"{title}: {name}", [row for row in rows if row])
@@ -95,41 +85,30 @@ def _tables(title: str, results: list[Compared]) -> None:
 
 def planes(folder: Path) -> None:
     """Diffusion in 2-D, with the defaults."""
-    some = cases.layer85(folder, 512), cases.layer85(folder, 1024), cases.fractured_rock(folder)
-    _tables("2-D", [compare(case, folder, _ALL, 2, 3, other="multilevel") for case in some])
+    _tables("2-D", contests.planes(folder), folder)
 
 
 def volumes(folder: Path) -> None:
     """Diffusion in 3-D, to 1e-6: channels, pores and tetrahedra."""
-    some = cases.channels_3d(), cases.pores(), cases.composite(folder)
-    _tables(
-        "3-D", [compare(case, folder, _ALL, 1, 3, other="skeleton", rtol=1e-6) for case in some]
-    )
+    _tables("3-D", contests.volumes(folder), folder)
 
 
 def reservoir(folder: Path) -> None:
     """The same for all of SPE10."""
-    if case := cases.whole_spe10(folder):
-        _tables("SPE10", [compare(case, folder, MULTIGRID, 1, 2, other="skeleton", rtol=1e-6)])
+    if some := contests.reservoir(folder):
+        _tables("SPE10", some, folder)
     else:
         print(f"skipped: {spe10.MISSING}")
 
 
 def equations(folder: Path) -> None:
     """Cellular flow or, in the complex build, Helmholtz at 20 cells a wavelength, to 1e-4."""
-    waves = np.dtype(default_scalar_type).kind == "c"
-    name, against = ("helmholtz", ("MUMPS",)) if waves else ("convection", _ALL)
-    some = cases.equation(name, 1024, 2), cases.equation(name, 48, 3)
-    _tables(name, [compare(case, folder, against, 1, 2, target=1e-4, rtol=1e-4) for case in some])
+    _tables("Other equations", contests.equations(folder), folder)
 
 
 def elements(folder: Path) -> None:
     """Elasticity, and diffusion at degree 2, to 1e-4."""
-    results = []
-    for case in (("elasticity", 512, 2), ("elasticity", 40, 3), ("quadratic", 512, 2)):
-        against = _ALL if case[0] == "quadratic" else ("GAMG", "MUMPS")
-        results += [compare(cases.equation(*case), folder, against, 1, 2, target=1e-4, rtol=1e-4)]
-    _tables("Other elements", results)
+    _tables("Other elements", contests.elements(folder), folder)
 
 
 def cold(folder: Path) -> None:
@@ -154,7 +133,7 @@ def paper(folder: Path) -> None:
     """The paper's method as a whole command, with its reference solve and picture."""
     case, exact = cases.layer85(folder, 512), str(folder / "exact.npy")
     isolated(ours, case=case, repeats=0, exact=exact)
-    name, _ = tuned(case, "MUMPS", exact, 0.0)
+    direct = _peer_jobs(Contest(case, ("MUMPS",)), exact, 0.0)["MUMPS"]
     command = [sys.executable, "-m", "edgems", "solve", *case, "--coarse", "16", "--level", "2"]
     command += ["--formulation", "paper", "--reference", "--plot", str(folder / "u.png")]
 
@@ -162,8 +141,7 @@ def paper(folder: Path) -> None:
         run = partial(subprocess.check_output, command, env=os.environ | ONE_THREAD)
         return {"seconds": timed(run)[0]}
 
-    direct = partial(isolated, peer, case=case, name=name, steps=None, repeats=1, exact=exact)
-    mine, mumps = (run["seconds"] for run in in_turns(3, [whole_command, direct]))
+    mine, mumps = (run["seconds"] for run in in_turns(2, [whole_command, direct]))
     table(
         "The paper formulation, from the shell", [{"seconds": mine, "over MUMPS's": mine / mumps}]
     )

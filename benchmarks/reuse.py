@@ -14,7 +14,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 import edgems
-from benchmarks import boomer, cases, peers, runs
+from benchmarks import cases, contests, peers, runs, tuning
 from benchmarks.measure import best_of, energy_error, isolated, table, timed
 from edgems.cli.model import Model
 from edgems.operator.forms import fast_jit_options
@@ -83,41 +83,38 @@ def ours(case: list[str], folder: str, repeats: int, loads: int) -> dict[str, An
 
 
 def peer(
-    case: list[str], folder: str, name: str, mine: dict[str, Any], loads: int, keep: bool
+    case: list[str],
+    folder: str,
+    options: peers.Options,
+    mine: dict[str, Any],
+    loads: int,
+    keep: bool,
 ) -> dict[str, float]:
     """``keep`` holds on to multigrid's whole hierarchy. Otherwise GAMG keeps its interpolation."""
     scenario = Scenario(case)
-    model, iterative, apart = scenario.model, not name.startswith("MUMPS"), boomer.is_apart(name)
-    problem = boomer.assembled(model) if apart else peers.linear_problem(model, name)
+    model, iterative = scenario.model, not peers.is_direct(options)
+    problem = peers.linear_problem(model, options)
     A, ksp, x, b = problem.A, problem.solver, problem.x, problem.b
-    if apart:
-        x.array[:] = np.load(f"{folder}/exact.npy")
-    else:
-        problem.solve()
-    older = {"older": A.getValuesCSR()[2]} if apart and keep else {}
-    if iterative:
-        ksp.setInitialGuessNonzero(True)
-        ksp.pc.setReusePreconditioner(keep)
+    if iterative:  # It gets the exact answer as its last one, and needs only to set up.
+        ksp.setConvergenceTest(lambda _, n, norm: 2 * (n >= 1))
+    problem.solve()
+    x.array[:] = np.load(f"{folder}/exact.npy")
+    ksp.pc.setReusePreconditioner(keep)
 
     def reassemble() -> None:
         A.zeroEntries()
         assemble_matrix(A, problem.a, bcs=model.bcs)
         A.assemble()
-        if not apart:
-            ksp.setUp()
+        ksp.setUp()
 
     def reload() -> None:
         b.array[:] = scenario.vector()
 
     def step(prepare: Callable[[], None], exact: str, target: float) -> float:
         seconds = timed(prepare)[0]
-        if apart:
-            run = boomer.stored(model, problem, exact, start=x.array, **older)(name, target)
-            x.array[:] = np.load(exact)
-            return seconds + run["seconds"] - run.get("set-up", 0) * (keep or prepare is reload)
         if iterative:
             start, error = x.array.copy(), energy_error(model, np.load(exact))
-            steps, _ = peers.steps_to_reach(ksp, partial(ksp.solve, b, x), error, target)
+            steps = peers.steps_to_reach(ksp, partial(ksp.solve, b, x), error, target).steps
             if steps is None:
                 return np.inf
             x.array[:] = start
@@ -159,16 +156,16 @@ def peer(
 def reuse(folder: Path) -> None:
     """A local change of κ, a new load, and 64 loads."""
     rows, exact, loads = [], str(folder / "exact.npy"), 64
-    for case in (cases.layer85(folder, 1024), cases.channels_3d()):
+    for contest in contests.reuse(folder):
+        case = contest.case
         common = {"case": case, "folder": str(folder), "loads": loads}
         pilot = isolated(runs.ours, case=case, repeats=0, exact=exact)
         mine = isolated(ours, repeats=3, **common)
         theirs = {}
-        # In 3-D one factorisation by MUMPS takes longer than all the changes do by multigrid.
-        for family in runs.MULTIGRID + ("MUMPS",) * (pilot["dim"] == 2):
-            name = runs.tuned(case, family, exact, pilot["error"])[0]
+        for family in contest.peers:
+            common["options"] = tuning.setting(contest, family, exact, pilot["error"])
             ways = (False,) if family == "MUMPS" else (False, True)
-            theirs[family] = [isolated(peer, name=name, mine=mine, keep=k, **common) for k in ways]
+            theirs[family] = [isolated(peer, mine=mine, keep=k, **common) for k in ways]
         jobs = {
             "κ": "κ, in 1 % of the domain",
             "load": "the load",

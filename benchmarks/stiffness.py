@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from benchmarks import tuned
 from benchmarks.measure import ONE_THREAD, in_turns, table, timed
 from benchmarks.upscaling import command
 from edgems import gallery
 from edgems.io.opening import import_h5py
 
 FANS = os.environ.get("EDGEMS_FANS")  # its program, as from conda-forge
+_NO_FANS = "skipped: set EDGEMS_FANS to the program FANS"
+CELLS = 128
 GOAL = 1e-4  # on each diagonal entry of the stiffness
 
 type Phases = list[tuple[float, float]]  # E and ν by label
@@ -80,7 +83,7 @@ def fans(path: Path, phases: Phases, strains: Sequence[int], steps: int) -> dict
     return {"diagonal": diagonal, "seconds": seconds, "solving": solving}
 
 
-def fewest_steps(path: Path, phases: Phases, guess: int) -> tuple[int, float]:
+def fewest_steps(path: Path, phases: Phases) -> dict[str, Any]:
     """Those that bring a shear to the goal, which no user could know; and its error then.
 
     That is against FANS's own limit, as its voxels hold together through edges and corners too.
@@ -89,28 +92,41 @@ def fewest_steps(path: Path, phases: Phases, guess: int) -> tuple[int, float]:
     def shear(steps: int) -> float:
         return fans(path, phases, [5], steps)["diagonal"][0]
 
+    guess = 9 if phases[1][0] else 30
     known, limit = {0: 1.0}, shear(3 * guess)
     while True:
         known[guess] = max(shear(guess) / limit - 1, 1e-12)
         short = max(steps for steps, error in known.items() if error > GOAL)
         enough = min((steps for steps, error in known.items() if error <= GOAL), default=10**6)
         if enough == short + 1:
-            return enough, known[enough]
+            return {"steps": enough, "error": known[enough]}
         (a, first), (b, second) = list(known.items())[-2:]
         guess = round(b + (b - a) * np.log(GOAL / second) / np.log(second / first))
         guess = min(max(guess, short + 1), enough - 1, 2 * b)
 
 
-def stiffness(folder: Path, cases: Sequence[str] = tuple(CASES), cells: int = 128) -> None:
+def tune(folder: Path) -> None:
+    """Find FANS's steps again, and keep them."""
+    if not FANS:
+        print(_NO_FANS)
+        return
+    for name, phases in CASES.items():
+        found = fewest_steps(image(folder, name, CELLS), phases)
+        print(f"{name}, FANS: {found}", flush=True)
+        tuned.keep(f"stiffness, {name}", "FANS", found)
+
+
+def stiffness(folder: Path) -> None:
     """All six strains of a periodic cell on one core, beside FANS."""
     if not FANS:
-        print("skipped: set EDGEMS_FANS to the program FANS")
+        print(_NO_FANS)
         return
     rows = []
-    for name in cases:
-        path, phases = image(folder, name, cells), CASES[name]
+    for name, phases in CASES.items():
+        path = image(folder, name, CELLS)
         truth = np.diagonal(ours(path, phases)["effective_stiffness"])
-        steps, error = fewest_steps(path, phases, 9 if phases[1][0] else 30)
+        setting = tuned.kept(f"stiffness, {name}", "FANS", partial(fewest_steps, path, phases))
+        steps, error = setting["steps"], setting["error"]
         rough = partial(ours, path, phases, "--threads=1", f"--rtol={GOAL**0.5}")
         mine, peer = in_turns(2, [rough, partial(fans, path, phases, range(6), steps)])
         mine["error"] = np.abs(np.diagonal(mine["effective_stiffness"]) / truth - 1).max()

@@ -22,11 +22,6 @@ ROCK, PHASES = {255: 1, 0: 0}, {1: 1, 2: 10, 3: 100}
 PEERS = {"taufactor": "TauFactor", "porespy": "PoreSpy"}
 
 type Case = tuple[str, int, dict[int, int], str, str]  # name, cells, κ, directions and peer
-CASES: list[Case] = [
-    ("rock", 256, ROCK, "xyz", "taufactor"),
-    ("three phases", 256, PHASES, "x", "taufactor"),
-    ("rock", 128, ROCK, "xyz", "porespy"),
-]
 
 
 def image(folder: Path, cells: int, kappa: dict[int, int]) -> str:
@@ -68,8 +63,18 @@ def theirs(tool: str, path: str, kappa: dict[int, int], directions: str) -> dict
     return json.loads(said.splitlines()[-1]) | {"seconds": seconds}
 
 
-def upscaling(folder: Path, cases: Sequence[Case] = CASES) -> None:
-    """Images, from the file to the tensor on one core, beside TauFactor and PoreSpy."""
+def upscaling(folder: Path) -> None:
+    """An image of 128³, from the file to the tensor on one core, beside TauFactor and PoreSpy."""
+    _compare(folder, [("rock", 128, ROCK, "xyz", tool) for tool in PEERS])
+
+
+def taufactor(folder: Path) -> None:
+    """The same at 256³, beside TauFactor."""
+    rock, phases = ("rock", 256, ROCK, "xyz"), ("three phases", 256, PHASES, "x")
+    _compare(folder, [(*rock, "taufactor"), (*phases, "taufactor")])
+
+
+def _compare(folder: Path, cases: Sequence[Case]) -> None:
     if not TOOLS:
         print("skipped: set EDGEMS_IMAGE_TOOLS to a Python with taufactor, porespy and openpnm")
         return
