@@ -56,7 +56,7 @@ def _boomer(convects: bool, vector: bool) -> Choices:
     ]
     ours: Choices = [
         [*smoothers, {"smooth_type": "ILU"}] if convects else smoothers,
-        _values("strong_threshold", 0.5, 0.25, 0.7, 0.9),
+        _values("strong_threshold", *((0.7, 0.9, 0.5, 0.25) if vector else (0.5, 0.25, 0.7, 0.9))),
         _values("agg_nl", *((0, 1) if convects else (1, 0, 2, 3))),
         _values("coarsen_type", "HMIS", "PMIS"),
         _values("interp_type", "ext+i", "ext+i-mm"),

@@ -1,20 +1,24 @@
-"""The search for each peer's fastest setting."""
+"""The search for each peer's fastest setting.
+
+Trials are timed in processor seconds, so that other work on the machine does not mislead it.
+"""
 
 import multiprocessing
+import signal
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from time import perf_counter
+from time import process_time
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks import cases, contests, peers, runs, settings, tuned
 from benchmarks.contests import Contest
-from benchmarks.measure import energy_error, isolated, timed
+from benchmarks.measure import energy_error, isolated
 from benchmarks.peers import Options
 
-_PATIENCE = 60.0  # seconds, for a peer's trials until one of them converges
+_PATIENCE = 120.0  # seconds, for a peer's trials until one of them converges
 _CLOSE = 1.1  # Settings within this factor of the fastest are timed a second time.
 
 
@@ -66,11 +70,12 @@ def search(case: list[str], peer: str, exact: str, target: float) -> Options | N
     error, V = energy_error(model, np.load(exact)), model.a.arguments()[0].ufl_function_space()
 
     def trial(options: Options, patience: float) -> Score:
-        start, problem = perf_counter(), peers.linear_problem(model, options)
+        start, problem = process_time(), peers.linear_problem(model, options)
         if peers.is_direct(options):
-            return Score(perf_counter() - start + timed(problem.solve)[0], 0.0)
+            problem.solve()
+            return Score(process_time() - start, 0.0)
         run = peers.steps_to_reach(problem.solver, problem.solve, error, target, start + patience)
-        seconds = np.inf if run.steps is None else perf_counter() - start - run.watching
+        seconds = np.inf if run.steps is None else process_time() - start - run.watching
         return Score(seconds, run.error)
 
     choices = settings.choices(peer, peers.kind_of(model), V.mesh.topology.dim, V.dofmap.bs > 1)
@@ -82,10 +87,15 @@ def _forked(trial: Trial, options: Options, patience: float) -> Score:
     """In a child, as hypre cannot go on after an error, and a set-up cannot be interrupted."""
     context = multiprocessing.get_context("fork")
     result, sender = context.Pipe(duplex=False)
-    child = context.Process(target=lambda: sender.send(trial(options, patience)))
+
+    def work() -> None:
+        # The signal ends the child. The margin leaves time to measure the errors.
+        signal.setitimer(signal.ITIMER_PROF, 1.5 * patience + 1)
+        sender.send(trial(options, patience))
+
+    child = context.Process(target=work)
     child.start()
-    child.join(2 * patience + 1)  # which leaves time to measure the errors
-    child.kill()
+    child.join()
     return result.recv() if result.poll() else Score(np.inf, np.inf)
 
 
