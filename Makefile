@@ -1,62 +1,39 @@
-# `make install` records the Python that it chose in .python-path.
-RUN = "$$(cat .python-path)"
-UPSCALING = tests/test_upscaling.py tests/test_voxels.py tests/test_homogenisation.py
-DRAWS = tests/test_differential.py tests/test_interrupts.py
-RANKS = tests/test_mpi.py
-TUTORIALS = tests/test_tutorials.py tests/test_demos.py tests/test_manual.py
-# MALLOC_PERTURB_ makes glibc spoil fresh and freed memory, so a kernel that reads either fails.
-STRICT = MALLOC_PERTURB_=165 OMP_NUM_THREADS=1
-PYTEST = -m pytest -q -n 2 --dist worksteal
+# SCALARS=complex makes any target use the complex build. ROUTE is for scripts/install.sh.
+INSTALL = @sh scripts/install.sh
+RUN = build/python$(if $(filter complex,$(SCALARS)),-complex)
+PYTEST = $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install install-complex demo test test-formats test-equations test-complex test-slow \
-	test-upscaling test-draws test-mpi test-tutorials lint docs pictures benchmark benchmark-complex
+.PHONY: install install-complex demo test test-slow lint docs pictures benchmark benchmark-complex tune
 
 install:
-	@sh scripts/install.sh
+	$(INSTALL) dev
+	$(RUN) scripts/warm_up.py
 
 install-complex:
-	@sh scripts/install.sh complex
+	@$(MAKE) --no-print-directory install SCALARS=complex
 
 demo:
-	@sh scripts/install.sh demo
+	$(INSTALL) demo
 	$(RUN) -m edgems solve channels_2d --reference --plot demo.png
 	@echo "wrote demo.png"
 
-test: install
-	$(STRICT) $(RUN) $(PYTEST) --ignore tests/equations --ignore tests/formats \
-		$(addprefix --ignore ,$(UPSCALING) $(DRAWS) $(RANKS) $(TUTORIALS))
+# MALLOC_PERTURB_ makes glibc spoil fresh and freed memory, so a kernel that reads either fails.
+test:
+	$(INSTALL) test
+	MALLOC_PERTURB_=165 $(PYTEST) $(TESTS)
 
-test-upscaling: install
-	$(STRICT) $(RUN) $(PYTEST) $(UPSCALING)
+test-slow:
+	$(INSTALL) dev
+	$(PYTEST) -m slow $(TESTS)
 
-test-draws: install
-	$(STRICT) $(RUN) $(PYTEST) $(DRAWS)
-
-test-mpi: install
-	$(STRICT) $(RUN) $(PYTEST) $(RANKS)
-
-test-tutorials: install
-	$(STRICT) $(RUN) $(PYTEST) $(TUTORIALS)
-
-test-formats: install
-	$(STRICT) $(RUN) $(PYTEST) tests/formats
-
-test-equations: install
-	$(STRICT) $(RUN) $(PYTEST) tests/equations
-
-test-complex: install-complex
-	$(STRICT) .venv-complex/bin/python $(PYTEST) tests/equations
-
-test-slow: install install-complex
-	OMP_NUM_THREADS=1 $(RUN) $(PYTEST) -m slow
-	OMP_NUM_THREADS=1 .venv-complex/bin/python $(PYTEST) -m slow tests/equations
-
-lint: install
+lint:
+	$(INSTALL) dev
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 
-docs: install
+docs:
+	$(INSTALL) dev
 	$(RUN) -m sphinx -q -W --keep-going docs site
 
 pictures: install install-complex
@@ -65,5 +42,8 @@ pictures: install install-complex
 benchmark: install
 	$(RUN) -m benchmarks $(SUITES)
 
-benchmark-complex: install-complex
-	.venv-complex/bin/python -m benchmarks equations
+benchmark-complex:
+	@$(MAKE) --no-print-directory benchmark SCALARS=complex SUITES=equations
+
+tune: install
+	$(RUN) -m benchmarks --tune $(SUITES)

@@ -3,6 +3,7 @@
 name: edgems
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
@@ -11,9 +12,13 @@ dependencies:
   - slepc4py
   - mpich
   - c-compiler
+  # Unpinned, these may be BLIS and the reference LAPACK, on which a solve takes three times as long.
+  - libblas=*=*openblas
+  - liblapack=*=*openblas
   - h5py>=3.11
   - llvmlite>=0.44
   - matplotlib-base>=3.8
+  - mesalib  # draws pictures where there is no screen
   - meshio>=5.3.5
   - netcdf4>=1.7
   - nibabel>=5.2
@@ -23,7 +28,6 @@ dependencies:
   - psutil>=5.9
   - python-gmsh>=4.13
   - pyvista>=0.45
-  - rasterio  # for the tests
   - scipy>=1.14
   - simpleitk>=2.4
   - threadpoolctl>=3.5
@@ -31,6 +35,13 @@ dependencies:
   - tqdm>=4.66
   - make
   - pip
+  # For the tests.
+  - hypothesis
+  - ipykernel
+  - nbclient
+  - pytest
+  - pytest-xdist
+  - rasterio
   # conda-forge's builds of these two can conflict with dolfinx's c-blosc2, and with NumPy 2.
   - pip:
       - imagecodecs>=2024.9

@@ -20,7 +20,7 @@ from demos.unit_box import OUT, file_in, generate, integral, say
 def main(h: float = 0.04, out: Path = OUT) -> list[tuple[float, float]]:
     """Returns, in the gap and below it, the share of ∫|u|² in the guide, and the true error."""
     if np.dtype(default_scalar_type).kind != "c":
-        raise SystemExit("run make install-complex, and then this with .venv-complex/bin/python")
+        raise SystemExit("run make install-complex, and then this with build/python-complex")
     meshed = generate("photonic_crystal", h)
     V = fem.functionspace(meshed.mesh, ("Lagrange", 1))
     permittivity = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))

@@ -1,16 +1,52 @@
 #!/bin/sh
-# Install edgems into the active environment if that has dolfinx, and otherwise into .venv.
-# With the argument `complex`, install it with a complex dolfinx into .venv-complex.
-# With `demo`, leave out the tools of the checks, and compile nothing ahead.
+# Find or build an environment with dolfinx, and install edgems in it: install.sh demo|test|dev
+# It leaves build/python, or with SCALARS=complex build/python-complex, which runs its Python.
+# ROUTE=conda or ROUTE=wheel says how to get dolfinx; docs/installation.md has the usual order.
 set -eu
 cd "$(dirname "$0")/.."
 
 fail() { echo "make install: $*" >&2; exit 1; }
 recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; }
-has_dolfinx() { "$1" -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("dolfinx"))' 2>/dev/null; }
 
-check_dolfinx() {
-    said=$("$python" -c 'import edgems.compat' 2>&1) || fail "${said##*Error: }"
+purpose=${1:-dev} route=${ROUTE:-}
+case ${SCALARS:-real} in
+    real) suffix= ;;
+    complex) suffix=-complex ;;
+    *) fail "SCALARS must be real or complex, not $SCALARS" ;;
+esac
+conda_env=$PWD/.conda-env$suffix venv=$PWD/.venv$suffix launcher=build/python$suffix
+mkdir -p build
+
+active_serves() {
+    python=$(command -v "${PYTHON:-python3}") && recent "$python" || return 1
+    "$python" -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("dolfinx"))' || return 1
+    [ -z "$suffix" ] || "$python" -c 'from mpi4py import MPI
+import sys, dolfinx; sys.exit(not isinstance(dolfinx.default_scalar_type(), complex))'
+}
+
+# In a shell that conda has set up, its commands are functions, and variables name the programs.
+find_conda() {
+    for candidate in micromamba "${MAMBA_EXE:-}" mamba conda "${CONDA_EXE:-}"; do
+        conda=$(command -v "$candidate") && return
+    done
+    return 1
+}
+
+build_conda_env() {
+    python=$conda_env/bin/python recipe=build/environment$suffix.yml log=build/conda$suffix.log
+    sed "s/petsc=\*=\*real\*/petsc=*=*${SCALARS:-real}*/" environment.yml >"$recipe"
+    # The recipe is copied in last, so a build that was interrupted is started again.
+    cmp -s "$recipe" "$conda_env/environment.yml" && return
+    find_conda || return 1
+    echo "Building $conda_env with $conda, which takes a minute or more"
+    rm -rf "$conda_env" build/installed
+    if ! CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
+        "$conda" env create --quiet --prefix "$conda_env" --file "$recipe" >"$log" 2>&1; then
+        echo "make install: $conda could not build it, and $log says why" >&2
+        rm -rf "$conda_env"
+        return 1
+    fi
+    cp "$recipe" "$conda_env/environment.yml"
 }
 
 find_python() {
@@ -18,68 +54,61 @@ find_python() {
         "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python; do
         if recent "$candidate"; then echo "$candidate"; return; fi
     done
-    fail "no Python 3.12 or later found. Install one (apt install python3.12-venv, or pyenv install 3.12), or name it: make install PYTHON=/path/to/python"
+    fail "no Python 3.12 or later found. Install micromamba or conda, or such a Python (apt install python3.12-venv, or pyenv install 3.12), or name it: make install PYTHON=/path/to/python"
 }
 
-wanted=${1:-all} venv=.venv
-case $wanted in
-    demo) wheels=dolfinx tools= ;;
-    complex) wheels=fenics-complex tools=dev venv=.venv-complex ;;
-    *) wheels=fenics tools=dev ;;
+build_venv() {
+    python=$venv/bin/python
+    "$python" -m pip --version >/dev/null 2>&1 && return
+    [ "$(uname -sm)" = "Linux x86_64" ] ||
+        fail "the dolfinx wheel is for Linux on x86-64. Here, dolfinx must come from micromamba or conda"
+    base=$(find_python)
+    echo "Building $venv, for the community wheel of dolfinx"
+    "$base" -m venv "$venv" || fail "$base cannot make environments. Install its venv module (apt install python3-venv)"
+}
+
+case $route in
+    conda) build_conda_env || fail "ROUTE=conda needs micromamba, mamba or conda to build environment.yml" ;;
+    wheel) build_venv ;;
+    "")
+        if active_serves; then
+            :
+        elif [ -d "$venv" ] && [ ! -d "$conda_env" ]; then
+            build_venv
+        else
+            build_conda_env || build_venv
+        fi
+        ;;
+    *) fail "ROUTE must be conda or wheel, not $route" ;;
 esac
-remember() { [ "$venv" != .venv ] || echo "$python" >.python-path; }
 
-active=$(command -v "${PYTHON:-python3}" || true)
-if [ "$venv" = .venv ] && [ -n "$active" ] && [ "$active" != "$PWD/.venv/bin/python3" ] && recent "$active" && has_dolfinx "$active"; then
-    python=$active extras=$tools
-else
-    python=$PWD/$venv/bin/python extras=$wheels${tools:+,$tools}
-    if ! "$python" -m pip --version >/dev/null 2>&1; then
-        [ "$(uname -sm)" = "Linux x86_64" ] ||
-            fail "the dolfinx wheel is for Linux on x86-64. Here, run: conda env create -f environment.yml && conda activate edgems"
-        base=$(find_python)
-        "$base" -m venv "$venv" || fail "$base cannot make environments. Install its venv module (apt install python3-venv)"
+# The wheel goes into our own venv alone, never on top of another dolfinx.
+case $python:$purpose$suffix in
+    "$venv"/*:demo) extras=dolfinx ;;
+    "$venv"/*) extras=fenics$suffix ;;
+    *) extras= ;;
+esac
+[ "$purpose" = demo ] || extras=${extras:+$extras,}$purpose
+
+# The forms need the environment's compiler, and its libraries the variables that activation sets.
+quoted() { printf "'%s'" "$(printf %s "$1" | sed "s/'/'\\\\''/g")"; }
+prefix=${python%/bin/*}
+{
+    echo '#!/usr/bin/env bash'
+    echo "export PATH=$(quoted "${python%/*}"):\$PATH"
+    if [ -d "$prefix/conda-meta" ] && [ "$prefix" != "${CONDA_PREFIX:-}" ]; then
+        echo "export CONDA_PREFIX=$(quoted "$prefix")"
+        echo 'for script in "$CONDA_PREFIX"/etc/conda/activate.d/*.sh; do [ ! -f "$script" ] || . "$script"; done'
     fi
-fi
+    echo "exec $(quoted "$python") \"\$@\""
+} >"$launcher"
+chmod +x "$launcher"
 
-# pip runs again only if the environment or the requirements have changed.
-stamp="$python $(cksum <pyproject.toml)"
-if grep -qxF "$wanted $stamp" "build/installed$venv" 2>/dev/null && "$python" -m pip -q show edgems 2>/dev/null; then
-    check_dolfinx
-    remember
-    exit 0
+# pip runs again only for another purpose, environment or list of requirements.
+stamp="$purpose $python $(cksum <pyproject.toml)"
+if ! grep -qxF "$stamp" build/installed 2>/dev/null || ! "$python" -m pip -q show edgems 2>/dev/null; then
+    echo "Installing edgems${extras:+[$extras]} for $python"
+    "$python" -m pip install --quiet --editable ".${extras:+[$extras]}"
 fi
-echo "Installing edgems${extras:+[$extras]} for $python"
-"$python" -m pip install --quiet --editable ".${extras:+[$extras]}"
-
-"$python" - "$wanted" <<'CHECK'
-import ctypes.util, os, shutil, sys, sysconfig
-
-missing = []
-if not shutil.which((os.environ.get("CC") or sysconfig.get_config_var("CC")).split()[0]):
-    missing.append(("a C compiler, for the forms", "gcc"))
-if not os.path.exists(os.path.join(sysconfig.get_path("include"), "Python.h")):
-    missing.append(("Python's headers, for the forms", "python3-dev"))
-if sys.platform == "linux" and not any(map(ctypes.util.find_library, ("EGL", "OSMesa"))):
-    missing.append(("EGL, for pictures", "libegl1 libgl1-mesa-dri"))
-try:
-    if sys.argv[1] != "demo":
-        import gmsh
-except OSError as error:
-    packages = "libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1"
-    missing.append((f"gmsh's libraries, for the tests ({error})", packages))
-except ImportError:
-    sys.exit("make install: the tests need gmsh: conda install python-gmsh, or pip install gmsh")
-if missing:
-    needs, packages = zip(*missing)
-    sys.exit(f"make install: missing {'; '.join(needs)}.\nOn Debian or Ubuntu: apt install {' '.join(packages)}")
-CHECK
-check_dolfinx
-if [ "$wanted" != demo ]; then
-    echo "Compiling the common kernels, once"
-    "$python" scripts/warm_up.py
-fi
-mkdir -p build
-# Any installation serves the demo too.
-printf '%s\n' "$wanted $stamp" "demo $stamp" >"build/installed$venv"
-remember
+"$launcher" scripts/check_environment.py "$purpose"
+grep -qxF "$stamp" build/installed 2>/dev/null || echo "$stamp" >>build/installed

@@ -106,7 +106,7 @@ def _renew_tutorial(page: Path) -> None:
 
 
 def _renew_demo(name: str) -> None:
-    python = ROOT / ".venv-complex/bin/python" if name == "photonic_crystal" else sys.executable
+    python = ROOT / "build/python-complex" if name == "photonic_crystal" else sys.executable
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     subprocess.run([python, "-m", f"demos.{name}"], env=environment, check=True)
     _keep(Path("out", f"{name}.png"))
