@@ -7,12 +7,16 @@ from pathlib import Path
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
 import pytest
+from dolfinx import jit
 from hypothesis import HealthCheck, settings
 
 from benchmarks import spe10
 from edgems.cli import main
 from edgems.io.formats import read
 from edgems.io.request import Request
+from tests import pictures
+from tests.helpers import COMPLEX, ROOT
+from tests.ranks import Ranks
 
 settings.register_profile(
     "seeded",
@@ -22,6 +26,26 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# The programs that tests start must find this edgems, whether or not it is installed.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+# Another worker may be compiling the same form, and FFCx would wait only ten seconds for it.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = 120, ""
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Choose the complex build's tests, and put those on several ranks last.
+
+    By then the kernels are in numba's cache. Before, each rank would compile them for itself.
+    """
+    items.sort(key=lambda item: "run_on" in getattr(item, "fixturenames", ()))
+    if COMPLEX:
+        real = [item for item in items if not item.path.is_relative_to(ROOT / "tests/equations")]
+        config.hook.pytest_deselected(items=real)
+        items[:] = [item for item in items if item not in real]
+        for item in items:
+            if not item.get_closest_marker("scalars"):
+                item.add_marker(pytest.mark.slow)
 
 
 def pytest_terminal_summary(terminalreporter):
@@ -51,13 +75,30 @@ def data(tmp_path_factory):
     return find
 
 
+@pytest.fixture(scope="session")
+def run_on():
+    """Call ``function(*arguments)`` on so many ranks, and return rank 0's result."""
+    started = {}
+
+    def run(count, function, *arguments, timeout=300):
+        started[count] = started.get(count) or Ranks(count)
+        try:
+            return started[count].run(function, *arguments, timeout=timeout)
+        except BaseException:
+            started.pop(count).close()
+            raise
+
+    yield run
+    for ranks in started.values():
+        ranks.close()
+
+
 @pytest.fixture
 def out(tmp_path, request):
-    """A folder in which the demo of the test's name must draw its picture."""
+    """A folder in which the demo of the test's name must draw much what the manual shows."""
     yield tmp_path
-    name = request.node.name.removeprefix("test_")
-    picture = "model_2_SPE10" if name == "reproduce_paper" else name
-    assert (tmp_path / f"{picture}.png").stat().st_size > 10_000
+    name = request.node.name.removeprefix("test_") + ".png"
+    assert pictures.unlikeness(tmp_path / name, pictures.MANUAL / name, signs=False) < 0.3
 
 
 @pytest.fixture

@@ -40,13 +40,13 @@ def compared(error, estimate, rounding, least=3, most=30):
     return "too gloomy" if estimate > most * (error + rounding) else "agrees"
 
 
-def check(verdicts, record, share=0.25):
-    """None may have gone wrong, and no more than a ``share`` may have got no verdict."""
+def check(verdicts, record):
+    """None may have gone wrong. One in twenty may get no verdict, or one of eight or more."""
     wrong = [v for v in verdicts if v.outcome not in ("agrees", *NO_VERDICT)]
     assert not wrong, wrong
     undecided = [verdict.outcome for verdict in verdicts if verdict.outcome != "agrees"]
     record("draws", (len(verdicts), undecided))  # conftest.py prints the totals
-    assert len(undecided) < share * len(verdicts)
+    assert len(undecided) <= max(len(verdicts) // 20, len(verdicts) >= 8), undecided
 
 
 def pattern(rng, dim):

@@ -1,16 +1,13 @@
 """Small problems, and plain dolfinx as the independent truth."""
 
 import io
-import os
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from dolfinx.fem.petsc import LinearProblem
@@ -100,16 +97,17 @@ def distance(a, u, truth):
     return abs(energy(a, error) / energy(a, truth)) ** 0.5
 
 
-def mpiexec(ranks, *words, timeout=300, **options):
-    """Run Python on some ranks, with a time limit."""
-    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
-    # There may be more ranks than cores: Open MPI must allow it, and MPICH must not spin.
-    env = os.environ | {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
-    throttle = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
-    env |= {throttle: "1", f"{throttle}_NO_PROGRESS_COUNT": "5", "MPIEXEC_TIMEOUT": str(timeout)}
-    command = [launcher, "-n", str(ranks), sys.executable, *map(str, words)]
-    options = {"cwd": ROOT, "capture_output": True, "text": True} | options
-    return subprocess.run(command, env=env, timeout=timeout + 20, **options)
+def position_order(V):
+    """Sorts the dofs of all ranks."""
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+    x = np.concatenate(V.mesh.comm.allgather(x)).repeat(V.dofmap.bs, axis=0)
+    return np.lexsort((np.sqrt(2) * x / (np.ptp(x, axis=0) + 1e-300)).round(8).T)
+
+
+def by_position(u):
+    V = u.function_space
+    owned = u.x.array[: V.dofmap.index_map.size_local * V.dofmap.bs]
+    return np.concatenate(V.mesh.comm.allgather(owned))[position_order(V)].tolist()
 
 
 def saved(save, *args, **kwargs):
@@ -133,3 +131,11 @@ def generate(script, path, dim, h, **options):
     finally:
         gmsh.finalize()
     return path
+
+
+def marked(values, **marks):
+    """Parameters for pytest. Each keyword is a mark, and lists the values that get it."""
+    return [
+        pytest.param(x, marks=[getattr(pytest.mark, name) for name in marks if x in marks[name]])
+        for x in values
+    ]

@@ -1,7 +1,4 @@
-"""What test_mpi.py runs under mpiexec: ``python -m tests.on_ranks JOB``."""
-
-import json
-import sys
+"""What test_mpi.py runs on several ranks."""
 
 from mpi4py import MPI
 
@@ -17,24 +14,11 @@ from tests import draws, multilevel_draws
 from tests import test_weak_and_stiff_terms as stiff_terms
 from tests.changes import CHANGES, check_sequence
 from tests.conditions import pose
-from tests.helpers import CELLS, box, diffusion, distort
+from tests.helpers import CELLS, box, by_position, diffusion, distort
 from tests.test_differential import SOME
 from tests.test_own_basis import Adaptive
 
 comm = MPI.COMM_WORLD
-
-
-def position_order(V):
-    """Sorts the dofs of all ranks."""
-    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
-    x = np.concatenate(V.mesh.comm.allgather(x)).repeat(V.dofmap.bs, axis=0)
-    return np.lexsort((np.sqrt(2) * x / (np.ptp(x, axis=0) + 1e-300)).round(8).T)
-
-
-def by_position(u):
-    V = u.function_space
-    owned = u.x.array[: V.dofmap.index_map.size_local * V.dofmap.bs]
-    return np.concatenate(V.mesh.comm.allgather(owned))[position_order(V)].tolist()
 
 
 def answers():
@@ -109,7 +93,7 @@ def balance():
     return comm.allgather(mine)
 
 
-def multilevel(usual=15, hard=8):
+def multilevel(usual, hard):
     """The differential test, and this rank's share of each level that is not gathered."""
     verdicts = [draws.judge(seed, SOME, multilevel_draws.usual, 2) for seed in range(usual)]
     verdicts += [multilevel_draws.judge(seed, CELLS) for seed in range(hard)]
@@ -122,11 +106,7 @@ def multilevel(usual=15, hard=8):
     assert problem.basis_matrix().size == (33**3, problem.coarse_dofs)
     level = engine_of(problem).solver.formulation.level
     shares = [len(graph.leak) / graph.nodes for graph in (level.graph, level.pieces.graph)]
-    return [verdict.outcome for verdict in verdicts], comm.allgather(shares)
-
-
-def many_draws():
-    return multilevel(200, 100)
+    return verdicts, comm.allgather(shares)
 
 
 def bad_kappa():
@@ -173,9 +153,3 @@ def many_problems():
         if i in (499, 2999):
             sizes.append(psutil.Process().memory_info().rss)
     return comm.allreduce(sizes[1] - sizes[0], op=MPI.MAX)
-
-
-if __name__ == "__main__":
-    result = globals()[sys.argv[1]]()
-    if comm.rank == 0:
-        print(json.dumps(result))

@@ -13,8 +13,7 @@ from ufl import dot, dx, grad, inner
 import edgems
 from tests.draws import Verdict, compared, pattern
 from tests.equations.truth import constant, elastic, holding, matrix, size, space
-from tests.helpers import CELLS, box, distort
-from tests.on_ranks import by_position, position_order
+from tests.helpers import CELLS, box, by_position, distort, position_order
 
 KINDS = [
     ("quadrilateral", 1, "diffusion"),

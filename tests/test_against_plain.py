@@ -8,6 +8,8 @@ from edgems import gallery
 from tests import plain
 from tests.helpers import FORMULATIONS, box, diffusion, direct, distance, rough
 
+pytestmark = pytest.mark.brief
+
 BASES = edgems.Hierarchical(1), edgems.Haar(1), edgems.Steklov(6)
 
 

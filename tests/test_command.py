@@ -21,6 +21,9 @@ from edgems.io.output import paraview
 from edgems.io.output.canvas import Canvas
 from edgems.problem import two_level_of
 from tests.helpers import box, diffusion, direct, energy, rough
+from tests.pictures import colours_by_panel
+
+pytestmark = pytest.mark.brief
 
 
 @pytest.fixture
@@ -179,9 +182,7 @@ def test_every_panel_of_the_picture_is_drawn(tmp_path, solve, name, cells):
         "--plot",
         tmp_path / "u.png",
     )
-    image = imread(tmp_path / "u.png")[..., :3]
-    panels = [p for row in np.array_split(image, 2) for p in np.array_split(row, 3, axis=1)]
-    assert [np.ptp(panel[40:-70], axis=2).max() > 0.3 for panel in panels] == [True] * 6
+    assert colours_by_panel(tmp_path / "u.png", 2, 3).min() > 1
 
 
 def test_titles_stay_text(tmp_path):

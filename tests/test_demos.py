@@ -22,6 +22,7 @@ from demos import (
 from tests import plain
 from tests.equations import test_demos as in_either_build
 from tests.helpers import ROOT, box, diffusion, direct, distance, energy, integrate
+from tests.pictures import colours_by_panel
 
 
 def test_every_demo_is_listed_and_tested():
@@ -117,12 +118,14 @@ def test_convergence_rates(out):
 
 
 @pytest.mark.slow
-def test_reproduce_paper(out):
+def test_reproduce_paper(tmp_path):
     layer = edgems.gallery.lognormal(220)[:, :60]
-    np.savetxt(out / "layer.txt", layer)
-    reproduce_paper.main(out / "layer.txt", {2: (16, (2, 4)), 3: (6, (2,))}, out)
-    assert len(list(out.glob("*.tex"))) == 10
-    rows = list(csv.DictReader((out / "model_2_SPE10_wemsfem.csv").read_text().splitlines()))
+    np.savetxt(tmp_path / "layer.txt", layer)
+    reproduce_paper.main(tmp_path / "layer.txt", {2: (16, (2, 4)), 3: (6, (2,))}, tmp_path)
+    assert len(list(tmp_path.glob("*.tex"))) == 10
+    rows = list(csv.DictReader((tmp_path / "model_2_SPE10_wemsfem.csv").read_text().splitlines()))
     setup = diffusion(box(16), layer)
     u = setup.problem(coarse=2, basis=edgems.Haar(0), formulation="paper").solve()
     assert float(rows[0]["error_energy"]) == pytest.approx(distance(setup.a, u, direct(setup)))
+    for model in ("1_stand-in", "2_SPE10", "3_stand-in"):
+        assert colours_by_panel(tmp_path / f"model_{model}.png", 2, 2).min() > 0

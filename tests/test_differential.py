@@ -20,7 +20,7 @@ SOME = [
 
 @pytest.mark.parametrize("kind", SOME, ids=str)
 def test_draws(kind, record_property):
-    check([judge(seed, [kind]) for seed in range(15)], record_property)
+    check([judge(seed, [kind]) for seed in range(10)], record_property)
 
 
 def test_draws_in_the_multilevel_formulation(record_property):

@@ -9,6 +9,8 @@ from edgems.io.opening import import_h5py
 from edgems.io.request import Request
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.brief
+
 STORED = ROOT / "tests" / "format_2"
 FLOW = "--source=0", "--dirichlet=xmin=1", "--dirichlet=xmax=0", "--rtol=1e-9"
 # The deck that was upscaled is even within each block, so these are its own values.

@@ -1,11 +1,6 @@
-"""Periodic cells and the effective stiffness. As a module, it prints some results."""
+"""Periodic cells and the effective stiffness."""
 
-import json
 import re
-import sys
-from pathlib import Path
-
-from mpi4py import MPI
 
 import meshio
 import numpy as np
@@ -13,12 +8,12 @@ import pytest
 import pyvista
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from PIL import Image
 
 import edgems
 from edgems import InputError, gallery
 from tests import cells, reference
-from tests.helpers import box, generate, mpiexec
+from tests.helpers import box, generate, marked
+from tests.pictures import colours_by_panel
 
 SOLID = {"young": {0: 1, 1: 20}, "poisson": {0: 0.35, 1: 0.2}}
 POROUS = {"young": {0: 1, 1: 0}, "poisson": 0.3}
@@ -85,11 +80,12 @@ def test_the_channels_of_the_reference_program(name):
     assert close(stiffness(kappa > 1, rtol=1e-3).ravel(), expected, 1e-5)
 
 
-@settings(max_examples=50)
-@given(st.integers(0, 10**6), st.sampled_from([2, 3]), st.sampled_from(["periodic", "linear"]))
-def test_voxels_and_their_mesh_against_least_squares(tmp_path_factory, seed, dim, boundary):
-    (labels, widths, physics), folder = drawn(seed, dim), tmp_path_factory.mktemp("cell")
-    paths = as_grid(labels, widths, folder / "a.vtr"), as_mesh(labels, widths, folder / "a.msh")
+@pytest.mark.parametrize("seed", marked(range(12), slow=range(2, 12)))
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("boundary", ["periodic", "linear"])
+def test_voxels_and_their_mesh_against_least_squares(tmp_path, seed, dim, boundary):
+    labels, widths, physics = drawn(seed, dim)
+    paths = as_grid(labels, widths, tmp_path / "a.vtr"), as_mesh(labels, widths, tmp_path / "a.msh")
     size = {"size": [*map(sum, widths)]} if 1 in labels.shape else {}
     for laws, flags in physics:
         expected = cells.nodal(laws, widths, boundary)
@@ -235,7 +231,9 @@ def test_the_mean_stress_is_the_stiffness(tmp_path, solve, dim):
         a, b, c = np.linalg.eigvalsh(stress.reshape(-1, 3, 3)).T
         mises = np.sqrt(((a - b) ** 2 + (b - c) ** 2 + (c - a) ** 2) / 2)
         assert close(grid["von_mises_xy"], mises, 1e-5) and grid["young"].max() == 3
-        assert Image.open(tmp_path / "a.png").width > 1000
+        # E has one colour, and the stress under each unit strain has many.
+        counts = colours_by_panel(tmp_path / "a.png", dim - 1, 4)
+        assert counts[0] == 1 and counts[1 : 1 + len(column)].min() > 10
         found.append(np.sort(grid["von_mises_xx"][grid["young"] > 0]))
     assert close(*found, 1e-5)
 
@@ -337,8 +335,8 @@ def test_cells_of_nan_take_a_ratio_too():
         stiffness(labels, young={"nan": 0}, poisson={1: 0.1, 2: 0.3})
 
 
-def on_ranks(folder):
-    folder, found = Path(folder), []
+def answers(folder):
+    found = []
     for seed in range(10):
         labels, widths, physics = drawn(seed, 2 + seed % 2)
         for _, flags in physics:
@@ -358,16 +356,8 @@ def on_ranks(folder):
     return [np.ravel(x).tolist() for some in numbers for x in some]
 
 
-def test_three_ranks_agree_with_one(tmp_path):
+def test_three_ranks_agree_with_one(run_on, tmp_path):
     for seed in range(10):
         as_mesh(*drawn(seed, 2 + seed % 2)[:2], tmp_path / f"{seed}.msh")
-    done = mpiexec(3, "-m", "mpi4py", "-m", "tests.test_homogenisation", tmp_path)
-    assert done.returncode == 0, done.stderr[-3000:]
-    for theirs, ours in zip(json.loads(done.stdout), on_ranks(tmp_path), strict=True):
+    for theirs, ours in zip(run_on(3, answers, tmp_path), answers(tmp_path), strict=True):
         assert close(theirs, ours, 1e-5)
-
-
-if __name__ == "__main__":
-    result = on_ranks(sys.argv[1])
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(result))

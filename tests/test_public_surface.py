@@ -184,7 +184,10 @@ def test_what_a_medium_offers():
 @pytest.mark.parametrize(
     ("pattern", "home"),
     [
-        (r"_cpp_object|\bcpp\b|ufcx_form", "compat.py"),
+        (
+            r"_cpp_object|\bcpp\b|ufcx_form|geometry\.(dofmap|cmap)|dolfinx\.__version__",
+            "compat.py",
+        ),
         (r"@kernel|@intrinsic|kernels\.(native|vectors)", "kernels/"),
     ],
 )

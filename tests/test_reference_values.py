@@ -1,5 +1,6 @@
 """Errors and energies that were found without edgems: see reference/README.md."""
 
+import json
 from functools import lru_cache
 
 import numpy as np
@@ -44,7 +45,7 @@ def fine(name, cells):
 )
 def test_reference_row(row):
     setup, u_h = fine(row["field"], int(row["cells"]))
-    basis = BASES[row["basis"]](int(row["size"]))
+    basis = BASES[row["basis"]](json.loads(row["size"]))
     problem = setup.problem(coarse=int(row["coarse"]), basis=basis, formulation=row["formulation"])
     problem.solve()
     found = 100 * np.array(problem.errors(u_h))
@@ -66,6 +67,16 @@ def test_sweeps(row):
     assert problem.energy == pytest.approx(float(row["norm_squared"]), rel=1e-6)
 
 
+@pytest.mark.parametrize("model", ["channels_2d", "spe10_layer85", "channels_3d"])
+def test_each_of_the_papers_tables_has_a_quick_row(model):
+    """Both wavelets; the Steklov modes on two coarse grids; and MsFEM with each oversampling."""
+    rows = reference.rows("errors", field=model, formulation="paper")
+    rows = [row for row in rows if (row["formulation"], row["cells"]) not in LONG]
+    assert {row["basis"] for row in rows} == set(BASES)
+    assert len({row["coarse"] for row in rows if row["basis"] == "steklov"}) == 2
+    assert {row["size"] for row in rows if row["basis"] == "msfem"} == {"0", "0.5", "1"}
+
+
 def test_level_3_is_past_what_the_reference_program_resolves():
     """The earlier prototype reached 1.7e-9."""
     setup, u_h = fine("spe10_layer85", 512)
@@ -78,7 +89,12 @@ def test_level_3_is_past_what_the_reference_program_resolves():
 
 
 @pytest.mark.parametrize(
-    ("name", "cells", "basis"), [("spe10_layer85", "128", "steklov"), ("channels_3d", "24", "haar")]
+    ("name", "cells", "basis"),
+    [
+        ("spe10_layer85", "128", "steklov"),
+        ("channels_3d", "24", "haar"),
+        ("channels_2d", "64", "msfem"),
+    ],
 )
 def test_the_reference_program_gives_its_table(name, cells, basis):
     row = reference.rows("errors", field=name, cells=cells, basis=basis)[0]

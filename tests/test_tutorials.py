@@ -3,12 +3,11 @@
 import re
 
 import nbformat
-import numpy as np
 import pytest
-from PIL import Image
 
 from scripts import manual
-from tests.helpers import mpiexec
+from tests.pictures import MANUAL, unlikeness
+from tests.ranks import mpiexec
 
 NUMBER = re.compile(r"(-?\d[\d,]*(?:\.\d*)?(?:e[-+]?\d+)?)")
 
@@ -40,11 +39,6 @@ def test_other_output_is_noticed(change):
         assert_agrees(shown.replace(*change), shown)
 
 
-def thumbnail(path):
-    with Image.open(path) as image:
-        return np.asarray(image.convert("RGB").resize((24, 12), Image.Resampling.BOX), float)
-
-
 @pytest.mark.parametrize("page", manual.TUTORIALS, ids=lambda page: page.stem)
 def test_tutorial(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -55,10 +49,7 @@ def test_tutorial(page, tmp_path, monkeypatch):
     pictures = manual.PICTURE.findall(page.read_text())
     assert len(pictures) >= 3
     for name in pictures:
-        drawn, shown = thumbnail(name), thumbnail(manual.ROOT / "docs" / "pictures" / name)
-        if name == "edge.png":  # an eigenfunction's sign is free, which swaps red and blue
-            drawn, shown = drawn.mean(axis=2), shown.mean(axis=2)
-        assert np.abs(drawn - shown).sum() < 0.3 * (255 - shown).sum(), name
+        assert unlikeness(name, MANUAL / name, signs=name != "edge.png") < 0.3, name
 
 
 def test_the_dolfinx_tutorial_on_two_ranks(tmp_path):

@@ -1,10 +1,7 @@
-"""Effective tensors, against closed forms and plain dolfinx. As a module, it prints some."""
+"""Effective tensors, against closed forms and plain dolfinx."""
 
 import json
-import sys
 from functools import partial
-
-from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -19,7 +16,8 @@ from edgems.io.formats import read
 from edgems.io.request import Request
 from edgems.operator.graph import GraphAssembler
 from edgems.upscaling.voxels import job
-from tests.helpers import CELLS, Setup, box, direct, distort, generate, integrate, mpiexec, rough
+from tests.helpers import CELLS, Setup, box, direct, distort, generate, integrate, rough
+from tests.ranks import mpiexec
 
 BOUNDARIES = "no-flow", "linear"
 
@@ -337,23 +335,15 @@ def tensors(folder):
     ]
 
 
-def test_three_ranks_agree_with_one(tmp_path, solve):
+def test_three_ranks_agree_with_one(run_on, tmp_path, solve):
     generate("fractured_rock", tmp_path / "a.msh", 2, 0.1)
-    done = mpiexec(3, "-m", "mpi4py", "-m", "tests.test_upscaling", tmp_path)
-    assert done.returncode == 0, done.stderr[-3000:]
-    for theirs, ours in zip(json.loads(done.stdout), tensors(tmp_path), strict=True):
+    for theirs, ours in zip(run_on(3, tensors, tmp_path), tensors(tmp_path), strict=True):
         assert np.allclose(theirs, ours, 1e-9, 1e-10 * np.max(ours)) and np.any(ours)
     words = "pores_3d", "--cells=16", "--blocks=2,1,2", "--output", tmp_path / "k.inc"
     done = mpiexec(2, "-m", "edgems", "upscale", *words, "--json")
     theirs, ours = json.loads(done.stdout), solve(*words, command="upscale")
     for key in ("effective_tensor", "block_tensors", "connected_porosity", "wiener_bounds"):
         assert np.allclose(theirs[key], ours[key], 1e-5, 1e-12)
-
-
-if __name__ == "__main__":
-    found = tensors(sys.argv[1])
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(found))
 
 
 def test_a_files_box_follows_its_mesh_into_other_units(tmp_path):

@@ -1,11 +1,9 @@
-"""Upscaling with no mesh: both schemes, and the bounds. As a module, it prints some results."""
+"""Upscaling with no mesh: both schemes, and the bounds."""
 
-import json
 import os
 import subprocess
 import sys
 import threading
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -15,7 +13,6 @@ import pyvista
 import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from PIL import Image
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
@@ -25,7 +22,8 @@ from edgems.io import raster, to_voxels
 from edgems.runtime import progress
 from edgems.runtime.team import in_team
 from tests import reference
-from tests.helpers import ROOT, generate, mpiexec
+from tests.helpers import ROOT, generate
+from tests.pictures import colours_by_panel
 
 PORES = {1: 1, 0: 0}
 BOUNDARIES = "no-flow", "linear"
@@ -307,7 +305,8 @@ def test_fields_and_picture(tmp_path, name, dim):
         assert np.allclose(-layers.mean(axis=1), result.two_point[axis], 1e-4)
         assert not flux[kappa == 0].any()
         assert np.corrcoef(u[u > 0], grid.cell_centers().points[u > 0, axis])[0, 1] > 0.6
-    assert len(np.unique(Image.open(tmp_path / "a.png").convert("L"))) > 100
+    counts = colours_by_panel(tmp_path / "a.png", dim, 3).reshape(dim, 3)
+    assert (counts[:, 0] == 1).all() and counts[:, 1:].min() > 20  # κ; potentials and fluxes
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.png", name]
 
 
@@ -404,9 +403,9 @@ def test_an_error_in_one_thread_ends_them_all(failing):
     assert threading.active_count() == before
 
 
-def on_ranks(folder):
+def answers(folder):
     """What must not depend on the ranks; and the most cells that a rank has read at once."""
-    folder, found, cells, load = Path(folder), [], [0], raster.Raster.load
+    found, cells, load = [], [0], raster.Raster.load
     raster.Raster.load = lambda *given: (x := load(*given), cells.append(np.prod(x.shape)))[0]
     try:
         rock = {"kappa": {255: 1, 0: 0}, "fields": folder / "f.vti", "plot": folder / "a.png"}
@@ -428,22 +427,14 @@ def on_ranks(folder):
     return [*numbers, flux], MPI.COMM_WORLD.allreduce(int(max(cells)), op=MPI.MAX)
 
 
-def test_three_ranks_agree_with_one_and_read_only_their_slabs(tmp_path):
+def test_three_ranks_agree_with_one_and_read_only_their_slabs(run_on, tmp_path):
     tifffile.imwrite(
         tmp_path / "rock.tif", 255 * gallery.pores_3d(36).astype("u1"), compression="zlib"
     )
     for seed in range(8):
         (tmp_path / str(seed)).mkdir()
         medium(seed, 2 + seed % 2, tmp_path / str(seed))
-    done = mpiexec(3, "-m", "mpi4py", "-m", "tests.test_voxels", tmp_path)
-    assert done.returncode == 0, done.stderr[-3000:]
-    (theirs, read), (ours, _) = json.loads(done.stdout), on_ranks(tmp_path)
+    (theirs, read), (ours, _) = run_on(3, answers, tmp_path), answers(tmp_path)
     assert read == 36**3 // 3
     for a, b in zip(theirs, ours, strict=True):
         assert np.allclose(a, b, 1e-5, 1e-5 * np.abs(b).max())
-
-
-if __name__ == "__main__":
-    result = on_ranks(sys.argv[1])
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(result))

@@ -10,6 +10,8 @@ from dolfinx import fem, io
 from edgems.cli import main
 from tests.helpers import ROOT, box, diffusion, direct, energy
 
+pytestmark = pytest.mark.brief
+
 STORED = ROOT / "tests" / "format_1"
 FLOW = ["--source", "0", "--dirichlet", "xmin=1", "--dirichlet", "xmax=0", "--rtol", "1e-9"]
 SQUARES = '<Topology TopologyType="Quadrilateral"><DataItem>0 1 4 3 1 2 5 4</DataItem></Topology>'

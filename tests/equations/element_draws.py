@@ -12,8 +12,7 @@ from tests.draws import Verdict, compared, pattern
 from tests.equations import system_draws as systems
 from tests.equations.system_draws import Drawn
 from tests.equations.truth import constant, elastic, holding, lu, matrix, size, space
-from tests.helpers import CELLS, box, distort
-from tests.on_ranks import by_position, position_order
+from tests.helpers import CELLS, box, by_position, distort, position_order
 
 STRUCTURES = "diffusion", "transport", "elastic", "anisotropic", "vibration", "species"
 BASES = [None] * 5 + [edgems.Hierarchical(0), edgems.Haar(1), edgems.Steklov(8)]

@@ -11,7 +11,7 @@ import edgems
 from benchmarks.equations import convection
 from tests import reference
 from tests.equations.truth import constant, distance, lu, matrix, size, space
-from tests.helpers import CELLS, SCALAR, boundary_dofs, box, distort, rough, side
+from tests.helpers import CELLS, SCALAR, boundary_dofs, box, distort, marked, rough, side
 
 
 def flow(cell="quadrilateral", n=48, speed=30.0):
@@ -25,7 +25,7 @@ def flow(cell="quadrilateral", n=48, speed=30.0):
     return m + inner(dot(b, grad(u)), v) * dx, inner(50 * x[1], v) * dx, bcs, m, kappa, speed
 
 
-@pytest.mark.parametrize("epsilon", ["0.001", "0.0001"])
+@pytest.mark.parametrize("epsilon", marked(["0.001", "0.0001"], slow=["0.001"]))
 def test_reference_values(epsilon):
     check_rows(convection(256, float(epsilon)), equation="convection", parameter=epsilon)
 
@@ -118,6 +118,7 @@ def test_convection_alone_is_measured_at_the_nodes():
     assert error < 2 * problem.estimate + 1e-10
 
 
+@pytest.mark.scalars
 def test_the_kind_of_form_follows_its_values():
     a, L, bcs, m, _, speed = flow(speed=0.0)
     problem, M = edgems.MultiscaleProblem(a, L, bcs, coarse=4), matrix(m)
@@ -136,6 +137,7 @@ def test_one_cell_of_convection_is_found():
     assert distance(matrix(m), u, lu(*posed)[0]) < 1e-9
 
 
+@pytest.mark.scalars
 def test_a_local_change_is_redone_alone():
     a, L, bcs, m, kappa, _ = flow()
     problem = edgems.MultiscaleProblem(a, L, bcs, coarse=6, basis=edgems.Hierarchical(1))
@@ -147,6 +149,7 @@ def test_a_local_change_is_redone_alone():
     assert distance(matrix(m), u, fresh.x.array) < 1e-9
 
 
+@pytest.mark.scalars
 def test_outflows_balance_and_shares_add_up():
     V, u, v = space(box(48))
     m = inner(edgems.sample(rough(2, 100), V.mesh) * grad(u), grad(v)) * dx
@@ -170,6 +173,7 @@ def test_precondition_for_gmres():
 
 
 @pytest.mark.parametrize("options", [{"pc_type": "lu"}, {"pc_type": "ilu"}])
+@pytest.mark.scalars
 def test_a_steered_coarse_solver(options):
     a, L, bcs, m, *_ = flow()
     problem = edgems.MultiscaleProblem(a, L, bcs, coarse=4, petsc_options=options)
@@ -196,6 +200,7 @@ def test_the_default_level_rises_where_sweeps_stagnate():
         poor.solve(rtol=1e-3, max_iterations=10)
 
 
+@pytest.mark.scalars
 def test_refusals():
     a, L, bcs, m, kappa, _ = flow(n=16)
     V = a.arguments()[0].ufl_function_space()

@@ -13,7 +13,7 @@ import edgems
 from edgems.io.output.gathered import gather
 from edgems.space import FineSpace
 from tests.equations.test_elasticity import outside
-from tests.equations.truth import complex_only, distance, holding, lu, matrix, space
+from tests.equations.truth import complex_only, constant, distance, holding, lu, matrix, space
 from tests.helpers import CELLS, box, rough
 
 
@@ -75,7 +75,7 @@ def test_nitsches_method_is_exact_for_a_quadratic(sign):
     V, u, v = space(box(16, "triangle"), 2)
     x, n = ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)
     exact, penalty = 1 + x[0] ** 2 + 2 * x[1] ** 2, 10 / ufl.CellDiameter(V.mesh)
-    weak = penalty * v - sign * ufl.dot(grad(v), n)
+    weak = penalty * v - constant(V, sign) * ufl.dot(grad(v), n)
     a = inner(grad(u), grad(v)) * dx + (inner(u, weak) - inner(ufl.dot(grad(u), n), v)) * ds
     found = edgems.MultiscaleProblem(a, inner(-6, v) * dx + inner(exact, weak) * ds).solve(
         rtol=1e-10

@@ -31,6 +31,7 @@ def test_fibre_composite(out):
     assert 0.5 < deflection / (108 * (1 + 0.85 / 9) / modulus) < 1
 
 
+@pytest.mark.scalars
 def test_periodic_cell(out):
     K, C, again = periodic_cell.main(0.03, out)
     # Maxwell Garnett's formula is within 1e-3 of this array's series (Perrins and others, 1979).
@@ -42,6 +43,7 @@ def test_periodic_cell(out):
     assert C[:2, :2].mean() == pytest.approx(2 / sum(1 / (k + shear) for k in bulks) - shear, 3e-3)
 
 
+@pytest.mark.scalars
 def test_tracer(out):
     lost, least, most, curve = tracer.main(64, out)
     assert lost < 1e-12 and least >= -1e-13 and most < 1 + 1e-11
@@ -49,7 +51,7 @@ def test_tracer(out):
 
 
 def test_adaptive_refinement(out):
-    even, adaptive = adaptive_refinement.main(4000, out)
+    even, adaptive = adaptive_refinement.main(out=out)
     slopes = [np.polyfit(*np.log(rows[-3:, :2].T), 1)[0] for rows in (even, adaptive)]
     assert slopes[1] < -0.45 < -0.4 < slopes[0]
     # The exact energy lies within every one of the brackets.

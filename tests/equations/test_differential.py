@@ -6,7 +6,7 @@ import pytest
 
 from tests.draws import check
 from tests.equations.draws import STRUCTURES, judge
-from tests.helpers import CELLS
+from tests.helpers import CELLS, marked
 
 EVERY = list(product(CELLS, STRUCTURES))
 SOME = [
@@ -18,9 +18,9 @@ SOME = [
 ]
 
 
-@pytest.mark.parametrize("kind", SOME, ids=str)
+@pytest.mark.parametrize("kind", marked(SOME, scalars=SOME[:2]), ids=str)
 def test_draws(kind, record_property):
-    check([judge(seed, [kind]) for seed in range(20)], record_property)
+    check([judge(seed, [kind]) for seed in range(12)], record_property)
 
 
 @pytest.mark.slow

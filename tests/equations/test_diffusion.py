@@ -14,9 +14,11 @@ from ufl import ds, dx, inner
 import edgems
 from tests.equations.truth import complex_only, constant, distance, lu, matrix
 from tests.helpers import COMPLEX, FORMULATIONS, ROOT, box, diffusion, side
+from tests.pictures import colours_by_panel
 
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)
+@pytest.mark.scalars
 def test_the_estimate_and_rtol_are_in_the_given_norm(formulation):
     setup = diffusion(box(48))
     u, v, weight = ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V), setup.kappa.copy()
@@ -30,6 +32,7 @@ def test_the_estimate_and_rtol_are_in_the_given_norm(formulation):
     assert "in the given norm" in str(problem)
 
 
+@pytest.mark.scalars
 def test_bad_norms():
     setup = diffusion(box(8))
     u, v = ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V)
@@ -91,7 +94,7 @@ def test_the_rest_of_the_surface_in_the_complex_build(tmp_path):
     assert omega.extend(lambda x: 1j + 0 * x[0]).x.array == pytest.approx(1j)
     assert omega.steklov(3)[1][0].x.array.std() < 1e-6
     edgems.plot.save(tmp_path / "u.png", {"u": problem.solve(), "κ": setup.kappa}, log=["κ"])
-    assert (tmp_path / "u.png").stat().st_size > 10_000
+    assert colours_by_panel(tmp_path / "u.png", 1, 2).min() > 50
 
 
 @complex_only

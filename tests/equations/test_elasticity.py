@@ -149,6 +149,7 @@ def test_a_free_body(cell, n):
             problem.solve_many([unbalanced])
 
 
+@pytest.mark.scalars
 def test_a_body_that_may_slide_along_its_support():
     V, u, v = space(box(24), 1, 2)
     a, bcs = elastic(1, 0, u, v) * dx, [holding(V, left, lambda x: 0 * x[:2] + 0.5, 0)]
@@ -188,6 +189,7 @@ def test_nearly_incompressible_at_degree_2():
     assert errors[0] / errors[1] > 7
 
 
+@pytest.mark.scalars
 def test_reuse_blocks_and_the_preconditioner():
     a, L, bcs, E, V = beam(degree=2, n=18)
     problem = edgems.MultiscaleProblem(a, L, bcs, coarse=6, kind="mpi", entity_maps=[])
@@ -221,6 +223,7 @@ def test_a_compressed_tangent_is_indefinite_cell_by_cell():
     assert distance(matrix(a), found, lu(a, L, bcs)[0]) < 1e-8
 
 
+@pytest.mark.scalars
 def test_refusals():
     a, L, bcs, E, _ = beam(n=8)
     with pytest.raises(edgems.InputError, match=r"scalar elements of degree 1.*vector-valued"):

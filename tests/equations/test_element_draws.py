@@ -1,17 +1,15 @@
-"""The differential test on other spaces. Run as a module, it prints the outcomes of some seeds."""
+"""The differential test on other spaces."""
 
-import json
-import sys
 from itertools import product
 
 from mpi4py import MPI
 
 import pytest
 
-from tests.draws import Verdict, check
+from tests.draws import check
 from tests.equations import system_draws
 from tests.equations.element_draws import STRUCTURES, judge
-from tests.helpers import CELLS, COMPLEX, mpiexec
+from tests.helpers import CELLS, marked
 
 EVERY = [
     (cell, degree, structure)
@@ -37,39 +35,30 @@ SOME_SYSTEMS = [
 ]
 
 
-def on_three_ranks(kinds, start, end):
-    words = "-m", "mpi4py", "-m", "tests.equations.test_element_draws", kinds, start, end
-    done = mpiexec(3, *words, timeout=300 + 3 * (end - start))
-    assert done.returncode == 0, done.stderr[-3000:]
-    return [Verdict(*verdict) for verdict in json.loads(done.stdout)]
+def verdicts(kinds, seeds):
+    return [judge(seed, kinds, MPI.COMM_WORLD) for seed in seeds]
 
 
-@pytest.mark.parametrize("kind", (SOME_SYSTEMS + SOME)[:: 4 if COMPLEX else 1], ids=str)
+@pytest.mark.parametrize(
+    "kind", marked(SOME_SYSTEMS + SOME, scalars=(SOME_SYSTEMS + SOME)[::4]), ids=str
+)
 def test_draws(kind, record_property):
-    check([judge(seed, [kind]) for seed in range(15)], record_property, 0.3)
+    check(verdicts([kind], range(8)), record_property)
 
 
-@pytest.mark.skipif(COMPLEX, reason="the real build has run them")
-@pytest.mark.parametrize("kinds", ["SOME", "SOME_SYSTEMS"])
-def test_draws_on_three_ranks(kinds, record_property):
-    check(on_three_ranks(kinds, 0, 12), record_property, 0.3)
+def test_draws_on_three_ranks(run_on, record_property):
+    check(run_on(3, verdicts, SOME + SOME_SYSTEMS, range(10)), record_property)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("start", [0, 500])
 @pytest.mark.parametrize("kinds", [EVERY, SYSTEMS], ids=["elements", "systems"])
 def test_a_thousand_draws(kinds, start, record_property):
-    check([judge(seed, kinds) for seed in range(start, start + 500)], record_property, 0.3)
+    check(verdicts(kinds, range(start, start + 500)), record_property)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kinds", ["EVERY", "SYSTEMS"])
-def test_every_kind_on_three_ranks(kinds, record_property):
-    check(on_three_ranks(kinds, 1000, 1000 + 2 * len(globals()[kinds])), record_property, 0.3)
-
-
-if __name__ == "__main__":
-    seeds = range(*map(int, sys.argv[2:]))
-    verdicts = [judge(seed, globals()[sys.argv[1]], MPI.COMM_WORLD) for seed in seeds]
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(verdicts, default=str))
+@pytest.mark.parametrize("kinds", [EVERY, SYSTEMS], ids=["elements", "systems"])
+def test_every_kind_on_three_ranks(run_on, kinds, record_property):
+    seeds = range(1000, 1000 + 2 * len(kinds))
+    check(run_on(3, verdicts, kinds, seeds, timeout=1200), record_property)

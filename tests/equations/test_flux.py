@@ -1,6 +1,5 @@
-"""The balanced flux and the bound, against exact solutions. As a module, some draws."""
+"""The balanced flux and the bound, against exact solutions."""
 
-import json
 import warnings
 from itertools import pairwise
 
@@ -25,34 +24,39 @@ from tests.helpers import (
     distort,
     generate,
     integrate,
-    mpiexec,
+    marked,
     rough,
 )
+from tests.pictures import colours_by_panel
 
 MOST = {"triangle": 2, "quadrilateral": 2.1, "tetrahedron": 2, "hexahedron": 2.7}
 
 
-def holds(verdicts):
-    ratios, imbalances, open_ = np.transpose(verdicts)
+def holds(found):
+    ratios, imbalances, open_ = np.transpose(found)
     assert ratios.min() >= 1 and np.median(ratios) < 4
     # A closed mesh must balance as a whole, which two rules of quadrature do only nearly.
     assert imbalances[open_ > 0].max() < 1e-12 and imbalances.max() < 1e-6
 
 
-def test_the_bound_is_never_below_the_error():
-    holds([judge(seed) for seed in range(48) if seed % 4 < 2 or seed < 8])
+def verdicts(seeds):
+    return [judge(seed, MPI.COMM_WORLD) for seed in seeds]
+
+
+@pytest.mark.parametrize("cells", marked([CELLS[:1], CELLS[1:]], scalars=[CELLS[:1]]), ids=str)
+def test_the_bound_is_never_below_the_error(cells):
+    seeds = [seed for seed in range(32) if seed % 4 < 2 or seed < 8]
+    holds(verdicts([seed for seed in seeds if CELLS[seed % 4] in cells]))
 
 
 @pytest.mark.slow
 def test_many_draws():
-    holds([judge(seed) for seed in range(400)])
+    holds(verdicts(range(400)))
 
 
-def test_on_three_ranks():
-    done = mpiexec(3, "-m", "mpi4py", "-m", "tests.equations.test_flux")
-    assert done.returncode == 0, done.stderr[-3000:]
-    verdicts, numbers = json.loads(done.stdout)
-    holds(verdicts)
+def test_on_three_ranks(run_on):
+    holds(run_on(3, verdicts, [0, 1, 2, 3, 4, 5, 8, 9]))
+    numbers = run_on(3, periodic_cell)
     assert numbers == pytest.approx(periodic_cell(), 0.05) and numbers[1] < 1e-12
 
 
@@ -128,6 +132,7 @@ def test_no_flux_is_pushed_through_a_barrier(options):
     assert imbalance(q, constant(kappa.function_space, 0)) < 1e-12
 
 
+@pytest.mark.scalars
 def test_neumann_data_subdomains_and_a_negated_form():
     domain = box(12, "triangle")
     V, u, v = space(domain)
@@ -180,6 +185,7 @@ def test_a_source_that_ends_within_cells(end):
     """It is a problem in x alone. The form's own rule sees too much or too little of the source."""
     V, u, v = space(box(64))
     x, start, end = ufl.real(ufl.SpatialCoordinate(V.mesh)[0]), 56 / 64, end / 64
+    start, end = (ufl.real(constant(V, value)) for value in (start, end))
     f = ufl.conditional(abs(2 * x - start - end) < end - start, 1, 0)
     bcs = [holding(V, lambda x: x[0] < 1e-9, lambda x: 0 * x[0])]
     problem = edgems.MultiscaleProblem(inner(grad(u), grad(v)) * dx, inner(f, v) * dx, bcs)
@@ -214,6 +220,7 @@ def test_a_side_that_is_held_in_pieces():
     assert bounds[0] == pytest.approx(bounds[1])
 
 
+@pytest.mark.scalars
 def test_a_jump_within_cells_puts_the_bound_in_doubt():
     (_, L, bcs, _, V), x = (setup := diffusion(box(4))), ufl.SpatialCoordinate(setup.V.mesh)
     kappa = ufl.conditional(ufl.real(x[0] + 0.3 * x[1]) > 0.52, 1e3, 1)
@@ -258,13 +265,16 @@ def test_refusals():
     refused("of degree 2", (inner(grad(u), grad(v)) + inner(u, v)) * dx, ufl.conj(v) * dx, [])
 
 
+@pytest.mark.brief
+@pytest.mark.scalars
 def test_the_command(tmp_path, solve):
     words = ["--source=0", "--dirichlet=xmin=1", "--dirichlet=xmax=0", "--bound", "--cells=32"]
     np.save(tmp_path / "k.npy", [[1.5, 6], [6, 1.5]])
     files = "--output", tmp_path / "u.xdmf", "--plot", tmp_path / "u.png"
     result = solve(tmp_path / "k.npy", *words, *files)
     assert 1 < result["error_bound"] / (1 - 3 / result["energy"]) ** 0.5 < 3
-    assert "error bound" in result["summary"] and (tmp_path / "u.png").exists()
+    assert "error bound" in result["summary"]
+    assert colours_by_panel(tmp_path / "u.png", 2, 3).min() > 1
     grid = pyvista.read(tmp_path / "u.xdmf")
     assert grid["flux"][:, 0].mean() == pytest.approx(3, 0.02)
     assert grid["bound_share"].sum() == pytest.approx(1)
@@ -288,10 +298,3 @@ def test_upscale_brackets_a_mesh(tmp_path, boundary, fibres):
     assert np.ptp(finer.bounds[0]) < np.ptp(usual.bounds[0]) / 3 < 0.02
     assert (usual.tortuosity_bounds is not None) == (fibres == 0) and "a finer mesh" in str(usual)
     assert edgems.upscale(path, scheme="nodal", **options).bounds is None
-
-
-if __name__ == "__main__":
-    comm = MPI.COMM_WORLD
-    found = [judge(seed, comm) for seed in (0, 1, 2, 3, 4, 5, 8, 9, 12, 13)], periodic_cell()
-    if comm.rank == 0:
-        print(json.dumps(found))

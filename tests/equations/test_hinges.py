@@ -9,7 +9,7 @@ from ufl import as_vector, div, dx, grad, inner
 
 import edgems
 from tests.equations.truth import constant, distance, elastic, holding, lu, matrix, space
-from tests.helpers import box, mpiexec
+from tests.helpers import box
 
 CORNER = [[1, 0], [0, 1]]
 ARCH = [[1, 0, 0, 0, 1], [0, 1, 0, 1, 0], [0, 0, 1, 0, 0]]  # four hinges
@@ -49,6 +49,7 @@ def test_mechanisms_are_refused():
     refuse_mechanisms()
 
 
+@pytest.mark.scalars
 def test_a_mechanism_is_named_in_a_system_too():
     V, U, W = space(blocks(CORNER)[0].arguments()[0].ufl_function_space().mesh, 1, 3)
     u, v = (as_vector([w[1], w[2]]) for w in (U, W))
@@ -58,9 +59,8 @@ def test_a_mechanism_is_named_in_a_system_too():
         edgems.MultiscaleProblem(a * dx, inner(1, W[0]) * dx, bcs).solve()
 
 
-def test_mechanisms_are_refused_on_three_ranks():
-    done = mpiexec(3, "-m", "mpi4py", "-m", "tests.equations.test_hinges")
-    assert done.returncode == 0, done.stderr[-3000:]
+def test_mechanisms_are_refused_on_three_ranks(run_on):
+    run_on(3, refuse_mechanisms)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,3 @@ def test_mechanisms_are_refused_on_three_ranks():
 def test_hinged_parts_that_cannot_turn_are_solved(options):
     a, L, bcs = blocks(**options)
     assert distance(matrix(a), edgems.MultiscaleProblem(a, L, bcs).solve(), lu(a, L, bcs)[0]) < 1e-5
-
-
-if __name__ == "__main__":
-    refuse_mechanisms()

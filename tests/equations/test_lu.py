@@ -10,6 +10,8 @@ from edgems.kernels.dissection import Plans
 from edgems.kernels.fronts import Summands
 from tests.helpers import COMPLEX
 
+pytestmark = pytest.mark.scalars
+
 
 @settings(max_examples=60)
 @given(

@@ -1,6 +1,4 @@
-"""Several ranks against one. Run as a module, this prints the answers."""
-
-import json
+"""Several ranks against one."""
 
 from mpi4py import MPI
 
@@ -11,8 +9,7 @@ import ufl
 import edgems
 from tests.equations.test_convection import flow
 from tests.equations.test_waves import cavity, resonance
-from tests.helpers import mpiexec
-from tests.on_ranks import by_position
+from tests.helpers import by_position
 
 
 def answers():
@@ -40,20 +37,12 @@ def answers():
     kappa.x.array[0] *= -1 if MPI.COMM_WORLD.rank == 0 else 1
     with pytest.raises(edgems.InputError, match="κ is negative"):
         edgems.MultiscaleProblem(m + ufl.inner(*a.arguments()[::-1]) * ufl.dx, L, bcs).solve()
-    return {key: np.array(values, complex).view(float).tolist() for key, values in results.items()}
+    return {key: np.array(values) for key, values in results.items()}
 
 
-def test_three_ranks_agree_with_one():
-    serial = answers()
-    done = mpiexec(3, "-m", "mpi4py", "-m", "tests.equations.test_mpi")
-    assert done.returncode == 0, done.stderr[-3000:]
-    parallel = json.loads(done.stdout)
+@pytest.mark.scalars
+def test_three_ranks_agree_with_one(run_on):
+    serial, parallel = answers(), run_on(3, answers)
     assert len(serial) == 21
     for key, expected in serial.items():
         assert parallel[key] == pytest.approx(expected, abs=1e-6 * np.abs(expected).max()), key
-
-
-if __name__ == "__main__":
-    found = answers()
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(found))

@@ -1,6 +1,4 @@
-"""`periodic=`, against dolfinx's matrix with its matching dofs merged. As a module, some draws."""
-
-import json
+"""`periodic=`, against dolfinx's matrix with its matching dofs merged."""
 
 from mpi4py import MPI
 
@@ -13,21 +11,26 @@ from ufl import dx, grad, inner
 
 import edgems
 from edgems import InputError
-from tests.draws import Verdict, check
+from tests.draws import check
 from tests.equations.truth import constant, elastic, holding, matrix, space
-from tests.helpers import SCALAR, box, diffusion, mpiexec, rough
-from tests.periodic_draws import judge, merged_solution, merging
+from tests.helpers import SCALAR, box, diffusion, marked, rough
+from tests.periodic_draws import KINDS, judge, merged_solution, merging
 
 
-def test_draws(record_property):
-    check([judge(seed) for seed in range(56)], record_property, 0.1)
+def verdicts(seeds):
+    return [judge(seed, comm=MPI.COMM_WORLD) for seed in seeds]
 
 
-def test_draws_on_three_ranks(record_property):
-    done = mpiexec(3, "-m", "mpi4py", "-m", "tests.equations.test_periodic")
-    assert done.returncode == 0, done.stderr[-3000:]
-    verdicts = [Verdict(x, 0, 0, 0, seed) for seed, x in enumerate(json.loads(done.stdout))]
-    check(verdicts, record_property, 0.1)
+@pytest.mark.parametrize("kind", marked(KINDS, scalars=KINDS[1::2][:2]), ids=str)
+def test_draws(kind, record_property):
+    check([judge(seed, [kind]) for seed in range(6)], record_property)
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(28, 42), pytest.param(range(42, 98), marks=pytest.mark.slow)]
+)
+def test_draws_on_three_ranks(run_on, seeds, record_property):
+    check(run_on(3, verdicts, seeds), record_property)
 
 
 def test_cells_as_wide_as_the_period():
@@ -37,7 +40,7 @@ def test_cells_as_wide_as_the_period():
 
 @pytest.mark.slow
 def test_many_draws(record_property):
-    check([judge(seed) for seed in range(1000)], record_property, 0.05)
+    check([judge(seed) for seed in range(1000)], record_property)
 
 
 def strip(n=24):
@@ -47,6 +50,8 @@ def strip(n=24):
 
 
 @pytest.mark.parametrize("options", [{"coarse": 5}, {"coarse": 2}, {"formulation": "multilevel"}])
+@pytest.mark.scalars
+@pytest.mark.brief
 def test_all_that_a_problem_offers(options):
     a, L, bcs, kappa, V = strip()
     problem = edgems.MultiscaleProblem(a, L, bcs, periodic="x", u=fem.Function(V), **options)
@@ -100,6 +105,7 @@ def test_a_rod_may_still_turn_about_its_axis():
     assert np.abs(P.T @ (matrix(a) @ w - fem.assemble_vector(fem.form(L)).array)).max() < 1e-9
 
 
+@pytest.mark.scalars
 def test_refusals():
     a, L, bcs, _, V = strip(8)
 
@@ -120,9 +126,3 @@ def test_refusals():
     refused(r"xmin and xmax do not match: the facet at \(1, 0.44.*setPeriodic")
     x[:, 0] += x[:, 1]
     refused("no facet on xmin")
-
-
-if __name__ == "__main__":
-    verdicts = [judge(seed, comm=MPI.COMM_WORLD) for seed in range(28, 56)]
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps([verdict.outcome for verdict in verdicts]))

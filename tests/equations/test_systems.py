@@ -44,6 +44,7 @@ def test_a_scarce_species_in_any_units(speed):
         assert off(problem.reference().x.array, right * [1, rate.value]) < 1e-10
 
 
+@pytest.mark.scalars
 def test_all_that_describes_an_answer_is_in_the_users_units():
     a, L, bcs, rate, factor, _ = species(24)
     rate.value, factor.value = 1e5, 1e-9

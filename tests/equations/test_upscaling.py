@@ -5,7 +5,10 @@ import pytest
 
 import edgems
 
+pytestmark = pytest.mark.scalars
 
+
+@pytest.mark.brief
 def test_a_laminate_and_its_blocks(tmp_path, solve):
     np.save(path := tmp_path / "k.npy", np.tile([1.5, 6.0], (4, 2)))
     result = solve(path, "--blocks=2", command="upscale")

@@ -13,6 +13,8 @@ from tests.equations.test_convection import check_rows
 from tests.equations.truth import complex_only, constant, distance, lu, matrix, size, space
 from tests.helpers import COMPLEX, SCALAR, boundary_dofs, box, side
 
+pytestmark = pytest.mark.scalars
+
 
 def cavity(n=48, cell="quadrilateral", absorbs=COMPLEX):
     """An uneven source in a uniform box, with impedance walls or else hard ones."""

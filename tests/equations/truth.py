@@ -9,7 +9,10 @@ from scipy.sparse.linalg import splu
 
 from tests.helpers import COMPLEX, SCALAR
 
-complex_only = pytest.mark.skipif(not COMPLEX, reason="needs the complex build: make test-complex")
+
+def complex_only(test):
+    reason = "needs the complex build: make test SCALARS=complex"
+    return pytest.mark.scalars(pytest.mark.skipif(not COMPLEX, reason=reason)(test))
 
 
 def matrix(form):

@@ -1,1 +1,1 @@
-"""What files state, format by format. `make test-formats` runs these."""
+"""What files state, format by format."""

@@ -15,6 +15,8 @@ from edgems.io.opening import import_h5py
 from tests import writers
 from tests.helpers import Setup, box, direct, energy, side
 
+pytestmark = pytest.mark.brief
+
 KAPPA = {1: 1.5, 2: 20.0, 3: 300.0}
 SPACING = 0.5, 2.0, 1.25
 LABELLED = [f"--kappa={label}={value}" for label, value in KAPPA.items()]

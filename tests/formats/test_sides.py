@@ -7,7 +7,7 @@ import pytest
 from dolfinx import fem
 
 import edgems
-from tests.helpers import box, mpiexec
+from tests.helpers import box
 
 FLOW = "--source=0", "--dirichlet=xmin=1", "--dirichlet=xmax=0", "--rtol=1e-7"
 EVEN = np.linspace(0, 1, 7)
@@ -111,12 +111,10 @@ def tensors_of_a_users_mesh():
     return MPI.COMM_WORLD.size
 
 
+@pytest.mark.brief
 def test_a_users_own_mesh():
     tensors_of_a_users_mesh()
 
 
-@pytest.mark.slow
-def test_a_users_own_mesh_on_three_ranks():
-    code = "from tests.formats.test_sides import *; assert tensors_of_a_users_mesh() == 3"
-    done = mpiexec(3, "-m", "mpi4py", "-c", code, timeout=120)
-    assert done.returncode == 0, done.stderr[-3000:]
+def test_a_users_own_mesh_on_three_ranks(run_on):
+    assert run_on(3, tensors_of_a_users_mesh) == 3

@@ -208,6 +208,7 @@ def test_dream3ds_geometry(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["k.vti", "k.vtkhdf"])
+@pytest.mark.brief
 def test_a_vtk_image_is_where_vtk_puts_it(tmp_path, name):
     image = writers.vtk_image(VOLUME + 0.5, (2, -3, 4), (10, 0, -4), hidden=VOLUME == 9)
     image.direction_matrix, image.offset = [[0, 0, -1], [1, 0, 0], [0, 1, 0]], (1, 2, 3)

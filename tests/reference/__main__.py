@@ -1,23 +1,30 @@
 """Compute a table's rows again: ``python -m tests.reference TABLE [COLUMN=VALUE ...]``."""
 
+import json
 import sys
+
+import numpy as np
 
 from tests import reference
 from tests.reference import grid, multiscale, tensors
 
 
 def errors(row, kappa):
-    posed, method = (
-        multiscale.system("diffusion", kappa),
-        (int(row["coarse"]), row["basis"], int(row["size"])),
-    )
-    if row["formulation"] == "paper":
-        u = multiscale.paper(posed, kappa, *method)
+    posed, cells = multiscale.system("diffusion", kappa), grid.nodes(kappa.shape)
+    coarse, basis, size = int(row["coarse"]), row["basis"], json.loads(row["size"])
+    if basis == "msfem" and size:
+        u = multiscale.oversampled(kappa, coarse, size)
+    elif row["formulation"] == "paper":
+        u = multiscale.paper(posed, kappa, coarse, basis, size)[cells]
     else:
-        u = multiscale.skeleton(posed, *method)(posed.f)
-    weighted = posed._replace(norm=grid.assemble(kappa, grid.mass(kappa.ndim, 1)))
-    u_h = posed.fine()
-    energy, l2 = (f"{100 * x.size(u - u_h) / x.size(u_h):.4g}" for x in (posed, weighted))
+        u = multiscale.skeleton(posed, coarse, basis, size)(posed.f)[cells]
+    u_h = posed.fine()[cells]
+
+    def percent(element):
+        error, whole = (kappa.ravel() @ np.sum(w @ element * w, axis=1) for w in (u - u_h, u_h))
+        return f"{100 * (error / whole) ** 0.5:.4g}"
+
+    energy, l2 = map(percent, (grid.stiffness(kappa.ndim, 1), grid.mass(kappa.ndim, 1)))
     return {"energy_percent": energy, "l2_percent": l2}
 
 

@@ -177,3 +177,32 @@ def errors_by_sweep(posed, sweep, u_h, goal=1e-8):
         z = steps[0] - weights @ np.array(images)
         errors.append(posed.size(u + weights @ np.array(steps) - u_h) / posed.size(u_h))
     return errors
+
+
+def oversampled(kappa, coarse, reach):
+    """MsFEM with local problems that reach past each coarse cell, by so many of its widths.
+
+    The solution jumps between coarse cells, so it comes as fine cells × their corners.
+    """
+    n, dim, width = len(kappa), kappa.ndim, len(kappa) // coarse
+    K, corners = grid.stiffness(dim, 1 / n), grid.corners(dim)
+    vertices, functions = grid.nodes((coarse,) * dim), np.empty((*kappa.shape, 2**dim, 2**dim))
+    for low in width * np.indices((coarse,) * dim).reshape(dim, -1).T:
+        start, end = (low - int(reach * width)).clip(0), low + width + int(reach * width)
+        k = kappa[tuple(map(slice, start, end))]
+        s = np.indices(np.add(k.shape, 1)).reshape(dim, -1).T / k.shape
+        hats = np.where(corners, s[:, None], 1 - s[:, None]).prod(axis=2)
+        wide = grid.completed(grid.assemble(k, K), ((s > 0) & (s < 1)).all(axis=1), hats)
+        at_corners = np.ravel_multi_index((low - start + width * corners).T, np.add(k.shape, 1))
+        nodal = (wide @ np.linalg.inv(wide[at_corners]))[grid.nodes(k.shape)]
+        own = tuple(map(slice, low - start, low - start + width))
+        functions[tuple(map(slice, low, low + width))] = nodal.reshape(*k.shape, 2**dim, -1)[own]
+    functions = functions.reshape(kappa.size, 2**dim, 2**dim)
+    box = np.ravel_multi_index(np.indices(kappa.shape).reshape(dim, -1) // width, (coarse,) * dim)
+    A, b = np.zeros(((coarse + 1) ** dim,) * 2), np.zeros((coarse + 1) ** dim)
+    blocks = kappa.reshape(-1, 1, 1) * (functions.mT @ K @ functions)
+    np.add.at(A, (vertices[box, :, None], vertices[box, None, :]), blocks)
+    np.add.at(b, vertices[box], functions.sum(axis=1) / (2 * n) ** dim)
+    free = (np.indices((coarse + 1,) * dim).reshape(dim, -1) % coarse > 0).all(axis=0)
+    weights = grid.completed(sparse.csr_array(A), free, 0.0, b[:, None])
+    return (functions @ weights[vertices[box]])[..., 0]
