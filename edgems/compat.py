@@ -87,8 +87,10 @@ def mesh_as_given(comm: MPI.Comm, cells: np.ndarray, domain: ufl.Mesh, x: np.nda
         cpp.graph.AdjacencyList_int32(cells),
         numbers,
     )
-    geometry = mesh.create_geometry(points, cells, element, x, np.arange(len(x), dtype=np.int64))
-    return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), domain)
+    # `mesh.create_geometry` fails in dolfinx 0.10, where it does not unwrap the element.
+    indices = np.arange(len(x), dtype=np.int64)
+    geometry = cpp.mesh.Geometry_float64(points, cells, element._cpp_object, x, indices)
+    return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), domain)
 
 
 def on_mesh[M: mesh.Mesh](kind: type[M], function: fem.Function) -> fem.Function:

@@ -117,6 +117,17 @@ def saved(save, *args, **kwargs):
     return stream.getvalue()
 
 
+def gmsh_writes_med():
+    """Some of conda-forge's builds of gmsh do not."""
+    import gmsh
+
+    gmsh.initialize(["", "-v", "0"], interruptible=False)
+    try:
+        return "Med" in gmsh.option.getString("General.BuildOptions").split()
+    finally:
+        gmsh.finalize()
+
+
 def generate(script, path, dim, h, **options):
     """Mesh one of the project's gmsh scripts."""
     import gmsh

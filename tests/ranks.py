@@ -27,6 +27,8 @@ _CROWDED = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "5",
 }
+if MPI.get_vendor()[1] < (5,):  # MPICH 4 has no throttle, and this setting would slow MPICH 5.
+    _CROWDED["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
 
 
 def _command(count, *words):

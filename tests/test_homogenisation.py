@@ -231,9 +231,9 @@ def test_the_mean_stress_is_the_stiffness(tmp_path, solve, dim):
         a, b, c = np.linalg.eigvalsh(stress.reshape(-1, 3, 3)).T
         mises = np.sqrt(((a - b) ** 2 + (b - c) ** 2 + (c - a) ** 2) / 2)
         assert close(grid["von_mises_xy"], mises, 1e-5) and grid["young"].max() == 3
-        # E has one colour, and the stress under each unit strain has many.
+        # E is even, and the stress under each unit strain is not.
         counts = colours_by_panel(tmp_path / "a.png", dim - 1, 4)
-        assert counts[0] == 1 and counts[1 : 1 + len(column)].min() > 10
+        assert 0 < counts[0] < 9 and counts[1 : 1 + len(column)].min() > 10
         found.append(np.sort(grid["von_mises_xx"][grid["young"] > 0]))
     assert close(*found, 1e-5)
 

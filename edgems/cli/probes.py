@@ -27,11 +27,7 @@ class Probes:
             point = np.array([[*given, 0.0][:3]])
             cells = geometry.compute_collisions_points(tree, point).array
             nodes = domain.geometry.x[cell_nodes(domain)[cells]]
-            # dolfinx's own test has an absolute tolerance, which a mesh in microns would fail.
-            gaps = [
-                np.linalg.norm(geometry.compute_distance_gjk(point, x)) / np.ptp(x, axis=0).max()
-                for x in nodes
-            ]
+            gaps = [_gap(point, x) for x in nodes]
             cells = cells[np.argsort(gaps)[:1]] if min(gaps, default=1.0) < 1e-6 else cells[:0]
             if not self._comm.allreduce(len(cells)):
                 raise InputError(
@@ -44,3 +40,12 @@ class Probes:
         local = [u.eval(x, cells).item().real if len(cells) else None for x, cells in self._found]
         by_probe = zip(*self._comm.allgather(local), strict=True)
         return [next(value for value in values if value is not None) for values in by_probe]
+
+
+def _gap(point: np.ndarray, nodes: np.ndarray) -> float:
+    """The distance from a point to a cell, over the cell's size.
+
+    It is found at unit size, as dolfinx's tolerances are absolute and a mesh may be in microns.
+    """
+    unit_cell = (nodes - point) / np.ptp(nodes, axis=0).max()
+    return float(np.linalg.norm(geometry.compute_distance_gjk(np.zeros((1, 3)), unit_cell)))

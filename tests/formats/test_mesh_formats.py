@@ -15,6 +15,7 @@ from edgems.io.formats import read
 from edgems.io.meshes import groups
 from edgems.io.request import Request
 from tests.formats.test_other_meshes import DOLFIN, function
+from tests.helpers import gmsh_writes_med
 
 LABELLED = Request(kappa=(("0", 1.0),))
 
@@ -41,7 +42,7 @@ def test_curved_cells_and_groups_as_gmsh_exports_them(tmp_path, cell):
     import gmsh
 
     dim, boxes = 2 if cell in ("triangle", "quadrilateral") else 3, cell[0] in "qh"
-    names = ["a.inp", "a.su2", "a.mesh", *["a.med"] * (cell != "triangle")]
+    names = ["a.inp", "a.su2", "a.mesh", *["a.med"] * (cell != "triangle" and gmsh_writes_med())]
     gmsh.initialize(["", "-v", "0"], interruptible=False)
     try:
         geo = gmsh.model.geo
@@ -78,6 +79,7 @@ def test_curved_cells_and_groups_as_gmsh_exports_them(tmp_path, cell):
 def test_gmshs_curved_prisms_in_no_group(tmp_path):
     import gmsh
 
+    names = ["a.msh", "a.inp", "a.su2", "a.bdf", *["a.med"] * gmsh_writes_med()]
     gmsh.initialize(["", "-v", "0"], interruptible=False)
     try:
         base = gmsh.model.occ.addRectangle(0, 0, 0, 1, 2)
@@ -86,7 +88,7 @@ def test_gmshs_curved_prisms_in_no_group(tmp_path):
         gmsh.option.setNumber("Mesh.MeshSizeMin", 2)
         gmsh.option.setNumber("Mesh.ElementOrder", 2)
         gmsh.model.mesh.generate(3)
-        for name in (names := ["a.msh", "a.inp", "a.med", "a.su2", "a.bdf"]):
+        for name in names:
             gmsh.write(str(tmp_path / name))
     finally:
         gmsh.finalize()

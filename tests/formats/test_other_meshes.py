@@ -18,7 +18,7 @@ from scipy.io import netcdf_file
 import edgems
 from edgems import InputError
 from edgems.io.opening import import_h5py
-from tests.helpers import generate, integrate
+from tests.helpers import generate, gmsh_writes_med, integrate
 
 POINTS = np.array([[x, y, 0.0] for y in (0, 1) for x in (0, 1, 2)])
 CELLS = [
@@ -196,6 +196,8 @@ def test_abaqus_sets_sections_and_surfaces(tmp_path, solve):
 
 @pytest.mark.parametrize("suffix", ["inp", "vtk", "mesh", "med"])
 def test_gmshs_own_exports_agree_with_its_msh(tmp_path, solve, suffix):
+    if suffix == "med" and not gmsh_writes_med():
+        pytest.skip("this gmsh was built without MED")
     energies = []
     for name in ("a.msh", f"a.{suffix}"):
         options = {"ElementOrder": 1 + (suffix in ("inp", "vtk")), "SecondOrderLinear": 1}
