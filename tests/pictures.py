@@ -26,14 +26,10 @@ def unlikeness(drawn, expected, signs=True):
 def colours_by_panel(path, rows, columns):
     """How many colours each panel has, row by row. An empty panel has none.
 
-    Greys are left out, and so are the margins that hold titles and colour bars.
+    Greys do not count, nor do colours on under 100 pixels, such as those of a colour bar.
     """
     with Image.open(path) as image:
         pixels = np.asarray(image.convert("RGB"), int)
-    counts = []
-    for row in np.array_split(pixels, rows):
-        for panel in np.array_split(row, columns, axis=1):
-            height, width, _ = panel.shape
-            inner = panel[int(0.1 * height) : int(0.85 * height), : int(0.68 * width)]
-            counts.append(len(np.unique(inner[np.ptp(inner, axis=2) > 8] @ [1, 2**8, 2**16])))
-    return np.array(counts)
+    panels = [p for row in np.array_split(pixels, rows) for p in np.array_split(row, columns, 1)]
+    coloured = (panel[np.ptp(panel, axis=2) > 8] @ [1, 2**8, 2**16] for panel in panels)
+    return np.array([(np.unique_counts(x).counts >= 100).sum() for x in coloured])

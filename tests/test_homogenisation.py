@@ -232,8 +232,9 @@ def test_the_mean_stress_is_the_stiffness(tmp_path, solve, dim):
         mises = np.sqrt(((a - b) ** 2 + (b - c) ** 2 + (c - a) ** 2) / 2)
         assert close(grid["von_mises_xy"], mises, 1e-5) and grid["young"].max() == 3
         # E is even, and the stress under each unit strain is not.
-        counts = colours_by_panel(tmp_path / "a.png", dim - 1, 4)
-        assert 0 < counts[0] < 9 and counts[1 : 1 + len(column)].min() > 10
+        layout = ([(1, 4), (3, 3)] if source == "a.npy" else [(2, 2), (2, 4)])[dim - 2]
+        counts = colours_by_panel(tmp_path / "a.png", *layout)
+        assert 0 < counts[0] < 5 and (counts > 10).sum() == len(column)
         found.append(np.sort(grid["von_mises_xx"][grid["young"] > 0]))
     assert close(*found, 1e-5)
 

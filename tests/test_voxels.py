@@ -306,7 +306,7 @@ def test_fields_and_picture(tmp_path, name, dim):
         assert not flux[kappa == 0].any()
         assert np.corrcoef(u[u > 0], grid.cell_centers().points[u > 0, axis])[0, 1] > 0.6
     counts = colours_by_panel(tmp_path / "a.png", dim, 3).reshape(dim, 3)
-    assert 0 < counts[:, 0].min() < 9 and counts[:, 1:].min() > 20  # κ; potentials and fluxes
+    assert set(counts[:, 0]) <= {1, 2, 3} and counts[:, 1:].min() > 20  # κ; potentials and fluxes
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.png", name]
 
 
