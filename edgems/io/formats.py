@@ -162,7 +162,7 @@ def _has_header(head: bytes) -> bool:
 
 def _hdf5(file: File, request: Request) -> Content:
     with damage(file.path, "HDF5"):
-        root = file.enter_context(open_hdf5(file.open()))
+        root = file.enter_context(open_hdf5(file.on_disk()))
         for key, kind, title in (
             ("ENS_MAA", "med", "MED"),
             ("connect1", ".exo", "Exodus"),

@@ -166,8 +166,9 @@ def damage(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{path}: a truncated or damaged {kind} file ({error})") from None
 
 
-def open_hdf5(file: Any) -> Any:
-    return import_h5py().File(file)
+def open_hdf5(path: Path) -> Any:
+    """By its path. With a Python stream, a failed open can crash the process as MPI shuts down."""
+    return import_h5py().File(path)
 
 
 def import_h5py() -> ModuleType:

@@ -37,6 +37,7 @@ def size_of(file, name):
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+@pytest.mark.brief
 def test_curved_cells_and_groups_as_gmsh_exports_them(tmp_path, cell):
     """A quarter of a ring, between the radii 1 and 2. The inlet is its inner wall."""
     import gmsh
@@ -76,6 +77,7 @@ def test_curved_cells_and_groups_as_gmsh_exports_them(tmp_path, cell):
         assert np.hypot(*file.points[inlet, :2].T) == pytest.approx(1, rel=1e-5), name
 
 
+@pytest.mark.brief
 def test_gmshs_curved_prisms_in_no_group(tmp_path):
     import gmsh
 

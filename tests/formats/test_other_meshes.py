@@ -195,6 +195,7 @@ def test_abaqus_sets_sections_and_surfaces(tmp_path, solve):
 
 
 @pytest.mark.parametrize("suffix", ["inp", "vtk", "mesh", "med"])
+@pytest.mark.brief
 def test_gmshs_own_exports_agree_with_its_msh(tmp_path, solve, suffix):
     if suffix == "med" and not gmsh_writes_med():
         pytest.skip("this gmsh was built without MED")

@@ -1,5 +1,8 @@
 """What array files state about themselves: axes, spacing, direction and missing cells."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import pyvista
@@ -249,15 +252,33 @@ def test_a_flat_vtkhdf_image_in_each_way_that_is_written(tmp_path, extent, array
 def test_a_vtkhdf_grid_keeps_its_lines_and_components(tmp_path):
     arrays = {"XCoordinates": [0.0, 1, 3], "YCoordinates": [4.0, 9], "ZCoordinates": [0.0]}
     arrays["CellData/k"] = [[[1.5, 2.5], [3.5, 4.5]]]
+    arrays |= {"CellData/names": [b"sand"] * 3, "CellData/a group/n": [1]}
     path = writers.vtkhdf(tmp_path / "k.vtkhdf", arrays, "RectilinearGrid", Dimensions=(3, 2, 1))
     assert [x.tolist() for x in grid_of(path).lines] == [[0, 1, 3], [4, 9]]
     assert grid_of(path).kappa.tolist() == arrays["CellData/k"]
 
 
-def test_a_vtkhdf_array_with_x_first_is_refused(tmp_path):
-    path = writers.vtkhdf(tmp_path / "k.hdf", {"CellData/k": K.T}, WholeExtent=(0, 7, 0, 6, 0, 0))
-    with pytest.raises(InputError, match="has the shape 7 × 6, and the grid needs 1 × 6 × 7"):
-        grid_of(path)
+@pytest.mark.parametrize(
+    ("more", "attributes", "message"),
+    [
+        ({}, {"WholeExtent": (0, 6, 0, 7, 0, 0)}, "shape 6 × 7, and the grid needs 1 × 7 × 6"),
+        ({}, {}, "lacks the attribute WholeExtent"),
+        ({"XCoordinates": range(7)}, {"Dimensions": (8, 7, 1)}, "7 values, and Dimensions needs 8"),
+        ({"XCoordinates": range(9)}, {"Dimensions": (8, 7, 1)}, "9 values, and Dimensions needs 8"),
+    ],
+)
+def test_a_vtkhdf_grid_that_does_not_fit_its_arrays(tmp_path, more, attributes, message):
+    with pytest.raises(InputError, match=message):
+        grid_of(writers.vtkhdf(tmp_path / "k.hdf", {"CellData/k": K} | more, **attributes))
+
+
+@pytest.mark.brief
+def test_the_command_ends_cleanly_on_a_truncated_hdf5_file(tmp_path):
+    path = writers.vtkhdf(tmp_path / "k.hdf", {"CellData/k": K})
+    path.write_bytes(path.read_bytes()[:600])
+    done = subprocess.run([sys.executable, "-m", "edgems", "solve", path], capture_output=True)
+    assert done.returncode == 1
+    assert b"truncated or damaged HDF5" in done.stderr
 
 
 def test_points_of_a_rectilinear_grid_are_voxels(tmp_path):

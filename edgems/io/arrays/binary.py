@@ -79,7 +79,7 @@ def read_mat(file: File, request: Request) -> Raster:
         if file.head.startswith(b"MATLAB 7.3"):
             variables: Variables = {
                 name: Variable(item.shape[::-1], partial(transposed, item))
-                for name, item in file.enter_context(open_hdf5(file.open())).items()
+                for name, item in file.enter_context(open_hdf5(file.on_disk())).items()
                 if hasattr(item, "shape") and item.attrs.get("MATLAB_class") != b"char"
             }
             return choose(file.path, "MATLAB", variables, request)

@@ -23,6 +23,11 @@ _FONT = os.path.join(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf
 
 def main() -> None:
     gc.disable()
+    # conda-forge's EGL does not look where conda-forge's Mesa lists its driver.
+    folders = f"{sys.prefix}/share", "/etc", "/usr/share"
+    if os.path.isdir(f"{folders[0]}/glvnd/egl_vendor.d"):
+        drivers = ":".join(f"{folder}/glvnd/egl_vendor.d" for folder in folders)
+        os.environ.setdefault("__EGL_VENDOR_LIBRARY_DIRS", drivers)
     pyvista.vtk_verbosity("off")  # VTK complains of each display that it tries in vain
     rehearsal = pyvista.Plotter(off_screen=True, window_size=(8, 8))  # loads OpenGL meanwhile
     rehearsal.add_mesh(pyvista.Plane())
