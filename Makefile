@@ -43,7 +43,7 @@ benchmark: install
 	$(RUN) -m benchmarks $(SUITES)
 
 benchmark-complex:
-	@$(MAKE) --no-print-directory benchmark SCALARS=complex SUITES=equations
+	@$(MAKE) --no-print-directory benchmark SCALARS=complex
 
 tune: install
 	$(RUN) -m benchmarks --tune $(SUITES)

@@ -61,6 +61,8 @@ parser.add_argument(
 )
 arguments = parser.parse_args()
 jobs = TUNERS if arguments.tune else SUITES
+if contests.COMPLEX:  # The other suites' settings and tables are those of the real build.
+    jobs = {"equations": jobs["equations"]}
 names = arguments.suites or [name for name in jobs if name not in ON_REQUEST]
 if unknown := set(names) - set(jobs):
     parser.error(f"no such suites: {', '.join(unknown)}; choose among {', '.join(jobs)}")

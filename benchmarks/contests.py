@@ -12,6 +12,7 @@ from dolfinx import default_scalar_type
 from benchmarks import cases
 from benchmarks.peers import MULTIGRID
 
+COMPLEX = np.dtype(default_scalar_type).kind == "c"
 _ALL = *MULTIGRID, "MUMPS"
 
 
@@ -43,8 +44,7 @@ def reservoir(folder: Path) -> list[Contest]:
 
 
 def equations(folder: Path) -> list[Contest]:
-    waves = np.dtype(default_scalar_type).kind == "c"
-    name, peers = ("helmholtz", ("MUMPS",)) if waves else ("convection", _ALL)
+    name, peers = ("helmholtz", ("MUMPS",)) if COMPLEX else ("convection", _ALL)
     sizes = (1024, 2), (48, 3)
     return [Contest(cases.equation(name, *size), peers, 1e-4, 1e-4) for size in sizes]
 

@@ -18,7 +18,7 @@ from benchmarks.runs import added, ours
 _SOLVERS = "edgems", *MULTIGRID, "MUMPS"
 _RIVAL = 1.5  # A peer within this factor of the fastest peer gets further turns.
 
-type Job = Callable[[], dict[str, Any]]
+type Job = Callable[..., dict[str, Any]]
 
 
 class Compared(NamedTuple):
@@ -39,7 +39,7 @@ def _peer_jobs(contest: Contest, exact: str, target: float) -> dict[str, Job]:
         given, steps = {"case": contest.case, "options": options, "exact": exact}, None
         if not is_direct(options) and not (steps := isolated(runs.steps, target=target, **given)):
             raise SystemExit(f"{contest.name}: {peer} does not reach {target:.1e}: make tune")
-        jobs[peer] = partial(isolated, runs.peer, steps=steps, **given)
+        jobs[peer] = partial(isolated, runs.peer, steps=steps, repeats=1, **given)
     return jobs
 
 
@@ -49,7 +49,7 @@ def compare(contest: Contest, folder: Path) -> Compared:
     run_ours = partial(isolated, ours, case=contest.case, rtol=contest.rtol, repeats=1)
     pilot = run_ours(exact=exact)
     jobs = _peer_jobs(contest, exact, contest.target or pilot["error"])
-    theirs = {peer: job() for peer, job in jobs.items()}
+    theirs = {peer: job(repeats=0) for peer, job in jobs.items()}
     least = min(run["seconds"] for run in theirs.values())
     rivals = [peer for peer, run in theirs.items() if run["seconds"] < _RIVAL * least]
     mine, *again = in_turns(2, [run_ours, *(jobs[peer] for peer in rivals)])

@@ -66,6 +66,11 @@ def linear_problem(model: Model, options: Options, steps: int | None = None) -> 
     return problem
 
 
+def compile_forms(model: Model) -> None:
+    """Compile and load the forms, so that no timed run has to."""
+    linear_problem(model, {"ksp_type": "preonly"})
+
+
 def steps_to_reach(
     ksp: PETSc.KSP,
     solve: Callable[[], object],

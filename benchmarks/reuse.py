@@ -14,7 +14,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 import edgems
-from benchmarks import cases, contests, peers, runs, tuning
+from benchmarks import cases, contests, peers, runs, settings, tuning
 from benchmarks.measure import best_of, energy_error, isolated, table, timed
 from edgems.cli.model import Model
 from edgems.operator.forms import fast_jit_options
@@ -82,6 +82,25 @@ def ours(case: list[str], folder: str, repeats: int, loads: int) -> dict[str, An
     return result
 
 
+def _stop_after(ksp: PETSc.KSP, steps: int) -> None:
+    reasons = PETSc.KSP.ConvergedReason
+    ksp.setConvergenceTest(lambda _, n, norm: reasons.CONVERGED_ITS if n >= steps else 0)
+
+
+def _ways(options: peers.Options) -> list[tuple[peers.Options, bool]]:
+    """Options to run with, and whether to keep the hierarchy.
+
+    A kept hierarchy's set-up is free, so one with no aggressive coarsening is tried too.
+    """
+    if peers.is_direct(options):
+        return [(options, False)]
+    return [
+        (options, False),
+        (options, True),
+        (options | settings.THOROUGH[options["pc_type"]], True),
+    ]
+
+
 def peer(
     case: list[str],
     folder: str,
@@ -95,8 +114,9 @@ def peer(
     model, iterative = scenario.model, not peers.is_direct(options)
     problem = peers.linear_problem(model, options)
     A, ksp, x, b = problem.A, problem.solver, problem.x, problem.b
-    if iterative:  # It gets the exact answer as its last one, and needs only to set up.
-        ksp.setConvergenceTest(lambda _, n, norm: 2 * (n >= 1))
+    # One step builds the hierarchy. The exact solution then stands in for the previous answer.
+    if iterative:
+        _stop_after(ksp, 1)
     problem.solve()
     x.array[:] = np.load(f"{folder}/exact.npy")
     ksp.pc.setReusePreconditioner(keep)
@@ -118,7 +138,7 @@ def peer(
             if steps is None:
                 return np.inf
             x.array[:] = start
-            ksp.setConvergenceTest(lambda _, n, norm: 2 * (n >= steps))
+            _stop_after(ksp, steps)
         return seconds + timed(partial(ksp.solve, b, x))[0]
 
     result = {}
@@ -163,9 +183,11 @@ def reuse(folder: Path) -> None:
         mine = isolated(ours, repeats=3, **common)
         theirs = {}
         for family in contest.peers:
-            common["options"] = tuning.setting(contest, family, exact, pilot["error"])
-            ways = (False,) if family == "MUMPS" else (False, True)
-            theirs[family] = [isolated(peer, mine=mine, keep=k, **common) for k in ways]
+            if options := tuning.setting(contest, family, exact, pilot["error"]):
+                theirs[family] = [
+                    isolated(peer, options=way, keep=keep, mine=mine, **common)
+                    for way, keep in _ways(options)
+                ]
         jobs = {
             "κ": "κ, in 1 % of the domain",
             "load": "the load",

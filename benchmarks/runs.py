@@ -10,8 +10,6 @@ from benchmarks.measure import best_of, energy_error, peak, reset_peak, timed
 from benchmarks.peers import Options
 from edgems.problem import engine_of
 
-_BRIEF = 3.0  # seconds. A peer that takes less runs twice, as its first run also loads the forms.
-
 
 def ours(
     case: list[str],
@@ -52,19 +50,22 @@ def added(run: dict[str, Any]) -> float:
 
 
 def steps(case: list[str], options: Options, exact: str, target: float) -> int | None:
-    """Those that multigrid needs for a true error within the target, if it gets there."""
+    """The steps that multigrid needs for a true error within the target, if it gets there."""
     model = cases.build(case)
     problem, error = peers.linear_problem(model, options), energy_error(model, np.load(exact))
     return peers.steps_to_reach(problem.solver, problem.solve, error, target).steps
 
 
-def peer(case: list[str], options: Options, steps: int | None, exact: str) -> dict[str, Any]:
+def peer(
+    case: list[str], options: Options, steps: int | None, exact: str, repeats: int
+) -> dict[str, Any]:
     model = cases.build(case)
+    peers.compile_forms(model)
 
     def work() -> Any:
         return peers.linear_problem(model, options, steps).solve()
 
     result = {"before": reset_peak(), "steps": steps}
     seconds, u = timed(work)
-    result |= {"memory": peak(), "seconds": min(seconds, best_of(int(seconds < _BRIEF), work)[0])}
+    result |= {"memory": peak(), "seconds": min(seconds, best_of(repeats, work)[0])}
     return result | {"error": energy_error(model, np.load(exact))(u.x.array)}

@@ -10,6 +10,12 @@ from benchmarks.peers import Options
 
 type Choices = list[list[Options]]
 
+# By pc_type, the changes that give a dearer set-up and fewer steps.
+THOROUGH: dict[str, Options] = {
+    "hypre": {"pc_hypre_boomeramg_agg_nl": 0, "pc_hypre_boomeramg_P_max": 4},
+    "gamg": {"pc_gamg_aggressive_coarsening": 0},
+}
+
 
 def choices(peer: str, kind: str, dim: int, vector: bool) -> Choices:
     """For a form of a ``kind``, as `peers.kind_of` names it."""

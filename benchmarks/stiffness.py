@@ -84,7 +84,7 @@ def fans(path: Path, phases: Phases, strains: Sequence[int], steps: int) -> dict
 
 
 def fewest_steps(path: Path, phases: Phases) -> dict[str, Any]:
-    """Those that bring a shear to the goal, which no user could know; and its error then.
+    """The steps that bring a shear to the goal, which no user could know; and its error then.
 
     That is against FANS's own limit, as its voxels hold together through edges and corners too.
     """

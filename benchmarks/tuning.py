@@ -79,7 +79,7 @@ def search(case: list[str], peer: str, exact: str, target: float) -> Options | N
         return Score(seconds, run.error)
 
     choices = settings.choices(peer, peers.kind_of(model), V.mesh.topology.dim, V.dofmap.bs > 1)
-    peers.linear_problem(model, {"ksp_type": "preonly"})  # Compiling is no part of a trial.
+    peers.compile_forms(model)
     return descend(choices, partial(_forked, trial))
 
 

@@ -19,6 +19,7 @@ mkdir -p build
 
 active_serves() {
     python=$(command -v "${PYTHON:-python3}") && recent "$python" || return 1
+    case $python in /*) ;; *) python=$PWD/${python#./} ;; esac
     "$python" -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("dolfinx"))' || return 1
     [ -z "$suffix" ] || "$python" -c 'from mpi4py import MPI
 import sys, dolfinx; sys.exit(not isinstance(dolfinx.default_scalar_type(), complex))'
@@ -39,14 +40,20 @@ build_conda_env() {
     cmp -s "$recipe" "$conda_env/environment.yml" && return
     find_conda || return 1
     echo "Building $conda_env with $conda, which takes a minute or more"
+    # An environment cannot be moved once built, so the old one steps aside, and returns on failure.
+    rm -rf "$conda_env.old"
+    [ ! -f "$conda_env/environment.yml" ] || mv "$conda_env" "$conda_env.old"
     rm -rf "$conda_env" build/installed
     if ! CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
         "$conda" env create --quiet --prefix "$conda_env" --file "$recipe" >"$log" 2>&1; then
         echo "make install: $conda could not build it, and $log says why" >&2
         rm -rf "$conda_env"
-        return 1
+        [ -d "$conda_env.old" ] || return 1
+        mv "$conda_env.old" "$conda_env"
+        fail "environment.yml has changed, and the environment is as it was"
     fi
     cp "$recipe" "$conda_env/environment.yml"
+    rm -rf "$conda_env.old"
 }
 
 find_python() {
@@ -74,6 +81,7 @@ case $route in
         if active_serves; then
             :
         elif [ -d "$venv" ] && [ ! -d "$conda_env" ]; then
+            ! find_conda || echo "Keeping to $venv. For conda's dolfinx, add ROUTE=conda"
             build_venv
         else
             build_conda_env || build_venv
@@ -96,9 +104,12 @@ prefix=${python%/bin/*}
 {
     echo '#!/usr/bin/env bash'
     echo "export PATH=$(quoted "${python%/*}"):\$PATH"
-    if [ -d "$prefix/conda-meta" ] && [ "$prefix" != "${CONDA_PREFIX:-}" ]; then
-        echo "export CONDA_PREFIX=$(quoted "$prefix")"
-        echo 'for script in "$CONDA_PREFIX"/etc/conda/activate.d/*.sh; do [ ! -f "$script" ] || . "$script"; done'
+    if [ -d "$prefix/conda-meta" ]; then
+        echo "prefix=$(quoted "$prefix")"
+        echo 'if [ "$prefix" != "$CONDA_PREFIX" ]; then'
+        echo '    export CONDA_PREFIX=$prefix'
+        echo '    for script in "$prefix"/etc/conda/activate.d/*.sh; do [ ! -f "$script" ] || . "$script"; done'
+        echo 'fi'
     fi
     echo "exec $(quoted "$python") \"\$@\""
 } >"$launcher"

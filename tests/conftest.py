@@ -49,7 +49,9 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_terminal_summary(terminalreporter):
-    """Say what share of the differential tests' draws could not be judged, and why."""
+    """Say what was left out, and what share of the random draws could not be judged."""
+    if COMPLEX:
+        terminalreporter.line("This dolfinx is complex, so only tests of the scalar type were run.")
     reports = terminalreporter.stats.get("passed", []) + terminalreporter.stats.get("failed", [])
     tallies = [tally for r in reports for name, tally in r.user_properties if name == "draws"]
     if total := sum(count for count, _ in tallies):

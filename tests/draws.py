@@ -41,12 +41,14 @@ def compared(error, estimate, rounding, least=3, most=30):
 
 
 def check(verdicts, record):
-    """None may have gone wrong. One in twenty may get no verdict, or one of eight or more."""
+    """None may have gone wrong. Of twenty draws, one may get no verdict."""
     wrong = [v for v in verdicts if v.outcome not in ("agrees", *NO_VERDICT)]
     assert not wrong, wrong
     undecided = [verdict.outcome for verdict in verdicts if verdict.outcome != "agrees"]
     record("draws", (len(verdicts), undecided))  # conftest.py prints the totals
-    assert len(undecided) <= max(len(verdicts) // 20, len(verdicts) >= 8), undecided
+    # A handful of draws may hold one such draw too, but fewer than eight may not.
+    allowed = max(1, len(verdicts) // 20) if len(verdicts) >= 8 else 0
+    assert len(undecided) <= allowed, undecided
 
 
 def pattern(rng, dim):

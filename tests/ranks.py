@@ -4,6 +4,7 @@ Starting the ranks and loading edgems takes longer than most tests do, so one `R
 """
 
 import os
+import pickle
 import shutil
 import socket
 import subprocess
@@ -29,6 +30,7 @@ _CROWDED = {
 }
 if MPI.get_vendor()[1] < (5,):  # MPICH 4 has no throttle, and this setting would slow MPICH 5.
     _CROWDED["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
+_LIFETIME = 4 * 3600  # seconds, after which mpiexec ends ranks that have outlived a killed pytest
 
 
 def _command(count, *words):
@@ -50,12 +52,18 @@ class Ranks:
         with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX) as listener:
             listener.bind(address := os.path.join(folder, "ranks"))
             listener.listen()
-            listener.settimeout(120)
-            command = _command(count, "-m", "tests.ranks", address)
+            listener.settimeout(1)
             self._mpiexec = subprocess.Popen(
-                command, env=os.environ | _CROWDED, cwd=ROOT, stdin=subprocess.DEVNULL
+                _command(count, "-m", "tests.ranks", address),
+                env=os.environ | _CROWDED | {"MPIEXEC_TIMEOUT": str(_LIFETIME)},
+                cwd=ROOT,
+                stdin=subprocess.DEVNULL,
             )
-            self._links = [Connection(listener.accept()[0].detach()) for _ in range(count)]
+            self._links = []
+            while len(self._links) < count:
+                assert self._mpiexec.poll() is None, "the ranks ended before they were ready"
+                with suppress(TimeoutError):
+                    self._links.append(Connection(listener.accept()[0].detach()))
 
     def run(self, function, *arguments, timeout):
         """Rank 0's result. It fails as soon as any rank does, and these ranks are then spent."""
@@ -66,8 +74,9 @@ class Ranks:
             ready = wait(waiting, deadline - time.monotonic())
             assert ready, f"{len(waiting)} ranks were still running after {timeout} s"
             for link in ready:
-                rank, results[rank], failure = link.recv()
+                rank, result, failure = link.recv()
                 assert not failure, f"rank {rank} failed:\n{failure}"
+                results[rank] = result
                 waiting.remove(link)
         return results[0]
 
@@ -78,7 +87,7 @@ class Ranks:
         with suppress(subprocess.TimeoutExpired):
             self._mpiexec.wait(10)
         self._mpiexec.terminate()
-        self._mpiexec.wait()
+        self._mpiexec.wait(60)
 
 
 def _serve(address):
@@ -88,10 +97,11 @@ def _serve(address):
     with Connection(client.detach()) as link:
         while True:
             try:
-                function, arguments = link.recv()
+                job = link.recv_bytes()
             except EOFError:
                 return
             try:
+                function, arguments = pickle.loads(job)
                 result = function(*arguments)
                 link.send((rank, result if rank == 0 else None, None))
             except BaseException:  # pytest.raises fails with no Exception

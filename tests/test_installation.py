@@ -121,7 +121,7 @@ class Machine:
             shutil.copy(ROOT / name, self.clone)
         (home / "bin").mkdir()
         (home / "calls").touch()
-        for tool in "bash cat chmod cksum cmp cp dirname grep mkdir rm sed".split():  # noqa: SIM905
+        for tool in "bash cat chmod cksum cmp cp dirname grep mkdir mv rm sed".split():  # noqa: SIM905
             (home / "bin" / tool).symlink_to(shutil.which(tool))
         for name, script in ({"uname": "echo Linux x86_64"} | programs).items():
             (home / "bin" / name).write_text(f"#!/bin/sh\n{script}\n")
@@ -181,8 +181,11 @@ def test_the_launcher_activates_and_a_new_recipe_is_built_again(tmp_path):
     assert said == f"{machine.clone}/.conda-env/bin/python yes\n"
     with (machine.clone / "environment.yml").open("a") as recipe:
         recipe.write("      - another\n")
+    assert "environment is as it was" in machine.install("demo", UNSOLVABLE="1").stderr
+    assert machine.run("build/python", "--where").stdout == said
     machine.install("demo")
-    assert machine.calls() == [REAL, ".conda-env/bin/python ."] * 2
+    installed = ".conda-env/bin/python ."
+    assert machine.calls() == [REAL, installed, REAL, REAL, installed]
 
 
 @pytest.mark.parametrize(
