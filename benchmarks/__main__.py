@@ -32,6 +32,7 @@ SUITES = {
         upscaling.upscaling,
         upscaling.taufactor,
         upscaling.images,
+        upscaling.large_image,
         stiffness.stiffness,
         stiffness.large_cell,
         bounds.bounds,
@@ -47,7 +48,7 @@ SUITES = {
     )
 }
 
-ON_REQUEST = {"taufactor"}  # Its peer alone takes as long as several other suites.
+ON_REQUEST = "taufactor", "large_image", "large_cell"  # Each takes as long as several others.
 TUNERS = {name: partial(tuning.tune, name) for name in contests.BY_SUITE}
 TUNERS["stiffness"] = stiffness.tune
 

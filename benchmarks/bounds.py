@@ -30,7 +30,7 @@ def bounds(folder: Path) -> None:
     rows = []
     flat = [cases.layer85(folder, cells) for cells in (512, 1024)]
     for case in (*flat, *map(cases.channels_3d, (64, 100))):
-        runs = [isolated(run, case=case) for _ in range(3)]
+        runs = [isolated(run, case=case) for _ in range(2)]
         solve, topology, seconds = (
             min(x[key] for x in runs) for key in ("solve", "topology", "seconds")
         )

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,13 +11,12 @@ import edgems
 from benchmarks import cases, contests, runs, spe10, tuning
 from benchmarks.contests import Contest
 from benchmarks.measure import ONE_THREAD, in_turns, isolated, table, timed
-from benchmarks.peers import MULTIGRID, is_direct
+from benchmarks.peers import MULTIGRID
 from benchmarks.runs import added, ours
 
 _SOLVERS = "edgems", *MULTIGRID, "MUMPS"
-_RIVAL = 1.5  # A peer within this factor of the fastest peer gets further turns.
-
-type Job = Callable[..., dict[str, Any]]
+_RIVAL = 1.3  # A peer within this factor of the fastest peer is timed again.
+_LONG = 10.0  # seconds. A longer run is not repeated within its process.
 
 
 class Compared(NamedTuple):
@@ -29,32 +27,36 @@ class Compared(NamedTuple):
     formulations: dict[str, Any] | None
 
 
-def _peer_jobs(contest: Contest, exact: str, target: float) -> dict[str, Job]:
-    """A timed run for each peer that reaches the target."""
-    jobs: dict[str, Job] = {}
+def _pilots(contest: Contest, exact: str, target: float) -> dict[str, dict[str, Any]]:
+    """The first run of each peer that converges, with its options."""
+    found = {}
     for peer in contest.peers:
         if (options := tuning.setting(contest, peer, exact, target)) is None:
             print(f"{contest.name}: no setting of {peer} converges")
             continue
-        given, steps = {"case": contest.case, "options": options, "exact": exact}, None
-        if not is_direct(options) and not (steps := isolated(runs.steps, target=target, **given)):
-            raise SystemExit(f"{contest.name}: {peer} does not reach {target:.1e}: make tune")
-        jobs[peer] = partial(isolated, runs.peer, steps=steps, repeats=1, **given)
-    return jobs
+        run = isolated(runs.pilot, case=contest.case, options=options, exact=exact, target=target)
+        if run["steps"] is None:
+            raise SystemExit(f"{contest.name}: {peer} does not reach {target:.1e}: run make tune")
+        found[peer] = run | {"options": options}
+    return found
+
+
+def _again(case: list[str], pilot: dict[str, Any]) -> dict[str, Any]:
+    """A peer's pilot, with the least of its time and those of further runs."""
+    given = {"options": pilot["options"], "steps": pilot["steps"]}
+    run = isolated(runs.peer, case=case, repeats=int(pilot["seconds"] < _LONG), **given)
+    return pilot | {"seconds": min(pilot["seconds"], run["seconds"])}
 
 
 def compare(contest: Contest, folder: Path) -> Compared:
-    """edgems and each peer once, and then edgems and its closest rivals twice more, in turns."""
+    """edgems and each peer; then edgems and its closest rivals again."""
     exact = str(folder / "exact.npy")
     run_ours = partial(isolated, ours, case=contest.case, rtol=contest.rtol, repeats=1)
     pilot = run_ours(exact=exact)
-    jobs = _peer_jobs(contest, exact, contest.target or pilot["error"])
-    theirs = {peer: job(repeats=0) for peer, job in jobs.items()}
-    least = min(run["seconds"] for run in theirs.values())
-    rivals = [peer for peer, run in theirs.items() if run["seconds"] < _RIVAL * least]
-    mine, *again = in_turns(2, [run_ours, *(jobs[peer] for peer in rivals)])
-    for peer, run in zip(rivals, again, strict=True):
-        theirs[peer] = min(theirs[peer], run, key=lambda run: run["seconds"])
+    theirs = _pilots(contest, exact, contest.target or pilot["error"])
+    mine = min(pilot, run_ours(), key=lambda run: run["seconds"])
+    limit = _RIVAL * min(run["seconds"] for run in theirs.values())
+    theirs |= {p: _again(contest.case, run) for p, run in theirs.items() if run["seconds"] < limit}
     print(f"{contest.name}: edgems, {mine['formulation']}, {mine['steps']} steps, {_cost(mine)}")
     for peer, run in theirs.items():
         print(f"  {peer}, {run['steps'] or 'no'} steps, error {run['error']:.1e}, {_cost(run)}")
@@ -133,7 +135,7 @@ def paper(folder: Path) -> None:
     """The paper's method as a whole command, with its reference solve and picture."""
     case, exact = cases.layer85(folder, 512), str(folder / "exact.npy")
     isolated(ours, case=case, repeats=0, exact=exact)
-    direct = _peer_jobs(Contest(case, ("MUMPS",)), exact, 0.0)["MUMPS"]
+    direct = partial(_again, case, _pilots(Contest(case, ("MUMPS",)), exact, 0.0)["MUMPS"])
     command = [sys.executable, "-m", "edgems", "solve", *case, "--coarse", "16", "--level", "2"]
     command += ["--formulation", "paper", "--reference", "--plot", str(folder / "u.png")]
 

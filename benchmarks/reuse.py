@@ -1,9 +1,9 @@
 """Solving again, beside peers that keep all they can: analysis, factors, hierarchy, last answer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
 
@@ -82,44 +82,42 @@ def ours(case: list[str], folder: str, repeats: int, loads: int) -> dict[str, An
     return result
 
 
-def _stop_after(ksp: PETSc.KSP, steps: int) -> None:
-    reasons = PETSc.KSP.ConvergedReason
-    ksp.setConvergenceTest(lambda _, n, norm: reasons.CONVERGED_ITS if n >= steps else 0)
+class Way(NamedTuple):
+    """One way for a peer to solve again, and the changes that it is timed on."""
+
+    options: peers.Options
+    keeps_hierarchy: bool  # Otherwise BoomerAMG keeps nothing, and GAMG its interpolation.
+    jobs: Sequence[str]
 
 
-def _ways(options: peers.Options) -> list[tuple[peers.Options, bool]]:
-    """Options to run with, and whether to keep the hierarchy.
-
-    A kept hierarchy's set-up is free, so one with no aggressive coarsening is tried too.
-    """
-    if peers.is_direct(options):
-        return [(options, False)]
-    return [
-        (options, False),
-        (options, True),
-        (options | settings.THOROUGH[options["pc_type"]], True),
-    ]
+def _ways(options: peers.Options) -> list[Way]:
+    """A new load needs no set-up, so a hierarchy with no aggressive coarsening is tried for it."""
+    ways = [Way(options, False, ("κ", "load"))]
+    if not peers.is_direct(options):
+        thorough = options | settings.THOROUGH[options["pc_type"]]
+        ways += [Way(options, True, ("κ",)), Way(thorough, False, ("load",))]
+    return ways
 
 
 def peer(
-    case: list[str],
-    folder: str,
-    options: peers.Options,
-    mine: dict[str, Any],
-    loads: int,
-    keep: bool,
+    case: list[str], folder: str, way: Way, mine: dict[str, Any], loads: int
 ) -> dict[str, float]:
-    """``keep`` holds on to multigrid's whole hierarchy. Otherwise GAMG keeps its interpolation."""
+    """The seconds for each of the way's jobs, to the errors that edgems reached."""
+    options, keeps_hierarchy, jobs = way
     scenario = Scenario(case)
     model, iterative = scenario.model, not peers.is_direct(options)
-    problem = peers.linear_problem(model, options)
-    A, ksp, x, b = problem.A, problem.solver, problem.x, problem.b
+    previous = "exact"
+    if "κ" not in jobs:  # The loads come after all the changes of κ.
+        for seed in range(len(mine["κ"]["errors"])):
+            scenario.change_kappa(seed)
+            previous = f"κ{seed}"
     # One step builds the hierarchy. The exact solution then stands in for the previous answer.
-    if iterative:
-        _stop_after(ksp, 1)
+    problem = peers.linear_problem(model, options, steps=1)
     problem.solve()
-    x.array[:] = np.load(f"{folder}/exact.npy")
-    ksp.pc.setReusePreconditioner(keep)
+    A, ksp, x, b = problem.A, problem.solver, problem.x, problem.b
+    x.array[:] = np.load(f"{folder}/{previous}.npy")
+    ksp.setTolerances(max_it=peers.MOST_STEPS)
+    ksp.pc.setReusePreconditioner(keeps_hierarchy)
 
     def reassemble() -> None:
         A.zeroEntries()
@@ -132,29 +130,24 @@ def peer(
 
     def step(prepare: Callable[[], None], exact: str, target: float) -> float:
         seconds = timed(prepare)[0]
-        if iterative:
-            start, error = x.array.copy(), energy_error(model, np.load(exact))
-            steps = peers.steps_to_reach(ksp, partial(ksp.solve, b, x), error, target).steps
-            if steps is None:
-                return np.inf
-            x.array[:] = start
-            _stop_after(ksp, steps)
-        return seconds + timed(partial(ksp.solve, b, x))[0]
+        if not iterative:
+            return seconds + timed(partial(ksp.solve, b, x))[0]
+        error, solve = energy_error(model, np.load(exact)), partial(ksp.solve, b, x)
+        solving, run = timed(partial(peers.steps_to_reach, ksp, solve, error, target))
+        return np.inf if run.steps is None else seconds + solving - run.watching
 
     result = {}
-    for job, change, prepare in (
-        ("κ", scenario.change_kappa, reassemble),
-        ("load", scenario.change_load, reload),
-    ):
-        times = []
+    changes = {"κ": (scenario.change_kappa, reassemble), "load": (scenario.change_load, reload)}
+    for job in jobs:
+        (change, prepare), times = changes[job], []
         for seed, target in enumerate(mine[job]["errors"]):
             change(seed)
             times.append(step(prepare, f"{folder}/{job}{seed}.npy", target))
         result[job] = float(np.median(times))
-    if loads and iterative:
+    if "load" in jobs and iterative:
         # It has no block solve: one load's time, less its assembly, times their number.
         result["many"] = loads * result["load"] - mine["many"]["assembly"]
-    elif loads:
+    elif "load" in jobs:
         vectors = scenario.vectors(loads)
 
         def block(width: int) -> list[fem.Function]:
@@ -185,8 +178,7 @@ def reuse(folder: Path) -> None:
         for family in contest.peers:
             if options := tuning.setting(contest, family, exact, pilot["error"]):
                 theirs[family] = [
-                    isolated(peer, options=way, keep=keep, mine=mine, **common)
-                    for way, keep in _ways(options)
+                    isolated(peer, way=w, mine=mine, **common) for w in _ways(options)
                 ]
         jobs = {
             "κ": "κ, in 1 % of the domain",
@@ -194,7 +186,9 @@ def reuse(folder: Path) -> None:
             "many": f"{loads} loads at once",
         }
         for job, title in jobs.items():
-            times = {family: min(run[job] for run in some) for family, some in theirs.items()}
+            times = {
+                family: min(run.get(job, np.inf) for run in some) for family, some in theirs.items()
+            }
             row = {"problem": cases.label(case), "what is new": title}
             row |= {"error": max(mine[job]["errors"]), "edgems, s": mine[job]["seconds"]}
             row |= {f"{family}, s": seconds for family, seconds in times.items()}

@@ -1,5 +1,6 @@
 """One timed run of edgems or of a peer."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,23 +50,32 @@ def added(run: dict[str, Any]) -> float:
     return run["memory"] - run["before"]
 
 
-def steps(case: list[str], options: Options, exact: str, target: float) -> int | None:
-    """The steps that multigrid needs for a true error within the target, if it gets there."""
+def pilot(case: list[str], options: Options, exact: str, target: float) -> dict[str, Any]:
+    """A peer's first run. It also finds the steps that multigrid needs to reach the target."""
     model = cases.build(case)
-    problem, error = peers.linear_problem(model, options), energy_error(model, np.load(exact))
-    return peers.steps_to_reach(problem.solver, problem.solve, error, target).steps
-
-
-def peer(
-    case: list[str], options: Options, steps: int | None, exact: str, repeats: int
-) -> dict[str, Any]:
-    model = cases.build(case)
+    error = energy_error(model, np.load(exact))
     peers.compile_forms(model)
 
-    def work() -> Any:
-        return peers.linear_problem(model, options, steps).solve()
+    def work() -> peers.Progress:
+        problem = peers.linear_problem(model, options)
+        return peers.steps_to_reach(problem.solver, problem.solve, error, target)
 
-    result = {"before": reset_peak(), "steps": steps}
-    seconds, u = timed(work)
-    result |= {"memory": peak(), "seconds": min(seconds, best_of(repeats, work)[0])}
-    return result | {"error": energy_error(model, np.load(exact))(u.x.array)}
+    before = reset_peak()
+    if peers.is_direct(options):
+        seconds, u = timed(partial(_solve, model, options, None))
+        run = peers.Progress(0, error(u.x.array), 0.0)
+    else:
+        seconds, run = timed(work)
+    found = {"steps": run.steps, "error": run.error, "seconds": seconds - run.watching}
+    return found | {"before": before, "memory": peak()}
+
+
+def peer(case: list[str], options: Options, steps: int, repeats: int) -> dict[str, Any]:
+    """A peer's least time, with nothing that watches it."""
+    model = cases.build(case)
+    peers.compile_forms(model)
+    return {"seconds": best_of(1 + repeats, partial(_solve, model, options, steps))[0]}
+
+
+def _solve(model: Any, options: Options, steps: int | None) -> Any:
+    return peers.linear_problem(model, options, steps).solve()

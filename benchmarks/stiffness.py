@@ -13,7 +13,7 @@ import numpy as np
 import tifffile
 
 from benchmarks import tuned
-from benchmarks.measure import ONE_THREAD, in_turns, table, timed
+from benchmarks.measure import ONE_THREAD, table, timed
 from benchmarks.upscaling import command
 from edgems import gallery
 from edgems.io.opening import import_h5py
@@ -127,8 +127,10 @@ def stiffness(folder: Path) -> None:
         truth = np.diagonal(ours(path, phases)["effective_stiffness"])
         setting = tuned.kept(f"stiffness, {name}", "FANS", partial(fewest_steps, path, phases))
         steps, error = setting["steps"], setting["error"]
-        rough = partial(ours, path, phases, "--threads=1", f"--rtol={GOAL**0.5}")
-        mine, peer = in_turns(2, [rough, partial(fans, path, phases, range(6), steps)])
+        mine, peer = (
+            ours(path, phases, "--threads=1", f"--rtol={GOAL**0.5}"),
+            fans(path, phases, range(6), steps),
+        )
         mine["error"] = np.abs(np.diagonal(mine["effective_stiffness"]) / truth - 1).max()
         gap = np.abs(peer["diagonal"] / truth - 1).max()
         print(f"{name}: FANS's diagonal is within {gap:.2g} of ours")

@@ -101,15 +101,19 @@ def _compare(folder: Path, cases: Sequence[Case]) -> None:
 
 
 def images(folder: Path) -> None:
-    """`upscale` with its defaults: more threads, more ranks, and larger images."""
-    rock, large = (image(folder, cells, ROCK) for cells in (256, 512))
+    """`upscale` with its defaults: on more threads, and on more ranks."""
+    rock = image(folder, 256, ROCK)
     ways = ("--threads=1", 1), ("--threads=2", 1), ("--threads=1", 2)
-    one, *two = in_turns(2, [partial(ours, rock, ROCK, flag, ranks=n) for flag, n in ways])
+    one, *two = (ours(rock, ROCK, flag, ranks=n) for flag, n in ways)
     rows = [
         {"cores": name, "speed-up": one["seconds"] / run["seconds"]}
         | {"peak memory of a process, over one core's": run["memory"] / one["memory"]}
         for name, run in zip(("two threads", "two ranks"), two, strict=True)
     ]
     table("The rock at 256³", rows)
-    run = ours(large, ROCK, "--threads=2")
+
+
+def large_image(folder: Path) -> None:
+    """`upscale` with its defaults at 512³."""
+    run = ours(image(folder, 512, ROCK), ROCK, "--threads=2")
     table("At 512³, on two threads", [{"seconds": run["seconds"], "peak GB": run["memory"]}])

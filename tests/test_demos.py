@@ -96,8 +96,10 @@ def test_heat_equation(out):
 
 
 @pytest.mark.slow
-def test_convergence_rates(out):
-    rates = convergence_rates.main(64, out)
+def test_convergence_rates(tmp_path):
+    rates = convergence_rates.main(64, tmp_path)
+    curves = colours_by_panel(tmp_path / "convergence_rates.png", 2, 2)
+    assert (curves >= [4, 2, 2, 4]).all()  # In the last panel, one curve may hide another.
     setup = diffusion(box(64), edgems.gallery.lognormal())
     u, u_h = fem.Function(setup.V), direct(setup)
 
