@@ -16,6 +16,7 @@ from benchmarks.runs import added, ours
 
 _SOLVERS = "edgems", *MULTIGRID, "MUMPS"
 _RIVAL = 1.3  # A peer within this factor of the fastest peer is timed again.
+_SHORT = 3.0  # seconds. So is a quicker run, which the machine's noise could have slowed as much.
 _LONG = 10.0  # seconds. A longer run is not repeated within its process.
 
 
@@ -55,7 +56,7 @@ def compare(contest: Contest, folder: Path) -> Compared:
     pilot = run_ours(exact=exact)
     theirs = _pilots(contest, exact, contest.target or pilot["error"])
     mine = min(pilot, run_ours(), key=lambda run: run["seconds"])
-    limit = _RIVAL * min(run["seconds"] for run in theirs.values())
+    limit = max(_SHORT, _RIVAL * min(run["seconds"] for run in theirs.values()))
     theirs |= {p: _again(contest.case, run) for p, run in theirs.items() if run["seconds"] < limit}
     print(f"{contest.name}: edgems, {mine['formulation']}, {mine['steps']} steps, {_cost(mine)}")
     for peer, run in theirs.items():
