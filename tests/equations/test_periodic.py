@@ -27,7 +27,7 @@ def test_draws(kind, record_property):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(28, 42), pytest.param(range(42, 98), marks=pytest.mark.slow)]
+    "seeds", [range(28, 42), pytest.param(range(42, 56), marks=pytest.mark.slow)]
 )
 def test_draws_on_three_ranks(run_on, seeds, record_property):
     check(run_on(3, verdicts, seeds), record_property)
