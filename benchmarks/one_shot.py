@@ -53,9 +53,9 @@ def compare(contest: Contest, folder: Path) -> Compared:
     """edgems and each peer; then edgems and its closest rivals again."""
     exact = str(folder / "exact.npy")
     run_ours = partial(isolated, ours, case=contest.case, rtol=contest.rtol, repeats=1)
-    pilot = run_ours(exact=exact)
-    theirs = _pilots(contest, exact, contest.target or pilot["error"])
-    mine = min(pilot, run_ours(), key=lambda run: run["seconds"])
+    first = run_ours(exact=exact)
+    theirs = _pilots(contest, exact, contest.target or first["error"])
+    mine = min(first, run_ours(), key=lambda run: run["seconds"])
     limit = max(_SHORT, _RIVAL * min(run["seconds"] for run in theirs.values()))
     theirs |= {p: _again(contest.case, run) for p, run in theirs.items() if run["seconds"] < limit}
     print(f"{contest.name}: edgems, {mine['formulation']}, {mine['steps']} steps, {_cost(mine)}")
@@ -71,7 +71,7 @@ def compare(contest: Contest, folder: Path) -> Compared:
         second = name | {"formulation": contest.other, "error": run["error"]}
         second["time, over the default's"] = run["seconds"] / mine["seconds"]
         second["memory, over the default's"] = added(run) / added(mine)
-    about = name | {"unknowns": mine["dofs"], "error": pilot["error"]}
+    about = name | {"unknowns": mine["dofs"], "error": first["error"]}
     return Compared(about | seconds, name | memory, second)
 
 

@@ -1,7 +1,7 @@
 """dolfinx's LinearProblem with BoomerAMG, GAMG or MUMPS, stopped by its true error."""
 
 from collections.abc import Callable
-from time import process_time
+from time import perf_counter
 from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
@@ -27,7 +27,7 @@ class Progress(NamedTuple):
 
     steps: int | None  # None if it did not reach the target
     error: float
-    watching: float  # the processor's seconds that measuring the errors took
+    watching: float  # the seconds that measuring the errors took
 
 
 def kind_of(model: Model) -> str:
@@ -77,22 +77,23 @@ def steps_to_reach(
     error: Callable[[np.ndarray], float],
     target: float,
     deadline: float = np.inf,
+    clock: Callable[[], float] = perf_counter,
 ) -> Progress:
     """Iterate to the first step whose true error is within the target.
 
-    No user has so sharp a stopping rule. It gives up when `process_time`, less its watching,
+    No user has so sharp a stopping rule. It gives up when the ``clock``, less its watching,
     passes the ``deadline``.
     """
     errors: list[float] = []
     watching: list[float] = []
 
     def test(ksp: PETSc.KSP, step: int, _: float) -> int:
-        start = process_time()
+        start = clock()
         errors.append(error(ksp.buildSolution().array_r))
-        watching.append(process_time() - start)
+        watching.append(clock() - start)
         if errors[-1] <= target:
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-        late = step >= MOST_STEPS or process_time() - sum(watching) > deadline
+        late = step >= MOST_STEPS or clock() - sum(watching) > deadline
         return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if late else 0
 
     ksp.setConvergenceTest(test)

@@ -172,11 +172,11 @@ def reuse(folder: Path) -> None:
     for contest in contests.reuse(folder):
         case = contest.case
         common = {"case": case, "folder": str(folder), "loads": loads}
-        pilot = isolated(runs.ours, case=case, repeats=0, exact=exact)
+        first = isolated(runs.ours, case=case, repeats=0, exact=exact)
         mine = isolated(ours, repeats=3, **common)
         theirs = {}
         for family in contest.peers:
-            if options := tuning.setting(contest, family, exact, pilot["error"]):
+            if options := tuning.setting(contest, family, exact, first["error"]):
                 theirs[family] = [
                     isolated(peer, way=w, mine=mine, **common) for w in _ways(options)
                 ]

@@ -74,7 +74,9 @@ def search(case: list[str], peer: str, exact: str, target: float) -> Options | N
         if peers.is_direct(options):
             problem.solve()
             return Score(process_time() - start, 0.0)
-        run = peers.steps_to_reach(problem.solver, problem.solve, error, target, start + patience)
+        run = peers.steps_to_reach(
+            problem.solver, problem.solve, error, target, start + patience, process_time
+        )
         seconds = np.inf if run.steps is None else process_time() - start - run.watching
         return Score(seconds, run.error)
 
@@ -110,8 +112,8 @@ def tune(suite: str, folder: Path) -> None:
     exact = str(folder / "exact.npy")
     for contest in contests.BY_SUITE[suite](folder):
         case = contest.case
-        pilot = isolated(runs.ours, case=case, repeats=0, exact=exact, rtol=contest.rtol)
-        target = contest.target or pilot["error"]
+        first = isolated(runs.ours, case=case, repeats=0, exact=exact, rtol=contest.rtol)
+        target = contest.target or first["error"]
         for peer in contest.peers:
             found = isolated(search, case=case, peer=peer, exact=exact, target=target)
             print(f"{contest.name}, {peer}: {found or 'no setting converges'}", flush=True)

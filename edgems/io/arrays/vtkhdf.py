@@ -43,13 +43,14 @@ def read_grid(path: Path, grid: "h5py.Group", request: Request) -> Raster:
     lines, matrix, first = [], np.eye(3), np.zeros(3)
     if "XCoordinates" in grid:
         counts = tuple(stated("Dimensions").tolist())
+        check_unpacking(path, counts, 8, request)
         lines = [_line(path, grid, axis, count) for axis, count in zip("XYZ", counts, strict=True)]
     else:
         low, high = stated("WholeExtent").reshape(3, 2).T.astype(np.int64)
         counts = tuple((high - low + 1).tolist())
         matrix = stated("Direction").reshape(3, 3) * stated("Spacing").astype(float)
         first = stated("Origin") + matrix @ low
-    check_unpacking(path, counts, 8, request)
+        check_unpacking(path, counts, 8, request)
     cell_counts = tuple(max(count - 1, 1) for count in counts)
     points = point_data(_arrays(path, grid, "PointData", counts, request), math.prod(counts))
     cells = cell_data(_arrays(path, grid, "CellData", cell_counts, request), math.prod(cell_counts))
