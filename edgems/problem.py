@@ -210,6 +210,15 @@ class MultiscaleProblem:
         return self._last.estimate if self._last else None
 
     @property
+    def value_estimate(self) -> float | None:
+        """The last answer's largest estimated error at any dof, against the fine solution.
+
+        It is relative to the range of u, or to 100 times the value's own size if that is less.
+        None after one shot, whose values are not judged.
+        """
+        return self._last.value_estimate if self._last else None
+
+    @property
     def energy(self) -> complex | None:
         """a(u, u) for the last answer. In the complex build it is complex, unless a is a norm."""
         return self._last.energy if self._last else None
@@ -284,7 +293,8 @@ class MultiscaleProblem:
         guesses: list[np.ndarray],
     ) -> list[fem.Function]:
         check_rtol(rtol)
-        goal, self._last = Goal(rtol, whole_number("max_iterations", limit, 1, 10**6)), None
+        goal = Goal(rtol, whole_number("max_iterations", limit, 1, 10**6), pointwise=True)
+        self._last = None
         solutions, self._last = answer.solve(self._engine, many, goal, guesses, into)
         self._last_load = many[-1]
         if self._last.warning:  # `interruptible` adds a frame

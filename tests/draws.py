@@ -159,7 +159,7 @@ def judge(seed, kinds, draw=draw, least=3, truth=None):
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             problem = posed.problem(**options)
-            u = _on_one_rank(problem.solve(rtol=rtol), plain.V)
+            u = on_one_rank(problem.solve(rtol=rtol), plain.V)
     except edgems.InputError as refusal:
         true = "working precision" in str(refusal) and not rounding < 1e-2
         return Verdict("refused" if true else str(refusal), np.nan, np.nan, rounding, about)
@@ -181,7 +181,7 @@ def judge(seed, kinds, draw=draw, least=3, truth=None):
     return Verdict(outcome, error, problem.estimate, rounding, about | {"grid": problem.coarse})
 
 
-def _on_one_rank(u, V):
+def on_one_rank(u, V):
     """The values of u in the order of V, the same space on one rank. The degree is 1."""
     values, order = np.empty(V.dofmap.index_map.size_local), []
     for space in (u.function_space, V):

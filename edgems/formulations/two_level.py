@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cache
 
 from mpi4py import MPI
 
@@ -134,14 +135,14 @@ class TwoLevel[Local: Neighbourhood](ABC):
     def correct(self, r: np.ndarray, symmetric: bool) -> Correction:
         """A sweep, whose estimate is η² = rᵀBr. Without χ it is symmetric, as long as Q r = 0."""
         z, shares = self.smooth(r, times_chi=not symmetric)
-        squares = np.abs(allreduce(self.comm, shares.sum(axis=0)))
+        squares, shifts = np.abs(allreduce(self.comm, shares.sum(axis=0))), None
         if self._clusters:
             # They count only where they show more than the neighbourhoods do. CG needs the same
             # operator in every step, so it always takes their shifts.
             shifts, hidden = self._clusters.solve(r)
             z += ((hidden > squares) | symmetric) * shifts
             squares = np.maximum(squares, 2 * hidden)
-        return Correction(r, squares, shares, lambda: self.coarse_step(r, z))
+        return Correction(r, squares, shares, cache(lambda: self.coarse_step(r, z)), shifts)
 
     def unseen(self, r: np.ndarray) -> np.ndarray:
         return np.abs(self.rows.dot(r, self.coarse_space.correct(r)))

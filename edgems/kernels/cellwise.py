@@ -165,3 +165,15 @@ def add_differences(
                 other, weight = at(u, dofs[b] * m), row[b]
                 for c in range(m):
                     sums[c] += weight * (other[c] - own[c])
+
+
+@kernel
+def close(dofmap: np.ndarray, sizes: np.ndarray, out: np.ndarray) -> None:
+    """Lower ``out`` at each cell's dofs to the largest of their ``sizes``."""
+    k = dofmap.shape[1]
+    for cell in range(len(dofmap)):
+        dofs, largest = at(dofmap, cell * k), 0.0
+        for a in range(k):
+            largest = max(largest, sizes[dofs[a]])
+        for a in range(k):
+            out[dofs[a]] = min(out[dofs[a]], largest)

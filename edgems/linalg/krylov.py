@@ -31,7 +31,8 @@ class Correction(NamedTuple):
     r: np.ndarray
     squares: np.ndarray  # η², the estimated energy of the error, by column
     shares: np.ndarray  # this rank's parts of η², as regions × columns
-    finish: Callable[[], np.ndarray]  # does the rest, once, and returns z ≈ A⁻¹r
+    finish: Callable[[], np.ndarray]  # does the rest, at its first call, and returns z ≈ A⁻¹r
+    shifts: np.ndarray | None = None  # errors that z may miss, as they have so little energy
 
 
 @dataclass
@@ -41,6 +42,15 @@ class Progress:
     visible: np.ndarray  # by column, the least share of the squared error that η² was seen to show
     steps_left: int
     sinking: float = 0.0  # CG lowers its goal by this share of each step's gain in energy
+    # A mask of the columns that must go on though their energy meets the goal.
+    unsettled: Callable[[Correction], np.ndarray] | None = None
+
+    def going(self, last: Correction, goal: np.ndarray, active: np.ndarray) -> np.ndarray:
+        """Those of the ``active`` columns that need another step."""
+        going = last.squares > goal * self.visible
+        if self.unsettled and (active & ~going).any():
+            going |= self.unsettled(last)
+        return active & going
 
 
 def flexible_cg(
@@ -70,10 +80,8 @@ def flexible_cg(
         shown = np.where(gained > 0, ratio(np.array(seen), 2 * gained), 1.0).min(axis=0)
         np.minimum(state.visible, np.maximum(shown, 1e-16), out=state.visible)
         seen.append(last.squares)
-        going = seen[-1] > goal * state.visible
-        if len(seen) > _PATIENCE:
-            going &= seen[-1] < seen[-_PATIENCE] / 4
-        if not going.any():
+        gaining = seen[-1] < (seen[-_PATIENCE] / 4 if len(seen) > _PATIENCE else np.inf)
+        if not state.going(last, goal, gaining).any():
             break
     return last
 
@@ -110,7 +118,7 @@ def conjugate_gradients(
         for column in np.flatnonzero(active):
             ritz = _least_ritz_value(np.array(alphas)[:, column], np.array(betas)[1:, column])
             visible[column] = min(visible[column], max(ritz, 1e-16))
-        active &= last.squares > goal * visible
+        active = state.going(last, goal, active)
         if not active.any():
             break
     return last

@@ -13,10 +13,6 @@ from edgems.runtime.parallel import allreduce
 
 SAFE = 1e12  # the contrast up to which rounding needs no watching
 _SUSPECT = 1e14  # and that from which it is taken for the cause of a failure
-SPOILT = (
-    "the flow is right, but rounding has spoilt the values where κ is least: keep the contrast "
-    "below about 1e12, or leave those cells out of the mesh"
-)
 
 
 def of(operator: Operator) -> float:
@@ -29,11 +25,18 @@ def of(operator: Operator) -> float:
     return float(most / least)
 
 
-def is_extreme(operator: Operator) -> bool:
-    """Whether a definite form's is past `SAFE`. The whole matrices' sizes mostly rule that out."""
+def of_matrices(operator: Operator) -> float:
+    """The same for the whole matrices of a definite form, which costs nothing; else `of`."""
+    if not operator.kind.definite:
+        return max(1.0, of(operator))
     least, most = operator.kind.span
     least, most = allreduce(operator.comm, [-least, most], MPI.MAX) * [-1, 1]
-    return bool(most > SAFE * least and of(operator) > SAFE)
+    return float(most / least)
+
+
+def is_extreme(operator: Operator) -> bool:
+    """Whether a definite form's is past `SAFE`. The whole matrices' sizes mostly rule that out."""
+    return of_matrices(operator) > SAFE and of(operator) > SAFE
 
 
 @contextmanager
@@ -60,27 +63,20 @@ def refuse_if_lost(contrast: float) -> None:
         ) from None
 
 
-def diagonal(operator: Operator, diffusion: bool) -> np.ndarray:
-    """|Aᵢᵢ| at the owned dofs; with ``diffusion``, of the second-order terms alone."""
-    total = np.zeros(operator.halo.size)
-    for cells, matrices in operator.elements.chunks(diffusion):
-        np.add.at(total, operator.space.dofmap[cells], np.abs(np.einsum("caa->ca", matrices)))
-    return operator.halo.reduce(total)
+def refuse_spoilt_values(operator: Operator) -> None:
+    """Name the contrast as the cause of values that do not settle, if it is past `SAFE`."""
+    if (contrast := of(operator)) > SAFE:
+        raise Singular(
+            f"the contrast of κ is about {contrast:.0e}, and at working precision that spoils the "
+            "values where κ is least, or behind it: keep the contrast below about 1e12, which "
+            "already acts as infinite, or leave impermeable cells out"
+        )
 
 
 def last_digit_energy(operator: Operator, w: np.ndarray) -> np.ndarray:
     """By column, the energy of an error of one last digit in each value of w."""
-    squares = diagonal(operator, diffusion=True) @ np.abs(w) ** 2
+    diagonal = np.zeros(operator.halo.size)
+    for cells, matrices in operator.elements.chunks(diffusion=True):
+        np.add.at(diagonal, operator.space.dofmap[cells], np.abs(np.einsum("caa->ca", matrices)))
+    squares = operator.halo.reduce(diagonal) @ np.abs(w) ** 2
     return np.finfo(float).eps ** 2 * allreduce(operator.comm, squares)
-
-
-def worst_imbalance(operator: Operator, residuals: np.ndarray, w: np.ndarray) -> float:
-    """The most that a dof is out of balance with its neighbours, over the largest value in w.
-
-    The energy hardly feels an error where κ is least. This does.
-    """
-    free = ~operator.nullspace.fixed
-    steps = np.abs(residuals[free]) / diagonal(operator, diffusion=False)[free, None]
-    ends = [x.max(axis=0, initial=0.0) for x in (steps, np.abs(w))]
-    step, size = allreduce(operator.comm, ends, MPI.MAX)
-    return float((step / np.where(size > 0, size, np.inf)).max())

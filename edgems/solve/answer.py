@@ -21,7 +21,7 @@ from edgems.runtime.parallel import allreduce
 from edgems.runtime.threads import one_thread
 from edgems.solve import flows, refinement, sharing
 from edgems.solve.block import Goal, Loads
-from edgems.solve.defaults import default_rtol
+from edgems.solve.defaults import DEFAULT_RTOL
 from edgems.solve.engine import Engine
 from edgems.solve.solver import Solver
 
@@ -41,7 +41,7 @@ class _Blurred(Exception):
 
 
 class Answer(NamedTuple):
-    """`estimate` and `iterations` are the worst load's; the rest is the last one's `Solution`."""
+    """The estimates and `iterations` are the worst load's; the rest is the last one's `Solution`."""
 
     w: np.ndarray
     offset: np.ndarray
@@ -53,6 +53,7 @@ class Answer(NamedTuple):
     error: np.ndarray | None
     energy: complex
     estimate: float
+    value_estimate: float | None
     iterations: int
     converged: bool
     warning: str | None
@@ -112,12 +113,12 @@ def solve(
     """The solutions, a block of loads at a time, from ``guesses`` in the user's units."""
     engine.current()
     if goal.rtol is None and engine.settings.iterates:
-        goal = goal._replace(rtol=default_rtol(engine.operator))
+        goal = goal._replace(rtol=DEFAULT_RTOL)
     with suppress(_Blurred):
         # It turns too at a limit that the skeleton's few sweeps would meet, rather than warn.
         if engine.choice.may_turn:
             with suppress(_Stagnation, Singular):
-                patient = Goal(goal.rtol, min(goal.limit, _PATIENCE))
+                patient = goal._replace(limit=min(goal.limit, _PATIENCE))
                 return _solve(engine, many, patient, guesses, into)
             engine.turn_to_skeleton()
             engine.current()
@@ -135,7 +136,7 @@ def _solve(
 ) -> tuple[list[fem.Function], Answer]:
     solver, operator = engine.solver, engine.operator
     assert solver
-    scaling, solutions, estimate, steps, spoilt = operator.scaling, [], 0.0, 0, False
+    scaling, solutions, estimate, steps, in_values = operator.scaling, [], 0.0, 0, None
     guesses = [scaling.to_solver(guess.copy()) for guess in guesses] if goal.rtol else []
     refined = refinement.is_always_needed(solver)
     block = block_that_fits(engine, len(many), refined) if len(many) > 1 else 1
@@ -153,7 +154,7 @@ def _solve(
             if sharing.blurs(operator, found, tolerance):
                 raise _Blurred
             floor = 0.0 if found.iterations >= goal.limit else _ROUNDED
-            if engine.choice.may_turn and found.estimate.max() > max(goal.rtol or 0.0, floor):
+            if engine.choice.may_turn and found.worst > max(goal.rtol or 0.0, floor):
                 raise _Stagnation
             u, last_w = found.w, found.w[:, -1].copy()
             u += found.offset
@@ -163,10 +164,11 @@ def _solve(
                 max(estimate, float(found.estimate.max())),
                 max(steps, found.iterations),
             )
-            spoilt |= found.spoilt
-    converged, kept, engine.kept = goal.rtol is None or estimate <= goal.rtol, engine.kept, ()
+            if found.value_estimate is not None:
+                in_values = max(in_values or 0.0, float(found.value_estimate.max()))
+    worst = max(estimate, in_values or 0.0)
+    converged, kept, engine.kept = goal.rtol is None or worst <= goal.rtol, engine.kept, ()
     feeds_back = into is not None and any(f.x is into.x for f in operator.a.coefficients())
-    warning = contrast.SPOILT if spoilt else None
     return solutions, Answer(
         w=last_w,
         offset=found.offset[:, -1],
@@ -178,9 +180,10 @@ def _solve(
         error=None if found.error is None else found.error[:, -1].copy(),
         energy=(scaling.fields.signs[0] * found.energy[-1]).item(),
         estimate=estimate,
+        value_estimate=in_values,
         iterations=steps,
         converged=bool(converged),
-        warning=warning if converged else _shortfall(estimate, steps, goal, engine),
+        warning=None if converged else _shortfall(worst, steps, goal, engine),
         kept=kept,
         seconds=engine.clock.restart(),
         version=engine.version,

@@ -17,6 +17,7 @@ class Goal(NamedTuple):
 
     rtol: float | None
     limit: int  # of steps
+    pointwise: bool = False  # whether ``rtol`` holds for the values too, and not for the norm alone
 
 
 class Loads(NamedTuple):
@@ -49,7 +50,13 @@ class Solution(NamedTuple):
     iterations: int
     jumps: np.ndarray | None = None  # as in `Shot`
     error: np.ndarray | None = None  # if the estimate was found by solving for it
-    spoilt: bool = False  # whether rounding has spoilt the values where κ is least
+    value_estimate: np.ndarray | None = None  # see `values.Gauge`; None if values were not judged
+
+    @property
+    def worst(self) -> float:
+        """The largest of all the estimates."""
+        both = [x for x in (self.estimate, self.value_estimate) if x is not None]
+        return float(np.max(both))
 
 
 class Block:
@@ -60,7 +67,7 @@ class Block:
     ) -> None:
         self._operator, self._formulation, self._traits = operator, formulation, traits
         (loads, self._boundary, values, guesses), dofs = data, traits.rows.dofs
-        self._sums = operator.nullspace.positive_sums
+        self.dofs, self._sums = dofs, operator.nullspace.positive_sums
         self.offset = offset = operator.nullspace.offsets(loads, values, traits.takes_any_load)
         self.values = np.where(operator.dirichlet[dofs], values[dofs] - offset[dofs, 0], 0.0)
         self._guesses = [guess[dofs, None] - offset[dofs] for guess in guesses]

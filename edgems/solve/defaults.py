@@ -12,16 +12,10 @@ from edgems.formulations.formulation import Settings
 from edgems.operator import Operator
 from edgems.operator.wavenumber import wavenumbers
 
-DEFAULT_RTOL = 1e-3  # with no basis named, but in the paper formulation
-# A stiff part holds little of the energy, so its stress was up to 500 times as far off as that.
-DISPLACEMENT_RTOL = 1e-6
+DEFAULT_RTOL = 1e-6  # with no basis named, but in the paper formulation
 
 _MOST_LEVEL = {2: 6, 3: 3}  # the traces then outnumber a vertex's dofs, and the solve is direct
 _RADIANS = 3.0  # kH for each piece of a trace along a side; past it the sweeps soon stagnate
-
-
-def default_rtol(operator: Operator) -> float:
-    return DEFAULT_RTOL if operator.scaling.fields.displacement is None else DISPLACEMENT_RTOL
 
 
 def default_level(dim: int) -> int:

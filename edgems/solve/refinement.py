@@ -18,9 +18,12 @@ from edgems.operator.scaling import NOISE
 from edgems.runtime.parallel import allreduce
 from edgems.solve.block import Goal, Loads, Solution, rounding_energy
 from edgems.solve.solver import Solver
+from edgems.solve.values import VISIBLE
 
 THIN = 8.0  # a blindness past which the local estimate could be far too high
 _LOST = 0.1  # an error at which nothing is left of the answer
+_SPOILT = 1e-5  # an error in the values at which a user could tell the answer from LU's
+_FALSE_FORCES = 1e-12  # times the contrast: how far rounding may move a stiff inclusion
 _ROUGHLY = 0.2  # how well an error is found, if it is only to be measured
 _FINELY = 1e-6  # the most that one solve is trusted for, as its factors may be in single precision
 _LOOKING = 200  # steps for one solve
@@ -51,59 +54,59 @@ def is_always_needed(solver: Solver) -> bool:
 def solve(solver: Solver, loads: Loads, goal: Goal) -> Solution:
     """`Solver.solve`, checked on the fine mesh wherever its own estimate could mislead."""
     operator, always = solver.operator, is_always_needed(solver)
-    checked = always or operator.block_size > 1 or solver.extreme
-    kept = np.array(loads.vectors, order="C") if checked else None
-    found = solver.solve(loads, goal)
+    vectors = operator.block_size > 1
+    kept = np.array(loads.vectors, order="C") if always or vectors else None
+    # The false forces on a stiff inclusion move it, however little of the energy it has.
+    moved = vectors and goal.pointwise and _FALSE_FORCES * solver.contrast > (goal.rtol or np.inf)
+    found = solver.solve(loads, goal._replace(pointwise=False) if always or moved else goal)
     if kept is not None:
         allowed = _MARGIN * (goal.rtol or found.estimate) * found.scale
-        if always or (rounding_energy(solver.traits, found.w) > allowed).any():
+        if always or moved or (rounding_energy(solver.traits, found.w) > allowed).any():
             found = _refine(solver, kept, found, goal)
-        elif operator.block_size == 1:
-            found = _at_extreme_contrast(operator, kept, found, goal.rtol)
+    elif solver.extreme:  # u's last digits then carry a flow
+        blur = np.sqrt(ratio(contrast.last_digit_energy(operator, found.w), found.scale))
+        found = found._replace(estimate=np.maximum(found.estimate, blur))
+        if goal.rtol is None and blur.max() > _LOST:
+            contrast.refuse_extreme(operator)
     if goal.rtol and not found.estimate.max() <= max(goal.rtol, _LOST):
         contrast.refuse_extreme(operator)
+    if goal.rtol and goal.pointwise and not found.worst <= max(goal.rtol, _SPOILT):
+        contrast.refuse_spoilt_values(operator)
     return found
-
-
-def _at_extreme_contrast(
-    operator: Operator, loads: np.ndarray, found: Solution, rtol: float | None
-) -> Solution:
-    """Count the flow that u's last digits carry, and look at the values where κ is least."""
-    w, offset, spoilt = found.w, found.offset, False
-    blur = np.sqrt(ratio(contrast.last_digit_energy(operator, w), found.scale))
-    if rtol is not None:
-        off = contrast.worst_imbalance(operator, operator.residual(loads, w, offset), w + offset)
-        spoilt = off > max(0.01, 10 * rtol)
-    elif blur.max() > _LOST:
-        contrast.refuse_extreme(operator)
-    return found._replace(estimate=np.maximum(found.estimate, blur), spoilt=spoilt)
 
 
 def _refine(solver: Solver, loads: np.ndarray, first: Solution, goal: Goal) -> Solution:
     """Correct the solutions until they meet the goal. A system is judged by its worst field."""
-    operator, w, offset, (rtol, limit) = solver.operator, first.w, first.offset, goal
+    operator, w, offset, (rtol, limit, _) = solver.operator, first.w, first.offset, goal
     scaling, fields = operator.scaling, operator.scaling.fields
+    gauge = solver.gauge(offset, rtol) if rtol and goal.pointwise else None
     steps, wanted, last = first.iterations, _ROUGHLY, None
     live = _live_dofs(operator, loads, w)
     w = w if live is None else w * live
     while True:
         residuals = operator.residual(loads, w, offset)
         u = w + offset if offset.any() else w
-        error = _find_error(solver, residuals, u, live, wanted)
-        relative = error.relative
-        worst = np.unravel_index(relative.argmax(), relative.shape)
-        if rtol is None or not rtol < relative[worst]:
+        error = _find_error(solver, residuals, u, live, Goal(wanted, _LOOKING, goal.pointwise))
+        relative, off = error.relative, np.abs(error.e) / VISIBLE
+        in_values = gauge.of(off, w + error.e, slice(None)) if gauge else 0 * relative
+        if rtol is None or not rtol < max(relative.max(), in_values.max()):
             break
+        worst = np.unravel_index(relative.argmax(), relative.shape)
         if last and not (
-            error.sizes[worst] < last.sizes[worst] / 2 or relative[worst] < last.relative.max() / 2
+            (relative[worst] > rtol and _gains(error, last[0], worst))
+            or rtol < in_values.max() < last[1] / 2
         ):
-            relative = _at_rounding(operator, error, u)
+            if gauge and not solver.extreme:
+                in_values = gauge.of(gauge.beyond_noise(off, w), w, slice(None))
+            relative, in_values = _at_rounding(operator, error, u, np.array([relative, in_values]))
             break
         if steps + error.steps > limit:
             steps = limit
             break
-        w, steps, last = w + error.e, steps + error.steps, error
-        wanted = min(_ROUGHLY, 0.3 * rtol / max(rtol, (relative * error.doubt).max()))
+        w, steps = w + error.e, steps + error.steps
+        last = error, min(in_values.max(), last[1] if last else np.inf)
+        left = np.maximum(relative, in_values) * error.doubt
+        wanted = min(_ROUGHLY, 0.3 * rtol / max(rtol, left.max()))
     energy, shown = first.energy, error.e
     # The formulation's own energy has lost no digits to an offset, so it stays while it is valid.
     if not (solver.definite and offset.any() and w is first.w):
@@ -114,8 +117,14 @@ def _refine(solver: Solver, loads: np.ndarray, first: Solution, goal: Goal) -> S
         energy = energy if operator.dtype.kind == "c" else energy.real
     if fields.number > 1:
         shown = shown * fields.at_dofs(np.eye(fields.number)[:, relative.argmax(axis=0)], len(u))
-    estimate = relative.max(axis=0)
-    return first._replace(w=w, energy=energy, estimate=estimate, iterations=steps, error=shown)
+    found = first._replace(w=w, energy=energy, estimate=relative.max(axis=0), iterations=steps)
+    return found._replace(error=shown, value_estimate=in_values.max(axis=0) if gauge else None)
+
+
+def _gains(error: _Error, last: _Error, worst: tuple[np.intp, ...]) -> bool:
+    """Whether the worst error in the norm has halved. Its scale may have fallen with it."""
+    smaller = error.sizes[worst] < last.sizes[worst] / 2
+    return bool(smaller or error.relative[worst] < last.relative.max() / 2)
 
 
 def _live_dofs(operator: Operator, loads: np.ndarray, w: np.ndarray) -> np.ndarray | None:
@@ -129,12 +138,12 @@ def _live_dofs(operator: Operator, loads: np.ndarray, w: np.ndarray) -> np.ndarr
 
 
 def _find_error(
-    solver: Solver, residuals: np.ndarray, u: np.ndarray, live: np.ndarray | None, wanted: float
+    solver: Solver, residuals: np.ndarray, u: np.ndarray, live: np.ndarray | None, goal: Goal
 ) -> _Error:
     """Solve for the errors, until those of small fields stand clear of the solve's own error."""
     operator = solver.operator
     nodal = partial(operator.scaling.fields.norms, operator.comm)
-    found = solver.solve_for_error(residuals, Goal(wanted, _LOOKING))
+    found = solver.solve_for_error(residuals, goal._replace(pointwise=goal.pointwise and live is None))
     e, doubt, steps = found.w, found.estimate, found.iterations + 1
     known = np.zeros((operator.scaling.fields.number, e.shape[1]), dtype=bool)
     for turn in range(_PASSES):
@@ -175,12 +184,14 @@ def _measure(solver: Solver, e: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, 
     return tuple(map(np.array, zip(*found, strict=True)))
 
 
-def _at_rounding(operator: Operator, error: _Error, u: np.ndarray) -> np.ndarray:
-    """The relative errors, once rounding has stopped the iteration.
+def _at_rounding(
+    operator: Operator, error: _Error, u: np.ndarray, relative: np.ndarray
+) -> np.ndarray:
+    """The ``relative`` errors, once rounding has stopped the iteration.
 
     A field may be constant, move rigidly, or be zero because the terms that drive it cancel. Its
     norm is then mere noise, so its values are compared with those terms instead.
     """
     sizes, errors = (operator.scaling.fields.norms(operator.comm, x) for x in (u, error.e))
     nodal = ratio(errors, sizes + operator.scaling.couplings @ sizes)
-    return np.where(error.flat & (nodal > 0) & (nodal < NOISE), nodal, error.relative)
+    return np.where(error.flat & (nodal > 0) & (nodal < NOISE), nodal, relative)

@@ -13,6 +13,7 @@ from edgems.linalg import gmres
 from edgems.linalg.krylov import Progress, System, conjugate_gradients, flexible_cg, ratio
 from edgems.operator import Operator
 from edgems.solve.block import Block, Goal, Loads, Solution
+from edgems.solve.values import Gauge, Watch
 from edgems.space import FineSpace
 
 _UNSEEN = 1e-13  # share of an error that the local problems see
@@ -25,6 +26,7 @@ class Solver:
     Attributes:
         space, fixed, definite: The operator's space, held dofs and kind, when this was made.
         extreme: Whether the contrast is so high that rounding must be watched.
+        contrast: The stiffest cell's matrix over the softest's.
         visible: The least share of an error that a sweep corrects, as a `trial` has found.
         settled: Whether that trial took its error to zero.
     """
@@ -36,6 +38,7 @@ class Solver:
     fixed: np.ndarray
     definite: bool
     extreme: bool
+    contrast: float
     visible: float = 1.0
     settled: bool = True
 
@@ -70,9 +73,13 @@ class Solver:
 
     def iterate(self, block: Block, shot: Shot, goal: Goal) -> Solution:
         """For a definite form: estimate the shot's error, and sweep until that meets the goal."""
-        formulation, dot, (rtol, limit), u = self.formulation, self.traits.rows.dot, goal, shot.u
-        symmetric, last, before = not self.traits.prefers_unsymmetric, None, (np.inf, np.inf)
+        formulation, dot, (rtol, limit, _), u = self.formulation, self.traits.rows.dot, goal, shot.u
+        symmetric, last, before = not self.traits.prefers_unsymmetric, None, np.full(3, np.inf)
         progress = Progress(np.full(u.shape[1], self.traits.blindness**-2), limit)
+        watch = None
+        if rtol is not None and goal.pointwise:
+            watch = Watch(self.gauge(block.offset, rtol), block, u, progress.visible)
+            progress.unsettled = watch.unsettled
         while True:
             product = formulation.apply(u)
             energy, scale = block.measure(u, product)
@@ -94,21 +101,31 @@ class Solver:
             worst, size = estimate.max(), (estimate * np.sqrt(scale))[estimate.argmax()]
             if progress.visible.min() < _UNSEEN and worst > 1:
                 raise Singular(f"the iteration does not settle: {SINGULAR}")
-            if rtol is None or not rtol < worst or steps >= limit:
+            in_values = watch.estimate(last) if watch and rtol and worst <= rtol else None
+            in_worst_value = np.inf if in_values is None else in_values.max()
+            if rtol is None or not rtol < max(worst, in_worst_value if watch else 0):
                 break
-            if worst < before[0] / 2 or size < before[1] / 2:  # the scale may fall with the error
+            if steps >= limit:
+                break
+            # The size counts beside the estimate, as the scale may fall with the error.
+            if ((now := np.array([worst, size, in_worst_value])) < before / 2).any():
                 method = conjugate_gradients if symmetric else flexible_cg
-                before, target = (worst, size), (0.9 * max(rtol, 1e-15)) ** 2 * scale
+                before, target = np.minimum(now, before), (0.9 * max(rtol, 1e-15)) ** 2 * scale
                 last = method(System(self.apply, correct, dot), u, last, target, progress)
             elif symmetric:
                 break
             else:  # the sweeps have stagnated, which the symmetric method cannot
-                symmetric, last, before = True, None, (np.inf, np.inf)
+                symmetric, last, before = True, None, np.full(3, np.inf)
+        if watch and rtol and not in_worst_value <= rtol:
+            in_values = watch.estimate(last, beyond_noise=not self.extreme)
         if not self.operator.comm.allreduce(block.values.any(), op=MPI.LOR):
             # The error is then orthogonal to u, so the fine solution has the energy of both.
             estimate = estimate / np.hypot(1, estimate * (scale == energy))
         found = energy, scale, estimate, last.shares, steps, shot.jumps
-        return Solution(block.expand(u), block.offset, *found)
+        return Solution(block.expand(u), block.offset, *found, value_estimate=in_values)
+
+    def gauge(self, offset: np.ndarray, rtol: float) -> Gauge:
+        return Gauge(self.operator, offset, self.contrast, rtol)
 
     def weighted(self) -> System[np.ndarray]:
         """For a form that is not definite: the inner product is weighted by its rows' sizes."""
@@ -119,7 +136,7 @@ class Solver:
 
     def gmres(self, u: np.ndarray, loads: np.ndarray, goal: Goal) -> tuple[np.ndarray, int]:
         """Iterate on u, in place. Returns a rough figure for its relative errors, and the steps."""
-        system, rows, (rtol, limit) = self.weighted(), self.traits.rows, goal
+        system, rows, (rtol, limit, _) = self.weighted(), self.traits.rows, goal
         rough, steps, before = np.zeros(u.shape[1]), 0, np.inf
         while rtol is not None:
             whole = self.formulation.apply(u)
@@ -146,4 +163,7 @@ def _joined(a: Solution, b: Solution) -> Solution:
     estimate = np.sqrt(ratio(a.estimate**2 * a.scale + b.estimate**2 * b.scale, scale))
     jumps = None if a.jumps is None or b.jumps is None else a.jumps + 1j * b.jumps
     both = a.w + 1j * b.w, a.offset + 1j * b.offset, a.energy + b.energy, scale, estimate
-    return Solution(*both, a.shares + b.shares, max(a.iterations, b.iterations), jumps)
+    joined = Solution(*both, a.shares + b.shares, max(a.iterations, b.iterations), jumps)
+    if a.value_estimate is None or b.value_estimate is None:
+        return joined
+    return joined._replace(value_estimate=np.maximum(a.value_estimate, b.value_estimate))

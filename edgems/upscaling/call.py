@@ -16,12 +16,12 @@ from edgems.io.request import FLAGS, with_moduli
 from edgems.io.rewording import as_arguments, in_pythons_terms
 from edgems.runtime.interrupts import interruptible
 from edgems.runtime.parallel import private_comm
-from edgems.solve.defaults import DEFAULT_RTOL
 from edgems.text import table
 from edgems.upscaling import summary
 from edgems.upscaling.job import carry_out
 from edgems.upscaling.options import JOB_FLAGS, Job
 from edgems.upscaling.result import Upscaled
+from edgems.upscaling.cell_problem import ENERGY_RTOL
 
 type Name = str | os.PathLike[str]
 
@@ -37,7 +37,7 @@ def upscale(
     scheme: str = "both",
     directions: str | None = None,
     refine: int = 1,
-    rtol: float = DEFAULT_RTOL,
+    rtol: float = ENERGY_RTOL,
     blocks: int | Sequence[int] | None = None,
     threads: int | None = None,
     output: Name | None = None,
@@ -89,7 +89,7 @@ def upscale(
         request = with_moduli(request, *options.moduli(young, poisson))
         if not all(isinstance(name, str | os.PathLike | None) for name in (output, fields, plot)):
             raise InputError("output, fields and plot are the names of files")
-        method = boundary, scheme, directions, refine, DEFAULT_RTOL if rtol is None else rtol
+        method = boundary, scheme, directions, refine, ENERGY_RTOL if rtol is None else rtol
         output, fields, plot = (None if x is None else Path(x) for x in (output, fields, plot))
         job = Job(*method, options.counts("blocks", blocks), threads, output, fields, plot)
         if isinstance(source, str | os.PathLike):

@@ -13,6 +13,7 @@ import numpy as np
 from edgems.exceptions import ConvergenceWarning
 from edgems.upscaling import elasticity
 
+ENERGY_RTOL = 1e-3  # the default. Only energies are read, whose error is its square
 ROUNDING = 1e-13  # of a sum of energies
 _USUAL = 10.0  # a sensitivity that ordinary solids stay within
 _ROUNDS = 4

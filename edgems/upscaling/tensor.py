@@ -10,9 +10,8 @@ from dolfinx import fem
 from edgems.checks import check_rtol
 from edgems.exceptions import InputError
 from edgems.runtime.interrupts import interruptible
-from edgems.solve.defaults import DEFAULT_RTOL
 from edgems.text import BOUNDARIES
-from edgems.upscaling.cell_problem import CellProblem
+from edgems.upscaling.cell_problem import ENERGY_RTOL, CellProblem
 from edgems.upscaling.darcy import check_kappa_shape
 from edgems.upscaling.meshed.response import respond
 from edgems.upscaling.meshed.voids import without_voids
@@ -40,7 +39,7 @@ class EffectiveTensor(np.ndarray):
 
 @interruptible()
 def effective_tensor(
-    kappa: fem.Function, boundary: str = "no-flow", *, rtol: float = DEFAULT_RTOL
+    kappa: fem.Function, boundary: str = "no-flow", *, rtol: float = ENERGY_RTOL
 ) -> EffectiveTensor:
     """K such that the mean flow through the box is −K times the mean gradient. Collective.
 
@@ -76,7 +75,7 @@ def effective_tensor(
             "κ must be real, and a tensor symmetric: pose others as a MultiscaleProblem"
         )
     kappa = without_voids(kappa)
-    problem = CellProblem(False, boundary, tuple(range(domain.topology.dim)), rtol or DEFAULT_RTOL)
+    problem = CellProblem(False, boundary, tuple(range(domain.topology.dim)), rtol or ENERGY_RTOL)
     found = respond(kappa, None, problem).effective
     problem.warn_if_short(found.estimate)
     tensor = found.tensors[0].view(EffectiveTensor)
