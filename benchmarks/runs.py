@@ -11,6 +11,8 @@ from benchmarks.measure import best_of, energy_error, peak, reset_peak, timed
 from benchmarks.peers import Options
 from edgems.problem import engine_of
 
+_EXACT = 1e-11
+
 
 def ours(
     case: list[str],
@@ -22,6 +24,7 @@ def ours(
     """Time edgems. With ``exact``, give the true error.
 
     The defaults' run saves the fine solution there, and that of a named formulation reads it.
+    That is edgems's own, iterated much further. The peers check it, as each must reach it.
     """
     model = cases.build(case)
 
@@ -39,7 +42,8 @@ def ours(
     result |= {"forecast": engine_of(problem).current().formulation.bytes_needed / 1e9}
     result |= {"formulation": problem.formulation}
     if exact:
-        u_h = np.load(exact) if "formulation" in options else problem.reference().x.array
+        named = "formulation" in options
+        u_h = np.load(exact) if named else problem.solve(rtol=_EXACT).x.array
         np.save(exact, u_h)
         result["error"] = energy_error(model, u_h)(u.x.array)
     return result
@@ -63,7 +67,8 @@ def pilot(case: list[str], options: Options, exact: str, target: float) -> dict[
     before = reset_peak()
     if peers.is_direct(options):
         seconds, u = timed(partial(_solve, model, options, None))
-        run = peers.Progress(0, error(u.x.array), 0.0)
+        left = error(u.x.array)
+        run = peers.Progress(0 if left <= max(target, 100 * _EXACT) else None, left, 0.0)
     else:
         seconds, run = timed(work)
     found = {"steps": run.steps, "error": run.error, "seconds": seconds - run.watching}

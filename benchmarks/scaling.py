@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import cases
-from benchmarks.measure import in_turns, isolated, table
+from benchmarks.measure import isolated, table
 from benchmarks.runs import added, ours
 
 
@@ -16,7 +16,7 @@ def growth(folder: Path) -> None:
         ([cases.channels_3d(cells) for cells in (64, 138, 200)], 1e-6),
     ):
         jobs = [partial(isolated, ours, case=case, repeats=1, rtol=rtol) for case in sizes]
-        small, *large, shared = in_turns(2, [*jobs, partial(jobs[1], ranks=2)])
+        small, *large, shared = (job() for job in [*jobs, partial(jobs[1], ranks=2)])
         for case, run in zip(sizes[1:], large, strict=True):
             row = {"problem": cases.label(case), "seconds": run["seconds"], "GB": added(run)}
             row["growth in unknowns"] = run["dofs"] / small["dofs"]
