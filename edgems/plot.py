@@ -12,8 +12,10 @@ from dolfinx import fem
 
 from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import InputError
+from edgems.io import inputs
 from edgems.io.output.canvas import Canvas
 from edgems.operator.forms import unsupported
+from edgems.runtime.parallel import on_root
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -42,6 +44,7 @@ def save(
         coarse: A grid to draw over the first panel.
     """
     comm, logged = _checked(panels, log, coarse)
+    on_root(comm, lambda: inputs.refuse_if_read(Path(path)))
     Canvas(comm, Path(path)).draw(panels, logged, coarse)
 
 

@@ -23,9 +23,8 @@ from edgems.formulations.multilevel import MultilevelFormulation
 from edgems.formulations.two_level import TwoLevel
 from edgems.operator import Operator, cells, forms, loads, reference
 from edgems.operator.reference import Errors
-from edgems.runtime.interrupts import interruptible
+from edgems.runtime.calls import public_call
 from edgems.runtime.progress import Clock
-from edgems.runtime.threads import one_thread
 from edgems.solve import answer, summary
 from edgems.solve.block import Goal
 from edgems.solve.certificate import Certifier
@@ -88,7 +87,7 @@ class MultiscaleProblem:
         "_operator", "_pose", "_u",
     )  # fmt: skip
 
-    @interruptible()
+    @public_call()
     def __init__(
         self,
         a: ufl.Form,
@@ -238,14 +237,14 @@ class MultiscaleProblem:
         """This rank's wall-clock time for the last solve, by phase."""
         return dict(self._last.seconds) if self._last else {}
 
-    @interruptible()
+    @public_call()
     def solve(self, *, rtol: float | None = None, max_iterations: int = 200) -> fem.Function:
         """Solve for the current values in ``a``, ``L`` and ``bcs``, redoing only what changed.
 
         Args:
-            rtol: Iterate until `estimate` is this small, starting from the last answer or from
-                ``u`` if that helps. By default 1e-3, or 1e-6 for a displacement; but with a
-                ``basis`` named, and in the paper formulation, one multiscale solve.
+            rtol: Iterate until `estimate` and `value_estimate` are both this small, starting from
+                the last answer or from ``u`` if that helps. By default 1e-6; but with a ``basis``
+                named, and in the paper formulation, one multiscale solve.
             max_iterations: The step limit.
 
         Warns:
@@ -261,7 +260,7 @@ class MultiscaleProblem:
         self._u.x.array[:] = u.x.array
         return u
 
-    @interruptible()
+    @public_call()
     def solve_many(
         self,
         Ls: Iterable[loads.LoadLike],
@@ -274,7 +273,7 @@ class MultiscaleProblem:
         Args:
             Ls: Linear forms, or assembled vectors (NumPy, dolfinx or PETSc) with ghost
                 contributions summed and no lifting applied.
-            rtol: As in `solve`. `estimate` and `iterations` are then those of the worst load;
+            rtol: As in `solve`. The estimates and `iterations` are then those of the worst load;
                 `energy`, `errors` and the like are those of the last.
             max_iterations: As in `solve`.
         """
@@ -297,7 +296,7 @@ class MultiscaleProblem:
         self._last = None
         solutions, self._last = answer.solve(self._engine, many, goal, guesses, into)
         self._last_load = many[-1]
-        if self._last.warning:  # `interruptible` adds a frame
+        if self._last.warning:  # `public_call` adds a frame
             warnings.warn(self._last.warning, ConvergenceWarning, stacklevel=4)
         return solutions
 
@@ -308,7 +307,7 @@ class MultiscaleProblem:
             raise InputError("a has changed since the last answer: call solve() again")
         return self._engine.solver, self._last
 
-    @interruptible()
+    @public_call()
     def reference(self) -> fem.Function:
         """The fine solution u_h for the current values, by MUMPS or, if large and 3-D, GAMG."""
         operator = self._pose(self.bcs)  # apart from the last answer's, which it leaves as it is
@@ -318,7 +317,7 @@ class MultiscaleProblem:
         load, _ = loads.assemble(operator, [loads.Load(operator, self._load.given, split=False)])
         return reference.fine_solution(operator, load[:, 0], operator.boundary_values())
 
-    @interruptible()
+    @public_call()
     def errors(self, u_h: fem.Function | None = None) -> Errors:
         """The last answer's true relative errors, ``.energy`` and ``.l2``, as in the paper.
 
@@ -336,25 +335,23 @@ class MultiscaleProblem:
         truth = last.scaling.to_solver(u_h.x.array[self._operator.space.in_V].copy())
         return reference.errors(self._operator, u, truth, last.jumps)
 
-    @interruptible()
+    @public_call()
     def outflows(self) -> list[Any]:
         """The last answer's flow out through each of ``bcs``. Together they balance the source.
 
         In a vector-valued space each is an array by component: the force on that support.
         """
         solver, last = self._answer()
-        with one_thread():
-            flows = last.outflows(solver)
+        flows = last.outflows(solver)
         return list(flows) if self._operator.block_size > 1 else flows[:, 0].tolist()
 
-    @interruptible()
+    @public_call()
     def error_shares(self) -> fem.Function:
         """Each neighbourhood's share of `estimate` squared, on the cells nearest its vertex."""
         solver, last = self._answer()
-        with one_thread():
-            return last.error_shares(solver, self._engine.overlay)
+        return last.error_shares(solver, self._engine.overlay)
 
-    @interruptible()
+    @public_call()
     def flux(self) -> fem.Function:
         """The last answer's −κ∇u, as a lowest-order Raviart–Thomas Function that conserves mass.
 
@@ -364,30 +361,34 @@ class MultiscaleProblem:
         """
         return self._certifier.flux(self._answer()[1], self._last_load)
 
-    @interruptible()
-    def error_bound(self) -> float:
+    @public_call()
+    def error_bound(self, *, dirichlet: ufl.core.expr.Expr | float | None = None) -> float:
         """A bound on the last answer's distance to the *exact* solution, over its own energy norm.
 
-        It is Prager and Synge's, from `flux`. The domain is the mesh, and the Dirichlet data are
-        those of the discrete solution.
+        It is Prager and Synge's, from `flux`. The exact problem's domain is the mesh.
 
-        Warns:
-            ConvergenceWarning: If quadrature leaves it in doubt.
+        Args:
+            dirichlet: The exact Dirichlet data, as an expression that is continuous in the cells
+                along the conditions. A condition keeps only nodal values. So without this, the
+                bound is for the data that are linear between those values.
+
+        Raises:
+            InputError: For data that no quadrature can certify, such as a ``conditional`` that
+                cuts through cells, and for Dirichlet data that jump.
         """
-        bound, energy = self._certifier.bound(self._answer()[1], self._last_load)
-        if bound.doubt:
-            message = f"the bound is not guaranteed: {bound.doubt}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return float(np.sqrt(self._operator.comm.allreduce(bound.squares.sum()) / (energy or 1.0)))
+        return self._certifier.bound(self._answer()[1], self._last_load, dirichlet)
 
-    @interruptible()
-    def bound_shares(self) -> fem.Function:
-        """Each cell's share of `error_bound` squared. Refine where they are largest."""
-        squares = self._certifier.bound(self._answer()[1], self._last_load)[0].squares
+    @public_call()
+    def bound_shares(self, *, dirichlet: ufl.core.expr.Expr | float | None = None) -> fem.Function:
+        """Each cell's share of `error_bound` squared. Refine where they are largest.
+
+        They are given even where the bound itself cannot be certified.
+        """
+        squares = self._certifier.squares(self._answer()[1], self._last_load, dirichlet)
         total = self._operator.comm.allreduce(squares.sum())
         return cells.function(self._operator, squares / (total or 1.0), "bound_share")
 
-    @interruptible()
+    @public_call()
     def neighbourhood(self, vertex: int | Sequence[int]) -> "LocalFunctions":
         """The paper's local problems at a coarse vertex, in any formulation, for study.
 
@@ -398,12 +399,11 @@ class MultiscaleProblem:
 
         engine = self._engine
         engine.current()
-        with one_thread():
-            if self._local is None or self._local[0] != engine.version:
-                self._local = engine.version, LocalProblems(engine.operator, engine.overlay)
-            return self._local[1].at(vertex)
+        if self._local is None or self._local[0] != engine.version:
+            self._local = engine.version, LocalProblems(engine.operator, engine.overlay)
+        return self._local[1].at(vertex)
 
-    @interruptible()
+    @public_call()
     def basis_function(self, index: int) -> fem.Function:
         """One of the `coarse_dofs` basis functions, numbered vertex by vertex, x fastest.
 
@@ -417,17 +417,15 @@ class MultiscaleProblem:
             )
             raise InputError(f"this problem has no basis functions: use {cure}")
         index = whole_number("the index", index, 0, self.coarse_dofs - 1)
-        with one_thread():
-            return self._operator.function(basis_matrix.basis_function(method, index))
+        return self._operator.function(basis_matrix.basis_function(method, index))
 
-    @interruptible()
+    @public_call()
     def basis_matrix(self) -> PETSc.Mat:
         """The basis as a new sparse matrix of `fine_dofs` rows and `coarse_dofs` columns."""
         method = _conforming(self._engine)
-        with one_thread():
-            return basis_matrix.basis_matrix(method)
+        return basis_matrix.basis_matrix(method)
 
-    @interruptible()
+    @public_call()
     def precondition(self, ksp: PETSc.KSP) -> None:
         """Make the formulation the preconditioner of ``ksp``.
 

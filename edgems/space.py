@@ -18,6 +18,7 @@ from edgems.kernels.components import flatten
 from edgems.periodic import find_images, periodic_axes
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce, private_comm, together
+from edgems.text import describe
 
 
 class FineSpace:
@@ -105,6 +106,12 @@ class FineSpace:
         local = np.zeros(self.halo.size, values.dtype)
         local[: len(values)] = values
         return self.halo.reduce(local[self.in_V])
+
+    def first_place(self, dofs: np.ndarray) -> str | None:
+        """For a message: where the first of some local dofs lies, by position. Collective."""
+        first = self.x[dofs[np.lexsort(self.x[dofs].T[::-1])[:1]]].tolist()
+        places = [x for some in self.comm.allgather(first) for x in some]
+        return describe(min(places)) if places else None
 
     def moved(self) -> bool:
         """Whether the mesh's nodes have changed since. Collective."""

@@ -40,6 +40,14 @@ def compared(error, estimate, rounding, least=3, most=30):
     return "too gloomy" if estimate > most * (error + rounding) else "agrees"
 
 
+def has_wrong_values(problem, rtol, u, u_h, noise):
+    """Whether an iteration has left a value off by over ten times its tolerance, of the range."""
+    if problem.value_estimate is None or not problem.converged:
+        return False
+    width = max(np.ptp(u_h.real), np.ptp(u_h.imag))
+    return np.abs(u - u_h).max() > 10 * (rtol or 1e-6) * width + np.abs(noise).max()
+
+
 def check(verdicts, record):
     """None may have gone wrong. Of twenty draws, one may get no verdict."""
     wrong = [v for v in verdicts if v.outcome not in ("agrees", *NO_VERDICT)]
@@ -151,7 +159,7 @@ def judge(seed, kinds, draw=draw, least=3, truth=None):
         return abs(sums @ w**2 - entries.data @ (w[entries.row] - w[entries.col]) ** 2 / 2)
 
     # LU is spared the offset, which would drown its answer.
-    u_h, noise = (truth or _by_lu)(plain, A, offset, sums, full_energy)
+    u_h, noise, blur = (truth or _by_lu)(plain, A, offset, sums, full_energy)
     whole = full_energy(u_h + offset)
     scale = min(whole, 4 * energy(K, u_h)) or whole or 1.0
     rounding = (noise / scale) ** 0.5
@@ -173,6 +181,8 @@ def judge(seed, kinds, draw=draw, least=3, truth=None):
         outcome = "beyond LU"
     elif outcome != "agrees" and any(w.category is edgems.ConvergenceWarning for w in said):
         outcome = "warned"
+    elif has_wrong_values(problem, rtol, u - offset, u_h, blur):
+        outcome = "wrong values"
     about |= {
         "steps": problem.iterations,
         "converged": problem.converged,
@@ -206,7 +216,7 @@ def _row_sums(setup, diffusion):
 
 
 def _by_lu(setup, A, offset, sums, energy):
-    """LU's answer, and the energy that a few last digits of the entries, load and answer add."""
+    """LU's answer, and what a few last digits of all numbers add: in energy, and to a value."""
     u_h = direct(setup).x.array
     free = np.ones(len(u_h), dtype=bool)
     for bc in setup.bcs:
@@ -216,10 +226,11 @@ def _by_lu(setup, A, offset, sums, energy):
     try:
         solve = splu(A[free][:, free].tocsc(), diag_pivot_thresh=0).solve
     except RuntimeError:
-        return u_h, np.inf
+        return u_h, np.inf, np.inf
     total = energy(eps * signs * (np.abs(u_h) + offset))
+    blur = eps * (np.abs(u_h).max() + offset)
     for weights in (1, signs):
         change = np.zeros(len(u_h))
         change[free] = solve((weights * load)[free])
-        total += energy(change)
-    return u_h, total if np.isfinite(total) else np.inf
+        total, blur = total + energy(change), blur + np.abs(change).max()
+    return u_h, total if np.isfinite(total) else np.inf, blur

@@ -39,10 +39,11 @@ def refined(setup, A, offset, sums, energy):
         step[free] = solve((load - flows(entries.data))[free])
         u += step
     noise = energy(step) + energy(eps * rng.choice([-1, 1], len(u)) * u)
+    blur = np.abs(step) + eps * np.abs(u)
     # An entry is rounded in proportion to the lesser of its two diagonals.
     sizes = np.minimum(*A.diagonal()[np.array(entries.coords)])
     step[free] = solve(flows(eps * sizes)[free])
-    return u, noise + energy(step)
+    return u, noise + energy(step), blur + np.abs(step)
 
 
 def judge(seed, cells, formulation="multilevel"):

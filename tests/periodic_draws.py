@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from ufl import dot, dx, grad, inner
 
 import edgems
-from tests.draws import Verdict, compared, pattern
+from tests.draws import Verdict, compared, has_wrong_values, pattern
 from tests.equations.truth import constant, elastic, holding, matrix, size, space
 from tests.helpers import CELLS, box, by_position, distort, position_order
 
@@ -131,7 +131,7 @@ def judge(seed, kinds=KINDS, comm=MPI.COMM_SELF):
         outcome = "beyond LU"
     elif off > rounding or np.abs(u_h - truth).max() > 1e-5 * np.abs(truth).max():
         outcome = "wrong reference"
-    elif np.abs(u - truth).max() > (0.02 + 300 * rtol) * np.abs(truth).max() and not said:
-        outcome = "shifted"
+    elif has_wrong_values(problem, rtol, u, truth, u_h - truth):  # both solves' rounding
+        outcome = "wrong values"
     about |= {"steps": problem.iterations, "grid": problem.coarse.shape, "rtol": rtol}
     return Verdict(outcome, error, problem.estimate, rounding, about | options | {"norm": None})

@@ -66,7 +66,10 @@ def draw(seed, cells, formulation, comm):
     axis, pond = rng.integers(dim), fem.Constant(domain, 0.0)
     sides = np.isclose(x[:, axis], 0), np.isclose(x[:, axis], 1) & (x[:, axis - 1] < 0.5)
     heads = fem.Constant(domain, 1.0 * (load == "flow")), pond
-    bcs = [fem.dirichletbc(h, np.flatnonzero(s).astype("i4"), V) for h, s in zip(heads, sides, strict=True)]
+    bcs = [
+        fem.dirichletbc(h, np.flatnonzero(s).astype("i4"), V)
+        for h, s in zip(heads, sides, strict=True)
+    ]
     changed, factor, rise = patch(0.12), 10 ** rng.uniform(-0.5, 0.5), 10 ** rng.uniform(-4, 0.3)
     least, most = unit * min(1, contrast), unit * max(1, contrast)
 

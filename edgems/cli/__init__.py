@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     from edgems.cli import compiling
     from edgems.cli.console import Console
-    from edgems.runtime.interrupts import interruptible
+    from edgems.runtime.calls import public_call
     from edgems.runtime.progress import show_bars
 
     comm = MPI.COMM_WORLD
@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             command = import_module(f"edgems.cli.{arguments.command}")
             if argv is None:  # the process is ours, and PETSc would abort it on a closed pipe
                 signal.signal(signal.SIGPIPE, signal.SIG_IGN)
-            with interruptible():
+            with public_call():
                 command.run(arguments, comm, console)
     except (InputError, OSError) as error:
         tell("error", error)

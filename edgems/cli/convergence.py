@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from edgems.cli.methods import SIZE_FLAG
 from edgems.cli.tables import Row
+from edgems.io.output.staging import write_figure
 
 SUFFIXES = ".png", ".pdf", ".svg"
 
@@ -36,7 +37,7 @@ def save(path: Path, rows: list[Row], title: str) -> None:
         _plain_ticks(axes.yaxis)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize="small")
     figure.suptitle(title, parse_math=False)
-    figure.savefig(path, dpi=110)
+    write_figure(path, figure, dpi=110)
 
 
 def _plain_ticks(axis: Axis) -> None:

@@ -19,6 +19,7 @@ from edgems.exceptions import ConvergenceWarning, InputError
 from edgems.formulations.basis_matrix import central_function
 from edgems.io.output import paraview
 from edgems.io.output.canvas import Canvas
+from edgems.io.output.staging import sparing_inputs
 from edgems.problem import MultiscaleProblem, engine_of, two_level_of
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
@@ -31,15 +32,15 @@ from edgems.upscaling.meshed.contacts import contact_remarks
 _MOST_STEPS = 200
 _POOR = 0.1
 _PROPERTIES = (
-    "fine_dofs", "coarse_dofs", "energy", "estimate", "iterations", "converged", "spectral_gap",
-    "formulation",
+    "fine_dofs", "coarse_dofs", "energy", "estimate", "value_estimate", "iterations", "converged",
+    "spectral_gap", "formulation",
 )  # fmt: skip
 
 
 def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     on_root(comm, lambda: _check(arguments))
     canvas, clock = arguments.plot and Canvas(comm, arguments.plot), Clock()
-    with clock("input"):
+    with clock("input"), sparing_inputs([arguments.output, arguments.plot]):
         model = load(arguments, comm)
         probes = Probes(model.space, arguments.probe)
     console.remark(model.remarks)
@@ -57,7 +58,7 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
         text = str(warning.message).replace(MORE_STEPS, "raise --level, or use a smaller --coarse")
         console.tell("warning", text.replace(MORE_CYCLES, "use --formulation skeleton"))
     if problem.converged and arguments.rtol is None and (problem.estimate or 0.0) > _POOR:
-        cure = "give --rtol 1e-3 to iterate, or raise --level or --modes"
+        cure = "give --rtol 1e-6 to iterate, or raise --level or --modes"
         console.remark([f"this one-shot answer is poor, by its own estimate: {cure}"])
     clock.seconds |= problem.seconds
     result: dict[str, Any] = {key: getattr(problem, key) for key in _PROPERTIES}
@@ -77,7 +78,8 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
             result["error_energy"], result["error_l2"] = problem.errors(u_h)
     if arguments.bound:
         with clock("bound"):
-            result["error_bound"] = _bound(model, problem, console)
+            # Where nothing flows, the solution is exact.
+            result["error_bound"] = 0.0 if model.sealed else problem.error_bound()
     console.say(table(model.summary), problem, table(_lines(result, arguments.probe)))
     with clock("output"):
         velocity = darcy_velocity(model.kappa, u) if arguments.output or canvas else None
@@ -92,22 +94,12 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     console.result(result | {"seconds": clock.seconds})
 
 
-def _bound(model: Model, problem: MultiscaleProblem, console: Console) -> float:
-    if model.sealed:  # nothing flows, and that is exact
-        return 0.0
-    with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as said:
-        bound = problem.error_bound()
-    for warning in said:
-        console.tell("warning", str(warning.message))
-    return bound
-
-
 def _check(arguments: Namespace) -> None:
     """What can be refused before the file is read."""
     _basis(arguments, 2)
     check_rtol(arguments.rtol)
     if arguments.output:
-        paraview.check_name(arguments.output, arguments.input)
+        paraview.check_name(arguments.output)
 
 
 def _basis(arguments: Namespace, dim: int) -> Basis | None:

@@ -11,7 +11,7 @@ from edgems.bases.basis import Basis
 from edgems.cli import convergence, methods, tables
 from edgems.cli.console import Console
 from edgems.cli.model import Model, load
-from edgems.io.output.staging import check_target, staged
+from edgems.io.output.staging import check_target, sparing_inputs, write_bytes
 from edgems.problem import MultiscaleProblem
 from edgems.runtime.parallel import on_root
 from edgems.solve.defaults import default_level
@@ -37,7 +37,8 @@ class Case(NamedTuple):
 
 def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     on_root(comm, lambda: _check(arguments))
-    model = load(arguments, comm)
+    with sparing_inputs([*arguments.output, arguments.plot]):
+        model = load(arguments, comm)
     console.remark(model.remarks)
     cases = _cases(arguments, model.space.dim)
     for case in cases:  # a case that makes no sense is refused now, not an hour in
@@ -58,14 +59,14 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
         on_root(comm, lambda: _save_tables(arguments.output, rows))
         console.say(tables.terminal_line(row))
     if arguments.plot:
-        on_root(comm, lambda: _save_plot(arguments.plot, rows, Path(arguments.input).name))
+        on_root(comm, lambda: convergence.save(arguments.plot, rows, Path(arguments.input).name))
     console.result({"fine_dofs": model.space.size, "rows": rows})
 
 
 def _check(arguments: Namespace) -> None:
     _cases(arguments, 2)
     for path in arguments.output:
-        check_target(path, list(tables.FORMATS), arguments.input)
+        check_target(path, list(tables.FORMATS))
     if arguments.plot:
         check_target(arguments.plot, convergence.SUFFIXES)
 
@@ -94,10 +95,4 @@ def _cases(arguments: Namespace, dim: int) -> list[Case]:
 
 def _save_tables(paths: list[Path], rows: list[tables.Row]) -> None:
     for path in paths:
-        with staged(MPI.COMM_SELF, path) as target:
-            target.write_text(tables.FORMATS[path.suffix.lower()](rows), encoding="utf-8")
-
-
-def _save_plot(path: Path, rows: list[tables.Row], title: str) -> None:
-    with staged(MPI.COMM_SELF, path) as target:
-        convergence.save(target, rows, title)
+        write_bytes(path, tables.FORMATS[path.suffix.lower()](rows).encode())

@@ -45,12 +45,11 @@ def held_halves(halves: Halves, conditions: Sequence[np.ndarray]) -> np.ndarray:
     )
 
 
-def strays(halves: Halves, held: np.ndarray, dirichlet: np.ndarray) -> list[list[float]]:
-    """Where some of the owned ``dirichlet`` dofs lie that are on no ``held`` half, on all ranks."""
-    space, covered = halves.space, np.zeros(halves.space.halo.size, bool)
+def strays(halves: Halves, held: np.ndarray, dirichlet: np.ndarray) -> np.ndarray:
+    """Those of the owned ``dirichlet`` dofs that lie on no ``held`` half."""
+    halo, covered = halves.space.halo, np.zeros(halves.space.halo.size, bool)
     covered[halves.vertices(halves.boundary[held])] = True
-    dofs = np.flatnonzero(dirichlet & ~space.halo.reduce(covered, MPI.LOR))
-    return sorted(x for some in space.comm.allgather(space.x[dofs[:2]].tolist()) for x in some)
+    return np.flatnonzero(dirichlet & ~halo.reduce(covered, MPI.LOR))
 
 
 def find_boundary(halves: Halves, terms: Terms, held: np.ndarray) -> Boundary:
@@ -59,10 +58,7 @@ def find_boundary(halves: Halves, terms: Terms, held: np.ndarray) -> Boundary:
         return Boundary(zeros, np.where(held, 0.0, np.inf), zeros, zeros, zeros)
     facet = basix.cell.subentity_types(halves.cell)[-2][0]
     (points, weights), (others, rough) = (basix.make_quadrature(facet, n) for n in _DEGREES)
-    space, data = (
-        halves.space,
-        terms.on_facets(halves.exterior, halves.shape[1], np.vstack([points, others])),
-    )
+    space, data = halves.space, terms.on_facets(np.vstack([points, others]))
     open_ = np.isin(halves.exterior, halves.boundary)
     with together(space.comm):
         if data[~open_, :, :2].any():

@@ -53,6 +53,10 @@ class Halves:
         self.halo = self.halo.including(other) if self.halo.shared else self.halo
         self.opposite = self.halo.to_local(other) if self.halo.shared else other.astype(np.int32)
 
+    def entities(self, halves: np.ndarray) -> np.ndarray:
+        """Their rows of (cell, local facet), as dolfinx lists facets."""
+        return np.column_stack(np.divmod(halves, self.shape[1])).astype(np.int32)
+
     def vertices(self, halves: np.ndarray) -> np.ndarray:
         """Their dofs."""
         cells, facets = np.divmod(halves, self.shape[1])

@@ -10,21 +10,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
-from ufl.algorithms.comparison_checker import do_comparison_check
 from ufl.checks import is_cellwise_constant
 from ufl.classes import Expr, Grad, Zero
 
-from edgems import compat
+from edgems.equilibration.evaluation import CHUNK, Evaluator
+from edgems.equilibration.halves import Halves
 from edgems.exceptions import InputError
 from edgems.operator import Operator, cells, forms
 from edgems.runtime.parallel import together
-
-_CHUNK = 2**20  # numbers
 
 
 class _Term(NamedTuple):
     integral: ufl.Integral  # one of those with its measure
     values: Expr
+    covered: np.ndarray | None  # its cells, or its halves; None for all
 
 
 def refuse(what: str) -> NoReturn:
@@ -52,23 +51,32 @@ class Terms:
         even: Whether all is constant within each cell.
     """
 
-    def __init__(self, operator: Operator, L: ufl.Form | None, u: fem.Function) -> None:
-        self._operator, self._mesh, self._u = operator, operator.V.mesh, u
+    def __init__(
+        self, operator: Operator, halves: Halves, L: ufl.Form | None, u: fem.Function
+    ) -> None:
+        self._operator, self._halves, self._mesh, self._u = operator, halves, operator.V.mesh, u
         self._sign = fem.Constant(
             self._mesh, operator.scalar.type(operator.scaling.fields.signs[0])
         )
+        self.evaluator = Evaluator(operator, halves)
+        self._by_form: list[list[_Term]] = []
         measures: dict[tuple[object, ...], list[_Term]] = {}
         for form in [operator.a] if L is None or forms.is_zero(L) else [operator.a, L]:
             if any(f.ufl_element().is_quadrature for f in form.coefficients()):
                 refuse("a coefficient is known only at quadrature points")
+            # dolfinx gives all of a form's integrals of one kind the tags of the first.
+            (tags,) = form.subdomain_data().values()
+            self._by_form.append([])
             for integral in expand_derivatives(form).integrals():
-                where = integral.subdomain_id()
-                tags = None if where == "everywhere" else id(integral.subdomain_data())
-                term = _Term(integral, self._read(integral))
-                measures.setdefault((integral.integral_type(), where, tags), []).append(term)
-        self._each = [term for some in measures.values() for term in some]
+                kind, where = integral.integral_type(), integral.subdomain_id()
+                integral = integral.reconstruct(subdomain_data=tags[kind][0])
+                key = kind, where, None if where == "everywhere" else id(tags[kind][0])
+                alike, values = measures.setdefault(key, []), self._read(integral)
+                covered = alike[0].covered if alike else self.evaluator.covered(integral)
+                alike.append(_Term(integral, values, covered))
+                self._by_form[-1].append(alike[-1])
         terms = [
-            _Term(first.integral, self._sign * sum((term.values for term in rest), first.values))
+            first._replace(values=self._sign * sum((term.values for term in rest), first.values))
             for first, *rest in measures.values()
         ]
         self._cells = [term for term in terms if term.integral.integral_type() == "cell"]
@@ -109,19 +117,30 @@ class Terms:
             refuse("a term on ds has a derivative")
         return ufl.as_vector([reaction, -source])
 
-    def _compiled(self, values: Expr, points: np.ndarray) -> fem.Expression:
-        if self._operator.scalar.kind == "c":  # as for a form: C cannot order complex numbers
-            values = do_comparison_check(expand_derivatives(values))
-        return fem.Expression(values, points, jit_options=forms.fast_jit_options())
+    def refuse_unseen(self) -> None:
+        """Refuse forms with a feature that every rule of quadrature could miss."""
+        for name, terms in zip("aL", self._by_form, strict=False):
+            for integral, _, covered in terms:
+                entities = self.evaluator.entities(integral, covered)
+                self.evaluator.refuse_unseen(integral.integrand(), entities, name)
 
-    def _covered(self, integral: ufl.Integral, halves: int) -> np.ndarray | None:
-        """Its cells, or its halves; None for all."""
-        if integral.subdomain_id() == "everywhere":
-            return None
-        q = ufl.conj(ufl.TestFunction(self._operator.cell_space))
-        form = self._operator.compile(ufl.Form([integral.reconstruct(q, metadata={})]))
-        rows = np.concatenate([some.entities for some in compat.integrals(form)])
-        return rows[:, 0] if rows.shape[1] == 1 else rows @ [halves, 1]
+    def energies(self, w: Expr, support: np.ndarray, degree: int) -> np.ndarray:
+        """a(w, w) in each owned cell, for a w that is zero outside the cells of its ``support``."""
+        operator, total = self._operator, np.zeros(self._halves.shape[0])
+        q = self._sign * ufl.conj(ufl.TestFunction(operator.cell_space))
+        for integral, _, covered in self._by_form[0]:
+            entities, integrand = self.evaluator.entities(integral, covered), integral.integrand()
+            entities = entities[
+                np.isin(entities if entities.ndim == 1 else entities[:, 0], support)
+            ]
+            cut = integral.reconstruct(
+                ufl.replace(integrand, dict.fromkeys(extract_arguments(integrand), w)) * q,
+                subdomain_id=1,
+                subdomain_data=[(1, entities.ravel())],
+                metadata={"quadrature_degree": degree},
+            )
+            total += cells.assemble(operator, operator.compile(ufl.Form([cut])))
+        return total
 
     def in_cells(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some owned cells at a time, and their data as cells × points × columns.
@@ -130,11 +149,10 @@ class Terms:
         """
         count, dim = len(self._operator.space.dofmap), self._operator.space.dim
         parts = [
-            (self._covered(integral, 1), self._compiled(values, points))
-            for integral, values in self._cells
+            (term.covered, self.evaluator.compiled(term.values, points)) for term in self._cells
         ]
         masks = [x if x is None else np.bincount(x, minlength=count) > 0 for x, _ in parts]
-        step = max(1, _CHUNK // (len(points) * (dim * dim + dim + 2)))
+        step = max(1, CHUNK // (len(points) * (dim * dim + dim + 2)))
 
         def chunk(start: int) -> tuple[np.ndarray, np.ndarray]:
             some = np.arange(start, min(start + step, count), dtype=np.int32)
@@ -147,23 +165,22 @@ class Terms:
 
         return map(chunk, range(0, count, step))
 
-    def on_facets(self, halves: np.ndarray, count: int, points: np.ndarray) -> np.ndarray:
-        """Halves × points × (α, the outflow, and the area's density)."""
-        entities, domain = np.column_stack(np.divmod(halves, count)).astype(np.int32), self._mesh
+    def on_facets(self, points: np.ndarray) -> np.ndarray:
+        """`Halves.exterior` × points × (α, the outflow, and the area's density)."""
+        halves, domain = self._halves.exterior, self._mesh
+        entities = self._halves.entities(halves)
         shape = ufl.as_vector([abs(ufl.classes.FacetJacobianDeterminant(domain))])
         data = np.zeros((len(halves), len(points), 3), self._operator.scalar)
         domain.topology.create_entity_permutations()
         parts: list[tuple[np.ndarray | None, Expr, slice]] = [(None, shape, slice(2, None))]
-        parts += [
-            (self._covered(integral, count), values, slice(2)) for integral, values in self._facets
-        ]
+        parts += [(term.covered, term.values, slice(2)) for term in self._facets]
         for covered, values, columns in parts:
             where = (
                 np.arange(len(halves))
                 if covered is None
                 else np.flatnonzero(np.isin(halves, covered))
             )
-            expression = self._compiled(values, points)
+            expression = self.evaluator.compiled(values, points)
             if len(where):
                 data[where, :, columns] += expression.eval(domain, entities[where])
         with together(self._operator.comm):
@@ -173,14 +190,16 @@ class Terms:
         """∫ f − c u over each owned cell, by the rule of each term's own measure."""
         operator, column = self._operator, self._operator.space.dim * (self._operator.space.dim + 1)
         q = self._sign * ufl.conj(ufl.TestFunction(operator.cell_space))
-        terms = [
-            x.reconstruct(f * q)
-            for x, values in self._each
-            if x.integral_type() == "cell" and (f := _entry(values, column)) != Zero()
-        ]
-        if not terms:
-            return np.zeros(len(operator.space.dofmap))
-        return cells.assemble(operator, operator.compile(ufl.Form(terms)))
+        total = np.zeros(len(operator.space.dofmap))
+        for terms in self._by_form:  # each form may have tags of its own
+            integrals = [
+                x.reconstruct(f * q)
+                for x, values, _ in terms
+                if x.integral_type() == "cell" and (f := _entry(values, column)) != Zero()
+            ]
+            if integrals:
+                total += cells.assemble(operator, operator.compile(ufl.Form(integrals)))
+        return total
 
     def reacted(self, power: int = 1) -> float:
         """About ∫ c |u|ᵖ dx + ∫ α |u|ᵖ ds, on all ranks."""

@@ -5,45 +5,55 @@ fast at ∂ω. If more such fibres cross ω than the basis can tell apart, a lar
 no local residual. The net flow into each fibre shows it; in elasticity, the net force and moment.
 """
 
+from typing import Protocol
+
 from mpi4py import MPI
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from edgems.decomposition import Decomposition
 from edgems.kernels import couplings, rows
-from edgems.kernels.components import flatten
+from edgems.kernels.components import flatten, least_joined
 from edgems.linalg.factor import Schur
 from edgems.linalg.seam import shortest
 from edgems.operator.rigid import motions
+from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce
 
 _HARMLESS = 3e3  # contrast, up to which the local residuals show every error soon enough
 _STEP = 300.0  # between thresholds
 
 
+class Couplings(Protocol):
+    """A symmetric matrix as the edges of a graph on the rows of a `halo`."""
+
+    halo: Halo
+
+    def ends(self) -> np.ndarray:
+        """(−least, greatest) of this rank's rows' total couplings."""
+
+    def joined(self, threshold: float) -> np.ndarray:
+        """For each row, the least free row that stronger couplings join it to on this rank."""
+
+    def modes(self, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The clusters' modes, as rows × modes, and the inverses of their energy matrices."""
+
+
 class Clusters:
     """The connected sets of couplings above each of a few thresholds. Collective."""
 
-    def __init__(self, decomposition: Decomposition, schur: dict[int, Schur]) -> None:
-        self._comm, halo = decomposition.comm, decomposition.halo
-        boxes = [(S.values, decomposition.box_dofs[box]) for box, S in schur.items()]
-        ends = np.array([-np.inf, 0.0])
-        for S, dofs in boxes:
-            couplings.extend_range(S, len(dofs), ends)
-        least, threshold = allreduce(self._comm, ends, MPI.MAX) * [-1, 1]
+    def __init__(self, graph: Couplings) -> None:
+        halo, self._comm = graph.halo, graph.halo.comm
+        least, threshold = allreduce(self._comm, graph.ends(), MPI.MAX) * [-1, 1]
         self._found: list[tuple[np.ndarray, ...]] = []
-        scalar = decomposition.overlay.space.block_size == 1
-        link = couplings.link if scalar else couplings.link_nodes
         wanted, least = threshold > _HARMLESS * least, max(least, 1e-16 * threshold)
         while wanted and (threshold := threshold / _STEP) > 10 * least:
-            parent = np.arange(halo.size, dtype=np.int32)
-            for S, dofs in boxes:
-                link(S, dofs, decomposition.fixed, threshold, parent)
-            count, labels = halo.components(flatten(parent), singles=False)
+            count, labels = halo.components(graph.joined(threshold), singles=False)
             if count:
-                found = (_constants if scalar else _motions)(decomposition, boxes, labels, count)
+                modes, inverses = graph.modes(labels, count)
                 members = np.flatnonzero(labels[: halo.owned] >= 0)
-                self._found.append((members, labels[members], found[0][members], found[1]))
+                self._found.append((members, labels[members], modes[members], inverses))
 
     def __bool__(self) -> bool:
         return bool(self._found)
@@ -62,19 +72,67 @@ class Clusters:
         return result, energy
 
 
-def _constants(
-    decomposition: Decomposition,
-    boxes: list[tuple[np.ndarray, np.ndarray]],
-    labels: np.ndarray,
-    count: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The clusters' modes, as rows × modes, and the inverses of their energy matrices."""
-    energies = np.zeros(count)
-    for S, dofs in boxes:
-        couplings.add_energies(S, dofs, labels, energies)
-    energies = allreduce(decomposition.comm, energies)
-    inverses = np.divide(1.0, energies, out=np.zeros(count), where=energies > 0)
-    return np.ones((len(labels), 1)), inverses[:, None, None]
+class BoxCouplings:
+    """Those of the skeleton, from its boxes' Schur complements."""
+
+    def __init__(self, decomposition: Decomposition, schur: dict[int, Schur]) -> None:
+        self._decomposition, self.halo = decomposition, decomposition.halo
+        self._boxes = [(S.values, decomposition.box_dofs[box]) for box, S in schur.items()]
+        self._scalar = decomposition.overlay.space.block_size == 1
+
+    def ends(self) -> np.ndarray:
+        ends = np.array([-np.inf, 0.0])
+        for S, dofs in self._boxes:
+            couplings.extend_range(S, len(dofs), ends)
+        return ends
+
+    def joined(self, threshold: float) -> np.ndarray:
+        parent = np.arange(self.halo.size, dtype=np.int32)
+        link = couplings.link if self._scalar else couplings.link_nodes
+        for S, dofs in self._boxes:
+            link(S, dofs, self._decomposition.fixed, threshold, parent)
+        return flatten(parent)
+
+    def modes(self, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        if not self._scalar:
+            return _motions(self._decomposition, self._boxes, labels, count)
+        energies = np.zeros(count)
+        for S, dofs in self._boxes:
+            couplings.add_energies(S, dofs, labels, energies)
+        return _constants(self.halo, energies)
+
+
+class FineCouplings:
+    """Those of a scalar ``matrix`` on the fine dofs, whose row ``sums`` are given apart."""
+
+    def __init__(
+        self, matrix: csr_array, sums: np.ndarray | None, fixed: np.ndarray, halo: Halo
+    ) -> None:
+        entries, self.halo, self._sums = matrix.tocoo(), halo, sums
+        apart = entries.row != entries.col
+        self._pairs, self._weights = np.transpose(entries.coords)[apart], -entries.data[apart]
+        self._free = ~halo.gather(fixed)[self._pairs].any(axis=1)
+
+    def ends(self) -> np.ndarray:
+        totals = np.bincount(self._pairs[:, 0], np.abs(self._weights))
+        return np.array([-totals.min(where=totals > 0, initial=np.inf), totals.max(initial=0.0)])
+
+    def joined(self, threshold: float) -> np.ndarray:
+        return least_joined(self.halo.size, self._pairs[self._free & (self._weights > threshold)])
+
+    def modes(self, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        start, end = labels[self._pairs].T + 1  # so that a dof in no cluster has the bin 0
+        energies = np.bincount(start, self._weights * (start != end), count + 1).astype(float)
+        if self._sums is not None:
+            energies += np.bincount(labels[: self.halo.owned] + 1, self._sums, count + 1)
+        return _constants(self.halo, energies[1:])
+
+
+def _constants(halo: Halo, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `Couplings.modes`, from this rank's part of each cluster's a(1_c, 1_c)."""
+    energies = allreduce(halo.comm, energies)
+    inverses = np.divide(1.0, energies, out=np.zeros(len(energies)), where=energies > 0)
+    return np.ones((halo.size, 1)), inverses[:, None, None]
 
 
 def _motions(
@@ -83,7 +141,7 @@ def _motions(
     labels: np.ndarray,
     count: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same for vectors: the rigid-body motions about each cluster's middle."""
+    """`Couplings.modes` for vectors: the rigid-body motions about each cluster's middle."""
     comm, x, space = decomposition.comm, decomposition.x, decomposition.overlay.space
     own = np.flatnonzero(labels[: decomposition.halo.owned] >= 0)
 

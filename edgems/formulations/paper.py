@@ -8,9 +8,10 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from edgems.decomposition import Decomposition, Overlay
+from edgems.formulations.clusters import Clusters, FineCouplings
 from edgems.formulations.coarse.overlapping import OverlappingSpace
 from edgems.formulations.coarse.space import choose_solver
-from edgems.formulations.formulation import Settings, Shot, Task
+from edgems.formulations.formulation import Settings, Shot, Task, Traits
 from edgems.formulations.two_level import TwoLevel
 from edgems.kernels import sparse
 from edgems.linalg.factor import CHOLESKY
@@ -74,6 +75,13 @@ class PaperFormulation(TwoLevel[MeshedNeighbourhood]):
             one = fem.Function(operator.V)
             one.x.array[:] = 1.0
             self._robin = operator.compile(ufl.action(ufl.Form(on_facets), one))
+
+    def update(self, changed: np.ndarray) -> Traits:
+        traits, nullspace = super().update(changed), self.operator.nullspace
+        with self.clock("coarse"):
+            given = self._matrix, nullspace.sums, nullspace.fixed, self.operator.halo
+            self._clusters = Clusters(FineCouplings(*given))
+        return traits
 
     def _neumann_data(self, task: Task) -> np.ndarray:
         data = np.zeros_like(task.loads) if task.boundary is None else task.boundary

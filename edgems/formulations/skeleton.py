@@ -8,7 +8,7 @@ import numpy as np
 
 from edgems.decomposition import Decomposition, Overlay
 from edgems.exceptions import InputError
-from edgems.formulations.clusters import Clusters
+from edgems.formulations.clusters import BoxCouplings, Clusters
 from edgems.formulations.coarse.overlapping import OverlappingSpace
 from edgems.formulations.coarse.sharp import SharpSpace
 from edgems.formulations.coarse.space import choose_solver
@@ -114,7 +114,9 @@ class SkeletonFormulation(TwoLevel[Cross]):
         traits, sizes = super().update(changed), self._shared.sizes
         if sizes is None:
             with self.clock("coarse"):
-                self._clusters = Clusters(self.decomposition, self._condensation.schur)
+                self._clusters = Clusters(
+                    BoxCouplings(self.decomposition, self._condensation.schur)
+                )
             # Rounding adds no energy to a scalar, as its row sums are exact.
             vectors = self.operator.block_size > 1
             return traits._replace(stiffness=self._condensation.stiffness() if vectors else None)
@@ -132,7 +134,7 @@ class SkeletonFormulation(TwoLevel[Cross]):
         halo, dofs = self.decomposition.halo, self.decomposition.box_dofs
         view = halo.gather(x)
         result = np.zeros_like(view)
-        gemm = x.shape[1] > 1 and self.operator.nullspace.sums is None
+        gemm = x.shape[1] > 1 and self.operator.nullspace.sums is None and not self._tight
         for box, S in self._condensation.schur.items():
             S.apply(dofs[box], view, result, gemm)
         return halo.reduce(result)

@@ -17,6 +17,7 @@ from edgems.formulations.formulation import Condensed, Rows, Settings, Shot, Tas
 from edgems.linalg.krylov import Correction
 from edgems.local.neighbourhood import Neighbourhood
 from edgems.operator import Operator
+from edgems.operator.contrast import MILD, of_matrices
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
@@ -49,6 +50,7 @@ class TwoLevel[Local: Neighbourhood](ABC):
         self.rows = Rows(self.comm, decomposition.fine_dofs, fixed)
         self.sharp, self.bytes_needed = False, 0.0
         self._clusters: Clusters | None = None
+        self._tight = False  # whether the contrast is past `MILD`
         self._gaps: dict[int, float] = {}  # by vertex, the first Steklov eigenvalue left out
         inner = max((omega.inner for omega in decomposition.omegas.values()), default=0)
         self._foreseen = (self.recipe.size or 1) * operator.block_size  # functions of a vertex
@@ -64,6 +66,7 @@ class TwoLevel[Local: Neighbourhood](ABC):
     def update(self, changed: np.ndarray) -> Traits:
         layout = self.decomposition
         self.algorithm(boxes := layout.boxes.touched_by(changed))
+        self._tight = self.operator.kind.definite and of_matrices(self.operator) > MILD
         vertices = layout.vertices_touching(boxes)
         gap = self.comm.allreduce(min(self._gaps.values(), default=np.inf), op=MPI.MIN)
         return Traits(
@@ -130,7 +133,9 @@ class TwoLevel[Local: Neighbourhood](ABC):
 
     def galerkin(self, task: Task, u: np.ndarray) -> Shot:
         """The best solutions in u + span Φ. Unlike a sweep, this must be exact to rounding."""
-        return Shot(u + self.coarse_space.correct(task.residual(u), unshift=True))
+        # An island in a barrier has so little energy that the coarse matrix's shift drags it.
+        unshifts = 8 if self._tight and not task.iterates else 1
+        return Shot(u + self.coarse_space.correct(task.residual(u), unshifts))
 
     def correct(self, r: np.ndarray, symmetric: bool) -> Correction:
         """A sweep, whose estimate is η² = rᵀBr. Without χ it is symmetric, as long as Q r = 0."""
@@ -165,7 +170,7 @@ class TwoLevel[Local: Neighbourhood](ABC):
 
     def flows(self, r: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """w is a lift plus a coarse function. Once Q r = 0, only the lift is needed."""
-        r = r - self.apply(self.coarse_space.correct(self.rows.free(r.copy()), unshift=True))
+        r = r - self.apply(self.coarse_space.correct(self.rows.free(r.copy()), unshifts=1))
         return lambda values: allreduce(self.comm, self.lift(values).T @ r)
 
     def _require_memory(self, numbers: float) -> None:

@@ -18,7 +18,7 @@ from edgems.io.pores import Holding
 from edgems.io.request import FLAGS
 from edgems.io.rewording import in_pythons_terms
 from edgems.io.to_mesh import Loaded, load
-from edgems.runtime.interrupts import interruptible
+from edgems.runtime.calls import public_call
 from edgems.text import table
 
 
@@ -61,7 +61,7 @@ class Medium:
         return table(self._summary)
 
 
-@interruptible()
+@public_call()
 def read(
     path: str | os.PathLike[str],
     *,

@@ -19,6 +19,7 @@ from typing import IO, Any, Literal
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io import inputs
 from edgems.io.raster import Lazy, Window
 from edgems.text import times
 
@@ -124,6 +125,7 @@ def _copy(path: Path, start: int, strides: np.ndarray, values: np.ndarray) -> No
 
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, bool]]:
+    inputs.note(path)
     try:
         with path.open("rb") as file:
             packed = file.peek(2)[:2] == b"\x1f\x8b"
@@ -168,7 +170,33 @@ def damage(path: Path, kind: str) -> Iterator[None]:
 
 def open_hdf5(path: Path) -> Any:
     """By its path. With a Python stream, a failed open can crash the process as MPI shuts down."""
+    inputs.note(path)
+    if inputs.any_guarded():
+        _note_linked(path, set())
     return import_h5py().File(path)
+
+
+def _note_linked(path: Path, seen: set[Path]) -> None:
+    """The files that HDF5 opens by itself: external links, and virtual or external datasets."""
+    h5py, names = import_h5py(), list[str]()
+
+    def visit(name: str, link: Any) -> None:
+        if isinstance(link, h5py.ExternalLink):
+            names.append(link.filename)
+        elif isinstance(link, h5py.HardLink) and isinstance(item := root[name], h5py.Dataset):
+            sources = item.virtual_sources() if item.is_virtual else ()
+            names.extend(source.file_name for source in sources)
+            names.extend(part[0] for part in item.external or ())
+
+    with h5py.File(path) as root:
+        root.visititems_links(visit)
+    # HDF5 looks beside the file, and then in the working folder.
+    others = {(folder / name).resolve() for name in names for folder in (path.parent, Path())}
+    for other in others - seen:
+        inputs.note(other)
+        seen.add(other)
+        if other.is_file() and h5py.is_hdf5(other):
+            _note_linked(other, seen)
 
 
 def import_h5py() -> ModuleType:

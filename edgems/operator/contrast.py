@@ -11,7 +11,8 @@ from edgems.exceptions import Singular
 from edgems.operator.operator import Operator
 from edgems.runtime.parallel import allreduce
 
-SAFE = 1e12  # the contrast up to which rounding needs no watching
+MILD = 1e8  # the contrast up to which the rounding of a product with A moves no island
+SAFE = 2e12  # that up to which rounding needs no watching; users take 1e12 for infinite
 _SUSPECT = 1e14  # and that from which it is taken for the cause of a failure
 
 
@@ -63,13 +64,13 @@ def refuse_if_lost(contrast: float) -> None:
         ) from None
 
 
-def refuse_spoilt_values(operator: Operator) -> None:
-    """Name the contrast as the cause of values that do not settle, if it is past `SAFE`."""
+def refuse_spoilt_values(operator: Operator, one_shot: bool) -> None:
+    """Name the contrast as the cause of wrong values, if it is past `SAFE`."""
     if (contrast := of(operator)) > SAFE:
         raise Singular(
             f"the contrast of κ is about {contrast:.0e}, and at working precision that spoils the "
-            "values where κ is least, or behind it: keep the contrast below about 1e12, which "
-            "already acts as infinite, or leave impermeable cells out"
+            f"values where κ is least, or behind it: {'give an rtol, ' * one_shot}keep the "
+            "contrast below about 1e12, which already acts as infinite, or leave those cells out"
         )
 
 

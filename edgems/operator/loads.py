@@ -66,6 +66,13 @@ class Load:
     def is_vector(self) -> bool:
         return self._vector is not None
 
+    @property
+    def may_hold_a_solution(self) -> bool:
+        """Whether it is a vector, or has a Function with the elements of the solution."""
+        functions = self.given.coefficients() if isinstance(self.given, ufl.Form) else ()
+        element = self._operator.V.ufl_element()
+        return self.is_vector or any(f.ufl_element() == element for f in functions)
+
     def _values(self) -> np.ndarray:
         if isinstance(self._vector, PETSc.Vec):
             return self._vector.array_r

@@ -24,7 +24,6 @@ from edgems.operator.nullspace import Constants
 from edgems.operator.rigid import RigidMotions
 from edgems.operator.scaling import find_scaling, unscaled
 from edgems.space import FineSpace
-from edgems.text import describe
 
 _AGREES = 1e-7  # of the largest Dirichlet value
 _FLOATING = (
@@ -249,9 +248,9 @@ class Operator:
         off = np.abs(self.function(mean).x.array[: len(values)] - values) * held
         largest = self.comm.allreduce(np.abs(values).max(initial=0.0), op=MPI.MAX)
         wrong = np.flatnonzero(space.from_V(off) > _AGREES * largest)
-        if places := [x for some in self.comm.allgather(space.x[wrong].tolist()) for x in some]:
+        if place := space.first_place(wrong):
             raise InputError(
-                f"the conditions give the node at {describe(min(places))} one value, and its "
+                f"the conditions give the node at {place} one value, and its "
                 "periodic image another: make their data periodic, or let fewer axes repeat"
             )
         return mean

@@ -15,7 +15,6 @@ from edgems.operator.rigid import motions
 from edgems.operator.scaling import NOISE
 from edgems.runtime import memory, petsc
 from edgems.runtime.parallel import allreduce
-from edgems.runtime.threads import one_thread
 from edgems.space import FineSpace
 
 _PREFIX = "edgems_reference_"
@@ -83,7 +82,7 @@ def fine_solution(operator: Operator, load: np.ndarray, values: np.ndarray) -> f
     ksp.setOptionsPrefix(_PREFIX)
     ksp.setOperators(A)
     try:
-        with one_thread(), petsc.options(_PREFIX, options):
+        with petsc.options(_PREFIX, options):
             ksp.setFromOptions()
             # The entries' rounding loses a weak zeroth-order term, and drains channels of high κ.
             # The residual's does neither.

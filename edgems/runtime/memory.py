@@ -3,8 +3,6 @@
 import math
 import os
 import resource
-from contextlib import suppress
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -13,11 +11,7 @@ import psutil
 from numpy.typing import DTypeLike
 
 from edgems.exceptions import InputError
-
-_CGROUPS = (
-    ("/sys/fs/cgroup", "memory.max", "anon"),
-    ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
-)
+from edgems.runtime import cgroups
 
 
 class TooLarge(InputError):
@@ -25,11 +19,7 @@ class TooLarge(InputError):
 
 
 def _free_on_node() -> float:
-    free = float(psutil.virtual_memory().available)
-    for folder, limit, used in _CGROUPS:
-        with suppress(OSError, ValueError, KeyError):  # no such group, or no limit ("max")
-            stat = dict(map(str.split, Path(folder, "memory.stat").read_text().splitlines()))
-            free = min(free, int(Path(folder, limit).read_text()) - int(stat[used]))
+    free = min(float(psutil.virtual_memory().available), cgroups.free_memory())
     if stated := os.environ.get("EDGEMS_MEMORY_GB"):
         try:
             free = min(free, float(stated) * 1e9)

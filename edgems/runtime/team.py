@@ -3,18 +3,20 @@
 They run side by side only within kernels and NumPy's loops, which release the interpreter's lock.
 """
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from functools import reduce
-from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+
+from edgems.runtime import cgroups
+from edgems.runtime.threads import one_thread
 
 _UFUNCS = (MPI.SUM, np.add), (MPI.MAX, np.maximum), (MPI.MIN, np.minimum), (MPI.LOR, np.logical_or)
 
@@ -71,10 +73,7 @@ def cores() -> int:
     count = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    with suppress(OSError, ValueError):  # no container, or no quota ("max")
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        count = min(count, -(-quota // period))
-    return count
+    return math.ceil(min(count, cgroups.processors()))
 
 
 def in_team[T](size: int, work: Callable[[MPI.Intracomm], T]) -> T:
@@ -92,16 +91,18 @@ def in_team[T](size: int, work: Callable[[MPI.Intracomm], T]) -> T:
         try:
             if rank == 0:
                 others.extend(pool.submit(member, other) for other in range(1, size))
+            else:  # BLIS and OpenMP keep a limit for each thread. This one ends with its thread.
+                one_thread()
             return work(team)
         except BaseException:
-            # The first speaks for all, as some may never have started.
+            # Thread 0 posts the failure for every thread, as some may never have started.
             for theirs in boxes:
                 for box in theirs[rank : rank + 1] if rank else theirs:
                     box.put(_Abandoned)
             raise
 
     others: list[Future[T]] = []
-    with ThreadPoolExecutor(size - 1) as pool:
+    with one_thread(), ThreadPoolExecutor(size - 1) as pool:
         try:
             result = member(0)
         except _Abandoned:

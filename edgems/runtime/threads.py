@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 
+import scipy.linalg  # noqa: F401  (the kernels call its BLAS, which the one scan must find)
 from threadpoolctl import ThreadpoolController
 
 
@@ -14,7 +15,7 @@ def _controller() -> ThreadpoolController:
 
 
 def one_thread() -> AbstractContextManager[object]:
-    """Limit every loaded BLAS to one thread, and restore the user's setting afterwards."""
+    """Limit every loaded BLAS to one thread at once. As a context, it restores them afterwards."""
     return _controller().limit(limits=1, user_api="blas")
 
 

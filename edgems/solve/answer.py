@@ -18,10 +18,9 @@ from edgems.operator.elements import Packed
 from edgems.operator.scaling import Scaling
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
-from edgems.runtime.threads import one_thread
 from edgems.solve import flows, refinement, sharing
 from edgems.solve.block import Goal, Loads
-from edgems.solve.defaults import DEFAULT_RTOL
+from edgems.solve.defaults import DEFAULT_RTOL, default_aim
 from edgems.solve.engine import Engine
 from edgems.solve.solver import Solver
 
@@ -41,7 +40,7 @@ class _Blurred(Exception):
 
 
 class Answer(NamedTuple):
-    """The estimates and `iterations` are the worst load's; the rest is the last one's `Solution`."""
+    """The estimates and `iterations` are the worst load's; the rest is of the last load."""
 
     w: np.ndarray
     offset: np.ndarray
@@ -113,7 +112,7 @@ def solve(
     """The solutions, a block of loads at a time, from ``guesses`` in the user's units."""
     engine.current()
     if goal.rtol is None and engine.settings.iterates:
-        goal = goal._replace(rtol=DEFAULT_RTOL)
+        goal = goal._replace(rtol=default_aim(engine.operator, many), enough=DEFAULT_RTOL)
     with suppress(_Blurred):
         # It turns too at a limit that the skeleton's few sweeps would meet, rather than warn.
         if engine.choice.may_turn:
@@ -140,7 +139,7 @@ def _solve(
     guesses = [scaling.to_solver(guess.copy()) for guess in guesses] if goal.rtol else []
     refined = refinement.is_always_needed(solver)
     block = block_that_fits(engine, len(many), refined) if len(many) > 1 else 1
-    with one_thread(), engine.clock("solve"), contrast.named_if_singular(operator):
+    with engine.clock("solve"), contrast.named_if_singular(operator):
         operator.follow_norm()
         values, held = operator.boundary_values(), np.flatnonzero(operator.dirichlet)
         room = np.empty((operator.halo.owned, min(len(many), block)), operator.scalar, order="F")
@@ -150,11 +149,11 @@ def _solve(
             found = refinement.solve(solver, Loads(vectors, boundary, values, guesses), goal)
             if not np.isfinite([found.energy, found.estimate]).all():
                 raise InputError("the solution overflows: scale κ, the load or the domain")
-            tolerance = goal.rtol or found.estimate
+            tolerance = goal.accepted or found.estimate
             if sharing.blurs(operator, found, tolerance):
                 raise _Blurred
             floor = 0.0 if found.iterations >= goal.limit else _ROUNDED
-            if engine.choice.may_turn and found.worst > max(goal.rtol or 0.0, floor):
+            if engine.choice.may_turn and found.worst > max(goal.accepted or 0.0, floor):
                 raise _Stagnation
             u, last_w = found.w, found.w[:, -1].copy()
             u += found.offset
@@ -167,7 +166,7 @@ def _solve(
             if found.value_estimate is not None:
                 in_values = max(in_values or 0.0, float(found.value_estimate.max()))
     worst = max(estimate, in_values or 0.0)
-    converged, kept, engine.kept = goal.rtol is None or worst <= goal.rtol, engine.kept, ()
+    converged, kept, engine.kept = not goal.accepted or worst <= goal.accepted, engine.kept, ()
     feeds_back = into is not None and any(f.x is into.x for f in operator.a.coefficients())
     return solutions, Answer(
         w=last_w,
@@ -201,5 +200,5 @@ def _shortfall(estimate: float, steps: int, goal: Goal, engine: Engine) -> str:
         cure = MORE_CYCLES if engine.formulation == "multilevel" else cure
     return (
         f"{cause} stopped the iteration at an estimated error of {estimate:.1e}, short of "
-        f"rtol = {goal.rtol:g}: {cure}"
+        f"rtol = {goal.accepted:g}: {cure}"
     )

@@ -18,6 +18,12 @@ class Goal(NamedTuple):
     rtol: float | None
     limit: int  # of steps
     pointwise: bool = False  # whether ``rtol`` holds for the values too, and not for the norm alone
+    enough: float | None = None  # a looser tolerance that will do, if ``rtol`` is out of reach
+
+    @property
+    def accepted(self) -> float | None:
+        """The error at which an answer counts as converged."""
+        return self.enough or self.rtol
 
 
 class Loads(NamedTuple):

@@ -1,16 +1,25 @@
 """An answer's balanced flux and error bound, which are kept until the next answer."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from dolfinx import fem
 
-from edgems.equilibration import boundary, terms
-from edgems.equilibration.equilibrium import Bound, Equilibrium
+from edgems.equilibration import boundary, dirichlet, terms
+from edgems.equilibration.equilibrium import Equilibrium
 from edgems.equilibration.halves import Halves
 from edgems.exceptions import InputError
 from edgems.operator import Operator, loads
-from edgems.runtime.threads import one_thread
 from edgems.solve.answer import Answer
-from edgems.text import describe
+
+
+class _Found(NamedTuple):
+    answer: Answer
+    u: fem.Function
+    halves: Halves
+    held: np.ndarray  # a mask of `Halves.boundary`
+    terms: terms.Terms
+    equilibrium: Equilibrium
 
 
 class Certifier:
@@ -18,22 +27,36 @@ class Certifier:
 
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
-        self._halves: Halves | None = None
-        self._last: tuple[Answer, Equilibrium] | None = None
+        self._last: _Found | None = None
 
     def flux(self, answer: Answer, load: loads.Load) -> fem.Function:
-        halves, found = self._equilibrium(answer, load)
-        return halves.function(found.flows, found.jacobians)
+        found = self._equilibrium(answer, load)
+        return found.halves.function(found.equilibrium.flows, found.equilibrium.jacobians)
 
-    def bound(self, answer: Answer, load: loads.Load) -> tuple[Bound, float]:
-        """With the energy of u."""
-        operator, found = self._operator, self._equilibrium(answer, load)[1]
-        if answer.jumps is None:
-            return found.bound, abs(answer.energy)
-        u = operator.halo.gather(answer.guess()[:, None])  # its own is the broken energy
-        return found.bound, operator.energy.squared(u).item()
+    def squares(self, answer: Answer, load: loads.Load, data: Any) -> np.ndarray:
+        """The bound's square by owned cell, with the error of any exact Dirichlet ``data``."""
+        operator, found = self._operator, self._equilibrium(answer, load)
+        squares = found.equilibrium.bound.squares
+        if data is None:
+            return squares
+        given = found.halves, found.held, found.terms, found.u, dirichlet.checked(operator, data)
+        return squares + dirichlet.squares(operator, *given)
 
-    def _equilibrium(self, answer: Answer, load: loads.Load) -> tuple[Halves, Equilibrium]:
+    def bound(self, answer: Answer, load: loads.Load, data: Any) -> float:
+        """Over the energy norm of u. Refuses one that cannot be guaranteed."""
+        operator, found = self._operator, self._equilibrium(answer, load)
+        found.terms.refuse_unseen()
+        if data is None:
+            dirichlet.refuse_steps(operator, found.halves, answer.values.real.copy())
+        if doubt := found.equilibrium.bound.doubt:
+            raise InputError(f"no bound can be certified: {doubt}")
+        energy = abs(answer.energy)
+        if answer.jumps is not None:  # that is the broken energy
+            energy = operator.energy.squared(operator.halo.gather(answer.guess()[:, None])).item()
+        total = operator.comm.allreduce(self.squares(answer, load, data).sum())
+        return float(np.sqrt(total / (energy or 1.0)))
+
+    def _equilibrium(self, answer: Answer, load: loads.Load) -> _Found:
         operator, comm = self._operator, self._operator.comm
         terms.check(operator)
         if load.is_vector:
@@ -48,17 +71,15 @@ class Certifier:
                 "L or the conditions have changed since the last answer: ask for the flux or the "
                 "bound before you change them, and let u= be no Function that they hold"
             )
-        if self._halves and self._last and self._last[0] is answer:
-            return self._halves, self._last[1]
-        if not self._halves or self._halves.space is not operator.space:
-            self._halves = Halves(operator.space)
-        halves, held = self._halves, self._held(self._halves, answer.values)
-        u = operator.function(answer.guess())
+        if (last := self._last) and last.answer is answer:
+            return last
+        same_mesh = last and last.halves.space is operator.space
+        halves = last.halves if last and same_mesh else Halves(operator.space)
+        held, u = self._held(halves, answer.values), operator.function(answer.guess())
         w = operator.halo.gather(answer.scaling.to_user(answer.w.copy()).real.copy())
-        with one_thread():
-            found = Equilibrium(halves, terms.Terms(operator, load.given, u), w, held)
-        self._last = answer, found
-        return halves, found
+        read = terms.Terms(operator, halves, load.given, u)
+        self._last = _Found(answer, u, halves, held, read, Equilibrium(halves, read, w, held))
+        return self._last
 
     def _held(self, halves: Halves, values: np.ndarray) -> np.ndarray:
         operator = self._operator
@@ -74,12 +95,12 @@ class Certifier:
             == 0
         )
         held |= level & boundary.held_halves(halves, [operator.halo.gather(operator.dirichlet)])
-        places = boundary.strays(halves, held, operator.dirichlet)
+        place = operator.space.first_place(boundary.strays(halves, held, operator.dirichlet))
         # One node that only fixes the level of a pure Neumann problem draws no flow.
         alone = operator.comm.allreduce(int(operator.dirichlet.sum())) == 1
-        if places and not (alone and operator.nullspace.sums is None):
+        if place and not (alone and operator.nullspace.sums is None):
             raise InputError(
-                f"a condition holds the node at {describe(places[0])}, but no whole facet of the "
+                f"a condition holds the node at {place}, but no whole facet of the "
                 "boundary with it, and no flux can leave there: hold whole boundary facets only, "
                 "and give a well or a held line inside as a source in its cells"
             )

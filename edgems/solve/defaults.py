@@ -1,5 +1,7 @@
 """The basis and the coarse grid, where the user names none."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from edgems.bases import Hierarchical
@@ -10,12 +12,24 @@ from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import InputError
 from edgems.formulations.formulation import Settings
 from edgems.operator import Operator
+from edgems.operator.loads import Load
 from edgems.operator.wavenumber import wavenumbers
 
 DEFAULT_RTOL = 1e-6  # with no basis named, but in the paper formulation
+# The errors of time steps add up, and in a wave they grow as the square of the number of steps.
+_STEP_RTOL = 1e-9
 
 _MOST_LEVEL = {2: 6, 3: 3}  # the traces then outnumber a vertex's dofs, and the solve is direct
 _RADIANS = 3.0  # kH for each piece of a trace along a side; past it the sweeps soon stagnate
+
+
+def default_aim(operator: Operator, many: Sequence[Load]) -> float:
+    """What the iteration aims at if no ``rtol`` is given. It must only reach `DEFAULT_RTOL`.
+
+    A time step has a mass term, and a load that could hold the last solution.
+    """
+    steps = operator.nullspace.sums is not None and any(load.may_hold_a_solution for load in many)
+    return _STEP_RTOL if steps else DEFAULT_RTOL
 
 
 def default_level(dim: int) -> int:

@@ -71,13 +71,13 @@ def solve(solver: Solver, loads: Loads, goal: Goal) -> Solution:
     if goal.rtol and not found.estimate.max() <= max(goal.rtol, _LOST):
         contrast.refuse_extreme(operator)
     if goal.rtol and goal.pointwise and not found.worst <= max(goal.rtol, _SPOILT):
-        contrast.refuse_spoilt_values(operator)
+        contrast.refuse_spoilt_values(operator, one_shot=False)
     return found
 
 
 def _refine(solver: Solver, loads: np.ndarray, first: Solution, goal: Goal) -> Solution:
     """Correct the solutions until they meet the goal. A system is judged by its worst field."""
-    operator, w, offset, (rtol, limit, _) = solver.operator, first.w, first.offset, goal
+    operator, w, offset, (rtol, limit, *_) = solver.operator, first.w, first.offset, goal
     scaling, fields = operator.scaling, operator.scaling.fields
     gauge = solver.gauge(offset, rtol) if rtol and goal.pointwise else None
     steps, wanted, last = first.iterations, _ROUGHLY, None
@@ -143,7 +143,9 @@ def _find_error(
     """Solve for the errors, until those of small fields stand clear of the solve's own error."""
     operator = solver.operator
     nodal = partial(operator.scaling.fields.norms, operator.comm)
-    found = solver.solve_for_error(residuals, goal._replace(pointwise=goal.pointwise and live is None))
+    found = solver.solve_for_error(
+        residuals, goal._replace(pointwise=goal.pointwise and live is None)
+    )
     e, doubt, steps = found.w, found.estimate, found.iterations + 1
     known = np.zeros((operator.scaling.fields.number, e.shape[1]), dtype=bool)
     for turn in range(_PASSES):

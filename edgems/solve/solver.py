@@ -11,12 +11,13 @@ from edgems.exceptions import SINGULAR, Singular
 from edgems.formulations.formulation import Formulation, Shot, Traits
 from edgems.linalg import gmres
 from edgems.linalg.krylov import Progress, System, conjugate_gradients, flexible_cg, ratio
-from edgems.operator import Operator
+from edgems.operator import Operator, contrast
 from edgems.solve.block import Block, Goal, Loads, Solution
 from edgems.solve.values import Gauge, Watch
 from edgems.space import FineSpace
 
 _UNSEEN = 1e-13  # share of an error that the local problems see
+_SUNK = 0.01  # of the range: an error in one shot's values that an extreme contrast is blamed for
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,12 @@ class Solver:
 
     def iterate(self, block: Block, shot: Shot, goal: Goal) -> Solution:
         """For a definite form: estimate the shot's error, and sweep until that meets the goal."""
-        formulation, dot, (rtol, limit, _), u = self.formulation, self.traits.rows.dot, goal, shot.u
+        formulation, dot, (rtol, limit, *_), u = (
+            self.formulation,
+            self.traits.rows.dot,
+            goal,
+            shot.u,
+        )
         symmetric, last, before = not self.traits.prefers_unsymmetric, None, np.full(3, np.inf)
         progress = Progress(np.full(u.shape[1], self.traits.blindness**-2), limit)
         watch = None
@@ -87,7 +93,10 @@ class Solver:
                 block.residual(u, product),
                 partial(formulation.correct, symmetric=symmetric),
             )
-            # Reuse the last correction if its residual is within 1 % of the true one.
+            # Reuse the last correction if its residual is within 1 % of the true one. At a high
+            # contrast, the net flow into an island may be lost in far less than that.
+            if watch and self.contrast > contrast.MILD:
+                last = None
             if last is None or (dot(last.r - r, last.r - r) > 1e-4 * dot(r, r)).any():
                 last = correct(r)
             unseen, steps = formulation.unseen(r), limit - progress.steps_left
@@ -118,6 +127,10 @@ class Solver:
                 symmetric, last, before = True, None, np.full(3, np.inf)
         if watch and rtol and not in_worst_value <= rtol:
             in_values = watch.estimate(last, beyond_noise=not self.extreme)
+        elif rtol is None and goal.pointwise and self.extreme:  # the coarse shift drags islands
+            shown = Watch(self.gauge(block.offset, _SUNK), block, u, progress.visible)
+            if shown.over_range(last).max() > _SUNK:
+                contrast.refuse_spoilt_values(self.operator, one_shot=True)
         if not self.operator.comm.allreduce(block.values.any(), op=MPI.LOR):
             # The error is then orthogonal to u, so the fine solution has the energy of both.
             estimate = estimate / np.hypot(1, estimate * (scale == energy))
@@ -136,7 +149,7 @@ class Solver:
 
     def gmres(self, u: np.ndarray, loads: np.ndarray, goal: Goal) -> tuple[np.ndarray, int]:
         """Iterate on u, in place. Returns a rough figure for its relative errors, and the steps."""
-        system, rows, (rtol, limit, _) = self.weighted(), self.traits.rows, goal
+        system, rows, (rtol, limit, *_) = self.weighted(), self.traits.rows, goal
         rough, steps, before = np.zeros(u.shape[1]), 0, np.inf
         while rtol is not None:
             whole = self.formulation.apply(u)

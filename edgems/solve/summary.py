@@ -24,15 +24,15 @@ def lines(engine: Engine, last: Answer | None) -> list[tuple[str, str]]:
         sizes.append(("spectral gap Λ", f"{traits.spectral_gap:.6g}"))
     steps = f"{last.iterations}" if last.iterations or multilevel else "0 (one-shot)"
     phases = ", ".join(f"{name} {time:.2f}" for name, time in last.seconds.items() if time)
+    errors = f"{percent(last.estimate)} in {engine.operator.norm.name}"
+    if last.value_estimate is not None:
+        errors += f" and {percent(last.value_estimate)} in any value"
     return [
         *sizes,
         ("reused", _reused(last.kept, multilevel)),
         ("iterations", steps if last.converged else f"{steps} (short of rtol)"),
         ("energy a(u, u)", f"{last.energy:.10g}"),
-        (
-            "estimated error",
-            f"{percent(last.estimate)} in {engine.operator.norm.name}, against the fine solution",
-        ),
+        ("estimated error", f"{errors}, against the fine solution"),
         ("seconds", f"{sum(last.seconds.values()):.2f} ({phases})"),
     ]
 

@@ -58,8 +58,8 @@ class Gauge:
 
     def over_range(self, errors: np.ndarray, w: np.ndarray, dofs: np.ndarray) -> np.ndarray:
         """The largest errors over the range of w on the ``dofs``, or over its last digits."""
-        spans, largest = self._ranges(w, dofs)
-        return ratio(self._largest(errors), np.maximum(spans, _LAST_DIGITS / self.rtol * largest))
+        widths, largest = self._ranges(w, dofs)
+        return ratio(self._largest(errors), np.maximum(widths, _LAST_DIGITS / self.rtol * largest))
 
     def beyond_noise(self, errors: np.ndarray, w: np.ndarray) -> np.ndarray:
         """The ``errors``, less those that the rounding of each field's largest value explains."""
@@ -73,8 +73,10 @@ class Gauge:
     def _measure(
         self, errors: np.ndarray, sizes: list[np.ndarray], ranges: tuple[np.ndarray, np.ndarray]
     ) -> np.ndarray:
-        spans = self._fields.at_dofs(ranges[0], len(errors)) if self._fields.number > 1 else ranges[0]
-        scales = np.clip(OWN * np.minimum(sizes[0], sizes[-1]), self._least * spans, spans)
+        widths = (
+            self._fields.at_dofs(ranges[0], len(errors)) if self._fields.number > 1 else ranges[0]
+        )
+        scales = np.clip(OWN * np.minimum(sizes[0], sizes[-1]), self._least * widths, widths)
         np.maximum(scales, _LAST_DIGITS / self.rtol * sizes[-1], out=scales)
         # Beside a solution of zero, the error is the whole solution.
         return self._largest(ratio(errors, np.where(scales > 0, scales, errors)))
@@ -92,10 +94,10 @@ class Gauge:
         """Each field's widest range in any component, and its largest value."""
         u, size = self._with_offset(w, dofs)[-1], self._operator.block_size
         parts = [x.reshape(-1, size, u.shape[1]) for x in (u.real, u.imag)[: u.itemsize // 8]]
-        ends = [[-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)] for x in parts]
-        ends = allreduce(self._operator.comm, ends, MPI.MAX)
-        spans, largest = ends.sum(axis=1).max(axis=0), ends.max(axis=(0, 1))
-        return self._by_field(spans.clip(0)), self._by_field(largest.clip(0))
+        own = [[-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)] for x in parts]
+        ends = allreduce(self._operator.comm, own, MPI.MAX)
+        widths, largest = ends.sum(axis=1).max(axis=0), ends.max(axis=(0, 1))
+        return self._by_field(widths.clip(0)), self._by_field(largest.clip(0))
 
     def _closed(self, sizes: np.ndarray) -> np.ndarray:
         """At each dof, the largest size in the cell around it in which that is least.
@@ -134,8 +136,12 @@ class Watch:
         errors = self._gauge.beyond_noise(errors, fine()) if beyond_noise else errors
         return self._gauge.quickly(errors, self._u, self._block.dofs, fine).max(axis=0)
 
+    def over_range(self, last: Correction) -> np.ndarray:
+        """A cheap figure, by column, that is hardly ever above the `estimate`."""
+        return self._gauge.over_range(self._errors(last), self._u, self._block.dofs).max(axis=0)
+
     def unsettled(self, last: Correction) -> np.ndarray:
         """A mask of the columns that miss the tolerance, or nearly do."""
         allowed = 0.9 * self._gauge.rtol
-        far = self._gauge.over_range(self._errors(last), self._u, self._block.dofs).max(axis=0)
-        return far > allowed if (far > allowed).all() else self.estimate(last) > allowed
+        far = self.over_range(last) > allowed
+        return far if far.all() else self.estimate(last) > allowed

@@ -14,19 +14,19 @@ from edgems.exceptions import InputError
 from edgems.io import options
 from edgems.io.request import FLAGS, with_moduli
 from edgems.io.rewording import as_arguments, in_pythons_terms
-from edgems.runtime.interrupts import interruptible
+from edgems.runtime.calls import public_call
 from edgems.runtime.parallel import private_comm
 from edgems.text import table
 from edgems.upscaling import summary
+from edgems.upscaling.cell_problem import ENERGY_RTOL
 from edgems.upscaling.job import carry_out
 from edgems.upscaling.options import JOB_FLAGS, Job
 from edgems.upscaling.result import Upscaled
-from edgems.upscaling.cell_problem import ENERGY_RTOL
 
 type Name = str | os.PathLike[str]
 
 
-@interruptible()
+@public_call()
 def upscale(
     source: Name | ArrayLike,
     *,

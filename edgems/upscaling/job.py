@@ -9,11 +9,11 @@ import numpy as np
 
 from edgems.io import to_mesh, to_voxels
 from edgems.io.arrays.layout import Grid
+from edgems.io.output.staging import sparing_inputs
 from edgems.io.request import Request
 from edgems.io.rewording import of_young, reworded
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
-from edgems.runtime.threads import one_thread
 from edgems.upscaling.meshed.job import of_mesh
 from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report
@@ -28,7 +28,7 @@ def carry_out(
     """``remark`` gets what the user may not have meant, as soon as it is known."""
     name, clock, request = to_voxels.name_of(source), Clock(), request._replace(as_voxels=True)
     job = job._replace(elastic=request.poisson is not None)
-    on_root(comm, lambda: job.check(name, comm.size))
+    on_root(comm, lambda: job.check(comm.size))
 
     def worded(text: str) -> str:
         return of_young(text, name) if job.elastic else text
@@ -37,15 +37,14 @@ def carry_out(
         remark([*map(worded, remarks)])
 
     with reworded(worded):
-        with clock("input"):
+        with clock("input"), sparing_inputs([job.output, job.fields, job.plot]):
             preview = partial(require_room, comm, request, job, True)
             medium = to_voxels.load(comm, source, request, preview)
-        with one_thread():
-            if isinstance(medium, Grid):
-                require_room(comm, request, job, False, medium)
-                result = of_grid(comm, name, medium, request, job, say, clock)
-            else:
-                load = partial(to_mesh.meshed_from, comm, name, medium, request, None)
-                result = of_mesh(comm, name, load, job, say, clock)
+        if isinstance(medium, Grid):
+            require_room(comm, request, job, False, medium)
+            result = of_grid(comm, name, medium, request, job, say, clock)
+        else:
+            load = partial(to_mesh.meshed_from, comm, name, medium, request, None)
+            result = of_mesh(comm, name, load, job, say, clock)
     result.values["seconds"] = clock.seconds
     return result._replace(medium=[(worded(key), worded(text)) for key, text in result.medium])

@@ -31,7 +31,7 @@ class Job(NamedTuple):
         default = "periodic" if self.elastic else "no-flow"
         return default if self.boundary is None else self.boundary
 
-    def check(self, source: str, ranks: int) -> None:
+    def check(self, ranks: int) -> None:
         """What can be refused before the medium is read."""
         for name, known in (("boundary", BOUNDARIES), ("scheme", SCHEMES)):
             value = getattr(self._replace(boundary=self.chosen_boundary), name)
@@ -58,7 +58,7 @@ class Job(NamedTuple):
             (self.plot, (".png", ".jpg", ".jpeg")),
         ):
             if path:
-                check_target(path, suffixes, source)
+                check_target(path, suffixes)
 
     def cell_problem(self, dim: int) -> CellProblem:
         names = "xyz"[:dim]

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from edgems.checks import check_rtol
 from edgems.exceptions import InputError
-from edgems.runtime.interrupts import interruptible
+from edgems.runtime.calls import public_call
 from edgems.text import BOUNDARIES
 from edgems.upscaling.cell_problem import ENERGY_RTOL, CellProblem
 from edgems.upscaling.darcy import check_kappa_shape
@@ -37,7 +37,7 @@ class EffectiveTensor(np.ndarray):
         return repr(np.asarray(self))
 
 
-@interruptible()
+@public_call()
 def effective_tensor(
     kappa: fem.Function, boundary: str = "no-flow", *, rtol: float = ENERGY_RTOL
 ) -> EffectiveTensor:

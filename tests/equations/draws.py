@@ -8,7 +8,7 @@ from dolfinx import fem
 from ufl import dot, ds, dx, grad, inner
 
 import edgems
-from tests.draws import Verdict, pattern
+from tests.draws import Verdict, has_wrong_values, pattern
 from tests.equations.truth import constant, lu, matrix, size, space
 from tests.helpers import CELLS, COMPLEX, box, distort
 
@@ -108,6 +108,8 @@ def judge(seed, kinds):
     elif any(warning.category is edgems.ConvergenceWarning for warning in said):
         # With no basis named, only rounding may stop it.
         outcome = "warned" if options["basis"] or estimate < 30 * rounding else "gave up"
+    elif has_wrong_values(problem, rtol, u.x.array, u_h, noise):
+        outcome = "wrong values"
     elif min(error, estimate) > 0.5:
         outcome = "hopeless, and says so"
     elif estimate < (error - rounding) / 2:

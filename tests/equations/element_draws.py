@@ -8,7 +8,7 @@ import numpy as np
 from ufl import dot, ds, dx, grad, inner
 
 import edgems
-from tests.draws import Verdict, compared, pattern
+from tests.draws import Verdict, compared, has_wrong_values, pattern
 from tests.equations import system_draws as systems
 from tests.equations.system_draws import Drawn
 from tests.equations.truth import constant, elastic, holding, lu, matrix, size, space
@@ -116,6 +116,8 @@ def judge(seed, kinds, comm=MPI.COMM_SELF):
         outcome = "beyond LU"
     elif any(warning.category is edgems.ConvergenceWarning for warning in said):
         outcome = "warned" if options["basis"] or estimate < 30 * rounding else "gave up"
+    elif any(has_wrong_values(problem, rtol, u[m], u_h[m], noise[m]) for m in _masks(drawn, u_h)):
+        outcome = "wrong values"
     elif min(error, estimate) > 0.3:
         outcome = "hopeless, and says so"
     else:
@@ -123,11 +125,15 @@ def judge(seed, kinds, comm=MPI.COMM_SELF):
     return Verdict(outcome, error, estimate, rounding, about)
 
 
+def _masks(drawn, u_h):
+    """Those of each field's dofs."""
+    return [np.resize(drawn.fields == field, len(u_h)) for field in np.unique(drawn.fields)]
+
+
 def _worst_field(drawn, u_h):
     """A function that gives the largest relative size of an error in any field."""
     K, M = matrix(drawn.diffusion), matrix(drawn.norm)
-    masks = [np.resize(drawn.fields == field, len(u_h)) for field in np.unique(drawn.fields)]
-    scales = []
+    masks, scales = _masks(drawn, u_h), []
     for field in (mask * u_h for mask in masks):
         # The norm of u_h is itself blurred by the entries' rounding.
         blurred = not 4e-16 * size(abs(K), np.abs(field)) ** 2 < 0.1 * size(K, field) ** 2

@@ -85,13 +85,13 @@ class CoarseSpace[Local: Neighbourhood](ABC):
         own = self.counts[self._decomposition.vertices]
         self.solver.factorise(CoarseMatrix(self._entries(changed), own))
 
-    def correct(self, residuals: np.ndarray, unshift: bool = False) -> np.ndarray:
-        """Q residuals. With ``unshift``, a second solve takes out most of the shift's bias."""
+    def correct(self, residuals: np.ndarray, unshifts: int = 0) -> np.ndarray:
+        """Q residuals. Each of so many further solves takes out most of the shift's bias."""
         halo, vertices = self._decomposition.halo, self._decomposition.vertices
         loads = np.zeros((len(vertices), self.width, residuals.shape[1]), residuals.dtype)
         self._restrict(np.ascontiguousarray(halo.gather(residuals)), loads)
         coefficients = self.solver.solve(loads)
-        if unshift and self.solver.shift:
+        for _ in range(unshifts if self.solver.shift else 0):
             coefficients = self.solver.solve(loads + self.solver.shift * coefficients)
         return self.prolong(coefficients)
 

@@ -1,5 +1,7 @@
 """Files that pyvista or meshio reads for us, in a process of its own."""
 
+import html
+import os
 import pickle
 import re
 import subprocess
@@ -8,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from edgems.exceptions import InputError
+from edgems.io import inputs
 from edgems.io.array_checks import check_unpacking
 from edgems.io.arrays.vtk_lattice import Lattice
 from edgems.io.decoding import decode
@@ -23,6 +26,7 @@ _XML = {
     "UnstructuredGrid": ".vtu", "PImageData": ".pvti", "PRectilinearGrid": ".pvtr",
     "PUnstructuredGrid": ".pvtu", "vtkMultiBlockDataSet": ".vtm", "Collection": ".pvd",
 }  # fmt: skip
+_OF_PIECES = re.compile(rb"""<VTKFile[^>]*?\stype\s*=\s*["'](P[A-Z]|Collection|vtk)""")
 # Formats that are known by their suffixes: our readers, then meshio's name and ours.
 _OURS = {**dict.fromkeys((".bdf", ".nas", ".fem"), read_nastran), ".su2": read_su2}
 _MESHIO = {
@@ -64,7 +68,22 @@ def read_vtk(file: File, head: str, request: Request, text: str | None = None) -
     if suffix == ".vtk" and re.search(r"^\s*ASCII\s", head[:1000], re.M | re.I):
         # VTK misses a last array that is cut short, unless something follows it.
         data = (data or file.data) + b"\nFIELD end 0\n"
+    if inputs.any_guarded():
+        _note_pieces(file.path, set())
     return read_by(file, suffix, f"VTK {suffix}", file.on_disk(data or None))
+
+
+def _note_pieces(path: Path, seen: set[Path]) -> None:
+    """The files that a collection, or a parallel file, has VTK open."""
+    with File(path) as file:
+        if not _OF_PIECES.search(file.head):
+            return
+        stated = re.findall(rb"""\s(?:file|Source)\s*=\s*(["'])(.*?)\1""", file.data)
+    for _, name in stated:
+        piece = path.parent / html.unescape(os.fsdecode(name))
+        if piece.is_file() and piece.resolve() not in seen:
+            seen.add(piece.resolve())
+            _note_pieces(piece, seen)
 
 
 def read_by_suffix(file: File) -> Listing:

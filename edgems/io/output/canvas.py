@@ -12,6 +12,7 @@ import sys
 import tempfile
 import weakref
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -70,11 +71,14 @@ class Canvas:
                     raise InputError(f"VTK could not draw {self._path}; {_NO_OPENGL}")
                 if self._painter.returncode:
                     last = said.strip().rpartition("\n")[2]
+                    if last.startswith("OSError"):
+                        raise OSError(last.partition("] ")[2])
                     raise InputError(f"pyvista could not draw {self._path}: {last}")
 
 
 def _dismiss(painter: subprocess.Popen[bytes], job: IO[bytes]) -> None:
-    job.close()
+    with suppress(OSError):  # it would try once more to write what did not fit
+        job.close()
     if painter.returncode is None:
         painter.kill()
         painter.communicate()

@@ -4,7 +4,6 @@ VTK's own writer needs all the arrays at once. Here each rank writes each slab a
 """
 
 import math
-import os
 import sys
 from pathlib import Path
 
@@ -13,7 +12,8 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.runtime.parallel import on_root
+from edgems.io.output.staging import reserve
+from edgems.runtime.parallel import on_root, together
 
 _TAIL = b"\n</AppendedData>\n</VTKFile>\n"
 
@@ -29,7 +29,8 @@ class ImageData:
         if suffix == ".vti" and any(np.ptp(np.diff(x)) > 1e-6 * np.diff(x).min() for x in lines):
             raise InputError(f"cannot write {path.name}: uneven cells need a .vtr file")
         self._path, self._lines = path, [*lines, np.zeros(1)][:3]
-        self._components = components
+        self._comm, self._components = comm, components
+        self._failure: OSError | None = None
         cells = math.prod(len(x) - 1 for x in lines)
         self._sizes = {name: 4 * count * cells for name, count in self._components.items()}
         if suffix == ".vtr":
@@ -78,11 +79,19 @@ class ImageData:
                     file.write(self._lines["xyz".index(name)].tobytes())
             file.seek(len(self._head) + self._offsets["end"])
             file.write(_TAIL)
-            if hasattr(os, "posix_fallocate"):  # a full disk is then found before the work
-                os.posix_fallocate(file.fileno(), 0, file.tell())
+            reserve(file, file.tell())  # a full disk is then found before the work
 
     def __call__(self, name: str, first: int, values: np.ndarray) -> None:
         """Write a field's layers from the ``first`` on, with components last. Not collective."""
-        with self._path.open("r+b") as file:
-            file.seek(len(self._head) + self._offsets[name] + 8 + first * values[:1].nbytes)
-            file.write(np.ascontiguousarray(values).data)
+        try:
+            with self._path.open("r+b") as file:
+                file.seek(len(self._head) + self._offsets[name] + 8 + first * values[:1].nbytes)
+                file.write(np.ascontiguousarray(values).data)
+        except OSError as error:  # the other ranks would wait for this one
+            self._failure = error
+
+    def finish(self) -> None:
+        """Raise on every rank what any write has raised."""
+        with together(self._comm):
+            if self._failure:
+                raise self._failure

@@ -1,6 +1,7 @@
 """The process that draws a picture. Once stdin closes, its job is in the descriptor argv[1]."""
 
 import gc
+import io
 import math
 import os
 import pickle
@@ -12,6 +13,7 @@ from typing import Any
 import matplotlib.colors
 import numpy as np
 import pyvista
+from PIL import Image
 
 from edgems.io.output.gathered import Gathered
 
@@ -114,7 +116,9 @@ def _draw(
         plotter.enable_parallel_projection()
         plotter.camera.parallel_scale = 0.62 if flat else 0.56 * np.linalg.norm(size)
         plotter.camera.SetWindowCenter(0, -0.04)
-    plotter.screenshot(path)
+    kind = Image.registered_extensions()[path.suffix.lower()]
+    Image.fromarray(plotter.screenshot()).save(stream := io.BytesIO(), kind)
+    path.write_bytes(stream.getvalue())  # given a file, Pillow says nothing of a short write
 
 
 def _add_backing(plotter: Any, size: np.ndarray, cuts: list[float]) -> None:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems.io.output.staging import staged
+from edgems.io.output.staging import write_figure
 from edgems.runtime.parallel import together
 
 if TYPE_CHECKING:
@@ -63,11 +63,11 @@ class Slices:
         """Collective."""
         parts = comm.gather(self._strips) or []
         strips = sorted((strip for some in parts for strip in some), key=lambda strip: strip[:2])
-        with staged(comm, path) as target, together(comm):
+        with together(comm):
             if comm.rank == 0:
                 keys = {key for key, _, _ in strips}
                 self._save(
-                    target, {k: np.concatenate([s[2] for s in strips if s[0] == k]) for k in keys}
+                    path, {k: np.concatenate([s[2] for s in strips if s[0] == k]) for k in keys}
                 )
 
     def _save(self, path: Path, images: dict[tuple[str, int], np.ndarray]) -> None:
@@ -93,7 +93,7 @@ class Slices:
             for axes, panel, values, note in zip(row, panels, masked, notes, strict=True):
                 self._paint(axes, shown, void, values, panel.colours)
                 axes.set_title(panel.title + note, fontsize=11)
-        figure.savefig(path, dpi=100)
+        write_figure(path, figure, dpi=100)
 
     def _paint(
         self, panel: "Axes", shown: list[int], void: np.ndarray, values: np.ndarray, colours: str

@@ -1,42 +1,131 @@
-"""Files that are written whole or not at all."""
+"""Files that are written whole or not at all, and never onto an input."""
 
+import glob
+import io
 import os
+import secrets
 import shutil
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import subprocess
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
+from typing import IO, TYPE_CHECKING
 
 from mpi4py import MPI
 
 from edgems.exceptions import InputError
-from edgems.runtime.parallel import on_root, together
+from edgems.io import inputs
+from edgems.runtime.parallel import on_root
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# It waits for the pipe from this process to close, which happens however the process ends.
+_SWEEPER = 'trap "" HUP INT TERM; read -r _; rm -rf -- "$0"'
 
 
-def check_target(path: Path, suffixes: Sequence[str], source: str | None = None) -> None:
-    """Refuse, before any work, a file that could not be written, or is the input ``source``."""
+class _NotWritten(OSError):
+    """Its message names the file that the user asked for."""
+
+
+def _side_files(path: Path) -> list[Path]:
+    """Those that a write of ``path`` could replace. dolfinx names them."""
+    if path.suffix.lower() == ".xdmf":
+        return [path.with_suffix(".h5")]
+    if path.suffix.lower() == ".pvd":
+        pieces = path.parent.glob(f"{glob.escape(path.stem)}_p[0-9]*_000000.vtu")
+        return [path.with_name(f"{path.stem}000000.pvtu"), *pieces]
+    return []
+
+
+def sparing_inputs(outputs: Iterable[Path | None]) -> AbstractContextManager[None]:
+    """Within it, a file that one of these ``outputs`` would replace is refused as an input."""
+    named = [path for path in outputs if path]
+    return inputs.guarded({file: path for path in named for file in (path, *_side_files(path))})
+
+
+def check_target(path: Path, suffixes: Sequence[str]) -> None:
+    """Refuse, before any work, a file that could not be written."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")
-    if path.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder")
+    for file in filter(Path.is_dir, (path, *_side_files(path))):
+        raise InputError(f"cannot write {path}: {'it' if file is path else file} is a folder")
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise InputError(f"cannot write {path}: {path.parent} is missing or read-only")
-    if source is not None and path.resolve() == Path(source).resolve():
-        raise InputError(f"writing {path} would overwrite the input: rename it")
 
 
 @contextmanager
 def staged(comm: MPI.Comm, path: Path) -> Iterator[Path]:
-    """A path to write for ``path``. On success it and its side files move in. Collective."""
-    folder = on_root(comm, lambda: Path(tempfile.mkdtemp(prefix=".edgems-", dir=path.parent)))
+    """A path to write for ``path``. On success it and its side files move in. Collective.
+
+    The block must raise if any write falls short.
+    """
     try:
-        yield folder / path.name
-        comm.Barrier()
-        with together(comm):
-            if comm.rank == 0:
-                # The named file goes last, so it never points at data that is not there.
-                for file in sorted(folder.iterdir(), key=lambda file: file.name == path.name):
-                    file.replace(path.parent / file.name)
-    finally:
-        if comm.rank == 0:
+        with ExitStack() as stack:
+            folder = on_root(comm, lambda: stack.enter_context(_scratch(path.parent)))
+            yield folder / path.name
+            comm.Barrier()
+            on_root(comm, lambda: _move_in(folder, path))
+    except _NotWritten:
+        raise
+    except OSError as error:
+        raise _NotWritten(
+            f"cannot write {path}: {error.strerror or error}. Any earlier file is kept: make room, "
+            "or write elsewhere"
+        ) from error
+
+
+@contextmanager
+def _scratch(parent: Path) -> Iterator[Path]:
+    """A new folder. A shell removes it if this process is killed, or a library aborts it."""
+    folder = parent / f".edgems-{secrets.token_hex(8)}"
+    words = ["/bin/sh", "-c", _SWEEPER, str(folder.absolute())]
+    with subprocess.Popen(words, stdin=subprocess.PIPE, start_new_session=True) as sweeper:
+        try:
+            folder.mkdir()
+            yield folder
+        finally:
             shutil.rmtree(folder, ignore_errors=True)
+            sweeper.kill()
+
+
+def _move_in(folder: Path, path: Path) -> None:
+    """The named file goes last, and until it is in, the earlier side files can be put back."""
+    named, earlier = folder / path.name, folder / ".earlier"
+    sides = [file for file in folder.iterdir() if file != named]
+    for file in (*sides, named):
+        with file.open("rb") as stream:  # a network's disk may only now say that it is full
+            os.fsync(stream.fileno())
+    if sides:
+        earlier.mkdir()
+    try:
+        for file in sides:
+            if os.path.lexists(target := path.with_name(file.name)):
+                target.replace(earlier / file.name)
+            file.replace(target)
+        named.replace(path)
+    except BaseException:
+        for file in sides if named.exists() else ():
+            if os.path.lexists(earlier / file.name):
+                (earlier / file.name).replace(path.with_name(file.name))
+            elif not file.exists():
+                path.with_name(file.name).unlink()
+        raise
+
+
+def reserve(file: IO[bytes], size: int) -> None:
+    """Take so many bytes of the disk for a file, or raise at once."""
+    if hasattr(os, "posix_fallocate"):
+        os.posix_fallocate(file.fileno(), 0, size)
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    """Not collective. Pillow and VTK say nothing of a short write, and Python does."""
+    with staged(MPI.COMM_SELF, path) as target:
+        target.write_bytes(data)
+
+
+def write_figure(path: Path, figure: "Figure", dpi: int) -> None:
+    """Not collective."""
+    figure.savefig(stream := io.BytesIO(), format=path.suffix[1:].lower(), dpi=dpi)
+    write_bytes(path, stream.getvalue())

@@ -18,7 +18,8 @@ def lower_bounds(response: Response) -> Effective:
     halves, parts = Halves(space), sides.part[space.vertices[:, 0]]
     by_part = np.zeros(sides.reach.crossing.shape)
     for axis, u in response.fields.items():
-        held, terms = held_halves(halves, sides.driving(axis)), Terms(response.operator, None, u)
+        held = held_halves(halves, sides.driving(axis))
+        terms = Terms(response.operator, halves, None, u)
         bound = Equilibrium(halves, terms, u.x.array.real[space.in_V], held).bound
         sums = [np.bincount(parts, x, len(by_part)) for x in (bound.work, bound.dissipation)]
         work, dissipation = allreduce(space.comm, np.array(sums, float))

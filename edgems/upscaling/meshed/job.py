@@ -39,7 +39,7 @@ def of_mesh(
         if given:
             raise InputError(f"{flag} is for grids, and this is a mesh: leave it out")
     if fields := job.fields:
-        on_root(comm, lambda: paraview.check_name(fields, name))
+        on_root(comm, lambda: paraview.check_name(fields))
     canvas = job.plot and Canvas(comm, job.plot)
     with clock("input"):
         medium = read()

@@ -60,11 +60,12 @@ def of_grid(
         )
         if job.fields:
             target = stack.enter_context(staged(comm, job.fields))
-            viewers += [
-                ImageData(comm, target, lines, views.components(problem, dim, grid.table.shape[1]))
-            ]
+            components = views.components(problem, dim, grid.table.shape[1])
+            viewers.append(image := ImageData(comm, target, lines, components))
         with clock("solve"):
             found, measures, across = _solve(comm, grid, axes, job, problem, viewers)
+        if job.fields:
+            image.finish()
         remark(pathless(measures, problem))
         result = report(summary, problem, found, measures, grid.table.shape[1] == 1 and grid.whole)
         result = result._replace(resampled=grid.is_altered_by(request.cells))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io import inputs
 from edgems.io.arrays.images import pictures
 from edgems.io.arrays.images.image import is_image, read_image
 from edgems.io.arrays.images.names import series_in
@@ -28,6 +29,8 @@ def read_folder(folder: Path, request: Request) -> Raster:
     """The first slice says how large the pixels are, and the others must agree."""
     request.refuse_variable(folder, "a folder of slices")
     paths, named, sure = series_in(folder)
+    for path in paths:  # those that a crop leaves out are the user's scan too
+        inputs.note(path)
 
     def frames() -> Iterator["Image"]:
         for path in paths:

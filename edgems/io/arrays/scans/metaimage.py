@@ -1,11 +1,15 @@
 """MetaImage volumes, .mha or .mhd with its voxel file, through SimpleITK."""
 
+import glob
 import math
+import os
 import re
+from pathlib import Path
 
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io import inputs
 from edgems.io.array_checks import check_unpacking
 from edgems.io.arrays.scans.sampled import placed
 from edgems.io.opening import File, damage
@@ -24,6 +28,8 @@ def read_metaimage(file: File, request: Request) -> Raster:
     request.refuse_variable(file.path, "a MetaImage volume")
     found = re.search(rb"ElementDataFile\s*=[ \t]*([^\r\n]*?)[ \t]*[\r\n]", file.head + b"\n")
     voxels = found[1].decode(errors="replace") if found else ""
+    if found and not re.match(r"(?i)local\b", voxels):
+        _note_voxel_files(file.path.parent, os.fsdecode(file.head[found.start(1) :]))
     if found and not re.match(r"(?i)(local|list)\b|.*%", voxels):
         if not (beside := (file.path.parent / voxels).absolute()).is_file():
             raise InputError(f"{file.path}: its voxel file {voxels!r} is missing: put it beside it")
@@ -57,3 +63,13 @@ def read_metaimage(file: File, request: Request) -> Raster:
             return raster
         steps = np.reshape(reader.GetDirection(), (dim, dim)) * reader.GetSpacing()
         return placed(file.path, raster, steps[:3, :3], np.array(reader.GetOrigin()[:3]))
+
+
+def _note_voxel_files(folder: Path, stated: str) -> None:
+    """The header ends with one file's name, a list of names, or a pattern such as z%03d.raw."""
+    for line in map(str.strip, stated.splitlines()):
+        inputs.note(folder / line)
+        if "%" in line:
+            pattern = re.sub(r"%\d*d", "*", glob.escape(re.sub(r"(\s+\d+)+$", "", line)))
+            for name in glob.glob(pattern, root_dir=folder):
+                inputs.note(folder / name)

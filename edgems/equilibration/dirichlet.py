@@ -1,0 +1,134 @@
+"""The error of the Dirichlet data, which the space holds only at its nodes. Collective.
+
+The error of u is that against the exact solution for u's own boundary values, plus a function that
+is harmonic for a and takes up the rest of the data. The two are orthogonal, and the second has
+less energy than any other function with those boundary values. One such is φ (g − I g), where I
+interpolates, and φ is 1 at the nodes of the facets on which u misses g, and 0 at all others.
+"""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.classes import Expr
+
+from edgems.equilibration.boundary import held_halves
+from edgems.equilibration.halves import Halves
+from edgems.equilibration.intervals import inset
+from edgems.equilibration.terms import Terms
+from edgems.exceptions import InputError
+from edgems.operator import Operator
+from edgems.runtime.parallel import allreduce
+
+_ROUNDING = 1e-12  # of the largest value
+_AGREES = 1e-7  # of the largest value: two conditions that meet have one value there
+_FELT = 0.1  # of a condition's range: a step that matters
+_ABRUPT = 0.8  # a facet's share of the change over it and its neighbours; a slope's is a third
+_CONTINUOUS = 1e-2  # of the data's range
+_DEGREES = 8, 14
+_SETTLED = 0.05  # how far their energies may differ
+
+
+def refuse_steps(operator: Operator, halves: Halves, values: np.ndarray) -> None:
+    """Refuse data whose nodal ``values`` show that the facets between the nodes cannot follow."""
+    space, comm = operator.space, operator.comm
+    largest = comm.allreduce(np.abs(values).max(initial=0.0), op=MPI.MAX)
+    for bc in operator.bcs:
+        dofs, own = operator.dofs_of(bc), np.zeros(space.halo.size, operator.scalar)
+        bc.set(own)
+        if not space.period.any():  # across a seam, the solve has compared them
+            clash = dofs[np.abs(own[dofs] - values[dofs]) > _AGREES * largest]
+            if place := space.first_place(clash):
+                raise InputError(
+                    f"two conditions give the node at {place} different values. The exact solution "
+                    "then has infinite energy, and no error bound exists: let them agree where "
+                    "they meet, or leave a gap between them"
+                )
+        if not _is_affine(operator, dofs, values[dofs], largest):
+            mask = space.halo.gather(np.bincount(dofs, None, space.halo.owned) > 0)
+            nodes = halves.vertices(halves.boundary[held_halves(halves, [mask])])
+            if place := space.first_place(_steps(operator, nodes, space.halo.gather(values))):
+                raise InputError(
+                    f"the Dirichlet data jump across one facet, at {place}, so their own error is "
+                    "unknown, and no bound can be given: refine the mesh there, or pass the exact "
+                    "data as dirichlet=g. If they are linear between the nodes, g is the solution"
+                )
+
+
+def _is_affine(operator: Operator, dofs: np.ndarray, values: np.ndarray, largest: float) -> bool:
+    space = operator.space
+    x = (space.x[dofs] - space.lower) / (space.upper - space.lower)
+    rows = np.column_stack([np.ones(len(dofs)), x])
+    normal = allreduce(operator.comm, rows.T @ np.column_stack([rows, values]))
+    off = np.abs(rows @ np.linalg.lstsq(normal[:, :-1], normal[:, -1])[0] - values)
+    return not operator.comm.allreduce(bool((off > _AGREES * largest).any()), op=MPI.LOR)
+
+
+def _steps(operator: Operator, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A node of each facet that takes nearly all of the change around it."""
+    halo, ends = operator.halo, np.stack([-values[nodes].min(axis=1), values[nodes].max(axis=1)], 1)
+    around = np.full((halo.size, 2), -np.inf)
+    np.maximum.at(around, nodes, ends[:, None])
+    around = halo.gather(halo.reduce(around, MPI.MAX))[nodes].max(axis=1).sum(axis=1)
+    whole = allreduce(operator.comm, ends.max(axis=0, initial=-np.inf), MPI.MAX).sum()
+    return nodes[ends.sum(axis=1) > np.maximum(_ABRUPT * around, _FELT * whole), 0]
+
+
+def checked(operator: Operator, data: Any) -> Expr:
+    """The user's exact data, as an expression."""
+    if isinstance(data, int | float):
+        data = fem.Constant(operator.V.mesh, operator.scalar.type(data))
+    if (
+        not isinstance(data, Expr)
+        or data.ufl_shape
+        or data.ufl_free_indices
+        or ufl.algorithms.extract_arguments(data)
+        or {*ufl.domain.extract_domains(data)} - {operator.V.mesh.ufl_domain()}
+    ):
+        raise InputError("dirichlet must be a scalar UFL expression or Function on the mesh of a")
+    return data
+
+
+def squares(
+    operator: Operator, halves: Halves, held: np.ndarray, terms: Terms, u: fem.Function, g: Expr
+) -> np.ndarray:
+    """By owned cell, the energy of the function that takes up what u misses of the data g."""
+    space, halo, comm, facets = operator.space, operator.halo, operator.comm, halves.boundary[held]
+    evaluator, facet = terms.evaluator, basix.cell.subentity_types(halves.cell)[-2][0]
+    points = np.vstack([inset(facet, basix.geometry(facet)), basix.make_quadrature(facet, 14)[0]])
+    given, ours = np.moveaxis(evaluator.values_on([g, u], points, halves.entities(facets)), -1, 0)
+    ends = allreduce(comm, [-given.min(initial=np.inf), given.max(initial=-np.inf)], MPI.MAX)
+    noise, marked = _ROUNDING * np.abs(ends).max(), np.zeros(halo.size, dtype=bool)
+    marked[halves.vertices(facets[~(np.abs(given - ours) <= noise).all(axis=1)])] = True
+    marked = halo.gather(halo.reduce(marked, MPI.LOR))
+    cells = np.flatnonzero(marked[space.dofmap].any(axis=1)).astype(np.int32)
+    # Cells may see g differently at a node. The check below refuses that, where it counts.
+    corners = evaluator.values_on([g], inset(halves.cell, basix.geometry(halves.cell)), cells)[
+        ..., 0
+    ]
+    nodal = np.full((halo.size, 2), -np.inf)
+    np.maximum.at(nodal, space.dofmap[cells], np.stack([-corners, corners], axis=-1))
+    nodal = halo.reduce(nodal, MPI.MAX)
+    mine = marked[: halo.owned]
+    jumps = np.flatnonzero(mine & ~(nodal.sum(axis=1) <= _CONTINUOUS * ends.sum() + noise))
+    if place := space.first_place(jumps):
+        raise InputError(
+            f"dirichlet jumps at {place}, where a bound needs it to be continuous: give data that "
+            "are continuous in the cells along the conditions"
+        )
+    evaluator.refuse_unseen(g, cells, "dirichlet")
+    near = np.where(np.isfinite(nodal[:, 1]), nodal[:, 1], 0.0)
+    interpolant = np.where(operator.dirichlet, u.x.array[space.in_V][: halo.owned].real, near)
+    rest = operator.function(1.0 * mine) * (g - operator.function(interpolant))
+    rough, fine = (terms.energies(rest, cells, degree) for degree in _DEGREES)
+    first, second = allreduce(comm, [rough.sum(), fine.sum()])
+    if not abs(second - first) <= _SETTLED * second + (noise**2 * comm.allreduce(len(cells))):
+        raise InputError(
+            "quadrature does not settle on dirichlet, which swings too fast within the cells along "
+            "the conditions: refine the mesh there"
+        )
+    return fine * (1 + abs(second - first) / (second or 1.0))
