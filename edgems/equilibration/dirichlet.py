@@ -18,7 +18,6 @@ from ufl.classes import Expr
 
 from edgems.equilibration.boundary import held_halves
 from edgems.equilibration.halves import Halves
-from edgems.equilibration.intervals import inset
 from edgems.equilibration.terms import Terms
 from edgems.exceptions import InputError
 from edgems.operator import Operator
@@ -29,6 +28,7 @@ _AGREES = 1e-7  # of the largest value: two conditions that meet have one value 
 _FELT = 0.1  # of a condition's range: a step that matters
 _ABRUPT = 0.8  # a facet's share of the change over it and its neighbours; a slope's is a third
 _CONTINUOUS = 1e-2  # of the data's range
+_INSET = 2e-5  # FFCx rounds a point that lies much nearer to a vertex onto it
 _DEGREES = 8, 14
 _SETTLED = 0.05  # how far their energies may differ
 
@@ -93,13 +93,18 @@ def checked(operator: Operator, data: Any) -> Expr:
     return data
 
 
+def _near_vertices(cell: basix.CellType) -> np.ndarray:
+    vertices = basix.geometry(cell)
+    return vertices + _INSET * (vertices.mean(axis=0) - vertices)
+
+
 def squares(
     operator: Operator, halves: Halves, held: np.ndarray, terms: Terms, u: fem.Function, g: Expr
 ) -> np.ndarray:
     """By owned cell, the energy of the function that takes up what u misses of the data g."""
     space, halo, comm, facets = operator.space, operator.halo, operator.comm, halves.boundary[held]
     evaluator, facet = terms.evaluator, basix.cell.subentity_types(halves.cell)[-2][0]
-    points = np.vstack([inset(facet, basix.geometry(facet)), basix.make_quadrature(facet, 14)[0]])
+    points = np.vstack([_near_vertices(facet), basix.make_quadrature(facet, 14)[0]])
     given, ours = np.moveaxis(evaluator.values_on([g, u], points, halves.entities(facets)), -1, 0)
     ends = allreduce(comm, [-given.min(initial=np.inf), given.max(initial=-np.inf)], MPI.MAX)
     noise, marked = _ROUNDING * np.abs(ends).max(), np.zeros(halo.size, dtype=bool)
@@ -107,9 +112,7 @@ def squares(
     marked = halo.gather(halo.reduce(marked, MPI.LOR))
     cells = np.flatnonzero(marked[space.dofmap].any(axis=1)).astype(np.int32)
     # Cells may see g differently at a node. The check below refuses that, where it counts.
-    corners = evaluator.values_on([g], inset(halves.cell, basix.geometry(halves.cell)), cells)[
-        ..., 0
-    ]
+    corners = evaluator.values_on([g], _near_vertices(halves.cell), cells)[..., 0]
     nodal = np.full((halo.size, 2), -np.inf)
     np.maximum.at(nodal, space.dofmap[cells], np.stack([-corners, corners], axis=-1))
     nodal = halo.reduce(nodal, MPI.MAX)

@@ -12,8 +12,9 @@ from ufl.algorithms.comparison_checker import do_comparison_check
 from ufl.classes import Expr
 
 from edgems import compat
-from edgems.equilibration import intervals
 from edgems.equilibration.halves import Halves
+from edgems.equilibration.intervals import Evaluate
+from edgems.equilibration.unseen import unseen
 from edgems.exceptions import InputError
 from edgems.operator import Operator, forms
 from edgems.runtime.parallel import together
@@ -76,6 +77,9 @@ class Evaluator:
         for start in range(0, len(entities), step):
             yield expression.eval(self._mesh, entities[start : start + step]).real
 
+    def on(self, entities: np.ndarray) -> Evaluate:
+        return partial(self._chunks, entities=entities)
+
     def values_on(
         self, scalars: list[Expr], points: np.ndarray, entities: np.ndarray
     ) -> np.ndarray:
@@ -87,8 +91,7 @@ class Evaluator:
         """Refuse ``data`` with a feature on these ``entities`` that every rule could miss."""
         space, cell, on_cells = self._operator.space, self._halves.cell, entities.ndim == 1
         shape = cell if on_cells else basix.cell.subentity_types(cell)[-2][0]
-        evaluate = partial(self._chunks, entities=entities)
-        found = entities[intervals.unseen(space.comm, data, shape, len(entities), evaluate)]
+        found = entities[unseen(space.comm, data, shape, len(entities), self.on(entities))]
         if place := space.first_place(space.dofmap[found if on_cells else found[:, 0], 0]):
             raise InputError(
                 f"{name} has a conditional that switches, or a function too steep for any rule of "

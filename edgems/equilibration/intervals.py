@@ -1,43 +1,27 @@
-"""Finding data that no rule of quadrature can certify, by interval arithmetic on their UFL.
+"""Interval arithmetic on UFL: for each cell, an interval that holds every value of a scalar."""
 
-Rules that agree may all have missed a thin layer. An interval holds every value in a cell, so it
-shows each `conditional` that switches there, and each function that is too steep for the rules.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import basix
 import numpy as np
 import ufl
 from scipy.special import erf
 from ufl import classes as nodes
-from ufl.algorithms import expand_indices
-from ufl.checks import is_cellwise_constant
 from ufl.classes import Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
 # From scalars and reference points to chunks of their values, as cells × points × scalars.
 type Evaluate = Callable[[list[Expr], np.ndarray], Iterator[np.ndarray]]
 
 _MARGIN = 1e-7  # of a cell: a switch as near as this to a facet is taken to lie on it
 _LEBESGUE = 10.0  # a polynomial's largest value in a cell, over its largest on the lattice
-_STEEP = 16.0  # the change of a function's argument in a cell, past which rules may miss its peak
-_POLE = 100.0  # likewise, the ratio of a divisor's extremes
-_FELT = 0.01  # of a function's largest value: a change in a cell that matters
 _MONOTONE = {
     nodes.Sqrt: np.sqrt, nodes.Exp: np.exp, nodes.Ln: np.log, nodes.Sinh: np.sinh,
     nodes.Tanh: np.tanh, nodes.Asin: np.arcsin, nodes.Acos: np.arccos, nodes.Atan: np.arctan,
     nodes.Erf: erf,
 }  # fmt: skip
 _TRANSPARENT = nodes.Variable, nodes.Conj, nodes.Real
-_RISKY = (
-    nodes.Condition, nodes.MathFunction, nodes.BesselFunction, nodes.Atan2, nodes.Power,
-    nodes.Division, nodes.MinValue, nodes.MaxValue,
-)  # fmt: skip
 
 
 class Interval(NamedTuple):
@@ -67,36 +51,26 @@ class Interval(NamedTuple):
         return Interval(np.where(crossing, 0.0, sizes.low), sizes.high)
 
 
-def unseen(
-    comm: MPI.Comm, integrand: Expr, cell: basix.CellType, count: int, evaluate: Evaluate
-) -> np.ndarray:
-    """A mask of the ``count`` cells, or facets, in which a rule may miss a feature. Collective."""
-    risky = {node: _scalar(node) for node in unique_pre_traversal(integrand) if _is_risky(node)}
-    if not risky:
-        return np.zeros(count, dtype=bool)
-    leaves = list(dict.fromkeys(x for scalar in risky.values() for x in _leaves(scalar)))
-    with np.errstate(all="ignore"):
-        known = dict(zip(leaves, _intervals(leaves, cell, evaluate), strict=True))
-        survey = _Survey(comm, risky, known)
-        return np.broadcast_to(survey.unseen(integrand), (count, 1))[:, 0]
+class Intervals:
+    """Called with one of the ``scalars``, or a part of one, it gives its `Interval`.
 
+    The scalars have no free or summed indices. A condition is 1 where it holds, and else 0.
+    """
 
-def inset(cell: basix.CellType, points: np.ndarray) -> np.ndarray:
-    """Reference points, moved off the cell's facets by `_MARGIN`."""
-    return points + _MARGIN * (basix.geometry(cell).mean(axis=0) - points)
+    def __init__(self, scalars: Iterable[Expr], cell: basix.CellType, evaluate: Evaluate) -> None:
+        leaves = list(dict.fromkeys(leaf for scalar in scalars for leaf in _leaves(scalar, set())))
+        self._known = dict(zip(leaves, _of_leaves(leaves, cell, evaluate), strict=True))
 
-
-def _is_risky(node: Expr) -> bool:
-    if isinstance(node, nodes.Division):
-        return not is_cellwise_constant(node.ufl_operands[1])
-    if isinstance(node, nodes.Power) and isinstance(node.ufl_operands[1], nodes.RealValue):
-        return not 0 <= float(node.ufl_operands[1]) <= _STEEP / 2 and not is_cellwise_constant(node)
-    return isinstance(node, _RISKY) and not is_cellwise_constant(node)
-
-
-def _scalar(node: Expr) -> Expr:
-    """What a risky node is judged by, without indices: a divisor, or else itself."""
-    return expand_indices(node.ufl_operands[1] if isinstance(node, nodes.Division) else node)
+    def __call__(self, node: Expr) -> Interval:
+        if node not in self._known:
+            if isinstance(node, nodes.RealValue | nodes.Zero):
+                self._known[node] = Interval.around(np.full((1, 1), float(node)))
+            elif isinstance(node, _TRANSPARENT):
+                self._known[node] = self(node.ufl_operands[0])
+            else:
+                with np.errstate(all="ignore"):
+                    self._known[node] = _combined(node, *map(self, node.ufl_operands))
+        return self._known[node]
 
 
 def _is_leaf(node: Expr) -> bool:
@@ -104,8 +78,7 @@ def _is_leaf(node: Expr) -> bool:
     return node._ufl_is_terminal_ or isinstance(node, nodes.Indexed | nodes.Imag)
 
 
-def _leaves(node: Expr, seen: set[Expr] | None = None) -> Iterator[Expr]:
-    seen = set() if seen is None else seen
+def _leaves(node: Expr, seen: set[Expr]) -> Iterator[Expr]:
     if node not in seen and not isinstance(node, nodes.RealValue | nodes.Zero | nodes.Label):
         seen.add(node)
         if _is_leaf(node):
@@ -114,83 +87,23 @@ def _leaves(node: Expr, seen: set[Expr] | None = None) -> Iterator[Expr]:
             yield from (leaf for x in node.ufl_operands for leaf in _leaves(x, seen))
 
 
-def _intervals(leaves: list[Expr], cell: basix.CellType, evaluate: Evaluate) -> list[Interval]:
-    """Each leaf's values at the vertices, widened by how far it bends away from them."""
+def _of_leaves(leaves: list[Expr], cell: basix.CellType, evaluate: Evaluate) -> list[Interval]:
+    """Each leaf's values just inside the vertices, widened by how far it bends between them."""
     elements = (f.ufl_element() for x in leaves for f in ufl.algorithms.extract_coefficients(x))
     degree = max([2, *(element.embedded_superdegree for element in elements)])
     lattice = basix.create_lattice(cell, degree, basix.LatticeType.equispaced, True)
     linear = basix.create_element(basix.ElementFamily.P, cell, 1)
     corners, weights = len(linear.points), linear.tabulate(0, lattice)[0, :, :, 0]
     ends = [np.empty((2, 0, corners, len(leaves)))]
-    for values in evaluate(leaves, inset(cell, np.vstack([linear.points, lattice]))):
+    for values in evaluate(leaves, np.vstack([linear.points, lattice])):
         at_corners, steps = values[:, :corners], values - values[:, :1]
         bend = np.abs(steps[:, corners:] - weights @ steps[:, :corners]).max(axis=1, keepdims=True)
-        ends.append(np.array([at_corners - _LEBESGUE * bend, at_corners + _LEBESGUE * bend]))
+        inset = at_corners + _MARGIN * (at_corners.mean(axis=1, keepdims=True) - at_corners)
+        ends.append(np.array([inset - _LEBESGUE * bend, inset + _LEBESGUE * bend]))
     return [Interval(*x) for x in np.moveaxis(np.concatenate(ends, axis=1), -1, 0)]
 
 
-class _Survey:
-    """Masks are cells × 1. A condition's interval is 1 where it holds, and 0 where it does not."""
-
-    def __init__(
-        self, comm: MPI.Comm, risky: dict[Expr, Expr], leaves: dict[Expr, Interval]
-    ) -> None:
-        self._comm, self._risky, self._intervals = comm, risky, leaves
-        self._masks: dict[Expr, np.ndarray] = {}
-
-    def unseen(self, node: Expr) -> np.ndarray:
-        if node not in self._masks:
-            masks = [self.unseen(x) for x in node.ufl_operands]
-            if isinstance(node, nodes.Conditional) and node.ufl_operands[0] in self._risky:
-                always, ever = self.interval(self._risky[node.ufl_operands[0]])
-                masks = [masks[0], always != ever, masks[1] & (ever > 0), masks[2] & (always < 1)]
-            elif isinstance(node, nodes.Division) and node in self._risky:
-                masks.append(_has_pole(self.interval(self._risky[node])))
-            elif node in self._risky and not isinstance(node, nodes.Condition):
-                masks.append(self._is_steep(self._risky[node]))
-            self._masks[node] = reduce(np.logical_or, masks, np.zeros((1, 1), dtype=bool))
-        return self._masks[node]
-
-    def _is_steep(self, node: Expr) -> np.ndarray:
-        own, operands = self.interval(node), [*map(self.interval, node.ufl_operands)]
-        last, wild = operands[-1], ~np.isfinite(own.width())
-        if isinstance(node, nodes.Ln):
-            return _has_pole(last)
-        if isinstance(node, nodes.Atan2):  # it jumps across the negative x-axis
-            return own.width() > np.pi
-        if isinstance(node, nodes.Sqrt | nodes.Asin | nodes.Acos | nodes.Tan):
-            return wild
-        if isinstance(node, nodes.BesselFunction):
-            return last.width() > _STEEP
-        sizes = np.where(wild, 0.0, own.magnitude().flat().high)
-        largest = self._comm.allreduce(sizes.max(initial=0.0), op=MPI.MAX)
-        felt, change = own.width() > _FELT * largest, last.width()
-        if isinstance(node, nodes.MinValue | nodes.MaxValue):
-            change = _difference(*operands).width() / largest
-        elif isinstance(node, nodes.Power):
-            base, power = operands[0].magnitude().flat(), last.flat()
-            wild |= (power.low < 0) & _has_pole(base)
-            change = np.abs(power).max(axis=0) * operands[0].width() / base.high
-            change += np.nan_to_num(power.width() * np.abs(np.log(base.high)))
-        return wild | (felt & (change > _STEEP))
-
-    def interval(self, node: Expr) -> Interval:
-        if node not in self._intervals:
-            if isinstance(node, nodes.RealValue | nodes.Zero):
-                self._intervals[node] = Interval.around(np.full((1, 1), float(node)))
-            elif isinstance(node, _TRANSPARENT):
-                self._intervals[node] = self.interval(node.ufl_operands[0])
-            else:
-                self._intervals[node] = _combined(node, *map(self.interval, node.ufl_operands))
-        return self._intervals[node]
-
-
-def _has_pole(divisor: Interval) -> np.ndarray:
-    low, high = divisor.magnitude().flat()
-    return ~(high < _POLE * low)
-
-
-def _difference(a: Interval, b: Interval) -> Interval:
+def difference(a: Interval, b: Interval) -> Interval:
     return Interval(a.low - b.high, a.high - b.low)
 
 
@@ -239,7 +152,7 @@ def _truth(node: Expr, a: Interval, b: Interval) -> Interval:
         return Interval(
             *map(np.minimum if isinstance(node, nodes.AndCondition) else np.maximum, a, b)
         )
-    low, high = _difference(*(b, a) if isinstance(node, nodes.GT | nodes.GE) else (a, b)).flat()
+    low, high = difference(*(b, a) if isinstance(node, nodes.GT | nodes.GE) else (a, b)).flat()
     if isinstance(node, nodes.EQ | nodes.NE):  # what varies is equal only where no rule looks
         always = ever = ((low == 0) & (high == 0)) == isinstance(node, nodes.EQ)
     elif isinstance(node, nodes.LT | nodes.GT):

@@ -64,13 +64,10 @@ class Terms:
         for form in [operator.a] if L is None or forms.is_zero(L) else [operator.a, L]:
             if any(f.ufl_element().is_quadrature for f in form.coefficients()):
                 refuse("a coefficient is known only at quadrature points")
-            # dolfinx gives all of a form's integrals of one kind the tags of the first.
-            (tags,) = form.subdomain_data().values()
             self._by_form.append([])
             for integral in expand_derivatives(form).integrals():
                 kind, where = integral.integral_type(), integral.subdomain_id()
-                integral = integral.reconstruct(subdomain_data=tags[kind][0])
-                key = kind, where, None if where == "everywhere" else id(tags[kind][0])
+                key = kind, where, None if where == "everywhere" else id(integral.subdomain_data())
                 alike, values = measures.setdefault(key, []), self._read(integral)
                 covered = alike[0].covered if alike else self.evaluator.covered(integral)
                 alike.append(_Term(integral, values, covered))

@@ -16,6 +16,10 @@ SAFE = 2e12  # that up to which rounding needs no watching; users take 1e12 for 
 _SUSPECT = 1e14  # and that from which it is taken for the cause of a failure
 
 
+class _Named(Singular):
+    """Its message already names the contrast."""
+
+
 def of(operator: Operator) -> float:
     """The stiffest cell's second-order terms over the softest's."""
     ends = np.full(2, -np.inf)
@@ -44,6 +48,8 @@ def is_extreme(operator: Operator) -> bool:
 def named_if_singular(operator: Operator) -> Iterator[None]:
     try:
         yield
+    except _Named:
+        raise
     except Singular:
         refuse_extreme(operator)
         raise
@@ -57,7 +63,7 @@ def refuse_extreme(operator: Operator) -> None:
 def refuse_if_lost(contrast: float) -> None:
     """The same, for a contrast that is known."""
     if contrast > _SUSPECT:
-        raise Singular(
+        raise _Named(
             f"the contrast of κ is about {contrast:.0e}, and the flow is lost at working "
             "precision: keep the contrast below about 1e12, which already acts as infinite, or "
             "leave impermeable cells out"
@@ -67,7 +73,7 @@ def refuse_if_lost(contrast: float) -> None:
 def refuse_spoilt_values(operator: Operator, one_shot: bool) -> None:
     """Name the contrast as the cause of wrong values, if it is past `SAFE`."""
     if (contrast := of(operator)) > SAFE:
-        raise Singular(
+        raise _Named(
             f"the contrast of κ is about {contrast:.0e}, and at working precision that spoils the "
             f"values where κ is least, or behind it: {'give an rtol, ' * one_shot}keep the "
             "contrast below about 1e12, which already acts as infinite, or leave those cells out"

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-_ROOT = Path("/sys/fs/cgroup")
+_ROOT, _GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def _folders(controller: str) -> Iterator[tuple[Path, int]]:
     """Those of the groups that the process is in, each with its version."""
     with suppress(OSError):  # not Linux
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in _GROUPS.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 mount, version = (_ROOT / controller, 1) if controllers else (_ROOT, 2)

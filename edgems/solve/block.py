@@ -73,7 +73,7 @@ class Block:
     ) -> None:
         self._operator, self._formulation, self._traits = operator, formulation, traits
         (loads, self._boundary, values, guesses), dofs = data, traits.rows.dofs
-        self.dofs, self._sums = dofs, operator.nullspace.positive_sums
+        self._sums = operator.nullspace.positive_sums
         self.offset = offset = operator.nullspace.offsets(loads, values, traits.takes_any_load)
         self.values = np.where(operator.dirichlet[dofs], values[dofs] - offset[dofs, 0], 0.0)
         self._guesses = [guess[dofs, None] - offset[dofs] for guess in guesses]

@@ -18,7 +18,7 @@ from edgems.operator.scaling import NOISE
 from edgems.runtime.parallel import allreduce
 from edgems.solve.block import Goal, Loads, Solution, rounding_energy
 from edgems.solve.solver import Solver
-from edgems.solve.values import VISIBLE
+from edgems.solve.values import VISIBLE, Gauge
 
 THIN = 8.0  # a blindness past which the local estimate could be far too high
 _LOST = 0.1  # an error at which nothing is left of the answer
@@ -79,7 +79,7 @@ def _refine(solver: Solver, loads: np.ndarray, first: Solution, goal: Goal) -> S
     """Correct the solutions until they meet the goal. A system is judged by its worst field."""
     operator, w, offset, (rtol, limit, *_) = solver.operator, first.w, first.offset, goal
     scaling, fields = operator.scaling, operator.scaling.fields
-    gauge = solver.gauge(offset, rtol) if rtol and goal.pointwise else None
+    gauge = Gauge(operator, offset, solver.contrast, rtol) if rtol and goal.pointwise else None
     steps, wanted, last = first.iterations, _ROUGHLY, None
     live = _live_dofs(operator, loads, w)
     w = w if live is None else w * live
@@ -88,7 +88,7 @@ def _refine(solver: Solver, loads: np.ndarray, first: Solution, goal: Goal) -> S
         u = w + offset if offset.any() else w
         error = _find_error(solver, residuals, u, live, Goal(wanted, _LOOKING, goal.pointwise))
         relative, off = error.relative, np.abs(error.e) / VISIBLE
-        in_values = gauge.of(off, w + error.e, slice(None)) if gauge else 0 * relative
+        in_values = gauge.of(off, w + error.e) if gauge else 0 * relative
         if rtol is None or not rtol < max(relative.max(), in_values.max()):
             break
         worst = np.unravel_index(relative.argmax(), relative.shape)
@@ -97,7 +97,7 @@ def _refine(solver: Solver, loads: np.ndarray, first: Solution, goal: Goal) -> S
             or rtol < in_values.max() < last[1] / 2
         ):
             if gauge and not solver.extreme:
-                in_values = gauge.of(gauge.beyond_noise(off, w), w, slice(None))
+                in_values = gauge.of(gauge.beyond_noise(off, w), w)
             relative, in_values = _at_rounding(operator, error, u, np.array([relative, in_values]))
             break
         if steps + error.steps > limit:

@@ -17,7 +17,7 @@ from edgems.solve.values import Gauge, Watch
 from edgems.space import FineSpace
 
 _UNSEEN = 1e-13  # share of an error that the local problems see
-_SUNK = 0.01  # of the range: an error in one shot's values that an extreme contrast is blamed for
+_SUNK = 1e-3  # of the range: an error in one shot's values that an extreme contrast is blamed for
 
 
 @dataclass(frozen=True)
@@ -74,17 +74,13 @@ class Solver:
 
     def iterate(self, block: Block, shot: Shot, goal: Goal) -> Solution:
         """For a definite form: estimate the shot's error, and sweep until that meets the goal."""
-        formulation, dot, (rtol, limit, *_), u = (
-            self.formulation,
-            self.traits.rows.dot,
-            goal,
-            shot.u,
-        )
+        formulation, dot, u = self.formulation, self.traits.rows.dot, shot.u
+        rtol, limit = goal.rtol, goal.limit
         symmetric, last, before = not self.traits.prefers_unsymmetric, None, np.full(3, np.inf)
         progress = Progress(np.full(u.shape[1], self.traits.blindness**-2), limit)
         watch = None
         if rtol is not None and goal.pointwise:
-            watch = Watch(self.gauge(block.offset, rtol), block, u, progress.visible)
+            watch = self._watch(block, u, progress, rtol)
             progress.unsettled = watch.unsettled
         while True:
             product = formulation.apply(u)
@@ -120,6 +116,8 @@ class Solver:
             if ((now := np.array([worst, size, in_worst_value])) < before / 2).any():
                 method = conjugate_gradients if symmetric else flexible_cg
                 before, target = np.minimum(now, before), (0.9 * max(rtol, 1e-15)) ** 2 * scale
+                if watch and in_values is not None:
+                    watch.restart()
                 last = method(System(self.apply, correct, dot), u, last, target, progress)
             elif symmetric:
                 break
@@ -128,7 +126,7 @@ class Solver:
         if watch and rtol and not in_worst_value <= rtol:
             in_values = watch.estimate(last, beyond_noise=not self.extreme)
         elif rtol is None and goal.pointwise and self.extreme:  # the coarse shift drags islands
-            shown = Watch(self.gauge(block.offset, _SUNK), block, u, progress.visible)
+            shown = self._watch(block, u, progress, _SUNK)
             if shown.over_range(last).max() > _SUNK:
                 contrast.refuse_spoilt_values(self.operator, one_shot=True)
         if not self.operator.comm.allreduce(block.values.any(), op=MPI.LOR):
@@ -137,8 +135,9 @@ class Solver:
         found = energy, scale, estimate, last.shares, steps, shot.jumps
         return Solution(block.expand(u), block.offset, *found, value_estimate=in_values)
 
-    def gauge(self, offset: np.ndarray, rtol: float) -> Gauge:
-        return Gauge(self.operator, offset, self.contrast, rtol)
+    def _watch(self, block: Block, u: np.ndarray, progress: Progress, rtol: float) -> Watch:
+        gauge = Gauge(self.operator, block.offset, self.contrast, rtol, self.traits.rows.dofs)
+        return Watch(gauge, block, u, progress.visible)
 
     def weighted(self) -> System[np.ndarray]:
         """For a form that is not definite: the inner product is weighted by its rows' sizes."""

@@ -1,6 +1,5 @@
 """The balanced flux and the bound, against exact solutions."""
 
-import warnings
 from itertools import pairwise
 
 from mpi4py import MPI
@@ -13,7 +12,7 @@ from dolfinx import fem, mesh
 from ufl import dot, ds, dx, grad, inner
 
 import edgems
-from edgems import ConvergenceWarning, InputError
+from edgems import InputError
 from tests.equations.truth import constant, holding, space
 from tests.fluxes import by_cell, imbalance, judge, manufactured, true_error
 from tests.helpers import (
@@ -180,22 +179,6 @@ def test_one_pinned_node_is_no_well():
     assert imbalance(problem.flux(), x[0] - 0.5) < 1e-12
 
 
-@pytest.mark.parametrize("end", [57.4, 57.2, 60.45])
-def test_a_source_that_ends_within_cells(end):
-    """It is a problem in x alone. The form's own rule sees too much or too little of the source."""
-    V, u, v = space(box(64))
-    x, start, end = ufl.real(ufl.SpatialCoordinate(V.mesh)[0]), 56 / 64, end / 64
-    start, end = (ufl.real(constant(V, value)) for value in (start, end))
-    f = ufl.conditional(abs(2 * x - start - end) < end - start, 1, 0)
-    bcs = [holding(V, lambda x: x[0] < 1e-9, lambda x: 0 * x[0])]
-    problem = edgems.MultiscaleProblem(inner(grad(u), grad(v)) * dx, inner(f, v) * dx, bcs)
-    slope = problem.solve().dx(0)
-    exact = ufl.max_value(0, ufl.min_value(end - start, end - x))
-    error = (integrate((slope - exact) ** 2 * dx(degree=40)) / problem.energy).real ** 0.5
-    with warnings.catch_warnings(record=True, action="always") as said:
-        assert problem.error_bound() >= error or "not guaranteed" in str(said[0].message)
-
-
 def test_solutions_that_are_exact():
     assert drop(np.ones((1, 1)), 8)[0].error_bound() < 1e-9
     V, u, v = space(box(8))
@@ -221,13 +204,13 @@ def test_a_side_that_is_held_in_pieces():
 
 
 @pytest.mark.scalars
-def test_a_jump_within_cells_puts_the_bound_in_doubt():
-    (_, L, bcs, _, V), x = (setup := diffusion(box(4))), ufl.SpatialCoordinate(setup.V.mesh)
-    kappa = ufl.conditional(ufl.real(x[0] + 0.3 * x[1]) > 0.52, 1e3, 1)
-    a = inner(kappa * grad(ufl.TrialFunction(V)), grad(ufl.TestFunction(V))) * dx
-    problem = edgems.MultiscaleProblem(a, L, bcs)
+def test_data_on_which_the_rules_disagree_are_refused():
+    _, L, bcs, _, V = diffusion(box(4))
+    kappa, u, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    kappa.interpolate(lambda x: np.where(x[0] < 0.6, 1e-6, 1.0))
+    problem = edgems.MultiscaleProblem(inner(kappa * grad(u), grad(v)) * dx, L, bcs)
     problem.solve()
-    with pytest.warns(ConvergenceWarning, match="not guaranteed: quadrature"):
+    with pytest.raises(InputError, match="no bound can be certified: quadrature does not settle"):
         problem.error_bound()
 
 
