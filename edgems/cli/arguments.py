@@ -172,7 +172,7 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
         help="weight the Steklov problem by κ (default: in the skeleton formulation only)")
     add("--oversampling", type=_number, help="MsFEM's reach past a coarse cell, in units of H")
     add("--rtol", type=_number,
-        help="iterate to this relative energy error (default: 1e-3; with a basis named, one shot)")
+        help="relative error in energy and in values (default: 1e-6; a named basis: one shot)")
     add = parser.add_argument_group("the results").add_argument
     add("--reference", action="store_true", help="also solve the fine problem: true errors")
     add("--bound", action="store_true",

@@ -22,6 +22,7 @@ from edgems.equilibration.balancing import Balancer
 from edgems.equilibration.boundary import find_boundary
 from edgems.equilibration.halves import Halves
 from edgems.equilibration.terms import Terms, refuse
+from edgems.exceptions import InputError
 from edgems.kernels import fluxes
 from edgems.kernels.lanes import size
 from edgems.runtime.parallel import allreduce, together
@@ -34,12 +35,23 @@ _SETTLED, _DOUBTFUL = 1e-3, 4e-3  # how far two of them may differ
 
 
 class Bound(NamedTuple):
-    """By owned cell: the bound's square, −∫ q·∇u and ∫ q·κ⁻¹q; and any reason to doubt it."""
+    """By owned cell: the bound's square, −∫ q·∇u and ∫ q·κ⁻¹q.
+
+    The first and the last are raised by what the rules of quadrature differ by.
+    """
 
     squares: np.ndarray
     work: np.ndarray
     dissipation: np.ndarray
-    doubt: str | None
+    folded: bool  # whether a curved cell folds over
+    settled: bool  # whether two rules have agreed
+
+    def refuse_if_folded(self, cure: str = "") -> None:
+        if self.folded:
+            raise InputError(
+                "no bound can be certified, as some curved cells fold over: mend the mesh, as with "
+                f"gmsh's HighOrderOptimize{cure}"
+            )
 
 
 class Equilibrium:
@@ -111,16 +123,10 @@ class Equilibrium:
                 totals = totals[-1 if exact else -2 :]
                 break
         change = np.ptp(totals) / (total or 1.0)  # over all the rules, if no two have agreed
-        doubt = None
-        if comm.allreduce(bool((sums[:, fluxes.FOLD] < 0).any())):
-            doubt = "some curved cells fold over: mend the mesh, as with gmsh's HighOrderOptimize"
-        elif change > _DOUBTFUL or not self._boundary.settled:
-            doubt = (
-                "quadrature does not settle, as the data jump or swing within cells or facets: "
-                "refine the mesh, or make them constant in each"
-            )
-        work, dissipation = sums[:, fluxes.WORK], sums[:, fluxes.DISSIPATION]
-        return Bound(squares * (1 + change), work, dissipation, doubt)
+        folded = comm.allreduce(bool((sums[:, fluxes.FOLD] < 0).any()), op=MPI.LOR)
+        work, dissipation = sums[:, fluxes.WORK], sums[:, fluxes.DISSIPATION] + change * squares
+        settled = change <= _DOUBTFUL and self._boundary.settled
+        return Bound(squares * (1 + change), work, dissipation, folded, settled)
 
     def _integrals(self, degree: int, flows: np.ndarray) -> tuple[np.ndarray, bool]:
         halves, bent = self._halves, False

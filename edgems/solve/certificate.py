@@ -48,8 +48,12 @@ class Certifier:
         found.terms.refuse_unseen()
         if data is None:
             dirichlet.refuse_steps(operator, found.halves, answer.values.real.copy())
-        if doubt := found.equilibrium.bound.doubt:
-            raise InputError(f"no bound can be certified: {doubt}")
+        found.equilibrium.bound.refuse_if_folded()
+        if not found.equilibrium.bound.settled:
+            raise InputError(
+                "no bound can be certified: quadrature does not settle, as the data swing within "
+                "cells or facets; refine the mesh, or make them constant in each"
+            )
         energy = abs(answer.energy)
         if answer.jumps is not None:  # that is the broken energy
             energy = operator.energy.squared(operator.halo.gather(answer.guess()[:, None])).item()

@@ -21,6 +21,7 @@ def lower_bounds(response: Response) -> Effective:
         held = held_halves(halves, sides.driving(axis))
         terms = Terms(response.operator, halves, None, u)
         bound = Equilibrium(halves, terms, u.x.array.real[space.in_V], held).bound
+        bound.refuse_if_folded(", or give --scheme nodal")
         sums = [np.bincount(parts, x, len(by_part)) for x in (bound.work, bound.dissipation)]
         work, dissipation = allreduce(space.comm, np.array(sums, float))
         by_part[:, axis] = work * ratio(work, dissipation) / sides.volume
