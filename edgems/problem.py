@@ -238,7 +238,9 @@ class MultiscaleProblem:
         return dict(self._last.seconds) if self._last else {}
 
     @public_call()
-    def solve(self, *, rtol: float | None = None, max_iterations: int = 200) -> fem.Function:
+    def solve(
+        self, *, rtol: float | None = None, max_iterations: int = answer.MOST_STEPS
+    ) -> fem.Function:
         """Solve for the current values in ``a``, ``L`` and ``bcs``, redoing only what changed.
 
         Args:
@@ -266,7 +268,7 @@ class MultiscaleProblem:
         Ls: Iterable[loads.LoadLike],
         *,
         rtol: float | None = None,
-        max_iterations: int = 200,
+        max_iterations: int = answer.MOST_STEPS,
     ) -> list[fem.Function]:
         """Solve for many loads in place of ``L``, as a block, with the same conditions.
 

@@ -29,6 +29,7 @@ def test_every_import_is_declared():
     needs = PROJECT["dependencies"] + PROJECT["optional-dependencies"]["fenics"]
     declared, homes = {need.split(">=")[0].lower() for need in needs}, packages_distributions()
     others = modules - sys.stdlib_module_names - with_dolfinx - {"edgems"}
+    others -= {"vtkmodules"}  # It comes with pyvista. Declared, pip would lay it over conda's.
     assert "llvmlite" in others
     assert [m for m in others if not declared & {x.lower() for x in homes.get(m, [m])}] == []
 

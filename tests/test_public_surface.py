@@ -42,8 +42,8 @@ SIGNATURES = {
     "MultiscaleProblem.outflows": "self",
     "MultiscaleProblem.error_shares": "self",
     "MultiscaleProblem.flux": "self",
-    "MultiscaleProblem.error_bound": "self",
-    "MultiscaleProblem.bound_shares": "self",
+    "MultiscaleProblem.error_bound": "self, *, dirichlet=None",
+    "MultiscaleProblem.bound_shares": "self, *, dirichlet=None",
     "MultiscaleProblem.neighbourhood": "self, vertex",
     "MultiscaleProblem.basis_function": "self, index",
     "MultiscaleProblem.basis_matrix": "self",
@@ -60,7 +60,7 @@ SIGNATURES = {
 }
 ATTRIBUTES = (
     "basis coarse coarse_dofs converged energy estimate fine_dofs formulation iterations seconds "
-    "spectral_gap a L u bcs"
+    "spectral_gap value_estimate a L u bcs"
 )
 INPUT_FLAGS = "help cells size shape layer variable kappa crop axes dtype facets"
 METHOD_FLAGS = (
@@ -77,7 +77,7 @@ UPSCALE_KEYS = (
 )
 SOLVE_KEYS = (
     "fine_dofs coarse_dofs coarse energy estimate iterations converged spectral_gap probes "
-    "outflows effective_permeability seconds formulation"
+    "outflows effective_permeability seconds formulation value_estimate"
 )
 STUDY_KEYS = (
     "formulation basis size coarse coarse_dofs error_l2 error_energy estimate spectral_gap seconds"

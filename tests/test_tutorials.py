@@ -21,7 +21,9 @@ def assert_agrees(printed, shown):
         found, expected = (float(x.replace(",", "")) for x in (found, text))
         digits, _, power = text.partition("e")
         last = 10.0 ** (int(power or 0) - len(digits.partition(".")[2]))
-        if 0 < abs(expected) < (1e-5 if power else 1e-3):  # a tiny error, perhaps in per cent
+        if 0 < abs(expected) < 1e-12:  # rounding
+            assert abs(found) < 1e-12, printed
+        elif 0 < abs(expected) < (1e-5 if power else 1e-3):  # a tiny error, perhaps in per cent
             assert 0.5 < found / expected < 2, printed
         elif "." in text or power:
             assert found == pytest.approx(expected, rel=1e-4, abs=1.5 * last), printed

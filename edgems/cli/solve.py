@@ -29,7 +29,6 @@ from edgems.text import describe, percent, table
 from edgems.upscaling.darcy import cell_means, darcy_velocity
 from edgems.upscaling.meshed.contacts import contact_remarks
 
-_MOST_STEPS = 200
 _POOR = 0.1
 _PROPERTIES = (
     "fine_dofs", "coarse_dofs", "energy", "estimate", "value_estimate", "iterations", "converged",
@@ -53,7 +52,7 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
         formulation=arguments.formulation,
     )
     with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as said:
-        u = problem.solve(rtol=arguments.rtol, max_iterations=_MOST_STEPS)
+        u = problem.solve(rtol=arguments.rtol)
     for warning in said:  # in the command's own terms
         text = str(warning.message).replace(MORE_STEPS, "raise --level, or use a smaller --coarse")
         console.tell("warning", text.replace(MORE_CYCLES, "use --formulation skeleton"))

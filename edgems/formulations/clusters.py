@@ -114,7 +114,7 @@ class FineCouplings:
         self._free = ~halo.gather(fixed)[self._pairs].any(axis=1)
 
     def ends(self) -> np.ndarray:
-        totals = np.bincount(self._pairs[:, 0], np.abs(self._weights))
+        totals = np.bincount(self._pairs[:, 0], np.abs(self._weights)).astype(float)
         return np.array([-totals.min(where=totals > 0, initial=np.inf), totals.max(initial=0.0)])
 
     def joined(self, threshold: float) -> np.ndarray:

@@ -26,13 +26,14 @@ from edgems.solve.solver import Solver
 
 MORE_STEPS = "raise the level or max_iterations"
 MORE_CYCLES = "raise max_iterations or use the skeleton formulation"
+MOST_STEPS = 200  # by default. A default level that needs more is raised
 _BLOCK = 32  # loads solved at once: enough for dgemm, few enough to stay in cache
 _PATIENCE = 80  # multilevel steps, which take about as long as a solve by the skeleton
 _ROUNDED = 1e-9  # an error at which the skeleton would be stopped by rounding too
 
 
 class _Stagnation(Exception):
-    """The multilevel formulation has fallen short, and no Function has been written to yet."""
+    """The default method has fallen short, and no Function has been written to yet."""
 
 
 class _Blurred(Exception):
@@ -121,7 +122,11 @@ def solve(
                 return _solve(engine, many, patient, guesses, into)
             engine.turn_to_skeleton()
             engine.current()
-        return _solve(engine, many, goal, guesses, into)
+        while True:
+            with suppress(_Stagnation):
+                return _solve(engine, many, goal, guesses, into)
+            engine.raise_level()
+            engine.current()
     engine.stop_sharing()
     return solve(engine, many, goal, guesses, into)
 
@@ -154,6 +159,9 @@ def _solve(
                 raise _Blurred
             floor = 0.0 if found.iterations >= goal.limit else _ROUNDED
             if engine.choice.may_turn and found.worst > max(goal.accepted or 0.0, floor):
+                raise _Stagnation
+            spent = found.iterations >= max(goal.limit, MOST_STEPS)
+            if engine.may_rise and spent and found.worst > (goal.accepted or np.inf):
                 raise _Stagnation
             u, last_w = found.w, found.w[:, -1].copy()
             u += found.offset

@@ -78,17 +78,16 @@ class Defaults:
     def choose(self, last: Overlay | None) -> tuple[Overlay, Basis]:
         """The ``last`` overlay serves again if it is the same."""
         operator, basis, overlay = self._operator, self._settings.basis, self.usual()
-        if operator.kind.definite:
-            self.can_rise = False
-            return overlay, basis
-        k, movable = wavenumbers(operator), self._coarse is None
+        level = getattr(basis, "level", 0)
+        if not operator.kind.definite:
+            k, movable = wavenumbers(operator), self._coarse is None
+            if self._settings.iterates:
+                level = _level_for_waves(k, overlay.grid, level, movable)
+                basis = Hierarchical(level)
+            if movable:
+                overlay = self._with(_counts_for_waves(k, overlay.grid, basis), last)
         if self._settings.iterates:
-            level = _level_for_waves(k, overlay.grid, getattr(basis, "level", 0), movable)
-            basis = Hierarchical(level)
-        if movable:
-            overlay = self._with(_counts_for_waves(k, overlay.grid, basis), last)
-        if self._settings.iterates:
-            most = _MOST_LEVEL[len(k)]
+            most = _MOST_LEVEL[operator.space.dim]
             basis = Hierarchical(min(level + self.raised, most))
             self.can_rise = self._room_to_rise and basis.level < most
         return overlay, basis

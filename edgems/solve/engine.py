@@ -70,6 +70,16 @@ class Engine:
         self.choice.stagnated()
         self.solver = None
 
+    @property
+    def may_rise(self) -> bool:
+        """Whether the skeleton's level is ours to choose, and may be higher."""
+        return self.formulation == "skeleton" and self._defaults.can_rise
+
+    def raise_level(self) -> None:
+        """From the next update on."""
+        self._defaults.raised += 1
+        self.solver = None
+
     def stop_sharing(self) -> None:
         """From the next update on, each cell has its own quadrature."""
         self.solver = None

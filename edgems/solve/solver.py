@@ -127,7 +127,7 @@ class Solver:
             in_values = watch.estimate(last, beyond_noise=not self.extreme)
         elif rtol is None and goal.pointwise and self.extreme:  # the coarse shift drags islands
             shown = self._watch(block, u, progress, _SUNK)
-            if shown.over_range(last).max() > _SUNK:
+            if (shown.over_range(last) > np.maximum(_SUNK, 10 * estimate)).any():
                 contrast.refuse_spoilt_values(self.operator, one_shot=True)
         if not self.operator.comm.allreduce(block.values.any(), op=MPI.LOR):
             # The error is then orthogonal to u, so the fine solution has the energy of both.

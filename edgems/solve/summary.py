@@ -26,7 +26,7 @@ def lines(engine: Engine, last: Answer | None) -> list[tuple[str, str]]:
     phases = ", ".join(f"{name} {time:.2f}" for name, time in last.seconds.items() if time)
     errors = f"{percent(last.estimate)} in {engine.operator.norm.name}"
     if last.value_estimate is not None:
-        errors += f" and {percent(last.value_estimate)} in any value"
+        errors += f", {percent(last.value_estimate)} in any value"
     return [
         *sizes,
         ("reused", _reused(last.kept, multilevel)),

@@ -207,7 +207,7 @@ def test_a_side_that_is_held_in_pieces():
 def test_data_on_which_the_rules_disagree_are_refused():
     _, L, bcs, _, V = diffusion(box(4))
     kappa, u, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
-    kappa.interpolate(lambda x: np.where(x[0] < 0.6, 1e-6, 1.0))
+    kappa.interpolate(lambda x: np.where(np.isclose(x[0], 0.25), 1e-9, 1.0))
     problem = edgems.MultiscaleProblem(inner(kappa * grad(u), grad(v)) * dx, L, bcs)
     problem.solve()
     with pytest.raises(InputError, match="no bound can be certified: quadrature does not settle"):

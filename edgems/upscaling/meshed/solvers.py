@@ -56,7 +56,7 @@ class Multiscale:
         self._even.x.array[in_V] = even
         engine.bcs = self._conditions(np.sort(np.arange(len(held), dtype=np.int32)[in_V][held]))
         guesses = [] if self._periodic else [even[: operator.halo.owned], *self._guesses]
-        goal, steps = Goal(rtol, 200), 0
+        goal, steps = Goal(rtol, answer.MOST_STEPS), 0
         for _ in range(_ROUNDS):
             [u], found = answer.solve(engine, [self._load], goal, guesses)
             if found.scaling.fields.signs[0] < 0:
