@@ -384,7 +384,7 @@ class MultiscaleProblem:
     def bound_shares(self, *, dirichlet: ufl.core.expr.Expr | float | None = None) -> fem.Function:
         """Each cell's share of `error_bound` squared. Refine where they are largest.
 
-        They are given even where the bound itself cannot be certified.
+        They are given even for forms and conditions on which the bound cannot be certified.
         """
         squares = self._certifier.squares(self._answer()[1], self._last_load, dirichlet)
         total = self._operator.comm.allreduce(squares.sum())

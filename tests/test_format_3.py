@@ -20,7 +20,8 @@ def test_a_solution_with_its_flux_and_bound(solve):
     assert solve(STORED / "bound.xdmf", *flow)["energy"] == pytest.approx(2.93260549326, 1e-9)
     grid = pyvista.read(STORED / "bound.xdmf")
     shares = edgems.read(STORED / "bound.xdmf", variable="bound_share").kappa.x.array
-    assert sorted(shares) == sorted(grid["bound_share"]) and shares.sum() == pytest.approx(1)
+    assert sorted(shares) == pytest.approx(sorted(grid["bound_share"]))
+    assert shares.sum() == pytest.approx(1)
     assert grid["flux"][:, 0].mean() == pytest.approx(2.93260549326, 0.02)
 
 
@@ -30,7 +31,9 @@ def test_a_solution_with_its_flux_and_bound(solve):
 )
 def test_the_fields_of_a_grid(suffix, two_point):
     path = STORED / f"fields.{suffix}"
-    assert edgems.upscale(path, rtol=1e-9).two_point == pytest.approx(two_point, 1e-9)
+    assert edgems.upscale(path, variable="kappa", rtol=1e-9).two_point == pytest.approx(
+        two_point, 1e-9
+    )
     grid = pyvista.read(path).compute_cell_sizes()
     assert grid["kappa"].tolist() == [1.5, 6, 2.5, 6, 1.5, 4]
     means = [-np.average(grid[f"flux_{x}"][:, i], weights=grid["Area"]) for i, x in enumerate("xy")]

@@ -58,6 +58,7 @@ def blas_threads():
 
 
 def test_every_thread_of_a_team_has_one_blas_thread():
+    """conda's OpenBLAS keeps a limit for each thread. The wheel's has one for the process."""
     with threadpool_limits(2):
         assert team.in_team(3, lambda members: members.allgather(blas_threads())) == [1, 1, 1]
         assert blas_threads() == 2

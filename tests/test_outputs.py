@@ -17,7 +17,7 @@ from PIL import Image
 import edgems
 from edgems.cli import main
 from edgems.io.opening import import_h5py
-from edgems.io.output import paraview, staging
+from edgems.io.output import image_data, paraview
 from tests.helpers import ROOT, box, rough
 
 KAPPA = rough(2, 100, 24)
@@ -183,6 +183,20 @@ def test_a_disk_that_fills_keeps_the_earlier_result(line, capsys):
         assert f"cannot write {line.split()[-1]}: " in capsys.readouterr().err
 
 
+def test_a_disk_that_fills_after_the_room_was_reserved(monkeypatch, capsys):
+    """As one that copies on write may."""
+    assert run("upscale k.npy --fields u.vti") == 0
+    before, write = contents(), image_data.ImageData.__call__
+
+    def limited(*given):
+        with files_of_at_most(100):
+            write(*given)
+
+    monkeypatch.setattr(image_data.ImageData, "__call__", limited)
+    assert run("upscale k.npy --fields u.vti") == 1 and contents() == before
+    assert "cannot write u.vti: File too large" in capsys.readouterr().err
+
+
 def short_on_one_rank(path):
     """The messages of the ranks, of which the last alone cannot write its piece."""
     kappa = edgems.sample(KAPPA, box(24))
@@ -216,16 +230,17 @@ def test_an_interrupt_between_the_moves_puts_the_earlier_files_back(moves, monke
     assert contents() == before
 
 
-def test_a_process_that_is_killed_while_it_writes_leaves_no_litter():
-    staging.write_bytes(Path("u.csv"), b"earlier")
+def test_a_process_that_is_killed_between_the_moves_leaves_the_earlier_files():
+    Path("u.xdmf").write_text("earlier"), Path("u.h5").write_text("its data")
     before = contents()
     script = """
 import os, pathlib
 from mpi4py import MPI
 from edgems.io.output.staging import staged
-with staged(MPI.COMM_SELF, pathlib.Path("u.csv")) as target:
-    target.write_text("half")
-    os.kill(os.getpid(), 9)
+move = pathlib.Path.replace
+pathlib.Path.replace = lambda a, b: os.kill(os.getpid(), 9) if b.suffix == ".xdmf" else move(a, b)
+with staged(MPI.COMM_SELF, pathlib.Path("u.xdmf")) as target:
+    target.write_text("new"), target.with_suffix(".h5").write_text("new data")
 """
     env = os.environ | {"PYTHONPATH": str(ROOT)}
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, env=env)

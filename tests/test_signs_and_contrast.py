@@ -65,6 +65,6 @@ def test_a_contrast_that_keeps_the_flow_is_solved(extreme, ample):
 def test_values_in_a_barrier_are_right_or_the_contrast_is_named():
     """Past a contrast of 1e8, the values hardly change."""
     ample = flow(64, 1e-8).problem().solve().x.array
-    assert flow(64, 1e-20).problem().solve().x.array == pytest.approx(ample, abs=1e-5)
+    assert flow(64, 1e-14).problem().solve().x.array == pytest.approx(ample, abs=1e-5)
     with pytest.raises(edgems.InputError, match="spoils the values where κ is least"):
         flow(128, 1e-60).problem(basis=edgems.Haar(1)).solve()

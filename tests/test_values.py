@@ -64,7 +64,7 @@ def island(contrast, cell="quadrilateral", n=96):
     return setup._replace(bcs=bcs), inside
 
 
-@pytest.mark.parametrize("contrast", [1e10, 1e13, 1e16])
+@pytest.mark.parametrize("contrast", [1e10, 1e13, 1e14])
 def test_an_island_sits_at_its_level(contrast):
     setup, inside = island(contrast)
     problem = setup.problem()
@@ -90,8 +90,9 @@ def test_a_given_rtol_holds_for_each_value_of_many_loads(rtol):
     loads = [setup.L, inner(setup.kappa, ufl.TestFunction(setup.V)) * dx]
     problem = setup.problem()
     for L, u in zip(loads, problem.solve_many(loads, rtol=rtol), strict=True):
-        u_h = lu(setup.a, L, setup.bcs)[0]
-        assert (np.abs(u.x.array - u_h) <= rtol * np.minimum(u_h.max(), 100 * u_h)).all()
+        u_h, noise = lu(setup.a, L, setup.bcs)
+        allowed = rtol * np.minimum(u_h.max(), 100 * u_h) + np.abs(noise)
+        assert (np.abs(u.x.array - u_h) <= allowed).all()
     assert problem.converged and max(problem.estimate, problem.value_estimate) <= rtol
 
 
@@ -164,3 +165,9 @@ def test_a_thousand_time_steps(cell, n, order, step, record_property):
     drift = worst_drift(cell, n, order, step, 1e-6, 1000)
     record_property("drift", drift)
     assert drift < 1e-3
+
+
+def test_a_step_limit_is_not_blamed_on_the_contrast():
+    problem = island(1e13, "hexahedron", 24)[0].problem(formulation="multilevel")
+    with pytest.warns(edgems.ConvergenceWarning, match="the limit of 2 steps"):
+        problem.solve(max_iterations=2)

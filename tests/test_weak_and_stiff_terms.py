@@ -44,6 +44,7 @@ def test_a_heat_step_in_a_thin_film(coarse):
     exact = 1 - 1 / (np.cosh(0.5) + 0.5 * np.sinh(0.5))
     assert problem.solve().x.array.max() == pytest.approx(exact, rel=2e-3)
     assert problem.errors().energy < 3 * problem.estimate + 1e-6
+    assert coarse != 4 or problem.basis.level > 2  # such thin boxes make the default level rise
 
 
 @pytest.mark.parametrize("contrast", [1e3, 1e4, 1e6, 1e9])

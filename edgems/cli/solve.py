@@ -15,6 +15,7 @@ from edgems.cli.console import Console
 from edgems.cli.darcy import effective_permeability
 from edgems.cli.model import Model, load
 from edgems.cli.probes import Probes
+from edgems.equilibration.dirichlet import refuse_clashes
 from edgems.exceptions import ConvergenceWarning, InputError
 from edgems.formulations.basis_matrix import central_function
 from edgems.io.output import paraview
@@ -51,6 +52,8 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
         basis=_basis(arguments, model.space.dim),
         formulation=arguments.formulation,
     )
+    if arguments.bound and not model.sealed:  # before the solve, whose result would be lost
+        refuse_clashes(engine_of(problem).operator)
     with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as said:
         u = problem.solve(rtol=arguments.rtol)
     for warning in said:  # in the command's own terms

@@ -14,6 +14,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from edgems.equilibration.boundary import held_halves
@@ -21,36 +22,41 @@ from edgems.equilibration.halves import Halves
 from edgems.equilibration.terms import Terms
 from edgems.exceptions import InputError
 from edgems.operator import Operator
+from edgems.operator.operator import AGREES
 from edgems.runtime.parallel import allreduce
 
 _ROUNDING = 1e-12  # of the largest value
-_AGREES = 1e-7  # of the largest value: two conditions that meet have one value there
 _FELT = 0.1  # of a condition's range: a step that matters
 _ABRUPT = 0.8  # a facet's share of the change over it and its neighbours; a slope's is a third
 _CONTINUOUS = 1e-2  # of the data's range
 _INSET = 2e-5  # FFCx rounds a point that lies much nearer to a vertex onto it
 _DEGREES = 8, 14
-_SETTLED = 0.05  # how far their energies may differ
+_NEGLIGIBLE = 1e-16  # of the solution's energy
+_RULES_AGREE = 0.05  # how far their energies may differ
 
 
-def refuse_steps(operator: Operator, halves: Halves, values: np.ndarray) -> None:
-    """Refuse data whose nodal ``values`` show that the facets between the nodes cannot follow."""
-    space, comm = operator.space, operator.comm
-    largest = comm.allreduce(np.abs(values).max(initial=0.0), op=MPI.MAX)
-    for bc in operator.bcs:
+def refuse_clashes(operator: Operator) -> None:
+    """Refuse conditions that give one node two values. Across a seam, the solve refuses those."""
+    space, values = operator.space, operator.boundary_values().real
+    largest = operator.comm.allreduce(np.abs(values).max(initial=0.0), op=MPI.MAX)
+    for bc in () if space.period.any() else operator.bcs:
         dofs, own = operator.dofs_of(bc), np.zeros(space.halo.size, operator.scalar)
         bc.set(own)
-        if not space.period.any():  # across a seam, the solve has compared them
-            clash = dofs[np.abs(own[dofs] - values[dofs]) > _AGREES * largest]
-            if place := space.first_place(clash):
-                raise InputError(
-                    f"two conditions give the node at {place} different values. The exact solution "
-                    "then has infinite energy, and no error bound exists: let them agree where "
-                    "they meet, or leave a gap between them"
-                )
-        if not _is_affine(operator, dofs, values[dofs], largest):
-            mask = space.halo.gather(np.bincount(dofs, None, space.halo.owned) > 0)
-            nodes = halves.vertices(halves.boundary[held_halves(halves, [mask])])
+        if place := space.first_place(dofs[np.abs(own[dofs] - values[dofs]) > AGREES * largest]):
+            raise InputError(
+                f"two conditions give the node at {place} different values. The exact solution "
+                "then has infinite energy, and no error bound exists: let them agree where they "
+                "meet, or leave a gap between them"
+            )
+
+
+def refuse_steps(operator: Operator, halves: Halves) -> None:
+    """Refuse data whose nodal values show that the facets between the nodes cannot follow them."""
+    space, values = operator.space, operator.boundary_values().real.copy()
+    largest = operator.comm.allreduce(np.abs(values).max(initial=0.0), op=MPI.MAX)
+    for bc in operator.bcs:
+        if not _is_affine(operator, dofs := operator.dofs_of(bc), values[dofs], largest):
+            nodes = halves.vertices(halves.boundary[held_halves(halves, [operator.mask_of(bc)])])
             if place := space.first_place(_steps(operator, nodes, space.halo.gather(values))):
                 raise InputError(
                     f"the Dirichlet data jump across one facet, at {place}, so their own error is "
@@ -65,7 +71,7 @@ def _is_affine(operator: Operator, dofs: np.ndarray, values: np.ndarray, largest
     rows = np.column_stack([np.ones(len(dofs)), x])
     normal = allreduce(operator.comm, rows.T @ np.column_stack([rows, values]))
     off = np.abs(rows @ np.linalg.lstsq(normal[:, :-1], normal[:, -1])[0] - values)
-    return not operator.comm.allreduce(bool((off > _AGREES * largest).any()), op=MPI.LOR)
+    return not operator.comm.allreduce(bool((off > AGREES * largest).any()), op=MPI.LOR)
 
 
 def _steps(operator: Operator, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -90,7 +96,7 @@ def checked(operator: Operator, data: Any) -> Expr:
         or {*ufl.domain.extract_domains(data)} - {operator.V.mesh.ufl_domain()}
     ):
         raise InputError("dirichlet must be a scalar UFL expression or Function on the mesh of a")
-    return data
+    return expand_derivatives(data)
 
 
 def _near_vertices(cell: basix.CellType) -> np.ndarray:
@@ -99,12 +105,21 @@ def _near_vertices(cell: basix.CellType) -> np.ndarray:
 
 
 def squares(
-    operator: Operator, halves: Halves, held: np.ndarray, terms: Terms, u: fem.Function, g: Expr
+    operator: Operator,
+    halves: Halves,
+    held: np.ndarray,
+    terms: Terms,
+    u: fem.Function,
+    g: Expr,
+    energy: float,
 ) -> np.ndarray:
     """By owned cell, the energy of the function that takes up what u misses of the data g."""
     space, halo, comm, facets = operator.space, operator.halo, operator.comm, halves.boundary[held]
     evaluator, facet = terms.evaluator, basix.cell.subentity_types(halves.cell)[-2][0]
-    points = np.vstack([_near_vertices(facet), basix.make_quadrature(facet, 14)[0]])
+    if not comm.allreduce(len(facets)):
+        return np.zeros(halves.shape[0])
+    evaluator.refuse_thin_features(g, halves.entities(facets), "dirichlet")
+    points = np.vstack([_near_vertices(facet), basix.make_quadrature(facet, _DEGREES[-1])[0]])
     given, ours = np.moveaxis(evaluator.values_on([g, u], points, halves.entities(facets)), -1, 0)
     ends = allreduce(comm, [-given.min(initial=np.inf), given.max(initial=-np.inf)], MPI.MAX)
     noise, marked = _ROUNDING * np.abs(ends).max(), np.zeros(halo.size, dtype=bool)
@@ -123,13 +138,13 @@ def squares(
             f"dirichlet jumps at {place}, where a bound needs it to be continuous: give data that "
             "are continuous in the cells along the conditions"
         )
-    evaluator.refuse_unseen(g, cells, "dirichlet")
+    evaluator.refuse_thin_features(g, cells, "dirichlet")
     near = np.where(np.isfinite(nodal[:, 1]), nodal[:, 1], 0.0)
     interpolant = np.where(operator.dirichlet, u.x.array[space.in_V][: halo.owned].real, near)
     rest = operator.function(1.0 * mine) * (g - operator.function(interpolant))
     rough, fine = (terms.energies(rest, cells, degree) for degree in _DEGREES)
     first, second = allreduce(comm, [rough.sum(), fine.sum()])
-    if not abs(second - first) <= _SETTLED * second + (noise**2 * comm.allreduce(len(cells))):
+    if not abs(second - first) <= _RULES_AGREE * second + _NEGLIGIBLE * energy:
         raise InputError(
             "quadrature does not settle on dirichlet, which swings too fast within the cells along "
             "the conditions: refine the mesh there"

@@ -44,7 +44,7 @@ class Bound(NamedTuple):
     work: np.ndarray
     dissipation: np.ndarray
     folded: bool  # whether a curved cell folds over
-    settled: bool  # whether two rules have agreed
+    rules_agree: bool
 
     def refuse_if_folded(self, cure: str = "") -> None:
         if self.folded:
@@ -125,8 +125,8 @@ class Equilibrium:
         change = np.ptp(totals) / (total or 1.0)  # over all the rules, if no two have agreed
         folded = comm.allreduce(bool((sums[:, fluxes.FOLD] < 0).any()), op=MPI.LOR)
         work, dissipation = sums[:, fluxes.WORK], sums[:, fluxes.DISSIPATION] + change * squares
-        settled = change <= _DOUBTFUL and self._boundary.settled
-        return Bound(squares * (1 + change), work, dissipation, folded, settled)
+        agree = bool(change <= _DOUBTFUL) and self._boundary.settled
+        return Bound(squares * (1 + change), work, dissipation, folded, agree)
 
     def _integrals(self, degree: int, flows: np.ndarray) -> tuple[np.ndarray, bool]:
         halves, bent = self._halves, False

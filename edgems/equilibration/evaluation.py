@@ -12,9 +12,9 @@ from ufl.algorithms.comparison_checker import do_comparison_check
 from ufl.classes import Expr
 
 from edgems import compat
+from edgems.equilibration.features import thin_features
 from edgems.equilibration.halves import Halves
 from edgems.equilibration.intervals import Evaluate
-from edgems.equilibration.unseen import unseen
 from edgems.exceptions import InputError
 from edgems.operator import Operator, forms
 from edgems.runtime.parallel import together
@@ -87,11 +87,11 @@ class Evaluator:
         none = np.empty((0, len(points), len(scalars)))
         return np.concatenate([none, *self._chunks(scalars, points, entities)])
 
-    def refuse_unseen(self, data: Expr, entities: np.ndarray, name: str) -> None:
+    def refuse_thin_features(self, data: Expr, entities: np.ndarray, name: str) -> None:
         """Refuse ``data`` with a feature on these ``entities`` that every rule could miss."""
         space, cell, on_cells = self._operator.space, self._halves.cell, entities.ndim == 1
         shape = cell if on_cells else basix.cell.subentity_types(cell)[-2][0]
-        found = entities[unseen(space.comm, data, shape, len(entities), self.on(entities))]
+        found = entities[thin_features(space.comm, data, shape, len(entities), self.on(entities))]
         if place := space.first_place(space.dofmap[found if on_cells else found[:, 0], 0]):
             raise InputError(
                 f"{name} has a conditional that switches, or a function too steep for any rule of "

@@ -153,8 +153,9 @@ def _truth(node: Expr, a: Interval, b: Interval) -> Interval:
             *map(np.minimum if isinstance(node, nodes.AndCondition) else np.maximum, a, b)
         )
     low, high = difference(*(b, a) if isinstance(node, nodes.GT | nodes.GE) else (a, b)).flat()
-    if isinstance(node, nodes.EQ | nodes.NE):  # what varies is equal only where no rule looks
-        always = ever = ((low == 0) & (high == 0)) == isinstance(node, nodes.EQ)
+    if isinstance(node, nodes.EQ | nodes.NE):
+        equal, apart = (low == 0) & (high == 0), (low > 0) | (high < 0)
+        always, ever = (equal, ~apart) if isinstance(node, nodes.EQ) else (apart, ~equal)
     elif isinstance(node, nodes.LT | nodes.GT):
         always, ever = high < 0, ~(low >= 0)
     else:

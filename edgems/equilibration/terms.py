@@ -114,12 +114,12 @@ class Terms:
             refuse("a term on ds has a derivative")
         return ufl.as_vector([reaction, -source])
 
-    def refuse_unseen(self) -> None:
+    def refuse_thin_features(self) -> None:
         """Refuse forms with a feature that every rule of quadrature could miss."""
         for name, terms in zip("aL", self._by_form, strict=False):
             for integral, _, covered in terms:
                 entities = self.evaluator.entities(integral, covered)
-                self.evaluator.refuse_unseen(integral.integrand(), entities, name)
+                self.evaluator.refuse_thin_features(integral.integrand(), entities, name)
 
     def energies(self, w: Expr, support: np.ndarray, degree: int) -> np.ndarray:
         """a(w, w) in each owned cell, for a w that is zero outside the cells of its ``support``."""

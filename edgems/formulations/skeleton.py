@@ -134,7 +134,8 @@ class SkeletonFormulation(TwoLevel[Cross]):
         halo, dofs = self.decomposition.halo, self.decomposition.box_dofs
         view = halo.gather(x)
         result = np.zeros_like(view)
-        gemm = x.shape[1] > 1 and self.operator.nullspace.sums is None and not self._tight
+        # dgemm rounds the row sums, which would drown a weak mass or drain an island.
+        gemm = x.shape[1] > 1 and self.operator.nullspace.sums is None and not self._high_contrast
         for box, S in self._condensation.schur.items():
             S.apply(dofs[box], view, result, gemm)
         return halo.reduce(result)

@@ -50,7 +50,7 @@ class TwoLevel[Local: Neighbourhood](ABC):
         self.rows = Rows(self.comm, decomposition.fine_dofs, fixed)
         self.sharp, self.bytes_needed = False, 0.0
         self._clusters: Clusters | None = None
-        self._tight = False  # whether the contrast is past `MILD`
+        self._high_contrast = False  # whether the contrast is past `MILD`
         self._gaps: dict[int, float] = {}  # by vertex, the first Steklov eigenvalue left out
         inner = max((omega.inner for omega in decomposition.omegas.values()), default=0)
         self._foreseen = (self.recipe.size or 1) * operator.block_size  # functions of a vertex
@@ -66,7 +66,7 @@ class TwoLevel[Local: Neighbourhood](ABC):
     def update(self, changed: np.ndarray) -> Traits:
         layout = self.decomposition
         self.algorithm(boxes := layout.boxes.touched_by(changed))
-        self._tight = self.operator.kind.definite and of_matrices(self.operator) > MILD
+        self._high_contrast = self.operator.kind.definite and of_matrices(self.operator) > MILD
         vertices = layout.vertices_touching(boxes)
         gap = self.comm.allreduce(min(self._gaps.values(), default=np.inf), op=MPI.MIN)
         return Traits(
@@ -134,7 +134,7 @@ class TwoLevel[Local: Neighbourhood](ABC):
     def galerkin(self, task: Task, u: np.ndarray) -> Shot:
         """The best solutions in u + span Φ. Unlike a sweep, this must be exact to rounding."""
         # An island in a barrier has so little energy that the coarse matrix's shift drags it.
-        unshifts = 8 if self._tight and not task.iterates else 1
+        unshifts = 8 if self._high_contrast and not task.iterates else 1
         return Shot(u + self.coarse_space.correct(task.residual(u), unshifts))
 
     def correct(self, r: np.ndarray, symmetric: bool) -> Correction:

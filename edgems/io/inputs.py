@@ -13,7 +13,9 @@ from edgems.exceptions import InputError
 type _Identity = tuple[int, int, int]
 
 # The files that this run would replace, each with the output that it belongs to.
-_doomed: ContextVar[dict[_Identity, Path] | None] = ContextVar("doomed", default=None)
+_to_be_replaced: ContextVar[dict[_Identity, Path] | None] = ContextVar(
+    "to_be_replaced", default=None
+)
 _read: set[_Identity] = set()
 
 
@@ -30,23 +32,23 @@ def _identity(path: Path) -> _Identity | None:
 def guarded(outputs: Mapping[Path, Path]) -> Iterator[None]:
     """Within it, `note` refuses the keys of ``outputs``. Each value is the name that was given."""
     found = ((_identity(file), output) for file, output in outputs.items())
-    token = _doomed.set({identity: output for identity, output in found if identity})
+    token = _to_be_replaced.set({identity: output for identity, output in found if identity})
     try:
         yield
     finally:
-        _doomed.reset(token)
+        _to_be_replaced.reset(token)
 
 
 def any_guarded() -> bool:
     """If not, a reader need not search for the files that a library may open by itself."""
-    return bool(_doomed.get())
+    return bool(_to_be_replaced.get())
 
 
 def note(path: Path) -> None:
     """Every reader calls this for each file that it, or its library, is about to open."""
     if identity := _identity(path):
         _read.add(identity)
-        if output := (_doomed.get() or {}).get(identity):
+        if output := (_to_be_replaced.get() or {}).get(identity):
             raise _refusal(output, path)
 
 

@@ -168,7 +168,7 @@ def add_differences(
 
 
 @kernel
-def close(dofmap: np.ndarray, sizes: np.ndarray, out: np.ndarray) -> None:
+def lower_to_largest(dofmap: np.ndarray, sizes: np.ndarray, out: np.ndarray) -> None:
     """Lower ``out`` at each cell's dofs to the largest of their ``sizes``."""
     k = dofmap.shape[1]
     for cell in range(len(dofmap)):

@@ -12,8 +12,8 @@ from edgems.operator.operator import Operator
 from edgems.runtime.parallel import allreduce
 
 MILD = 1e8  # the contrast up to which the rounding of a product with A moves no island
-SAFE = 2e12  # that up to which rounding needs no watching; users take 1e12 for infinite
-_SUSPECT = 1e14  # and that from which it is taken for the cause of a failure
+SAFE = 2e12  # the contrast up to which rounding needs no watching: just past the usual 1e12
+_SUSPECT = 1e14  # the contrast from which it is taken for the cause of a failure
 
 
 class _Named(Singular):

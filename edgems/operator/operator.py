@@ -25,7 +25,7 @@ from edgems.operator.rigid import RigidMotions
 from edgems.operator.scaling import find_scaling, unscaled
 from edgems.space import FineSpace
 
-_AGREES = 1e-7  # of the largest Dirichlet value
+AGREES = 1e-7  # of the largest Dirichlet value: two that differ by less are one
 _FLOATING = (
     "a is singular: with convection and no Dirichlet, Robin or reaction term, any constant may be "
     "added to the solution. Add one of them"
@@ -140,6 +140,10 @@ class Operator:
             return dofs[:owned]
         return np.flatnonzero(space.from_V(np.bincount(dofs[:owned], None, space.unmerged.owned)))
 
+    def mask_of(self, bc: fem.DirichletBC) -> np.ndarray:
+        """Those dofs, as a mask of the local ones."""
+        return self.halo.gather(np.bincount(self.dofs_of(bc), None, self.halo.owned) > 0)
+
     def follow(self, bcs: Sequence[fem.DirichletBC], afresh: bool) -> np.ndarray | None:
         """Read the current values, or refuse them. With ``afresh``, nothing older is trusted.
 
@@ -247,7 +251,7 @@ class Operator:
         mean = space.from_V(values) / space.from_V(held).clip(1)
         off = np.abs(self.function(mean).x.array[: len(values)] - values) * held
         largest = self.comm.allreduce(np.abs(values).max(initial=0.0), op=MPI.MAX)
-        wrong = np.flatnonzero(space.from_V(off) > _AGREES * largest)
+        wrong = np.flatnonzero(space.from_V(off) > AGREES * largest)
         if place := space.first_place(wrong):
             raise InputError(
                 f"the conditions give the node at {place} one value, and its "

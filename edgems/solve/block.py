@@ -9,7 +9,7 @@ from edgems.formulations.formulation import Formulation, Task, Traits
 from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce
 
-_ROUNDING = 16 * np.finfo(float).eps
+LAST_DIGITS = 16 * np.finfo(float).eps
 
 
 class Goal(NamedTuple):
@@ -80,7 +80,7 @@ class Block:
         self._grain = None
         if self._sums is not None:
             loads -= self._sums[:, None] * offset
-            self._grain = _ROUNDING * np.abs(formulation.apply(np.ones((len(dofs), 1))))
+            self._grain = LAST_DIGITS * np.abs(formulation.apply(np.ones((len(dofs), 1))))
         self.loads, self._interior_energy, self._expand = formulation.condense(loads)
 
     def task(self, iterates: bool) -> Task:

@@ -40,16 +40,17 @@ class Certifier:
         if data is None:
             return squares
         given = found.halves, found.held, found.terms, found.u, dirichlet.checked(operator, data)
-        return squares + dirichlet.squares(operator, *given)
+        return squares + dirichlet.squares(operator, *given, abs(answer.energy))
 
     def bound(self, answer: Answer, load: loads.Load, data: Any) -> float:
         """Over the energy norm of u. Refuses one that cannot be guaranteed."""
         operator, found = self._operator, self._equilibrium(answer, load)
-        found.terms.refuse_unseen()
+        found.terms.refuse_thin_features()
         if data is None:
-            dirichlet.refuse_steps(operator, found.halves, answer.values.real.copy())
+            dirichlet.refuse_clashes(operator)
+            dirichlet.refuse_steps(operator, found.halves)
         found.equilibrium.bound.refuse_if_folded()
-        if not found.equilibrium.bound.settled:
+        if not found.equilibrium.bound.rules_agree:
             raise InputError(
                 "no bound can be certified: quadrature does not settle, as the data swing within "
                 "cells or facets; refine the mesh, or make them constant in each"
@@ -87,10 +88,7 @@ class Certifier:
 
     def _held(self, halves: Halves, values: np.ndarray) -> np.ndarray:
         operator = self._operator
-        masks = [
-            np.bincount(operator.dofs_of(bc), None, operator.halo.owned) > 0 for bc in operator.bcs
-        ]
-        held = boundary.held_halves(halves, [*map(operator.halo.gather, masks)])
+        held = boundary.held_halves(halves, [*map(operator.mask_of, operator.bcs)])
         # Conditions that meet with one value are as one.
         level = (
             np.ptp(

@@ -160,8 +160,10 @@ class Engine:
         self.kept = tuple(map(np.logical_and, self.kept or traits.kept, traits.kept))
         fixed, definite = operator.nullspace.fixed, operator.kind.definite
         extreme = definite and contrast.is_extreme(operator)
-        kind = operator.space, fixed, definite, extreme, contrast.of_matrices(operator)
-        solver = Solver(operator, formulation, traits, *kind)
+        solver = Solver(
+            operator, formulation, traits, operator.space, fixed, definite, extreme,
+            contrast=contrast.of_matrices(operator),
+        )  # fmt: skip
         if solver.definite:
             return solver
         with self.clock("trial"):

@@ -23,7 +23,7 @@ from edgems.solve.values import VISIBLE, Gauge
 THIN = 8.0  # a blindness past which the local estimate could be far too high
 _LOST = 0.1  # an error at which nothing is left of the answer
 _SPOILT = 1e-5  # an error in the values at which a user could tell the answer from LU's
-_FALSE_FORCES = 1e-12  # times the contrast: how far rounding may move a stiff inclusion
+_SHIFT = 1e-12  # times the contrast: how far rounding may move a stiff inclusion
 _ROUGHLY = 0.2  # how well an error is found, if it is only to be measured
 _FINELY = 1e-6  # the most that one solve is trusted for, as its factors may be in single precision
 _LOOKING = 200  # steps for one solve
@@ -56,12 +56,13 @@ def solve(solver: Solver, loads: Loads, goal: Goal) -> Solution:
     operator, always = solver.operator, is_always_needed(solver)
     vectors = operator.block_size > 1
     kept = np.array(loads.vectors, order="C") if always or vectors else None
-    # The false forces on a stiff inclusion move it, however little of the energy it has.
-    moved = vectors and goal.pointwise and _FALSE_FORCES * solver.contrast > (goal.rtol or np.inf)
-    found = solver.solve(loads, goal._replace(pointwise=False) if always or moved else goal)
+    # Rounding of the entries puts a net force on a stiff inclusion. That shifts its values, though
+    # it may hardly change the energy.
+    shifts = vectors and goal.pointwise and _SHIFT * solver.contrast > (goal.rtol or np.inf)
+    found = solver.solve(loads, goal._replace(pointwise=False) if always or shifts else goal)
     if kept is not None:
         allowed = _MARGIN * (goal.rtol or found.estimate) * found.scale
-        if always or moved or (rounding_energy(solver.traits, found.w) > allowed).any():
+        if always or shifts or (rounding_energy(solver.traits, found.w) > allowed).any():
             found = _refine(solver, kept, found, goal)
     elif solver.extreme:  # u's last digits then carry a flow
         blur = np.sqrt(ratio(contrast.last_digit_energy(operator, found.w), found.scale))
@@ -70,7 +71,8 @@ def solve(solver: Solver, loads: Loads, goal: Goal) -> Solution:
             contrast.refuse_extreme(operator)
     if goal.rtol and not found.estimate.max() <= max(goal.rtol, _LOST):
         contrast.refuse_extreme(operator)
-    if goal.rtol and goal.pointwise and not found.worst <= max(goal.rtol, _SPOILT):
+    stalled = goal.pointwise and found.iterations < goal.limit
+    if goal.rtol and stalled and not found.worst <= max(goal.rtol, _SPOILT):
         contrast.refuse_spoilt_values(operator, one_shot=False)
     return found
 
@@ -80,21 +82,21 @@ def _refine(solver: Solver, loads: np.ndarray, first: Solution, goal: Goal) -> S
     operator, w, offset, (rtol, limit, *_) = solver.operator, first.w, first.offset, goal
     scaling, fields = operator.scaling, operator.scaling.fields
     gauge = Gauge(operator, offset, solver.contrast, rtol) if rtol and goal.pointwise else None
-    steps, wanted, last = first.iterations, _ROUGHLY, None
+    steps, wanted, last, least_in_values = first.iterations, _ROUGHLY, None, np.inf
     live = _live_dofs(operator, loads, w)
     w = w if live is None else w * live
     while True:
         residuals = operator.residual(loads, w, offset)
         u = w + offset if offset.any() else w
-        error = _find_error(solver, residuals, u, live, Goal(wanted, _LOOKING, goal.pointwise))
+        error = _find_error(solver, residuals, u, live, Goal(wanted, _LOOKING, gauge is not None))
         relative, off = error.relative, np.abs(error.e) / VISIBLE
         in_values = gauge.of(off, w + error.e) if gauge else 0 * relative
         if rtol is None or not rtol < max(relative.max(), in_values.max()):
             break
         worst = np.unravel_index(relative.argmax(), relative.shape)
         if last and not (
-            (relative[worst] > rtol and _gains(error, last[0], worst))
-            or rtol < in_values.max() < last[1] / 2
+            (relative[worst] > rtol and _gains(error, last, worst))
+            or rtol < in_values.max() < least_in_values / 2
         ):
             if gauge and not solver.extreme:
                 in_values = gauge.of(gauge.beyond_noise(off, w), w)
@@ -104,12 +106,12 @@ def _refine(solver: Solver, loads: np.ndarray, first: Solution, goal: Goal) -> S
             steps = limit
             break
         w, steps = w + error.e, steps + error.steps
-        last = error, min(in_values.max(), last[1] if last else np.inf)
+        last, least_in_values = error, min(in_values.max(), least_in_values)
         left = np.maximum(relative, in_values) * error.doubt
         wanted = min(_ROUGHLY, 0.3 * rtol / max(rtol, left.max()))
     energy, shown = first.energy, error.e
     # The formulation's own energy has lost no digits to an offset, so it stays while it is valid.
-    if not (solver.definite and offset.any() and w is first.w):
+    if not (solver.definite and w is first.w and operator.comm.allreduce(offset.any(), MPI.LOR)):
         units = scaling.columns / scaling.rows * fields.signs[0]
         energy = solver.traits.rows.dot(
             u, (loads - residuals) * np.tile(units, len(u) // len(units))[:, None]

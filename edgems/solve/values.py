@@ -1,6 +1,6 @@
 """The error of a solution's values, which no energy shows where κ is low.
 
-Each value is judged against the range of its field, or against `OWN` times its own size if that
+Each value is judged against the range of its field, or against 100 times its own size if that
 is less. So a huge value in tight rock hides no error elsewhere.
 """
 
@@ -15,12 +15,11 @@ from edgems.kernels import cellwise
 from edgems.linalg.krylov import Correction, ratio
 from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce
-from edgems.solve.block import Block
+from edgems.solve.block import LAST_DIGITS, Block
 
-OWN = 100.0
+_OWN_SIZES = 100.0  # a value's scale, in units of its own size
 VISIBLE = 0.5  # the most of a value's error that one correction is taken to show
-_LAST_DIGITS = 16 * np.finfo(float).eps
-_NOISE = 1e-13  # of a field's largest value: what rounding there may leave anywhere else
+_SPREAD = 1e-13  # of a field's largest value: what rounding there may leave anywhere else
 
 
 class Gauge:
@@ -43,7 +42,7 @@ class Gauge:
         dofs: np.ndarray | None = None,
     ) -> None:
         self._operator, self._fields, self.rtol = operator, operator.scaling.fields, rtol
-        self._least, size = 1 / (OWN * contrast), operator.block_size
+        self._least, size = 1 / (_OWN_SIZES * contrast), operator.block_size
         self._offset = offset if operator.comm.allreduce(offset.any(), op=MPI.LOR) else None
         self._nodes = [slice(component, None, size) for component in range(size)]
         self._dofs = slice(None) if dofs is None or len(dofs) == operator.halo.owned else dofs
@@ -52,9 +51,9 @@ class Gauge:
             self._rows = [np.flatnonzero(dofs % size == component) for component in range(size)]
 
     def of(self, errors: np.ndarray, w: np.ndarray) -> np.ndarray:
-        """For w on all the owned dofs."""
+        """The largest error over its value's scale, given w on all the owned dofs."""
         values = self._with_offset(w, slice(None))
-        sizes = [self._closed(np.abs(x))[self._dofs] for x in values]
+        sizes = [self._own_sizes(np.abs(x))[self._dofs] for x in values]
         return self._measure(errors, sizes, self._ranges(values[-1], self._nodes)[0])
 
     def quickly(
@@ -72,12 +71,12 @@ class Gauge:
     def over_range(self, errors: np.ndarray, w: np.ndarray) -> np.ndarray:
         """The largest errors over the range of w on their dofs, or over its last digits."""
         widths, largest = self._ranges(self._with_offset(w, self._dofs)[-1], self._rows)
-        return ratio(self._largest(errors), np.maximum(widths, _LAST_DIGITS / self.rtol * largest))
+        return ratio(self._largest(errors), np.maximum(widths, LAST_DIGITS / self.rtol * largest))
 
     def beyond_noise(self, errors: np.ndarray, w: np.ndarray) -> np.ndarray:
         """The ``errors``, less those that the rounding of each field's largest value explains."""
         largest = self._ranges(self._with_offset(w, slice(None))[-1], self._nodes)[1]
-        return np.where(errors > self._spread(_NOISE * largest), errors, 0.0)
+        return np.where(errors > self._spread(_SPREAD * largest), errors, 0.0)
 
     def _with_offset(self, w: np.ndarray, dofs: np.ndarray | slice) -> list[np.ndarray]:
         """A value's own size is the less of its distances from the offset and from zero."""
@@ -87,8 +86,8 @@ class Gauge:
         self, errors: np.ndarray, sizes: list[np.ndarray], widths: np.ndarray
     ) -> np.ndarray:
         widths = self._spread(widths)
-        scales = np.clip(OWN * np.minimum(sizes[0], sizes[-1]), self._least * widths, widths)
-        np.maximum(scales, _LAST_DIGITS / self.rtol * sizes[-1], out=scales)
+        scales = np.clip(_OWN_SIZES * np.minimum(sizes[0], sizes[-1]), self._least * widths, widths)
+        np.maximum(scales, LAST_DIGITS / self.rtol * sizes[-1], out=scales)
         # Beside a solution of zero, the error is the whole solution.
         return self._largest(ratio(errors, np.where(scales > 0, scales, errors)))
 
@@ -108,14 +107,15 @@ class Gauge:
         self, u: np.ndarray, components: list[np.ndarray] | list[slice]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each field's widest range in any component, and its largest value."""
-        parts = [x[rows] for x in (u.real, u.imag)[: u.itemsize // 8] for rows in components]
+        reals = (u.real, u.imag) if np.iscomplexobj(u) else (u,)
+        parts = [x[rows] for x in reals for rows in components]
         own = [[-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)] for x in parts]
         ends = allreduce(self._operator.comm, own, MPI.MAX)
         ends = ends.reshape(-1, len(components), 2, u.shape[1])
         widths, largest = ends.sum(axis=2).max(axis=0), ends.max(axis=(0, 2))
         return self._by_field(widths.clip(0)), self._by_field(largest.clip(0))
 
-    def _closed(self, sizes: np.ndarray) -> np.ndarray:
+    def _own_sizes(self, sizes: np.ndarray) -> np.ndarray:
         """At each dof, the largest size in the cell around it in which that is least.
 
         A solution that only passes through zero is then not small there, and one that is small
@@ -127,7 +127,7 @@ class Gauge:
             mine = self._fields.of_component == field
             dofs = dofmap if mine.all() else dofmap[:, np.resize(mine, dofmap.shape[1])].copy()
             for column, out in zip(view.T, closed, strict=True):
-                cellwise.close(dofs, np.ascontiguousarray(column), out)
+                cellwise.lower_to_largest(dofs, np.ascontiguousarray(column), out)
         return halo.reduce(closed.T, MPI.MIN, by_column=True)
 
 
@@ -142,11 +142,11 @@ class Watch:
         self._gauge, self._u, self._visible = gauge, u, visible
         self._whole = partial(block.expand, u)
         self._start: np.ndarray | None = None
-        self._settled = False  # whether the last iteration ended by meeting the tolerance
+        self._met = False  # whether the last iteration ended by meeting the tolerance
 
     def restart(self) -> None:
         """Call it as an iteration starts from the true residual, to settle the values alone."""
-        self._start, self._settled = self._u.copy(), False
+        self._start, self._met = self._u.copy(), False
 
     def _errors(self, last: Correction) -> np.ndarray:
         errors = np.abs(last.finish())
@@ -165,7 +165,7 @@ class Watch:
         has moved since `restart` shows that effect.
         """
         found = self._judge(self._errors(last), beyond_noise)
-        if self._start is None or not self._settled or found.max() <= self._gauge.rtol:
+        if self._start is None or not self._met or found.max() <= self._gauge.rtol:
             return found
         return np.minimum(found, self._judge(np.abs(self._u - self._start), beyond_noise))
 
@@ -178,5 +178,5 @@ class Watch:
         allowed = 0.9 * self._gauge.rtol
         going = self.over_range(last) > allowed
         going = going if going.all() else self._judge(self._errors(last)) > allowed
-        self._settled = not going.any()
+        self._met = not going.any()
         return going

@@ -45,6 +45,6 @@ def carry_out(
             result = of_grid(comm, name, medium, request, job, say, clock)
         else:
             load = partial(to_mesh.meshed_from, comm, name, medium, request, None)
-            result = of_mesh(comm, name, load, job, say, clock)
+            result = of_mesh(comm, load, job, say, clock)
     result.values["seconds"] = clock.seconds
     return result._replace(medium=[(worded(key), worded(text)) for key, text in result.medium])

@@ -8,6 +8,7 @@ from ufl import conditional, dx, grad, inner
 
 import edgems
 from edgems import InputError
+from edgems.cli import main
 from edgems.equilibration.evaluation import Evaluator
 from edgems.equilibration.halves import Halves
 from edgems.equilibration.intervals import Intervals
@@ -35,6 +36,11 @@ DATA = {
     "a peak": (lambda x, y: ufl.exp(-((x - 0.3) ** 2 + (y - 0.2) ** 2) / 1e-7), True),
     "a pole": (lambda x, y: 1 / (1e-9 + (x - 0.3) ** 2), True),
     "a hat": (lambda x, y: ufl.max_value(0, 1 - abs(x - 0.5) / 1e-4), True),
+    "a positive part": (lambda x, y: (t := 1 - abs(x - 0.43) / 1e-4) + abs(t), True),
+    "a plateau": (
+        lambda x, y: conditional(ufl.eq(ufl.max_value(abs(x - 0.43), 1e-6), 1e-6), 1e-9, 1),
+        True,
+    ),
     "two steps": (lambda x, y: ufl.tanh(1e5 * (x - 0.3)) - ufl.tanh(1e5 * (x - 0.3001)), True),
     "a ripple": (lambda x, y: ufl.sin(900 * y), True),
     "a power": (lambda x, y: (1 - (x - 0.3) ** 2) ** 1e7, True),
@@ -48,7 +54,7 @@ DATA = {
     ),
     "a hill": (lambda x, y: ufl.exp(-50 * ((x - 0.3) ** 2 + (y - 0.2) ** 2)), False),
     "waves": (lambda x, y: 1 / (2 + 1.8 * ufl.sin(9 * x) * ufl.cos(y)), False),
-    "a kink": (lambda x, y: ufl.max_value(x, 0.3) + ufl.sqrt(y) + 10**x, False),
+    "a kink": (lambda x, y: ufl.max_value(x, 0.3) + abs(y - 0.3) + ufl.sqrt(y) + 10**x, False),
 }
 
 
@@ -58,7 +64,7 @@ def test_which_data_a_rule_may_miss():
     evaluator, found = Evaluator(operator, Halves(operator.space)), {}
     for name, (data, _) in DATA.items():
         try:
-            evaluator.refuse_unseen(data(*coordinates(V.mesh)), cells, name)
+            evaluator.refuse_thin_features(data(*coordinates(V.mesh)), cells, name)
             found[name] = False
         except InputError as refusal:
             found[name] = str(refusal).startswith(f"{name} has a conditional that switches")
@@ -138,7 +144,11 @@ def test_dirichlet_data_that_jump_are_refused():
     problem, _, a = harmonic(46, "triangle", 8)
     with pytest.raises(InputError, match=r"jump across one facet, at \(0.*, 1\).*dirichlet=g"):
         problem.error_bound()
-    assert problem.error_bound(dirichlet=problem.u) > 0
+    shares = problem.bound_shares(dirichlet=problem.u).x.array
+    assert (
+        problem.error_bound(dirichlet=problem.u)
+        and (shares == problem.bound_shares().x.array).all()
+    )
     x = coordinates(problem.u.function_space.mesh)[0]
     with pytest.raises(InputError, match=r"dirichlet jumps at \(0.5, 0\)"):
         problem.error_bound(dirichlet=conditional(x > 0.5, 1, 0))
@@ -150,6 +160,36 @@ def test_dirichlet_data_that_jump_are_refused():
     with pytest.raises(InputError, match=r"node at \(0, 0\) different values.*infinite energy"):
         (problem := solved(a, L, sides)).error_bound()
     assert imbalance(problem.flux(), constant(V, 1)) < 1e-12
+
+
+def test_stated_data_with_a_thin_peak_or_no_facet_to_hold():
+    a, L, bcs, _, V = diffusion(box(8, "triangle"))
+    (v, u), x = a.arguments(), ufl.SpatialCoordinate(V.mesh) - ufl.as_vector([0, 0.43])
+    with pytest.raises(InputError, match=r"dirichlet has a conditional .* within a facet"):
+        solved(a, L, bcs).error_bound(dirichlet=ufl.exp(-ufl.dot(x, x) / 1e-9))
+    problem = solved(a + inner(u, v) * ufl.ds, L, [])
+    assert problem.error_bound(dirichlet=1.0) == problem.error_bound()
+
+
+def test_a_curved_cell_that_folds_over_is_refused(tmp_path):
+    import meshio
+
+    x = np.array(
+        [[0, 0], [1, 0], [0, 1], [0.5, 0], [0.9, 0.02], [0, 0.5], [1, 1], [1, 0.5], [0.5, 1]]
+    )
+    cells = [("triangle6", [[0, 1, 2, 3, 4, 5], [1, 6, 2, 7, 8, 4]])]
+    meshio.write_points_cells(path := tmp_path / "folded.vtu", np.pad(x, ((0, 0), (0, 1))), cells)
+    with pytest.raises(InputError, match=r"fold over.*scheme"):
+        edgems.upscale(path)
+    a, L, bcs, _, _ = diffusion(edgems.read(path).kappa.function_space.mesh)
+    with pytest.raises(InputError, match="some curved cells fold over"):
+        solved(a, L, bcs).error_bound()
+
+
+def test_the_command_refuses_sides_that_clash(capsys):
+    sides = "--dirichlet=xmin=1", "--dirichlet=ymin=0"
+    assert main(["solve", "periodic", "--cells=8", "--bound", *sides]) == 1
+    assert "node at (0, 0) different values" in capsys.readouterr().err
 
 
 def test_a_ramp_across_one_cell_is_no_jump():

@@ -7,6 +7,7 @@ second to load, which can then pass while the problem is solved.
 import ctypes.util
 import os
 import pickle
+import re
 import subprocess
 import sys
 import tempfile
@@ -71,8 +72,8 @@ class Canvas:
                     raise InputError(f"VTK could not draw {self._path}; {_NO_OPENGL}")
                 if self._painter.returncode:
                     last = said.strip().rpartition("\n")[2]
-                    if last.startswith("OSError"):
-                        raise OSError(last.partition("] ")[2])
+                    if failed := re.match(r"OSError: \[Errno (\d+)\] (.*)", last):
+                        raise OSError(int(failed[1]), failed[2])
                     raise InputError(f"pyvista could not draw {self._path}: {last}")
 
 

@@ -1,5 +1,6 @@
 """Functions for ParaView."""
 
+import errno
 import traceback
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,7 @@ def _encoded(grid: Gathered, suffix: str) -> bytes:
     writer.SetInputData(grid.to_pyvista())
     writer.WriteToOutputStringOn()
     if not writer.Write():
-        raise MemoryError
+        raise OSError(f"VTK could not encode a {suffix} file")
     data = writer.GetOutputStdString() if legacy else writer.GetOutputString()
     return data.encode() if isinstance(data, str) else data  # VTK decodes what it can
 
@@ -73,7 +74,7 @@ def _write_pvd(path: Path, domain: mesh.Mesh, functions: list[fem.Function]) -> 
 
     def check() -> None:
         if sum(map(_ends_whole, path.parent.iterdir())) != domain.comm.size + 2:
-            raise OSError("the disk took only a part of it")
+            raise OSError(errno.ENOSPC, "the disk took only a part of it")
 
     on_root(domain.comm, check)
 
@@ -105,7 +106,7 @@ def _write_xdmf(path: Path, domain: mesh.Mesh, functions: list[fem.Function]) ->
                 file.write_function(function)
         on_root(domain.comm, lambda: _one_grid(path))
     except (RuntimeError, ElementTree.ParseError) as error:
-        raise OSError(f"the disk took only a part of it ({error})") from None
+        raise OSError(f"dolfinx did not finish it ({error})") from None
 
 
 def _real(function: fem.Function) -> fem.Function:

@@ -1,10 +1,10 @@
 """Files that are written whole or not at all, and never onto an input."""
 
+import errno
 import glob
 import io
 import os
 import secrets
-import shutil
 import subprocess
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -20,8 +20,17 @@ from edgems.runtime.parallel import on_root
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# It waits for the pipe from this process to close, which happens however the process ends.
-_SWEEPER = 'trap "" HUP INT TERM; read -r _; rm -rf -- "$0"'
+# This waits for the pipe from edgems to close, which happens however edgems ends. If the named
+# file, $1, has not moved in, it puts the earlier side files back. Then it removes the folder, $0.
+_SWEEPER = """
+trap "" HUP INT TERM
+read -r _
+for file in "$0"/.earlier/* "$0"/.earlier/.[!.]*; do
+    if [ -e "$0/$1" ] && [ -e "$file" ]; then command -p mv -f -- "$file" "$0/.." || exit; fi
+done
+command -p rm -rf -- "$0"
+"""
+_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 class _NotWritten(OSError):
@@ -62,35 +71,31 @@ def staged(comm: MPI.Comm, path: Path) -> Iterator[Path]:
     """
     try:
         with ExitStack() as stack:
-            folder = on_root(comm, lambda: stack.enter_context(_scratch(path.parent)))
+            folder = on_root(comm, lambda: stack.enter_context(_scratch(path)))
             yield folder / path.name
             comm.Barrier()
             on_root(comm, lambda: _move_in(folder, path))
     except _NotWritten:
         raise
     except OSError as error:
+        cure = ": make room, or write elsewhere" * (error.errno in _FULL)
         raise _NotWritten(
-            f"cannot write {path}: {error.strerror or error}. Any earlier file is kept: make room, "
-            "or write elsewhere"
+            f"cannot write {path}: {error.strerror or error}. Any earlier file is kept{cure}"
         ) from error
 
 
 @contextmanager
-def _scratch(parent: Path) -> Iterator[Path]:
-    """A new folder. A shell removes it if this process is killed, or a library aborts it."""
-    folder = parent / f".edgems-{secrets.token_hex(8)}"
-    words = ["/bin/sh", "-c", _SWEEPER, str(folder.absolute())]
-    with subprocess.Popen(words, stdin=subprocess.PIPE, start_new_session=True) as sweeper:
-        try:
-            folder.mkdir()
-            yield folder
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
-            sweeper.kill()
+def _scratch(path: Path) -> Iterator[Path]:
+    """A new folder beside ``path``. A shell clears it away, even if this process is killed."""
+    folder = path.with_name(f".edgems-{secrets.token_hex(8)}")
+    words = ["/bin/sh", "-c", _SWEEPER, str(folder.absolute()), path.name]
+    with subprocess.Popen(words, stdin=subprocess.PIPE, start_new_session=True):
+        folder.mkdir()
+        yield folder
 
 
 def _move_in(folder: Path, path: Path) -> None:
-    """The named file goes last, and until it is in, the earlier side files can be put back."""
+    """The named file goes last, so that it never points at data that are not there."""
     named, earlier = folder / path.name, folder / ".earlier"
     sides = [file for file in folder.iterdir() if file != named]
     for file in (*sides, named):
@@ -100,15 +105,13 @@ def _move_in(folder: Path, path: Path) -> None:
         earlier.mkdir()
     try:
         for file in sides:
-            if os.path.lexists(target := path.with_name(file.name)):
+            if (target := path.with_name(file.name)).exists():
                 target.replace(earlier / file.name)
             file.replace(target)
         named.replace(path)
     except BaseException:
-        for file in sides if named.exists() else ():
-            if os.path.lexists(earlier / file.name):
-                (earlier / file.name).replace(path.with_name(file.name))
-            elif not file.exists():
+        for file in sides:
+            if named.exists() and not file.exists():
                 path.with_name(file.name).unlink()
         raise
 

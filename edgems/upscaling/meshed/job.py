@@ -26,7 +26,7 @@ type Shown = tuple[dict[str, fem.Function], list[fem.Function]]  # panels by tit
 
 
 def of_mesh(
-    comm: MPI.Comm, name: str, read: Callable[[], Loaded], job: Job,
+    comm: MPI.Comm, read: Callable[[], Loaded], job: Job,
     remark: Callable[[list[str]], None], clock: Clock,
 ) -> Report:  # fmt: skip
     if job.blocks or job.output:

@@ -17,17 +17,18 @@ from ufl.classes import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from edgems.equilibration.intervals import Evaluate, Interval, Intervals, difference
+from edgems.runtime.parallel import allreduce
 
 _STEEP = 16.0  # the change of a function's argument in a cell, past which rules may miss its peak
 _POLE = 100.0  # likewise, the ratio of a divisor's extremes
 _FELT = 0.01  # of a function's largest value: a change in a cell that matters
 _RISKY = (
     nodes.Condition, nodes.MathFunction, nodes.BesselFunction, nodes.Atan2, nodes.Power,
-    nodes.Division, nodes.MinValue, nodes.MaxValue,
+    nodes.Division, nodes.MinValue, nodes.MaxValue, nodes.Abs,
 )  # fmt: skip
 
 
-def unseen(
+def thin_features(
     comm: MPI.Comm, integrand: Expr, cell: basix.CellType, count: int, evaluate: Evaluate
 ) -> np.ndarray:
     """A mask of the ``count`` cells, or facets, in which a rule may miss a feature. Collective."""
@@ -36,7 +37,7 @@ def unseen(
         return np.zeros(count, dtype=bool)
     with np.errstate(all="ignore"):
         survey = _Survey(comm, risky, Intervals(risky.values(), cell, evaluate))
-        return np.broadcast_to(survey.unseen(integrand), (count, 1))[:, 0]
+        return np.broadcast_to(survey.thin_features(integrand), (count, 1))[:, 0]
 
 
 def _is_risky(node: Expr) -> bool:
@@ -44,7 +45,8 @@ def _is_risky(node: Expr) -> bool:
         return not is_cellwise_constant(node.ufl_operands[1])
     if isinstance(node, nodes.Power) and isinstance(node.ufl_operands[1], nodes.RealValue):
         return not 0 <= float(node.ufl_operands[1]) <= _STEEP / 2 and not is_cellwise_constant(node)
-    return isinstance(node, _RISKY) and not is_cellwise_constant(node)
+    scalar = isinstance(node, _RISKY) and not (node.ufl_shape or node.ufl_free_indices)
+    return scalar and not is_cellwise_constant(node)
 
 
 def _scalar(node: Expr) -> Expr:
@@ -59,9 +61,9 @@ class _Survey:
         self._comm, self._risky, self._interval = comm, risky, intervals
         self._masks: dict[Expr, np.ndarray] = {}
 
-    def unseen(self, node: Expr) -> np.ndarray:
+    def thin_features(self, node: Expr) -> np.ndarray:
         if node not in self._masks:
-            masks = [self.unseen(x) for x in node.ufl_operands]
+            masks = [self.thin_features(x) for x in node.ufl_operands]
             if isinstance(node, nodes.Conditional) and node.ufl_operands[0] in self._risky:
                 always, ever = self._interval(self._risky[node.ufl_operands[0]])
                 masks = [masks[0], always != ever, masks[1] & (ever > 0), masks[2] & (always < 1)]
@@ -81,6 +83,10 @@ class _Survey:
             return own.width() > np.pi
         if isinstance(node, nodes.Sqrt | nodes.Asin | nodes.Acos | nodes.Tan):
             return wild
+        if isinstance(node, nodes.Abs):  # t + |t| is a peak if t is positive in a thin layer only
+            low, high = last.flat()
+            sides = allreduce(self._comm, [-low.min(initial=0.0), high.max(initial=0.0)], MPI.MAX)
+            return (low < 0) & (high > 0) & (last.width() > _STEEP * sides.min())
         if isinstance(node, nodes.BesselFunction):
             return last.width() > _STEEP
         sizes = np.where(wild, 0.0, own.magnitude().flat().high)
