@@ -15,6 +15,11 @@ pytestmark = pytest.mark.brief
 STORED = ROOT / "tests" / "format_3"
 
 
+def _through_columns(grid):
+    columns = (6 * grid.cell_centers().points[:, 0]).astype(int)
+    return np.bincount(columns, grid["flux"][:, 0]) / 4
+
+
 def test_a_solution_with_its_flux_and_bound(solve):
     flow = "--source=0", "--dirichlet=xmin=1", "--dirichlet=xmax=0", "--rtol=1e-9"
     assert solve(STORED / "bound.xdmf", *flow)["energy"] == pytest.approx(2.93260549326, 1e-9)
@@ -22,7 +27,8 @@ def test_a_solution_with_its_flux_and_bound(solve):
     shares = edgems.read(STORED / "bound.xdmf", variable="bound_share").kappa.x.array
     assert sorted(shares) == pytest.approx(sorted(grid["bound_share"]))
     assert shares.sum() == pytest.approx(1)
-    assert grid["flux"][:, 0].mean() == pytest.approx(2.93260549326, 0.02)
+    flows = _through_columns(grid)  # The flux balances, so every column passes the same flow.
+    assert np.ptp(flows) < 1e-6 and flows[0] == pytest.approx(2.93260549326, 0.1)
 
 
 @pytest.mark.parametrize(

@@ -171,3 +171,11 @@ def test_a_step_limit_is_not_blamed_on_the_contrast():
     problem = island(1e13, "hexahedron", 24)[0].problem(formulation="multilevel")
     with pytest.warns(edgems.ConvergenceWarning, match="the limit of 2 steps"):
         problem.solve(max_iterations=2)
+
+
+@pytest.mark.parametrize("contrast", [1e4, 1e10])
+def test_a_constant_that_a_weak_term_holds_draws_no_warning(contrast):
+    setup = diffusion(box(48), contrast ** (np.random.default_rng(0).uniform(size=(48, 48)) < 0.1))
+    (v, u), weak = setup.a.arguments(), constant(setup.V, 1e-6)
+    problem = edgems.MultiscaleProblem(setup.a + weak * u * v * ufl.ds, 3 * weak * v * ufl.ds)
+    assert problem.solve().x.array == pytest.approx(3, 1e-13) and problem.converged

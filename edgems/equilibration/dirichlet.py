@@ -28,7 +28,7 @@ from edgems.runtime.parallel import allreduce
 _ROUNDING = 1e-12  # of the largest value
 _FELT = 0.1  # of a condition's range: a step that matters
 _ABRUPT = 0.8  # a facet's share of the change over it and its neighbours; a slope's is a third
-_CONTINUOUS = 1e-2  # of the data's range
+_CONTINUOUS = 1e-2  # of the range
 _INSET = 2e-5  # FFCx rounds a point that lies much nearer to a vertex onto it
 _DEGREES = 8, 14
 _NEGLIGIBLE = 1e-16  # of the solution's energy
@@ -121,7 +121,12 @@ def squares(
     evaluator.refuse_thin_features(g, halves.entities(facets), "dirichlet")
     points = np.vstack([_near_vertices(facet), basix.make_quadrature(facet, _DEGREES[-1])[0]])
     given, ours = np.moveaxis(evaluator.values_on([g, u], points, halves.entities(facets)), -1, 0)
-    ends = allreduce(comm, [-given.min(initial=np.inf), given.max(initial=-np.inf)], MPI.MAX)
+    # The data may be zero but for rounding, so g's values in the facets' cells count in its range.
+    inside = evaluator.values_on(
+        [g], _near_vertices(halves.cell), halves.entities(facets)[:, 0].copy()
+    )
+    both = np.append(given, inside)
+    ends = allreduce(comm, [-both.min(initial=np.inf), both.max(initial=-np.inf)], MPI.MAX)
     noise, marked = _ROUNDING * np.abs(ends).max(), np.zeros(halo.size, dtype=bool)
     marked[halves.vertices(facets[~(np.abs(given - ours) <= noise).all(axis=1)])] = True
     marked = halo.gather(halo.reduce(marked, MPI.LOR))

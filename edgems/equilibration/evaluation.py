@@ -14,12 +14,15 @@ from ufl.classes import Expr
 from edgems import compat
 from edgems.equilibration.features import thin_features
 from edgems.equilibration.halves import Halves
-from edgems.equilibration.intervals import Evaluate
+from edgems.equilibration.intervals import Cells
 from edgems.exceptions import InputError
 from edgems.operator import Operator, forms
 from edgems.runtime.parallel import together
 
 CHUNK = 2**20  # numbers
+# Margins, over the largest coordinate. On ds, people pick a side by tests such as x > 1 − 1e-8.
+_IN_CELLS, _ON_FACETS = 4e-11, 4e-8
+_WIDEST = 0.01  # of a cell
 
 
 class Evaluator:
@@ -77,8 +80,14 @@ class Evaluator:
         for start in range(0, len(entities), step):
             yield expression.eval(self._mesh, entities[start : start + step]).real
 
-    def on(self, entities: np.ndarray) -> Evaluate:
-        return partial(self._chunks, entities=entities)
+    def on(self, entities: np.ndarray) -> Cells:
+        """With margins that allow for the rounding of a switch that is meant to follow the mesh."""
+        space, cell, on_cells = self._operator.space, self._halves.cell, entities.ndim == 1
+        shape = cell if on_cells else basix.cell.subentity_types(cell)[-2][0]
+        corners = space.x[space.dofmap[entities if on_cells else entities[:, 0]]]
+        reach = (_IN_CELLS if on_cells else _ON_FACETS) * np.abs([space.lower, space.upper]).max()
+        margins = np.minimum(reach / np.ptp(corners, axis=1).min(axis=1), _WIDEST)
+        return Cells(shape, partial(self._chunks, entities=entities), margins)
 
     def values_on(
         self, scalars: list[Expr], points: np.ndarray, entities: np.ndarray
@@ -89,9 +98,8 @@ class Evaluator:
 
     def refuse_thin_features(self, data: Expr, entities: np.ndarray, name: str) -> None:
         """Refuse ``data`` with a feature on these ``entities`` that every rule could miss."""
-        space, cell, on_cells = self._operator.space, self._halves.cell, entities.ndim == 1
-        shape = cell if on_cells else basix.cell.subentity_types(cell)[-2][0]
-        found = entities[thin_features(space.comm, data, shape, len(entities), self.on(entities))]
+        space, on_cells = self._operator.space, entities.ndim == 1
+        found = entities[thin_features(space.comm, data, partial(self.on, entities))]
         if place := space.first_place(space.dofmap[found if on_cells else found[:, 0], 0]):
             raise InputError(
                 f"{name} has a conditional that switches, or a function too steep for any rule of "

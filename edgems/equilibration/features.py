@@ -4,11 +4,11 @@ Rules that agree may all have missed a thin layer. An interval holds every value
 shows each `conditional` that switches there, and each function that is too steep for the rules.
 """
 
+from collections.abc import Callable
 from functools import reduce
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from ufl import classes as nodes
 from ufl.algorithms import expand_indices
@@ -16,7 +16,7 @@ from ufl.checks import is_cellwise_constant
 from ufl.classes import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from edgems.equilibration.intervals import Evaluate, Interval, Intervals, difference
+from edgems.equilibration.intervals import Cells, Interval, Intervals, difference
 from edgems.runtime.parallel import allreduce
 
 _STEEP = 16.0  # the change of a function's argument in a cell, past which rules may miss its peak
@@ -28,16 +28,16 @@ _RISKY = (
 )  # fmt: skip
 
 
-def thin_features(
-    comm: MPI.Comm, integrand: Expr, cell: basix.CellType, count: int, evaluate: Evaluate
-) -> np.ndarray:
-    """A mask of the ``count`` cells, or facets, in which a rule may miss a feature. Collective."""
+def thin_features(comm: MPI.Comm, integrand: Expr, cells: Callable[[], Cells]) -> np.ndarray:
+    """Where among the ``cells`` a rule may miss a feature. Collective."""
     risky = {node: _scalar(node) for node in unique_pre_traversal(integrand) if _is_risky(node)}
     if not risky:
-        return np.zeros(count, dtype=bool)
+        return np.empty(0, int)
     with np.errstate(all="ignore"):
-        survey = _Survey(comm, risky, Intervals(risky.values(), cell, evaluate))
-        return np.broadcast_to(survey.thin_features(integrand), (count, 1))[:, 0]
+        survey = _Survey(comm, risky, Intervals(risky.values(), some := cells()))
+        return np.flatnonzero(
+            np.broadcast_to(survey.thin_features(integrand)[:, 0], len(some.margins))
+        )
 
 
 def _is_risky(node: Expr) -> bool:

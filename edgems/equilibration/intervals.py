@@ -14,7 +14,6 @@ from ufl.classes import Expr
 # From scalars and reference points to chunks of their values, as cells × points × scalars.
 type Evaluate = Callable[[list[Expr], np.ndarray], Iterator[np.ndarray]]
 
-_MARGIN = 1e-7  # of a cell: a switch as near as this to a facet is taken to lie on it
 _LEBESGUE = 10.0  # a polynomial's largest value in a cell, over its largest on the lattice
 _MONOTONE = {
     nodes.Sqrt: np.sqrt, nodes.Exp: np.exp, nodes.Ln: np.log, nodes.Sinh: np.sinh,
@@ -51,15 +50,23 @@ class Interval(NamedTuple):
         return Interval(np.where(crossing, 0.0, sizes.low), sizes.high)
 
 
+class Cells(NamedTuple):
+    """Those, or the facets, that scalars are enclosed on."""
+
+    shape: basix.CellType
+    evaluate: Evaluate
+    margins: np.ndarray  # the share of each that is left out along its boundary
+
+
 class Intervals:
     """Called with one of the ``scalars``, or a part of one, it gives its `Interval`.
 
     The scalars have no free or summed indices. A condition is 1 where it holds, and else 0.
     """
 
-    def __init__(self, scalars: Iterable[Expr], cell: basix.CellType, evaluate: Evaluate) -> None:
+    def __init__(self, scalars: Iterable[Expr], cells: Cells) -> None:
         leaves = list(dict.fromkeys(leaf for scalar in scalars for leaf in _leaves(scalar, set())))
-        self._known = dict(zip(leaves, _of_leaves(leaves, cell, evaluate), strict=True))
+        self._known = dict(zip(leaves, _of_leaves(leaves, cells), strict=True))
 
     def __call__(self, node: Expr) -> Interval:
         if node not in self._known:
@@ -87,20 +94,21 @@ def _leaves(node: Expr, seen: set[Expr]) -> Iterator[Expr]:
             yield from (leaf for x in node.ufl_operands for leaf in _leaves(x, seen))
 
 
-def _of_leaves(leaves: list[Expr], cell: basix.CellType, evaluate: Evaluate) -> list[Interval]:
+def _of_leaves(leaves: list[Expr], cells: Cells) -> list[Interval]:
     """Each leaf's values just inside the vertices, widened by how far it bends between them."""
     elements = (f.ufl_element() for x in leaves for f in ufl.algorithms.extract_coefficients(x))
     degree = max([2, *(element.embedded_superdegree for element in elements)])
-    lattice = basix.create_lattice(cell, degree, basix.LatticeType.equispaced, True)
-    linear = basix.create_element(basix.ElementFamily.P, cell, 1)
+    lattice = basix.create_lattice(cells.shape, degree, basix.LatticeType.equispaced, True)
+    linear = basix.create_element(basix.ElementFamily.P, cells.shape, 1)
     corners, weights = len(linear.points), linear.tabulate(0, lattice)[0, :, :, 0]
-    ends = [np.empty((2, 0, corners, len(leaves)))]
-    for values in evaluate(leaves, np.vstack([linear.points, lattice])):
-        at_corners, steps = values[:, :corners], values - values[:, :1]
+    chunks = [np.empty((0, corners + 1, len(leaves)))]
+    for values in cells.evaluate(leaves, np.vstack([linear.points, lattice])):
+        steps = values - values[:, :1]
         bend = np.abs(steps[:, corners:] - weights @ steps[:, :corners]).max(axis=1, keepdims=True)
-        inset = at_corners + _MARGIN * (at_corners.mean(axis=1, keepdims=True) - at_corners)
-        ends.append(np.array([inset - _LEBESGUE * bend, inset + _LEBESGUE * bend]))
-    return [Interval(*x) for x in np.moveaxis(np.concatenate(ends, axis=1), -1, 0)]
+        chunks.append(np.hstack([values[:, :corners], _LEBESGUE * bend]))
+    inset, room = np.split(np.concatenate(chunks), [corners], axis=1)
+    inset += cells.margins[:, None, None] * (inset.mean(axis=1, keepdims=True) - inset)
+    return [Interval(*x) for x in np.moveaxis(np.array([inset - room, inset + room]), -1, 0)]
 
 
 def difference(a: Interval, b: Interval) -> Interval:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from edgems.formulations.formulation import Formulation, Task, Traits
@@ -10,6 +12,7 @@ from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce
 
 LAST_DIGITS = 16 * np.finfo(float).eps
+_FLAT = 4 * LAST_DIGITS
 
 
 class Goal(NamedTuple):
@@ -132,7 +135,9 @@ class Block:
         shift = self.offset - operator.nullspace.drift(w)
         energy += allreduce(operator.comm, self._sums @ (shift * (2 * w + shift)))
         energy = np.maximum(energy, 0.0)
-        return energy, np.maximum(operator.energy.scale(w, energy), least)
+        # If u is constant to its last digits, the energy of its diffusion is mere noise.
+        varies = allreduce(operator.comm, (np.abs(w) > _FLAT * np.abs(shift)).any(axis=0), MPI.LOR)
+        return energy, np.maximum(np.where(varies, operator.energy.scale(w, energy), energy), least)
 
     def expand(self, u: np.ndarray) -> np.ndarray:
         """The fine solutions, less their offset."""

@@ -30,7 +30,7 @@ def solved(a, L, bcs):
 
 # Functions of x and y on 8 × 8 squares cut into triangles, and whether a rule may miss a feature.
 DATA = {
-    "a liner": (lambda x, y: conditional(abs(x - 0.5) < 1e-4, 1e-6, 1), True),
+    "a liner": (lambda x, y: conditional(abs(x - 0.5) < 1e-9, 1e-12, 1), True),
     "a liner inside cells": (lambda x, y: conditional(abs(x - 0.43) < 1e-9, 1e-6, 1), True),
     "a disc": (lambda x, y: conditional((x - 0.3) ** 2 + (y - 0.2) ** 2 < 1e-6, 9, 1), True),
     "a peak": (lambda x, y: ufl.exp(-((x - 0.3) ** 2 + (y - 0.2) ** 2) / 1e-7), True),
@@ -45,7 +45,7 @@ DATA = {
     "a ripple": (lambda x, y: ufl.sin(900 * y), True),
     "a power": (lambda x, y: (1 - (x - 0.3) ** 2) ** 1e7, True),
     "a crest": (lambda x, y: conditional(ufl.sin(5 * x) > 0.99999, 2, 1), True),
-    "halves": (lambda x, y: conditional(x > 0.5, 1e-6, 1), False),
+    "halves": (lambda x, y: conditional(x > 0.5 - 1e-12, 1e-6, 1), False),
     "a slant along facets": (lambda x, y: conditional(x - y < 0.25, 3, 1), False),
     "a box": (lambda x, y: conditional(ufl.And(abs(x - 0.5) <= 0.25, y > 0.5), x, 1), False),
     "a branch not taken": (
@@ -87,7 +87,7 @@ def test_an_interval_holds_every_value(cell):
     rng, dim = np.random.default_rng(0), domain.topology.dim
     points = rng.dirichlet([1] * 3, 50)[:, 1:] if dim == 2 else rng.uniform(size=(50, 3))
     values = evaluator.values_on(scalars, points, cells)
-    interval = Intervals(scalars, domain.basix_cell(), evaluator.on(cells))
+    interval = Intervals(scalars, evaluator.on(cells))
     for scalar, sampled in zip(scalars, values.T, strict=True):
         low, high = interval(scalar).flat()
         assert ((low <= sampled.T) & (high >= sampled.T)).all(), str(scalar)
@@ -162,11 +162,13 @@ def test_dirichlet_data_that_jump_are_refused():
     assert imbalance(problem.flux(), constant(V, 1)) < 1e-12
 
 
-def test_stated_data_with_a_thin_peak_or_no_facet_to_hold():
+def test_stated_data_that_vanish_have_a_thin_peak_or_hold_no_facet():
     a, L, bcs, _, V = diffusion(box(8, "triangle"))
     (v, u), x = a.arguments(), ufl.SpatialCoordinate(V.mesh) - ufl.as_vector([0, 0.43])
     with pytest.raises(InputError, match=r"dirichlet has a conditional .* within a facet"):
         solved(a, L, bcs).error_bound(dirichlet=ufl.exp(-ufl.dot(x, x) / 1e-9))
+    problem, bump = solved(a, L, bcs), np.prod([ufl.sin(np.pi * x) for x in coordinates(V.mesh)])
+    assert problem.error_bound(dirichlet=bump) == problem.error_bound()
     problem = solved(a + inner(u, v) * ufl.ds, L, [])
     assert problem.error_bound(dirichlet=1.0) == problem.error_bound()
 
