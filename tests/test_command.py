@@ -334,7 +334,7 @@ def test_a_gallery_field_takes_no_flags_of_files(refused):
 
 
 def test_advice_at_the_step_limit_names_flags(solve, monkeypatch):
-    monkeypatch.setattr("edgems.cli.solve._MOST_STEPS", 1)
+    monkeypatch.setattr("edgems.cli.solve.MOST_STEPS", 1)
     said = solve("lognormal", "--cells=48", "--coarse=6", "--level=0", "--rtol=1e-12")["summary"]
     assert "limit of 1 steps" in said and "raise --level" in said and "max_iter" not in said
 

@@ -64,7 +64,7 @@ def draw(seed, cells, formulation, comm):
     f.x.array[:] = unit * {"source": 1.0, "flow": 0.0, "wells": wells}[load]
     rate = fem.Constant(domain, unit * 10 ** rng.uniform(-10, 2) * (rng.uniform() < 0.25))
     axis, pond = rng.integers(dim), fem.Constant(domain, 0.0)
-    sides = np.isclose(x[:, axis], 0), np.isclose(x[:, axis], 1) & (x[:, axis - 1] < 0.5)
+    sides = np.isclose(x[:, axis], 0), np.isclose(x[:, axis], 1) & (x[:, axis - 1] < 0.501)
     heads = fem.Constant(domain, 1.0 * (load == "flow")), pond
     bcs = [
         fem.dirichletbc(h, np.flatnonzero(s).astype("i4"), V)

@@ -24,7 +24,7 @@ from edgems.io.output.staging import sparing_inputs
 from edgems.problem import MultiscaleProblem, engine_of, two_level_of
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
-from edgems.solve.answer import MORE_CYCLES, MORE_STEPS
+from edgems.solve.answer import MORE_CYCLES, MORE_STEPS, MOST_STEPS
 from edgems.solve.choice import is_oversampled
 from edgems.text import describe, percent, table
 from edgems.upscaling.darcy import cell_means, darcy_velocity
@@ -55,7 +55,7 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     if arguments.bound and not model.sealed:  # before the solve, whose result would be lost
         refuse_clashes(engine_of(problem).operator)
     with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as said:
-        u = problem.solve(rtol=arguments.rtol)
+        u = problem.solve(rtol=arguments.rtol, max_iterations=MOST_STEPS)
     for warning in said:  # in the command's own terms
         text = str(warning.message).replace(MORE_STEPS, "raise --level, or use a smaller --coarse")
         console.tell("warning", text.replace(MORE_CYCLES, "use --formulation skeleton"))
