@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,9 +12,11 @@ from PIL import Image
 
 from edgems import InputError
 from edgems.io import opening as files
+from edgems.io.arrays import coding
 from edgems.io.arrays.layout import lay_out
 from edgems.io.arrays.units import metres
 from edgems.io.formats import opened, read
+from edgems.io.raster import Raster
 from edgems.io.request import Request
 from tests import writers
 
@@ -62,6 +65,23 @@ def test_separate_images_and_bands_are_no_stack(tmp_path):
         assert np.array_equal(grid_of(path, layer=1).kappa[::-1, :, 0], K)
 
 
+@pytest.mark.parametrize(("unit", "pixels"), [("inch", 100), ("inch", 72), ("mm", 200)])
+def test_imagejs_slices_with_no_spacing_are_cubes(tmp_path, unit, pixels):
+    path, about = tmp_path / "k.tif", {"axes": "ZYX", "unit": unit}
+    tifffile.imwrite(path, VOLUME, imagej=True, resolution=(pixels, pixels), metadata=about)
+    grid = grid_of(path, kappa=(("1..", 1.0),))
+    assert np.allclose(np.concatenate([np.diff(x) for x in grid.lines]), 1 / pixels)
+    assert "none along z" in grid.remarks[0]
+
+
+def test_cell_numbers_do_not_wrap(monkeypatch):
+    """A scale model, with 16 bits in place of 32."""
+    monkeypatch.setattr(coding, "np", SimpleNamespace(**vars(np) | {"int32": np.int16}))
+    field = np.random.default_rng(0).uniform(1, 2, (200, 200))
+    codes = coding.coded(Raster([field]), labelled=False).codes
+    assert np.array_equal(codes.ravel(), np.arange(field.size))
+
+
 def test_a_tiffs_axes_units_and_origin(tmp_path):
     path, labels = tmp_path / "k.tif", (("1..", 1.0),)
     tifffile.imwrite(path, VOLUME.T, photometric="minisblack", metadata={"axes": "XYZ"})
@@ -69,7 +89,7 @@ def test_a_tiffs_axes_units_and_origin(tmp_path):
     about = {"axes": "ZYX", "unit": "mm", "yunit": "cm", "xorigin": 2, "inverty": "true"}
     tifffile.imwrite(path, VOLUME, imagej=True, resolution=(2, 4), metadata=about)
     assert np.array_equal(read(path, Request()).arrays[0], VOLUME[:, ::-1])
-    assert np.allclose(box_of(grid_of(path, kappa=labels)), [[-1, 2.5], [0, 15], [0, 5]])
+    assert np.allclose(box_of(grid_of(path, kappa=labels)), [[-1, 2.5], [0, 15], [0, 2.5]])
     tifffile.imwrite(path, VOLUME, imagej=True, metadata=about | {"zunit": "s", "spacing": 2})
     with pytest.raises(InputError, match=r"both 'mm' and 's'.* give --size"):
         grid_of(path, kappa=labels)

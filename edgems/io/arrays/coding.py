@@ -49,7 +49,8 @@ def coded(raster: Raster, labelled: bool) -> Coded:
         codes = np.concatenate([np.searchsorted(found, x).astype(small) for x in _chunks(flat)])
     else:
         values = np.stack(arrays, axis=-1, dtype=float).reshape(len(flat), len(arrays))
-        own = np.arange(len(flat), dtype=np.int32).reshape(first.shape)
+        wide = len(flat) > np.iinfo(np.int32).max
+        own = np.arange(len(flat), dtype=np.int64 if wide else np.int32).reshape(first.shape)
         return Coded(own, values, raster.missing.ravel(), np.ones(len(flat), np.int64))
     if masked:  # a second copy of the table
         codes = codes + np.uint32(len(found)) * raster.missing.ravel()

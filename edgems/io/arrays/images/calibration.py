@@ -29,12 +29,12 @@ class Step(NamedTuple):
 type Steps = dict[str, Step]  # by "X", "Y" and "Z"
 
 
-def of_tiff(tiff: "tifffile.TiffFile", notes: list[str], stack: bool) -> Steps:
+def of_tiff(tiff: "tifffile.TiffFile", notes: list[str]) -> Steps:
     if tiff.is_ome and (steps := _of_ome(tiff)):
         notes.append("OME's voxel size")
         return steps
     page = tiff.pages.first
-    if tiff.is_imagej and (steps := _of_imagej(tiff, stack)):
+    if tiff.is_imagej and (steps := _of_imagej(tiff)):
         notes.append("ImageJ's voxel size")
         return steps
     x, y = page.resolution
@@ -70,11 +70,15 @@ def _of_ome(tiff: "tifffile.TiffFile") -> Steps:
     return steps
 
 
-def _of_imagej(tiff: "tifffile.TiffFile", stack: bool) -> Steps:
-    """ImageJ leaves out a stack's spacing if it is 1, and the units of y and z if they are x's."""
+def _of_imagej(tiff: "tifffile.TiffFile") -> Steps:
+    """ImageJ leaves out the units of y and z if they are x's.
+
+    It shows a stack with no spacing as one unit deep, but that is also what it shows for a stack
+    whose depth nobody has set. So no depth is stated here, and z takes the pixels' size.
+    """
     stated, page = tiff.imagej_metadata or {}, tiff.pages.first
     widths = [1 / n if n else 0.0 for n in page.resolution]
-    widths += [abs(float(stated.get("spacing", 1)))] * (stack or "spacing" in stated)
+    widths += [abs(float(stated["spacing"]))] if "spacing" in stated else []
     unit = stated.get("unit", "pixel")
     if not all(map(_is_length, widths)) or (_unit(unit) is None and set(widths) == {1}):
         return {}

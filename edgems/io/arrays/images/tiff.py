@@ -137,7 +137,7 @@ def _described(
     raster = Raster([voxels], ["TIFF"], _axes(indices, {}), "image")
     placed = geotiff.placed(file.path, first, raster)
     if placed.axes[-1].widths is None:
-        steps = calibration.of_tiff(tiff, placed.notes, max(voxels.shape[:-2], default=1) > 1)
+        steps = calibration.of_tiff(tiff, placed.notes)
         placed.axes = _axes(indices, steps)
     if first.tags.valueof("Orientation", 1) != 1:
         placed.notes.append("rows and columns as stored, not as its Orientation tag shows them")
