@@ -30,7 +30,7 @@ from edgems.space import geometry_element
 
 # Of the rules that are tried in turn, where none is exact. Their counts of points alternate, as any
 # two with an even count agree on a jump near a cell's middle.
-_DEGREES = 4, 6, 12, 18
+_DEGREES = 4, 6, 12, 18, 24
 _SETTLED, _DOUBTFUL = 1e-3, 4e-3  # how far two of them may differ
 
 

@@ -53,7 +53,8 @@ class Certifier:
         if not found.equilibrium.bound.rules_agree:
             raise InputError(
                 "no bound can be certified: quadrature does not settle, as the data swing within "
-                "cells or facets; refine the mesh, or make them constant in each"
+                "cells or facets, or cells are nearly degenerate; refine or smooth the mesh, or "
+                "make the data constant in each cell"
             )
         energy = abs(answer.energy)
         if answer.jumps is not None:  # that is the broken energy

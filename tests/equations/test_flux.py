@@ -45,6 +45,7 @@ def verdicts(seeds):
 @pytest.mark.parametrize("cells", marked([CELLS[:1], CELLS[1:]], scalars=[CELLS[:1]]), ids=str)
 def test_the_bound_is_never_below_the_error(cells):
     seeds = [seed for seed in range(32) if seed % 4 < 2 or seed < 8]
+    seeds.append(195)  # its hexahedra are so bent that only the two finest rules agree
     holds(verdicts([seed for seed in seeds if CELLS[seed % 4] in cells]))
 
 
