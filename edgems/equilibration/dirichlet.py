@@ -118,13 +118,12 @@ def squares(
     evaluator, facet = terms.evaluator, basix.cell.subentity_types(halves.cell)[-2][0]
     if not comm.allreduce(len(facets)):
         return np.zeros(halves.shape[0])
-    evaluator.refuse_thin_features(g, halves.entities(facets), "dirichlet")
+    entities, near_corners = halves.entities(facets), _near_vertices(halves.cell)
+    evaluator.refuse_thin_features(g, entities, "dirichlet")
     points = np.vstack([_near_vertices(facet), basix.make_quadrature(facet, _DEGREES[-1])[0]])
-    given, ours = np.moveaxis(evaluator.values_on([g, u], points, halves.entities(facets)), -1, 0)
+    given, ours = np.moveaxis(evaluator.values_on([g, u], points, entities), -1, 0)
     # The data may be zero but for rounding, so g's values in the facets' cells count in its range.
-    inside = evaluator.values_on(
-        [g], _near_vertices(halves.cell), halves.entities(facets)[:, 0].copy()
-    )
+    inside = evaluator.values_on([g], near_corners, entities[:, 0].copy())
     both = np.append(given, inside)
     ends = allreduce(comm, [-both.min(initial=np.inf), both.max(initial=-np.inf)], MPI.MAX)
     noise, marked = _ROUNDING * np.abs(ends).max(), np.zeros(halo.size, dtype=bool)
@@ -132,7 +131,7 @@ def squares(
     marked = halo.gather(halo.reduce(marked, MPI.LOR))
     cells = np.flatnonzero(marked[space.dofmap].any(axis=1)).astype(np.int32)
     # Cells may see g differently at a node. The check below refuses that, where it counts.
-    corners = evaluator.values_on([g], _near_vertices(halves.cell), cells)[..., 0]
+    corners = evaluator.values_on([g], near_corners, cells)[..., 0]
     nodal = np.full((halo.size, 2), -np.inf)
     np.maximum.at(nodal, space.dofmap[cells], np.stack([-corners, corners], axis=-1))
     nodal = halo.reduce(nodal, MPI.MAX)

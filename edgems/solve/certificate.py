@@ -35,12 +35,14 @@ class Certifier:
 
     def squares(self, answer: Answer, load: loads.Load, data: Any) -> np.ndarray:
         """The bound's square by owned cell, with the error of any exact Dirichlet ``data``."""
-        operator, found = self._operator, self._equilibrium(answer, load)
-        squares = found.equilibrium.bound.squares
+        return self._squares(self._equilibrium(answer, load), data)
+
+    def _squares(self, found: _Found, data: Any) -> np.ndarray:
+        operator, squares = self._operator, found.equilibrium.bound.squares
         if data is None:
             return squares
         given = found.halves, found.held, found.terms, found.u, dirichlet.checked(operator, data)
-        return squares + dirichlet.squares(operator, *given, abs(answer.energy))
+        return squares + dirichlet.squares(operator, *given, abs(found.answer.energy))
 
     def bound(self, answer: Answer, load: loads.Load, data: Any) -> float:
         """Over the energy norm of u. Refuses one that cannot be guaranteed."""
@@ -59,7 +61,7 @@ class Certifier:
         energy = abs(answer.energy)
         if answer.jumps is not None:  # that is the broken energy
             energy = operator.energy.squared(operator.halo.gather(answer.guess()[:, None])).item()
-        total = operator.comm.allreduce(self.squares(answer, load, data).sum())
+        total = operator.comm.allreduce(self._squares(found, data).sum())
         return float(np.sqrt(total / (energy or 1.0)))
 
     def _equilibrium(self, answer: Answer, load: loads.Load) -> _Found:
