@@ -12,10 +12,10 @@ from scipy.sparse import csr_array
 import edgems
 from benchmarks import cases
 from benchmarks.measure import best_of, isolated, table
-from edgems.formulations.coarse.petsc_solver import CoarseMatrix, PetscSolver
 from edgems.linalg.factor import CHOLESKY
+from edgems.multiscale.coarse.petsc_solver import PetscSolver
 from edgems.problem import engine_of
-from edgems.solve.block import Block, Goal, Loads
+from edgems.solve.block import Goal, LoadBlock, Loads
 
 
 def _built(case: list[str], **options: Any) -> Any:
@@ -25,19 +25,15 @@ def _built(case: list[str], **options: Any) -> Any:
 
 def coarse(case: list[str]) -> list[dict[str, Any]]:
     method = _built(case, formulation="skeleton").formulation
-    space, layout = method.coarse_space, method.decomposition
-    mumps = PetscSolver(layout, CHOLESKY, method.settings, space.width)
-    entries = space._entries(np.zeros(layout.numbering.vertices, dtype=bool))
-    loads, counts = np.ones((len(layout.vertices), space.width, 1)), space.counts[layout.vertices]
-    jobs = {
-        "factorisation": lambda s: s.factorise(CoarseMatrix(entries, counts)),
-        "solve": lambda s: s.solve(loads),
-    }
+    Q = method.Q
+    mumps = PetscSolver(method.decomposition, CHOLESKY, method.method.steering)
+    loads = np.ones((len(method.space.owners), 1))
+    jobs = {"factorisation": lambda s: s.factorise(Q.matrix), "solve": lambda s: s.solve(loads)}
     return [
         _row(
             f"a coarse {name}",
             "MUMPS",
-            *(best_of(5, lambda s=s, j=job: j(s))[0] for s in (space.solver, mumps)),
+            *(best_of(5, lambda s=s, j=job: j(s))[0] for s in (Q.solver, mumps)),
         )
         for name, job in jobs.items()
     ]
@@ -72,13 +68,13 @@ def sweeps(case: list[str], steps: int = 4) -> list[dict[str, Any]]:
     (x, b), rows, owned = A.createVecs(), [], solver.operator.halo.owned
     for count in (1, 32):
         loads = Loads(np.ones((owned, count), order="F"), None, np.zeros(owned))
-        block = Block(solver.operator, method, solver.traits, loads)
+        block = LoadBlock(solver.operator, method, solver.traits, loads)
         shot = method.one_shot(block.task(True))
 
-        def ours(block: Block = block, shot: Any = shot) -> None:
+        def ours(block: LoadBlock = block, shot: Any = shot) -> None:
             solver.iterate(block, shot._replace(u=shot.u.copy()), Goal(1e-30, steps))
 
-        def theirs(block: Block = block, shot: Any = shot) -> None:
+        def theirs(block: LoadBlock = block, shot: Any = shot) -> None:
             for b.array[:] in block.residual(shot.u).T:
                 ksp.solve(b, x)
 

@@ -11,9 +11,9 @@ from dolfinx.fem.petsc import LinearProblem, set_bc
 from petsc4py import PETSc
 
 from edgems.cli.model import Model
+from edgems.operator.fine_space import FineSpace
 from edgems.operator.forms import fast_jit_options
 from edgems.operator.reference import near_nullspace
-from edgems.space import FineSpace
 
 type Options = dict[str, Any]  # PETSc's
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from edgems.exceptions import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
-    from edgems.bases import Basis, Haar, Hierarchical, MsFEM, Steklov
-    from edgems.decomposition.grid import CoarseGrid
     from edgems.io.medium import read
+    from edgems.multiscale.bases import Basis, Haar, Hierarchical, MsFEM, Steklov
+    from edgems.multiscale.decomposition.grid import CoarseGrid
     from edgems.problem import MultiscaleProblem
     from edgems.sampling import sample
     from edgems.upscaling.call import upscale
@@ -35,14 +35,14 @@ __all__ = [
 
 # Loaded on first use, so that `edgems --help` does not wait for dolfinx.
 _HOMES = {
-    "CoarseGrid": "decomposition.grid",
+    "CoarseGrid": "multiscale.decomposition.grid",
     "MultiscaleProblem": "problem",
     "darcy_velocity": "upscaling.darcy",
     "effective_tensor": "upscaling.tensor",
     "read": "io.medium",
     "sample": "sampling",
     "upscale": "upscaling.call",
-    **dict.fromkeys(["Basis", "Haar", "Hierarchical", "MsFEM", "Steklov"], "bases"),
+    **dict.fromkeys(["Basis", "Haar", "Hierarchical", "MsFEM", "Steklov"], "multiscale.bases"),
 }
 
 

@@ -10,10 +10,10 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import InputError
 from edgems.io import inputs
 from edgems.io.output.canvas import Canvas
+from edgems.multiscale.decomposition.grid import CoarseGrid
 from edgems.operator.forms import unsupported
 from edgems.runtime.parallel import on_root
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,31 +12,27 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from edgems.bases.basis import Basis
 from edgems.checks import check_rtol, whole_number
-from edgems.decomposition.choice import Coarse
-from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import ConvergenceWarning, InputError
-from edgems.formulations import basis_matrix
-from edgems.formulations.formulation import Settings
-from edgems.formulations.multilevel import MultilevelFormulation
-from edgems.formulations.two_level import TwoLevel
+from edgems.flux.certificate import Certifier
+from edgems.multiscale.bases.basis import Basis
+from edgems.multiscale.coarse import basis_matrix
+from edgems.multiscale.decomposition.grid import CoarseGrid
+from edgems.multiscale.decomposition.lines import Coarse
+from edgems.multiscale.formulation import Steering
+from edgems.multiscale.local.functions import LocalFunctions, LocalProblems
+from edgems.multiscale.two_level import TwoLevel
 from edgems.operator import Operator, cells, forms, loads, reference
 from edgems.operator.reference import Errors
 from edgems.runtime.calls import public_call
 from edgems.runtime.progress import Clock
 from edgems.solve import answer, summary
 from edgems.solve.block import Goal
-from edgems.solve.certificate import Certifier
-from edgems.solve.choice import is_oversampled
-from edgems.solve.defaults import choose_basis
+from edgems.solve.choice import Options, is_oversampled
 from edgems.solve.engine import Engine
 from edgems.solve.preconditioner import Preconditioner
 from edgems.solve.solver import Solver
 from edgems.text import table
-
-if TYPE_CHECKING:
-    from edgems.local.functions import LocalFunctions, LocalProblems
 
 
 class MultiscaleProblem:
@@ -125,11 +121,9 @@ class MultiscaleProblem:
             if not isinstance(petsc_options, Mapping | None):
                 raise InputError('petsc_options must be a dict, such as {"pc_type": "lu"}')
             self._operator, self._into = operator, u
-            iterates = basis is None and formulation != "paper"
-            basis = choose_basis(basis, operator.space.dim, iterates)
-            options = petsc_options_prefix or "", dict(petsc_options or {})
-            settings = Settings(formulation, basis, iterates, *options)
-            self._engine = Engine(operator, conditions, coarse, settings, clock)
+            steering = Steering(petsc_options_prefix or "", dict(petsc_options or {}))
+            options = Options(formulation, coarse, basis, steering)
+            self._engine = Engine(operator, conditions, options, clock)
             self._u = fem.Function(operator.V, name="u") if u is None else u
             self._load = loads.Load(operator, L, split=formulation == "paper", remember=True)
         self._last: answer.Answer | None = None
@@ -163,22 +157,22 @@ class MultiscaleProblem:
         return self._u
 
     @property
-    def basis(self) -> Basis:
-        """The basis in use; in the multilevel formulation, the skeleton's default."""
-        return self._engine.settings.basis
+    def basis(self) -> Basis | None:
+        """The basis in use. The multilevel formulation has none."""
+        return self._engine.method.basis
 
     @property
     def formulation(self) -> str:
         """``"skeleton"``, ``"multilevel"`` or ``"paper"``. A solve may change the default's."""
-        return self._engine.formulation
+        return self._engine.method.formulation
 
     @property
-    def coarse(self) -> CoarseGrid:
-        """The coarse grid in use. Lines too close together for the mesh have been dropped.
+    def coarse(self) -> CoarseGrid | None:
+        """The coarse grid in use, less any lines too close together for the mesh.
 
-        In the multilevel formulation it serves only `error_shares` and `neighbourhood`.
+        The multilevel formulation has none.
         """
-        return self._engine.overlay.grid
+        return overlay.grid if (overlay := self._engine.method.overlay) else None
 
     @property
     def fine_dofs(self) -> int:
@@ -187,7 +181,7 @@ class MultiscaleProblem:
 
     @property
     def coarse_dofs(self) -> int | None:
-        """The number of basis functions."""
+        """The number of basis functions; in the multilevel formulation, of the first pieces."""
         return self._engine.traits.coarse_dofs if self._engine.traits else None
 
     @property
@@ -313,8 +307,8 @@ class MultiscaleProblem:
     def reference(self) -> fem.Function:
         """The fine solution u_h for the current values, by MUMPS or, if large and 3-D, GAMG."""
         operator = self._pose(self.bcs)  # apart from the last answer's, which it leaves as it is
-        if operator.elements.sums is not None:  # a large constant in u would feel the sharing
-            operator.elements.sharing = 0
+        # With a term in u itself, a large constant in u would feel any sharing.
+        operator.elements.shares_quadrature = operator.elements.sums is None
         operator.follow(self.bcs, afresh=True)
         load, _ = loads.assemble(operator, [loads.Load(operator, self._load.given, split=False)])
         return reference.fine_solution(operator, load[:, 0], operator.boundary_values())
@@ -351,7 +345,7 @@ class MultiscaleProblem:
     def error_shares(self) -> fem.Function:
         """Each neighbourhood's share of `estimate` squared, on the cells nearest its vertex."""
         solver, last = self._answer()
-        return last.error_shares(solver, self._engine.overlay)
+        return last.error_shares(solver, self._engine.chooser.overlay)
 
     @public_call()
     def flux(self) -> fem.Function:
@@ -391,18 +385,16 @@ class MultiscaleProblem:
         return cells.function(self._operator, squares / (total or 1.0), "bound_share")
 
     @public_call()
-    def neighbourhood(self, vertex: int | Sequence[int]) -> "LocalFunctions":
-        """The paper's local problems at a coarse vertex, in any formulation, for study.
+    def neighbourhood(self, vertex: int | Sequence[int]) -> LocalFunctions:
+        """The paper's local problems at a vertex of the coarse grid, for study.
 
         Args:
             vertex: Its number, with x fastest, or its index along each axis of `coarse`.
         """
-        from edgems.local.functions import LocalProblems  # with SciPy modules that are slow to load
-
         engine = self._engine
-        engine.current()
+        overlay = _two_level(engine).decomposition.overlay
         if self._local is None or self._local[0] != engine.version:
-            self._local = engine.version, LocalProblems(engine.operator, engine.overlay)
+            self._local = engine.version, LocalProblems(engine.operator, overlay)
         return self._local[1].at(vertex)
 
     @public_call()
@@ -410,22 +402,17 @@ class MultiscaleProblem:
         """One of the `coarse_dofs` basis functions, numbered vertex by vertex, x fastest.
 
         Those of a vertex are orthonormal in energy, taken coarsest trace or lowest mode first.
-        In the multilevel formulation each is 1 on one small piece of the mesh, and 0 elsewhere.
         """
-        method = _conforming(self._engine)
+        method = two_level_of(self)
         if not self.coarse_dofs:
-            cure = (
-                "more coarse cells" if isinstance(method, TwoLevel) else "the skeleton formulation"
-            )
-            raise InputError(f"this problem has no basis functions: use {cure}")
+            raise InputError("this problem has no basis functions: use more coarse cells")
         index = whole_number("the index", index, 0, self.coarse_dofs - 1)
         return self._operator.function(basis_matrix.basis_function(method, index))
 
     @public_call()
     def basis_matrix(self) -> PETSc.Mat:
         """The basis as a new sparse matrix of `fine_dofs` rows and `coarse_dofs` columns."""
-        method = _conforming(self._engine)
-        return basis_matrix.basis_matrix(method)
+        return basis_matrix.basis_matrix(two_level_of(self))
 
     @public_call()
     def precondition(self, ksp: PETSc.KSP) -> None:
@@ -437,7 +424,11 @@ class MultiscaleProblem:
         """
         if not isinstance(ksp, PETSc.KSP):
             raise InputError("precondition takes a PETSc KSP, such as a LinearProblem's solver")
-        self._operator.refuse_periodic("precondition, as dolfinx's matrix lacks them", "solve")
+        if self._operator.space.period.any():
+            raise InputError(
+                "periodic sides are not supported by precondition, as dolfinx's matrix lacks them: "
+                "use solve"
+            )
         context = Preconditioner(self._engine)
         context.check(ksp.pc)
         self._engine.current()
@@ -454,22 +445,22 @@ def engine_of(problem: MultiscaleProblem) -> Engine:
 
 
 def two_level_of(problem: MultiscaleProblem) -> TwoLevel:
-    """Its skeleton or paper formulation, brought up to date. It is not public."""
-    method = _conforming(problem._engine)
-    assert isinstance(method, TwoLevel)
-    return method
-
-
-def _conforming(engine: Engine) -> TwoLevel | MultilevelFormulation:
-    """The formulation, brought up to date, if its basis lies in the fine space."""
-    if is_oversampled(engine.settings.basis):
+    """Its formulation, if that has a basis in the fine space. It is not public."""
+    if is_oversampled(problem.basis):
         raise InputError(
             "oversampled functions jump between coarse cells, so they are not in the space of a: "
             "use oversampling 0"
         )
-    method = engine.current().formulation
-    assert isinstance(method, TwoLevel | MultilevelFormulation)
-    return method
+    return _two_level(problem._engine)
+
+
+def _two_level(engine: Engine) -> TwoLevel:
+    if not isinstance(formulation := engine.current().formulation, TwoLevel):
+        raise InputError(
+            f"the {engine.method.formulation} formulation has no coarse grid and no multiscale "
+            'basis: make the problem with formulation="skeleton"'
+        )
+    return formulation
 
 
 def _listed(bcs: Any) -> list[fem.DirichletBC]:

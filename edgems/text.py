@@ -1,6 +1,7 @@
 """Points, shapes, errors and tables, as messages and summaries write them."""
 
 from collections.abc import Iterable
+from contextvars import ContextVar
 from typing import SupportsInt
 
 SIDES = "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"
@@ -12,6 +13,41 @@ BOUNDARIES = {
 }
 SCHEMES = "both", "nodal", "two-point"
 _NAMES = len("estimated error")  # one width, so that tables printed in turn line up
+
+in_command: ContextVar[bool] = ContextVar("in_command", default=False)
+
+
+def option(name: str, value: object = None) -> str:
+    """An option as its user writes it: a flag in the command, and else a keyword argument.
+
+    A value in capitals stands for one of the user's own.
+
+    >>> option("scheme", "nodal"), option("shape", ("NX", "NY")), option("kappa", {"LABEL": 1})
+    ('scheme="nodal"', 'shape=(NX, NY)', 'kappa={LABEL: 1}')
+    """
+    if not in_command.get():
+        return f"{name}={'' if value is None else _in_python(value)}"
+    if isinstance(value, dict):
+        return " ".join(f"--{name} {key}={_in_flag(item)}" for key, item in value.items())
+    return f"--{name}" if value is None else f"--{name} {_in_flag(value)}"
+
+
+def _in_flag(value: object) -> str:
+    if isinstance(value, list):  # of ranges
+        return ",".join(f"{start}:{stop}" for start, stop in value)
+    return ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
+
+
+def _in_python(value: object) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_in_python(k)}: {_in_python(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return ("[{}]" if isinstance(value, list) else "({})").format(
+            ", ".join(map(_in_python, value))
+        )
+    text = str(value)
+    plain = text.isupper() or (text.lstrip("-")[:1].isdigit() and ".." not in text)
+    return text if plain else f'"{text}"'
 
 
 def describe(point: Iterable[float]) -> str:

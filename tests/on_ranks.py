@@ -103,7 +103,6 @@ def multilevel(usual, hard):
     problem.precondition(user.solver)
     assert np.allclose(user.solve().x.array, problem.solve(rtol=1e-9).x.array, rtol=1e-5, atol=0)
     assert user.solver.getIterationNumber() < 40
-    assert problem.basis_matrix().size == (33**3, problem.coarse_dofs)
     level = engine_of(problem).solver.formulation.level
     shares = [len(graph.leak) / graph.nodes for graph in (level.graph, level.pieces.graph)]
     return verdicts, comm.allgather(shares)

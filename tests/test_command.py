@@ -16,9 +16,9 @@ from matplotlib.image import imread
 
 import edgems
 from edgems.cli import main
-from edgems.formulations.basis_matrix import central_function
 from edgems.io.output import paraview
 from edgems.io.output.canvas import Canvas
+from edgems.multiscale.coarse.basis_matrix import central_function
 from edgems.problem import two_level_of
 from tests.helpers import box, diffusion, direct, energy, rough
 from tests.pictures import colours_by_panel

@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg, spsolve
 
 from edgems.exceptions import Singular
-from edgems.linalg.balance import Balance
-from edgems.linalg.graph import Edges, Graph
-from edgems.linalg.level import Level
+from edgems.multigrid.balance import Balance
+from edgems.multigrid.graph import Edges, Graph
+from edgems.multigrid.level import Level
 
 
 def network(seed, nodes, contrast):
@@ -48,7 +48,7 @@ def test_pieces_are_connected_and_their_graph_is_galerkins(drawn):
     inner = (parent[i] == parent[j]) | (parent[i] + parent[j] == 0)
     within = sparse.coo_array((np.ones(inner.sum()), (i[inner], j[inner])), A.shape)
     parts = connected_components(within)[1]
-    assert len(np.unique(parts[parent > 0])) == level.sizes[1] <= 0.7 * graph.nodes
+    assert len(np.unique(parts[parent > 0])) == level.pieces.graph.free <= 0.7 * graph.nodes
     y = rng.normal(size=level.pieces.graph.nodes)
     expected = np.bincount(parent, A @ y[parent], len(y))
     assert np.allclose(level.pieces.graph.product(y), expected, rtol=0, atol=1e-11 * A.max())

@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import edgems
-from edgems.equilibration.equilibrium import Equilibrium
+from edgems.flux.equilibrium import Equilibrium
 from edgems.runtime import cgroups, team
 from tests.helpers import box, diffusion
 

@@ -191,7 +191,7 @@ def test_the_default_turns_to_the_skeleton_if_it_stagnates(monkeypatch):
     assert distance(setup.a, problem.solve(rtol=1e-8), direct(setup)) < 2e-8
     assert problem.formulation == "skeleton"
     named = setup.problem(**NAMED)
-    with pytest.warns(edgems.ConvergenceWarning, match=r"limit of 3 steps.*use the skeleton"):
+    with pytest.warns(edgems.ConvergenceWarning, match=r"limit of 3 steps.*formulation=.skeleton"):
         named.solve(rtol=1e-8, max_iterations=3)
     assert (named.formulation, named.converged) == ("multilevel", False)
 
@@ -217,19 +217,18 @@ def test_the_default_takes_it_rather_than_refuse_for_memory(monkeypatch):
         setup.problem(formulation="skeleton").solve()
 
 
-def test_a_released_program_may_ask_for_the_grid_and_the_basis():
-    problem = cube(12).problem()
-    u = problem.solve()
-    skeleton = cube(12).problem(formulation="skeleton")
-    assert problem.coarse.shape == skeleton.coarse.shape
-    assert {"layout", "condensation", "basis", "coarse", "solve"} <= set(problem.seconds)
-    Phi = problem.basis_matrix().convert("dense").getDenseArray().copy()
-    assert Phi.shape == (problem.fine_dofs, problem.coarse_dofs)
-    assert np.array_equal(Phi[:, 5], problem.basis_function(5).x.array)
-    assert Phi.any(axis=0).all()
-    assert Phi.sum(axis=1).max() == 1
-    assert np.allclose(*(p.neighbourhood(0).chi.x.array for p in (problem, skeleton)))
-    assert np.array_equal(problem.u.x.array, u.x.array)
+def test_it_has_no_grid_and_no_basis():
+    problem = cube(6).problem()
+    problem.solve()
+    assert (problem.coarse, problem.basis) == (None, None)
+    assert set(problem.seconds) == {"layout", "assembly", "levels", "solve"}
+    for call in (
+        problem.basis_matrix,
+        lambda: problem.basis_function(0),
+        lambda: problem.neighbourhood(0),
+    ):
+        with pytest.raises(edgems.InputError, match=r'no multiscale basis.*formulation="skeleton"'):
+            call()
 
 
 @pytest.mark.parametrize(

@@ -151,7 +151,7 @@ def test_petsc_options_steer_the_coarse_solve(options):
     make = partial(setup.problem, coarse=4, basis=edgems.Hierarchical(1))
     steered = make(petsc_options=options)
     assert distance(setup.a, steered.solve(), make().solve()) < 1e-6
-    assert two_level_of(steered).coarse_space.solver.ksp.pc.getType() == options["pc_type"]
+    assert two_level_of(steered).Q.solver.ksp.pc.getType() == options["pc_type"]
     assert distance(setup.a, steered.solve_many([setup.L] * 2)[1], make().solve()) < 1e-6
 
 
@@ -288,7 +288,7 @@ def test_outflows_take_one_coarse_solve_for_any_number_of_sides(monkeypatch):
         coarse=3
     )
     problem.solve()
-    space, columns = two_level_of(problem).coarse_space, []
+    space, columns = two_level_of(problem).Q, []
     correct = space.correct
     monkeypatch.setattr(
         space, "correct", lambda r, **k: columns.append(r.shape[1]) or correct(r, **k)

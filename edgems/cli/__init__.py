@@ -6,11 +6,13 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from contextvars import copy_context
 from functools import partial
 from importlib import import_module
 
 from edgems.cli.arguments import parse
-from edgems.exceptions import InputError
+from edgems.exceptions import ConvergenceWarning, InputError
+from edgems.text import in_command
 
 
 def script() -> int:
@@ -23,6 +25,11 @@ def script() -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status: 0, 1 for refused input, 2 for bad flags."""
+    return copy_context().run(_main, argv)  # so that the caller's own settings stay
+
+
+def _main(argv: Sequence[str] | None) -> int:
+    in_command.set(True)
     arguments = parse(sys.argv[1:] if argv is None else argv)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
@@ -43,9 +50,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     comm = MPI.COMM_WORLD
     console = Console(comm, arguments.json)
-    tell, token = console.tell, show_bars.set(comm.rank == 0)
+    tell = console.tell
+    show_bars.set(comm.rank == 0)
     try:
         with warnings.catch_warnings(), compiling.announced(partial(tell, "note")):
+            warnings.simplefilter("always", ConvergenceWarning)
             warnings.showwarning = lambda message, *_: tell("warning", message)
             command = import_module(f"edgems.cli.{arguments.command}")
             if argv is None:  # the process is ours, and PETSc would abort it on a closed pipe
@@ -66,6 +75,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not expected:
             raise
         return 1 if isinstance(error, MemoryError) else 130
-    finally:
-        show_bars.reset(token)
     return 0

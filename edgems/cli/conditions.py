@@ -10,7 +10,7 @@ from dolfinx import default_scalar_type, fem, mesh
 from edgems.compat import cell_nodes
 from edgems.exceptions import InputError
 from edgems.io.places import Place, on_side
-from edgems.space import FineSpace
+from edgems.operator.fine_space import FineSpace
 
 
 class Condition(NamedTuple):

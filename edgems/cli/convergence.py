@@ -8,16 +8,16 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from edgems.cli.methods import SIZE_FLAG
-from edgems.cli.tables import Row
+from edgems.cli.tables import Record
 from edgems.io.output.staging import write_figure
 
 SUFFIXES = ".png", ".pdf", ".svg"
 
 
-def save(path: Path, rows: list[Row], title: str) -> None:
+def save(path: Path, rows: list[Record], title: str) -> None:
     """Both errors against the number of functions: a line a size, or one for a single grid."""
     one_grid = len({tuple(row["coarse"]) for row in rows}) == 1
-    lines: dict[tuple[str, str], list[Row]] = defaultdict(list)
+    lines: dict[tuple[str, str], list[Record]] = defaultdict(list)
     for row in rows:
         size = "" if one_grid else f", {SIZE_FLAG[row['basis']]} {row['size']:g}"
         lines[f"{row['formulation']} {row['basis']}", size].append(row)

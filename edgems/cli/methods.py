@@ -3,10 +3,10 @@
 from argparse import Namespace
 from typing import Any
 
-from edgems.bases import Haar, Hierarchical, MsFEM, Steklov
-from edgems.bases.basis import Basis
 from edgems.exceptions import InputError
-from edgems.solve.defaults import default_level
+from edgems.multiscale.bases import Haar, Hierarchical, MsFEM, Steklov
+from edgems.multiscale.bases.basis import Basis
+from edgems.solve.choice import default_level
 
 SIZE_FLAG = {"hierarchical": "level", "haar": "level", "steklov": "modes", "msfem": "oversampling"}
 

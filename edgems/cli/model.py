@@ -15,7 +15,7 @@ from edgems.io import to_mesh
 from edgems.io.options import dtype_name
 from edgems.io.pores import Holding
 from edgems.io.request import FLAGS, Request
-from edgems.space import FineSpace
+from edgems.operator.fine_space import FineSpace
 from edgems.upscaling.darcy import times_kappa
 
 

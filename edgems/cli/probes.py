@@ -7,7 +7,7 @@ from dolfinx import fem, geometry
 
 from edgems.compat import cell_nodes
 from edgems.exceptions import InputError
-from edgems.space import FineSpace
+from edgems.operator.fine_space import FineSpace
 from edgems.text import describe
 
 

@@ -1,6 +1,5 @@
 """``edgems solve``."""
 
-import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -8,23 +7,23 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from edgems.bases.basis import Basis
 from edgems.checks import check_rtol
 from edgems.cli import methods
 from edgems.cli.console import Console
 from edgems.cli.darcy import effective_permeability
 from edgems.cli.model import Model, load
 from edgems.cli.probes import Probes
-from edgems.equilibration.dirichlet import refuse_clashes
-from edgems.exceptions import ConvergenceWarning, InputError
-from edgems.formulations.basis_matrix import central_function
+from edgems.exceptions import InputError
+from edgems.flux.dirichlet import refuse_clashes
 from edgems.io.output import paraview
 from edgems.io.output.canvas import Canvas
 from edgems.io.output.staging import sparing_inputs
+from edgems.multiscale.bases.basis import Basis
+from edgems.multiscale.coarse.basis_matrix import central_function
 from edgems.problem import MultiscaleProblem, engine_of, two_level_of
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
-from edgems.solve.answer import MORE_CYCLES, MORE_STEPS, MOST_STEPS
+from edgems.solve.answer import MOST_STEPS
 from edgems.solve.choice import is_oversampled
 from edgems.text import describe, percent, table
 from edgems.upscaling.darcy import cell_means, darcy_velocity
@@ -54,17 +53,13 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     )
     if arguments.bound and not model.sealed:  # before the solve, whose result would be lost
         refuse_clashes(engine_of(problem).operator)
-    with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as said:
-        u = problem.solve(rtol=arguments.rtol, max_iterations=MOST_STEPS)
-    for warning in said:  # in the command's own terms
-        text = str(warning.message).replace(MORE_STEPS, "raise --level, or use a smaller --coarse")
-        console.tell("warning", text.replace(MORE_CYCLES, "use --formulation skeleton"))
+    u = problem.solve(rtol=arguments.rtol, max_iterations=MOST_STEPS)
     if problem.converged and arguments.rtol is None and (problem.estimate or 0.0) > _POOR:
         cure = "give --rtol 1e-6 to iterate, or raise --level or --modes"
         console.remark([f"this one-shot answer is poor, by its own estimate: {cure}"])
     clock.seconds |= problem.seconds
     result: dict[str, Any] = {key: getattr(problem, key) for key in _PROPERTIES}
-    result |= {"coarse": list(problem.coarse.shape), "probes": probes.values(u)}
+    result |= {"coarse": problem.coarse and list(problem.coarse.shape), "probes": probes.values(u)}
     with clock("outflows"):
         outflows = [flow.real for flow in problem.outflows()[: len(model.conditions)]]
         if comm.allreduce(model.contacts.any(), op=MPI.LOR):
@@ -146,7 +141,7 @@ def _plot(
     balanced: list[fem.Function],
 ) -> None:
     kappa = model.kappa.sub(0).collapse() if model.kappa.ufl_shape else model.kappa
-    boxes = problem.formulation != "multilevel"
+    boxes = problem.coarse is not None
     title = ("kx" if model.kappa.ufl_shape else "κ") + " and the coarse grid" * boxes
     flow = "balanced flux" if balanced else "Darcy velocity"
     panels = {title: kappa, "solution u": u, flow: balanced[0] if balanced else velocity}
@@ -160,6 +155,4 @@ def _plot(
         method = two_level_of(problem)
         bump = method.operator.function(central_function(method))
         panels["a basis function of the middle vertex"] = bump
-    canvas.draw(
-        panels, [title, flow, "share of the error bound"], problem.coarse if boxes else None
-    )
+    canvas.draw(panels, [title, flow, "share of the error bound"], problem.coarse)

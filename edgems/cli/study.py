@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from edgems.bases.basis import Basis
 from edgems.cli import convergence, methods, tables
 from edgems.cli.console import Console
 from edgems.cli.model import Model, load
 from edgems.io.output.staging import check_target, sparing_inputs, write_bytes
+from edgems.multiscale.bases.basis import Basis
 from edgems.problem import MultiscaleProblem
 from edgems.runtime.parallel import on_root
-from edgems.solve.defaults import default_level
+from edgems.solve.choice import default_level
 
 
 class Case(NamedTuple):
@@ -44,7 +44,7 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     for case in cases:  # a case that makes no sense is refused now, not an hour in
         case.problem(model)
     console.say(tables.terminal_line(None))
-    rows: list[tables.Row] = []
+    rows: list[tables.Record] = []
     u_h = None
     for case in cases:
         problem = case.problem(model)
@@ -52,6 +52,7 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
         u_h = problem.reference() if u_h is None else u_h
         errors = problem.errors(u_h)
         row = {"formulation": case.formulation, "basis": case.name, "size": case.size}
+        assert problem.coarse
         row |= {"coarse": list(problem.coarse.shape), "coarse_dofs": problem.coarse_dofs}
         row |= {"error_l2": errors.l2, "error_energy": errors.energy, "estimate": problem.estimate}
         row |= {"spectral_gap": problem.spectral_gap, "seconds": sum(problem.seconds.values())}
@@ -93,6 +94,6 @@ def _cases(arguments: Namespace, dim: int) -> list[Case]:
     return cases
 
 
-def _save_tables(paths: list[Path], rows: list[tables.Row]) -> None:
+def _save_tables(paths: list[Path], rows: list[tables.Record]) -> None:
     for path in paths:
         write_bytes(path, tables.FORMATS[path.suffix.lower()](rows).encode())

@@ -4,7 +4,7 @@ import csv
 import io
 from typing import Any
 
-type Row = dict[str, Any]
+type Record = dict[str, Any]
 
 # Key: plain heading, LaTeX heading, width on a terminal.
 _COLUMNS = {
@@ -21,25 +21,25 @@ _COLUMNS = {
 }
 
 
-def _grid(row: Row) -> str:
+def _grid(row: Record) -> str:
     return "x".join(map(str, row["coarse"]))
 
 
-def _cells(row: Row) -> list[str]:
+def _cells(row: Record) -> list[str]:
     shown = row | {key: f"{100 * row[key]:.4g}" for key in ("error_l2", "error_energy", "estimate")}
     shown["spectral_gap"] = "" if row["spectral_gap"] is None else f"{row['spectral_gap']:.4g}"
     shown |= {"coarse": _grid(row), "size": f"{row['size']:g}", "seconds": f"{row['seconds']:.2f}"}
     return [str(shown[key]) for key in _COLUMNS]
 
 
-def terminal_line(row: Row | None) -> str:
+def terminal_line(row: Record | None) -> str:
     """One aligned line; the headings for None."""
     cells = [column[0] for column in _COLUMNS.values()] if row is None else _cells(row)
     widths = [column[2] for column in _COLUMNS.values()]
     return "  ".join(cell.rjust(width) for cell, width in zip(cells, widths, strict=True))
 
 
-def as_csv(rows: list[Row]) -> str:
+def as_csv(rows: list[Record]) -> str:
     """With the JSON keys as headings, and errors as fractions in full precision."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(_COLUMNS), lineterminator="\n")
@@ -48,12 +48,12 @@ def as_csv(rows: list[Row]) -> str:
     return text.getvalue()
 
 
-def as_markdown(rows: list[Row]) -> str:
+def as_markdown(rows: list[Record]) -> str:
     lines = [[c[0] for c in _COLUMNS.values()], ["---:"] * len(_COLUMNS), *map(_cells, rows)]
     return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 
 
-def as_latex(rows: list[Row]) -> str:
+def as_latex(rows: list[Record]) -> str:
     lines = [[column[1] for column in _COLUMNS.values()], *map(_cells, rows)]
     head, *body = (" & ".join(cells) + r" \\" for cells in lines)
     begin = r"\begin{tabular}{ll" + "r" * (len(_COLUMNS) - 2) + "}"

@@ -9,7 +9,7 @@ import numpy as np
 from edgems.exceptions import InputError
 from edgems.io.request import Request
 from edgems.runtime import memory
-from edgems.text import times
+from edgems.text import option, times
 
 MOST_CELLS = 10**9
 KAPPA_NAMES = "kappa", "κ", "k", "perm", "permx", "permeability"
@@ -31,7 +31,10 @@ def check_shape(
 
 def check_unpacking(where: object, shape: tuple[int, ...], itemsize: int, request: Request) -> None:
     """Refuse, from its stated shape, an array that has to be unpacked whole."""
-    cure = "save a part of it, or as a TIFF stack, HDF5 or .npy, of which --crop reads only a part"
+    cure = (
+        f"save a part of it, or as a TIFF stack, HDF5 or .npy, of which {option('crop')} reads "
+        "only a part"
+    )
     each = 3 * itemsize if request.cuts or request.as_voxels else 80
     check_shape(where, shape or (1,), each, cure)
 
@@ -40,7 +43,8 @@ def fold(where: str, values: np.ndarray, shape: tuple[int, ...] | None) -> np.nd
     """A flat list, x fastest, on its grid."""
     if shape is None:
         raise InputError(
-            f"{where}: a flat list of {values.size:,} values has no grid: give --shape NX,NY[,NZ]"
+            f"{where}: a flat list of {values.size:,} values has no grid: give "
+            f"{option('shape', ('NX', 'NY', 'NZ'))}, or NX and NY alone"
         )
     if values.size != math.prod(shape):
         raise InputError(
@@ -73,5 +77,5 @@ def pick(where: str, names: list[str], request: Request) -> list[str]:
     elif tensor := diagonal(names):
         return tensor
     what = "several variables" if request.variable is None else f"no variable {request.variable!r}"
-    cure = f"name one of {', '.join(map(repr, names))} with --variable"
+    cure = f"name one of {', '.join(map(repr, names))} with {option('variable')}"
     raise InputError(f"{where}: {what}: {cure if names else 'it has none, so leave that flag out'}")

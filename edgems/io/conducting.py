@@ -17,7 +17,7 @@ from edgems.io.meshes.mesh_file import CELLS, Group, MeshFile
 from edgems.io.output.view import PLAIN, View
 from edgems.io.places import Place, named_place, on_side
 from edgems.io.request import Request
-from edgems.text import SIDES, counted, describe
+from edgems.text import SIDES, counted, describe, option
 
 
 class Outline(NamedTuple):
@@ -50,7 +50,7 @@ def of_grid(grid: layout.Grid, holding: pores.Holding | None) -> tuple[layout.Gr
     box = np.array([[axis[end] for axis in grid.lines] for end in (0, -1)])
     if holding is None:
         return grid, Outline(box, {}, False, grid.notes, grid.remarks, view=grid.view)
-    dim, kept = len(grid.lines), grid.kappa[..., 0] > 0
+    dim, kept = len(grid.lines), grid.material[..., 0] > 0
     # A box has its sides, so that each gets an outflow.
     names = list(holding.values) or list(SIDES[: 2 * dim] if kept.all() else ["boundary"])
     places = {name: named_place(name, dim) for name in names}
@@ -75,14 +75,14 @@ def of_mesh_file(
     """The same, on the rank that read it."""
     from edgems.io.meshes import adjacency, seams  # with SciPy modules that are slow to load
 
-    kappa, nodal, notes = _kappa(where, file, request)
+    material, nodal, notes = _material(where, file, request)
     permute = NODE_ORDERS[file.ordering]
     order = np.array(permute(mesh.to_type(file.cell), file.cells.shape[1]))
-    every, kept = file.cells[:, order], kappa.max(axis=1) > 0
-    kappa = kappa[kept][:, order[: CELLS[file.cell][1]]] if nodal else kappa[kept]
+    every, kept = file.cells[:, order], material.max(axis=1) > 0
+    material = material[kept][:, order[: CELLS[file.cell][1]]] if nodal else material[kept]
     cells, origin = every[kept], np.arange(len(file.points))
     if not kept.all():
-        notes.append(f"{(~kept).sum():,} zero-permeability cells left out")
+        notes.append(f"{(~kept).sum():,} {request.quantity.void}s left out")
         cells, origin = adjacency.split_points(cells, file.cell, np.isin(origin, every[~kept]))
     x, box, moved = _in_box(file)
     unjoined = seams.remarks(x[:, : 2 if file.flat else 3], every, file.cell, file.ties)
@@ -109,15 +109,15 @@ def of_mesh_file(
         raise InputError("; ".join([str(error), *unjoined])) from None
     poisson = None
     if request.poisson is not None:
-        if kappa.shape[1] > 1:
+        if material.shape[1] > 1:
             raise InputError(f"{where} has several values a cell: {layout.ONE_MODULUS}")
         poisson = groups.cell_poisson(where, file, request.poisson, kept)[found.kept]
     tags = groups.cell_tags(file, request.labels)
     tags = None if tags is None else tags[kept][found.kept]
-    cells, kappa = cells[found.kept], kappa[found.kept]
+    cells, material = cells[found.kept], material[found.kept]
     contacts = np.zeros(len(cells), dtype=bool)
     if not nodal:
-        contacts = adjacency.corner_contacts(cells, file.cell, kappa.max(axis=1))
+        contacts = adjacency.corner_contacts(cells, file.cell, material.max(axis=1))
     unused, inside = _idle_groups(names, file, every)
     notes += moved + unused + found.notes
     remarks = file.remarks + unjoined + inside + found.remarks
@@ -127,7 +127,9 @@ def of_mesh_file(
         g if g.dim < file.dim else g._replace(members=origin[:0], elements=()) for g in file.groups
     )
     return (
-        meshing.Cells(file.cell, file.degree, cells, points, kappa, nodal, contacts, tags, poisson),
+        meshing.Cells(
+            file.cell, file.degree, cells, points, material, nodal, contacts, tags, poisson
+        ),
         Outline(box, places, found.sealed, notes, remarks, named, origin[count:], count, askew),
     )
 
@@ -156,23 +158,26 @@ def _askew(file: MeshFile, x: np.ndarray, box: np.ndarray) -> str | None:
     )
 
 
-def _kappa(where: str, file: MeshFile, request: Request) -> tuple[np.ndarray, bool, list[str]]:
+def _material(where: str, file: MeshFile, request: Request) -> tuple[np.ndarray, bool, list[str]]:
     for flag in ("cells", "size", "shape", "layer", "crop", "axes"):
         if getattr(request, flag) is not None:
-            raise InputError(f"--{flag} is for coefficient files, and this is a mesh: leave it out")
-    if file.kappa is None:
+            raise InputError(
+                f"{option(flag)} is for coefficient files, and this is a mesh: leave it out"
+            )
+    if file.material is None:
         of_cells = [group for group in file.groups if group.dim == file.dim]
         notes = [file.note, f"groups {groups.listed(of_cells)}"]
-        kappa = groups.cell_kappa(where, file, request.rows(file.axes)).reshape(len(file.cells), -1)
-        kappa, nodal = kappa[:, : 3 - file.flat], False
+        material = groups.cell_material(where, file, request.rows(file.axes), request.quantity)
+        material, nodal = material.reshape(len(file.cells), -1)[:, : 3 - file.flat], False
     else:
-        notes, (_, kappa, nodal) = [file.note, file.kappa.note], file.kappa
-    if request.as_voxels and not nodal and (kappa.any(axis=1) & ~kappa.all(axis=1)).any():
+        notes, (_, material, nodal) = [file.note, file.material.note], file.material
+    if request.as_voxels and not nodal and (material.any(axis=1) & ~material.all(axis=1)).any():
         raise InputError(
-            f"{where}: κ is zero along some axis and not along the others, which seals only on a "
-            "grid: give that component a small positive value, or give the medium as a grid"
+            f"{where}: {request.quantity.symbol} is zero along some axis and not along the others, "
+            "which seals only on a grid: give that component a small positive value, or give the "
+            "medium as a grid"
         )
-    return kappa if nodal else layout.without_zero_components(kappa, notes), nodal, notes
+    return material if nodal else layout.without_zero_components(material, notes), nodal, notes
 
 
 def _place(

@@ -10,11 +10,11 @@ from edgems.text import times
 
 def described(
     comm: MPI.Comm, name: str, notes: list[str], cells: tuple[str, str], box: np.ndarray,
-    kappa: np.ndarray,
+    material: np.ndarray, symbol: str,
 ) -> list[tuple[str, str]]:  # fmt: skip
-    """``kappa`` has this rank's values, as rows of components. Collective."""
-    low = allreduce(comm, kappa.min(axis=0, initial=np.inf), MPI.MIN)
-    high = allreduce(comm, kappa.max(axis=0, initial=0.0), MPI.MAX)
+    """``material`` has this rank's values, as rows of components. Collective."""
+    low = allreduce(comm, material.min(axis=0, initial=np.inf), MPI.MIN)
+    high = allreduce(comm, material.max(axis=0, initial=0.0), MPI.MAX)
     ranges = [f"{a:.6g} to {b:.6g}" for a, b in zip(low, high, strict=True)]
     if len(ranges) > 1:
         ranges = [f"k{axis} {text}" for axis, text in zip("xyz", ranges, strict=False)]
@@ -22,5 +22,5 @@ def described(
     return [
         ("input", f"{name} ({'; '.join(notes)})"),
         (cells[0], f"{cells[1]} in {where}"),
-        ("κ", ", ".join(ranges)),
+        (symbol, ", ".join(ranges)),
     ]

@@ -19,6 +19,7 @@ from edgems.io.meshes.mesh_file import MeshFile, no_cells
 from edgems.io.opening import File, damage
 from edgems.io.raster import Raster
 from edgems.io.request import Request
+from edgems.text import option
 
 # A reader takes a `File` and a `Request`. It is named here, and not imported, so that only the
 # library of the format at hand is loaded. These patterns match the first bytes of a file.
@@ -70,7 +71,7 @@ _DECK = re.compile(
 def read(path: Path, request: Request) -> Raster | MeshFile:
     """A coefficient file, cut to the part that is asked for, or a mesh file."""
     if request.shape is not None and not request.cuts:
-        check_shape("--shape", request.shape)
+        check_shape(option("shape"), request.shape)
     with opened(path, request) as content:
         if isinstance(content, Raster):
             with damage_to(path, content):
@@ -92,7 +93,9 @@ def _from_gallery(name: str, request: Request) -> Raster:
         )
     request.refuse_variable(field, "a gallery field")
     if flag := "shape" if request.shape else request.dtype and "dtype":
-        raise InputError(f"--{flag} is for a flat file: a gallery field's grid is set by --cells")
+        raise InputError(
+            f"{option(flag)} is for a flat file: a gallery field's grid is set by {option('cells')}"
+        )
     return Raster([getattr(gallery, field)()], ["gallery"], kind="kappa")
 
 
@@ -131,7 +134,7 @@ def _add_facets(mesh: MeshFile, content: Listing, path: Path) -> None:
         else:
             found = _content(file, groups_only)
     if isinstance(found, Raster):
-        raise InputError(f"--facets: {path} is an array, and not a mesh of facets")
+        raise InputError(f"{option('facets')}: {path} is an array, and not a mesh of facets")
     facet_file.add_groups(mesh, stored.from_listing(str(path), found, groups_only), path)
 
 
@@ -142,7 +145,9 @@ def by_bytes(file: File, readers: dict[bytes, str] = _BY_BYTES) -> str | None:
 def _content(file: File, request: Request) -> Raster | Listing:
     reader = by_bytes(file)
     if request.dtype is not None and reader:
-        raise InputError(f"{file.path} has a header that states its type: leave --dtype out")
+        raise InputError(
+            f"{file.path} has a header that states its type: leave {option('dtype')} out"
+        )
     if reader in IMAGES.values():
         request.refuse_variable(file.path, "an image")
     reader = "arrays.binary:read_raw" if request.dtype else reader or _reader(file)

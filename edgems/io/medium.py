@@ -15,8 +15,6 @@ from edgems.io.meshes import groups
 from edgems.io.meshes.facets import Facets
 from edgems.io.places import named_place
 from edgems.io.pores import Holding
-from edgems.io.request import FLAGS
-from edgems.io.rewording import in_pythons_terms
 from edgems.io.to_mesh import Loaded, load
 from edgems.runtime.calls import public_call
 from edgems.text import table
@@ -34,8 +32,8 @@ class Medium:
     """
 
     def __init__(self, loaded: Loaded) -> None:
-        self.kappa: fem.Function = loaded.kappa
-        self.mesh: mesh.Mesh = loaded.kappa.function_space.mesh
+        self.kappa: fem.Function = loaded.material
+        self.mesh: mesh.Mesh = loaded.material.function_space.mesh
         self._outline, dim = loaded.outline, self.mesh.topology.dim
         self._summary = loaded.summary + [("note", remark) for remark in self._outline.remarks]
         self._facets = Facets(self.mesh, self._outline.copies, self._outline.first_copy)
@@ -107,10 +105,5 @@ def read(
         raise InputError("read takes the name of a file: for an array, use edgems.sample")
     names = connected_to if isinstance(connected_to, list | tuple) else [connected_to]
     holding = Holding(dict.fromkeys(map(str, names), 0.0), False) if names else None
-    with in_pythons_terms(FLAGS):
-        request = options.checked(
-            shape, variable, kappa, size, layer, cells, crop, axes, dtype, facets
-        )
-        return Medium(
-            load(MPI.COMM_WORLD if comm is None else comm, os.fspath(path), request, holding)
-        )
+    request = options.checked(shape, variable, kappa, size, layer, cells, crop, axes, dtype, facets)
+    return Medium(load(MPI.COMM_WORLD if comm is None else comm, os.fspath(path), request, holding))

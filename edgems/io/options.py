@@ -10,6 +10,7 @@ import numpy as np
 from edgems.checks import whole_number
 from edgems.exceptions import InputError
 from edgems.io.request import EVERY, Pairs, Request, Value, checked_axes, checked_crop
+from edgems.text import option
 
 
 def checked(
@@ -55,7 +56,9 @@ def dtype_name(dtype: Any) -> str | None:
             return None if dtype is None else str(found)
     except (TypeError, ValueError, SyntaxError):
         pass
-    raise InputError(f"unknown --dtype {dtype!r}: use uint8, int16, float32, '>u2' or the like")
+    raise InputError(
+        f"unknown {option('dtype')} {dtype!r}: use uint8, int16, float32, '>u2' or the like"
+    )
 
 
 def counts(name: str, values: Any) -> tuple[int, ...] | None:

@@ -12,7 +12,7 @@ import numpy as np
 from edgems.exceptions import InputError
 
 type Window = tuple[slice, ...]
-type Kind = Literal["array", "kappa", "image", "rgb", "rgba"]
+type Meaning = Literal["array", "kappa", "image", "rgb", "rgba"]
 
 
 class Values(Protocol):
@@ -90,7 +90,7 @@ class Raster:
     components: Sequence[Values]
     notes: list[str] = field(default_factory=list)
     axes: tuple[Axis, ...] = ()
-    kind: Kind = "array"
+    kind: Meaning = "array"
     nodata: tuple[float, ...] = ()
     not_a_box: str | None = None
     remarks: list[str] = field(default_factory=list)
@@ -140,7 +140,7 @@ class Raster:
             if array.dtype.kind == "c" and not array.imag.any():
                 array = array.real
             if array.dtype.kind not in "fiub":
-                raise InputError(f"{where}: κ must be real numbers, not {array.dtype}")
+                raise InputError(f"{where}: the values must be real numbers, not {array.dtype}")
             components.append(np.ma.masked_array(array, missing) if missing.any() else array)
         axes = tuple(map(cropped, self.axes, window))
         return replace(self, components=components, axes=axes, kind=kind)
@@ -181,7 +181,7 @@ def marked(values: np.ndarray, markers: Sequence[float]) -> np.ndarray:
     return found
 
 
-def _from_colours(where: str, pixels: np.ndarray) -> tuple[np.ndarray, Kind | None]:
+def _from_colours(where: str, pixels: np.ndarray) -> tuple[np.ndarray, Meaning | None]:
     """Channels last → grey levels, or each colour as one number."""
     if pixels.shape[-1] in (2, 4) and np.ptp(pixels[..., -1]) == 0:  # evenly opaque
         pixels = pixels[..., :-1]

@@ -2,14 +2,26 @@
 
 from collections.abc import Callable, Iterable, Sequence, Sized
 from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from edgems.exceptions import InputError
+from edgems.text import option
 
 type Value = float | tuple[float, ...]  # a scalar, or a tensor's diagonal
 type Pairs = Sequence[tuple[str, float]]
 
 EVERY = ".."  # the range that has all labels
+
+
+class Quantity(NamedTuple):
+    """What a file's values stand for, in the words of the messages."""
+
+    symbol: str
+    option: str  # that gives its value for a label
+    void: str  # a cell in which it is zero
+
+
+KAPPA, YOUNG = Quantity("κ", "kappa", "zero-permeability cell"), Quantity("E", "young", "pore cell")
 
 
 class Request(NamedTuple):
@@ -27,14 +39,19 @@ class Request(NamedTuple):
     facets: str | None = None
     as_voxels: bool = False  # no flag: whether an array will be solved with no mesh
     outside: str | None = None  # a label, from upscale's flag
-    poisson: tuple[tuple[str, float], ...] | None = None  # if κ is Young's modulus
+    young: tuple[tuple[str, Value], ...] = ()
+    poisson: tuple[tuple[str, float], ...] | None = None  # None unless a stiffness is wanted
     # No flag, and set only for a slice of a folder: whether all the slices index one palette.
     shared_palette: Callable[[], bool] | None = None
 
     @property
+    def quantity(self) -> Quantity:
+        return KAPPA if self.poisson is None else YOUNG
+
+    @property
     def labels(self) -> list[tuple[str, Value]]:
-        """κ by label or group."""
-        return [(name, value) for name, value in self.kappa if name.lower() != "nan"]
+        """The quantity's values, by label or group."""
+        return [(name, value) for name, value in self.kappa + self.young if name.lower() != "nan"]
 
     @property
     def labelled(self) -> bool:
@@ -42,10 +59,10 @@ class Request(NamedTuple):
 
     @property
     def nan(self) -> float | None:
-        """κ of the cells that hold NaN."""
-        value = next((value for name, value in self.kappa if name.lower() == "nan"), None)
+        """Its value in the cells that hold NaN."""
+        value = next((x for name, x in self.kappa + self.young if name.lower() == "nan"), None)
         if isinstance(value, tuple):
-            raise InputError("--kappa nan takes one number, not a tensor")
+            raise InputError(f"{option('kappa')} takes one number for nan, not a tensor")
         return value
 
     def rows(self, axes: Sequence[int]) -> list[tuple[str, tuple[float, ...]]]:
@@ -58,8 +75,8 @@ class Request(NamedTuple):
             value = value if isinstance(value, tuple) else (value,) * count
             if len(value) == 2 and len(axes) == 3:
                 raise InputError(
-                    f"--kappa {name}={spelt(value)} has 2 components, and the medium is 3-D: give "
-                    "KX,KY,KZ (a decimal mark is a point)"
+                    f"{option('kappa', {name: tuple(f'{x:g}' for x in value)})} has 2 components, "
+                    "and the medium is 3-D: give KX,KY,KZ (a decimal mark is a point)"
                 )
             if len(value) == 2:
                 value = tuple(
@@ -74,16 +91,18 @@ class Request(NamedTuple):
         return self.crop is not None or self.layer is not None
 
     def without(self, label: str) -> "Request":
-        """With no κ or Poisson's ratio for a label."""
-        poisson = self.poisson and tuple(pair for pair in self.poisson if pair[0] != label)
-        kappa = tuple(pair for pair in self.kappa if pair[0] != label)
-        return self._replace(kappa=kappa or self.kappa, poisson=poisson or self.poisson)
+        """With no values for a label, unless it is the only one that has them."""
+        given = {"kappa": self.kappa, "young": self.young, "poisson": self.poisson or ()}
+        left: dict[str, Any] = {
+            name: tuple(pair for pair in pairs if pair[0] != label) for name, pairs in given.items()
+        }
+        return self._replace(**{name: pairs for name, pairs in left.items() if pairs})
 
     def refuse_variable(self, where: object, what: str) -> None:
         """For a file that has no named arrays."""
         if self.variable is not None:
             raise InputError(
-                f"{where}: {what} has no variable {self.variable!r}: leave --variable out"
+                f"{where}: {what} has no variable {self.variable!r}: leave {option('variable')} out"
             )
 
 
@@ -96,19 +115,19 @@ def with_moduli(request: Request, young: Pairs, poisson: Pairs) -> Request:
         return request
     if request.kappa:
         raise InputError(
-            "--kappa is for conduction, and --young and --poisson for the stiffness: give one or "
-            "the other"
+            f"{option('kappa')} is for conduction, and {option('young')} and {option('poisson')} "
+            "for the stiffness: give one or the other"
         )
     if not poisson:
         raise InputError(
-            "a stiffness needs Poisson's ratio too: give --poisson 0.3, or --poisson LABEL=NU for "
-            "each"
+            f"a stiffness needs Poisson's ratio too: give {option('poisson', 0.3)}, or "
+            f"{option('poisson', {'LABEL': 'NU'})} for each"
         )
-    request = request._replace(kappa=tuple(young), poisson=tuple(poisson))
+    request = request._replace(young=tuple(young), poisson=tuple(poisson))
     if not request.labelled and [name for name, _ in poisson] != [EVERY]:
         raise InputError(
-            "a stiffness needs Young's modulus too: give --young LABEL=E for each label; or if the "
-            "values are E itself, one --poisson NU for all"
+            f"a stiffness needs Young's modulus too: give {option('young', {'LABEL': 'E'})} for "
+            f"each label; or if the values are E itself, one {option('poisson', 'NU')} for all"
         )
     for _, value in poisson:
         if not -1 < value < 0.5:

@@ -25,7 +25,7 @@ from edgems.sampling import with_file_box
 class Loaded(NamedTuple):
     """As in `meshing.Meshed`, with what is known of the input."""
 
-    kappa: fem.Function
+    material: fem.Function
     contacts: np.ndarray
     tags: np.ndarray | None
     poisson: fem.Function | None
@@ -48,7 +48,7 @@ def meshed_from(
     if comm.bcast(isinstance(content, Raster)):
         grid = on_root(comm, lambda: layout.lay_out(name, cast(Raster, content), request))
         grid, outline = conducting.of_grid(meshing.resample(comm, grid, request.cells), holding)
-        meshed, boxed = meshing.mesh_grid(comm, grid), not grid.kappa.all()
+        meshed, boxed = meshing.mesh_grid(comm, grid), not grid.material.all()
     else:
         with together(comm):
             ours = isinstance(content, MeshFile) and (
@@ -58,14 +58,18 @@ def meshed_from(
         meshed = meshing.mesh_cells(comm, ours[0] if ours else None)
         boxed = comm.bcast(ours and len(ours[0].nodes) < len(getattr(content, "cells", ())))
     if boxed:
-        meshed = meshed._replace(kappa=with_file_box(meshed.kappa, outline.box))
-    VIEWS[meshed.kappa.function_space.mesh] = outline.view
-    return Loaded(*meshed, outline, _describe(name, outline, meshed.kappa))
+        meshed = meshed._replace(material=with_file_box(meshed.material, outline.box))
+    VIEWS[meshed.material.function_space.mesh] = outline.view
+    return Loaded(
+        *meshed, outline, _describe(name, outline, meshed.material, request.quantity.symbol)
+    )
 
 
-def _describe(name: str, outline: conducting.Outline, kappa: fem.Function) -> list[tuple[str, str]]:
-    domain = kappa.function_space.mesh
-    values = kappa.x.array.real.reshape(-1, kappa.function_space.dofmap.bs)
+def _describe(
+    name: str, outline: conducting.Outline, material: fem.Function, symbol: str
+) -> list[tuple[str, str]]:
+    domain = material.function_space.mesh
+    values = material.x.array.real.reshape(-1, material.function_space.dofmap.bs)
     count = domain.topology.index_map(domain.topology.dim).size_global
     cells = "mesh", f"{count:,} {domain.topology.cell_name()} cells"
-    return described(domain.comm, name, outline.notes, cells, outline.box, values)
+    return described(domain.comm, name, outline.notes, cells, outline.box, values, symbol)

@@ -13,13 +13,13 @@ from edgems.exceptions import InputError
 from edgems.io import formats
 from edgems.io.array_checks import check_shape
 from edgems.io.arrays import layout
-from edgems.io.arrays.interpret import CROP, interpret, load_whole
+from edgems.io.arrays.interpret import crop_advice, interpret, load_whole
 from edgems.io.meshes.mesh_file import MeshFile
 from edgems.io.raster import Raster, Window
 from edgems.io.request import Request
 from edgems.runtime import memory
 from edgems.runtime.parallel import on_root, together
-from edgems.text import times
+from edgems.text import option, times
 
 MOST_VOXELS = 10**11
 _SAMPLED = 2**27  # cells, from which some layers are looked at before all are read
@@ -47,7 +47,7 @@ def load(
             content = on_root(comm, lambda: load_whole(where, cast(Raster, content)))
         with together(comm):
             raster = cast(Raster, content or _opened(stack, source, request))
-            check_shape(where, raster.shape, 0, CROP, MOST_VOXELS)
+            check_shape(where, raster.shape, 0, crop_advice(), MOST_VOXELS)
         index = layout.slab_axis(raster.shape, request)
         layers = raster.shape[::-1][index]
 
@@ -61,7 +61,9 @@ def load(
         one = read((slice(0, 1),) * len(raster.shape))
         each = sum(values.itemsize for values in one.arrays)
         need = (3 * each + 8 * (each > 4)) * np.prod(raster.shape, dtype=float) / comm.size
-        memory.require(comm, need, f"{where}: reading a grid of {times(raster.shape)}", CROP)
+        memory.require(
+            comm, need, f"{where}: reading a grid of {times(raster.shape)}", crop_advice()
+        )
         if np.prod(raster.shape, dtype=float) > _SAMPLED and layers > 4 * _LAYERS:
             starts = (np.arange(_LAYERS) * 2 + 1) * layers // (2 * _LAYERS)
             sample = [read(window(start, start + 1)) for start in starts.tolist()]
@@ -83,7 +85,9 @@ def _opened(stack: ExitStack, source: str | np.ndarray, request: Request) -> Ras
     if not isinstance(source, str):
         request.refuse_variable(name_of(source), "an array")
         if request.shape or request.dtype:
-            raise InputError("--shape and --dtype are for a flat file: an array has its own")
+            raise InputError(
+                f"{option('shape')} and {option('dtype')} are for a flat file: an array has its own"
+            )
         return interpret(name_of(source), Raster([source], ["NumPy"]), request)
     return stack.enter_context(formats.opened(Path(source), request))
 

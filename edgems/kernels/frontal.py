@@ -62,6 +62,9 @@ class Cholesky:
         sweeps.backward(*self._parts, x)
         return x
 
+    def backward(self, x: np.ndarray) -> None:
+        sweeps.backward(*self._parts, x)
+
     def condense(
         self, dofs: np.ndarray, loads: np.ndarray, x: np.ndarray, energies: np.ndarray
     ) -> None:

@@ -70,7 +70,7 @@ class LU:
         assert len(x) == self.plan.eliminated
         x = x.astype(np.result_type(x, self._pivots), copy=False)
         self._forward(x)
-        self._backward(x)
+        self.backward(x)
         return x
 
     def condense(
@@ -85,7 +85,7 @@ class LU:
     def expand(self, dofs: np.ndarray, solutions: np.ndarray, x: np.ndarray) -> None:
         interior = self.plan.eliminated
         rows.take_across(solutions.T, dofs[interior:], x[interior:])
-        self._backward(x)
+        self.backward(x)
         rows.put_across(solutions.T, dofs[:interior], x)
 
     def _forward(self, x: np.ndarray) -> None:
@@ -97,7 +97,7 @@ class LU:
         if len(self._panels) == 1:
             x[: len(self._pivots)] *= self._pivots
 
-    def _backward(self, x: np.ndarray) -> None:
+    def backward(self, x: np.ndarray) -> None:
         if self._rounded:
             self._rounded.backward(viewed_as(x, self._pivots))
         else:

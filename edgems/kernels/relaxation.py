@@ -1,7 +1,7 @@
-"""Products and Gauss–Seidel sweeps on a weighted graph that stores each edge once.
+"""Products on a weighted graph that stores each edge once.
 
-Row i lists its edges to the nodes before it, as in `linalg.graph.Edges`. With W for those weights,
-A = D − W − Wᵀ. A library's sweep needs both triangles, and its product loses digits to contrast.
+Row i lists its edges to the nodes before it: see `multigrid.graph.Edges`. With W for the weights,
+A = D − W − Wᵀ. A library's product needs both triangles, and loses digits to contrast.
 """
 
 from typing import Any
@@ -74,16 +74,6 @@ def add_energies(
 
 
 @kernel
-def add_across(
-    rows: np.ndarray, ends: np.ndarray, weights: np.ndarray, ghosts: np.ndarray, out: np.ndarray
-) -> None:
-    """For a plain list of edges to ghosts: outᵢ += wᵢⱼ xⱼ."""
-    x, y = at(ghosts, 0), at(out, 0)
-    for e in range(len(rows)):
-        y[rows[e]] += weights[e] * x[ends[e]]
-
-
-@kernel
 def add_flows_across(
     rows: np.ndarray,
     ends: np.ndarray,
@@ -92,53 +82,10 @@ def add_flows_across(
     ghosts: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The same with wᵢⱼ (xᵢ − xⱼ)."""
+    """`add_flows`, for a plain list of edges to ghosts."""
     own, x, y = at(values, 0), at(ghosts, 0), at(out, 0)
     for e in range(len(rows)):
         y[rows[e]] += weights[e] * (own[rows[e]] - x[ends[e]])
-
-
-@kernel
-def sweep_forward(
-    pattern: Pattern,
-    weights: np.ndarray,
-    inverse: np.ndarray,
-    r: np.ndarray,
-    values: np.ndarray,
-    residuals: np.ndarray,
-) -> None:
-    """Solve (D − W) x = r, and write down what that leaves: Wᵀx."""
-    rows, w = opened(pattern), at(weights, 0)
-    for i in range(len(r)):
-        edges, J, origin = row(rows, i)
-        total, x, left = r[i], at(values, origin), at(residuals, origin)
-        for e in edges:
-            total += w[e] * x[J[e]]
-        at(values, i)[0] = own = total * at(inverse, i)[0]
-        at(residuals, i)[0] = 0.0
-        for e in edges:
-            left[J[e]] += w[e] * own
-
-
-@kernel
-def sweep_back(
-    pattern: Pattern,
-    weights: np.ndarray,
-    inverse: np.ndarray,
-    forward: np.ndarray,
-    coarse: np.ndarray,
-    values: np.ndarray,
-) -> None:
-    """The sweep back from ``forward`` + ``coarse``: solve (D − Wᵀ) z = D x + W y + z, in place."""
-    rows, w = opened(pattern), at(weights, 0)
-    for i in range(len(values) - 1, -1, -1):
-        edges, J, origin = row(rows, i)
-        total, y, z, mine = 0.0, at(coarse, origin), at(values, origin), at(values, i)
-        for e in edges:
-            total += w[e] * y[J[e]]
-        mine[0] = own = at(forward, i)[0] + (total + mine[0]) * at(inverse, i)[0]
-        for e in edges:
-            z[J[e]] += w[e] * own
 
 
 @kernel
@@ -160,13 +107,6 @@ def sum_by(parent: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     for i in range(len(parent)):
         at(sums, parent[i])[0] += values[i]
     return sums
-
-
-@kernel
-def from_parents(parent: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-    """As np.take, which would copy ``parent`` at every call."""
-    for i in range(len(parent)):
-        out[i] = at(values, parent[i])[0]
 
 
 @kernel

@@ -45,6 +45,9 @@ class FrontalFactor(Factor[Summands], Protocol):
     def keep(self) -> None:
         """Move a factor that may be rounded to single precision into its room."""
 
+    def backward(self, x: np.ndarray) -> None:
+        """Where the eliminated rows of x are zero, fill them in from the kept rows."""
+
     def condense(
         self, dofs: np.ndarray, loads: np.ndarray, x: np.ndarray, energies: np.ndarray
     ) -> None:

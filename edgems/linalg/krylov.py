@@ -30,9 +30,14 @@ class Correction(NamedTuple):
 
     r: np.ndarray
     squares: np.ndarray  # η², the estimated energy of the error, by column
-    shares: np.ndarray  # this rank's parts of η², as regions × columns
     finish: Callable[[], np.ndarray]  # does the rest, at its first call, and returns z ≈ A⁻¹r
+    shares: np.ndarray = np.empty((0, 1))  # this rank's parts of η², as regions × columns
     shifts: np.ndarray | None = None  # errors that z may miss, as they have so little energy
+
+    @classmethod
+    def of(cls, r: np.ndarray, z: np.ndarray, inner: Callable[..., np.ndarray]) -> "Correction":
+        """For a z that is at hand."""
+        return cls(r, np.abs(inner(r, z)), lambda: z)
 
 
 @dataclass

@@ -3,8 +3,8 @@
 import numpy as np
 
 from edgems.operator.elements import Elements
+from edgems.operator.fine_space import FineSpace
 from edgems.runtime.parallel import allreduce
-from edgems.space import FineSpace
 
 
 def reach(space: FineSpace, elements: Elements) -> np.ndarray:

@@ -10,18 +10,10 @@ import numpy as np
 
 from edgems.kernels import rows
 from edgems.kernels.scalars import narrowed
+from edgems.multigrid.nullspace import rotations
 from edgems.operator.elements import Elements
 
 _UNFELT = 1e-13  # a rotation's forces, over the sizes of their terms
-
-
-def rotations(x: np.ndarray) -> np.ndarray:
-    """The displacements of turning about the origin: points × components × rotations."""
-    dim = x.shape[-1]
-    result = np.zeros((*x.shape, dim * (dim - 1) // 2))
-    for turn, (i, j) in enumerate(zip(*np.triu_indices(dim, 1), strict=True)):
-        result[..., i, turn], result[..., j, turn] = -x[..., j], x[..., i]
-    return result
 
 
 class BlockedElements(Elements):

@@ -16,8 +16,8 @@ from edgems.compat import entries_of, integrals
 from edgems.kernels import cellwise
 from edgems.kernels.scalars import narrowed, viewed_as
 from edgems.operator.congruence import is_affine, is_homogeneous
+from edgems.operator.fine_space import FineSpace
 from edgems.operator.terms import with_switches
-from edgems.space import FineSpace
 
 _CHUNK = 2**19  # entries
 
@@ -40,7 +40,8 @@ class Elements:
         sums: a(1, v) on each cell, for each of its v. None if that is zero by its structure.
         x: The coordinates of the dofs.
         plain: Whether the form is diffusion alone.
-        sharing: How many integrals, cell integrals all, congruent cells may share.
+        shares_quadrature: Whether congruent cells may. If it is changed, `refresh` all cells.
+        shareable: The number of integrals for which they can. All are over cells.
         factors: What each entry of a matrix is multiplied by, if anything; see `rescale`.
     """
 
@@ -60,7 +61,7 @@ class Elements:
         self.factors: np.ndarray | None = None
         self.plain, reacts = self._switches is None, self._switches and self._switches.reacts
         self.sums = np.zeros(self.dofmap.shape, form.dtype) if reacts else None
-        self.sharing = on_cells * is_homogeneous(a)
+        self.shares_quadrature, self.shareable = True, on_cells * is_homogeneous(a)
         self._linear = self.packed.values.shape[1] <= 16 and is_affine(a)
 
     def _list_terms(self, single: bool) -> None:
@@ -137,8 +138,9 @@ class Elements:
         # As pairs of reals, in which a form is linear even where it conjugates a coefficient.
         cellwise.tabulate(
             cells, self._head[: self.count], self._next, self._kernels, self._facets,
-            self._addresses, self.sharing, self._linear, packed.values.view(float),
-            packed.constants.view(float), self._nodes, self._geometry.x, result.view(float),
+            self._addresses, self.shareable * self.shares_quadrature, self._linear,
+            packed.values.view(float), packed.constants.view(float), self._nodes, self._geometry.x,
+            result.view(float),
         )  # fmt: skip
         if scaled and self.factors is not None:
             result *= self.factors

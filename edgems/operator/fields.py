@@ -9,8 +9,8 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.operator.elements import Elements
+from edgems.operator.fine_space import FineSpace
 from edgems.runtime.parallel import allreduce
-from edgems.space import FineSpace
 
 
 class Fields(NamedTuple):

@@ -5,10 +5,10 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.kernels import edges
-from edgems.linalg.graph import NO_LINKS, Edges, Graph, Links, delivered, joined, place_along
+from edgems.multigrid.graph import NO_LINKS, Edges, Graph, Links, delivered, joined, place_along
+from edgems.operator.fine_space import FineSpace
 from edgems.operator.operator import Operator
 from edgems.runtime.parallel import allreduce
-from edgems.space import FineSpace
 
 _FLAT = 2.5  # on cells longer than this × their thickness, boxes take more steps than pairing
 

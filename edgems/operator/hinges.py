@@ -14,9 +14,9 @@ from edgems.exceptions import InputError
 from edgems.kernels import bodies, rows
 from edgems.kernels.components import flatten
 from edgems.operator.blocked import BlockedElements
+from edgems.operator.fine_space import FineSpace
 from edgems.operator.rigid import motions
 from edgems.runtime.parallel import on_root
-from edgems.space import FineSpace
 from edgems.text import describe
 
 _FREE = 1e-14  # an eigenvalue of that system, with its diagonal scaled to one

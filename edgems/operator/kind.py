@@ -9,8 +9,8 @@ from edgems.exceptions import InputError
 from edgems.kernels import positivity
 from edgems.linalg.factor import CHOLESKY, LU, Factorisation
 from edgems.operator.elements import Elements
+from edgems.operator.fine_space import FineSpace
 from edgems.runtime.parallel import allreduce
-from edgems.space import FineSpace
 from edgems.text import describe
 
 type Locate = Callable[[int], np.ndarray]  # from a matrix's place in its chunk to its cell's dofs
@@ -39,11 +39,6 @@ class Kind(NamedTuple):
     @property
     def factorisation(self) -> Factorisation:
         return CHOLESKY if self.definite else LU
-
-    def require_definite(self, cure: str) -> None:
-        if not self.definite:
-            needs = "the paper's local problems need a real, symmetric, positive form"
-            raise InputError(f"{self.objection}: {needs}; {cure}")
 
 
 def find_kind(

@@ -12,9 +12,9 @@ from petsc4py import PETSc
 
 from edgems.exceptions import InputError
 from edgems.operator import forms
+from edgems.operator.fine_space import FineSpace
 from edgems.operator.operator import Operator
 from edgems.runtime.parallel import together
-from edgems.space import FineSpace
 
 type LoadLike = ufl.Form | np.ndarray | la.Vector | PETSc.Vec
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.operator.elements import Elements
+from edgems.operator.fine_space import FineSpace
 from edgems.operator.kind import first_fault, without_voids
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce
-from edgems.space import FineSpace
 
 _GRAIN = 1e-11  # of u, from dof to dof: a constant solution is taken to vary by as much
 

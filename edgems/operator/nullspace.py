@@ -8,8 +8,8 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.kernels.scalars import bincount
+from edgems.operator.fine_space import FineSpace
 from edgems.runtime.parallel import allreduce
-from edgems.space import FineSpace
 from edgems.text import describe
 
 

@@ -17,13 +17,13 @@ from edgems.operator import forms
 from edgems.operator.anisotropy import reach
 from edgems.operator.blocked import BlockedElements
 from edgems.operator.elements import Elements
+from edgems.operator.fine_space import FineSpace
 from edgems.operator.hinges import Bodies
 from edgems.operator.kind import Kind, find_kind
 from edgems.operator.norm import EnergyNorm, GivenNorm, MagnitudeNorm, Norm
 from edgems.operator.nullspace import Constants
 from edgems.operator.rigid import RigidMotions
 from edgems.operator.scaling import find_scaling, unscaled
-from edgems.space import FineSpace
 
 AGREES = 1e-7  # of the largest Dirichlet value: two that differ by less are one
 _FLOATING = (
@@ -202,19 +202,6 @@ class Operator:
                 self._bodies = Bodies(space)
             self._bodies.refuse_mechanism(rigid.fixed, elements, fields.displacement)
         return rigid
-
-    def require_simple(self) -> None:
-        """Refuse a space that the paper's local problems are not made for."""
-        self.refuse_periodic("the paper's local problems", "the skeleton formulation")
-        if not self.space.simple:
-            raise InputError(
-                f"the paper's local problems need scalar elements of degree 1, and these are "
-                f"{self.space.description}: use the skeleton formulation, which is the default"
-            )
-
-    def refuse_periodic(self, what: str, cure: str) -> None:
-        if self.space.period.any():
-            raise InputError(f"periodic sides are not supported by {what}: use {cure}")
 
     def follow_norm(self) -> None:
         """Read the current values in the user's norm, if there is one, or refuse them."""

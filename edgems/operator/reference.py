@@ -9,13 +9,13 @@ from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from edgems.operator import cells
+from edgems.operator.fine_space import FineSpace
 from edgems.operator.norm import MagnitudeNorm
 from edgems.operator.operator import Operator
 from edgems.operator.rigid import motions
 from edgems.operator.scaling import NOISE
 from edgems.runtime import memory, petsc
 from edgems.runtime.parallel import allreduce
-from edgems.space import FineSpace
 
 _PREFIX = "edgems_reference_"
 _REFINEMENTS = 2

@@ -8,10 +8,11 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.operator.blocked import BlockedElements, rotations
+from edgems.multigrid.nullspace import rotations
+from edgems.operator.blocked import BlockedElements
 from edgems.operator.fields import Fields
-from edgems.runtime.parallel import allreduce
-from edgems.space import FineSpace
+from edgems.operator.fine_space import FineSpace
+from edgems.runtime.parallel import allreduce, firsts
 from edgems.text import describe
 
 _FREE = 1e-13  # of a Gram matrix with a unit diagonal
@@ -51,12 +52,12 @@ class RigidMotions:
         gram = self._gram(self._motions(held), self._part[held])
         gram += self._across_seams() if space.period.any() else 0.0
         gram /= np.einsum("pii->p", gram).clip(min=1)[:, None, None]
-        if not _free(gram)[0].any():
+        if not free_motions(gram)[0].any():
             return
         modes = self._motions(np.arange(len(dirichlet)))
         if not self._comm.allreduce(elements.ignores_rotations(), op=MPI.LAND):
             gram += np.diag(np.arange(modes.shape[1]) >= space.block_size)
-        free, combinations = _free(gram)
+        free, combinations = free_motions(gram)
         if sums is not None and free.any():
             free, combinations = self._unsprung(elements, modes, combinations * free[:, None])
         if self._count > 1 and free.any():
@@ -65,12 +66,12 @@ class RigidMotions:
             self._modes = modes @ combinations[0][:, free[0]] * ~dirichlet[:, None]
             weights = np.column_stack([weighed(mode) for mode in self._modes.T])
             self._weights = weights @ np.linalg.inv(allreduce(self._comm, self._modes.T @ weights))
-            self.floating, self.fixed = True, dirichlet | self._pins()
+            self.floating, self.fixed = True, dirichlet | pins(space, self._modes)
 
     def _unsprung(
         self, elements: BlockedElements, modes: np.ndarray, combinations: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `_free`: those of the ``combinations`` on which the terms in u itself cancel."""
+        """As `free_motions`, for the ``combinations`` on which the terms in u itself cancel."""
         halo, every = self._space.halo, self._part
 
         def combined(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -126,24 +127,6 @@ class RigidMotions:
             "out of the mesh"
         )
 
-    def _pins(self) -> np.ndarray:
-        """Where the free motions are largest and least alike. Position settles ties."""
-        space, left = self._space, self._modes.copy()
-        dofs, pins = np.arange(len(left)), np.zeros(len(left), dtype=bool)
-        x = (space.x[dofs] - space.lower) / (space.upper - space.lower)
-        bias = 1 - 0.01 * (
-            x @ np.sqrt([2.0, 3.0, 5.0])[: space.dim] + np.pi * (dofs % space.block_size)
-        )
-        for _ in range(left.shape[1]):
-            sizes = np.einsum("ij,ij->i", left, left) * bias
-            own = [(sizes[i], self._comm.rank, i, left[i]) for i in np.argsort(-sizes)[:1]]
-            offers = [offer for some in self._comm.allgather(own) for offer in some]
-            _, rank, dof, row = max(offers, key=lambda offer: offer[:2])
-            if rank == self._comm.rank:
-                pins[dof] = True
-            left = left - np.outer(left @ row, row) / (row @ row)
-        return pins
-
     def balance(self, loads: np.ndarray, terms: np.ndarray) -> None:
         """As `Constants.balance`."""
         if not np.isfinite(allreduce(self._comm, loads.sum(axis=0))).all():
@@ -180,9 +163,33 @@ class RigidMotions:
     drift = offsets
 
 
-def _free(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def free_motions(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By part: a mask of the eigenvectors that nothing holds, and all of them, as columns."""
     diagonal = np.einsum("pii->pi", gram)
     scale = np.where(diagonal > 1e-28, diagonal, 1.0)[:, :, None] ** -0.5
     values, vectors = np.linalg.eigh(scale * gram * scale.transpose(0, 2, 1))
     return values < _FREE, scale * vectors
+
+
+def pins(space: FineSpace, modes: np.ndarray) -> np.ndarray:
+    """A mask of owned dofs that hold these free motions, with no more in any part than it needs.
+
+    They lie where the motions are largest and least alike. Position settles ties. Collective.
+    """
+    (count, part), dofs, left = space.parts, np.arange(len(modes)), modes.copy()
+    x = (space.x[dofs] - space.lower) / (space.upper - space.lower)
+    bias = 1 - 0.01 * (
+        x @ np.sqrt([2.0, 3.0, 5.0])[: space.dim] + np.pi * (dofs % space.block_size)
+    )
+    pinned, least = np.zeros(len(dofs), bool), 1e-20 * np.einsum("ij,ij->i", left, left)
+    for _ in range(left.shape[1]):
+        sizes = np.einsum("ij,ij->i", left, left) * bias
+        largest = firsts(space.comm, part, count, -sizes) & (sizes > least)
+        chosen = largest & firsts(
+            space.comm, part, count, space.halo.start + dofs + ~largest * 1e15
+        )
+        rows, pinned = np.zeros((count, left.shape[1])), pinned | chosen
+        rows[part[chosen]] = left[chosen] / np.linalg.norm(left[chosen], axis=1, keepdims=True)
+        rows = allreduce(space.comm, rows)[part]
+        left -= np.einsum("ij,ij->i", left, rows)[:, None] * rows
+    return pinned

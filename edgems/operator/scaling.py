@@ -12,8 +12,8 @@ import numpy as np
 
 from edgems.operator.elements import Elements
 from edgems.operator.fields import Fields, find_fields
+from edgems.operator.fine_space import FineSpace
 from edgems.runtime.parallel import allreduce
-from edgems.space import FineSpace
 
 NOISE = 1e-10  # the most that rounding is taken to move a value, over the terms that sum to it
 _BITS = 4  # scales move in steps of 16, so that a small change in κ seldom moves them
@@ -103,14 +103,14 @@ def _tamed(exponents: np.ndarray, gains: np.ndarray) -> np.ndarray:
     return exponents
 
 
-class _Blocks(NamedTuple):
+class _FieldSizes(NamedTuple):
     diagonal: np.ndarray  # log₂ of each diagonal block's typical size
     gains: np.ndarray  # about how large a field one unit of another drives
     couplings: np.ndarray  # as in `Scaling`, but unscaled
     reciprocal: bool
 
 
-def _survey(space: FineSpace, elements: Elements, fields: Fields) -> _Blocks:
+def _survey(space: FineSpace, elements: Elements, fields: Fields) -> _FieldSizes:
     """One pass over all cells, as a coupling may act in a few of them only."""
     size, members, n = space.block_size, fields.members, fields.number
     signs = fields.signs[fields.of_component, None, None]
@@ -148,4 +148,4 @@ def _survey(space: FineSpace, elements: Elements, fields: Fields) -> _Blocks:
         diagonal[field] = np.nan_to_num(through.max(initial=-np.inf), neginf=0.0)
     gains = np.maximum(total_gains / space.cells, largest) * others
     couplings = np.where(counts > 0, (total_ratios / space.cells).clip(min=1e-200), 0.0) * others
-    return _Blocks(diagonal, gains, couplings, not ever_lopsided[others].any())
+    return _FieldSizes(diagonal, gains, couplings, not ever_lopsided[others].any())

@@ -74,6 +74,19 @@ def allreduce(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
     return result
 
 
+def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """xᴴy, column by column, over all ranks."""
+    one = x.shape[1] == y.shape[1] == 1  # BLAS is then twice as fast
+    return allreduce(comm, [np.vdot(x, y)] if one else np.einsum("ij,ij->j", x.conj(), y))
+
+
+def firsts(comm: MPI.Comm, groups: np.ndarray, count: int, keys: np.ndarray) -> np.ndarray:
+    """A mask of the items whose key is the least in their group, over all ranks."""
+    least = np.full(count, np.inf)
+    np.minimum.at(least, groups, keys := keys.astype(float))
+    return keys == allreduce(comm, least, MPI.MIN)[groups]
+
+
 def deliver(comm: MPI.Comm, parcels: dict[int, Any]) -> list[Any]:
     """Send ``parcels[rank]`` to each rank named; return what arrives, by sender. Collective."""
     if comm.size == 1:

@@ -1,7 +1,7 @@
 """Solving for a list of loads, and what is kept of the last answer."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Container, Sequence
+from functools import partial
 from itertools import batched
 from typing import NamedTuple
 
@@ -10,34 +10,28 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from edgems.decomposition import Overlay
-from edgems.decomposition.hats import Hats
-from edgems.exceptions import InputError, Singular
-from edgems.operator import Operator, cells, contrast, loads
+from edgems.exceptions import InputError
+from edgems.multiscale.decomposition import Overlay
+from edgems.multiscale.decomposition.hats import Hats
+from edgems.operator import Operator, cells, loads
 from edgems.operator.elements import Packed
 from edgems.operator.scaling import Scaling
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
-from edgems.solve import flows, refinement, sharing
-from edgems.solve.block import Goal, Loads
-from edgems.solve.defaults import DEFAULT_RTOL, default_aim
+from edgems.solve import flows, refinement
+from edgems.solve.block import Goal, Loads, Solution
+from edgems.solve.choice import Setback, formulation_of
 from edgems.solve.engine import Engine
+from edgems.solve.sharing import blurs
 from edgems.solve.solver import Solver
+from edgems.text import in_command, option
 
-MORE_STEPS = "raise the level or max_iterations"
-MORE_CYCLES = "raise max_iterations or use the skeleton formulation"
+DEFAULT_RTOL = 1e-6  # with no basis named, but in the paper formulation
+# The errors of time steps add up, and in a wave they grow as the square of the number of steps.
+_STEP_RTOL = 1e-9
 MOST_STEPS = 200  # by default. A default level that needs more is raised
-_BLOCK = 32  # loads solved at once: enough for dgemm, few enough to stay in cache
 _PATIENCE = 80  # multilevel steps, which take about as long as a solve by the skeleton
 _ROUNDED = 1e-9  # an error at which the skeleton would be stopped by rounding too
-
-
-class _Stagnation(Exception):
-    """The default method has fallen short, and no Function has been written to yet."""
-
-
-class _Blurred(Exception):
-    """Cells must not share their quadrature, and no Function has been written to yet."""
 
 
 class Answer(NamedTuple):
@@ -58,6 +52,7 @@ class Answer(NamedTuple):
     converged: bool
     warning: str | None
     kept: tuple[np.ndarray, ...]  # as in `Engine`
+    inherited: int  # the entries of the engine's history that earlier calls had left
     seconds: dict[str, float]
     version: int  # of the engine
     coefficients: Packed  # of a, as the solve left them
@@ -79,10 +74,13 @@ class Answer(NamedTuple):
         """See `flows.outflows`. Collective."""
         return flows.outflows(solver, self._residual(solver.operator)) / self.scaling.rows
 
-    def error_shares(self, solver: Solver, overlay: Overlay) -> fem.Function:
-        """Each region's share of the squared estimate, on its cells. Collective."""
+    def error_shares(self, solver: Solver, overlay: Callable[[], Overlay]) -> fem.Function:
+        """Each region's share of the squared estimate, on its cells. Collective.
+
+        The ``overlay`` gives the regions, if the formulation has none.
+        """
         operator, shares, error = solver.operator, self.shares, self.error
-        regions = (solver.traits.regions or Hats(overlay, rim=True).nearest)()
+        regions = (solver.traits.regions or Hats(overlay(), rim=True).nearest)()
         if error is None and solver.traits.regions is None:
             error = solver.solve_for_error(self._residual(operator), refinement.ROUGH_GOAL).w[:, 0]
         if error is not None:
@@ -94,8 +92,7 @@ class Answer(NamedTuple):
 
 def block_that_fits(engine: Engine, count: int, refined: bool = False) -> int:
     """How many loads to take at once. Refuses more solutions than there is room for. Collective."""
-    operator, copies = engine.operator, 3
-    block = 1 if engine.formulation == "multilevel" else _BLOCK  # a cycle takes one load
+    operator, copies, block = engine.operator, 3, formulation_of(engine.method).loads_at_once
     if refined:  # that keeps more of each load
         block, copies = -(-block // 2), 11
     need = operator.scalar.itemsize * operator.halo.size * (count + copies * min(count, block))
@@ -111,40 +108,26 @@ def solve(
     into: fem.Function | None = None,
 ) -> tuple[list[fem.Function], Answer]:
     """The solutions, a block of loads at a time, from ``guesses`` in the user's units."""
-    engine.current()
-    if goal.rtol is None and engine.settings.iterates:
-        goal = goal._replace(rtol=default_aim(engine.operator, many), enough=DEFAULT_RTOL)
-    with suppress(_Blurred):
-        # It turns too at a limit that the skeleton's few sweeps would meet, rather than warn.
-        if engine.choice.may_turn:
-            with suppress(_Stagnation, Singular):
-                patient = goal._replace(limit=min(goal.limit, _PATIENCE))
-                return _solve(engine, many, patient, guesses, into)
-            engine.turn_to_skeleton()
-            engine.current()
-        while True:
-            with suppress(_Stagnation):
-                return _solve(engine, many, goal, guesses, into)
-            engine.raise_level()
-            engine.current()
-    engine.stop_sharing()
-    return solve(engine, many, goal, guesses, into)
+    return engine.run(partial(_solve, engine, many, goal, guesses, into, list(engine.history)))
 
 
 def _solve(
-    engine: Engine,
-    many: Sequence[loads.Load],
-    goal: Goal,
-    guesses: Sequence[np.ndarray],
-    into: fem.Function | None,
-) -> tuple[list[fem.Function], Answer]:
-    solver, operator = engine.solver, engine.operator
-    assert solver
+    engine: Engine, many: Sequence[loads.Load], goal: Goal, guesses: Sequence[np.ndarray],
+    into: fem.Function | None, history: list[object], solver: Solver, allowed: Container[Setback],
+) -> tuple[list[fem.Function], Answer] | Setback:  # fmt: skip
+    """It gives up only before it has written to ``into``."""
+    operator = engine.operator
+    if goal.rtol is None and engine.method.iterates:
+        # A time step has a mass term, and a load that could hold the last solution.
+        in_time = operator.nullspace.sums is not None and any(x.may_hold_a_solution for x in many)
+        goal = goal._replace(rtol=_STEP_RTOL if in_time else DEFAULT_RTOL, enough=DEFAULT_RTOL)
+    if Setback.SLOW in allowed:
+        goal = goal._replace(limit=min(goal.limit, _PATIENCE))
     scaling, solutions, estimate, steps, in_values = operator.scaling, [], 0.0, 0, None
     guesses = [scaling.to_solver(guess.copy()) for guess in guesses] if goal.rtol else []
     refined = refinement.is_always_needed(solver)
     block = block_that_fits(engine, len(many), refined) if len(many) > 1 else 1
-    with engine.clock("solve"), contrast.named_if_singular(operator):
+    with engine.clock("solve"):
         operator.follow_norm()
         values, held = operator.boundary_values(), np.flatnonzero(operator.dirichlet)
         room = np.empty((operator.halo.owned, min(len(many), block)), operator.scalar, order="F")
@@ -154,23 +137,14 @@ def _solve(
             found = refinement.solve(solver, Loads(vectors, boundary, values, guesses), goal)
             if not np.isfinite([found.energy, found.estimate]).all():
                 raise InputError("the solution overflows: scale κ, the load or the domain")
-            tolerance = goal.accepted or found.estimate
-            if sharing.blurs(operator, found, tolerance):
-                raise _Blurred
-            floor = 0.0 if found.iterations >= goal.limit else _ROUNDED
-            if engine.choice.may_turn and found.worst > max(goal.accepted or 0.0, floor):
-                raise _Stagnation
-            spent = found.iterations >= max(goal.limit, MOST_STEPS)
-            if engine.may_rise and spent and found.worst > (goal.accepted or np.inf):
-                raise _Stagnation
+            if setback := _setback(operator, found, goal, allowed):
+                return setback
             u, last_w = found.w, found.w[:, -1].copy()
             u += found.offset
             u[held] = values[held, None]
             solutions += [operator.function(column, into) for column in scaling.to_user(u).T]
-            estimate, steps = (
-                max(estimate, float(found.estimate.max())),
-                max(steps, found.iterations),
-            )
+            estimate = max(estimate, float(found.estimate.max()))
+            steps = max(steps, found.iterations)
             if found.value_estimate is not None:
                 in_values = max(in_values or 0.0, float(found.value_estimate.max()))
     worst = max(estimate, in_values or 0.0)
@@ -190,8 +164,9 @@ def _solve(
         value_estimate=in_values,
         iterations=steps,
         converged=bool(converged),
-        warning=None if converged else _shortfall(worst, steps, goal, engine),
+        warning=None if converged else _shortfall(worst, steps, goal, solver),
         kept=kept,
+        inherited=sum(old is new for old, new in zip(history, engine.history, strict=False)),
         seconds=engine.clock.restart(),
         version=engine.version,
         # With κ(u), filling the user's Function has just changed a.
@@ -199,13 +174,31 @@ def _solve(
     )
 
 
-def _shortfall(estimate: float, steps: int, goal: Goal, engine: Engine) -> str:
+def _setback(
+    operator: Operator, found: Solution, goal: Goal, allowed: Container[Setback]
+) -> Setback | None:
+    """The reason, among those ``allowed``, for which another method should solve again."""
+    if Setback.BLURRED in allowed and blurs(operator, found, goal.accepted or found.estimate):
+        return Setback.BLURRED
+    floor = 0.0 if found.iterations >= goal.limit else _ROUNDED
+    if Setback.SLOW in allowed and found.worst > max(goal.accepted or 0.0, floor):
+        return Setback.SLOW
+    spent = found.iterations >= max(goal.limit, MOST_STEPS)
+    if Setback.STAGNATED in allowed and spent and found.worst > (goal.accepted or np.inf):
+        return Setback.STAGNATED
+    return None
+
+
+def _shortfall(estimate: float, steps: int, goal: Goal, solver: Solver) -> str:
     """Why an answer has not converged, and what to do."""
-    settled = engine.solver and engine.solver.settled
-    cause, cure = ("rounding", "ask for less") if settled else ("stagnation", "raise the level")
+    cause, cure = (
+        ("rounding", "ask for less") if solver.settled else ("stagnation", "raise the level")
+    )
     if steps >= goal.limit:
-        cause, cure = f"the limit of {goal.limit} steps", MORE_STEPS
-        cure = MORE_CYCLES if engine.formulation == "multilevel" else cure
+        cause, cure = f"the limit of {goal.limit} steps", "raise the level"
+        if not solver.formulation.has_boxes:
+            cure = f"use {option('formulation', 'skeleton')}"
+        cure += "" if in_command.get() else ", or raise max_iterations"
     return (
         f"{cause} stopped the iteration at an estimated error of {estimate:.1e}, short of "
         f"rtol = {goal.accepted:g}: {cure}"

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems.formulations.formulation import Formulation, Task, Traits
+from edgems.multiscale.formulation import Formulation, Task, Traits
 from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce
 
@@ -22,6 +22,9 @@ class Goal(NamedTuple):
     limit: int  # of steps
     pointwise: bool = False  # whether ``rtol`` holds for the values too, and not for the norm alone
     enough: float | None = None  # a looser tolerance that will do, if ``rtol`` is out of reach
+    # For solutions that are to be added to another field: from their fine values to the energies
+    # of the sums. Errors are set against those, where they are the less.
+    energy_of: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def accepted(self) -> float | None:
@@ -68,7 +71,7 @@ class Solution(NamedTuple):
         return float(np.max(both))
 
 
-class Block:
+class LoadBlock:
     """The problem for the solutions less their offset, on a formulation's rows. Collective."""
 
     def __init__(
@@ -124,13 +127,17 @@ class Block:
             residuals[np.abs(residuals) <= self._grain * size] = 0.0
         return residuals
 
-    def measure(self, u: np.ndarray, product: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def measure(
+        self, u: np.ndarray, product: np.ndarray, energy_of: Callable[..., np.ndarray] | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The solutions' energies, given the ``product`` A u, and `Solution.scale`."""
         operator, rows = self._operator, self._traits.rows
         energy = rows.dot(u, product) + self._interior_energy
         least = rounding_energy(self._traits, u, rows.dofs)
         if self._sums is None:
-            return np.maximum(energy, 0.0), np.maximum(energy, least)
+            sums = energy_of(self._expand(u)) if energy_of else energy
+            scale = np.where(sums > 0, np.minimum(sums, energy), energy)
+            return np.maximum(energy, 0.0), np.maximum(scale, least)
         w = self._expand(u)
         shift = self.offset - operator.nullspace.drift(w)
         energy += allreduce(operator.comm, self._sums @ (shift * (2 * w + shift)))

@@ -1,90 +1,178 @@
-"""Which formulation runs."""
+"""Which method is tried first, and which comes next after each kind of setback."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from enum import Enum
+from typing import NamedTuple
 
-from edgems.bases import MsFEM
-from edgems.bases.basis import Basis, recipe_of
-from edgems.decomposition import Overlay
-from edgems.decomposition.choice import Coarse
+import numpy as np
+
 from edgems.exceptions import InputError
-from edgems.formulations import multilevel
-from edgems.formulations.coarse.petsc_solver import steering
-from edgems.formulations.formulation import Formulation, Settings
-from edgems.formulations.skeleton import SkeletonFormulation
+from edgems.multiscale.bases import Basis, Hierarchical, MsFEM
+from edgems.multiscale.bases.basis import recipe_of
+from edgems.multiscale.decomposition import Overlay
+from edgems.multiscale.decomposition.grid import CoarseGrid
+from edgems.multiscale.decomposition.lines import Coarse, GridPreference
+from edgems.multiscale.formulation import Formulation, Method, Steering
+from edgems.multiscale.oversampling import OversampledFormulation
+from edgems.multiscale.paper import PaperFormulation
+from edgems.multiscale.skeleton import SkeletonFormulation
 from edgems.operator import Operator
-from edgems.runtime.progress import Clock
+from edgems.operator.wavenumber import wavenumbers
+from edgems.solve.multilevel import MultilevelFormulation
 
-type Constructor = Callable[[Operator, Overlay, Settings, Clock], Formulation]
+FORMULATIONS: dict[str, type[Formulation]] = {
+    "skeleton": SkeletonFormulation,
+    "multilevel": MultilevelFormulation,
+    "paper": PaperFormulation,
+}
+_MOST_LEVEL = {2: 6, 3: 3}  # the traces then outnumber a vertex's dofs, and the solve is direct
+_RADIANS = 3.0  # kH for each piece of a trace along a side; past it the sweeps soon stagnate
 
-FORMULATIONS = "multilevel", "skeleton", "paper"
+
+class Setback(Enum):
+    """Why a method was given up, in the summary's words."""
+
+    TOO_LARGE = "would not fit in memory"
+    NO_PIECES = "could not coarsen"
+    SLOW = "was too slow to converge"
+    STAGNATED = "stagnated"
+    BLURRED = "blurred the answer by sharing quadrature among cells"
 
 
-class Choice:
-    """The formulation that the user has named, or else the faster one for the operator.
+type History = Sequence[tuple[Method, Setback]]
 
-    That is the multilevel one in 3-D, wherever it serves, and the skeleton everywhere else. The
-    skeleton takes over for good if the multilevel one stagnates, and gives way if it does not fit.
-    """
 
-    def __init__(self, operator: Operator, coarse: Coarse, settings: Settings) -> None:
-        self._operator, self._named = operator, settings.formulation
-        if self._named is not None and self._named not in FORMULATIONS:
+class Options(NamedTuple):
+    """What the user has chosen. The rest is left to the `Chooser`."""
+
+    formulation: str | None = None
+    coarse: Coarse = None
+    basis: Basis | None = None
+    steering: Steering = Steering()
+
+
+class Chooser:
+    """Its choices depend only on the options and on the operator's current values. Collective."""
+
+    def __init__(self, operator: Operator, options: Options) -> None:
+        name, coarse, basis, steering = options
+        if name is not None and name not in list(FORMULATIONS):
+            *others, last = map(repr, FORMULATIONS)
+            raise InputError(f"unknown formulation {name!r}: use {', '.join(others)} or {last}")
+        if not isinstance(basis, Basis | None):
             raise InputError(
-                f"unknown formulation {self._named!r}: use 'skeleton', 'multilevel' or 'paper'"
+                f"unknown basis {basis!r}: use edgems.Hierarchical(level), Haar(level), "
+                "Steklov(modes), MsFEM(oversampling), or an instance of your own edgems.Basis"
             )
-        given = coarse is not None or not settings.iterates or steering(settings)
-        self._named = self._named or ("skeleton" if given else None)
-        if self._named == "multilevel" and given:
+        given = coarse is not None or basis is not None or steering.given()
+        if name and given and not FORMULATIONS[name].has_boxes:
             raise InputError(
-                "the multilevel formulation takes no coarse grid, basis or petsc_options, as it "
-                "finds its own levels: leave them out, or use the skeleton formulation"
+                f"the {name} formulation takes no coarse grid, basis or petsc_options: leave them "
+                "out, or use the skeleton formulation"
             )
-        self._stagnated = self._too_large = False
+        self._operator, self._options, self._overlays = operator, options, list[Overlay]()
+        self._named = name or ("skeleton" if given else None)
+        self._iterates = basis is None and name != "paper"
 
-    def name(self) -> str:
-        """For the operator's current values. Refuses those that a named one cannot serve."""
-        operator, objection = self._operator, multilevel.objection(self._operator)
-        if self._named == "multilevel" and objection:
-            raise InputError(
-                f"{objection}: the multilevel formulation needs a real, symmetric, positive form "
-                "on scalar elements of degree 1; use the skeleton formulation"
+    def first(self) -> Method:
+        """The formulation that is named, or else the faster: in 3-D, the multilevel one."""
+        in_3d = self._operator.V.mesh.topology.dim == 3
+        method = self._method(self._named or ("multilevel" if in_3d else "skeleton"))
+        if objection := self._objection(method):
+            if self._named:
+                raise InputError(objection)
+            return self._method("skeleton")
+        return method
+
+    def fallbacks(self, method: Method, history: History) -> dict[Setback, Callable[[], Method]]:
+        """What to try after each setback. One that is not listed ends in an error or a warning."""
+        name, basis, sharing = method.formulation, method.basis, method.shares_quadrature
+        cramped = any(setback is Setback.TOO_LARGE for _, setback in history)
+        stagnated = [before for before, setback in history if setback is Setback.STAGNATED]
+        found: dict[Setback, Callable[[], Method]] = {}
+        if sharing:
+            found[Setback.BLURRED] = lambda: method._replace(shares_quadrature=False)
+        if name == "multilevel" and not (self._named or cramped):
+            found[Setback.NO_PIECES] = found[Setback.SLOW] = lambda: self._method(
+                "skeleton", sharing
             )
-        faster = operator.V.mesh.topology.dim == 3 and not self._stagnated
-        serves = not objection and (faster or self._too_large)
-        return self._named or ("multilevel" if serves else "skeleton")
+        if name == "skeleton" and self._iterates and isinstance(basis, Hierarchical):
+            if basis.level < _MOST_LEVEL[self._operator.space.dim] and not cramped:
+                higher = Hierarchical(basis.level + 1)
+                found[Setback.STAGNATED] = lambda: method._replace(basis=higher)
+            if stagnated and not cramped:
+                found[Setback.TOO_LARGE] = lambda: stagnated[-1]
+            elif not (self._named or self._objection(lean := self._method("multilevel", sharing))):
+                found[Setback.TOO_LARGE] = lambda: lean
+        return found
 
-    @property
-    def may_turn(self) -> bool:
-        """Whether the skeleton may yet take over from the multilevel formulation."""
-        return not (self._named or self._too_large) and self.name() == "multilevel"
+    def _objection(self, method: Method) -> str | None:
+        return formulation_of(method).objection(self._operator, method)
 
-    def stagnated(self) -> None:
-        self._stagnated = True
+    def _method(self, name: str, sharing: bool = True) -> Method:
+        basis, overlay = self._basis_and_overlay() if FORMULATIONS[name].has_boxes else (None, None)
+        return Method(name, basis, overlay, self._iterates, self._options.steering, sharing)
 
-    def too_large(self) -> bool:
-        """Take note that the one in use does not fit. Returns whether there is another to try."""
-        before = self.name()
-        self._too_large |= before == "skeleton"
-        return self.name() != before
+    def _basis_and_overlay(self) -> tuple[Basis, Overlay]:
+        """In 3-D, sweeps cost less than any level above 0. Waves need finer traces."""
+        operator, (_, coarse, basis, _) = self._operator, self._options
+        dim, overlay = operator.space.dim, self.overlay(coarse)
+        level = 0 if self._iterates and dim == 3 else default_level(dim)
+        if operator.kind.definite:
+            return Hierarchical(level) if basis is None else basis, overlay
+        k = wavenumbers(operator)
+        if basis is None:
+            basis = Hierarchical(_level_for_waves(k, overlay.grid, level, movable=coarse is None))
+        counts = _counts_for_waves(k, overlay.grid, basis) if coarse is None else overlay.grid.shape
+        try:
+            return basis, overlay if counts == overlay.grid.shape else self.overlay(counts)
+        except InputError:  # those boxes would be finer than the mesh
+            return basis, overlay
+
+    def overlay(self, coarse: Coarse = None) -> Overlay:
+        """A recent overlay serves again if it suits. The paper's boxes are never stretched."""
+        space, stretched = self._operator.space, self._named != "paper"
+        preference = GridPreference(
+            tuple(self._operator.reach) if stretched else None, self._iterates
+        )
+        recent = [overlay for overlay in self._overlays if overlay.space is space]
+        found = next((overlay for overlay in recent if overlay.suits(coarse, preference)), None)
+        found = found or Overlay(space, coarse, preference)
+        self._overlays = [found, *(overlay for overlay in recent if overlay is not found)][:2]
+        return found
 
 
-def two_level(operator: Operator, overlay: Overlay, settings: Settings) -> Constructor:
-    """The skeleton or the paper formulation. Refuses a basis or a space that it cannot take."""
-    paper_named = settings.formulation == "paper"
-    oversampled = is_oversampled(settings.basis)
-    recipe_of(settings.basis, operator.space.dim, paper_named)
-    if not paper_named:
-        if oversampled:
-            raise InputError("oversampled MsFEM is nonconforming: use the formulation 'paper'")
-        return SkeletonFormulation
-    from edgems.formulations import oversampling, paper  # with SciPy modules that are slow to load
-
-    operator.require_simple()
-    if not oversampled:
-        return paper.PaperFormulation
-    oversampling.check_grid(overlay)
-    return oversampling.OversampledFormulation
+def formulation_of(method: Method) -> type[Formulation]:
+    oversampled = method.formulation == "paper" and is_oversampled(method.basis)
+    return OversampledFormulation if oversampled else FORMULATIONS[method.formulation]
 
 
-def is_oversampled(basis: Basis) -> bool:
+def is_oversampled(basis: Basis | None) -> bool:
     return isinstance(basis, MsFEM) and basis.oversampling > 0
+
+
+def default_level(dim: int) -> int:
+    """For one shot. Level 2 in 3-D has a coarse solve dearer than the fine one."""
+    return 2 if dim == 2 else 1
+
+
+def _level_for_waves(k: np.ndarray, grid: CoarseGrid, least: int, movable: bool) -> int:
+    """The lowest whose traces resolve these wavenumbers, if need be on smaller boxes."""
+    radians = max(kj * np.diff(x).mean() for kj, x in zip(k, grid.lines, strict=True))
+    pieces = radians * (0.65 if movable else 1.0) / _RADIANS
+    return int(np.clip(np.ceil(np.log2(max(pieces, 1.0))), least, _MOST_LEVEL[len(k)]))
+
+
+def _counts_for_waves(k: np.ndarray, grid: CoarseGrid, basis: Basis) -> tuple[int, ...]:
+    """Boxes as wide as the basis allows, in place of the default ``grid`` if that is near it.
+
+    The coarse solve grows as the cube of the functions across the domain, so none is spared.
+    """
+    dim, usual = len(k), np.array(grid.shape)
+    size = recipe_of(basis, dim, neumann=False).size
+    if size is None:
+        return grid.shape
+    pieces = max(1.0, size / 2**dim) ** (1 / (dim - 1))
+    counts = np.ceil(k * [np.ptp(x) for x in grid.lines] / (_RADIANS * pieces))
+    counts = np.where(counts > 0.8 * usual, np.minimum(counts, 2 * usual), usual)
+    return tuple(counts.astype(int).tolist())

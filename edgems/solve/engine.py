@@ -1,170 +1,133 @@
-"""Keeping a formulation in step with the current values of the user's forms."""
+"""The one loop that tries methods in turn, and keeps the one in use in step with the forms."""
+
+from collections.abc import Callable, Container
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
-from edgems.decomposition import Overlay
-from edgems.decomposition.choice import Coarse
 from edgems.exceptions import Singular
-from edgems.formulations.formulation import Formulation, Settings, Traits
-from edgems.formulations.multilevel import MultilevelFormulation
+from edgems.multiscale.formulation import Formulation, Method, Traits
 from edgems.operator import Operator, contrast
 from edgems.runtime.memory import TooLarge
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import tuned_for_set_up
-from edgems.solve.choice import Choice, two_level
-from edgems.solve.defaults import Defaults
-from edgems.solve.refinement import THIN
+from edgems.solve.choice import Chooser, Options, Setback, formulation_of
+from edgems.solve.refinement import HARDLY_VISIBLE
 from edgems.solve.solver import Solver
 from edgems.solve.trial import tried
 
 _PATIENCE = {2: 40, 3: 80}  # sweeps on trial, past which a higher default level is the cheaper
 
+# It may give up for any of the setbacks that it is handed, as another method is then left.
+type Work[T] = Callable[[Solver, Container[Setback]], T | Setback]
+
 
 class Engine:
-    """Builds the formulation at first need, then redoes what has changed. Collective.
+    """Builds a formulation at first need, then redoes what has changed. Collective.
+
+    The method is chosen anew once most cells have changed. Until then the one in use is kept.
 
     Attributes:
         bcs: The user's list of conditions, which is read at every call.
-        settings: The user's choices, with the basis in use.
-        formulation: The name of the one in use.
+        method: The one in use.
+        first: The one that a new problem would try first.
+        history: The methods that were given up since the last choice, and why.
         solver: As of the last update. It is None until the first, and if one was cut short.
         version: Counts the updates.
         traits: Of the last update that was finished.
-        kept: Masks of the boxes and neighbourhoods not rebuilt since the last answer.
+        kept: As in `Traits`, over all the updates since the last answer.
     """
 
     def __init__(
-        self,
-        operator: Operator,
-        bcs: list[fem.DirichletBC],
-        coarse: Coarse,
-        settings: Settings,
-        clock: Clock,
+        self, operator: Operator, bcs: list[fem.DirichletBC], options: Options, clock: Clock
     ) -> None:
-        self.operator, self.bcs, self.settings, self.clock = operator, bcs, settings, clock
-        self.choice = Choice(operator, coarse, settings)
-        self._defaults = Defaults(operator, coarse, settings)
-        self.formulation, self.version = self.choice.name(), 0
-        self._lay_out()
-        if self.formulation != "multilevel":
-            two_level(operator, self.overlay, settings)  # refuses early
+        self.operator, self.bcs, self.clock, self.version = operator, bcs, clock, 0
+        self.chooser = Chooser(operator, options)
+        self.method = self.first = self.chooser.first()
+        self.history: list[tuple[Method, Setback]] = []
         self.solver: Solver | None = None
         self.traits: Traits | None = None
         self.kept: tuple[np.ndarray, ...] = ()
+        self._outdated: tuple[Formulation, np.ndarray] | None = None  # with the changed cells
 
-    def _lay_out(self) -> None:
-        """Making the overlay is collective and `overlay` is not, so in parallel it is made now."""
-        self._overlay = self._defaults.usual() if self.operator.comm.size > 1 else None
-
-    @property
-    def overlay(self) -> Overlay:
-        """The coarse grid in use, or the one that the skeleton would use. Not collective."""
-        self._overlay = self._overlay or self._defaults.usual()
-        return self._overlay
-
-    def turn_to_skeleton(self) -> None:
-        """From the next update on."""
-        self.choice.stagnated()
-        self.solver = None
-
-    @property
-    def may_rise(self) -> bool:
-        """Whether the skeleton's level is ours to choose, and may be higher."""
-        return self.formulation == "skeleton" and self._defaults.can_rise
-
-    def raise_level(self) -> None:
-        """From the next update on."""
-        self._defaults.raised += 1
-        self.solver = None
-
-    def stop_sharing(self) -> None:
-        """From the next update on, each cell has its own quadrature."""
-        self.solver = None
-        self.operator.elements.sharing = 0
+    def run[T](self, work: Work[T]) -> T:
+        """Do some work with the first method that serves the values of this moment."""
+        with contrast.named_if_singular(self.operator):
+            self._follow()
+            while True:
+                fallbacks = self.chooser.fallbacks(self.method, self.history)
+                outcome = self._try(work, fallbacks)
+                if not isinstance(outcome, Setback):
+                    return outcome
+                self.history.append((self.method, outcome))
+                with self.clock("layout"):
+                    self._take(fallbacks[outcome]())
 
     def current(self) -> Solver:
-        """The solver for the values of this moment."""
-        operator, comm = self.operator, self.operator.comm
-        # Until the update is through there is no solver, so an exception leaves nothing stale.
-        solver, self.solver = self.solver, None
-        if comm.allreduce(solver is None, op=MPI.LOR):
-            solver = None
-        with tuned_for_set_up(), contrast.named_if_singular(operator):
-            with self.clock("layout"):
-                changed = operator.follow(self.bcs, afresh=solver is None)
-                if solver and changed is not None and not self._still_serves(solver, changed):
-                    solver = None
-            if changed is not None:
-                self.version += 1
-                solver = self._renew(solver, changed)
-            while solver and not solver.settled and self._defaults.can_rise:
-                solver, self._defaults.raised = None, self._defaults.raised + 1
-                solver = self._build()
-        assert solver
-        self.solver, self.traits = solver, solver.traits
-        return solver
+        return self.run(lambda solver, _: solver)
 
-    def _renew(self, solver: Solver | None, changed: np.ndarray) -> Solver:
-        """The default gives the multilevel formulation up at once, if it finds no good pieces."""
+    def _try[T](self, work: Work[T], allowed: Container[Setback]) -> T | Setback:
         try:
-            solver = self._update(solver.formulation, changed) if solver else self._build()
-            if not (self.choice.may_turn and solver.traits.blindness > THIN):
-                return solver
-        except Singular:
-            if not self.choice.may_turn:
+            self.solver = solver = self.solver or self._set_up(Setback.STAGNATED in allowed)
+            if Setback.NO_PIECES in allowed and solver.traits.visible < HARDLY_VISIBLE:
+                return Setback.NO_PIECES
+            if Setback.STAGNATED in allowed and not solver.settled:
+                return Setback.STAGNATED
+            return work(solver, allowed)
+        except TooLarge:
+            if self.solver or Setback.TOO_LARGE not in allowed:  # it is the loads that do not fit
                 raise
-        solver = None
-        self.choice.stagnated()
-        return self._build()
+            return Setback.TOO_LARGE
+        except Singular:
+            if Setback.NO_PIECES not in allowed:
+                raise
+            return Setback.NO_PIECES
 
-    def _still_serves(self, solver: Solver, changed: np.ndarray) -> bool:
-        operator, comm, definite = self.operator, self.operator.comm, self.operator.kind.definite
-        if operator.space is not solver.space or definite != solver.definite:
-            return False
-        if self.formulation == "multilevel":
-            return True
-        if comm.allreduce((operator.nullspace.fixed != solver.fixed).any(), op=MPI.LOR):
-            return False
-        # Waves want their own grid and basis, but a change in a few cells is not worth that.
-        if not definite and 2 * comm.allreduce(changed.sum()) > operator.space.cells:
-            overlay, basis = self._defaults.choose(self.overlay)
-            return (overlay.grid.shape, basis) == (self.overlay.grid.shape, self.settings.basis)
-        return True
+    def _follow(self) -> None:
+        """Read the user's values. The solver stays only if none has changed."""
+        operator, comm = self.operator, self.operator.comm
+        # Until an update is through there is no solver, so an exception leaves nothing stale.
+        solver, self.solver, self._outdated = self.solver, None, None
+        solver = None if comm.allreduce(solver is None, op=MPI.LOR) else solver
+        with self.clock("layout"):
+            changed = operator.follow(self.bcs, afresh=solver is None)
+            if changed is None:
+                self.solver = solver
+                return
+            before, self.first = self.method, self.chooser.first()
+            if solver and (solver.space, solver.definite) != (
+                operator.space,
+                operator.kind.definite,
+            ):
+                solver = None
+            if not solver or 2 * comm.allreduce(changed.sum()) > operator.space.cells:
+                self.history = []
+                self._take(self.first)
+        if solver and self.method == before:
+            moved = comm.allreduce((operator.nullspace.fixed != solver.fixed).any(), op=MPI.LOR)
+            if not (moved and solver.formulation.has_boxes):
+                self._outdated = solver.formulation, changed
 
-    def _build(self) -> Solver:
-        while True:
-            try:
+    def _take(self, method: Method) -> None:
+        self.method, self.solver, elements = method, None, self.operator.elements
+        if elements.shares_quadrature != method.shares_quadrature:
+            elements.shares_quadrature = method.shares_quadrature
+            self.operator.follow(self.bcs, afresh=True)
+
+    def _set_up(self, may_rise: bool) -> Solver:
+        operator, outdated, self._outdated = self.operator, self._outdated, None
+        self.version += 1
+        with tuned_for_set_up():
+            if outdated is None:
                 with self.clock("layout"):
-                    self.formulation, self.kept = self.choice.name(), ()
-                    new = self._construct()
-            except TooLarge:
-                if not (self._defaults.lower() or self.choice.too_large()):
-                    raise
-            else:
-                return self._update(new, np.ones(self.operator.elements.count, dtype=bool))
-
-    def _construct(self) -> Formulation:
-        if self.formulation == "multilevel":
-            self._lay_out()
-            return MultilevelFormulation(self.operator, self.clock)
-        self._overlay, basis = self._defaults.choose(self._overlay)
-        self.settings = self.settings._replace(basis=basis)
-        given = self.operator, self._overlay, self.settings
-        return two_level(*given)(*given, self.clock)
-
-    def _update(self, formulation: Formulation, changed: np.ndarray) -> Solver:
-        operator, traits = self.operator, formulation.update(changed)
-        self.kept = tuple(map(np.logical_and, self.kept or traits.kept, traits.kept))
-        fixed, definite = operator.nullspace.fixed, operator.kind.definite
-        extreme = definite and contrast.is_extreme(operator)
-        solver = Solver(
-            operator, formulation, traits, operator.space, fixed, definite, extreme,
-            contrast=contrast.of_matrices(operator),
-        )  # fmt: skip
-        if solver.definite:
-            return solver
-        with self.clock("trial"):
-            return tried(solver, _PATIENCE[operator.space.dim] if self._defaults.can_rise else 200)
+                    new = formulation_of(self.method)(operator, self.method, self.clock)
+                outdated, self.kept = (new, np.ones(operator.elements.count, dtype=bool)), ()
+            self.traits = traits = outdated[0].update(outdated[1])
+            self.kept = tuple(map(np.logical_and, self.kept or traits.kept, traits.kept))
+            solver = Solver.of(outdated[0], traits)
+            if solver.definite:
+                return solver
+            with self.clock("trial"):
+                return tried(solver, _PATIENCE[operator.space.dim] if may_rise else 200)

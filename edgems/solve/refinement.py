@@ -20,7 +20,7 @@ from edgems.solve.block import Goal, Loads, Solution, rounding_energy
 from edgems.solve.solver import Solver
 from edgems.solve.values import VISIBLE, Gauge
 
-THIN = 8.0  # a blindness past which the local estimate could be far too high
+HARDLY_VISIBLE = 1 / 64  # a `Traits.visible` below which the estimate could be far too high
 _LOST = 0.1  # an error at which nothing is left of the answer
 _SPOILT = 1e-5  # an error in the values at which a user could tell the answer from LU's
 _SHIFT = 1e-12  # times the contrast: how far rounding may move a stiff inclusion
@@ -47,7 +47,7 @@ class _Error(NamedTuple):
 
 def is_always_needed(solver: Solver) -> bool:
     """Whether the local residuals cannot give the estimate, whatever the load."""
-    operator, thin = solver.operator, solver.traits.blindness > THIN
+    operator, thin = solver.operator, solver.traits.visible < HARDLY_VISIBLE
     return thin or operator.scaling.fields.number > 1 or operator.norm is not operator.energy
 
 
@@ -90,6 +90,8 @@ def _refine(solver: Solver, loads: np.ndarray, first: Solution, goal: Goal) -> S
         u = w + offset if offset.any() else w
         error = _find_error(solver, residuals, u, live, Goal(wanted, _LOOKING, gauge is not None))
         relative, off = error.relative, np.abs(error.e) / VISIBLE
+        if goal.energy_of:
+            relative = np.maximum(relative, ratio(error.sizes, goal.energy_of(u + error.e) ** 0.5))
         in_values = gauge.of(off, w + error.e) if gauge else 0 * relative
         if rtol is None or not rtol < max(relative.max(), in_values.max()):
             break

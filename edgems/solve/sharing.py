@@ -20,7 +20,7 @@ _MARGIN = 0.1
 def blurs(operator: Operator, found: Solution, tolerance: np.ndarray | float) -> bool:
     """Whether sharing may have moved a solution by a part of its ``tolerance``. Collective."""
     comm, elements, space = operator.comm, operator.elements, operator.space
-    if elements.sums is None or not comm.allreduce(elements.sharing):
+    if elements.sums is None or not comm.allreduce(elements.shareable):
         return False
     dofs, allowed = space.dofmap[space.sample], _MARGIN * tolerance
     corners = space.x[dofs]

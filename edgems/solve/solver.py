@@ -8,13 +8,14 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.exceptions import SINGULAR, Singular
-from edgems.formulations.formulation import Formulation, Shot, Traits
 from edgems.linalg import gmres
-from edgems.linalg.krylov import Progress, System, conjugate_gradients, flexible_cg, ratio
+from edgems.linalg.krylov import Correction, Progress, System, ratio
+from edgems.multiscale.formulation import Formulation, Shot, Traits
 from edgems.operator import Operator, contrast
-from edgems.solve.block import Block, Goal, Loads, Solution
+from edgems.operator.fine_space import FineSpace
+from edgems.solve.block import Goal, LoadBlock, Loads, Solution
+from edgems.solve.iteration import iterate
 from edgems.solve.values import Gauge, Watch
-from edgems.space import FineSpace
 
 _UNSEEN = 1e-13  # share of an error that the local problems see
 _SUNK = 1e-3  # of the range: an error in one shot's values that an extreme contrast is blamed for
@@ -28,7 +29,7 @@ class Solver:
         space, fixed, definite: The operator's space, held dofs and kind, when this was made.
         extreme: Whether the contrast is so high that rounding must be watched.
         contrast: The stiffest cell's matrix over the softest's.
-        visible: The least share of an error that a sweep corrects, as a `trial` has found.
+        corrected: The least share of an error that a sweep corrects, as a `trial` has found.
         settled: Whether that trial took its error to zero.
     """
 
@@ -40,8 +41,15 @@ class Solver:
     definite: bool
     extreme: bool
     contrast: float
-    visible: float = 1.0
+    corrected: float = 1.0
     settled: bool = True
+
+    @classmethod
+    def of(cls, formulation: Formulation, traits: Traits) -> "Solver":
+        operator, definite = formulation.operator, formulation.operator.kind.definite
+        now = operator.space, operator.nullspace.fixed, definite
+        extreme = definite and contrast.is_extreme(operator)
+        return cls(operator, formulation, traits, *now, extreme, contrast.of_matrices(operator))
 
     def solve(self, loads: Loads, goal: Goal) -> Solution:
         """A real, positive form takes complex data as two real problems."""
@@ -60,7 +68,7 @@ class Solver:
         return found._replace(w=found.w + found.offset) if found.offset.any() else found
 
     def _solve(self, loads: Loads, goal: Goal) -> Solution:
-        block = Block(self.operator, self.formulation, self.traits, loads)
+        block = LoadBlock(self.operator, self.formulation, self.traits, loads)
         shot = self.formulation.one_shot(block.task(goal.rtol is not None))
         if self.definite:
             return self.iterate(block, shot, goal)
@@ -72,70 +80,30 @@ class Solver:
         """A x on the free rows."""
         return self.traits.rows.free(self.formulation.apply(x))
 
-    def iterate(self, block: Block, shot: Shot, goal: Goal) -> Solution:
+    def iterate(self, block: LoadBlock, shot: Shot, goal: Goal) -> Solution:
         """For a definite form: estimate the shot's error, and sweep until that meets the goal."""
-        formulation, dot, u = self.formulation, self.traits.rows.dot, shot.u
-        rtol, limit = goal.rtol, goal.limit
-        symmetric, last, before = not self.traits.prefers_unsymmetric, None, np.full(3, np.inf)
-        progress = Progress(np.full(u.shape[1], self.traits.blindness**-2), limit)
-        watch = None
-        if rtol is not None and goal.pointwise:
-            watch = self._watch(block, u, progress, rtol)
-            progress.unsettled = watch.unsettled
-        while True:
-            product = formulation.apply(u)
-            energy, scale = block.measure(u, product)
-            r, correct = (
-                block.residual(u, product),
-                partial(formulation.correct, symmetric=symmetric),
-            )
-            # Reuse the last correction if its residual is within 1 % of the true one. At a high
-            # contrast, the net flow into an island may be lost in far less than that.
-            if watch and self.contrast > contrast.MILD:
-                last = None
-            if last is None or (dot(last.r - r, last.r - r) > 1e-4 * dot(r, r)).any():
-                last = correct(r)
-            unseen, steps = formulation.unseen(r), limit - progress.steps_left
-            tolerated = np.maximum(1e3 * last.squares, 1e-3 * np.maximum(energy, scale))
-            if shot.jumps is None and (unseen > tolerated).any():
-                rough = "or any petsc_options ask for too rough a solve"
-                raise Singular(f"the coarse system was not solved: {SINGULAR}, {rough}")
-            squares = (last.squares + unseen) / (progress.visible if shot.jumps is None else 1)
-            # With no energy yet, the error is the whole solution.
-            estimate = np.sqrt(ratio(squares, np.where(scale > 0, scale, last.squares + unseen)))
-            worst, size = estimate.max(), (estimate * np.sqrt(scale))[estimate.argmax()]
-            if progress.visible.min() < _UNSEEN and worst > 1:
-                raise Singular(f"the iteration does not settle: {SINGULAR}")
-            in_values = watch.estimate(last) if watch and rtol and worst <= rtol else None
-            in_worst_value = np.inf if in_values is None else in_values.max()
-            if rtol is None or not rtol < max(worst, in_worst_value if watch else 0):
-                break
-            if steps >= limit:
-                break
-            # The size counts beside the estimate, as the scale may fall with the error.
-            if ((now := np.array([worst, size, in_worst_value])) < before / 2).any():
-                method = conjugate_gradients if symmetric else flexible_cg
-                before, target = np.minimum(now, before), (0.9 * max(rtol, 1e-15)) ** 2 * scale
-                if watch and in_values is not None:
-                    watch.restart()
-                last = method(System(self.apply, correct, dot), u, last, target, progress)
-            elif symmetric:
-                break
-            else:  # the sweeps have stagnated, which the symmetric method cannot
-                symmetric, last, before = True, None, np.full(3, np.inf)
-        if watch and rtol and not in_worst_value <= rtol:
-            in_values = watch.estimate(last, beyond_noise=not self.extreme)
+        (rtol, limit, *_), correct, u = goal, self.formulation.correct, shot.u
+        progress = Progress(np.full(u.shape[1], self.traits.visible), limit)
+        rule = _Tolerance(self, block, shot, goal, progress)
+        system = System(self.apply, partial(correct, symmetric=True), self.traits.rows.dot)
+        sweep = partial(correct, symmetric=False) if self.traits.prefers_unsymmetric else None
+        # At a high contrast, the net flow into an island may be lost in any drift of the residual.
+        exacting = bool(rule.watch) and self.contrast > contrast.MILD
+        last = iterate(system, rule, u, progress, sweep, exacting)
+        energy, scale, estimate, in_values = rule.energy, rule.scale, rule.estimate, rule.in_values
+        if rule.watch and rtol and (in_values is None or not in_values.max() <= rtol):
+            in_values = rule.watch.estimate(last, beyond_noise=not self.extreme)
         elif rtol is None and goal.pointwise and self.extreme:  # the coarse shift drags islands
-            shown = self._watch(block, u, progress, _SUNK)
+            shown = self.watch(block, u, progress, _SUNK)
             if (shown.over_range(last) > np.maximum(_SUNK, 10 * estimate)).any():
                 contrast.refuse_spoilt_values(self.operator, one_shot=True)
         if not self.operator.comm.allreduce(block.values.any(), op=MPI.LOR):
             # The error is then orthogonal to u, so the fine solution has the energy of both.
             estimate = estimate / np.hypot(1, estimate * (scale == energy))
-        found = energy, scale, estimate, last.shares, steps, shot.jumps
+        found = energy, scale, estimate, last.shares, limit - progress.steps_left, shot.jumps
         return Solution(block.expand(u), block.offset, *found, value_estimate=in_values)
 
-    def _watch(self, block: Block, u: np.ndarray, progress: Progress, rtol: float) -> Watch:
+    def watch(self, block: LoadBlock, u: np.ndarray, progress: Progress, rtol: float) -> Watch:
         gauge = Gauge(self.operator, block.offset, self.contrast, rtol, self.traits.rows.dofs)
         return Watch(gauge, block, u, progress.visible)
 
@@ -157,7 +125,7 @@ class Solver:
             # A smooth solution is far larger in the weights than in any norm with a gradient.
             energies = ratio(np.abs(rows.dot(z, product)), np.abs(rows.dot(u, whole)))
             rough = np.maximum(ratio(size, gmres.norm(system, u)), np.sqrt(energies).clip(max=1))
-            rough /= self.visible
+            rough /= self.corrected
             if not rtol < rough.max() < before / 2 or steps >= limit:
                 break
             before, target = rough.max(), size * ratio(np.full(len(size), rtol), rough)
@@ -167,6 +135,49 @@ class Solver:
             if (done.left <= target).all():
                 return rough * ratio(done.left, size), steps
         return rough, steps
+
+
+class _Tolerance:
+    """The `StoppingRule` of a solve: the estimates in energy and in the values meet the goal."""
+
+    def __init__(
+        self, solver: Solver, block: LoadBlock, shot: Shot, goal: Goal, progress: Progress
+    ) -> None:
+        self._formulation, self._block, self._progress = solver.formulation, block, progress
+        self._goal, self._conforming, self.watch = goal, shot.jumps is None, None
+        if goal.rtol is not None and goal.pointwise:
+            self.watch = solver.watch(block, shot.u, progress, goal.rtol)
+            progress.unsettled = self.watch.unsettled
+
+    def residual(self, u: np.ndarray) -> np.ndarray:
+        product = self._formulation.apply(u)
+        self.energy, self.scale = self._block.measure(u, product, self._goal.energy_of)
+        return self._block.residual(u, product)
+
+    def errors(self, last: Correction) -> np.ndarray | None:
+        rtol, visible, scale = self._goal.rtol, self._progress.visible, self.scale
+        unseen = self._formulation.unseen(last.r)
+        tolerated = np.maximum(1e3 * last.squares, 1e-3 * np.maximum(self.energy, scale))
+        if self._conforming and (unseen > tolerated).any():
+            rough = "or any petsc_options ask for too rough a solve"
+            raise Singular(f"the coarse system was not solved: {SINGULAR}, {rough}")
+        squares = (last.squares + unseen) / (visible if self._conforming else 1)
+        # With no energy yet, the error is the whole solution.
+        self.estimate = np.sqrt(ratio(squares, np.where(scale > 0, scale, last.squares + unseen)))
+        worst = self.estimate.max()
+        if visible.min() < _UNSEEN and worst > 1:
+            raise Singular(f"the iteration does not settle: {SINGULAR}")
+        self.in_values = self.watch.estimate(last) if self.watch and worst <= rtol else None
+        in_values = np.inf if self.in_values is None else self.in_values.max()
+        if rtol is None or not rtol < max(worst, in_values if self.watch else 0):
+            return None
+        # The error's own size counts too, as the scale may fall with it.
+        return np.array([worst, worst * np.sqrt(scale[self.estimate.argmax()]), in_values])
+
+    def aim(self, last: Correction) -> np.ndarray:
+        if self.watch and self.in_values is not None:
+            self.watch.restart()
+        return (0.9 * max(self._goal.rtol or 0.0, 1e-15)) ** 2 * self.scale
 
 
 def _joined(a: Solution, b: Solution) -> Solution:

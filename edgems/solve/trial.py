@@ -47,7 +47,7 @@ def tried(solver: Solver, limit: int) -> Solver:
         done = gmres.cycle(system, z, target, steps)
         e = e - done.step
         steps, visible = steps - done.directions - 1, min(visible, done.visible)
-    solver = replace(solver, visible=max(visible, 1e-12), settled=bool(size <= goal))
+    solver = replace(solver, corrected=max(visible, 1e-12), settled=bool(size <= goal))
     # Rounding lets the sweeps take out even a null vector. Inverse iteration then finds it again.
     for _ in range(2 if least < 1e-6 or (visible < 1e-2 and steps > 0) else 0):
         loads = weights * weakest / norm(weakest)

@@ -15,7 +15,7 @@ from edgems.kernels import cellwise
 from edgems.linalg.krylov import Correction, ratio
 from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce
-from edgems.solve.block import LAST_DIGITS, Block
+from edgems.solve.block import LAST_DIGITS, LoadBlock
 
 _OWN_SIZES = 100.0  # a value's scale, in units of its own size
 VISIBLE = 0.5  # the most of a value's error that one correction is taken to show
@@ -138,7 +138,7 @@ class Watch:
     Results are by column.
     """
 
-    def __init__(self, gauge: Gauge, block: Block, u: np.ndarray, visible: np.ndarray) -> None:
+    def __init__(self, gauge: Gauge, block: LoadBlock, u: np.ndarray, visible: np.ndarray) -> None:
         self._gauge, self._u, self._visible = gauge, u, visible
         self._whole = partial(block.expand, u)
         self._start: np.ndarray | None = None

@@ -12,15 +12,14 @@ from numpy.typing import ArrayLike, DTypeLike
 from edgems.checks import real_array
 from edgems.exceptions import InputError
 from edgems.io import options
-from edgems.io.request import FLAGS, with_moduli
-from edgems.io.rewording import as_arguments, in_pythons_terms
+from edgems.io.request import with_moduli
 from edgems.runtime.calls import public_call
 from edgems.runtime.parallel import private_comm
 from edgems.text import table
 from edgems.upscaling import summary
 from edgems.upscaling.cell_problem import ENERGY_RTOL
 from edgems.upscaling.job import carry_out
-from edgems.upscaling.options import JOB_FLAGS, Job
+from edgems.upscaling.options import Job
 from edgems.upscaling.result import Upscaled
 
 type Name = str | os.PathLike[str]
@@ -87,26 +86,22 @@ def upscale(
     >>> np.round(result.bounds[0], 2).tolist()  # a checkerboard's is exactly 2
     [1.99, 2.01]
     """
-    flags, notes = (*FLAGS, *JOB_FLAGS, "young", "poisson"), list[str]()
-    with in_pythons_terms(flags):
-        request = options.checked(
-            shape, variable, kappa, size, layer, cells, crop, axes, dtype, facets
-        )
-        request = with_moduli(request, *options.moduli(young, poisson))
-        if not all(isinstance(name, str | os.PathLike | None) for name in (output, fields, plot)):
-            raise InputError("output, fields and plot are the names of files")
-        outside, rtol = (
-            outside if outside is None else str(outside),
-            ENERGY_RTOL if rtol is None else rtol,
-        )
-        method = boundary, scheme, directions, refine, gap, outside, rtol
-        output, fields, plot = (None if x is None else Path(x) for x in (output, fields, plot))
-        job = Job(*method, options.counts("blocks", blocks), threads, output, fields, plot)
-        if isinstance(source, str | os.PathLike):
-            source = os.fspath(source)
-        elif not isinstance(source, np.ndarray):
-            source = real_array("the source", source)
-        ours = private_comm(MPI.COMM_WORLD if comm is None else comm)
-        result = carry_out(ours, source, request, job, notes.extend)
+    request = options.checked(shape, variable, kappa, size, layer, cells, crop, axes, dtype, facets)
+    request = with_moduli(request, *options.moduli(young, poisson))
+    if not all(isinstance(name, str | os.PathLike | None) for name in (output, fields, plot)):
+        raise InputError("output, fields and plot are the names of files")
+    outside, rtol = (
+        outside if outside is None else str(outside),
+        ENERGY_RTOL if rtol is None else rtol,
+    )
+    method = boundary, scheme, directions, refine, gap, outside, rtol
+    output, fields, plot = (None if x is None else Path(x) for x in (output, fields, plot))
+    job = Job(*method, options.counts("blocks", blocks), threads, output, fields, plot)
+    if isinstance(source, str | os.PathLike):
+        source = os.fspath(source)
+    elif not isinstance(source, np.ndarray):
+        source = real_array("the source", source)
+    ours, notes = private_comm(MPI.COMM_WORLD if comm is None else comm), list[str]()
+    result = carry_out(ours, source, request, job, notes.extend)
     text = table(summary.lines(result) + [("note", note) for note in notes])
-    return Upscaled(as_arguments(text, flags), **result.values)
+    return Upscaled(text, **result.values)

@@ -11,7 +11,6 @@ from edgems.io import to_mesh, to_voxels
 from edgems.io.arrays.layout import Grid
 from edgems.io.output.staging import sparing_inputs
 from edgems.io.request import Request
-from edgems.io.rewording import of_young, reworded
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
 from edgems.upscaling.meshed.job import of_mesh
@@ -31,22 +30,15 @@ def carry_out(
     on_root(comm, lambda: job.check(comm.size))
     if job.outside not in (None, "circle", "none"):
         request = request._replace(outside=job.outside)
-
-    def worded(text: str) -> str:
-        return of_young(text, name) if job.elastic else text
-
-    def say(remarks: list[str]) -> None:
-        remark([*map(worded, remarks)])
-
-    with reworded(worded):
-        with clock("input"), sparing_inputs([job.output, job.fields, job.plot]):
-            preview = partial(require_room, comm, request, job, True)
-            medium = to_voxels.load(comm, source, request, preview)
-        if isinstance(medium, Grid):
-            require_room(comm, request, job, False, medium)
-            result = of_grid(comm, name, medium, request, job, say, clock)
-        else:
-            load = partial(to_mesh.meshed_from, comm, name, medium, request, None)
-            result = of_mesh(comm, load, job, say, clock)
+    with clock("input"), sparing_inputs([job.output, job.fields, job.plot]):
+        medium = to_voxels.load(
+            comm, source, request, partial(require_room, comm, request, job, True)
+        )
+    if isinstance(medium, Grid):
+        require_room(comm, request, job, False, medium)
+        result = of_grid(comm, name, medium, request, job, remark, clock)
+    else:
+        load = partial(to_mesh.meshed_from, comm, name, medium, request, None)
+        result = of_mesh(comm, load, job, remark, clock)
     result.values["seconds"] = clock.seconds
-    return result._replace(medium=[(worded(key), worded(text)) for key, text in result.medium])
+    return result

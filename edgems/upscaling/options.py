@@ -9,7 +9,7 @@ from edgems.checks import check_rtol, whole_number
 from edgems.exceptions import InputError
 from edgems.io.output import permeability
 from edgems.io.output.staging import check_target
-from edgems.text import BOUNDARIES, SCHEMES
+from edgems.text import BOUNDARIES, SCHEMES, option
 from edgems.upscaling.cell_problem import CellProblem
 from edgems.upscaling.elasticity import STRAINS
 
@@ -72,31 +72,37 @@ class Job(NamedTuple):
                 continue
             if not isinstance(value, str) or value not in known:
                 raise InputError(f"unknown {name} {value!r}: use {', '.join(map(repr, known))}")
-        for flag, given, cure in (
-            (
-                "--boundary no-flow",
-                self.chosen_boundary == "no-flow",
-                "use mirror, periodic or linear",
-            ),
-            ("--scheme two-point", self.scheme == "two-point", "leave it out"),
-            ("--directions", self.directions is not None, "leave it out"),
-            ("--gap", self.gap is not None, "it has no bounds, so compare with --refine 2"),
-            ("--blocks", self.blocks, "leave it out, and take one block with --crop"),
-            ("--output", self.output, "use --json for the matrix, or --fields for the stress"),
+        out = "leave it out"
+        for name, value, given, cure in (
+            ("boundary", "no-flow", self.chosen_boundary == "no-flow", "use mirror or periodic"),
+            ("scheme", "two-point", self.scheme == "two-point", out),
+            ("directions", None, self.directions is not None, out),
+            ("gap", None, self.gap is not None, f"compare with {option('refine', 2)} instead"),
+            ("blocks", None, self.blocks, f"{out}, and take one block with {option('crop')}"),
+            ("output", None, self.output, f"{out}; {option('fields')} writes the stress"),
         ):
             if given and self.elastic:
-                raise InputError(f"{flag} is for conduction, not for a stiffness: {cure}")
+                raise InputError(
+                    f"{option(name, value)} is for conduction, not for a stiffness: {cure}"
+                )
         check_rtol(self.rtol)
-        whole_number("--refine", self.parts, 1, 1024)
+        whole_number(option("refine"), self.parts, 1, 1024)
         if self.gap is not None and not (
             isinstance(self.gap, Real) and 0 < float(self.gap) < math.inf
         ):
-            raise InputError(f"--gap is a positive number, such as 0.05 for 5 %, not {self.gap!r}")
+            raise InputError(
+                f"{option('gap')} is a positive number, such as 0.05 for 5 %, not {self.gap!r}"
+            )
         if self.gap is not None and self.scheme != "both":
-            raise InputError("--gap needs the bounds, which take both schemes: leave --scheme out")
-        threads = 1 if self.threads is None else whole_number("--threads", self.threads, 1, 1024)
+            raise InputError(
+                f"{option('gap')} needs the bounds, which take both schemes: leave "
+                f"{option('scheme')} out"
+            )
+        threads = (
+            1 if self.threads is None else whole_number(option("threads"), self.threads, 1, 1024)
+        )
         if threads > 1 and ranks > 1:
-            raise InputError("under MPI each rank has one thread: leave --threads out")
+            raise InputError(f"under MPI each rank has one thread: leave {option('threads')} out")
         self.cell_problem(3)  # which checks the directions
         for path, suffixes in (
             (self.output, permeability.SUFFIXES),
@@ -112,16 +118,19 @@ class Job(NamedTuple):
         if free and self.chosen_boundary not in ("no-flow", "mirror"):
             raise InputError(
                 f"{BOUNDARIES[self.chosen_boundary]} need a whole box, and the sample spans only "
-                f"{names}: leave --boundary out, or cut a box out of it with --crop"
+                f"{names}: leave {option('boundary')} out, or cut a box out of it with "
+                f"{option('crop')}"
             )
         asked = names if self.directions is None else self.directions
         letters = set(asked.lower().replace(",", "")) if isinstance(asked, str) else set()
         if across := letters & {"xyz"[axis] for axis in free}:
             raise InputError(
-                f"the sample spans only {names}: leave {min(across)} out of --directions"
+                f"the sample spans only {names}: leave {min(across)} out of {option('directions')}"
             )
         if not letters or letters - set(names):
-            raise InputError(f"--directions takes some of {names!r}, as one word, not {asked!r}")
+            raise InputError(
+                f"{option('directions')} takes some of {names!r}, as one word, not {asked!r}"
+            )
         directions = tuple(axis for axis, name in enumerate("xyz") if name in letters)
         loadings = tuple(range(len(STRAINS[dim]))) if self.elastic else directions
         unlocked = self.elastic and self.scheme != "nodal"

@@ -5,7 +5,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
 
-from edgems.text import BOUNDARIES, apart, percent, times
+from edgems.text import BOUNDARIES, apart, option, percent, times
 from edgems.upscaling import best
 from edgems.upscaling.report import Report
 
@@ -26,7 +26,7 @@ def lines(report: Report) -> Lines:
 
 def _stiffness(report: Report) -> Lines:
     values, dim = report.values, len(report.values["young_moduli"])
-    finer = "a finer mesh" if report.meshed else "--refine 2"
+    finer = "a finer mesh" if report.meshed else option("refine", 2)
     if report.problem.free:
         return [
             ("Young's moduli", _by_axis(values["young_moduli"], "{:.6g}".format)),
@@ -114,22 +114,29 @@ def _by_axis_table(report: Report) -> Lines:
     rows = [(name, "".join(row).rstrip()) for name, *row in zip(names, *padded, strict=True)]
     if values["bounds"]:
         return rows + _guarantee(report, widest)
-    return [*rows, ("", f"it {errs}: --scheme both gives bounds, and a better estimate")]
+    return [
+        *rows,
+        ("", f"it {errs}: {option('scheme', 'both')} gives bounds, and a better estimate"),
+    ]
 
 
 def _guarantee(report: Report, widest: float) -> Lines:
     values, parts = report.values, report.values.get("refinement", [1])
-    medium = "grid that --cells made, not the file's" if report.resampled else "medium as given"
+    medium = (
+        f"grid that {option('cells')} made, not the file's"
+        if report.resampled
+        else "medium as given"
+    )
     found = [("", f"the geometric mean of bounds that are guaranteed for the {medium}")]
     if widest <= 1 + 1e-9:
         return found
     said = f"they are up to {apart(widest)} apart"
     said += f", with each cell cut {times(parts)}" * (max(parts) > 1)
-    cure = "a smaller --gap narrows them"
+    cure = f"a smaller {option('gap')} narrows them"
     if report.meshed:
         cure = "a finer mesh narrows them"
     elif 4 * values["estimate"] ** 0.5 > widest - 1:
-        cure = "a smaller --rtol may narrow them, and --gap does the rest"
+        cure = f"a smaller {option('rtol')} may narrow them, and {option('gap')} does the rest"
     elif report.stopped:
         cure = report.stopped
         cure += ". They close slowly where cells of high κ meet at edges" * bool(widest > _WIDE)

@@ -9,9 +9,9 @@ from ufl import conditional, dx, grad, inner
 import edgems
 from edgems import InputError
 from edgems.cli import main
-from edgems.equilibration.evaluation import Evaluator
-from edgems.equilibration.halves import Halves
-from edgems.equilibration.intervals import Intervals
+from edgems.flux.evaluation import Evaluator
+from edgems.flux.halves import Halves
+from edgems.flux.intervals import Intervals
 from edgems.operator import Operator
 from tests.equations.truth import constant, holding, space
 from tests.fluxes import imbalance, true_error

@@ -11,7 +11,7 @@ from ufl import ds, dx, grad, inner
 
 import edgems
 from edgems.io.output.gathered import gather
-from edgems.space import FineSpace
+from edgems.operator.fine_space import FineSpace
 from tests.equations.test_elasticity import outside
 from tests.equations.truth import complex_only, constant, distance, holding, lu, matrix, space
 from tests.helpers import CELLS, box, rough

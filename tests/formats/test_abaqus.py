@@ -91,8 +91,8 @@ def test_a_name_that_two_instances_have_must_be_qualified(points, parse):
     with pytest.raises(InputError, match=r"'Far' may be A\.Far or B\.Far"):
         points(model(TWO), "Far")
     file = parse(model(TWO), "a.inp")
-    assert groups.cell_kappa("", file, [("rock", 2.0)]).tolist() == [2] * 4
-    assert sorted(groups.cell_kappa("", file, [("A.Set-1", 2), ("B.Set-1", 5)])) == [2, 2, 5, 5]
+    assert groups.cell_material("", file, [("rock", 2.0)]).tolist() == [2] * 4
+    assert sorted(groups.cell_material("", file, [("A.Set-1", 2), ("B.Set-1", 5)])) == [2, 2, 5, 5]
 
 
 def test_a_mesh_in_its_instance_and_a_part_that_is_not_used(points):

@@ -165,7 +165,7 @@ def test_a_field_on_some_of_meds_cells_and_one_of_its_meshes(tmp_path):
             file[group].copy("mesh", "other")
     with pytest.raises(InputError, match="name one of 'mesh', 'other'"):
         read(path, Request())
-    assert read(path, Request(variable="mesh/c")).kappa.values.tolist() == [[2.5]]
+    assert read(path, Request(variable="mesh/c")).material.values.tolist() == [[2.5]]
 
 
 META = "NDims = 3\nDimSize = 7 6 5\nElementType = MET_UCHAR\n{}\nElementDataFile = LOCAL\n"
@@ -317,22 +317,22 @@ def test_a_pngs_scale_and_a_tiffs_world_file(tmp_path):
     (tmp_path / "k.tfw").write_text("2\n0\n0\n-3\n101\n48.5\n")
     placed = grid_of(writers.gdal(tmp_path / "map.tif", K[None], NORTH_UP))
     assert box_of(grid := grid_of(tmp_path / "k.tif")) == box_of(placed)
-    assert np.array_equal(grid.kappa, placed.kappa)
+    assert np.array_equal(grid.material, placed.material)
 
 
 def test_a_sections_label_takes_the_components_of_its_plane(tmp_path):
     path = writers.netcdf(tmp_path / "k.nc", "zx", np.ones((4, 4), "u1"))
     for tensor in ((100, 10, 1), (100, 1)):
-        assert grid_of(path, kappa=(("1", tensor),)).kappa[0, 0].tolist() == [100, 1]
+        assert grid_of(path, kappa=(("1", tensor),)).material[0, 0].tolist() == [100, 1]
 
 
 def test_ranges_on_greys_with_opacity_and_on_colours(tmp_path):
     Image.fromarray(np.dstack([PAGE, 255 - PAGE % 2])).save(path := tmp_path / "k.png")
     for low, high in (("..20", "21.."), ("#00000000..#141414ff", "#15151500..#ffffffff")):
         grid = grid_of(path, kappa=((low, 1.0), (high, 5.0)))
-        assert np.array_equal(grid.kappa[..., 0], np.where(PAGE > 20, 5, 1))
+        assert np.array_equal(grid.material[..., 0], np.where(PAGE > 20, 5, 1))
     Image.fromarray(np.dstack([PAGE, PAGE, 0 * PAGE])).save(path)
-    assert grid_of(path, kappa=(("#010100", 5), ("#000000..#7f7f7f", 1))).kappa.sum() == 46
+    assert grid_of(path, kappa=(("#010100", 5), ("#000000..#7f7f7f", 1))).material.sum() == 46
     with pytest.raises(InputError, match=r"#RRGGBB\.\.#RRGGBB=VALUE for a range"):
         grid_of(path)
 

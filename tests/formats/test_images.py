@@ -298,7 +298,7 @@ def test_vtk_images(tmp_path):
     grid.save(tmp_path / "a.vtk", binary=False)
     request = Request(variable="k", crop=((2, 7), (0, 6)))
     found = lay_out("a", read(tmp_path / "a.vti", request), request)
-    assert np.array_equal(found.kappa[..., 0], VOLUME[..., 2:] / 2)
+    assert np.array_equal(found.material[..., 0], VOLUME[..., 2:] / 2)
     assert [x[[0, -1]].tolist() for x in found.lines] == [[14, 24], [0, 18], [-4, 16]]
     field = read(tmp_path / "a.vtk", Request(variable="labels"))
     assert np.array_equal(field.components[0].ravel(), grid["labels"])

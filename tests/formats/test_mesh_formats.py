@@ -258,7 +258,7 @@ def test_vtks_structured_grids_and_polygons(tmp_path, name):
     grid.cell_data["kappa"] = [2.0, 6, 6][: grid.n_cells]
     grid.save(tmp_path / name)
     file = read(tmp_path / name, Request())
-    assert sizes(file) @ file.kappa.values[:, 0] == pytest.approx(2 + 3 * 6)
+    assert sizes(file) @ file.material.values[:, 0] == pytest.approx(2 + 3 * 6)
 
 
 def test_what_a_library_lacks_is_not_called_damage(tmp_path):
@@ -276,7 +276,7 @@ def test_dolfin_takes_only_its_own_meshs_functions(tmp_path, parse):
     (tmp_path / "a_kappa.xml").write_text(function(2, [5] * 3))
     (tmp_path / "a_notes.xml").write_text("")
     file = parse(DOLFIN, "a.xml")
-    assert file.kappa is None and [group.tag for group in file.groups] == [1, 2]
+    assert file.material is None and [group.tag for group in file.groups] == [1, 2]
     assert len(file.remarks) == 1 and "a_kappa.xml is not a function on this" in file.remarks[0]
     (tmp_path / "a_physical_region.xml").write_text(function(2, [1] * 16))
     with pytest.raises(InputError, match="not a function on this mesh's 4 cells: convert"):

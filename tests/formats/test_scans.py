@@ -36,11 +36,11 @@ def test_voxels_lie_where_itk_puts_them(tmp_path, name):
     for index in np.ndindex(6, 5, 4):
         point = np.multiply(image.TransformIndexToPhysicalPoint(index), frame)
         cell = [np.searchsorted(x, at) - 1 for x, at in zip(grid.lines, point, strict=True)]
-        assert grid.kappa[*cell[::-1], 0] == image[index]
+        assert grid.material[*cell[::-1], 0] == image[index]
         assert np.allclose(
             [x[i : i + 2].mean() for x, i in zip(grid.lines, cell, strict=True)], point
         )
-    assert np.array_equal(part.kappa, grid.kappa[0:2, 2:6, 1:3])
+    assert np.array_equal(part.material, grid.material[0:2, 2:6, 1:3])
 
 
 @pytest.mark.parametrize(
@@ -62,14 +62,14 @@ def test_voxels_lie_where_itk_puts_them(tmp_path, name):
 def test_nrrds_ways_to_give_a_spacing(tmp_path, fields, box):
     grid = grid_of(nrrd(tmp_path / "k.nrrd", fields, K.astype(">f4")))
     assert np.allclose(box_of(grid), box)
-    assert np.array_equal(grid.kappa[..., 0], K)
+    assert np.array_equal(grid.material[..., 0], K)
 
 
 def test_times_and_channels_are_no_axis(tmp_path):
     twice = np.stack([K[0], K[1]], axis=-1)
     with pytest.raises(InputError, match="holds 2 channels"):
         read(path := nrrd(tmp_path / "k.nrrd", "kinds: list domain domain", twice), Request())
-    assert np.array_equal(grid_of(path, layer=2).kappa[..., 0], K[1])
+    assert np.array_equal(grid_of(path, layer=2).material[..., 0], K[1])
     nibabel.save(nibabel.Nifti1Image(np.stack([K, K]).T, np.eye(4)), tmp_path / "k.nii")
     with pytest.raises(InputError, match="holds 2 times"):
         read(tmp_path / "k.nii", Request())
@@ -81,7 +81,7 @@ def test_niftis_scale_units_and_missing_matrices(tmp_path):
     image.header.set_slope_inter(0.5, 1.25)
     nibabel.save(image, tmp_path / "k.nii")
     grid = grid_of(tmp_path / "k.nii")
-    assert np.array_equal(grid.kappa.ravel(), 1.25 + np.arange(24) / 2)
+    assert np.array_equal(grid.material.ravel(), 1.25 + np.arange(24) / 2)
     assert np.allclose(box_of(grid), [[-1, 7], [-1.5, 7.5], [-2, 6]])
     assert "lengths in micron" in grid.notes
 
@@ -125,7 +125,7 @@ def test_a_header_as_an_editor_saves_it(tmp_path, name, code, end):
     by_itk(path := tmp_path / name)
     clean = grid_of(path)
     path.write_bytes(path.read_text().replace("\n", end).encode(code))
-    assert np.array_equal(grid_of(path).kappa, clean.kappa)
+    assert np.array_equal(grid_of(path).material, clean.material)
     assert box_of(grid_of(path)) == box_of(clean)
 
 

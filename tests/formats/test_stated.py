@@ -62,7 +62,7 @@ def test_separate_images_and_bands_are_no_stack(tmp_path):
         writers.gdal(path := tmp_path / "k.tif", np.stack([K, 0 * K]), NORTH_UP, interleave=layout)
         with pytest.raises(InputError, match="holds 2 channels"):
             read(path, Request())
-        assert np.array_equal(grid_of(path, layer=1).kappa[::-1, :, 0], K)
+        assert np.array_equal(grid_of(path, layer=1).material[::-1, :, 0], K)
 
 
 @pytest.mark.parametrize(("unit", "pixels"), [("inch", 100), ("inch", 72), ("mm", 200)])
@@ -127,9 +127,9 @@ def test_a_resolution_is_a_pixel_size_unless_it_is_a_printers(tmp_path, resoluti
 def test_a_geotiff_lies_on_its_map(tmp_path, transform, expected, box, point):
     path = writers.gdal(tmp_path / "k.tif", K[None], transform, point=point, crs="EPSG:32633")
     assert box_of(grid := grid_of(path)) == box
-    assert np.array_equal(grid.kappa[..., 0], expected)
+    assert np.array_equal(grid.material[..., 0], expected)
     part = grid_of(path, crop=((1, 3), (2, 5)))
-    assert np.array_equal(part.kappa[..., 0], expected[2:5, 1:3])
+    assert np.array_equal(part.material[..., 0], expected[2:5, 1:3])
     assert np.allclose(part.lines[1], grid.lines[1][2:6])
 
 
@@ -148,11 +148,11 @@ def test_a_geotiffs_missing_and_packed_values(tmp_path):
     path, expected = tmp_path / "k.tif", np.where(PAGE == 9, 0, 0.5 * PAGE + 2)[::-1]
     for marking in ({"nodata": 9}, {"mask": PAGE != 9}):
         writers.gdal(path, PAGE[None], NORTH_UP, scale=(0.5, 2), **marking)
-        assert np.array_equal(grid_of(path).kappa[..., 0], expected)
+        assert np.array_equal(grid_of(path).material[..., 0], expected)
     writers.gdal(path, PAGE[None], NORTH_UP, nodata=9)
     for more, value in (((), 0), ((("9", 4.0),), 4), ((("nan", 5.0),), 5)):
         grid = grid_of(path, kappa=(("0..", 1.0), *more))
-        assert np.array_equal(grid.kappa[::-1, :, 0], np.where(PAGE == 9, value, 1))
+        assert np.array_equal(grid.material[::-1, :, 0], np.where(PAGE == 9, value, 1))
 
 
 @pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC"])
@@ -173,9 +173,9 @@ def test_netcdfs_missing_values(tmp_path, form, written, stated):
     values = np.ma.masked_array(K, dtype="f4")
     values[PAGE == 9] = written
     path = writers.netcdf(tmp_path / "k.nc", "yx", values, form=form, **stated)
-    assert np.array_equal(grid_of(path).kappa[..., 0], np.where(PAGE == 9, 0, K))
+    assert np.array_equal(grid_of(path).material[..., 0], np.where(PAGE == 9, 0, K))
     assert np.array_equal(
-        grid_of(path, kappa=(("nan", 3),)).kappa[..., 0], np.where(PAGE == 9, 3, K)
+        grid_of(path, kappa=(("nan", 3),)).material[..., 0], np.where(PAGE == 9, 3, K)
     )
 
 
@@ -191,10 +191,10 @@ def test_netcdfs_coordinates(tmp_path):
     x, z = np.float32(1e3 + 0.1 * np.arange(7)), np.array([9.0, 7, 4, 3, 2, 1])
     path = writers.netcdf(tmp_path / "k.nc", ("x", "depth"), K.T, {"x": (x, {}), "depth": (z, {})})
     grid = grid_of(path)
-    assert np.array_equal(grid.kappa[..., 0], K[::-1])
+    assert np.array_equal(grid.material[..., 0], K[::-1])
     assert np.allclose(grid.lines[0], 999.95 + 0.1 * np.arange(8), 0, 1e-4)
     assert grid.lines[1].tolist() == [0.5, 1.5, 2.5, 3.5, 5.5, 8, 10]
-    assert np.array_equal(grid_of(path, axes="xy").kappa, grid.kappa)
+    assert np.array_equal(grid_of(path, axes="xy").material, grid.material)
     with pytest.raises(InputError, match=r"states its own axes, \[x, z\]"):
         grid_of(path, axes="yx")
     with files.import_apart("netCDF4").Dataset(path, "a") as file:
@@ -245,8 +245,10 @@ def test_a_vtk_image_is_where_vtk_puts_it(tmp_path, name):
     grid, shown = grid_of(tmp_path / name), image.cell_centers()
     assert np.allclose(box_of(grid), np.reshape(image.bounds, (3, 2)))
     index = [np.searchsorted(x, at) - 1 for x, at in zip(grid.lines, shown.points.T, strict=True)]
-    assert np.array_equal(grid.kappa[*index[::-1], 0], np.where(shown["k"] == 9.5, 0, shown["k"]))
-    assert (grid.kappa == 0).sum() == 1
+    assert np.array_equal(
+        grid.material[*index[::-1], 0], np.where(shown["k"] == 9.5, 0, shown["k"])
+    )
+    assert (grid.material == 0).sum() == 1
 
 
 @pytest.mark.parametrize(
@@ -266,7 +268,7 @@ def test_a_vtk_image_is_where_vtk_puts_it(tmp_path, name):
 def test_a_flat_vtkhdf_image_in_each_way_that_is_written(tmp_path, extent, arrays, box):
     grid = grid_of(writers.vtkhdf(tmp_path / "k.vtkhdf", arrays, WholeExtent=extent))
     assert box_of(grid) == box
-    assert np.array_equal(grid.kappa[..., 0], K)
+    assert np.array_equal(grid.material[..., 0], K)
 
 
 def test_a_vtkhdf_grid_keeps_its_lines_and_components(tmp_path):
@@ -275,7 +277,7 @@ def test_a_vtkhdf_grid_keeps_its_lines_and_components(tmp_path):
     arrays |= {"CellData/names": [b"sand"] * 3, "CellData/a group/n": [1]}
     path = writers.vtkhdf(tmp_path / "k.vtkhdf", arrays, "RectilinearGrid", Dimensions=(3, 2, 1))
     assert [x.tolist() for x in grid_of(path).lines] == [[0, 1, 3], [4, 9]]
-    assert grid_of(path).kappa.tolist() == arrays["CellData/k"]
+    assert grid_of(path).material.tolist() == arrays["CellData/k"]
 
 
 @pytest.mark.parametrize(
@@ -307,7 +309,7 @@ def test_points_of_a_rectilinear_grid_are_voxels(tmp_path):
     points.save(tmp_path / "k.vtr")
     grid = grid_of(tmp_path / "k.vtr")
     assert [x.tolist() for x in grid.lines] == [[0.5, 1.5, 3, 5], [-1, 1, 3]]
-    assert grid.kappa[..., 0].tolist() == [[2.5, 1.5, 0.5], [5.5, 0, 3.5]]
+    assert grid.material[..., 0].tolist() == [[2.5, 1.5, 0.5], [5.5, 0, 3.5]]
 
 
 @pytest.mark.parametrize(

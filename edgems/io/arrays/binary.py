@@ -14,7 +14,7 @@ from edgems.io.arrays.variables import Variable, Variables, choose
 from edgems.io.opening import File, damage, open_hdf5
 from edgems.io.raster import Lazy, Raster
 from edgems.io.request import Request
-from edgems.text import times
+from edgems.text import option, times
 
 
 def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -97,8 +97,8 @@ def read_raw(file: File, request: Request) -> Raster:
     if request.shape is None:
         raise InputError(
             f"{file.path}: {'raw voxels' if request.dtype else 'binary data of no known format'}: "
-            "for raw voxels give --shape NX,NY,NZ and --dtype; else save it as TIFF, HDF5, .npy "
-            "or text"
+            f"for raw voxels give {option('shape', ('NX', 'NY', 'NZ'))} and {option('dtype')}; "
+            "else save it as TIFF, HDF5, .npy or text"
         )
     request.refuse_variable(file.path, "a raw file")
     if not file.plain:
@@ -109,14 +109,15 @@ def read_raw(file: File, request: Request) -> Raster:
     if name is None and not odd and each in (4, 8):
         raise InputError(
             f"{file.path}: raw voxels of {each} bytes may be floats or whole numbers: give "
-            f"--dtype float{8 * each} or int{8 * each}, or '>f{each}' if they are big-endian"
+            f"{option('dtype', f'float{8 * each}')} or int{8 * each}, or '>f{each}' if they are "
+            "big-endian"
         )
     if name is None or file.size != count * (dtype := np.dtype(name)).itemsize:
         of = f" of {request.dtype}" * bool(request.dtype)
         raise InputError(
             f"{file.path}: {file.size:,} bytes of no known format are not {times(request.shape)} "
-            f"raw voxels{of}, as each would have {file.size / count:.6g}: check --shape and "
-            "--dtype, and that the file is complete and has no header"
+            f"raw voxels{of}, as each would have {file.size / count:.6g}: check {option('shape')} "
+            f"and {option('dtype')}, and that the file is complete and has no header"
         )
     order = f", {'big' if dtype.str[0] == '>' else 'little'}-endian" * (dtype.itemsize > 1)
     voxels = file.array(dtype, request.shape[::-1], 0)

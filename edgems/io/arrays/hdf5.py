@@ -18,6 +18,7 @@ from edgems.io.meshes.listing import Listing
 from edgems.io.opening import File, damage, open_hdf5
 from edgems.io.raster import Axis, Raster, Values
 from edgems.io.request import Request
+from edgems.text import option
 
 _CF = "DIMENSION_LIST", "_FillValue", "missing_value", "scale_factor", "add_offset", "valid_range"
 _MESHES = {"ENS_MAA": "med", "connect1": ".exo", "VTKHDF/Points": ".vtkhdf"}  # by what they hold
@@ -49,7 +50,7 @@ def read_hdf5(file: File, request: Request) -> Raster | Listing:
         if request.variable is None and (xdmf := file.path.with_suffix(".xdmf")).exists():
             raise InputError(
                 f"{file.path} holds the data of {xdmf}: give that file, or name a dataset with "
-                "--variable"
+                f"{option('variable')}"
             )
         if not ("_NCProperties" in root.attrs or root.visititems(visit)):
             return choose(file.path, "HDF5", variables, request)

@@ -9,9 +9,8 @@ from edgems.io.array_checks import check_shape
 from edgems.io.arrays.units import in_one_unit
 from edgems.io.raster import Axis, Lazy, Raster, Values, Window, cropped
 from edgems.io.request import Request
-from edgems.text import counted, times
+from edgems.text import counted, option, times
 
-CROP = "take a part with --crop X0:X1,Y0:Y1,Z0:Z1"
 _SPACE = None, "x", "y", "z"
 
 
@@ -45,7 +44,7 @@ def interpret(where: str, raster: Raster, request: Request) -> Raster:
         raster = replace(raster, directions=tuple(turn))
         components = [components[i] for i in turn] if len(components) == 3 else components
     if request.shape and [n for n in request.shape if n > 1] != [n for n in shape if n > 1]:
-        raise InputError(f"{where}: it has {times(shape)} values: leave --shape out")
+        raise InputError(f"{where}: it has {times(shape)} values: leave {option('shape')} out")
     ranges = _ranges(where, shape, request)
     notes.append(f"{times(shape)} values")
     if request.crop:
@@ -63,7 +62,7 @@ def interpret(where: str, raster: Raster, request: Request) -> Raster:
 
 def load_whole(where: str, raster: Raster) -> Raster:
     """An interpreted raster in memory, if there is room to make a medium of it."""
-    check_shape(where, raster.shape, cure=CROP)
+    check_shape(where, raster.shape, cure=crop_advice())
     return raster.load(where)
 
 
@@ -79,12 +78,15 @@ def _in_space(where: str, raster: Raster, request: Request, notes: list[str]) ->
         if not (stack and (request.layer is not None or len(request.axes or "") == 3)):
             raise InputError(
                 f"{where} holds {held}, and those are no axis of a medium: save just one"
-                + ", or take one with --layer K; if they are in truth slices, give --axes zyx"
+                + (
+                    f", or take one with {option('layer', 'K')}; if they are in truth slices, give "
+                    f"{option('axes', 'zyx')}"
+                )
                 * stack
             )
         notes.append(f"its {held} taken as layers")
     if len(kept) not in (2, 3):
-        raise InputError(f"{where}: {len(kept)} axes: save κ as [y, x] or [z, y, x]")
+        raise InputError(f"{where}: {len(kept)} axes: save the values as [y, x] or [z, y, x]")
     return kept
 
 
@@ -100,7 +102,8 @@ def _names(where: str, axes: list[Axis], request: Request, notes: list[str]) -> 
     section = names.translate(str.maketrans("".join(sorted(names)), "xyz"[: len(names)]))
     if request.axes and asked != section:
         raise InputError(
-            f"{where}: the file states its own axes, [{', '.join(names)}]: leave --axes out"
+            f"{where}: the file states its own axes, [{', '.join(names)}]: leave {option('axes')} "
+            "out"
         )
     if not all(stated) or names != "zyx"[-len(names) :]:
         place = ("first", "second", "last")[names.find("z")]
@@ -135,18 +138,18 @@ def _view(values: Values, parts: list[tuple[int, slice]], axes: tuple[Axis, ...]
 def _ranges(where: str, shape: list[int], request: Request) -> list[slice]:
     crop, layer = request.crop or (), request.layer
     if any(ends not in ((0, 1), (None, None)) for ends in crop[len(shape) :]):
-        raise InputError(f"--crop has {len(crop)} ranges, and {where} is {len(shape)}-D")
+        raise InputError(f"{option('crop')} has {len(crop)} ranges, and {where} is {len(shape)}-D")
     ranges = []
     for axis, n, (start, stop) in zip("xyz", shape, [*crop, *[(None, None)] * 3], strict=False):
         start, stop = start or 0, n if stop is None else stop
         if crop and not 0 <= start < stop <= n:
             raise InputError(
-                f"--crop {start}:{stop} is empty, or reaches past the {n:,} cells that {where} has "
-                f"along {axis}: count from 0, and leave the end out"
+                f"the range {start}:{stop} of {option('crop')} is empty, or reaches past the {n:,} "
+                f"cells that {where} has along {axis}: count from 0, and leave the end out"
             )
         ranges.append(slice(start, stop))
     if len(shape) == 2 and layer not in (None, 1):
-        raise InputError(f"{where} is 2-D, so it has no layer {layer}: leave --layer out")
+        raise InputError(f"{where} is 2-D, so it has no layer {layer}: leave {option('layer')} out")
     if len(shape) == 3 and layer is not None:
         first, last = ranges[2].start + 1, ranges[2].stop
         if not first <= layer <= last:
@@ -154,3 +157,7 @@ def _ranges(where: str, shape: list[int], request: Request) -> list[slice]:
             raise InputError(f"{where}{cropped} has layers {first} to {last}, not {layer}")
         ranges[2] = slice(layer - 1, layer)
     return ranges
+
+
+def crop_advice() -> str:
+    return f"take a part with {option('crop', [('X0', 'X1'), ('Y0', 'Y1'), ('Z0', 'Z1')])}"

@@ -11,8 +11,9 @@ from edgems.exceptions import InputError
 from edgems.io.arrays.coding import Census
 from edgems.io.decoding import in_turn, is_number, number, number_range
 from edgems.io.raster import Raster
-from edgems.io.request import EVERY, Request
+from edgems.io.request import EVERY, Quantity, Request
 from edgems.runtime.parallel import allreduce
+from edgems.text import option
 
 type Given = Sequence[tuple[str, tuple[float, ...]]]
 
@@ -30,7 +31,10 @@ def style_of(raster: Raster) -> str | None:
 class Labels:
     """The distinct ones among some rows of a field's values, on all ranks. Collective."""
 
-    def __init__(self, values: np.ndarray, census: Census, style: str | None = None) -> None:
+    def __init__(
+        self, values: np.ndarray, census: Census, quantity: Quantity, style: str | None = None
+    ) -> None:
+        self._symbol, self._option, _ = quantity
         self._values, self._style, self._comm = values, style, census.comm
         mine = _merged(values.ravel(), census.counts.repeat(values.shape[1]))
         every = map(np.concatenate, zip(*census.comm.allgather(mine), strict=True))
@@ -53,8 +57,13 @@ class Labels:
     @property
     def cure(self) -> str:
         ends = "#RRGGBB..#RRGGBB" if np.isnan(self._levels()).any() and self._style else "FROM..TO"
-        ranges = f", or --kappa {ends}=VALUE for a range" * (len(self.found) > _MOST)
-        cure = f"give --kappa LABEL=VALUE for each{ranges} (a value of 0 leaves those cells out)"
+        ranges = f", or {option(self._option, {ends: 'VALUE'})} for a range" * (
+            len(self.found) > _MOST
+        )
+        cure = (
+            f"give {option(self._option, {'LABEL': 'VALUE'})} for each{ranges} (a value of 0 "
+            "leaves those cells out)"
+        )
         return cure + self.threshold
 
     @property
@@ -69,15 +78,16 @@ class Labels:
         if levels[1] - levels[0] > 0.1 * np.ptp(levels) and shares[0] > 0.05:
             total, mask = (
                 1 - shares[0],
-                f"; the level {levels[0]:g} looks like a mask, for --outside",
+                f"; the level {levels[0]:g} looks like a mask, for {option('outside')}",
             )
             levels, shares = levels[1:], shares[1:] / total
         below = np.cumsum(shares)[:-1]
         moments = np.cumsum(shares * (levels - shares @ levels))[:-1]
         best = np.argmax(moments**2 / (below * (1 - below)))
         last = int((levels[best] + levels[best + 1] - 1) // 2)
+        parted = {f"..{last}": 1, f"{last + 1}..": 0}
         return (
-            f". If the pores are dark, --kappa ..{last}=1 --kappa {last + 1}..=0 parts the grey "
+            f". If the pores are dark, {option(self._option, parted)} parts the grey "
             f"levels at Otsu's threshold, and gives them {total * below[best]:.3g} of the box{mask}"
         )
 
@@ -126,39 +136,43 @@ class Labels:
                 remark = f"{'this part of ' * cuts}{where} {message}"
                 remarks += [remark] * (remark not in remarks)
             if ".." in label and (table[match & ranged] != value).any():
-                raise InputError(f"{flag}: the range {label} overlaps another: both ends count")
+                raise InputError(
+                    f"{option(flag)}: the range {label} overlaps another: both ends count"
+                )
             table[match], ranged[match] = value, label != EVERY
         return table
 
-    def kappa(
+    def material(
         self, where: str, request: Request, axes: list[int], remarks: list[str]
     ) -> np.ndarray:
-        """κ of the values, with its components as in `Request.rows`."""
-        kappa = self._table(where, "--kappa", request.rows(axes), request.cuts, remarks)
-        kappa[np.isnan(self.found)] = np.nan if request.nan is None else request.nan
-        if (bare := np.isnan(kappa[:, 0])).any():
+        """κ or E of the values, with its components as in `Request.rows`."""
+        material = self._table(where, self._option, request.rows(axes), request.cuts, remarks)
+        material[np.isnan(self.found)] = np.nan if request.nan is None else request.nan
+        if (bare := np.isnan(material[:, 0])).any():
             label = self._name(self.found[bare][0])
-            raise InputError(f"{where}: label {label} has no κ: it holds {self}; {self.cure}")
-        if min(kappa.shape[1], self._values.shape[1]) > 1:
+            raise InputError(
+                f"{where}: label {label} has no {self._symbol}: it holds {self}; {self.cure}"
+            )
+        if min(material.shape[1], self._values.shape[1]) > 1:
             raise InputError(
                 f"{where} has a label for each axis: give each one number, not a tensor"
             )
-        kappa = kappa[np.searchsorted(self.found, self._values)]
-        return kappa.reshape(len(kappa), kappa.shape[1] * kappa.shape[2])
+        material = material[np.searchsorted(self.found, self._values)]
+        return material.reshape(len(material), material.shape[1] * material.shape[2])
 
     def poisson(
         self, where: str, request: Request, young: np.ndarray, remarks: list[str]
     ) -> np.ndarray:
         """Poisson's ratio of the values, given their E. A pore needs none, and gets zero."""
         given = [(label, (value,)) for label, value in request.poisson or ()]
-        ratios = self._table(where, "--poisson", given, request.cuts, remarks)[:, 0]
+        ratios = self._table(where, "poisson", given, request.cuts, remarks)[:, 0]
         places, solid = np.searchsorted(self.found, self._values[:, 0]), np.zeros(len(ratios), bool)
         solid[places] = young > 0
         solid = allreduce(self._comm, solid, MPI.LOR)
         if (bare := np.isnan(ratios) & solid).any():
             raise InputError(
                 f"{where}: label {self._name(self.found[bare][0])} has no Poisson's ratio: give "
-                "--poisson LABEL=NU for it, or one number for all the rest"
+                f"{option('poisson', {'LABEL': 'NU'})} for it, or one number for all the rest"
             )
         return np.where(solid, ratios, 0.0)[places]
 
@@ -168,10 +182,12 @@ def _merged(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndar
     return found, np.bincount(which, counts, len(found))
 
 
-def suspect(where: str, raster: Raster, values: np.ndarray, census: Census) -> list[str]:
+def suspect(
+    where: str, raster: Raster, values: np.ndarray, census: Census, of: Quantity
+) -> list[str]:
     """Refuse values that must be labels, and remark on those that may be."""
     if style := style_of(raster):
-        labels = Labels(values, census, style)
+        labels = Labels(values, census, of, style)
         what = "colours" if style in _DIGITS else "whole numbers"
         raise InputError(
             f"{where} is an image of {what}, which are labels: {labels}; {labels.cure}"
@@ -180,19 +196,21 @@ def suspect(where: str, raster: Raster, values: np.ndarray, census: Census) -> l
         return []
     of_16_bits = raster.arrays[0].dtype.kind in "iu" and raster.arrays[0].dtype.itemsize == 2
     if of_16_bits and census(values[:, 0] < -1):
-        labels = Labels(values, census)
-        raise InputError(f"{where} holds {labels}, and κ is never negative: {labels.cure}")
+        labels = Labels(values, census, of)
+        raise InputError(
+            f"{where} holds {labels}, and {of.symbol} is never negative: {labels.cure}"
+        )
     # Facies numbers and grey levels are small whole numbers, or the white of 16 bits.
     if census(~((values >= -1) & (values <= 65535) & (values == np.rint(values)))[:, 0]):
         return []
-    found = (labels := Labels(values, census)).found
+    found = (labels := Labels(values, census, of)).found
     if len(found) < 2 or (256 <= found[-1] < 65535 and not of_16_bits):
         return []
     if np.array_equal(found, np.arange(len(found))[:_MOST]) or np.array_equal(found, [-1, 1]):
         raise InputError(
-            f"{where} holds only {labels}, which look like labels, not κ: {labels.cure}"
+            f"{where} holds only {labels}, which look like labels, not {of.symbol}: {labels.cure}"
         )
     return [
-        f"the values {labels} are taken for κ itself: if they are labels or grey levels, give "
-        f"--kappa LABEL=VALUE for each{labels.threshold}"
+        f"the values {labels} are taken for {of.symbol} itself: if they are labels or grey levels, "
+        f"give {option(of.option, {'LABEL': 'VALUE'})} for each{labels.threshold}"
     ]

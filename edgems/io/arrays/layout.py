@@ -14,14 +14,19 @@ from edgems.io.arrays.labels import Labels, style_of, suspect
 from edgems.io.decoding import is_number, number
 from edgems.io.output.view import PLAIN, View
 from edgems.io.raster import Raster, marked
-from edgems.io.request import Request
+from edgems.io.request import Quantity, Request
 from edgems.sampling import locate
-from edgems.text import counted
+from edgems.text import counted, option
 
-ALL_INACTIVE = "every cell of this grid falls on an inactive one: ask for more --cells"
 ONE_MODULUS = "Young's modulus must be one number a cell"
 _PHASES = 254  # so that a byte has two codes to spare, for a void and a border
 _FLOOR = 1e-9  # of a cell's largest component, in place of a zero one
+
+
+def refuse_all_inactive() -> None:
+    raise InputError(
+        f"every cell of this grid falls on an inactive one: ask for more {option('cells')}"
+    )
 
 
 class Slab(NamedTuple):
@@ -68,7 +73,7 @@ class Grid:
     view: View = PLAIN
 
     @cached_property
-    def kappa(self) -> np.ndarray:
+    def material(self) -> np.ndarray:
         """Indexed [(z,) y, x, component]."""
         return self.table[self.codes]
 
@@ -111,7 +116,7 @@ class Grid:
         """Of the cells along each axis: its own, or those of --cells."""
         dim = len(self.lines)
         if cells is not None and len(cells) not in (1, dim):
-            raise InputError(f"--cells has {len(cells)} counts, and the field is {dim}-D")
+            raise InputError(f"{option('cells')} has {len(cells)} counts, and the field is {dim}-D")
         return tuple(len(x) - 1 for x in self.lines) if cells is None else (cells * dim)[:dim]
 
     def is_altered_by(self, cells: tuple[int, ...] | None) -> bool:
@@ -138,7 +143,9 @@ def slab_axis(shape: tuple[int, ...], request: Request) -> int:
 def lay_out(where: str, raster: Raster, request: Request, slab: Slab | None = None) -> Grid:
     """Choose the box of a raster, give labels their κ, and check it. Collective with a ``slab``."""
     if request.facets is not None:
-        raise InputError(f"--facets is for meshes, and {where} is an array: name its sides")
+        raise InputError(
+            f"{option('facets')} is for meshes, and {where} is an array: name its sides"
+        )
     comm, part, first = slab or Slab(MPI.COMM_SELF, raster)
     notes, remarks = list(raster.notes), _on_geometry(raster, request)
     axes, cells = list(range(len(raster.shape))), coded(part, request.labelled)
@@ -147,20 +154,27 @@ def lay_out(where: str, raster: Raster, request: Request, slab: Slab | None = No
         cells = cells._replace(codes=cells.codes.squeeze(2 - flat))
         axes.remove(flat)
         notes.append(f"layer {request.layer}" if request.layer else "taken as 2-D")
-    kappa, third, shape = cells.values, None, [raster.shape[axis] for axis in axes]
-    if kappa.shape[-1] == 3 and len(axes) == 2:
-        third = np.nan_to_num(kappa[..., 3 - sum(axes)], nan=request.nan or 0.0)
-        kappa, third = kappa[..., axes], None if request.labelled else np.where(active, third, 0.0)
-    if kappa.shape[-1] not in (1, len(axes)):
-        raise InputError(f"{where}: a 3-D field needs one or three components: use --variable")
+    material, third, shape = cells.values, None, [raster.shape[axis] for axis in axes]
+    if material.shape[-1] == 3 and len(axes) == 2:
+        third = np.nan_to_num(material[..., 3 - sum(axes)], nan=request.nan or 0.0)
+        material, third = (
+            material[..., axes],
+            None if request.labelled else np.where(active, third, 0.0),
+        )
+    if material.shape[-1] not in (1, len(axes)):
+        raise InputError(
+            f"{where}: a 3-D field needs one or three components: use {option('variable')}"
+        )
     if request.size is not None and len(request.size) != len(axes):
-        raise InputError(f"--size has {len(request.size)} lengths, and the field is {len(axes)}-D")
+        raise InputError(
+            f"{option('size')} has {len(request.size)} lengths, and the field is {len(axes)}-D"
+        )
     size = request.size
     if not (size or raster.widths):
         size = tuple(n / max(shape) for n in shape)
         notes += ["no spacing, so the cells are cubes"] * bool(np.ptp(shape))
     lines = [_lines(raster, *pair) for pair in zip(axes, size or [0.0] * 3, strict=False)]
-    grid = Grid(lines, cells.codes, kappa, notes, remarks, first)
+    grid = Grid(lines, cells.codes, material, notes, remarks, first)
     grid.across = third
     grid.thickness = float(raster.widths[flat][0]) if raster.widths and flat is not None else None
     if len(raster.shape) == 3 and flat in (None, 2):
@@ -178,8 +192,8 @@ def lay_out(where: str, raster: Raster, request: Request, slab: Slab | None = No
     if request.outside is not None:
         grid.outside, active = 1.0 * outside, active | outside
         request = request.without(request.outside)
-    missing = _give_kappa(where, part, request, grid, directions, active & ~outside, census)
-    _check(where, grid, census)
+    missing = _give_material(where, part, request, grid, directions, active & ~outside, census)
+    _check(where, grid, census, request.quantity)
     if not request.as_voxels:
         grid.table = without_zero_components(grid.table, notes, census)
     elif not census((grid.table != grid.table[:, :1]).any(axis=1)):
@@ -188,7 +202,7 @@ def lay_out(where: str, raster: Raster, request: Request, slab: Slab | None = No
         what = "inactive cell" if raster.kind == "kappa" else "missing cell"
         notes.append(f"{counted(inactive, what)} left out")
     if impermeable := census(~grid.conducts) - inactive - missing - census(outside):
-        notes.append(f"{counted(impermeable, 'zero-permeability cell')} left out")
+        notes.append(f"{counted(impermeable, request.quantity.void)} left out")
     grid.whole = not (inactive or missing)
     return grid
 
@@ -200,10 +214,10 @@ def _on_geometry(raster: Raster, request: Request) -> list[str]:
     other = "an even box, which is another medium: its results may be far from the true grid's"
     if request.size is None:
         raise InputError(
-            f"{raster.not_a_box}: the grid is not a box; mesh it, or give --size to lay its values "
-            f"on {other}"
+            f"{raster.not_a_box}: the grid is not a box; mesh it, or give {option('size')} to lay "
+            f"its values on {other}"
         )
-    return [f"{raster.not_a_box}: --size lays the values on {other}"]
+    return [f"{raster.not_a_box}: {option('size')} lays the values on {other}"]
 
 
 def _active(raster: Raster, request: Request, cells: Coded) -> np.ndarray:
@@ -223,10 +237,10 @@ def _outside(
     """A mask of the rows whose label --outside names."""
     if request.outside is None:
         return np.zeros(len(cells.values), bool)
-    labels = Labels(cells.values[:, :1], census, style_of(raster))
+    labels = Labels(cells.values[:, :1], census, request.quantity, style_of(raster))
     if not (named := labels.matching(request.outside)).any():
         raise InputError(
-            f"--outside takes a label, circle or none, and {where} has no label "
+            f"{option('outside')} takes a label, circle or none, and {where} has no label "
             f"{request.outside!r}: its values are {labels}"
         )
     return named[np.searchsorted(labels.found, cells.values[:, 0])]
@@ -241,52 +255,52 @@ def _lines(raster: Raster, axis: int, length: float) -> np.ndarray:
     return origin + (np.linspace(0, length, len(ends)) if even else ends / ends[-1] * length)
 
 
-def _give_kappa(
+def _give_material(
     where: str, raster: Raster, request: Request, grid: Grid, axes: list[int], active: np.ndarray,
     census: Census,
 ) -> int:  # fmt: skip
     """``axes`` are the file's. Returns how many cells of NaN are left out."""
-    kappa = grid.table
-    kappa[~active] = 0.0
-    missing = np.isnan(kappa).any(axis=-1) & (request.nan is not None)
+    material = grid.table
+    material[~active] = 0.0
+    missing = np.isnan(material).any(axis=-1) & (request.nan is not None)
     if request.poisson is not None:
-        if kappa.shape[1] > 1:
+        if material.shape[1] > 1:
             raise InputError(f"{where} has a component for each axis: {ONE_MODULUS}")
-        grid.poisson = np.full(len(kappa), request.poisson[0][1])
+        grid.poisson = np.full(len(material), request.poisson[0][1])
     if request.labelled:
-        whole = np.nan_to_num(kappa[:, 0])
-        if kappa.shape[-1] == 1 and ((np.abs(whole) < 2**31) & (whole == np.rint(whole))).all():
+        whole = np.nan_to_num(material[:, 0])
+        if material.shape[-1] == 1 and ((np.abs(whole) < 2**31) & (whole == np.rint(whole))).all():
             grid.labels = whole.astype(np.int32)
-        labels = Labels(kappa[active], census.of(active), style_of(raster))
-        values = labels.kappa(where, request, axes, grid.remarks)
+        labels = Labels(material[active], census.of(active), request.quantity, style_of(raster))
+        values = labels.material(where, request, axes, grid.remarks)
         if grid.poisson is not None:
             grid.poisson[active] = labels.poisson(where, request, values[:, 0], grid.remarks)
-        grid.table = np.zeros((len(kappa), values.shape[1]))
+        grid.table = np.zeros((len(material), values.shape[1]))
         grid.table[active] = values
         if values.shape[1] > len(axes):
             grid.table, grid.across = grid.table[:, axes], grid.table[:, 3 - sum(axes)]
     else:
         given = active & ~missing
-        grid.remarks += suspect(where, raster, kappa[given], census.of(given))
-        kappa[missing] = request.nan or 0.0
+        grid.remarks += suspect(where, raster, material[given], census.of(given), request.quantity)
+        material[missing] = request.nan or 0.0
     count = census(missing)
     if request.nan is not None:
-        fate = f"given κ = {request.nan:g}" if request.nan else "left out"
+        fate = f"given {request.quantity.symbol} = {request.nan:g}" if request.nan else "left out"
         grid.notes.append(f"{counted(count, 'NaN cell')} {fate}")
     return 0 if request.nan else count
 
 
 def without_zero_components(
-    kappa: np.ndarray, notes: list[str], census: Census | None = None
+    material: np.ndarray, notes: list[str], census: Census | None = None
 ) -> np.ndarray:
-    """Rows of κ such that each has all its components or none. Equal components merge."""
-    census = census or Census(MPI.COMM_SELF, np.ones(len(kappa), np.int64))
-    largest = kappa.max(axis=-1, keepdims=True)
-    blocked = (kappa == 0) & (largest > 0)
+    """TextRows of κ such that each has all its components or none. Equal components merge."""
+    census = census or Census(MPI.COMM_SELF, np.ones(len(material), np.int64))
+    largest = material.max(axis=-1, keepdims=True)
+    blocked = (material == 0) & (largest > 0)
     if count := census(blocked.sum(axis=1)):
-        kappa = np.where(blocked, _FLOOR * largest, kappa)
+        material = np.where(blocked, _FLOOR * largest, material)
         notes.append(f"{count:,} zero components raised to {_FLOOR:g} of their cell's κ")
-    return kappa if census((kappa != largest).any(axis=1)) else kappa[:, :1]
+    return material if census((material != largest).any(axis=1)) else material[:, :1]
 
 
 def _flat_axis(shape: tuple[int, ...], request: Request) -> int | None:
@@ -300,9 +314,9 @@ def _flat_axis(shape: tuple[int, ...], request: Request) -> int | None:
     return shape.index(1) if dim == 2 and 1 in shape else None
 
 
-def _check(where: str, grid: Grid, census: Census) -> None:
+def _check(where: str, grid: Grid, census: Census, of: Quantity) -> None:
     for bad, what, more in (
-        (np.isnan(grid.table), "NaN", "; --kappa nan=0 leaves those cells out"),
+        (np.isnan(grid.table), "NaN", f"; {option(of.option, {'nan': 0})} leaves those cells out"),
         (np.isinf(grid.table), "infinite", ""),
         (grid.table < 0, "negative", ", and not a logarithm"),
     ):
@@ -311,8 +325,8 @@ def _check(where: str, grid: Grid, census: Census) -> None:
             places[:, 0] += grid.first
             cell = tuple(np.concatenate(census.comm.allgather(places))[0, ::-1].tolist())
             raise InputError(
-                f"{where}: κ is {what} in {count:,} cells, first in cell {cell} "
+                f"{where}: {of.symbol} is {what} in {count:,} cells, first in cell {cell} "
                 f"(x first, from 1): it must be finite and positive{more}"
             )
     if not census(grid.table.any(axis=1)):
-        raise InputError(f"{where}: every cell is inactive or has κ = 0")
+        raise InputError(f"{where}: every cell is inactive or has {of.symbol} = 0")

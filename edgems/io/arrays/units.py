@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from edgems.io.raster import Axis, Raster
+from edgems.text import option
 
 _PREFIXES = {
     "": 1.0, "k": 1e3, "kilo": 1e3, "d": 0.1, "deci": 0.1, "c": 1e-2, "centi": 1e-2, "m": 1e-3,
@@ -47,7 +48,7 @@ def in_one_unit(where: str, raster: Raster) -> Raster:
         elif not axis.unit and count > 1:
             remarks.append(
                 f"the spacing along {axis.name} has no unit, and is taken to be in {unit}: give "
-                "--size if it is not"
+                f"{option('size')} if it is not"
             )
         elif axis.unit != unit and count > 1:
             not_a_box = not_a_box or f"{where}: axes in both {unit!r} and {axis.unit!r}"
@@ -56,7 +57,7 @@ def in_one_unit(where: str, raster: Raster) -> Raster:
     if bare := [str(axis.name) for axis, count in pairs if axis.widths is None and count > 1]:
         remarks.append(
             f"the file has a spacing along {name} but none along {' or '.join(bare)}, where it is "
-            "taken to be the same: give --size if it is not"
+            f"taken to be the same: give {option('size')} if it is not"
         )
     for i, (axis, count) in enumerate(pairs):
         if axis.widths is None:

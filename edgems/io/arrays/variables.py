@@ -13,7 +13,7 @@ from edgems.io.array_checks import check_unpacking, diagonal, fold, pick
 from edgems.io.arrays.placement import of_widths
 from edgems.io.raster import Axis, Lazy, Raster, Values, Window
 from edgems.io.request import Request
-from edgems.text import times
+from edgems.text import option, times
 
 WIDTHS = "dxv", "dyv", "dzv"
 
@@ -46,7 +46,9 @@ def choose(path: Path, kind: str, variables: Variables, request: Request) -> Ras
     chosen = _chosen(path, variables, _by_last_names(variables, request))
     first, *_ = arrays = [variables[name] for name in chosen]
     if any(array.shape != first.shape for array in arrays):
-        raise InputError(f"{path}: {', '.join(chosen)} differ in shape: name one with --variable")
+        raise InputError(
+            f"{path}: {', '.join(chosen)} differ in shape: name one with {option('variable')}"
+        )
     notes = [kind + (f", variable {', '.join(map(repr, chosen))}" if chosen != [""] else "")]
     raster = Raster([Lazy(array.shape, array.window) for array in arrays], notes)
     nodata = [value for array in arrays for value in array.describe(raster).nodata]
@@ -65,7 +67,8 @@ def choose(path: Path, kind: str, variables: Variables, request: Request) -> Ras
     if request.shape and not stated and [n for n in request.shape if n > 1] != long:
         raise InputError(
             f"{path}: the array is {times(first.shape[::-1])} (x first), not "
-            f"{times(request.shape)}: leave --shape out, or transpose it with --axes"
+            f"{times(request.shape)}: leave {option('shape')} out, or transpose it with "
+            f"{option('axes')}"
         )
     return raster
 
@@ -92,7 +95,7 @@ def _chosen(path: Path, variables: Variables, request: Request) -> list[str]:
     if request.variable is not None or (spaced and diagonal(list(variables))):
         names = list(variables)
     if not (names := names or list(shapes) or list(variables)):
-        raise InputError(f"{path}: no numeric array in it: save κ as a plain array")
+        raise InputError(f"{path}: no numeric array in it: save the values as a plain array")
     return pick(str(path), names, request)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from edgems.exceptions import InputError
 from edgems.io.array_checks import check_unpacking, pick
 from edgems.io.arrays.placement import by_matrix, of_centres, of_faces
-from edgems.io.meshes.listing import Lattice, numeric
+from edgems.io.meshes.listing import StructuredPoints, numeric
 from edgems.io.raster import Axis, Lazy, Raster, Values
 from edgems.io.request import Request
 from edgems.text import times
@@ -23,10 +23,12 @@ from edgems.text import times
 _HIDDEN_POINT, _HIDDEN_CELL = 2, 32  # bits of vtkGhostType
 
 
-def read_lattice(path: Path, title: str, lattice: Lattice, request: Request) -> Raster:
+def read_lattice(path: Path, title: str, lattice: StructuredPoints, request: Request) -> Raster:
     arrays = numeric(lattice.points | lattice.cells)
     if not arrays:
-        raise InputError(f"{path}: a VTK grid with no array for its cells: save κ as cell data")
+        raise InputError(
+            f"{path}: a VTK grid with no array for its cells: save the values as cell data"
+        )
     chosen = pick(str(path), list(arrays), request)
     if len({name in lattice.cells for name in chosen}) > 1:
         raise InputError(f"{path}: {', '.join(chosen)} mix point and cell data: save them alike")
@@ -115,6 +117,6 @@ def read_vtkhdf(path: Path, grid: Any, request: Request) -> Raster:
         first = stated("Origin") + matrix @ low
     check_unpacking(path, counts, 8, request)
     cells = arrays("CellData", tuple(max(count - 1, 1) for count in counts))
-    lattice = Lattice(counts, arrays("PointData", counts), cells, lines, matrix, first)
+    lattice = StructuredPoints(counts, arrays("PointData", counts), cells, lines, matrix, first)
     name = request.variable and re.sub(r"/?(VTKHDF/)?(Point|Cell)Data/", "", request.variable)
     return read_lattice(path, "VTKHDF", lattice, request._replace(variable=name))

@@ -8,9 +8,9 @@ import numpy as np
 from edgems.io.decoding import is_number, number
 from edgems.io.eclipse.deck import Keyword
 from edgems.io.eclipse.harmless import WITH_DATA
-from edgems.text import times
+from edgems.text import option, times
 
-type Box = list[int]  # i1, i2, j1, j2, k1, k2, counted from 1
+type IndexBox = list[int]  # i1, i2, j1, j2, k1, k2, counted from 1
 
 PERM = "PERMX", "PERMY", "PERMZ"
 MULTIPLIERS = tuple(f"MULT{axis}{side}" for axis in "XYZ" for side in ("", "-"))
@@ -26,7 +26,7 @@ IN_BOXES: dict[str, Callable[..., np.ndarray]] = {
 IN_REGIONS = {"EQUALREG": "EQUALS", "ADDREG": "ADD", "MULTIREG": "MULTIPLY"}
 
 
-class Cells:
+class DeckCells:
     """Arrays are indexed [k, j, i], and are NaN where nothing is set.
 
     Attributes:
@@ -38,14 +38,18 @@ class Cells:
         self.shape = shape
         self.arrays: dict[str, np.ndarray] = {}
         self.setters: dict[str, Keyword] = {}
-        self.box: Box | None = None
+        self.box: IndexBox | None = None
 
-    def whole(self, keyword: Keyword) -> Box:
+    def whole(self, keyword: Keyword) -> IndexBox:
         if self.shape is None:
-            raise keyword.error("comes before any DIMENS or SPECGRID: give --shape NX,NY,NZ")
+            raise keyword.error(
+                f"comes before any DIMENS or SPECGRID: give {option('shape', ('NX', 'NY', 'NZ'))}"
+            )
         return [end for n in self.shape for end in (1, n)]
 
-    def limits(self, keyword: Keyword, items: list[str | None], current: Box | None) -> Box:
+    def limits(
+        self, keyword: Keyword, items: list[str | None], current: IndexBox | None
+    ) -> IndexBox:
         """An omitted bound is the grid's edge. If all six are omitted, the box is ``current``."""
         if len(items) > 6:
             raise keyword.error("has too many items in a record: is a '/' missing?")
@@ -57,7 +61,7 @@ class Cells:
             raise keyword.error(f"has the box {box}, outside the grid of {times(ends)}")
         return box
 
-    def view(self, keyword: Keyword, name: str, box: Box | None = None) -> np.ndarray:
+    def view(self, keyword: Keyword, name: str, box: IndexBox | None = None) -> np.ndarray:
         whole = self.whole(keyword)
         if name not in self.arrays:
             self.arrays[name] = np.full(whole[::-2], 1.0 if name in _ONES else np.nan)

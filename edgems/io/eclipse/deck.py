@@ -36,8 +36,8 @@ class Keyword:
 
     def not_applied(self, detail: str = "") -> InputError:
         return self.error(
-            f"{detail}may change κ or the grid, and edgems does not apply it: fold it into PERMX, "
-            "PERMY and PERMZ, or if it changes neither, put it between SKIP and ENDSKIP"
+            f"{detail}may change the medium or the grid, and edgems does not apply it: fold it "
+            "into PERMX, PERMY and PERMZ, or if it changes neither, put it between SKIP and ENDSKIP"
         )
 
     def _unfinished(self) -> InputError:

@@ -11,14 +11,14 @@ import numpy as np
 from edgems.exceptions import InputError
 from edgems.io.array_checks import check_shape, pick
 from edgems.io.eclipse import cells
-from edgems.io.eclipse.cells import MULTIPLIERS, PERM, Cells, integer, real
+from edgems.io.eclipse.cells import MULTIPLIERS, PERM, DeckCells, integer, real
 from edgems.io.eclipse.deck import Keyword, keywords
 from edgems.io.eclipse.harmless import WITH_DATA
 from edgems.io.eclipse.spacing import NotABox, corner_counts, corner_spacing, spacing, top
 from edgems.io.opening import File
 from edgems.io.raster import Axis, Raster
 from edgems.io.request import Request
-from edgems.text import times
+from edgems.text import option, times
 
 _LAST = "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE", "END"
 _NO_BOX = {
@@ -40,7 +40,7 @@ _READ = {
 def read_deck(file: File, request: Request) -> Raster:
     """The first layer of the deck lies at z = 0, so z is depth."""
     if request.shape is not None:
-        check_shape("--shape", request.shape)
+        check_shape(option("shape"), request.shape)
     deck = _Deck(str(file.path), request)
     for keyword in keywords(file.text, _READ):
         if keyword.name in _LAST:
@@ -52,7 +52,7 @@ def read_deck(file: File, request: Request) -> Raster:
 class _Deck:
     def __init__(self, path: str, request: Request) -> None:
         self._path, self._request = path, request
-        self._cells = Cells(request.shape and (*request.shape, 1)[:3])
+        self._cells = DeckCells(request.shape and (*request.shape, 1)[:3])
         self._corners: dict[str, np.ndarray] = {}
         self._not_a_box: str | None = None
         self._top: float | None = None  # from DEPTHZ

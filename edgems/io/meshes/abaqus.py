@@ -20,7 +20,7 @@ from edgems.io.request import Request
 _RANKS = {"ELSET": 0, "MATERIAL": 0, "SURFACE": 1, "NSET": 2, "NODE SURFACE": 3}
 
 
-class _Shown(NamedTuple):
+class _GroupSet(NamedTuple):
     """A set that becomes a group. Materials belong to the whole model, and so to the assembly."""
 
     scope: Scope
@@ -35,13 +35,13 @@ class _Shown(NamedTuple):
 def read_abaqus(file: File, request: Request) -> Listing:
     """An instance's set is named INSTANCE.SET. A section's material names its elements too."""
     cards, ties = read_cards(file.text)
-    return replace(_Model(scopes(cards)).listing, ties=ties)
+    return replace(_Assembly(scopes(cards)).listing, ties=ties)
 
 
-class _Model:
+class _Assembly:
     def __init__(self, every: list[Scope]) -> None:
         self.listing, self._assembly = Listing("Abaqus", np.empty((0, 3))), every[-1]
-        self._shown: dict[tuple[int, str, str], _Shown] = {}
+        self._shown: dict[tuple[int, str, str], _GroupSet] = {}
         for scope in every:
             self._add_mesh(scope)
         for scope in every:
@@ -54,7 +54,7 @@ class _Model:
             before = scope.sets.get((kind, key(name)), NONE)
             scope.sets[kind, key(name)] = np.union1d(before, members)
             if "INTERNAL" not in card.options:
-                self._shown.setdefault((id(scope), kind, key(name)), _Shown(scope, kind, name))
+                self._shown.setdefault((id(scope), kind, key(name)), _GroupSet(scope, kind, name))
 
     def _add_mesh(self, scope: Scope) -> None:
         listing, points = self.listing, [np.empty((0, 3))]
@@ -112,10 +112,10 @@ class _Model:
             return "SURFACE", abaqus_surfaces.members(card, scope, self.listing)
         return None
 
-    def _namesakes(self, shown: _Shown, kind: str) -> list[_Shown]:
+    def _namesakes(self, shown: _GroupSet, kind: str) -> list[_GroupSet]:
         return [other for (_, *at), other in self._shown.items() if at == [kind, key(shown.name)]]
 
-    def _add_group(self, shown: _Shown) -> None:
+    def _add_group(self, shown: _GroupSet) -> None:
         """A material or a surface of nodes yields its name to a different set that has it."""
         scope, kind, name = shown
         if kind == "MATERIAL" and (sets := self._namesakes(shown, "ELSET")):

@@ -13,7 +13,7 @@ import numpy as np
 from edgems.exceptions import InputError
 from edgems.io.decoding import TextFile, numbers
 from edgems.io.meshes.abaqus_keywords import HARMLESS, IN_A_STEP, TIES
-from edgems.io.meshes.rows import Rows, rows
+from edgems.io.meshes.rows import TextRows, rows
 from edgems.io.opening import included
 
 # The keywords that shape the mesh, and their parameters. SECTION stands for those of every kind.
@@ -57,7 +57,7 @@ class Card(NamedTuple):
     def numbers(self) -> np.ndarray:
         return numbers(self.source, re.sub('[,"]', " ", self.data), self.line)
 
-    def rows(self) -> Rows:
+    def rows(self) -> TextRows:
         """A field that is left empty between two others is zero."""
         text = re.sub(r",(?=[ \t]*,[ \t,]*[^\s,])", ",0", self.data.replace('"', ""))
         text = re.sub(r"\n[ \t]*,(?=[ \t,]*[^\s,])", "\n0,", text)

@@ -60,10 +60,10 @@ def split_points(
     return cells, np.concatenate([np.arange(len(suspects)), copied])
 
 
-def corner_contacts(cells: np.ndarray, cell: str, kappa: np.ndarray) -> np.ndarray:
+def corner_contacts(cells: np.ndarray, cell: str, material: np.ndarray) -> np.ndarray:
     """As `voxels.corner_contacts`."""
     cells = cells[:, : _corners(cell)]
-    values = np.broadcast_to(kappa[:, None], cells.shape)
+    values = np.broadcast_to(material[:, None], cells.shape)
 
     def extreme(op: np.ufunc, start: float, where: np.ndarray) -> np.ndarray:
         result = np.full(cells.max() + 1, start)

@@ -14,7 +14,7 @@ from edgems.io import inputs
 from edgems.io.array_checks import check_unpacking
 from edgems.io.arrays.vtk_image import read_lattice
 from edgems.io.helper import command
-from edgems.io.meshes.listing import Lattice, Listing
+from edgems.io.meshes.listing import Listing, StructuredPoints
 from edgems.io.opening import File
 from edgems.io.raster import Raster
 from edgems.io.request import Request
@@ -109,7 +109,7 @@ def read_by(file: File, kind: str, request: Request, data: bytes | None = None) 
         found = pickle.loads(target.read_bytes())
     if isinstance(found, str):
         raise InputError(f"{file.path}: {found}")
-    if isinstance(found, Lattice):
+    if isinstance(found, StructuredPoints):
         return read_lattice(file.path, title, found, request)
     found.note = title + found.note
     return found

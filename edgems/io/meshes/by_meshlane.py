@@ -51,7 +51,7 @@ def _med(path: str, variable: str) -> tuple[Any, str]:
     meshes, names = _module("med").read_med_multi(path)
     if len(meshes) > 1 and (name := variable.partition("/")[0]) not in names:
         raise InputError(
-            f"several meshes: name one of {', '.join(map(repr, names))} with --variable, and its "
-            "field as in --variable MESH/FIELD"
+            f"several meshes: name one of {', '.join(map(repr, names))} as the variable, and its "
+            "field as in MESH/FIELD"
         )
     return (meshes[names.index(name)], name) if len(meshes) > 1 else (meshes[0], "")

@@ -16,6 +16,7 @@ from edgems.io.meshes.listing import Listing
 from edgems.io.meshes.mesh_file import CELLS, Block, by_tag
 from edgems.io.opening import File
 from edgems.io.request import Request
+from edgems.text import option
 
 
 def _table(source: TextFile, parent: Element, tag: str, *names: str) -> np.ndarray:
@@ -44,7 +45,7 @@ def read_dolfin(file: File, request: Request) -> Listing:
     if mesh is None or (cell := mesh.get("celltype", "")) not in ("triangle", "tetrahedron"):
         raise InputError(
             f"{source.path}: DOLFIN XML with no mesh of triangles or tetrahedra: give the mesh, "
-            "and a function on its facets with --facets"
+            f"and a function on its facets with {option('facets')}"
         )
     (dim, corners), axes = CELLS[cell], "xy" if mesh.find("*/vertex[@z]") is None else "xyz"
     listing = Listing("DOLFIN XML", _table(source, mesh, "vertex", *axes))
@@ -55,7 +56,7 @@ def read_dolfin(file: File, request: Request) -> Listing:
         for function in _functions(root if other is source else other.xml()):
             misfit = f"{other.path} is not a function on this mesh's {len(cells):,} cells"
             if function.get("dim") != str(dim):
-                hint = f", beside {other.path.name}, which is for --facets"
+                hint = f", beside {other.path.name}, which is for {option('facets')}"
                 listing.note += hint * (other is not source)
             elif (values := _on_cells(other, function, len(cells))) is not None:
                 listing.cell_data[name] = values

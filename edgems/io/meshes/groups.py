@@ -9,7 +9,8 @@ import numpy as np
 from edgems.exceptions import InputError
 from edgems.io.decoding import number_range
 from edgems.io.meshes.mesh_file import Group, MeshFile
-from edgems.io.request import EVERY, Value
+from edgems.io.request import EVERY, KAPPA, Quantity, Value
+from edgems.text import option
 
 
 def listed(groups: Sequence[Group]) -> str:
@@ -52,7 +53,9 @@ def _by_cell(
     for key, value in given:
         if not (found := _among(groups, key)):
             lower = _among(file.groups, key)
-            why = f" (that one is {lower[0].dim}-D, and only cells conduct)" if lower else ""
+            why = (
+                f" (that one is {lower[0].dim}-D, and only cells hold a material)" if lower else ""
+            )
             raise InputError(
                 f"{where} has no cell group {key!r}{why}: its groups are {listed(groups)}"
             )
@@ -65,7 +68,7 @@ def _by_cell(
             if values.setdefault(group.tag, value) != value and values is not named:
                 twice = f"group {group} is given two values: keep one"
                 overlap = f"the range {key} overlaps another: both ends count"
-                raise InputError(f"{flag}: {overlap if values is ranged else twice}")
+                raise InputError(f"{option(flag)}: {overlap if values is ranged else twice}")
     result = np.full((len(file.cells), *np.shape(given[0][1] if given else 0)), np.nan)
     for values in (for_all, ranged, named | exact):
         done = np.zeros(len(result), bool)
@@ -73,7 +76,7 @@ def _by_cell(
             if (result[group.members[done[group.members]]] != values[group.tag]).any():
                 raise InputError(
                     f"{where}: group {group} shares cells with a group of another "
-                    f"{'κ' if flag == '--kappa' else 'ratio'}: give {flag} for one of them only"
+                    f"value: give {option(flag)} for one of them only"
                 )
             result[group.members], done[group.members] = values[group.tag], True
     return result
@@ -83,31 +86,33 @@ def _lacking(file: MeshFile, cells: np.ndarray) -> list[Group]:
     return [g for g in file.groups if g.dim == file.dim and cells[g.members].any()]
 
 
-def cell_kappa(where: str, file: MeshFile, given: Sequence[tuple[str, Value]]) -> np.ndarray:
-    """κ for each cell. A mesh with no groups has κ = 1 unless group 0 is given another."""
+def cell_material(
+    where: str, file: MeshFile, given: Sequence[tuple[str, Value]], of: Quantity = KAPPA
+) -> np.ndarray:
+    """κ or E for each cell. With no groups it is 1, unless group 0 is given another value."""
     groups = [group for group in file.groups if group.dim == file.dim]
     if not given and [(group.tag, group.name) for group in groups] == [(0, None)]:
         return np.ones(len(file.cells))
-    kappa = _by_cell(where, file, "--kappa", given)
-    if bare := _lacking(file, np.isnan(kappa)):
+    material = _by_cell(where, file, of.option, given)
+    if bare := _lacking(file, np.isnan(material)):
         raise InputError(
-            f"{where}: no κ for the cells of {listed(bare)}: give --kappa GROUP=VALUE; the cell "
-            f"groups are {listed(groups)}"
+            f"{where}: no {of.symbol} for the cells of {listed(bare)}: give "
+            f"{option(of.option, {'GROUP': 'VALUE'})}; the cell groups are {listed(groups)}"
         )
-    if not kappa.any():
-        raise InputError(f"{where}: every cell has κ = 0")
-    return kappa
+    if not material.any():
+        raise InputError(f"{where}: every cell has {of.symbol} = 0")
+    return material
 
 
 def cell_poisson(
     where: str, file: MeshFile, given: Sequence[tuple[str, float]], solid: np.ndarray
 ) -> np.ndarray:
     """Poisson's ratio for each cell of the mask ``solid``."""
-    ratios = _by_cell(where, file, "--poisson", given)
+    ratios = _by_cell(where, file, "poisson", given)
     if bare := _lacking(file, np.isnan(ratios) & solid):
         raise InputError(
-            f"{where}: no Poisson's ratio for the cells of {listed(bare)}: give --poisson "
-            "GROUP=NU, or one number for all the rest"
+            f"{where}: no Poisson's ratio for the cells of {listed(bare)}: give "
+            f"{option('poisson', {'GROUP': 'NU'})}, or one number for all the rest"
         )
     return ratios[solid]
 

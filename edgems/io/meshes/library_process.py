@@ -13,18 +13,18 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.meshes.by_meshlane import by_meshlane
-from edgems.io.meshes.listing import VTK_CELLS, Lattice, Listing, numeric
+from edgems.io.meshes.listing import VTK_CELLS, Listing, StructuredPoints, numeric
 from edgems.io.meshes.mesh_file import Block
 
 
-class _Piece(NamedTuple):
+class _Part(NamedTuple):
     grid: Any
     name: str | None = None
     tag: int | None = None
     is_set: bool = False  # and so no part of the mesh
 
 
-def by_pyvista(suffix: str, path: str) -> Listing | Lattice:
+def by_pyvista(suffix: str, path: str) -> Listing | StructuredPoints:
     import pyvista
 
     reader = pyvista.get_reader(path, force_ext=suffix)
@@ -36,30 +36,30 @@ def by_pyvista(suffix: str, path: str) -> Listing | Lattice:
         return _lattice(pieces[0].grid)
     split = getattr(reader.reader, "GetNumberOfPieces", int)() > 1
     if suffix == ".pvd" or len(pieces) == 1:  # then they are ranks' parts, and not groups
-        pieces = [_Piece(piece.grid) for piece in pieces]
+        pieces = [_Part(piece.grid) for piece in pieces]
     return _listing(pieces, merge=split or suffix in (".pvd", ".pvtu", ".vtm"))
 
 
-def _lattice(grid: Any) -> Lattice:
+def _lattice(grid: Any) -> StructuredPoints:
     points = {name: np.array(values) for name, values in grid.point_data.items()}
     cells = {name: np.array(values) for name, values in grid.cell_data.items()}
     if not hasattr(grid, "spacing"):
         lines = [np.array(x) for x in (grid.x, grid.y, grid.z)]
-        return Lattice(grid.dimensions, points, cells, lines, np.eye(3), np.zeros(3))
+        return StructuredPoints(grid.dimensions, points, cells, lines, np.eye(3), np.zeros(3))
     matrix = np.array(grid.direction_matrix) * grid.spacing
     first = grid.origin + matrix @ grid.extent[::2]
-    return Lattice(grid.dimensions, points, cells, [], matrix, first)
+    return StructuredPoints(grid.dimensions, points, cells, [], matrix, first)
 
 
-def _pieces(data: Any, name: str | None) -> Iterator[_Piece]:
+def _pieces(data: Any, name: str | None) -> Iterator[_Part]:
     if hasattr(data, "n_blocks"):
         for i, block in enumerate(data):
             yield from _pieces(block, data.get_block_name(i))
     elif data is not None and data.n_cells:
-        yield _Piece(data, name)
+        yield _Part(data, name)
 
 
-def _exodus(reader: Any) -> Iterator[_Piece]:
+def _exodus(reader: Any) -> Iterator[_Part]:
     vtk = reader.reader
     kinds = {"Element Blocks": vtk.ELEM_BLOCK, "Side Sets": vtk.SIDE_SET, "Node Sets": vtk.NODE_SET}
     vtk.SetSqueezePoints(False)  # so that all share their points
@@ -75,10 +75,10 @@ def _exodus(reader: Any) -> Iterator[_Piece]:
             name = vtk.GetObjectName(kind, i)
             if grid is not None and grid.n_cells:
                 name = None if name.startswith("Unnamed") else name
-                yield _Piece(grid, name, vtk.GetObjectId(kind, i), kind != vtk.ELEM_BLOCK)
+                yield _Part(grid, name, vtk.GetObjectId(kind, i), kind != vtk.ELEM_BLOCK)
 
 
-def _listing(pieces: list[_Piece], merge: bool) -> Listing:
+def _listing(pieces: list[_Part], merge: bool) -> Listing:
     """With ``merge`` the pieces have points of their own, which are joined where they coincide."""
     if not pieces:
         raise InputError("no cells: it is empty, truncated or damaged")

@@ -21,7 +21,7 @@ _BOOKKEEPING = re.compile(
 )
 
 
-class Lattice(NamedTuple):
+class StructuredPoints(NamedTuple):
     """One of VTK's images or rectilinear grids.
 
     Attributes:

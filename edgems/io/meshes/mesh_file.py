@@ -8,6 +8,7 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.rounding import flat_axis
+from edgems.text import option
 
 # Dimension and vertices.
 CELLS = {
@@ -72,7 +73,7 @@ class MeshFile:
         numbers: For each of the file's elements of that dimension, its number without repeats.
         parents: The number of the element that each cell is, or was split from.
         remarks: What the user may not expect.
-        kappa: From the file's own arrays, if it is not a matter for the groups.
+        material: κ or E, from the file's own arrays, if it is not a matter for the groups.
         ties: A constraint between nodes, such as Abaqus's *EQUATION, with its place in the file.
             It is only a condition if the mesh holds together without it.
     """
@@ -87,7 +88,7 @@ class MeshFile:
     numbers: np.ndarray
     parents: np.ndarray
     remarks: list[str]
-    kappa: Stored | None = None
+    material: Stored | None = None
     ties: str | None = None
 
     @property
@@ -112,7 +113,7 @@ def no_cells(where: object) -> InputError:
     return InputError(
         f"{where}: no 2-D or 3-D cells: mesh the surfaces or volumes, and put them in a physical "
         "group, as gmsh saves nothing else once there is any group; a file of facets alone goes "
-        "with --facets"
+        f"with {option('facets')}"
     )
 
 

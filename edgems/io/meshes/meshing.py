@@ -12,14 +12,13 @@ import ufl
 from dolfinx import fem, mesh
 
 from edgems.compat import cell_nodes, mesh_as_given
-from edgems.exceptions import InputError
 from edgems.io.array_checks import check_shape
-from edgems.io.arrays.layout import ALL_INACTIVE, Grid
+from edgems.io.arrays.layout import Grid, refuse_all_inactive
 from edgems.io.meshes import voxels
 from edgems.runtime import memory
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import private_comm
-from edgems.text import times
+from edgems.text import option, times
 
 # The least that the mesh and a default solve take for each active cell of a grid.
 _BYTES_A_CELL = {2: 450, 3: 800}
@@ -28,7 +27,7 @@ _BYTES_A_CELL = {2: 450, 3: 800}
 class Meshed(NamedTuple):
     """κ, and a mask of the local cells that meet others of high κ only at an edge or corner."""
 
-    kappa: fem.Function
+    material: fem.Function
     contacts: np.ndarray
     tags: np.ndarray | None  # of the local cells
     poisson: fem.Function | None = None  # if κ is Young's modulus
@@ -41,7 +40,7 @@ class Cells(NamedTuple):
     degree: int
     nodes: np.ndarray
     points: np.ndarray
-    kappa: np.ndarray
+    material: np.ndarray
     nodal: bool
     contacts: np.ndarray
     tags: np.ndarray | None = None
@@ -54,15 +53,18 @@ def resample(comm: MPI.Comm, grid: Grid, cells: tuple[int, ...] | None) -> Grid:
     share = np.count_nonzero((grid.table[:, 0] > 0)[grid.codes]) / grid.codes.size
     need = math.prod(shape) * (share * _BYTES_A_CELL[dim] / comm.size + 40)
     memory.require(
-        comm, need, f"a grid of {times(shape)} cells", "ask for fewer --cells, or --crop"
+        comm,
+        need,
+        f"a grid of {times(shape)} cells",
+        f"ask for fewer {option('cells')}, or {option('crop')}",
     )
-    check_shape("--cells", shape)
+    check_shape(option("cells"), shape)
     if cells is None:
         return grid
     lines, source = zip(*grid.resampling(cells), strict=True)
     grid = replace(grid, lines=list(lines), codes=grid.codes[np.ix_(*source[::-1])])
-    if not grid.kappa.any():
-        raise InputError(ALL_INACTIVE)
+    if not grid.material.any():
+        refuse_all_inactive()
     return grid
 
 
@@ -71,17 +73,17 @@ def mesh_grid(comm: MPI.Comm, grid: Grid) -> Meshed:
 
     Each rank makes a slab of the cells, and dolfinx partitions them.
     """
-    lines, kept = grid.lines, grid.kappa[..., 0] > 0
+    lines, kept = grid.lines, grid.material[..., 0] > 0
     cell = "quadrilateral" if kept.ndim == 2 else "hexahedron"
-    kappa = grid.kappa.reshape(kept.size, -1)
-    contacts = voxels.corner_contacts(grid.kappa.max(axis=-1)).ravel()
+    material = grid.material.reshape(kept.size, -1)
+    contacts = voxels.corner_contacts(grid.material.max(axis=-1)).ravel()
 
     def tags(cells: np.ndarray) -> np.ndarray | None:
         return None if grid.labels is None else grid.labels[grid.codes.ravel()[cells]]
 
     if comm.size == 1 and kept.all():
         domain, cells = _whole_box(comm, lines, cell)
-        return Meshed(_function(domain, kappa[cells]), contacts[cells], tags(cells))
+        return Meshed(_function(domain, material[cells]), contacts[cells], tags(cells))
     cells = _slab(comm, np.flatnonzero(kept))
     copies, nodes = voxels.split_nodes(kept, cells)
     at = _slab(comm, np.repeat(np.arange(len(copies)), copies))
@@ -89,8 +91,8 @@ def mesh_grid(comm: MPI.Comm, grid: Grid) -> Meshed:
     points = np.column_stack([axis[i] for axis, i in zip(lines, index, strict=True)])
     if comm.size == 1:
         domain = mesh_as_given(comm, nodes, _geometry(cell, 1, kept.ndim), points)
-        return Meshed(_function(domain, kappa[cells]), contacts[cells], tags(cells))
-    mine = Cells(cell, 1, nodes, points, kappa[cells], False, contacts[cells], tags(cells))
+        return Meshed(_function(domain, material[cells]), contacts[cells], tags(cells))
+    mine = Cells(cell, 1, nodes, points, material[cells], False, contacts[cells], tags(cells))
     return _distribute(comm, mine)
 
 
@@ -132,18 +134,18 @@ def _distribute(comm: MPI.Comm, cells: Cells) -> Meshed:
     original = np.array(domain.topology.original_cell_index)
     halo = Halo(private_comm(domain.comm), len(cells.nodes), original[:0]).including(original)
     places = halo.to_local(original)
-    kappa, contacts = (halo.gather(v)[places] for v in (cells.kappa, cells.contacts))
+    material, contacts = (halo.gather(v)[places] for v in (cells.material, cells.contacts))
     tags, ratios = (v if v is None else halo.gather(v)[places] for v in (cells.tags, cells.poisson))
     poisson = None if ratios is None else _function(domain, ratios[:, None], name="poisson")
-    return Meshed(_function(domain, kappa, cells.nodal), contacts, tags, poisson)
+    return Meshed(_function(domain, material, cells.nodal), contacts, tags, poisson)
 
 
 def _function(
-    domain: mesh.Mesh, kappa: np.ndarray, nodal: bool = False, name: str = "kappa"
+    domain: mesh.Mesh, material: np.ndarray, nodal: bool = False, name: str = "kappa"
 ) -> fem.Function:
-    components = () if nodal or kappa.shape[1] == 1 else kappa.shape[1:]
+    components = () if nodal or material.shape[1] == 1 else material.shape[1:]
     space = fem.functionspace(domain, ("Lagrange", 1) if nodal else ("DG", 0, components))
     function, dofs = fem.Function(space, name=name), space.dofmap.list
     values = function.x.array.reshape(-1, space.dofmap.bs)
-    values[dofs.ravel()] = kappa.reshape(-1, space.dofmap.bs)
+    values[dofs.ravel()] = material.reshape(-1, space.dofmap.bs)
     return function

@@ -8,7 +8,7 @@ import numpy as np
 from edgems.io.decoding import TextFile, numbers
 
 
-class Rows(NamedTuple):
+class TextRows(NamedTuple):
     """All the numbers, and how many there are on each line that has any."""
 
     values: np.ndarray
@@ -24,15 +24,15 @@ class Rows(NamedTuple):
         places = np.where(columns < self.lengths[:, None], self.starts[:, None] + columns, -1)
         return np.append(self.values, 0.0)[places]
 
-    def by_first(self) -> Iterator[tuple[float, "Rows"]]:
+    def by_first(self) -> Iterator[tuple[float, "TextRows"]]:
         """The lines that begin with each number."""
         firsts = self.values[self.starts]
         for first in np.unique(firsts):
             some = firsts == first
-            yield first, Rows(self.values[some.repeat(self.lengths)], self.lengths[some])
+            yield first, TextRows(self.values[some.repeat(self.lengths)], self.lengths[some])
 
 
-def rows(source: TextFile, text: str, first_line: int) -> Rows:
+def rows(source: TextFile, text: str, first_line: int) -> TextRows:
     """As `numbers`."""
     values = numbers(source, text, first_line)
     codes = np.frombuffer(b"\n" + text.encode("ascii", errors="replace"), np.uint8)
@@ -41,7 +41,7 @@ def rows(source: TextFile, text: str, first_line: int) -> Rows:
     lengths = np.bincount(np.searchsorted(np.flatnonzero(codes == ord("\n")), words))
     if lengths.sum() != len(values):
         raise source.error(first_line, "control characters lie among the numbers that follow")
-    return Rows(values, lengths[lengths > 0])
+    return TextRows(values, lengths[lengths > 0])
 
 
 def whole(source: TextFile, line: int, values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from edgems.io.meshes.groups import listed
 from edgems.io.meshes.listing import Listing
 from edgems.io.meshes.mesh_file import CELLS, MeshFile, Stored, by_tag
 from edgems.io.request import Request
+from edgems.text import option
 
 # Arrays in which formats and converters keep the groups, the likeliest first.
 _TAGS = (
@@ -17,7 +18,7 @@ _TAGS = (
 )  # fmt: skip
 
 
-def _kappa(
+def _material(
     where: str, file: MeshFile, names: list[str], parts: list[tuple[np.ndarray, bool]],
     request: Request,
 ) -> Stored:  # fmt: skip
@@ -32,7 +33,8 @@ def _kappa(
     if not (shaped and np.isfinite(values).all() and values.min() >= 0 and values.any()):
         raise InputError(
             f"{where}: the {what} is not one positive number a cell, nor one for each axis: name "
-            "another array with --variable, give --kappa, or pose a full tensor κ in Python"
+            f"another array with {option('variable')}, give {option(request.quantity.option)}, or "
+            "pose a full tensor in Python"
         )
     return Stored(what, values, nodal)
 
@@ -43,7 +45,7 @@ def from_listing(where: str, listing: Listing, request: Request) -> MeshFile:
         return collect(where, listing, [])
     if listing.name and request.variable:
         request = request._replace(variable=request.variable.partition("/")[2] or None)
-    dims = listing.dimensions()
+    dims, of = listing.dimensions(), request.quantity
     top = dims == dims.max(initial=0)
     arrays = {
         name: values.reshape(len(dims), -1)
@@ -71,18 +73,21 @@ def from_listing(where: str, listing: Listing, request: Request) -> MeshFile:
         return file
     if chosen:
         parts = [_on_cells(file, listing, of_cells, name) for name in chosen]
-        file.kappa = _kappa(where, file, chosen, parts, request)
+        file.material = _material(where, file, chosen, parts, request)
     elif request.labelled:
         pass
     elif others := [name for name in arrays if name not in _TAGS and ":" not in name]:
         raise InputError(
-            f"{where} has the cell data {', '.join(map(repr, others))}: name κ with --variable, or "
-            f"give --kappa GROUP=VALUE for each of its groups: {listed(groups)}"
+            f"{where} has the cell data {', '.join(map(repr, others))}: name {of.symbol} with "
+            f"{option('variable')}, or give {option(of.option, {'GROUP': 'VALUE'})} for each of "
+            f"its groups: {listed(groups)}"
         )
     elif all(len(group.members) == len(file.cells) for group in groups):
-        hint = f", though --variable could name {', '.join(map(repr, listing.point_data))}"
-        note = "all one group, so κ = 1" + hint * bool(listing.point_data)
-        file.kappa = Stored(note, np.ones((len(file.cells), 1)), False)
+        hint = (
+            f", though {option('variable')} could name {', '.join(map(repr, listing.point_data))}"
+        )
+        note = f"all one group, so {of.symbol} = 1" + hint * bool(listing.point_data)
+        file.material = Stored(note, np.ones((len(file.cells), 1)), False)
     return file
 
 
@@ -99,7 +104,7 @@ def _tag_array(
         if len(asked) > 1 or asked[0] not in whole:
             raise InputError(
                 f"{where}: {asked[0]!r} is not one whole number a cell, so it holds no groups: "
-                "leave out either --kappa or --variable"
+                f"leave out either {option(request.quantity.option)} or {option('variable')}"
             )
         return asked[0]
     dim = listing.dimensions().max(initial=0)

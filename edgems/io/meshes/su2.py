@@ -10,7 +10,7 @@ import numpy as np
 from edgems.io.decoding import TextFile
 from edgems.io.meshes.listing import VTK_CELLS, Listing
 from edgems.io.meshes.mesh_file import Block
-from edgems.io.meshes.rows import Rows, rows, whole
+from edgems.io.meshes.rows import TextRows, rows, whole
 from edgems.io.opening import File
 from edgems.io.request import Request
 
@@ -66,7 +66,7 @@ def _is_tag(name: str) -> bool:
     return re.fullmatch("-?[0-9]{1,9}", name) is not None
 
 
-def _blocks(source: TextFile, line: int, listing: Listing, found: Rows) -> list[Block]:
+def _blocks(source: TextFile, line: int, listing: Listing, found: TextRows) -> list[Block]:
     """Each line has a type, the nodes, and perhaps a number."""
     blocks, found = [], found._replace(values=whole(source, line, found.values))
     for kind, some in found.by_first():

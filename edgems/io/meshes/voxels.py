@@ -50,9 +50,9 @@ def split_nodes(kept: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.nda
     return copies, first[nodes] + pieces[codes.ravel()[nodes], np.arange(count)[::-1]]
 
 
-def corner_contacts(kappa: np.ndarray) -> np.ndarray:
+def corner_contacts(material: np.ndarray) -> np.ndarray:
     """A mask of the cells of high κ that meet another only at an edge or corner, among low κ."""
-    around = _around(kappa)
+    around = _around(material)
     most, least = np.zeros(around[0].shape), np.full(around[0].shape, np.inf)
     for values in around:
         np.maximum(most, values, out=most)
@@ -62,8 +62,8 @@ def corner_contacts(kappa: np.ndarray) -> np.ndarray:
     high = values > np.sqrt(most[nodes]) * np.sqrt(least[nodes])
     lowest = values.min(0, where=high, initial=np.inf)
     gap = lowest >= CONTRAST * values.max(0, where=~high, initial=0)
-    parted = pieces_at_a_node(kappa.ndim).max(axis=1)[(1 << np.arange(len(high))) @ high] > 0
-    contacts = np.zeros([n + 2 for n in kappa.shape], dtype=bool)
-    for step, cells in zip(product((0, 1), repeat=kappa.ndim), high & gap & parted, strict=True):
+    parted = pieces_at_a_node(material.ndim).max(axis=1)[(1 << np.arange(len(high))) @ high] > 0
+    contacts = np.zeros([n + 2 for n in material.shape], dtype=bool)
+    for step, cells in zip(product((0, 1), repeat=material.ndim), high & gap & parted, strict=True):
         contacts[tuple(index[cells] + shift for index, shift in zip(nodes, step, strict=True))] = 1
-    return contacts[(slice(1, -1),) * kappa.ndim]
+    return contacts[(slice(1, -1),) * material.ndim]

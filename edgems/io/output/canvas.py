@@ -21,12 +21,12 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from edgems.decomposition.grid import CoarseGrid
 from edgems.exceptions import InputError
 from edgems.io.helper import command
 from edgems.io.output.gathered import FLOWS, gather
 from edgems.io.output.staging import check_target, staged
 from edgems.io.output.view import PLAIN, VIEWS
+from edgems.multiscale.decomposition.grid import CoarseGrid
 from edgems.runtime.parallel import together
 
 _NO_OPENGL = (

@@ -26,7 +26,7 @@ class Panel(NamedTuple):
     colours: str
 
 
-class Row(NamedTuple):
+class PanelRow(NamedTuple):
     """Panels of one slice along an axis: the medium, and then fields that are zero if ``idle``."""
 
     direction: int
@@ -37,7 +37,7 @@ class Row(NamedTuple):
 class Slices:
     """Keeps, of the fields that it is shown, the slices that its ``rows`` need."""
 
-    def __init__(self, lines: list[np.ndarray], rows: list[Row], view: View) -> None:
+    def __init__(self, lines: list[np.ndarray], rows: list[PanelRow], view: View) -> None:
         self._lines, self._rows, self._view = lines, rows, view
         self._strips: list[tuple[tuple[str, int], int, np.ndarray]] = []
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from edgems.equilibration.boundary import held_halves
-from edgems.equilibration.equilibrium import Equilibrium
-from edgems.equilibration.halves import Halves
-from edgems.equilibration.terms import Terms
+from edgems.flux.boundary import held_halves
+from edgems.flux.equilibrium import Equilibrium
+from edgems.flux.halves import Halves
+from edgems.flux.terms import Terms
 from edgems.linalg.krylov import ratio
 from edgems.runtime.parallel import allreduce
+from edgems.text import option
 from edgems.upscaling.cell_problem import Effective
 from edgems.upscaling.meshed.response import Response
 
@@ -21,7 +22,7 @@ def lower_bounds(response: Response) -> Effective:
         held = held_halves(halves, sides.driving(axis))
         terms = Terms(response.operator, halves, None, u)
         bound = Equilibrium(halves, terms, u.x.array.real[space.in_V], held).bound
-        bound.refuse_if_folded(", or give --scheme nodal")
+        bound.refuse_if_folded(f", or give {option('scheme', 'nodal')}")
         sums = [np.bincount(parts, x, len(by_part)) for x in (bound.work, bound.dissipation)]
         work, dissipation = allreduce(space.comm, np.array(sums, float))
         by_part[:, axis] = work * ratio(work, dissipation) / sides.volume

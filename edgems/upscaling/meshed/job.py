@@ -12,6 +12,7 @@ from edgems.io.output.canvas import Canvas
 from edgems.io.to_mesh import Loaded
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
+from edgems.text import option
 from edgems.upscaling import elasticity
 from edgems.upscaling.cell_problem import Found
 from edgems.upscaling.darcy import cell_means, darcy_velocity
@@ -31,13 +32,16 @@ def of_mesh(
     remark: Callable[[list[str]], None], clock: Clock,
 ) -> Report:  # fmt: skip
     if job.blocks or job.output:
-        raise InputError("--blocks and --output are for grids, and this is a mesh: leave them out")
+        raise InputError(
+            f"{option('blocks')} and {option('output')} are for grids, and this is a mesh: leave "
+            "them out"
+        )
     for flag, given in (
-        ("--scheme two-point", job.scheme == "two-point"),
-        ("--refine", job.parts > 1),
-        ("--gap", job.gap is not None),
-        ("--outside", job.outside not in (None, "none")),
-        ("--threads", (job.threads or 1) > 1),
+        (option("scheme", "two-point"), job.scheme == "two-point"),
+        (option("refine"), job.parts > 1),
+        (option("gap"), job.gap is not None),
+        (option("outside"), job.outside not in (None, "none")),
+        (option("threads"), (job.threads or 1) > 1),
     ):
         if given:
             raise InputError(f"{flag} is for grids, and this is a mesh: leave it out")
@@ -50,15 +54,15 @@ def of_mesh(
     if askew and job.chosen_boundary == "periodic":
         raise InputError(askew[0])
     if job.elastic and job.boundary is None:
-        job = job.with_sides_for(unlike_axes(medium.kappa))
+        job = job.with_sides_for(unlike_axes(medium.material))
     remark(medium.outline.remarks + askew)
-    problem = job.cell_problem(medium.kappa.function_space.mesh.topology.dim)
+    problem = job.cell_problem(medium.material.function_space.mesh.topology.dim)
     with clock("solve"):
-        response = respond(medium.kappa, medium.poisson, problem)
+        response = respond(medium.material, medium.poisson, problem)
         problem.warn_if_short(response.effective.estimate)
         bounded = job.scheme == "both" and not problem.elastic
         found = Found(response.effective, lower=lower_bounds(response) if bounded else None)
-        measures = measure(medium.kappa, medium.poisson, response)
+        measures = measure(medium.material, medium.poisson, response)
     remark(contact_remarks(comm, medium.contacts, response.energies) + pathless(measures, problem))
     if fields or canvas:
         with clock("output"):
@@ -67,22 +71,22 @@ def of_mesh(
                 canvas.draw(panels, list(panels), None)
             if fields:
                 paraview.write(fields, functions)
-    scalar = not medium.kappa.ufl_shape
+    scalar = not medium.material.ufl_shape
     return report(medium.summary, problem, found, measures, scalar)._replace(why=job.why)
 
 
 def _fluxes(medium: Loaded, response: Response) -> Shown:
-    panels, fluxes = {"κ": medium.kappa}, []
+    panels, fluxes = {"κ": medium.material}, []
     for axis, u in response.fields.items():
         along = "xyz"[axis]
-        panels[f"flow along {along}"] = flux = darcy_velocity(medium.kappa, u)
+        panels[f"flow along {along}"] = flux = darcy_velocity(medium.material, u)
         u.name = f"potential_{along}"
         fluxes.append(fem.Function(flux.function_space, flux.x, f"flux_{along}"))
-    return panels, [medium.kappa, *response.fields.values(), *fluxes]
+    return panels, [medium.material, *response.fields.values(), *fluxes]
 
 
 def _stresses(medium: Loaded, response: Response) -> Shown:
-    young, poisson, space = medium.kappa, medium.poisson, response.operator.space
+    young, poisson, space = medium.material, medium.poisson, response.operator.space
     assert poisson is not None
     young.name, panels, functions = "young", {"E": young}, [young, poisson]
     for strain, u in zip(elasticity.STRAINS[space.dim], response.fields.values(), strict=True):

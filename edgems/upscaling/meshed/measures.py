@@ -12,13 +12,13 @@ from edgems.upscaling.cell_problem import Measures, Solid
 from edgems.upscaling.meshed.response import Response
 
 
-def measure(kappa: fem.Function, poisson: fem.Function | None, found: Response) -> Measures:
+def measure(material: fem.Function, poisson: fem.Function | None, found: Response) -> Measures:
     """For a κ that is a scalar or a diagonal. Collective."""
     operator, sides = found.operator, found.sides
-    space, V = operator.space, kappa.function_space
+    space, V = operator.space, material.function_space
     shares = cells.volumes(operator) / sides.volume
-    values = kappa.x.array.real.reshape(-1, V.dofmap.bs)[V.dofmap.list[: len(shares)]]
-    axes = space.axes if kappa.ufl_shape else [0] * space.dim
+    values = material.x.array.real.reshape(-1, V.dofmap.bs)[V.dofmap.list[: len(shares)]]
+    axes = space.axes if material.ufl_shape else [0] * space.dim
     parts = sides.part[space.vertices[:, 0]]
     totals = np.zeros((5, space.dim))
     for axis, component in enumerate(axes):

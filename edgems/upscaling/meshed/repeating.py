@@ -6,8 +6,9 @@ import numpy as np
 from dolfinx import fem
 
 from edgems.exceptions import InputError
+from edgems.operator.fine_space import FineSpace
+from edgems.operator.periodic import find_images
 from edgems.sampling import file_box
-from edgems.space import FineSpace
 from edgems.upscaling.meshed.measures import by_cell
 from edgems.upscaling.meshed.sides import HeldSides
 
@@ -20,12 +21,13 @@ def unlike_axes(young: fem.Function) -> list[int]:
     space = FineSpace(V := fem.functionspace(domain, ("Lagrange", 1)))
     sides, unlike = HeldSides(space, file_box(domain), False), []
     moduli = np.concatenate(domain.comm.allgather(by_cell(young)[: len(space.dofmap), 0]))
-    for axis, name in enumerate(space.axes):
+    given = V, space.halo, space.x, np.array([space.lower, space.upper]), space.axes
+    for axis in range(space.dim):
         on_sides = sum(
             (x[space.vertices].sum(axis=1) >= space.dim).sum() for x in sides.driving(axis)
         )
         try:
-            facing = FineSpace(V, "xyz"[name]).facing
+            facing = find_images(*given, np.arange(space.dim) == axis).facing
         except InputError:  # the facets do not match
             facing = np.empty((0, 2), np.int64)
         low, high = moduli[facing.T // domain.ufl_cell().num_facets]

@@ -30,16 +30,16 @@ class Response(NamedTuple):
     operator: Operator
 
 
-def respond(kappa: fem.Function, poisson: fem.Function | None, problem: CellProblem) -> Response:
-    """In the file's box, or else the mesh's. For a stiffness κ is Young's modulus. Collective."""
-    domain = kappa.function_space.mesh
+def respond(material: fem.Function, poisson: fem.Function | None, problem: CellProblem) -> Response:
+    """In the file's box, or else the mesh's. The ``material`` is κ, or E. Collective."""
+    domain = material.function_space.mesh
     widths = np.ptp(bounding_box(domain), axis=0)
     axes = np.flatnonzero(widths > 1e-12 * widths.max()).tolist()
     if len(axes) > domain.topology.dim:
         raise InputError("the mesh is a curved or tilted surface: it must fill a box")
     periodic = "".join("xyz"[axis] for axis in axes) if problem.boundary == "periodic" else None
     operator = Operator(
-        _form(kappa, poisson, axes, problem.unlocked), [], None, None, periodic=periodic
+        _form(material, poisson, axes, problem.unlocked), [], None, None, periodic=periodic
     )
     space, box = operator.space, file_box(domain)
     sides = sides_of(space, box, problem)
@@ -78,20 +78,20 @@ def gradient(u: Any, axes: list[int]) -> Any:
 
 
 def _form(
-    kappa: fem.Function, poisson: fem.Function | None, axes: list[int], unlocked: bool
+    material: fem.Function, poisson: fem.Function | None, axes: list[int], unlocked: bool
 ) -> ufl.Form:
     """An ``unlocked`` stiffness has degree 2, and the part of λ beyond 2μ on a coarser rule."""
-    domain, shape = kappa.function_space.mesh, () if poisson is None else (len(axes),)
+    domain, shape = material.function_space.mesh, () if poisson is None else (len(axes),)
     V = fem.functionspace(domain, ("Lagrange", 1 + unlocked, shape))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     if poisson is None:
-        return ufl.inner(times_kappa(kappa, ufl.grad(u)), ufl.grad(v)) * ufl.dx
+        return ufl.inner(times_kappa(material, ufl.grad(u)), ufl.grad(v)) * ufl.dx
     (lam, mu), strains = elasticity.lame(poisson), [ufl.sym(gradient(w, axes)) for w in (u, v)]
     shear, swelling = 2 * mu * ufl.inner(*strains), ufl.inner(*map(ufl.tr, strains))
     # On curved cells the coarser rule would not hold an even stress.
     if not unlocked or domain.ufl_domain().ufl_coordinate_element().degree > 1:
-        return kappa * (shear + lam * swelling) * ufl.dx
+        return material * (shear + lam * swelling) * ufl.dx
     capped = ufl.min_value(ufl.real(lam), ufl.real(2 * mu))
     full, coarser = (2, 1) if domain.ufl_cell().is_simplex else (5, 3)
-    form = kappa * (shear + capped * swelling) * ufl.dx(degree=full)
-    return form + kappa * (lam - capped) * swelling * ufl.dx(degree=coarser)
+    form = material * (shear + capped * swelling) * ufl.dx(degree=full)
+    return form + material * (lam - capped) * swelling * ufl.dx(degree=coarser)

@@ -9,10 +9,9 @@ import numpy as np
 
 from edgems import rounding
 from edgems.exceptions import InputError
-from edgems.linalg.krylov import ratio
 from edgems.operator import rigid
-from edgems.runtime.parallel import allreduce
-from edgems.space import FineSpace
+from edgems.operator.fine_space import FineSpace, connected_parts
+from edgems.runtime.parallel import allreduce, firsts
 from edgems.text import SIDES
 from edgems.upscaling import spans
 from edgems.upscaling.cell_problem import CellProblem
@@ -40,15 +39,6 @@ class Sides(ABC):
     @abstractmethod
     def _held(self, loading: int) -> np.ndarray:
         """Enough to leave no part free, unless it is a loose grain."""
-
-    def _first_cells(self) -> tuple[np.ndarray, np.ndarray]:
-        """The parts that no lower rank has, and a cell of each."""
-        space = self._space
-        parts, cells = np.unique(self.part[space.vertices[:, 0]], return_index=True)
-        ranks = np.full(self._count, space.comm.size)
-        ranks[parts] = space.comm.rank
-        mine = allreduce(space.comm, ranks, MPI.MIN)[parts] == space.comm.rank
-        return parts[mine], cells[mine]
 
     def driving(self, axis: int) -> list[np.ndarray]:
         """A mask of the dofs for each side that a flow may cross, but for periodic ones."""
@@ -83,9 +73,7 @@ class HeldSides(Sides):
         self.reach = spans.between_sides(touched, linear)
         # One dof of each part, on a side if it has any, holds it where nothing else does.
         keys = halo.to_global(np.arange(halo.size)) + space.size * ~self._on.any(axis=(0, 1))
-        least = np.full(self._count, 2 * space.size)
-        np.minimum.at(least, self.part, keys)
-        self._pins = keys == allreduce(space.comm, least, MPI.MIN)[self.part]
+        self._pins = firsts(space.comm, self.part, self._count, keys)
 
     def driving(self, axis: int) -> list[np.ndarray]:
         return [*chain(*self._on)] if self._linear else [*self._on[axis]]
@@ -112,19 +100,13 @@ class MirroredSides(HeldSides):
         held = (self._on.any(axis=1) & components).any(axis=0)
         grams = np.zeros((self._count, *[motions.shape[1]] * 2))
         np.add.at(grams, self.part[held], motions[held, :, None] * motions[held, None])
-        values, vectors = np.linalg.eigh(allreduce(space.comm, grams))
-        free = vectors * (values <= 1e-13 * values[:, -1:])[:, None]
-        # In one cell of each part, pin the dof that the free motions move most, until none is free.
-        parts, cells = self._first_cells()
-        dofs = (space.vertices[cells, :, None] + np.arange(space.dim)).reshape(
-            len(cells), space.vertices.shape[1] * space.dim
-        )
-        moved, left = motions[dofs] @ free[parts], free[parts].any(axis=1).sum(axis=1)
-        for step in range(left.max(initial=0)):
-            most = np.arange(len(parts)), np.linalg.norm(moved, axis=2).argmax(axis=1)
-            held[dofs[most][left > step]], row = True, moved[most][:, None]
-            moved -= moved @ row.mT * ratio(row, (row @ row.mT).repeat(row.shape[2], axis=2))
-        return space.halo.gather(space.halo.reduce(held, MPI.LOR))
+        free, combinations = rigid.free_motions(allreduce(space.comm, grams))
+        if free.any():
+            modes = np.einsum("ip,ipq->iq", motions, (combinations * free[:, None])[self.part])
+            held |= space.halo.gather(
+                rigid.pins(space, (modes * ~held[:, None])[: space.halo.owned])
+            )
+        return held
 
 
 class PeriodicSides(Sides):
@@ -132,8 +114,9 @@ class PeriodicSides(Sides):
 
     def __init__(self, space: FineSpace, box: np.ndarray | None) -> None:
         super().__init__(space, box)
-        halo, apart = space.halo, FineSpace(space.V)
-        count, pieces = apart.parts[0], apart.halo.gather(apart.parts[1])[space.in_V]
+        halo, unmerged = space.halo, np.arange(space.halo.size, dtype=np.int32)[space.in_V]
+        count, pieces = connected_parts(space.unmerged, unmerged[space.dofmap])
+        pieces = space.unmerged.gather(pieces)[space.in_V]
         ends = pieces[halo.owned :], halo.ghost_rows(pieces[: halo.owned])
         links = np.unique(np.column_stack([*ends, space.shifts])[space.shifts.any(axis=1)], axis=0)
         links = np.concatenate(space.comm.allgather(links))
@@ -147,8 +130,9 @@ class PeriodicSides(Sides):
     def _pinned(self) -> np.ndarray:
         """A node of each part; and a dof more of a rod, which could turn on its axis."""
         space, size, pins = self._space, self._space.block_size, np.zeros(len(self.part), bool)
-        parts, cells = self._first_cells()
-        vertices, along = space.vertices[cells], self.reach.spans[parts]
+        parts, cells = np.unique(self.part[space.vertices[:, 0]], return_index=True)
+        mine = firsts(space.comm, parts, self._count, np.full(len(parts), space.comm.rank))
+        vertices, along = space.vertices[cells[mine]], self.reach.spans[parts[mine]]
         pins[vertices[:, :1] + np.arange(size)] = True
         if size == 3 and (rods := np.rint(np.einsum("paa->p", along)) == 1).any():
             vertices, along = vertices[rods], along[rods]

@@ -43,6 +43,6 @@ def without_voids(kappa: fem.Function) -> fem.Function:
             shape = topology.cell_name(), coordinate_map(domain).degree
             values = values[kept].reshape(-1, *(kappa.ufl_shape or (1,)))
             cells = meshing.Cells(*shape, numbers, x[origin], values, False, kept[kept])
-    conducting = meshing.mesh_cells(comm, cells).kappa
+    conducting = meshing.mesh_cells(comm, cells).material
     stated = file_box(domain)
     return with_file_box(conducting, comm.bcast(box) if stated is None else stated)

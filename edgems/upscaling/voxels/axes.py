@@ -6,7 +6,7 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.arrays.layout import Grid
-from edgems.text import times
+from edgems.text import option, times
 
 
 class Cut(NamedTuple):
@@ -24,7 +24,7 @@ class Cut(NamedTuple):
         return f"cut {times(self.parts)}"
 
 
-class Axis(NamedTuple):
+class CutAxis(NamedTuple):
     """The first six are by cell, borders included. A border is a cell of no width.
 
     Attributes:
@@ -52,22 +52,24 @@ class Axis(NamedTuple):
     cell_widths: np.ndarray
     ends: np.ndarray
 
-    def only(self, cells: np.ndarray) -> "Axis":
+    def only(self, cells: np.ndarray) -> "CutAxis":
         by_cell = "source", "border", "box", "places", "widths", "offsets"
         return self._replace(**{name: getattr(self, name)[cells] for name in by_cell})
 
 
 def axes_of(
     grid: Grid, cells: tuple[int, ...] | None, cut: Cut, blocks: tuple[int, ...] = (1,)
-) -> list[Axis]:
+) -> list[CutAxis]:
     """x first. The ``blocks`` have as even a number of cells as can be."""
     shape = grid.counts(cells)
     counts = blocks * len(shape) if len(blocks) == 1 else blocks
     if counts[len(shape) :] not in ((), (1,)) or len(counts) < len(shape):
-        raise InputError(f"--blocks has {len(counts)} counts, and the grid is {len(shape)}-D")
+        raise InputError(
+            f"{option('blocks')} has {len(counts)} counts, and the grid is {len(shape)}-D"
+        )
     if any(count > n for count, n in zip(counts, shape, strict=False)):
         raise InputError(
-            f"--blocks counts the blocks, and {times(counts)} are more than the grid's "
+            f"{option('blocks')} counts the blocks, and {times(counts)} are more than the grid's "
             f"{times(shape)} cells: ask for fewer"
         )
     axes = []
@@ -85,7 +87,7 @@ def is_even(lines: np.ndarray) -> bool:
 
 def axis_of(
     cell_widths: np.ndarray, cells: np.ndarray, box_ends: np.ndarray, cut: Cut, axis: int
-) -> Axis:
+) -> CutAxis:
     parts = cut.parts[axis]
     ends, graded = box_ends * parts, cut.graded and parts > 2
     box = np.repeat(np.arange(len(ends) - 1), np.diff(ends) + 2)
@@ -97,4 +99,4 @@ def axis_of(
     faces, first = np.cumsum(widths) - widths, np.flatnonzero(border < 0)
     offsets, even = faces - faces[first][box], not (graded or np.ptp(cell_widths))
     by_cell = cells[inside // parts], border, box, place - ends[box], widths, offsets
-    return Axis(*by_cell, offsets[border > 0], even, cells, cell_widths, box_ends)
+    return CutAxis(*by_cell, offsets[border > 0], even, cells, cell_widths, box_ends)

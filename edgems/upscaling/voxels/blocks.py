@@ -4,16 +4,16 @@ import numpy as np
 
 from edgems.io.output import permeability
 from edgems.io.output.permeability import Blocks
-from edgems.text import BOUNDARIES, apart, counted, describe
+from edgems.text import BOUNDARIES, apart, counted, describe, option
 from edgems.upscaling import best
 from edgems.upscaling.voxels import core
-from edgems.upscaling.voxels.axes import Axis
+from edgems.upscaling.voxels.axes import CutAxis
 from edgems.upscaling.voxels.refining import budget, for_blocks, narrow_blocks
-from edgems.upscaling.voxels.solving import Solved, Task
+from edgems.upscaling.voxels.solving import GridJob, Solved
 
 
 def upscale_blocks(
-    task: Task, axes: list[Axis], whole: Solved, porous: bool
+    task: GridJob, axes: list[CutAxis], whole: Solved, porous: bool
 ) -> tuple[Blocks, float]:
     """Also returns the solver's error. If there is one block, it is the ``whole`` box."""
     found, _, means = whole
@@ -22,7 +22,7 @@ def upscale_blocks(
         found, _, means = task.solve(axes)
         task.judge(found)
         found = narrow_blocks(task, axes, found)
-    shares = core.shares(task.comm, task.grid, axes, task.problem)
+    shares = core.shares(task.comm, task.grid, axes)
     inside = np.where(shares > 0, shares, 1.0)
     found, (porosity, across) = found.within(inside), means / inside
     shape = [len(axis.lengths) for axis in axes[::-1]]
@@ -42,7 +42,7 @@ def upscale_blocks(
     return blocks, found.estimate
 
 
-def too_wide(task: Task, blocks: Blocks) -> list[str]:
+def too_wide(task: GridJob, blocks: Blocks) -> list[str]:
     """A remark on the blocks for which the budget ran out."""
     if blocks.bounds is None or (gap := task.job.chosen_gap) is None:
         return []
@@ -51,7 +51,11 @@ def too_wide(task: Task, blocks: Blocks) -> list[str]:
         return []
     worst = np.add(np.unravel_index(widest.argmax(), widest.shape)[::-1], 1)
     _, each, total = budget(task)
-    cure = "--gap gives a larger budget" if task.job.gap is None else "--refine goes beyond it"
+    cure = (
+        f"{option('gap')} gives a larger budget"
+        if task.job.gap is None
+        else f"{option('refine')} goes beyond it"
+    )
     return [
         f"the budget of {each:,} cells a block and {total:,} in all ran out with the bounds of "
         f"{counted(count, 'block')} over {apart(1 + gap)} apart, and those of block "
@@ -59,7 +63,7 @@ def too_wide(task: Task, blocks: Blocks) -> list[str]:
     ]
 
 
-def write(task: Task, blocks: Blocks) -> None:
+def write(task: GridJob, blocks: Blocks) -> None:
     """Not collective."""
     grid, job = task.grid, task.job
     assert job.output

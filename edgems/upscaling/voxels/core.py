@@ -9,10 +9,9 @@ import numpy as np
 from edgems.exceptions import InputError
 from edgems.io.arrays.layout import Grid
 from edgems.runtime.parallel import allreduce
-from edgems.upscaling.cell_problem import CellProblem
+from edgems.text import option
 from edgems.upscaling.voxels import cylinder
-from edgems.upscaling.voxels.axes import Axis
-from edgems.upscaling.voxels.lattice import Lattice
+from edgems.upscaling.voxels.axes import CutAxis
 
 _SPANNED = 0.8  # the least cross-section over the largest, along an axis that a sample spans
 
@@ -21,16 +20,19 @@ def refuse_if_core(comm: MPI.Comm, name: str, grid: Grid) -> None:
     core = cylinder.fitted(comm, grid) if len(grid.lines) == 3 else None
     if core and cylinder.varies(comm, grid, core):
         raise InputError(
-            f"{name} looks like a round core along {core.axis}, and the air around it would "
-            "count as part of it: give --outside LABEL if the air has a label of its own, or "
-            "--outside circle; if the whole box is the sample, give --outside none"
+            f"{name} looks like a round core along {core.axis}, and the air around it would count "
+            f"as part of it: give {option('outside', 'LABEL')} if the air has a label of its own, "
+            f"or {option('outside', 'circle')}; if the whole box is the sample, give "
+            f"{option('outside', 'none')}"
         )
 
 
 def within_circle(comm: MPI.Comm, grid: Grid) -> Grid:
     """With all left out that lies beyond the core or, if none shows, the widest cylinder on z."""
     if len(grid.lines) < 3:
-        raise InputError("--outside circle is for a 3-D scan: a disc spans neither axis of its box")
+        raise InputError(
+            f"{option('outside', 'circle')} is for a 3-D scan: a disc spans neither axis of its box"
+        )
     shape, remarks = np.array(grid.counts(None)[::-1]), list(grid.remarks)
     if not (outer := cylinder.fitted(comm, grid)):
         outer = cylinder.Cylinder(0, (shape[1:] - 1) / 2, shape[1:].min() / 2)
@@ -57,15 +59,19 @@ def free_axes(comm: MPI.Comm, grid: Grid) -> tuple[int, ...]:
     free = tuple(a for a, x in enumerate(areas[::-1]) if x.min() < _SPANNED * x.max())
     if len(free) == dim:
         raise InputError(
-            "without what lies --outside, the sample spans no axis of its box with an even "
-            "cross-section: cut its ends off with --crop"
+            f"without what lies {option('outside')}, the sample spans no axis of its box with an "
+            f"even cross-section: cut its ends off with {option('crop')}"
         )
     return free
 
 
-def shares(comm: MPI.Comm, grid: Grid, axes: list[Axis], problem: CellProblem) -> np.ndarray:
+def shares(comm: MPI.Comm, grid: Grid, axes: list[CutAxis]) -> np.ndarray:
     """The share of each box's volume that the sample fills."""
     if grid.outside is None:
         return np.ones(np.prod([len(axis.lengths) for axis in axes]))
-    inside = replace(grid, table=1 - grid.outside[:, None], poisson=None, across=None)
-    return Lattice(comm, inside, axes, problem).means()[0]
+    inside = (grid.outside == 0)[grid.codes]
+    for axis, count in zip(axes, grid.counts(None), strict=True):
+        weights, first = np.zeros((len(axis.lengths), count)), grid.first * (axis is axes[-1])
+        np.add.at(weights, (axis.box, axis.source), axis.widths / axis.lengths[axis.box])
+        inside = np.einsum("...c,bc->b...", inside, weights[:, first : first + inside.shape[-1]])
+    return allreduce(comm, inside).ravel()

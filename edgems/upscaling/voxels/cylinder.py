@@ -54,19 +54,21 @@ def fitted(comm: MPI.Comm, grid: Grid) -> Cylinder | None:
 
 def varies(comm: MPI.Comm, grid: Grid, core: Cylinder) -> bool:
     """Whether much of its middle changes from slice to slice, as a fibre's or a pipe's does not."""
-    kappa, length = grid.table[:, 0], grid.counts(None)[2 - core.along]
+    material, length = grid.table[:, 0], grid.counts(None)[2 - core.along]
     unlike = _unlike_corner(comm, grid)
-    total, count = allreduce(comm, [kappa[unlike].sum(), unlike.sum()])
+    total, count = allreduce(comm, [material[unlike].sum(), unlike.sum()])
     # A column changes if it has some cells of a kind, and not all.
-    sums = (_summed(comm, rows[grid.codes], core.along) for rows in (unlike, kappa > total / count))
+    sums = (
+        _summed(comm, rows[grid.codes], core.along) for rows in (unlike, material > total / count)
+    )
     changes = np.any([x % length > 0 for x in sums], axis=0)
     return bool(changes[core.distances(changes.shape) <= 2 * _MIDDLE * core.radius].mean() > 0.3)
 
 
 def trimmed(comm: MPI.Comm, grid: Grid, core: Cylinder) -> Cylinder:
     """Without a sleeve, or a gap of air, which would carry more than all the core."""
-    kappa = grid.table[:, 0] / comm.allreduce(grid.table[:, 0].max(initial=0), MPI.MAX)
-    means = _summed(comm, kappa.astype(np.float32)[grid.codes], core.along)
+    material = grid.table[:, 0] / comm.allreduce(grid.table[:, 0].max(initial=0), MPI.MAX)
+    means = _summed(comm, material.astype(np.float32)[grid.codes], core.along)
     means /= grid.counts(None)[2 - core.along]
     distances = core.distances(means.shape)
     inside, first = distances <= core.radius, int(_MIDDLE * core.radius) + 1

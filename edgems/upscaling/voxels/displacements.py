@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from edgems.kernels import voxels
-from edgems.linalg.frame import Frame, RigidLevel
 from edgems.linalg.krylov import ratio
+from edgems.multigrid.blocks import BlockGraph
+from edgems.multigrid.level import Level
+from edgems.multigrid.nullspace import NearNullspace
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import stages
 from edgems.upscaling import elasticity
@@ -16,7 +18,7 @@ from edgems.upscaling.voxels.lattice import GHOSTS, Lattice, Viewer
 from edgems.upscaling.voxels.minimiser import Minimiser
 from edgems.upscaling.voxels.network import Network, count_nodes
 
-_BLINDER = 2.0  # rᵀz shows about half as much of the error as it does of a potential's
+_HIDDEN = 2.0  # rᵀz shows about half as much of the error as it does of a potential's
 # The cycle's springs on a mirrored side, over the diagonal: on a held component, and on the others,
 # which only keep a part that could slide or turn from blowing rounding up.
 _HELD, _LOOSE = 4.0, 1e-9
@@ -34,12 +36,10 @@ class Displacements(Minimiser):
     def __init__(self, network: Network, problem: CellProblem, strains: list[int]) -> None:
         super().__init__(network)
         graph, lattice, axes = network.graph, network.lattice, range(network.lattice.dim)
-        assert isinstance(graph, Frame)
-        period = np.array([axis.lengths[0] for axis in lattice.axes]) * np.isin(
-            axes, lattice.periodic
-        )
-        x = np.column_stack([*map(network.coordinates, axes)])
-        self._graph = graph.place(x, period, len(strains))
+        assert isinstance(graph, BlockGraph)
+        lengths = np.array([axis.lengths[0] for axis in lattice.axes])
+        self._x = x = np.column_stack([*map(network.coordinates, axes)])
+        self._graph, graph.loads = graph, len(strains)
         self._problem, self._strains = problem, strains
         sides = np.zeros(x.shape, bool)
         for axis in problem.held_axes(lattice.dim):
@@ -54,12 +54,12 @@ class Displacements(Minimiser):
             graph.sprung = nodes, np.where(held, _HELD, np.where(anchors[nodes, None], 1.0, _LOOSE))
             if held.any():
                 self.held_components = nodes[held.nonzero()[0]], held.nonzero()[1]
-        self.level = RigidLevel(self.seam.merged(graph) if self.seam else graph, np.inf)
-        self.level.hold()
+        motions = NearNullspace(x, lengths * np.isin(axes, lattice.periodic))
+        self.level = Level(self.seam.merged(graph) if self.seam else graph, motions, np.inf).hold()
 
     def start(self) -> np.ndarray:
         """Each part, evenly strained."""
-        x, groups = self._graph.x, self.network.lattice.groups
+        x, groups = self._x, self.network.lattice.groups
         spans, which = np.unique(groups.reach.spans, axis=0, return_inverse=True)
         u = np.empty((len(x), self._graph.width))
         for kind, gradients in enumerate(self._problem.gradients(spans)[:, self._strains]):
@@ -70,7 +70,7 @@ class Displacements(Minimiser):
 
     def measure(self, u: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each two strains, and for each."""
-        shape = -1, len(self._graph.sizes[1])
+        shape = -1, self._graph.loads
         energies = u.reshape(shape).T @ self._graph.product(u, room).reshape(shape)
         energies = allreduce(self._graph.comm, energies + energies.T) / 2
         return energies, energies.diagonal().clip(0)
@@ -79,7 +79,7 @@ class Displacements(Minimiser):
         """The worst strain's, as each has its own."""
         both = allreduce(self._graph.comm, r.reshape(-1, len(sizes)).T @ z.reshape(-1, len(sizes)))
         worst = ratio(np.abs(both.diagonal()), sizes).max(keepdims=True)
-        return _BLINDER * worst * sizes.min(where=sizes > 0, initial=sizes.max())
+        return _HIDDEN * worst * sizes.min(where=sizes > 0, initial=sizes.max())
 
     def scale(self, u: np.ndarray, factors: np.ndarray) -> None:
         u.reshape(-1, len(factors))[:] *= factors
@@ -89,7 +89,7 @@ def strain(lattice: Lattice, problem: CellProblem, viewers: Sequence[Viewer] = (
     """Collective."""
     scheme = schemes.elastic(lattice.dim, problem.unlocked)
     dofs = lattice.dim * count_nodes(lattice, scheme)
-    for name, values in {"young": lattice.kappa, "poisson": lattice.poisson[:, None]}.items():
+    for name, values in {"young": lattice.material, "poisson": lattice.poisson[:, None]}.items():
         if viewers:
             lattice.show(viewers, {name: values.astype(np.float32)[lattice.kinds]})
     lattice.leave_out(lattice.groups.reach.loose)
@@ -144,7 +144,7 @@ def _stresses(network: Network, u: list[np.ndarray]) -> Iterator[np.ndarray]:
             steps = np.stack([x[k] for x in widths[::-1]], axis=-1)[..., None, :] * 2 ** (dim - 1)
             kinds = lattice.kinds[k]
             stress = elasticity.stresses(
-                ratio(sums[k], steps), lattice.kappa[kinds, 0], lattice.poisson[kinds]
+                ratio(sums[k], steps), lattice.material[kinds, 0], lattice.poisson[kinds]
             )
             result[k, ..., :-1], result[k, ..., -1] = (
                 stress[..., *_PARAVIEW],

@@ -22,7 +22,7 @@ def conduct(
     dofs = count_nodes(lattice, two_point if scheme == "two-point" else nodal)
     flowing = [lattice.groups.reach.driven(axis) for axis in problem.loadings]
     if viewers:
-        lattice.show(viewers, {"kappa": lattice.kappa.astype(np.float32)[lattice.kinds]})
+        lattice.show(viewers, {"kappa": lattice.material.astype(np.float32)[lattice.kinds]})
     lattice.leave_out(~np.any(flowing, axis=0))
     found = Found()
     if scheme != "nodal" or viewers:

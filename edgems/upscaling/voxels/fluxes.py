@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from edgems.kernels import voxels
-from edgems.linalg.balance import Balance, Circuit, Flows
-from edgems.linalg.graph import Graph
 from edgems.linalg.krylov import ratio
-from edgems.linalg.seam import Seam
+from edgems.multigrid.balance import Balance, Circuit, Flows
+from edgems.multigrid.graph import Graph
+from edgems.multigrid.seam import Seam
 from edgems.runtime.parallel import allreduce
 from edgems.upscaling.voxels.minimiser import Minimum
 from edgems.upscaling.voxels.network import Network
@@ -60,7 +60,7 @@ class Fluxes:
         return _with_mends(flows, balance.carry(left)[0], opened, level.graph, seam)
 
     def _through_faces(self, flows: Flows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Axis by axis, the flow up it through each cell's low face and through its high one."""
+        """CutAxis by axis, the flow up it through each cell's low face and through its high one."""
         graph, dim = self._network.graph, self._network.lattice.dim
         low, high = np.empty((2, len(self._kinds)))
         for axis in range(dim):
@@ -115,8 +115,7 @@ def _with_mends(flows: Flows, mends: Flows, opened: Circuit, closed: Graph, seam
     for count in range(1, gained.max(initial=0) + 1):
         theirs[ends[gained >= count] - count] = False
     flows.inner[ours] += mends.inner[theirs]
-    keys, every = (x.cut.rows * np.int64(x.nodes) + x.cut_links().ends for x in (graph, closed))
-    flows.cut[:] += mends.cut[np.searchsorted(every, keys)]
+    flows.cut[:] += mends.cut[closed.cut_index(graph.cut.rows, graph.cut_links().ends)]
     seam.spread(left := opened.shortfall(flows))
     flows.inner[~ours] = left[seam.images]
     return flows

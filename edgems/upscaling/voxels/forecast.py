@@ -9,14 +9,14 @@ import numpy as np
 from edgems.exceptions import InputError
 from edgems.io.array_checks import check_shape
 from edgems.io.arrays.coding import SAMPLE
-from edgems.io.arrays.interpret import CROP
+from edgems.io.arrays.interpret import crop_advice
 from edgems.io.arrays.layout import Grid
 from edgems.io.request import Request
 from edgems.io.to_voxels import MOST_VOXELS
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.team import cores
-from edgems.text import times
+from edgems.text import option, times
 from edgems.upscaling.options import Job
 from edgems.upscaling.voxels.axes import is_even
 
@@ -37,7 +37,9 @@ def require_room(comm: MPI.Comm, request: Request, job: Job, sampled: bool, grid
     """A ``sampled`` grid, which has only some layers, is refused only if well over. Collective."""
     shape = [n * job.parts for n in grid.counts(request.cells)]
     what, blocks = f"a grid of {times(shape)} cells", job.blocks or (1,)
-    check_shape("--cells and --refine", tuple(shape), 0, "ask for fewer", MOST_VOXELS)
+    check_shape(
+        f"{option('cells')} and {option('refine')}", tuple(shape), 0, "ask for fewer", MOST_VOXELS
+    )
     # Each block has a border on either side, and nodes of its own there.
     counts = np.minimum(np.resize(blocks, len(shape)), shape)
     sides = 1 if job.scheme == "nodal" else 2
@@ -47,9 +49,13 @@ def require_room(comm: MPI.Comm, request: Request, job: Job, sampled: bool, grid
         comm, grid, shape
     ):
         need += _GATHERED * members**2 * math.prod(shape[:-1])
-    cures = ["lower --refine"] * (job.parts > 1) + ["ask for fewer --cells"] * bool(request.cells)
-    cures += ["ask for fewer --blocks"] * bool(points > 1.2 * math.prod(shape) and job.blocks)
-    cures += [CROP, "share it among machines with mpiexec"]
+    cures = [f"lower {option('refine')}"] * (job.parts > 1) + [
+        f"ask for fewer {option('cells')}"
+    ] * bool(request.cells)
+    cures += [f"ask for fewer {option('blocks')}"] * bool(
+        points > 1.2 * math.prod(shape) and job.blocks
+    )
+    cures += [crop_advice(), "share it among machines with mpiexec"]
     memory.require(comm, need / comm.size / (1.2 if sampled else 1), what, ", or ".join(cures))
     if points / comm.size > 2e9:
         raise InputError(f"{what} has over 2 billion for each rank: use more, with mpiexec")
@@ -81,9 +87,9 @@ def _bytes_a_cell(
 ) -> float:
     dim, nodal = len(shape), job.scheme != "two-point"
     in_bytes = grid.in_phases and (bool(request.cells) or all(map(is_even, grid.lines)))
-    kappa = grid.table.max(axis=1)[grid.codes[:: len(grid.codes) // 32 + 1]]
-    counts = kappa.size, np.count_nonzero(kappa), np.count_nonzero(np.diff(kappa > 0))
-    totals = allreduce(comm, [*counts, np.count_nonzero(np.diff(kappa))])
+    material = grid.table.max(axis=1)[grid.codes[:: len(grid.codes) // 32 + 1]]
+    counts = material.size, np.count_nonzero(material), np.count_nonzero(np.diff(material > 0))
+    totals = allreduce(comm, [*counts, np.count_nonzero(np.diff(material))])
     # The shares of the cells that conduct, and of the faces across x where that, or κ, changes.
     filled, shore, changes = totals[1:] / totals[0]
     shore, changes = (x * min(1, (len(grid.lines[0]) - 1) / shape[0]) for x in (shore, changes))

@@ -18,7 +18,7 @@ from edgems.io.output.staging import staged
 from edgems.io.request import Request
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
-from edgems.text import times
+from edgems.text import option, times
 from edgems.upscaling import best
 from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report, pathless, report
@@ -27,7 +27,7 @@ from edgems.upscaling.voxels.axes import Cut, axes_of
 from edgems.upscaling.voxels.lattice import Viewer
 from edgems.upscaling.voxels.refining import narrow_box
 from edgems.upscaling.voxels.repeating import unlike_axes
-from edgems.upscaling.voxels.solving import Task
+from edgems.upscaling.voxels.solving import GridJob
 
 _STIFFEST = 1e10
 
@@ -45,8 +45,8 @@ def of_grid(
     lines = [x[0] + axis.offsets[1:] for x, axis in zip(grid.lines, axes, strict=True)]
     remark(grid.remarks)
     size = "grid", f"{times(len(x) - 1 for x in lines)} cells"
-    box = np.transpose([x[[0, -1]] for x in grid.lines])
-    summary = described(comm, name, grid.notes, size, box, grid.table[grid.conducts])
+    box, values = np.transpose([x[[0, -1]] for x in grid.lines]), grid.table[grid.conducts]
+    summary = described(comm, name, grid.notes, size, box, values, request.quantity.symbol)
     with ExitStack() as stack:
         viewers: list[Viewer] = []
         if job.plot:
@@ -56,7 +56,7 @@ def of_grid(
             components = views.components(problem, dim, grid.table.shape[1])
             viewers.append(image := ImageData(comm, target, lines, components))
         with clock("solve"):
-            shares = core.shares(comm, grid, axes, problem)
+            shares = core.shares(comm, grid, axes)
             whole = task.solve(axes, viewers)
             task.judge(plain := whole.found)
             finest, finest_cut, stopped = narrow_box(task, request.cells, plain)
@@ -89,7 +89,7 @@ def of_grid(
     return result
 
 
-def _task(comm: MPI.Comm, name: str, grid: Grid, job: Job) -> Task:
+def _task(comm: MPI.Comm, name: str, grid: Grid, job: Job) -> GridJob:
     """Settle what the sample is, and how its sides are held."""
     if job.outside is None:
         core.refuse_if_core(comm, name, grid)
@@ -103,14 +103,16 @@ def _task(comm: MPI.Comm, name: str, grid: Grid, job: Job) -> Task:
         job = job.with_sides_for(
             unlike, tuple(a for a in range(len(grid.lines)) if a not in unlike)
         )
-    task = Task(comm, grid, job, job.cell_problem(len(grid.lines), free))
+    task = GridJob(comm, grid, job, job.cell_problem(len(grid.lines), free))
     if (
         job.output
         and job.output.suffix.lower() != ".csv"
         and len(task.problem.loadings) < len(grid.lines)
     ):
-        cure = "a core has only those that it spans" if free else "leave --directions out"
-        raise InputError(f"--output needs every direction, unless it is a .csv: {cure}")
+        cure = (
+            "a core has only those that it spans" if free else f"leave {option('directions')} out"
+        )
+        raise InputError(f"{option('output')} needs every direction, unless it is a .csv: {cure}")
     if job.elastic and (contrast := task.contrast()) > _STIFFEST:
         raise InputError(
             f"the contrast of E is {contrast:.0e}, and rounding would spoil the stiffness: keep it "

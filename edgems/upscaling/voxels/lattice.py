@@ -7,14 +7,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems.exceptions import InputError
-from edgems.io.arrays.layout import ALL_INACTIVE, Grid
+from edgems.io.arrays.layout import Grid, refuse_all_inactive
 from edgems.kernels import voxels
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce, positive_range, together
 from edgems.upscaling import elasticity
 from edgems.upscaling.cell_problem import CellProblem, Measures, Solid
-from edgems.upscaling.voxels.axes import Axis
+from edgems.upscaling.voxels.axes import CutAxis
 from edgems.upscaling.voxels.parts import find_groups
 
 # It gets a field's name, a rank's first layer, and its cells, with components last.
@@ -30,7 +29,7 @@ class Lattice:
     Attributes:
         axes: x first, with the last cut to those layers.
         kinds: With voids for borders.
-        kappa: By kind and component. For a stiffness it is Young's modulus.
+        material: By kind and component: κ, or for a stiffness Young's modulus.
         poisson: By kind; zero for conduction.
         conductances: By kind and axis: κ times the face's area, over the cell's width. They are
             in a `unit` near the largest, lest their squares overflow.
@@ -41,7 +40,9 @@ class Lattice:
         passes: By kind and axis, whether κ is positive.
     """
 
-    def __init__(self, comm: MPI.Comm, grid: Grid, axes: list[Axis], problem: CellProblem) -> None:
+    def __init__(
+        self, comm: MPI.Comm, grid: Grid, axes: list[CutAxis], problem: CellProblem
+    ) -> None:
         self.boundary, self._unlocked = problem.boundary, problem.unlocked
         self.periodic = problem.periodic_axes(len(axes))
         self.comm, self.dim, self.whole_axes, last = comm, len(axes), axes, axes[-1]
@@ -58,7 +59,7 @@ class Lattice:
         least, most = positive_range(comm, given)
         self.unit, self.contrast = 2.0 ** int(np.frexp(most)[1]), most / least
         given /= self.unit
-        self.passes = np.broadcast_to(self.kappa > 0, given.shape).copy()
+        self.passes = np.broadcast_to(self.material > 0, given.shape).copy()
         self.passes[FACE] = True
         seals = (self.passes.any(axis=1, keepdims=True) & ~self.passes).any(axis=0)
         self.sealing = tuple(np.flatnonzero(allreduce(comm, seals, MPI.LOR)).tolist())
@@ -66,7 +67,7 @@ class Lattice:
         passing = {axis: self.passes[:, axis][cells] for axis in self.sealing}
         self.groups = groups = find_groups(cells > 0, passing, own, self.layers, problem)
         if len(groups.box) == 1:
-            raise InputError(ALL_INACTIVE)
+            refuse_all_inactive()
         self._sums = np.zeros((len(groups.box), moments.shape[1]))
         voxels.tally(self.kinds[GHOSTS:].ravel(), groups.of_cell.ravel(), moments, self._sums)
         self._sums = allreduce(comm, self._sums) / self.volumes[groups.box, None]
@@ -80,7 +81,7 @@ class Lattice:
             [np.zeros((GHOSTS - len(below), *own.shape[1:]), own.dtype), below, own]
         )
 
-    def _find_kinds(self, grid: Grid, own: list[Axis]) -> np.ndarray:
+    def _find_kinds(self, grid: Grid, own: list[CutAxis]) -> np.ndarray:
         """Returns each kind's volume times 1, κ, 1/κ, κ across and any `elasticity.moduli`."""
         cells = grid.codes.take(own[-1].source - grid.first, axis=0)
         for index, axis in enumerate(own[-2::-1], 1):
@@ -103,14 +104,18 @@ class Lattice:
             widths = np.where(np.isclose(widths, widths[0, 0], 1e-14, 0), widths[0, 0], widths)
         for index, axis in enumerate(self.axes[::-1]):
             kinds[(slice(None),) * index + (axis.border != 0,)] = VOID
-        kappa, poisson, volumes = phases[:, :-2], phases[:, -1], widths.prod(axis=1, keepdims=True)
+        material, poisson, volumes = (
+            phases[:, :-2],
+            phases[:, -1],
+            widths.prod(axis=1, keepdims=True),
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
-            columns = [np.ones((len(kappa), 1)), kappa, 1 / kappa, phases[:, -2:-1]]
+            columns = [np.ones((len(material), 1)), material, 1 / material, phases[:, -2:-1]]
             if grid.poisson is not None:
-                columns.append(elasticity.moduli(kappa[:, 0], poisson, self.dim))
-            tables = kappa, kappa * volumes / widths**2, np.hstack(columns) * volumes
-        self.kappa, self.conductances, moments = (np.pad(x, ((2, 0), (0, 0))) for x in tables)
-        self.kinds, self.kappa = kinds, self.kappa[:, : grid.table.shape[1]].copy()
+                columns.append(elasticity.moduli(material[:, 0], poisson, self.dim))
+            tables = material, material * volumes / widths**2, np.hstack(columns) * volumes
+        self.material, self.conductances, moments = (np.pad(x, ((2, 0), (0, 0))) for x in tables)
+        self.kinds, self.material = kinds, self.material[:, : grid.table.shape[1]].copy()
         self.poisson = np.pad(poisson, (2, 0))
         return moments
 
@@ -148,8 +153,14 @@ class Lattice:
         """For a lattice of one box."""
         reach = self.groups.reach
         dim, crossing = self.dim, reach.crossing
-        filled, kappa, resistance, _, moduli = np.hsplit(self._sums, np.cumsum([1, dim, dim, 1]))
-        sums = filled.repeat(dim, axis=1), resistance, kappa, filled * crossing, kappa * crossing
+        filled, material, resistance, _, moduli = np.hsplit(self._sums, np.cumsum([1, dim, dim, 1]))
+        sums = (
+            filled.repeat(dim, axis=1),
+            resistance,
+            material,
+            filled * crossing,
+            material * crossing,
+        )
         solid = Solid(moduli.sum(axis=0), reach.spans, self.groups.loose, filled[reach.loose].sum())
         return Measures(*np.sum(sums, axis=1))._replace(solid=solid if moduli.size else None)
 
@@ -160,7 +171,7 @@ class Lattice:
 
 def _rows(grid: Grid, codes: np.ndarray) -> np.ndarray:
     """κ along each axis and across a 2-D grid, and then Poisson's ratio."""
-    kappa = np.broadcast_to(grid.table[codes], (*codes.shape, len(grid.lines)))
-    across = kappa.mean(axis=-1) if grid.across is None else grid.across[codes]
+    material = np.broadcast_to(grid.table[codes], (*codes.shape, len(grid.lines)))
+    across = material.mean(axis=-1) if grid.across is None else grid.across[codes]
     poisson = np.zeros(codes.shape) if grid.poisson is None else grid.poisson[codes]
-    return np.concatenate([kappa, across[..., None], poisson[..., None]], axis=-1)
+    return np.concatenate([material, across[..., None], poisson[..., None]], axis=-1)

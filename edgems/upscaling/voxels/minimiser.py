@@ -1,16 +1,16 @@
 """The field of least energy on a network, by conjugate gradients with a multilevel cycle."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 
-from edgems.linalg.krylov import Correction, Progress, System, conjugate_gradients
-from edgems.linalg.level import BLINDNESS, Level
-from edgems.linalg.seam import Seam
-from edgems.runtime.parallel import allreduce
+from edgems.linalg.krylov import Correction, Progress, System, ratio
+from edgems.multigrid.level import Level
+from edgems.multigrid.seam import Seam
+from edgems.runtime.parallel import allreduce, dot, firsts
+from edgems.solve.iteration import iterate
 from edgems.upscaling.cell_problem import ROUNDING
 from edgems.upscaling.voxels.network import Network
 
@@ -34,9 +34,7 @@ class Minimiser(ABC):
 
     def __init__(self, network: Network) -> None:
         self.network, self.pinned = network, np.empty(0, np.int64)
-        self.held_components: tuple[
-            np.ndarray, ...
-        ] = ()  # the nodes and components that are held singly
+        self.held_components: tuple[np.ndarray, ...] = ()  # nodes, and one component of each
         self.seam = network.seam() if network.lattice.periodic else None
 
     @abstractmethod
@@ -48,20 +46,19 @@ class Minimiser(ABC):
         """Multiply each problem's part by its factor."""
 
     def anchors(self, seam: Seam) -> np.ndarray:
-        """A mask of one master in each periodic part."""
-        network, graph = self.network, self.network.graph
-        first = np.full(len(network.lattice.groups.box), graph.nodes)
-        np.minimum.at(first, network.groups[seam.images], seam.masters)
-        first = allreduce(graph.comm, first, MPI.MIN) - graph.halo.start
-        mask = np.zeros(graph.halo.owned, bool)
-        mask[first[(first >= 0) & (first < len(mask))]] = True
-        return mask
+        """A mask of one node in each periodic part: the first, which is never an image."""
+        groups, halo = self.network.groups, self.network.graph.halo
+        count = len(self.network.lattice.groups.box)
+        periodic = allreduce(halo.comm, np.bincount(groups[seam.images], minlength=count)) > 0
+        return (
+            firsts(halo.comm, groups, count, halo.start + np.arange(halo.owned)) & periodic[groups]
+        )
 
     def seen(self, r: np.ndarray, z: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """rᵀz, or as much of it as may fall to the problem of least energy. It is one number."""
-        return np.abs(allreduce(self.network.graph.comm, [np.vdot(r, z)]))
+        return np.abs(dot(self.network.graph.comm, r, z))
 
-    def _apply(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+    def apply(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         graph = self.network.graph
         nodes = graph.by_node(graph.product(x[:, 0], out[:, 0]))
         if self.seam:
@@ -77,51 +74,57 @@ class Minimiser(ABC):
 
     def solve(self, u: np.ndarray, rtol: float) -> Minimum:
         """Improves in place a guess that has the held values."""
-        graph, lattice = self.network.graph, self.network.lattice
-        r, z, product = (np.empty((len(u), 1)) for _ in range(3))
-
-        def inner(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-            return allreduce(graph.comm, [np.vdot(x, y)])
+        graph, (z, product) = self.network.graph, np.empty((2, len(u), 1))
+        progress = Progress(np.array([self.level.visible]), self.most_steps)
+        rule = _EveryEnergy(self, product, rtol, progress)
 
         def precondition(r: np.ndarray) -> Correction:
             self.level.solve(r[:, 0], z=z[:, 0])
             self._hold_components(z)
             if self.seam:
                 self.seam.spread(graph.by_node(z))
-            return Correction(r, self.seen(r, z, sizes), np.empty((0, 1)), lambda: z)
+            return Correction(r, self.seen(r, z, rule.sizes), lambda: z)
 
-        system = System(lambda x: self._apply(x, product), precondition, inner)
-        state = Progress(np.array([BLINDNESS**-2 / self.level.strain]), self.most_steps)
-        last: Correction | None = None
-        energies, sizes = self.measure(u, product[:, 0])
-        # A pore that is held at one value has no energy, which no relative error can reach.
-        before, scales, floors = np.inf, np.ones(len(sizes)), sizes * _VANISHED / lattice.contrast
-        while True:
-            if not (live := sizes > floors * scales**2).any():
-                error, least = 0.0, 1.0
-                break
-            # All the error may lie in one problem. So each is scaled to about the same energy.
-            factors = np.exp2(
-                np.rint(np.log2(sizes.max() / np.where(live, sizes, sizes.max())) / 2)
-            )
-            if factors.max() > 4:
-                self.scale(u, factors)
-                last, before, scales, sizes = None, np.inf, scales * factors, sizes * factors**2
-            np.negative(system.apply(u[:, None]), out=product)
-            # The last correction serves if its residual is within 1 % of the true one.
-            if last is not None:
-                r -= product
-                last = last if inner(r, r) <= 1e-4 * inner(product, product) else None
-            r[:] = product
-            last = last._replace(squares=self.seen(r, z, sizes)) if last else precondition(r)
-            least, error = sizes[live].min(), (last.squares / state.visible).item()
-            if error <= rtol**2 * least or not error < before / 4 or not state.steps_left:
-                break
-            before, share = error, max(0.9 * rtol, 1e-15) ** 2
-            state.sinking = share * least / sizes.sum()
-            last = conjugate_gradients(system, u[:, None], last, np.array([share * least]), state)
-            energies, sizes = self.measure(u, product[:, 0])
-        if scales.max() > 1:
-            self.scale(u, 1 / scales)
-            energies = self.measure(u, product[:, 0])[0]
-        return Minimum(energies, max(error / least, ROUNDING), self.most_steps - state.steps_left)
+        system = System(partial(self.apply, out=product), precondition, partial(dot, graph.comm))
+        iterate(system, rule, u[:, None], progress)
+        if rule.scales.max() > 1:
+            self.scale(u, 1 / rule.scales)
+            rule.energies = self.measure(u, product[:, 0])[0]
+        steps = self.most_steps - progress.steps_left
+        return Minimum(rule.energies, max(rule.estimate, ROUNDING), steps)
+
+
+class _EveryEnergy:
+    """A `StoppingRule`: each problem's energy is within rtol² of its least."""
+
+    def __init__(self, problems: Minimiser, room: np.ndarray, rtol: float, state: Progress) -> None:
+        self._problems, self._room, self._rtol, self._state = problems, room, rtol, state
+        self.scales = self._floors = np.empty(0)
+
+    def residual(self, u: np.ndarray) -> np.ndarray:
+        problems = self._problems
+        self.energies, sizes = problems.measure(u[:, 0], self._room[:, 0])
+        if not len(self.scales):
+            # A pore that is held at one value has no energy, which no relative error can reach.
+            self._floors = sizes * _VANISHED / problems.network.lattice.contrast
+            self.scales = np.ones(len(sizes))
+        self._live = live = sizes > self._floors * self.scales**2
+        # All the error may lie in one problem. So each is scaled to about the same energy.
+        shortfalls = np.where(live, ratio(np.full_like(sizes, sizes.max()), sizes), 1.0)
+        if (factors := np.exp2(np.rint(np.log2(shortfalls) / 2))).max() > 4:
+            problems.scale(u[:, 0], factors)
+            self.scales, sizes = self.scales * factors, sizes * factors**2
+        self.sizes = sizes
+        return np.negative(problems.apply(u, self._room), out=self._room)
+
+    def errors(self, last: Correction) -> np.ndarray | None:
+        squares = self._problems.seen(last.r, last.finish(), self.sizes) / self._state.visible
+        self._least = self.sizes[self._live].min(initial=np.inf)
+        self.estimate = squares.item() / self._least
+        unscaled = squares.item() / self.scales.max() ** 2
+        return np.sqrt([self.estimate, unscaled]) if self.estimate > self._rtol**2 else None
+
+    def aim(self, last: Correction) -> np.ndarray:
+        target = max(0.9 * self._rtol, 1e-15) ** 2 * self._least
+        self._state.sinking = target / self.sizes.sum()
+        return np.array([target])

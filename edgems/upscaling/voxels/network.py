@@ -6,11 +6,12 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.kernels import voxels
-from edgems.linalg.frame import Frame
-from edgems.linalg.graph import Edges, Graph, Links, delivered, joined, place_along
 from edgems.linalg.krylov import ratio
-from edgems.linalg.seam import Seam
+from edgems.multigrid.blocks import BlockGraph
+from edgems.multigrid.graph import Edges, Graph, Links, delivered, joined, place_along
+from edgems.multigrid.seam import Seam
 from edgems.runtime.halo import Halo
+from edgems.text import option
 from edgems.upscaling.voxels.lattice import FACE, GHOSTS, Lattice
 from edgems.upscaling.voxels.schemes import Scheme, with_seals
 
@@ -19,7 +20,7 @@ _ROUNDING = 1e-12  # of a cell's largest conductance
 _SLOTS = 2**17  # keys that are remembered
 
 
-class _Rows(NamedTuple):
+class _Stencils(NamedTuple):
     nodes: np.ndarray  # as in `add_rows`
     ends: np.ndarray
     lengths: np.ndarray  # of the stencils
@@ -99,7 +100,8 @@ class Network:
         del self._grid
         if lattice.comm.allreduce(max(stored.max(), rows.nodes.shape[1]) >= 2**31 - 1):
             raise InputError(
-                "too many cells for one thread or rank: use more, or take a part with --crop"
+                "too many cells for one thread or rank: use more, or take a part with "
+                f"{option('crop')}"
             )
         self.points, self.members = rows.nodes[0].copy(), rows.nodes[1].astype(np.uint8)
         codes = np.arange(len(scheme.entries)).clip(1)
@@ -107,7 +109,7 @@ class Network:
         self.groups = groups.ravel()[self.points + first.astype(np.int32)[self.members]]
         self.slants, n = rows.slants, len(self.points)
         cut = _cut(Halo(lattice.comm, n, np.empty(0, np.int64)), _edges(below))
-        kind, leak = (Frame, np.empty((n, 0, 0))) if scheme.block else (Graph, np.zeros(n))
+        kind, leak = (BlockGraph, np.empty((n, 0, 0))) if scheme.block else (Graph, np.zeros(n))
         self.graph = kind(lattice.comm, _edges(rows), leak, np.zeros(n, bool), cut, self._places())
 
     def _places(self) -> np.ndarray:
@@ -118,7 +120,7 @@ class Network:
 
     def _rows(
         self, start: int, stop: int, kept: np.ndarray | bool, stored: np.ndarray
-    ) -> list[_Rows]:
+    ) -> list[_Stencils]:
         """Of a range of points, with the scheme's edges that are ``kept``: a mask, or all."""
         scheme, strides, parts = self.scheme, self.lattice.strides, []
         offsets, around = scheme.steps @ strides * kept, scheme.around @ strides
@@ -141,7 +143,9 @@ class Network:
             sums = sums / unit if scheme.nodal else ratio(np.ones_like(sums), sums)
             both = sums[:, :-1].reshape(len(sums), *scheme.block).copy(), sums[:, -1].copy()
             parts.append(
-                _Rows(nodes[:, :count].copy(), ends[:used].copy(), lengths, slants.copy(), *both)
+                _Stencils(
+                    nodes[:, :count].copy(), ends[:used].copy(), lengths, slants.copy(), *both
+                )
             )
         return parts
 
@@ -205,12 +209,12 @@ def _with_faces(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
     return lattice.kinds + lattice.with_ghosts(faces), lattice.with_ghosts(groups)
 
 
-def _joined(parts: list[_Rows]) -> _Rows:
+def _joined(parts: list[_Stencils]) -> _Stencils:
     nodes, *others = zip(*parts, strict=True)
-    return _Rows(np.concatenate(nodes, axis=1), *map(np.concatenate, others))
+    return _Stencils(np.concatenate(nodes, axis=1), *map(np.concatenate, others))
 
 
-def _edges(rows: _Rows) -> Edges:
+def _edges(rows: _Stencils) -> Edges:
     stops = np.cumsum(rows.lengths)
     starts = np.column_stack([stops - rows.lengths, stops]).ravel()
     if not len(starts):  # with no repeats, these are the starts of no rows

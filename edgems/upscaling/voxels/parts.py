@@ -12,7 +12,7 @@ from scipy import ndimage
 from edgems.runtime.halo import Halo
 from edgems.upscaling import spans
 from edgems.upscaling.cell_problem import CellProblem
-from edgems.upscaling.voxels.axes import Axis
+from edgems.upscaling.voxels.axes import CutAxis
 
 
 class Groups(NamedTuple):
@@ -33,7 +33,7 @@ class Groups(NamedTuple):
 
 
 def find_groups(
-    conducts: np.ndarray, passing: dict[int, np.ndarray], axes: list[Axis], layers: Halo,
+    conducts: np.ndarray, passing: dict[int, np.ndarray], axes: list[CutAxis], layers: Halo,
     problem: CellProblem,
 ) -> Groups:  # fmt: skip
     """``axes`` are cut to this rank's ``layers``, whose last ghost is the one below. Collective.
@@ -96,7 +96,7 @@ def _labelled(conducts: np.ndarray, passing: dict[int, np.ndarray]) -> tuple[np.
 
 
 def _by_sides(
-    parts: list[np.ndarray], count: int, axes: list[Axis], problem: CellProblem
+    parts: list[np.ndarray], count: int, axes: list[CutAxis], problem: CellProblem
 ) -> tuple[np.ndarray, spans.Reach]:
     """A bit for each side that a part touches on this rank, and the reach of each such number."""
     sides, dim, linear = np.zeros(count + 1, np.int64), len(axes), problem.boundary == "linear"
@@ -106,13 +106,13 @@ def _by_sides(
     return sides, spans.between_sides(touched.reshape(-1, dim, 2), linear)
 
 
-def _beside(parts: np.ndarray, axes: list[Axis], a: int, end: int) -> np.ndarray:
+def _beside(parts: np.ndarray, axes: list[CutAxis], a: int, end: int) -> np.ndarray:
     """The cells along the low (0) or the high (1) side of each box."""
     step = 2 * end - 1
     return parts.take(np.flatnonzero(axes[a].border == step) - step, axis=len(axes) - 1 - a)
 
 
-def _boxes(parts: np.ndarray, count: int, axes: list[Axis]) -> np.ndarray:
+def _boxes(parts: np.ndarray, count: int, axes: list[CutAxis]) -> np.ndarray:
     boxes, counts = np.zeros(count + 1, np.int64), [len(axis.lengths) for axis in axes]
     if max(counts) > 1:
         *within, last = (axis.box * math.prod(counts[:a]) for a, axis in enumerate(axes))
@@ -123,7 +123,7 @@ def _boxes(parts: np.ndarray, count: int, axes: list[Axis]) -> np.ndarray:
 
 
 def _links(
-    open_: list[np.ndarray], axes: list[Axis], layers: Halo, starts: np.ndarray,
+    open_: list[np.ndarray], axes: list[CutAxis], layers: Halo, starts: np.ndarray,
     periodic: tuple[int, ...],
 ) -> Iterator[np.ndarray]:  # fmt: skip
     """Rows of two parts that meet, numbered over all ranks, and the periods between them."""

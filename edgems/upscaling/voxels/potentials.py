@@ -5,7 +5,7 @@ from operator import or_
 
 import numpy as np
 
-from edgems.linalg.level import Level
+from edgems.multigrid.level import Level
 from edgems.upscaling.cell_problem import CellProblem
 from edgems.upscaling.voxels.minimiser import Minimiser
 from edgems.upscaling.voxels.network import Network
@@ -17,9 +17,8 @@ class Potentials(Minimiser):
     def __init__(self, network: Network) -> None:
         super().__init__(network)
         graph = self.seam.merged(network.graph) if self.seam else network.graph
-        # Slabs cut the strong edges of flat cells. Pieces that stop growing there are gathered.
+        # The ranks' slabs cut the strong edges of flat cells, so a level of any size may stall.
         self.level = Level(graph, gatherable=np.inf)
-        self.pinned = np.array([-1])  # none yet, and unlike any that will be
 
     def start(self, problem: CellProblem, axis: int) -> np.ndarray:
         """Get ready for a mean slope of 1 along an axis, and return a guess that has it."""
@@ -29,7 +28,8 @@ class Potentials(Minimiser):
         for other in np.flatnonzero(slopes.any(axis=0)).tolist():
             u += network.coordinates(other) * slopes[network.groups, other]
         pinned = np.flatnonzero(self._held(axis) | ~reach.driven(axis)[network.groups])
-        if lattice.comm.allreduce(not np.array_equal(pinned, self.pinned)):
+        stale = not (self.level.hierarchy and np.array_equal(pinned, self.pinned))
+        if lattice.comm.allreduce(stale):
             self.pinned = pinned
             self.level.hold(pinned)
         return u

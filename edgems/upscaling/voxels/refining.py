@@ -19,12 +19,12 @@ from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import stages
 from edgems.runtime.team import alone, cores, in_team
-from edgems.text import apart
+from edgems.text import apart, option
 from edgems.upscaling import best
 from edgems.upscaling.cell_problem import Found
-from edgems.upscaling.voxels.axes import Axis, Cut, axes_of, axis_of
+from edgems.upscaling.voxels.axes import Cut, CutAxis, axes_of, axis_of
 from edgems.upscaling.voxels.forecast import MOST_THREADS
-from edgems.upscaling.voxels.solving import Task
+from edgems.upscaling.voxels.solving import GridJob
 
 _GRADED, _EVEN = (3, 5, 9, 16, 32, 64), (2, 3, 4, 6, 8, 16)
 _CHEAP = 0.25  # the cost of an even cell of a labelled image, whose stencils repeat
@@ -51,11 +51,11 @@ class Narrowed(NamedTuple):
     stopped: str | None  # why the gap was not reached, and the cure
 
 
-def budget(task: Task) -> Budget:
+def budget(task: GridJob) -> Budget:
     return _DEFAULT if task.job.gap is None else _ASKED
 
 
-def narrow_box(task: Task, cells: tuple[int, ...] | None, found: Found) -> Narrowed:
+def narrow_box(task: GridJob, cells: tuple[int, ...] | None, found: Found) -> Narrowed:
     """For a grid resampled to so many ``cells``."""
     grid, gap = task.grid, task.job.chosen_gap
     used = Cut((task.job.parts,) * len(grid.lines))
@@ -67,10 +67,14 @@ def narrow_box(task: Task, cells: tuple[int, ...] | None, found: Found) -> Narro
         if before <= 1 + gap:
             break
         if cost > budget(task).box:
-            cure = "--gap has a larger one" if task.job.gap is None else "--refine goes beyond it"
+            cure = (
+                f"{option('gap')} has a larger one"
+                if task.job.gap is None
+                else f"{option('refine')} goes beyond it"
+            )
             reason = f"the budget of {budget(task).box:,} cells ran out before {{}}: {cure}"
             if task.job.gap is None and max(used.parts) == 1:  # the medium is not a small one
-                reason = "--gap narrows them"
+                reason = f"{option('gap')} narrows them"
             break
         if not _fits(task, cost):
             reason = "memory would have run out before {}"
@@ -82,7 +86,7 @@ def narrow_box(task: Task, cells: tuple[int, ...] | None, found: Found) -> Narro
     return Narrowed(found, used, None if reached else reason.format(apart(1 + gap)))
 
 
-def for_blocks(task: Task) -> Task:
+def for_blocks(task: GridJob) -> GridJob:
     """The bounds hold at any tolerance, so the solver need only be well within the gap."""
     if (gap := task.job.chosen_gap) is None:
         return task
@@ -90,7 +94,7 @@ def for_blocks(task: Task) -> Task:
     return task._replace(problem=task.problem._replace(rtol=rtol))
 
 
-def narrow_blocks(task: Task, axes: list[Axis], found: Found) -> Found:
+def narrow_blocks(task: GridJob, axes: list[CutAxis], found: Found) -> Found:
     """Improves the tensors in place. The blocks with the widest brackets come first."""
     if (gap := task.job.chosen_gap) is None:
         return found
@@ -126,7 +130,7 @@ def narrow_blocks(task: Task, axes: list[Axis], found: Found) -> Found:
 
 
 def _solve_apart(
-    task: Task, axes: list[Axis], batches: list[np.ndarray], wide: np.ndarray, cut: Cut
+    task: GridJob, axes: list[CutAxis], batches: list[np.ndarray], wide: np.ndarray, cut: Cut
 ) -> list[Found]:
     """Each batch by one thread or rank alone, along the axes where its brackets are ``wide``."""
     comm, job = task.comm, task.job._replace(threads=1)
@@ -138,7 +142,7 @@ def _solve_apart(
         for number, grid, stacked in stages(mine[team.rank :: team.size], f"blocks, {cut}"):
             loadings = tuple(np.flatnonzero(wide[batches[number][0]]).tolist())
             problem = task.problem._replace(loadings=loadings)
-            found[number] = Task(alone(), grid, job, problem).solve(stacked).found
+            found[number] = GridJob(alone(), grid, job, problem).solve(stacked).found
         return dict(ChainMap(*team.allgather(found)))
 
     threads = min(_threads(task), len(mine))
@@ -148,11 +152,11 @@ def _solve_apart(
     return [found[number] for number in range(len(batches))]
 
 
-def _threads(task: Task) -> int:
+def _threads(task: GridJob) -> int:
     return 1 if task.comm.size > 1 else task.job.threads or min(cores(), MOST_THREADS)
 
 
-def _ladder(task: Task, axes: list[Axis]) -> Iterator[Cut]:
+def _ladder(task: GridJob, axes: list[CutAxis]) -> Iterator[Cut]:
     dim, widths = (
         len(axes),
         np.array([axis.lengths.sum() / len(axis.uncut_source) for axis in axes]),
@@ -171,7 +175,7 @@ def _cost(cut: Cut) -> float:
     return math.prod(cut.parts) * (1 if cut.graded else _CHEAP)
 
 
-def _fits(task: Task, cost: float) -> bool:
+def _fits(task: GridJob, cost: float) -> bool:
     with suppress(memory.TooLarge):
         memory.require(task.comm, cost * _BYTES / task.comm.size, "", "")
         return True
@@ -179,7 +183,7 @@ def _fits(task: Task, cost: float) -> bool:
 
 
 def _batches(
-    axes: list[Axis], boxes: np.ndarray, costs: np.ndarray, wide: np.ndarray
+    axes: list[CutAxis], boxes: np.ndarray, costs: np.ndarray, wide: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Sets of boxes that stack along the last axis, and are ``wide`` along the same axes."""
     places, keys = (
@@ -195,7 +199,9 @@ def _batches(
         yield from np.array_split(alike, min(math.ceil(costs[alike].sum() / _BATCH), len(alike)))
 
 
-def _stacked(task: Task, axes: list[Axis], boxes: np.ndarray, cut: Cut) -> tuple[Grid, list[Axis]]:
+def _stacked(
+    task: GridJob, axes: list[CutAxis], boxes: np.ndarray, cut: Cut
+) -> tuple[Grid, list[CutAxis]]:
     """A grid of these boxes alone, and its axes."""
     grid, last = task.grid, axes[-1]
     layer, *places = np.unravel_index(boxes, [len(axis.lengths) for axis in axes[::-1]])

@@ -14,7 +14,7 @@ from edgems.runtime.parallel import positive_range
 from edgems.runtime.team import in_team
 from edgems.upscaling.cell_problem import CellProblem, Found, Measures
 from edgems.upscaling.options import Job
-from edgems.upscaling.voxels.axes import Axis
+from edgems.upscaling.voxels.axes import CutAxis
 from edgems.upscaling.voxels.displacements import strain
 from edgems.upscaling.voxels.flows import conduct
 from edgems.upscaling.voxels.forecast import threads_for
@@ -29,7 +29,7 @@ class Solved(NamedTuple):
     means: np.ndarray  # as `Lattice.means` gives them
 
 
-class Task(NamedTuple):
+class GridJob(NamedTuple):
     """A grid, and what is asked of it."""
 
     comm: MPI.Comm
@@ -37,7 +37,7 @@ class Task(NamedTuple):
     job: Job
     problem: CellProblem
 
-    def solve(self, axes: list[Axis], viewers: Sequence[Viewer] = ()) -> Solved:
+    def solve(self, axes: list[CutAxis], viewers: Sequence[Viewer] = ()) -> Solved:
         comm, grid, job, problem = self
 
         def work(team: MPI.Comm) -> Solved:

@@ -1,6 +1,6 @@
 """Which fields of a grid go into its file and its picture."""
 
-from edgems.io.output.slices import Panel, Row
+from edgems.io.output.slices import Panel, PanelRow
 from edgems.upscaling.cell_problem import CellProblem
 
 
@@ -12,21 +12,21 @@ def components(problem: CellProblem, dim: int, of_kappa: int) -> dict[str, int]:
     return medium | {f"{field}_{name}": n for name in names for field, n in each.items()}
 
 
-def rows(problem: CellProblem, dim: int) -> list[Row]:
+def rows(problem: CellProblem, dim: int) -> list[PanelRow]:
     """Each flow, or each strain, in a slice that it lies in."""
     if problem.elastic:
         strains = [["xx", "xy"], ["yy", "yz"], ["zz", "xz"]] if dim == 3 else [problem.names(dim)]
         young = Panel("young", "E", "cividis")
         if problem.free:
             return [
-                Row(a, [young, _stress("xyz"[a] * 2)], "loose grains")
+                PanelRow(a, [young, _stress("xyz"[a] * 2)], "loose grains")
                 for a in problem.held_axes(dim)
             ]
         return [
-            Row(axis, [young, *map(_stress, names)], "loose grains")
+            PanelRow(axis, [young, *map(_stress, names)], "loose grains")
             for axis, names in enumerate(strains)
         ]
-    return [Row(axis, _flow("xyz"[axis]), "closed pores") for axis in problem.loadings]
+    return [PanelRow(axis, _flow("xyz"[axis]), "closed pores") for axis in problem.loadings]
 
 
 def _stress(strain: str) -> Panel:

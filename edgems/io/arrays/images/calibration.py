@@ -78,7 +78,7 @@ def with_imagejs_values(path: Path, raster: Raster, stated: dict[str, Any]) -> R
 
 
 def oriented(raster: Raster, orientation: int) -> Raster:
-    """As viewers show it, by the Orientation of TIFF and Exif. Rows and columns come last."""
+    """As viewers show it, by the Orientation of TIFF and Exif. TextRows and columns come last."""
     raster = replace(raster, downward=None if raster.axes[-2].falls else "y")
     if orientation not in range(2, 9):
         return raster

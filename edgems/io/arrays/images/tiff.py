@@ -16,6 +16,7 @@ from edgems.io.arrays.images.stack import stacked
 from edgems.io.opening import File, damage
 from edgems.io.raster import Axis, Raster, Values
 from edgems.io.request import Request
+from edgems.text import option
 
 type Page = TiffPage | TiffFrame
 type Index = tuple[str, int]  # tifffile's letter for it, and its length
@@ -151,7 +152,7 @@ def _described(
     if makers and counts.get("Z", 1) > 1 and "Z" not in stated and not request.size:
         raise InputError(
             f"{file.path} has the tags of {makers[0].upper()}, whose spacing is not read: give "
-            "--size, or save it again with Fiji"
+            f"{option('size')}, or save it again with Fiji"
         )
     axes = []
     for place, (letter, _) in zip(letters, indices, strict=True):

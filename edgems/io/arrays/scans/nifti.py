@@ -14,6 +14,7 @@ from edgems.io.arrays.placement import by_centres
 from edgems.io.opening import File, damage
 from edgems.io.raster import Axis, Lazy, Raster, Window
 from edgems.io.request import Request
+from edgems.text import option
 
 
 def read_nifti(file: File, request: Request) -> Raster:
@@ -47,7 +48,8 @@ def read_nifti(file: File, request: Request) -> Raster:
             if not np.allclose(np.linalg.norm(affine[:3, :dim], axis=0), stated[:dim], 1e-3, 0):
                 raster.remarks.append(
                     f"its sform and its pixdim ({', '.join(f'{x:g}' for x in stated[:dim])}) give "
-                    "different spacings, and the sform is followed: give --size if it is wrong"
+                    f"different spacings, and the sform is followed: give {option('size')} if it "
+                    "is wrong"
                 )
         elif not stated[:dim].all():
             spaced = list(map(Axis.even, raster.shape[:dim], stated))

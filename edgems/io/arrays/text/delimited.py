@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from edgems.io.decoding import TextFile
 from edgems.io.request import Request
+from edgems.text import option
 
 
 class Row(NamedTuple):
@@ -45,7 +46,8 @@ def _separator(source: TextFile, lines: list[tuple[int, str]], request: Request)
     if count not in (data, 2 * data):
         raise source.error(
             next(n for n, line in lines if line in sample and "," in line),
-            "the comma may separate two columns or mark decimals: give a --shape that settles it",
+            f"the comma may separate two columns or mark decimals: give a {option('shape')} that "
+            "settles it",
         )
     return "," if count == 2 * data else None
 

@@ -20,7 +20,7 @@ from edgems.io.decoding import TextFile, is_number, numbers
 from edgems.io.opening import File
 from edgems.io.raster import Raster
 from edgems.io.request import Request
-from edgems.text import times
+from edgems.text import option, times
 
 # A spreadsheet's #N/A and C's 1.#INF are bad values, not comments.
 _HASH = r"#(?!N/A|DIV/0!|[A-Z]+[!?]|INF|IND|QNAN)"
@@ -29,7 +29,7 @@ _SPE10 = 85, 220, 60
 
 
 def read_table(file: File, request: Request) -> Raster:
-    """Rows run along x, and the first lies at y = 0."""
+    """TextRows run along x, and the first lies at y = 0."""
     source, stated = without_statement(file.text)
     if stated and request.shape is None:
         check_shape(source.path, stated)
@@ -94,7 +94,7 @@ def _width(source: TextFile, rows: list[Row], ragged: bool) -> int:
     raise source.error(
         odd.line,
         f"{len(odd.cells)} values where other rows have {usual}: mend the row, or give "
-        "--shape if the file is a flat list",
+        f"{option('shape')} if the file is a flat list",
     )
 
 
@@ -106,7 +106,7 @@ def _reconciled(
         notes += [f"one layer of the header's {times(stated)}"] * (math.prod(stated[2:]) > 1)
         return stated[:2]
     if own == stated[1::-1] and math.prod(stated[2:]) == 1:
-        notes.append(f"the header states {times(stated)}, which --axes can make it")
+        notes.append(f"the header states {times(stated)}, which {option('axes')} can make it")
         return stated[1::-1]
     notes.append("the header gives the shape")
     return stated

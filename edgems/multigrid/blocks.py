@@ -1,0 +1,60 @@
+"""A graph whose weights are blocks, as an elastic body's are. Every method is collective.
+
+A node of the finest level has a displacement, and one of any other level the motion of a piece.
+Vectors are flat, and hold several loads at once: nodes × unknowns × loads.
+"""
+
+import numpy as np
+
+from edgems.kernels import blockwise
+from edgems.multigrid.graph import Graph, Links, Smoother
+
+SHIFT = 1e-13  # of the diagonal: above its rounding, it holds a rod that is free to turn
+_WEIGHT = 4.0  # over the strength, in a scalar graph of cubes
+
+
+class BlockGraph(Graph):
+    """Wᵢⱼ = −Aᵢⱼ = Wⱼᵢᵀ. A leak is the sum of a row of blocks, and is empty on the finest level.
+
+    Attributes:
+        sprung: Nodes that `diagonal` ties to springs, and by component each spring's share of the
+            diagonal. One in a body that is free to move changes the cycle's answer only by a shift,
+            and keeps it from blowing rounding up. A stiff one stands for a held component.
+    """
+
+    sprung: tuple[np.ndarray, np.ndarray | float] = np.empty(0, np.int64), 0.0
+
+    def product(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out, sizes = np.empty_like(x) if out is None else out, self.sizes
+        blockwise.product(self.edges.pattern, self.edges.weights, self.leak, x, out, *sizes)
+        if self.halo.shared:
+            (rows, ends, weights, _), nodes = self.cut, self.by_node(x)
+            steps = nodes[rows] - self.halo.ghost_rows(nodes)[ends]
+            blockwise.add_across(rows, np.arange(len(rows)), weights, steps.ravel(), out, *sizes)
+        return out
+
+    def diagonal(self) -> np.ndarray:
+        blocks = np.zeros((len(self.leak), *self.edges.weights.shape[1:]))
+        np.add.at(blocks, self.cut.rows, self.cut.weights)
+        blockwise.add_degrees(self.edges.pattern, self.edges.weights, blocks, self.sizes[0])
+        if self.leak.shape[1]:
+            return blocks + self.leak
+        np.einsum("nii->ni", blocks)[:] *= 1 + SHIFT
+        np.einsum("nii->ni", blocks)[self.sprung[0]] *= 1 + self.sprung[1]
+        return blocks
+
+    def smoother(self, pinned: np.ndarray) -> Smoother:
+        inverse, (rows, ends, weights, _) = self.diagonal(), self.cut
+        damped, which = np.unique(rows, return_inverse=True)
+        blocks, inverse[self.fixed], inverse[pinned] = inverse[damped], 0.0, 0.0
+        blockwise.invert(inverse, self.sizes[0])
+        both = inverse[rows] @ weights, weights @ self.halo.ghost_rows(inverse)[ends]
+        shares = np.bincount(which, np.sqrt(np.abs(np.einsum("eij,eij->e", *both))))
+        factors = np.maximum(0.5 + 0.6 * shares, 1.0)[:, None, None]
+        inverse[damped] /= factors
+        return Smoother(inverse, damped, (factors - 1) * blocks)
+
+    def scalar(self) -> Graph:
+        edges, cut = self.edges._replace(weights=_WEIGHT * self.edges.strengths), self.cut
+        cut = Links(cut.rows, self.halo.ghosts[cut.ends], _WEIGHT * cut.strengths, cut.strengths)
+        return Graph(self.comm, edges, np.zeros(len(self.leak)), self.fixed, cut, self.places)
