@@ -14,6 +14,7 @@ from benchmarks import spe10
 from edgems.cli import main
 from edgems.io.formats import read
 from edgems.io.request import Request
+from edgems.text import in_command
 from tests import pictures
 from tests.helpers import COMPLEX, ROOT
 from tests.ranks import Ranks
@@ -101,6 +102,14 @@ def out(tmp_path, request):
     yield tmp_path
     name = request.node.name.removeprefix("test_") + ".png"
     assert pictures.unlikeness(tmp_path / name, pictures.MANUAL / name, signs=False) < 0.3
+
+
+@pytest.fixture
+def as_command():
+    """Messages name flags, though the readers are called directly."""
+    token = in_command.set(True)
+    yield
+    in_command.reset(token)
 
 
 @pytest.fixture

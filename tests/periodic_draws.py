@@ -133,5 +133,5 @@ def judge(seed, kinds=KINDS, comm=MPI.COMM_SELF):
         outcome = "wrong reference"
     elif has_wrong_values(problem, rtol, u, truth, u_h - truth):  # both solves' rounding
         outcome = "wrong values"
-    about |= {"steps": problem.iterations, "grid": problem.coarse.shape, "rtol": rtol}
+    about |= {"steps": problem.iterations, "grid": problem.coarse, "rtol": rtol}
     return Verdict(outcome, error, problem.estimate, rounding, about | options | {"norm": None})

@@ -84,15 +84,15 @@ def test_a_whole_deck(parse, tmp_path):
         (HEAD + "PERMY\n1 2\n3 4o /", "line 7: '4o' is not a number"),
         (HEAD + "INCLUDE\n'a.DATA' /\n", "line 5: INCLUDE .* makes a loop"),
         (HEAD + "INCLUDE\nsub/b.inc /\n", "line 5: INCLUDE names 'sub/b.inc'"),
-        (HEAD + "MULTZ\n12*0.5 /\n", "line 5: MULTZ may change κ"),
-        (HEAD + "MULTZ-  a barrier\n12*0 /\n", "line 5: MULTZ- may change κ"),
-        (HEAD + "TRANX  given\n12*0 /\n", "line 5: TRANX may change κ"),
-        (HEAD + "COPYBOX\nPERMX 1 1 1 1 1 1 2 2 1 1 1 1 /\n/\n", "COPYBOX may change κ"),
-        (HEAD + "MULTFLT\n'F' 0 /\n/\n", "MULTFLT may change κ"),
-        (HEAD + "OPERATE\nPERMX 6* MULTA PORO 1 2 /\n/\n", "OPERATE may change κ"),
-        (HEAD + "NEWTHING\nPERMX 2 /\n/\n", "NEWTHING may change κ"),
+        (HEAD + "MULTZ\n12*0.5 /\n", "line 5: MULTZ may change the medium"),
+        (HEAD + "MULTZ-  a barrier\n12*0 /\n", "line 5: MULTZ- may change the medium"),
+        (HEAD + "TRANX  given\n12*0 /\n", "line 5: TRANX may change the medium"),
+        (HEAD + "COPYBOX\nPERMX 1 1 1 1 1 1 2 2 1 1 1 1 /\n/\n", "COPYBOX may change the medium"),
+        (HEAD + "MULTFLT\n'F' 0 /\n/\n", "MULTFLT may change the medium"),
+        (HEAD + "OPERATE\nPERMX 6* MULTA PORO 1 2 /\n/\n", "OPERATE may change the medium"),
+        (HEAD + "NEWTHING\nPERMX 2 /\n/\n", "NEWTHING may change the medium"),
         (HEAD + "MULTIPLY\nPORO 2 /\n/\n", "needs PORO"),
-        (HEAD + "MULTIPLY\nTRANX 2 /\n/\n", "line 6: MULTIPLY of TRANX may change κ"),
+        (HEAD + "MULTIPLY\nTRANX 2 /\n/\n", "line 6: MULTIPLY of TRANX may change the medium"),
         (HEAD + "EQUALS\nPERMX 2 1 4 1 1 1 1 /\n/\n", "outside the grid"),
         (HEAD + "EQUALS\nPERMY 2 1 1 1 1 1 1 /\n/\n", r"PERMY is NaN or never set .* \(2, 1, 1\)"),
         ("DIMENS\n99999 99999 99999 /\nPERMX\n1 /", "1,000,000,000 cells"),
@@ -101,6 +101,7 @@ def test_a_whole_deck(parse, tmp_path):
         ("DIMENS\n1 1 1 /\n", "no PERMX"),
     ],
 )
+@pytest.mark.usefixtures("as_command")
 def test_bad_decks_name_the_file_and_line(parse, monkeypatch, text, message):
     monkeypatch.setenv("EDGEMS_MEMORY_GB", "8")
     with pytest.raises(InputError, match=rf"a\.DATA.*{message}"):

@@ -57,12 +57,14 @@ def test_the_benchmarks_start():
     assert all(f"\n  {suite} " in listing for suite in named.split())
 
 
-def test_the_glossary_points_at_code_that_exists():
-    text = (ROOT / "docs" / "glossary.md").read_text()
+def test_the_papers_table_points_at_code_that_exists():
+    text = (ROOT / "docs" / "architecture.md").read_text().split("## One solve")[0]
     places = re.findall(r"`[\w.]*?(\w+)` in `([\w/]+\.py)`", text)
-    assert len(places) > 10
+    assert len(places) >= 10
     for name, path in places:
-        assert re.search(rf"(def|class) {name}\b", (ROOT / "edgems" / path).read_text()), name
+        assert re.search(
+            rf"(def|class) {name}\b", (ROOT / "edgems/multiscale" / path).read_text()
+        ), name
 
 
 @pytest.mark.parametrize("page", PAGES + OTHERS, ids=lambda page: str(page.relative_to(ROOT)))

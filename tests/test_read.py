@@ -64,7 +64,7 @@ def test_a_mesh_with_its_groups(tmp_path, solve):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, r"give shape=NX,NY"),
+        ({}, r"give shape=\(NX, NY, NZ\)"),
         ({"shape": (2, 2)}, r"give kappa=\{LABEL: VALUE\}"),
         ({"shape": 4}, "an entry for each of 2 or 3 axes"),
         ({"shape": (2, 2.5)}, "shape must be a whole number"),

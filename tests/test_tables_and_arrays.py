@@ -124,6 +124,7 @@ def test_particular_savings(parse, text, request_):
         (bytes(range(256)), {}, "no known format"),
     ],
 )
+@pytest.mark.usefixtures("as_command")
 def test_bad_text_names_the_cause(parse, text, request_, message):
     with pytest.raises(InputError, match=message):
         parse(text, **request_)

@@ -62,7 +62,7 @@ class Request(NamedTuple):
         """Its value in the cells that hold NaN."""
         value = next((x for name, x in self.kappa + self.young if name.lower() == "nan"), None)
         if isinstance(value, tuple):
-            raise InputError(f"{option('kappa')} takes one number for nan, not a tensor")
+            raise InputError(f"{option('kappa')} for nan takes one number, not a tensor")
         return value
 
     def rows(self, axes: Sequence[int]) -> list[tuple[str, tuple[float, ...]]]:

@@ -196,6 +196,8 @@ def _shortfall(estimate: float, steps: int, goal: Goal, solver: Solver) -> str:
     )
     if steps >= goal.limit:
         cause, cure = f"the limit of {goal.limit} steps", "raise the level"
+        if in_command.get():
+            cure = "raise --level, or use a smaller --coarse"
         if not solver.formulation.has_boxes:
             cure = f"use {option('formulation', 'skeleton')}"
         cure += "" if in_command.get() else ", or raise max_iterations"

@@ -72,9 +72,9 @@ class Job(NamedTuple):
                 continue
             if not isinstance(value, str) or value not in known:
                 raise InputError(f"unknown {name} {value!r}: use {', '.join(map(repr, known))}")
-        out = "leave it out"
+        out, no_flow = "leave it out", self.chosen_boundary == "no-flow"
         for name, value, given, cure in (
-            ("boundary", "no-flow", self.chosen_boundary == "no-flow", "use mirror or periodic"),
+            ("boundary", "no-flow", no_flow, "use mirror, periodic or linear"),
             ("scheme", "two-point", self.scheme == "two-point", out),
             ("directions", None, self.directions is not None, out),
             ("gap", None, self.gap is not None, f"compare with {option('refine', 2)} instead"),

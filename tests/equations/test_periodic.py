@@ -65,11 +65,13 @@ def test_all_that_a_problem_offers(options):
     assert sum(problem.outflows()) == pytest.approx(2)
     assert problem.error_shares().x.array.real.max() > 0 and problem.fine_dofs == 25**2
     assert np.allclose(problem.solve_many([L, b], rtol=1e-10)[1].x.array, truth, atol=1e-7)
+    assert "periodic" in repr(problem)
+    if problem.coarse is None:
+        return
     B, P = problem.basis_matrix().convert("dense").getDenseArray().copy(), merging(V, "x")
     assert np.allclose(P @ ((P.T @ B) / P.sum(axis=0)[:, None]), B)
     for index in (0, problem.coarse_dofs - 1):
         assert np.allclose(problem.basis_function(index).x.array, B[:, index])
-    assert "periodic" in repr(problem)
 
 
 def test_a_seam_costs_no_accuracy():

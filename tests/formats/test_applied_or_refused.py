@@ -282,6 +282,7 @@ def test_a_dicom_folder_must_be_one_whole_series(tmp_path):
     assert "sheared" in read(tmp_path, first).not_a_box
 
 
+@pytest.mark.usefixtures("as_command")
 def test_imagejs_calibration_and_other_makers_tags(tmp_path):
     def stack(**stated):
         tifffile.imwrite(path, VOLUME.astype("u2"), imagej=True, metadata={"axes": "ZYX"} | stated)
@@ -326,6 +327,7 @@ def test_a_sections_label_takes_the_components_of_its_plane(tmp_path):
         assert grid_of(path, kappa=(("1", tensor),)).material[0, 0].tolist() == [100, 1]
 
 
+@pytest.mark.usefixtures("as_command")
 def test_ranges_on_greys_with_opacity_and_on_colours(tmp_path):
     Image.fromarray(np.dstack([PAGE, 255 - PAGE % 2])).save(path := tmp_path / "k.png")
     for low, high in (("..20", "21.."), ("#00000000..#141414ff", "#15151500..#ffffffff")):

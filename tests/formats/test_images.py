@@ -264,6 +264,7 @@ def test_raw_voxels(parse, dtype, said):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.usefixtures("as_command")
 def test_refusals(parse, content, request_, message):
     with pytest.raises(InputError, match=message):
         parse(content, **request_)

@@ -97,6 +97,7 @@ def test_a_header_that_states_the_grid(parse, head):
         parse(head + FLAT.removesuffix("6000.0\n"))
 
 
+@pytest.mark.usefixtures("as_command")
 def test_a_table_keeps_its_own_rows(parse):
     table = "1.5 20.25 300\n4 0.5 6000\n"
     for head in ("# layer 3 of NX=3 NY=2 NZ=85\n", "# NX=2 NY=3\n"):

@@ -36,6 +36,7 @@ def box_of(grid):
 
 @pytest.mark.parametrize("form", [{"imagej": True}, {"ome": True}, {}], ids=str)
 @pytest.mark.parametrize(("letter", "what"), [("C", "5 channels"), ("T", "5 times")])
+@pytest.mark.usefixtures("as_command")
 def test_a_channel_or_a_time_is_no_z(tmp_path, form, letter, what):
     path = tmp_path / "k.tif"
     tifffile.imwrite(path, VOLUME, metadata={"axes": f"{letter}YX"}, **form)
@@ -82,6 +83,7 @@ def test_cell_numbers_do_not_wrap(monkeypatch):
     assert np.array_equal(codes.ravel(), np.arange(field.size))
 
 
+@pytest.mark.usefixtures("as_command")
 def test_a_tiffs_axes_units_and_origin(tmp_path):
     path, labels = tmp_path / "k.tif", (("1..", 1.0),)
     tifffile.imwrite(path, VOLUME.T, photometric="minisblack", metadata={"axes": "XYZ"})
