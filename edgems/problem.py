@@ -19,7 +19,7 @@ from edgems.multiscale.bases.basis import Basis
 from edgems.multiscale.coarse import basis_matrix
 from edgems.multiscale.decomposition.grid import CoarseGrid
 from edgems.multiscale.decomposition.lines import Coarse
-from edgems.multiscale.formulation import Steering
+from edgems.multiscale.formulation import CoarseOptions
 from edgems.multiscale.local.functions import LocalFunctions, LocalProblems
 from edgems.multiscale.two_level import TwoLevel
 from edgems.operator import Operator, cells, forms, loads, reference
@@ -27,7 +27,7 @@ from edgems.operator.reference import Errors
 from edgems.runtime.calls import public_call
 from edgems.runtime.progress import Clock
 from edgems.solve import answer, summary
-from edgems.solve.block import Goal
+from edgems.solve.block import MOST_STEPS, Goal
 from edgems.solve.choice import Options, is_oversampled
 from edgems.solve.engine import Engine
 from edgems.solve.preconditioner import Preconditioner
@@ -121,7 +121,7 @@ class MultiscaleProblem:
             if not isinstance(petsc_options, Mapping | None):
                 raise InputError('petsc_options must be a dict, such as {"pc_type": "lu"}')
             self._operator, self._into = operator, u
-            steering = Steering(petsc_options_prefix or "", dict(petsc_options or {}))
+            steering = CoarseOptions(petsc_options_prefix or "", dict(petsc_options or {}))
             options = Options(formulation, coarse, basis, steering)
             self._engine = Engine(operator, conditions, options, clock)
             self._u = fem.Function(operator.V, name="u") if u is None else u
@@ -232,9 +232,7 @@ class MultiscaleProblem:
         return dict(self._last.seconds) if self._last else {}
 
     @public_call()
-    def solve(
-        self, *, rtol: float | None = None, max_iterations: int = answer.MOST_STEPS
-    ) -> fem.Function:
+    def solve(self, *, rtol: float | None = None, max_iterations: int = MOST_STEPS) -> fem.Function:
         """Solve for the current values in ``a``, ``L`` and ``bcs``, redoing only what changed.
 
         Args:
@@ -262,7 +260,7 @@ class MultiscaleProblem:
         Ls: Iterable[loads.LoadLike],
         *,
         rtol: float | None = None,
-        max_iterations: int = answer.MOST_STEPS,
+        max_iterations: int = MOST_STEPS,
     ) -> list[fem.Function]:
         """Solve for many loads in place of ``L``, as a block, with the same conditions.
 

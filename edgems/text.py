@@ -13,6 +13,7 @@ BOUNDARIES = {
 }
 SCHEMES = "both", "nodal", "two-point"
 _NAMES = len("estimated error")  # one width, so that tables printed in turn line up
+_PLACEHOLDERS = "LABEL GROUP VALUE NU E K NX NY NZ X0 X1 Y0 Y1 Z0 Z1".split()  # noqa: SIM905
 
 in_command: ContextVar[bool] = ContextVar("in_command", default=False)
 
@@ -20,7 +21,7 @@ in_command: ContextVar[bool] = ContextVar("in_command", default=False)
 def option(name: str, value: object = None) -> str:
     """An option as its user writes it: a flag in the command, and else a keyword argument.
 
-    A value in capitals stands for one of the user's own.
+    A placeholder such as LABEL stands for a value of the user's own.
 
     >>> option("scheme", "nodal"), option("shape", ("NX", "NY")), option("kappa", {"LABEL": 1})
     ('scheme="nodal"', 'shape=(NX, NY)', 'kappa={LABEL: 1}')
@@ -46,7 +47,7 @@ def _in_python(value: object) -> str:
             ", ".join(map(_in_python, value))
         )
     text = str(value)
-    plain = text.isupper() or (text.lstrip("-")[:1].isdigit() and ".." not in text)
+    plain = text in _PLACEHOLDERS or (text.lstrip("-")[:1].isdigit() and ".." not in text)
     return text if plain else f'"{text}"'
 
 

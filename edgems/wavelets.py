@@ -62,10 +62,10 @@ def hierarchical(level: int, x: ArrayLike) -> np.ndarray:
     array([[0.75, 0.25, 0.5 ],
            [0.  , 1.  , 0.  ]])
     """
-    return np.ascontiguousarray(_hats(level, _column(level, x)[:, 0]).T)
+    return np.ascontiguousarray(hats(level, _column(level, x)[:, 0]).T)
 
 
-def _hats(level: int, x: np.ndarray) -> np.ndarray:
+def hats(level: int, x: np.ndarray) -> np.ndarray:
     """Hats × points, so that NumPy's loops are long."""
     scales = [1, 1] + [2**m for m in range(1, level + 1) for _ in range(2 ** (m - 1))]
     nodes = [0, 1] + [j for m in range(1, level + 1) for j in range(1, 2**m, 2)]

@@ -174,3 +174,20 @@ def test_a_deck_one_cell_thick_is_drawn_as_a_section_with_its_top_above(tmp_path
         high = np.flatnonzero((red > 200) & (green > 200) & (blue < 100))
         low = np.flatnonzero((blue > green + 30) & (blue < 100))
         assert high.max() < low.min() and len(low) == pytest.approx(3 * len(high), 0.2)
+
+
+@pytest.mark.parametrize("cracked", [False, True])
+def test_a_meshs_lower_bound_is_wieners_at_least_unless_it_has_a_crack(tmp_path, cracked):
+    meshio, n = pytest.importorskip("meshio"), 8
+    j, i = np.indices((n, n)).reshape(2, -1)
+    points = np.indices((n + 1,) * 2).reshape(2, -1)[::-1].T / n
+    cells = (j * (n + 1) + i)[:, None] + [0, 1, n + 2, n + 1]
+    kappa = np.ones(n * n) if cracked else np.where((2 * i // n + 2 * j // n) % 2, 1e-8, 1.0)
+    if cracked:  # the right half has nodes of its own along the lower part of x = 1/2
+        parted = (i == n // 2)[:, None] & (points[cells, 0] == 0.5) & (points[cells, 1] < 0.8)
+        cells, points = cells + len(points) * parted, np.vstack([points, points])
+    mesh = meshio.Mesh(np.pad(points, ((0, 0), (0, 1))), {"quad": cells}, cell_data={"k": [kappa]})
+    mesh.write(tmp_path / "k.vtu")
+    result = edgems.upscale(tmp_path / "k.vtu")
+    (low, high), wiener = result.bounds[0], result.wiener_bounds[0][0]
+    assert low < high < 0.9 * wiener if cracked else wiener * (1 - 1e-9) < low < 1e-4 < high

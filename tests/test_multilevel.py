@@ -185,7 +185,7 @@ def test_the_default_follows_a_form_that_turns_nonsymmetric():
 
 
 def test_the_default_turns_to_the_skeleton_if_it_stagnates(monkeypatch):
-    monkeypatch.setattr(answer, "_PATIENCE", 3)
+    monkeypatch.setattr(answer, "_MOST_CYCLES", 3)
     setup = cube(10)
     problem = setup.problem()
     assert distance(setup.a, problem.solve(rtol=1e-8), direct(setup)) < 2e-8

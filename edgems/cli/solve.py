@@ -23,7 +23,7 @@ from edgems.multiscale.coarse.basis_matrix import central_function
 from edgems.problem import MultiscaleProblem, engine_of, two_level_of
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
-from edgems.solve.answer import MOST_STEPS
+from edgems.solve.block import MOST_STEPS
 from edgems.solve.choice import is_oversampled
 from edgems.text import describe, percent, table
 from edgems.upscaling.darcy import cell_means, darcy_velocity

@@ -15,7 +15,8 @@ from edgems.upscaling.options import JOB_FLAGS, Job
 
 
 def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
-    if arguments.blocks and not (arguments.output or arguments.json or arguments.plot):
+    shown = arguments.output or arguments.json or arguments.plot
+    if arguments.blocks and not (shown or arguments.poisson):  # a stiffness has no blocks at all
         raise InputError(
             "the blocks' tensors would be lost: give --output perm.inc, --plot or --json"
         )

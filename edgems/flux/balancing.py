@@ -16,7 +16,7 @@ from edgems.flux.boundary import Boundary
 from edgems.flux.halves import Halves
 from edgems.kernels import fluxes
 from edgems.kernels.components import least_joined
-from edgems.linalg.krylov import Correction, Progress, System
+from edgems.linalg.krylov import Convergence, Correction, System
 from edgems.multigrid.balance import Balance, Flows
 from edgems.multigrid.graph import Edges, Graph, Links
 from edgems.multigrid.level import Level
@@ -33,7 +33,7 @@ _STEPS = 300
 
 
 class Balancer:
-    """``reacted`` is the size of any terms that have cancelled in the ``sources``.
+    """Finds flows that balance ``sources``. ``reacted`` sizes the terms that cancelled in them.
 
     Attributes:
         flows: Those that balance them.
@@ -72,18 +72,18 @@ class Balancer:
 
     def _add(self, flows: np.ndarray, sources: np.ndarray) -> None:
         graph, level, load = self._level.graph, self._level, self._cells.evened(sources)
-        inner, progress = partial(dot, graph.comm), Progress(np.ones(1), _STEPS)
+        inner, state = partial(dot, graph.comm), Convergence(np.ones(1), _STEPS)
         system = System(
             lambda x: graph.product(x[:, 0])[:, None],
             lambda r: Correction.of(r, level.solve(r[:, 0])[:, None], inner),
             inner,
         )
-        rule = _LittleWaste(self._balance, load, self._spent, progress)
-        iterate(system, rule, np.zeros((len(load), 1)), progress)
+        rule = _LittleWaste(self._balance, load, self._spent, state)
+        iterate(system, rule, np.zeros((len(load), 1)), state)
         self._cells.add(flows.ravel(), rule.flows, rule.drained)
 
     def with_more(self, sources: np.ndarray) -> np.ndarray:
-        """Flows that balance these too; or `flows` itself, if they are mere rounding."""
+        """The flows that also balance these sources, or `flows` if the sources are rounding."""
         if not self._matters(sources, 1e-13):
             return self.flows
         self._add(flows := self.flows.copy(), sources)
@@ -93,7 +93,9 @@ class Balancer:
 class _LittleWaste:
     """A `StoppingRule`: the balanced flows of a potential cost nearly the least."""
 
-    def __init__(self, balance: Balance, load: np.ndarray, spent: float, state: Progress) -> None:
+    def __init__(
+        self, balance: Balance, load: np.ndarray, spent: float, state: Convergence
+    ) -> None:
         self._balance, self._load, self._spent, self._state = balance, load, spent, state
         self._target: np.ndarray | None = None
 

@@ -41,7 +41,7 @@ class Correction(NamedTuple):
 
 
 @dataclass
-class Progress:
+class Convergence:
     """What is kept over restarts."""
 
     visible: np.ndarray  # by column, the least share of the squared error that η² was seen to show
@@ -59,7 +59,11 @@ class Progress:
 
 
 def flexible_cg(
-    system: System[Correction], u: np.ndarray, last: Correction, goal: np.ndarray, state: Progress
+    system: System[Correction],
+    u: np.ndarray,
+    last: Correction,
+    goal: np.ndarray,
+    state: Convergence,
 ) -> Correction:
     """For a preconditioner that is not symmetric: each direction is A-orthogonal to all before it.
 
@@ -92,7 +96,11 @@ def flexible_cg(
 
 
 def conjugate_gradients(
-    system: System[Correction], u: np.ndarray, last: Correction, goal: np.ndarray, state: Progress
+    system: System[Correction],
+    u: np.ndarray,
+    last: Correction,
+    goal: np.ndarray,
+    state: Convergence,
 ) -> Correction:
     """For a symmetric preconditioner.
 
@@ -115,10 +123,8 @@ def conjugate_gradients(
         alphas.append(ratio(rz, energy) * active)
         u += np.multiply(alphas[-1], direction, out=z)
         r -= np.multiply(alphas[-1], product, out=z)
-        last, goal = (
-            system.precondition(r),
-            np.maximum(goal - state.sinking * alphas[-1] * rz, least),
-        )
+        last = system.precondition(r)
+        goal = np.maximum(goal - state.sinking * alphas[-1] * rz, least)
         active &= (alphas[-1] > 0) & (betas[-1] >= 0)
         for column in np.flatnonzero(active):
             ritz = _least_ritz_value(np.array(alphas)[:, column], np.array(betas)[1:, column])

@@ -163,10 +163,8 @@ class Graph:
         cut = cut.merged()
         ghosts, ends = np.unique(cut.ends, return_inverse=True)
         weights = cut.weights.reshape(len(ends), *edges.weights.shape[1:])
-        self.halo, self.cut = (
-            Halo(comm, len(leak), ghosts),
-            Links(cut.rows, ends, weights, cut.strengths),
-        )
+        self.halo = Halo(comm, len(leak), ghosts)
+        self.cut = Links(cut.rows, ends, weights, cut.strengths)
         self.nodes: int = comm.allreduce(len(leak))
         self.free: int = comm.allreduce(len(leak) - int(np.count_nonzero(fixed)))
         # A product reads only the edges whose weight is not zero.

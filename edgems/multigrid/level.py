@@ -18,7 +18,7 @@ from edgems.runtime.parallel import allreduce
 
 _VISIBLE = 2.2**-2  # on a good mesh, rᵀBr is at least this share of the squared error
 _SMALL, _SMALL_SHARE = 2000, 16  # a level of so few nodes, or so few a rank, is gathered by all
-_ELIMINATED, _FACTORED = 400, 250  # the most nodes that each of those solves for
+_ELIMINATED, _FACTORED = 400, 250  # the most free nodes for `Eliminated` and for `Factored`
 _STEP = 1.45  # the linear cycle stays positive as long as this times `STRETCH` is below 2
 _TWICE = 2.5  # the factor by which a level must be cheaper, to be visited twice
 

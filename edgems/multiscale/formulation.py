@@ -21,8 +21,8 @@ from edgems.runtime.parallel import dot
 from edgems.runtime.progress import Clock
 
 
-class Steering(NamedTuple):
-    """What the user has said of the coarse system's KSP."""
+class CoarseOptions(NamedTuple):
+    """The user's PETSc prefix and options for the coarse solve."""
 
     prefix: str = "edgems_coarse_"
     options: dict[str, object] | None = None
@@ -39,7 +39,7 @@ class Method(NamedTuple):
     basis: Basis | None
     overlay: Overlay | None
     iterates: bool  # whether every solve goes on to a tolerance
-    steering: Steering
+    steering: CoarseOptions
     shares_quadrature: bool = True  # as in `Elements`
 
 
@@ -61,7 +61,7 @@ class Rows(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """What an update has found. It holds until the next."""
+    """What `Formulation.update` reports. It is valid until the next update."""
 
     rows: Rows
     coarse_dofs: int
@@ -93,7 +93,7 @@ class Task(NamedTuple):
     values: np.ndarray  # the Dirichlet data, as one column
     offset: np.ndarray  # the constant that has been taken off the fine solutions
     boundary: np.ndarray | None  # the loads' Neumann and Robin parts, if they were asked for
-    residual: Callable[[np.ndarray], np.ndarray]  # of u, without what its last digits explain
+    residual: Callable[[np.ndarray], np.ndarray]  # of u, less what its rounding explains
     warm_start: Callable[[np.ndarray], bool]  # moves u towards any guess, and says if it did
     iterates: bool  # whether an iteration will follow
 
@@ -130,7 +130,7 @@ class Formulation(ABC):
 
     @abstractmethod
     def apply(self, x: np.ndarray) -> np.ndarray:
-        """A x on the rows, the fixed ones included."""
+        """A x on all the rows, fixed or not, with A scaled as in `Operator.scaling`."""
 
     @abstractmethod
     def precondition(self, r: np.ndarray) -> np.ndarray:
@@ -141,7 +141,7 @@ class Formulation(ABC):
         return Correction.of(r, self.precondition(r), self.rows.dot)
 
     def condense(self, loads: np.ndarray) -> Condensed:
-        """It may overwrite the fine ``loads``."""
+        """Move fine loads onto the rows. The array ``loads`` may be overwritten."""
         return Condensed(np.ascontiguousarray(loads), np.zeros(loads.shape[1]), np.copy)
 
     def one_shot(self, task: Task) -> Shot:

@@ -23,7 +23,7 @@ from edgems.runtime.progress import Clock, track
 
 
 class OversampledFormulation(PaperFormulation):
-    """Plain MsFEM's machinery, beneath, gives the estimate and the iteration."""
+    """One shot is oversampled. The estimate and the iteration use plain MsFEM's space."""
 
     @classmethod
     def objection(cls, operator: Operator, method: Method) -> str | None:

@@ -28,7 +28,7 @@ from edgems.runtime.progress import Clock, track
 class PaperFormulation(TwoLevel[MeshedNeighbourhood]):
     """Solves A u = f on all fine dofs. The source enters the space only through vⁱ."""
 
-    has_neumann = True
+    adds_v_i = True
 
     def algorithm(self, boxes: np.ndarray) -> None:
         """Algorithm 1 (ESMsFEM) and Algorithm 2 (WEMsFEM), which differ only in the basis.
@@ -66,7 +66,7 @@ class PaperFormulation(TwoLevel[MeshedNeighbourhood]):
     @classmethod
     def objection(cls, operator: Operator, method: Method) -> str | None:
         assert method.basis is not None
-        recipe_of(method.basis, operator.space.dim, cls.has_neumann)  # refuses too few modes
+        recipe_of(method.basis, operator.space.dim, cls.adds_v_i)  # refuses too few modes
         return objection_to_forms(operator, "leave formulation out")
 
     def __init__(self, operator: Operator, method: Method, clock: Clock) -> None:

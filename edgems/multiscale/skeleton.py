@@ -29,7 +29,7 @@ from edgems.runtime.progress import Clock, track
 class SkeletonFormulation(TwoLevel[Cross]):
     """Solves S u = g, with S = Σ S_K, by Cholesky's factors or by LU."""
 
-    has_neumann = False
+    adds_v_i = False
 
     def algorithm(self, boxes: np.ndarray) -> None:
         vertices = self.decomposition.vertices_touching(boxes)
@@ -55,12 +55,12 @@ class SkeletonFormulation(TwoLevel[Cross]):
     @classmethod
     def objection(cls, operator: Operator, method: Method) -> str | None:
         assert method.basis is not None
-        if recipe_of(method.basis, operator.space.dim, cls.has_neumann).oversampling:
+        if recipe_of(method.basis, operator.space.dim, cls.adds_v_i).oversampling:
             return "oversampled MsFEM is nonconforming: use the formulation 'paper'"
         return None
 
     def __init__(self, operator: Operator, method: Method, clock: Clock) -> None:
-        # Sweeps make up for having no rim and for rounding the crosses, which saves much in 3-D.
+        # To save time, an iteration in 3-D drops the rim's vertices and uses single precision.
         # Under LU every answer is refined on the fine mesh, so all its factors may be rounded.
         factors, definite = operator.kind.factorisation, operator.kind.definite
         dim, fixed = operator.space.dim, operator.nullspace.fixed

@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems.kernels import cellwise, rows
-from edgems.kernels.scalars import viewed_as
+from edgems.kernels import rows
 from edgems.multiscale.decomposition import Decomposition
+from edgems.multiscale.local.products import box_products
 from edgems.operator.elements import Elements
 from edgems.runtime.parallel import allreduce, deliver
 
@@ -54,13 +54,9 @@ class OfflineSpace:
         """Number the functions again. Returns a mask of the boxes with new ones. Collective."""
         layout, halo, parcels = self.layout, self.layout.halo, defaultdict[int, dict](dict)
         self.counts = allreduce(layout.comm, self._own_counts)
-        self._first, self.owners = (
-            self.counts.cumsum() - self.counts,
-            self._ranks.repeat(self.counts),
-        )
-        for vertex in layout.vertices[self._fresh[layout.vertices]].tolist() * (
-            layout.comm.size > 1
-        ):
+        self._first = self.counts.cumsum() - self.counts
+        self.owners, fresh_here = self._ranks.repeat(self.counts), self._fresh[layout.vertices]
+        for vertex in layout.vertices[fresh_here].tolist() if layout.comm.size > 1 else ():
             support, values = self._functions[vertex]
             for rank in set(layout.boxes.owner[layout.omegas[vertex].boxes]) - {layout.comm.rank}:
                 parcels[rank][vertex] = halo.to_global(support), values
@@ -78,13 +74,10 @@ class OfflineSpace:
         places = np.column_stack([self._corners[mine], self.layout.numbering.vertices + mine])
         counts = self.counts[places] * (places >= 0)
         lengths, flat = counts.sum(axis=1), counts.ravel()
-        table = np.full(
-            (len(mine), self.layout.comm.allreduce(lengths.max(initial=0), MPI.MAX)), -1
-        )
-        starts = self._first[places].ravel() - flat.cumsum() + flat
-        table[np.arange(table.shape[1]) < lengths[:, None]] = starts.repeat(flat) + range(
-            flat.sum()
-        )
+        width = self.layout.comm.allreduce(lengths.max(initial=0), MPI.MAX)
+        offsets = (self._first[places].ravel() - flat.cumsum() + flat).repeat(flat)
+        table = np.full((len(mine), width), -1)
+        table[np.arange(width) < lengths[:, None]] = offsets + np.arange(len(offsets))
         return table
 
     def by_corner(self, box: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -116,22 +109,9 @@ class OfflineSpace:
 
     def project(self, elements: Elements, wanted: np.ndarray) -> Iterator[np.ndarray]:
         """ΦᴴAΦ for any bilinear form, in each of this rank's ``wanted`` boxes. Collective."""
-        boxes, place = self.layout.boxes, np.empty(self.layout.boxes.halo.size, np.int32)
-        matrices_of = boxes.fetch(elements.matrices, wanted)
-        sums = None if elements.sums is None else boxes.with_arrivals(elements.sums)
-        for number, box in boxes.mine.items():
-            if wanted[number]:
-                matrices, place[box.dofs] = matrices_of(box), np.arange(len(box.dofs))
-                functions = self.on_dofs(number).astype(matrices.dtype, copy=False)
-                dofmap, products = place.take(boxes.dofmap[box.cells]), np.zeros_like(functions)
-                # Differences, with the row sums apart, lose no digits where κ is high.
-                views = viewed_as(functions, matrices), viewed_as(products, matrices)
-                cellwise.add_differences(matrices, dofmap, *views)
-                if sums is not None:
-                    weights = np.zeros((len(functions), 1), sums.dtype)
-                    rows.add(weights, dofmap.ravel(), sums[box.cells].reshape(-1, 1))
-                    products += weights * functions
-                yield functions.conj().T @ products
+        product_in = box_products(self.layout.boxes, elements, wanted)
+        boxes = (number for number in self.layout.boxes.mine if wanted[number])
+        return ((W := self.on_dofs(box)).conj().T @ product_in(box)(W) for box in boxes)
 
     def restrict(self, r: np.ndarray) -> np.ndarray:
         """Φᴴr for the functions of this rank's vertices, given r on its rows. Collective."""

@@ -11,7 +11,7 @@ import numpy as np
 from edgems.kernels import rows
 from edgems.kernels.orthonormal import independent_columns
 from edgems.linalg.krylov import Correction
-from edgems.multiscale.bases.basis import checked_functions, recipe_of
+from edgems.multiscale.bases.basis import checked_functions, pieces_a_side, recipe_of
 from edgems.multiscale.clusters import Clusters
 from edgems.multiscale.coarse.galerkin import Galerkin
 from edgems.multiscale.coarse.petsc_solver import numbers_needed
@@ -31,7 +31,7 @@ _DEPENDENT = 1e-10
 
 
 class TwoLevel[Local: Neighbourhood](Formulation):
-    """A subclass's `algorithm` and `one_shot` tell its whole story.
+    """A formulation with local solves and a coarse solve. Its `algorithm` builds the space.
 
     B r = Σ Aᵢ⁻¹ rᵢ is the sum of the local solves, and Q = Φ (ΦᴴAΦ)⁻¹ Φᴴ is the coarse solve.
 
@@ -41,8 +41,8 @@ class TwoLevel[Local: Neighbourhood](Formulation):
     """
 
     has_boxes, loads_at_once = True, 32  # enough for dgemm, and few enough to stay in cache
-    has_neumann: bool  # whether it adds vⁱ to each basis
-    space: OfflineSpace  # the subclass's constructor makes these two
+    adds_v_i: bool  # whether it adds vⁱ to each basis
+    space: OfflineSpace  # the subclass's constructor sets this and Q
     Q: Galerkin
 
     def __init__(
@@ -51,7 +51,7 @@ class TwoLevel[Local: Neighbourhood](Formulation):
         super().__init__(operator, method, clock)
         assert method.basis is not None
         self.basis, self.decomposition = method.basis, decomposition
-        self.recipe = recipe_of(self.basis, operator.space.dim, self.has_neumann)
+        self.recipe = recipe_of(self.basis, operator.space.dim, self.adds_v_i)
         self.neighbourhoods: dict[int, Local] = {}
         fixed = np.flatnonzero(decomposition.fixed[: decomposition.halo.owned])
         self.rows = Rows(self.comm, decomposition.fine_dofs, fixed)
@@ -81,7 +81,7 @@ class TwoLevel[Local: Neighbourhood](Formulation):
             spectral_gap=gap if gap < np.inf else None,
             prefers_unsymmetric=self.sharp,
             visible=self._visible(),
-            takes_any_load=not self.has_neumann,
+            takes_any_load=not self.adds_v_i,
         )
 
     def _visible(self) -> float:
@@ -92,8 +92,8 @@ class TwoLevel[Local: Neighbourhood](Formulation):
         """
         grid, operator = self.decomposition.overlay.grid, self.operator
         sides = np.array([np.diff(axis).mean() for axis in grid.lines]) / operator.reach
-        traces = max(self._width, self.space.counts.max()) / operator.block_size / 2 ** len(sides)
-        pieces = max(1.0, traces) ** (1 / (len(sides) - 1))
+        traces = max(self._width, self.space.counts.max()) / operator.block_size
+        pieces = pieces_a_side(traces, len(sides))
         shortest = sides[np.array(grid.shape) > 1].min(initial=np.inf)
         return max(1.0, sides.max() / (4 * pieces * shortest)) ** -2
 
@@ -141,7 +141,7 @@ class TwoLevel[Local: Neighbourhood](Formulation):
 
     def galerkin(self, task: Task, u: np.ndarray) -> Shot:
         """The best solutions in u + span Φ. Unlike a sweep, this must be exact to rounding."""
-        # An island in a barrier has so little energy that the coarse matrix's shift drags it.
+        # The shift on the coarse diagonal moves isolated high-κ regions. More solves undo that.
         unshifts = 8 if self._high_contrast and not task.iterates else 1
         return Shot(u + self.Q.correct(task.residual(u), unshifts))
 
@@ -150,8 +150,8 @@ class TwoLevel[Local: Neighbourhood](Formulation):
         z, shares = self.smooth(r, times_chi=not symmetric)
         squares, shifts = np.abs(allreduce(self.comm, shares.sum(axis=0))), None
         if self._clusters:
-            # They count only where they show more than the neighbourhoods do. CG needs the same
-            # operator in every step, so it always takes their shifts.
+            # The clusters' shifts are used only where they show more error than the local solves.
+            # CG needs the same operator in every step, so it always takes them.
             shifts, hidden = self._clusters.solve(r)
             z += ((hidden > squares) | symmetric) * shifts
             squares = np.maximum(squares, 2 * hidden)

@@ -28,9 +28,9 @@ def motions(x: np.ndarray, component: np.ndarray, block_size: int) -> np.ndarray
 
 
 class RigidMotions:
-    """As `nullspace.Constants`, for a vector-valued space. Any of the motions may be left free.
+    """The null space of a vector-valued form, with the interface of `nullspace.Constants`.
 
-    Those are pinned at as many dofs, and the solution is made orthogonal to them in L² after.
+    Free motions are pinned at as many dofs, and then projected out of the solution in L².
     ``weighed`` multiplies by the mass matrix.
     """
 

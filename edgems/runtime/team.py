@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from functools import reduce
 from queue import SimpleQueue
 from typing import Any
@@ -16,6 +17,7 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.runtime import cgroups
+from edgems.runtime.progress import show_bars
 from edgems.runtime.threads import one_thread
 
 _UFUNCS = (MPI.SUM, np.add), (MPI.MAX, np.maximum), (MPI.MIN, np.minimum), (MPI.LOR, np.logical_or)
@@ -97,9 +99,12 @@ def in_team[T](size: int, work: Callable[[MPI.Intracomm], T]) -> T:
         team._rank, team._boxes = rank, boxes
         try:
             if rank == 0:
-                others.extend(pool.submit(member, other) for other in range(1, size))
+                others.extend(
+                    pool.submit(copy_context().run, member, other) for other in range(1, size)
+                )
             else:  # BLIS and OpenMP keep a limit for each thread. This one ends with its thread.
                 one_thread()
+                show_bars.set(False)
             return work(team)
         except BaseException:
             # Thread 0 posts the failure for every thread, as some may never have started.

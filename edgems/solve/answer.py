@@ -19,18 +19,17 @@ from edgems.operator.scaling import Scaling
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
 from edgems.solve import flows, refinement
-from edgems.solve.block import Goal, Loads, Solution
+from edgems.solve.block import MOST_STEPS, Goal, Loads, Solution
 from edgems.solve.choice import Setback, formulation_of
 from edgems.solve.engine import Engine
 from edgems.solve.sharing import blurs
 from edgems.solve.solver import Solver
 from edgems.text import in_command, option
 
-DEFAULT_RTOL = 1e-6  # with no basis named, but in the paper formulation
+DEFAULT_RTOL = 1e-6  # unless a basis or the paper formulation is named
 # The errors of time steps add up, and in a wave they grow as the square of the number of steps.
 _STEP_RTOL = 1e-9
-MOST_STEPS = 200  # by default. A default level that needs more is raised
-_PATIENCE = 80  # multilevel steps, which take about as long as a solve by the skeleton
+_MOST_CYCLES = 80  # multilevel steps, which take about as long as a solve by the skeleton
 _ROUNDED = 1e-9  # an error at which the skeleton would be stopped by rounding too
 
 
@@ -115,14 +114,14 @@ def _solve(
     engine: Engine, many: Sequence[loads.Load], goal: Goal, guesses: Sequence[np.ndarray],
     into: fem.Function | None, history: list[object], solver: Solver, allowed: Container[Setback],
 ) -> tuple[list[fem.Function], Answer] | Setback:  # fmt: skip
-    """It gives up only before it has written to ``into``."""
+    """Solve with one method. A setback is returned before ``into`` is written."""
     operator = engine.operator
     if goal.rtol is None and engine.method.iterates:
         # A time step has a mass term, and a load that could hold the last solution.
         in_time = operator.nullspace.sums is not None and any(x.may_hold_a_solution for x in many)
         goal = goal._replace(rtol=_STEP_RTOL if in_time else DEFAULT_RTOL, enough=DEFAULT_RTOL)
     if Setback.SLOW in allowed:
-        goal = goal._replace(limit=min(goal.limit, _PATIENCE))
+        goal = goal._replace(limit=min(goal.limit, _MOST_CYCLES))
     scaling, solutions, estimate, steps, in_values = operator.scaling, [], 0.0, 0, None
     guesses = [scaling.to_solver(guess.copy()) for guess in guesses] if goal.rtol else []
     refined = refinement.is_always_needed(solver)

@@ -11,6 +11,7 @@ from edgems.multiscale.formulation import Formulation, Task, Traits
 from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce
 
+MOST_STEPS = 200  # by default. A default level that needs more is raised
 LAST_DIGITS = 16 * np.finfo(float).eps
 _FLAT = 4 * LAST_DIGITS
 
@@ -117,10 +118,8 @@ class LoadBlock:
 
         What a last digit of u explains is left out: times a penalty, it would pass for an error.
         """
-        rows, product = (
-            self._traits.rows,
-            self._formulation.apply(u) if product is None else product,
-        )
+        rows = self._traits.rows
+        product = self._formulation.apply(u) if product is None else product
         residuals = rows.free(np.subtract(self.loads, product, out=product))
         if self._grain is not None:
             size = np.abs(u) + np.abs(self.offset[rows.dofs])

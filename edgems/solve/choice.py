@@ -8,11 +8,11 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.multiscale.bases import Basis, Hierarchical, MsFEM
-from edgems.multiscale.bases.basis import recipe_of
+from edgems.multiscale.bases.basis import pieces_a_side, recipe_of
 from edgems.multiscale.decomposition import Overlay
 from edgems.multiscale.decomposition.grid import CoarseGrid
 from edgems.multiscale.decomposition.lines import Coarse, GridPreference
-from edgems.multiscale.formulation import Formulation, Method, Steering
+from edgems.multiscale.formulation import CoarseOptions, Formulation, Method
 from edgems.multiscale.oversampling import OversampledFormulation
 from edgems.multiscale.paper import PaperFormulation
 from edgems.multiscale.skeleton import SkeletonFormulation
@@ -25,7 +25,10 @@ FORMULATIONS: dict[str, type[Formulation]] = {
     "multilevel": MultilevelFormulation,
     "paper": PaperFormulation,
 }
-_MOST_LEVEL = {2: 6, 3: 3}  # the traces then outnumber a vertex's dofs, and the solve is direct
+_HIGHEST_DEFAULT = {
+    2: 6,
+    3: 3,
+}  # the traces then outnumber a vertex's dofs, and the solve is direct
 _RADIANS = 3.0  # kH for each piece of a trace along a side; past it the sweeps soon stagnate
 
 
@@ -48,7 +51,7 @@ class Options(NamedTuple):
     formulation: str | None = None
     coarse: Coarse = None
     basis: Basis | None = None
-    steering: Steering = Steering()
+    steering: CoarseOptions = CoarseOptions()
 
 
 class Chooser:
@@ -97,7 +100,7 @@ class Chooser:
                 "skeleton", sharing
             )
         if name == "skeleton" and self._iterates and isinstance(basis, Hierarchical):
-            if basis.level < _MOST_LEVEL[self._operator.space.dim] and not cramped:
+            if basis.level < _HIGHEST_DEFAULT[self._operator.space.dim] and not cramped:
                 higher = Hierarchical(basis.level + 1)
                 found[Setback.STAGNATED] = lambda: method._replace(basis=higher)
             if stagnated and not cramped:
@@ -160,7 +163,7 @@ def _level_for_waves(k: np.ndarray, grid: CoarseGrid, least: int, movable: bool)
     """The lowest whose traces resolve these wavenumbers, if need be on smaller boxes."""
     radians = max(kj * np.diff(x).mean() for kj, x in zip(k, grid.lines, strict=True))
     pieces = radians * (0.65 if movable else 1.0) / _RADIANS
-    return int(np.clip(np.ceil(np.log2(max(pieces, 1.0))), least, _MOST_LEVEL[len(k)]))
+    return int(np.clip(np.ceil(np.log2(max(pieces, 1.0))), least, _HIGHEST_DEFAULT[len(k)]))
 
 
 def _counts_for_waves(k: np.ndarray, grid: CoarseGrid, basis: Basis) -> tuple[int, ...]:
@@ -172,7 +175,7 @@ def _counts_for_waves(k: np.ndarray, grid: CoarseGrid, basis: Basis) -> tuple[in
     size = recipe_of(basis, dim, neumann=False).size
     if size is None:
         return grid.shape
-    pieces = max(1.0, size / 2**dim) ** (1 / (dim - 1))
+    pieces = pieces_a_side(size, dim)
     counts = np.ceil(k * [np.ptp(x) for x in grid.lines] / (_RADIANS * pieces))
     counts = np.where(counts > 0.8 * usual, np.minimum(counts, 2 * usual), usual)
     return tuple(counts.astype(int).tolist())

@@ -13,21 +13,22 @@ from edgems.operator import Operator, contrast
 from edgems.runtime.memory import TooLarge
 from edgems.runtime.progress import Clock
 from edgems.runtime.threads import tuned_for_set_up
+from edgems.solve.block import MOST_STEPS
 from edgems.solve.choice import Chooser, Options, Setback, formulation_of
 from edgems.solve.refinement import HARDLY_VISIBLE
 from edgems.solve.solver import Solver
 from edgems.solve.trial import tried
 
-_PATIENCE = {2: 40, 3: 80}  # sweeps on trial, past which a higher default level is the cheaper
+_TRIAL_SWEEPS = {2: 40, 3: 80}  # sweeps on trial, past which a higher default level is the cheaper
 
-# It may give up for any of the setbacks that it is handed, as another method is then left.
+# Work returns its result, or one of the given setbacks, for each of which a fallback exists.
 type Work[T] = Callable[[Solver, Container[Setback]], T | Setback]
 
 
 class Engine:
     """Builds a formulation at first need, then redoes what has changed. Collective.
 
-    The method is chosen anew once most cells have changed. Until then the one in use is kept.
+    The method is chosen anew once most cells have changed since the last choice.
 
     Attributes:
         bcs: The user's list of conditions, which is read at every call.
@@ -50,6 +51,7 @@ class Engine:
         self.solver: Solver | None = None
         self.traits: Traits | None = None
         self.kept: tuple[np.ndarray, ...] = ()
+        self._unlike = np.zeros(operator.elements.count, bool)  # the cells changed since the choice
         self._outdated: tuple[Formulation, np.ndarray] | None = None  # with the changed cells
 
     def run[T](self, work: Work[T]) -> T:
@@ -77,13 +79,14 @@ class Engine:
                 return Setback.STAGNATED
             return work(solver, allowed)
         except TooLarge:
-            if self.solver or Setback.TOO_LARGE not in allowed:  # it is the loads that do not fit
+            # With a solver built, it is the loads that do not fit, and no other method would help.
+            if self.solver or Setback.TOO_LARGE not in allowed:
                 raise
             return Setback.TOO_LARGE
         except Singular:
             if Setback.NO_PIECES not in allowed:
                 raise
-            return Setback.NO_PIECES
+            return Setback.SLOW if self.solver else Setback.NO_PIECES
 
     def _follow(self) -> None:
         """Read the user's values. The solver stays only if none has changed."""
@@ -102,8 +105,9 @@ class Engine:
                 operator.kind.definite,
             ):
                 solver = None
-            if not solver or 2 * comm.allreduce(changed.sum()) > operator.space.cells:
-                self.history = []
+            self._unlike |= changed
+            if not solver or 2 * comm.allreduce(self._unlike.sum()) > operator.space.cells:
+                self.history, self._unlike[:] = [], False
                 self._take(self.first)
         if solver and self.method == before:
             moved = comm.allreduce((operator.nullspace.fixed != solver.fixed).any(), op=MPI.LOR)
@@ -130,4 +134,4 @@ class Engine:
             if solver.definite:
                 return solver
             with self.clock("trial"):
-                return tried(solver, _PATIENCE[operator.space.dim] if may_rise else 200)
+                return tried(solver, _TRIAL_SWEEPS[operator.space.dim] if may_rise else MOST_STEPS)

@@ -9,10 +9,10 @@ from itertools import batched
 import numpy as np
 
 from edgems.runtime.parallel import allreduce
-from edgems.solve.block import Goal, Loads
+from edgems.solve.block import MOST_STEPS, Goal, Loads
 from edgems.solve.solver import Solver
 
-_GOAL = Goal(0.01, 200)  # for a w that is iterated for
+_GOAL = Goal(0.01, MOST_STEPS)  # for a w that is iterated for
 
 
 def outflows(solver: Solver, residual: np.ndarray) -> np.ndarray:

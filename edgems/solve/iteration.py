@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from edgems.linalg.krylov import Correction, Progress, System, conjugate_gradients, flexible_cg
+from edgems.linalg.krylov import Convergence, Correction, System, conjugate_gradients, flexible_cg
 
 
 class StoppingRule(Protocol):
@@ -15,20 +15,20 @@ class StoppingRule(Protocol):
         """The true residual. The rule may measure u on the way."""
 
     def errors(self, last: Correction) -> np.ndarray | None:
-        """None if u is good enough. Else some sizes of its error, of which a run must halve one."""
+        """None if u is good enough. Else measures of its error: a run must halve one of them."""
 
     def aim(self, last: Correction) -> np.ndarray:
         """The squared error at which the run that now starts is to stop."""
 
 
 def iterate(
-    system: System[Correction], rule: StoppingRule, u: np.ndarray, progress: Progress,
+    system: System[Correction], rule: StoppingRule, u: np.ndarray, state: Convergence,
     unsymmetric: Callable[[np.ndarray], Correction] | None = None, exacting: bool = False,
 ) -> Correction:  # fmt: skip
     """Improve u in place until the rule is met, the steps are spent, or rounding stops all gain.
 
     An ``unsymmetric`` preconditioner serves first, for as long as it gains. Unless the iteration
-    is ``exacting``, a run's last correction stands for that of a true residual within 1 % of its.
+    is ``exacting``, a correction is reused if the true residual is within 1 % of its own.
     """
     last, least = None, np.array(np.inf)
     while True:
@@ -42,14 +42,12 @@ def iterate(
             last.r[:] = r
             last = used.precondition(last.r) if stale else last
         del r
-        if (errors := rule.errors(last)) is None or progress.steps_left <= 0:
+        if (errors := rule.errors(last)) is None or state.steps_left <= 0:
             return last
         if (errors < least / 2).any():
-            least, run = (
-                np.minimum(errors, least),
-                flexible_cg if unsymmetric else conjugate_gradients,
-            )
-            last = run(used, u, last, rule.aim(last), progress)
+            least = np.minimum(errors, least)
+            run = flexible_cg if unsymmetric else conjugate_gradients
+            last = run(used, u, last, rule.aim(last), state)
         elif unsymmetric:
             unsymmetric, last, least = None, None, np.array(np.inf)
         else:

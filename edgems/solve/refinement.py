@@ -16,7 +16,7 @@ from edgems.linalg.krylov import ratio
 from edgems.operator import Operator, contrast
 from edgems.operator.scaling import NOISE
 from edgems.runtime.parallel import allreduce
-from edgems.solve.block import Goal, Loads, Solution, rounding_energy
+from edgems.solve.block import MOST_STEPS, Goal, Loads, Solution, rounding_energy
 from edgems.solve.solver import Solver
 from edgems.solve.values import VISIBLE, Gauge
 
@@ -26,8 +26,7 @@ _SPOILT = 1e-5  # an error in the values at which a user could tell the answer f
 _SHIFT = 1e-12  # times the contrast: how far rounding may move a stiff inclusion
 _ROUGHLY = 0.2  # how well an error is found, if it is only to be measured
 _FINELY = 1e-6  # the most that one solve is trusted for, as its factors may be in single precision
-_LOOKING = 200  # steps for one solve
-ROUGH_GOAL = Goal(_ROUGHLY, _LOOKING)
+ROUGH_GOAL = Goal(_ROUGHLY, MOST_STEPS)
 _PASSES = 16  # solves for one error
 _KNOWN = 1e-4  # a field's error needs to be found no better than this
 _MARGIN = 0.01
@@ -88,7 +87,7 @@ def _refine(solver: Solver, loads: np.ndarray, first: Solution, goal: Goal) -> S
     while True:
         residuals = operator.residual(loads, w, offset)
         u = w + offset if offset.any() else w
-        error = _find_error(solver, residuals, u, live, Goal(wanted, _LOOKING, gauge is not None))
+        error = _find_error(solver, residuals, u, live, Goal(wanted, MOST_STEPS, gauge is not None))
         relative, off = error.relative, np.abs(error.e) / VISIBLE
         if goal.energy_of:
             relative = np.maximum(relative, ratio(error.sizes, goal.energy_of(u + error.e) ** 0.5))
@@ -172,7 +171,7 @@ def _find_error(
         rest = operator.residual(residuals, e)
         rest *= at_dofs(~known, len(e))
         found = solver.solve_for_error(
-            rest, Goal(max(_FINELY, 0.1 / max(1, doubt.max())), _LOOKING)
+            rest, Goal(max(_FINELY, 0.1 / max(1, doubt.max())), MOST_STEPS)
         )
         e, doubt, steps = e + found.w, found.estimate, steps + found.iterations + 1
     return _Error(e, np.sqrt(squares), relative, flat, doubt, steps)

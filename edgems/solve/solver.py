@@ -9,7 +9,7 @@ import numpy as np
 
 from edgems.exceptions import SINGULAR, Singular
 from edgems.linalg import gmres
-from edgems.linalg.krylov import Correction, Progress, System, ratio
+from edgems.linalg.krylov import Convergence, Correction, System, ratio
 from edgems.multiscale.formulation import Formulation, Shot, Traits
 from edgems.operator import Operator, contrast
 from edgems.operator.fine_space import FineSpace
@@ -83,29 +83,29 @@ class Solver:
     def iterate(self, block: LoadBlock, shot: Shot, goal: Goal) -> Solution:
         """For a definite form: estimate the shot's error, and sweep until that meets the goal."""
         (rtol, limit, *_), correct, u = goal, self.formulation.correct, shot.u
-        progress = Progress(np.full(u.shape[1], self.traits.visible), limit)
-        rule = _Tolerance(self, block, shot, goal, progress)
+        state = Convergence(np.full(u.shape[1], self.traits.visible), limit)
+        rule = _Tolerance(self, block, shot, goal, state)
         system = System(self.apply, partial(correct, symmetric=True), self.traits.rows.dot)
         sweep = partial(correct, symmetric=False) if self.traits.prefers_unsymmetric else None
         # At a high contrast, the net flow into an island may be lost in any drift of the residual.
         exacting = bool(rule.watch) and self.contrast > contrast.MILD
-        last = iterate(system, rule, u, progress, sweep, exacting)
+        last = iterate(system, rule, u, state, sweep, exacting)
         energy, scale, estimate, in_values = rule.energy, rule.scale, rule.estimate, rule.in_values
         if rule.watch and rtol and (in_values is None or not in_values.max() <= rtol):
             in_values = rule.watch.estimate(last, beyond_noise=not self.extreme)
         elif rtol is None and goal.pointwise and self.extreme:  # the coarse shift drags islands
-            shown = self.watch(block, u, progress, _SUNK)
+            shown = self.watch(block, u, state, _SUNK)
             if (shown.over_range(last) > np.maximum(_SUNK, 10 * estimate)).any():
                 contrast.refuse_spoilt_values(self.operator, one_shot=True)
         if not self.operator.comm.allreduce(block.values.any(), op=MPI.LOR):
             # The error is then orthogonal to u, so the fine solution has the energy of both.
             estimate = estimate / np.hypot(1, estimate * (scale == energy))
-        found = energy, scale, estimate, last.shares, limit - progress.steps_left, shot.jumps
+        found = energy, scale, estimate, last.shares, limit - state.steps_left, shot.jumps
         return Solution(block.expand(u), block.offset, *found, value_estimate=in_values)
 
-    def watch(self, block: LoadBlock, u: np.ndarray, progress: Progress, rtol: float) -> Watch:
+    def watch(self, block: LoadBlock, u: np.ndarray, state: Convergence, rtol: float) -> Watch:
         gauge = Gauge(self.operator, block.offset, self.contrast, rtol, self.traits.rows.dofs)
-        return Watch(gauge, block, u, progress.visible)
+        return Watch(gauge, block, u, state.visible)
 
     def weighted(self) -> System[np.ndarray]:
         """For a form that is not definite: the inner product is weighted by its rows' sizes."""
@@ -141,13 +141,13 @@ class _Tolerance:
     """The `StoppingRule` of a solve: the estimates in energy and in the values meet the goal."""
 
     def __init__(
-        self, solver: Solver, block: LoadBlock, shot: Shot, goal: Goal, progress: Progress
+        self, solver: Solver, block: LoadBlock, shot: Shot, goal: Goal, state: Convergence
     ) -> None:
-        self._formulation, self._block, self._progress = solver.formulation, block, progress
+        self._formulation, self._block, self._state = solver.formulation, block, state
         self._goal, self._conforming, self.watch = goal, shot.jumps is None, None
         if goal.rtol is not None and goal.pointwise:
-            self.watch = solver.watch(block, shot.u, progress, goal.rtol)
-            progress.unsettled = self.watch.unsettled
+            self.watch = solver.watch(block, shot.u, state, goal.rtol)
+            state.unsettled = self.watch.unsettled
 
     def residual(self, u: np.ndarray) -> np.ndarray:
         product = self._formulation.apply(u)
@@ -155,7 +155,7 @@ class _Tolerance:
         return self._block.residual(u, product)
 
     def errors(self, last: Correction) -> np.ndarray | None:
-        rtol, visible, scale = self._goal.rtol, self._progress.visible, self.scale
+        rtol, visible, scale = self._goal.rtol, self._state.visible, self.scale
         unseen = self._formulation.unseen(last.r)
         tolerated = np.maximum(1e3 * last.squares, 1e-3 * np.maximum(self.energy, scale))
         if self._conforming and (unseen > tolerated).any():

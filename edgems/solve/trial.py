@@ -12,7 +12,7 @@ import numpy as np
 from edgems.exceptions import Singular
 from edgems.linalg import gmres
 from edgems.operator import Operator
-from edgems.solve.block import Goal
+from edgems.solve.block import MOST_STEPS, Goal
 from edgems.solve.solver import Solver
 
 _CHANCE = 3e-3  # that a random error has too little of any one mode for it to show
@@ -66,7 +66,9 @@ def _try_on_all_dofs(solver: Solver) -> None:
     e = _noise(operator, np.arange(operator.halo.owned)) * ~solver.fixed[:, None]
     goal = _CHANCE**2 * dot(e, e).real / operator.space.size
     for _ in range(6):
-        e += solver.solve_for_error(operator.residual(np.zeros_like(e), e), Goal(1e-4, 200)).w
+        e += solver.solve_for_error(
+            operator.residual(np.zeros_like(e), e), Goal(1e-4, MOST_STEPS)
+        ).w
         if dot(e, e).real <= goal:
             return
     raise Singular(_SINGULAR)

@@ -90,10 +90,8 @@ def upscale(
     request = with_moduli(request, *options.moduli(young, poisson))
     if not all(isinstance(name, str | os.PathLike | None) for name in (output, fields, plot)):
         raise InputError("output, fields and plot are the names of files")
-    outside, rtol = (
-        outside if outside is None else str(outside),
-        ENERGY_RTOL if rtol is None else rtol,
-    )
+    outside = outside if outside is None else str(outside)
+    rtol = ENERGY_RTOL if rtol is None else rtol
     method = boundary, scheme, directions, refine, gap, outside, rtol
     output, fields, plot = (None if x is None else Path(x) for x in (output, fields, plot))
     job = Job(*method, options.counts("blocks", blocks), threads, output, fields, plot)

@@ -172,7 +172,7 @@ class Labels:
         if (bare := np.isnan(ratios) & solid).any():
             raise InputError(
                 f"{where}: label {self._name(self.found[bare][0])} has no Poisson's ratio: give "
-                f"{option('poisson', {'LABEL': 'NU'})} for it, or one number for all the rest"
+                f"{option('poisson', {'LABEL': 'NU'})} for it; '..' stands for all the rest"
             )
         return np.where(solid, ratios, 0.0)[places]
 

@@ -112,7 +112,7 @@ def cell_poisson(
     if bare := _lacking(file, np.isnan(ratios) & solid):
         raise InputError(
             f"{where}: no Poisson's ratio for the cells of {listed(bare)}: give "
-            f"{option('poisson', {'GROUP': 'NU'})}, or one number for all the rest"
+            f"{option('poisson', {'GROUP': 'NU'})}; '..' stands for all the rest"
         )
     return ratios[solid]
 

@@ -48,6 +48,11 @@ def recipe_of(basis: Basis, dim: int, neumann: bool) -> Recipe:
     return recipe._replace(spectral=True, linear=False)  # a user's subclass may do anything
 
 
+def pieces_a_side(traces: float, dim: int) -> float:
+    """About how finely so many traces cut each side of ω."""
+    return max(1.0, traces / 2**dim) ** (1 / (dim - 1))
+
+
 def checked_functions(basis: Basis, local: Neighbourhood) -> np.ndarray:
     name, rows = f"the functions of {type(basis).__name__}", "row of local.extend(...)"
     return finite_columns(name, basis.functions(local), local.inner, rows, local.dtype.kind == "c")

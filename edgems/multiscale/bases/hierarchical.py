@@ -27,7 +27,7 @@ class Hierarchical(EdgeWavelets):
 
     def _traces(self, points: np.ndarray) -> np.ndarray:
         factors, count = _factors(self.level, points.shape[1]), 2**self.level + 1
-        hats = wavelets._hats(self.level, points.T.ravel()).reshape(count, *points.T.shape)
+        hats = wavelets.hats(self.level, points.T.ravel()).reshape(count, *points.T.shape)
         along = (hats[some, axis] for axis, some in enumerate(factors))
         return np.ascontiguousarray(reduce(np.multiply, along).T)
 

@@ -46,7 +46,7 @@ class Steklov(Basis):
 
     def _modes(self, local: Neighbourhood) -> tuple[np.ndarray, np.ndarray]:
         """The first few eigenvalues that are left out, and the traces that are kept."""
-        count = self.modes - local.has_neumann
+        count = self.modes - local.adds_v_i
         values, traces = local.steklov(count + _SPARE, self.weighted)
         if count < len(values):
             _break_tie(values, traces, count, local.boundary)

@@ -22,8 +22,8 @@ from edgems.runtime.parallel import allreduce
 class FrontalSolver:
     """As `PetscSolver`. Collective."""
 
-    def __init__(self, layout: Decomposition, method: Factorisation) -> None:
-        self._comm, self._method, self.shift = layout.comm, method, method.shifts[0]
+    def __init__(self, layout: Decomposition, kernels: Factorisation) -> None:
+        self._comm, self._kernels, self.shift = layout.comm, kernels, kernels.shifts[0]
         boxes = np.concatenate(self._comm.allgather(np.array(list(layout.boxes.mine), dtype=int)))
         self._centres, self._plans, self._room = layout.numbering.box_index(boxes), Plans(4), Room()
 
@@ -35,14 +35,14 @@ class FrontalSolver:
             self._comm.Allgatherv(own, (blocks, self._comm.allgather(own.size)))
         kept = np.zeros(len(owners), dtype=bool)
         plan = self._plans.get(numbers.astype(np.int32), kept, lambda: self._centres)
-        self._factor = self._method.factor(plan, self._room, False)
+        self._factor = self._kernels.factor(plan, self._room, False)
         self._rows = np.argsort(plan.order)[owners == self._comm.rank]
         first = np.unique(numbers, return_index=True)[1][-len(owners) :]
         box, place = np.divmod(first, numbers.shape[1])
         plain, sizes = blocks[box, place, place], np.ones(len(owners))
         try:
             # Rounding may outweigh the first shift at extreme contrast. The sweeps make it up.
-            for shift in self._method.shifts:
+            for shift in self._kernels.shifts:
                 self.shift, blocks[box, place, place] = shift, plain + shift
                 with suppress(NotPositive):
                     return self._factor.factorise(Summands(narrowed(blocks), sizes=sizes))

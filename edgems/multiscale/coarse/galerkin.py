@@ -7,7 +7,7 @@ import numpy as np
 from edgems.linalg.factor import Factorisation
 from edgems.multiscale.coarse.frontal_solver import FrontalSolver
 from edgems.multiscale.coarse.petsc_solver import CoarseMatrix, PetscSolver, numbers_needed
-from edgems.multiscale.formulation import Steering
+from edgems.multiscale.formulation import CoarseOptions
 from edgems.multiscale.space import OfflineSpace
 from edgems.runtime import memory
 
@@ -23,16 +23,16 @@ class Galerkin:
     """
 
     def __init__(
-        self, space: OfflineSpace, method: Factorisation, steering: Steering, width: int,
+        self, space: OfflineSpace, kernels: Factorisation, steering: CoarseOptions, width: int,
         independent: bool,
     ) -> None:  # fmt: skip
         self.space, self._width, ranks = space, width, space.layout.comm.size
         few = ranks <= _MOST_RANKS and numbers_needed(space.layout, width) <= _MOST_SHARED
         self.solver: FrontalSolver | PetscSolver
         if independent and not steering.given() and (ranks == 1 or few):
-            self.solver = FrontalSolver(space.layout, method)
+            self.solver = FrontalSolver(space.layout, kernels)
         else:
-            self.solver = PetscSolver(space.layout, method, steering)
+            self.solver = PetscSolver(space.layout, kernels, steering)
         self._blocks = np.empty((len(space.layout.boxes.mine), 0, 0), space.dtype)
 
     def factorise(self, project: Callable[[np.ndarray], Iterable[np.ndarray]]) -> None:
@@ -54,7 +54,7 @@ class Galerkin:
             self.solver.factorise(self.matrix)
 
     def correct(self, residuals: np.ndarray, unshifts: int = 0) -> np.ndarray:
-        """Q residuals. Each of so many further solves takes out most of the shift's bias."""
+        """Q residuals. ``unshifts`` more solves remove the bias of the diagonal shift."""
         if not len(self.space.owners):
             return np.zeros_like(residuals)
         coefficients = self.solver.solve(loads := self.space.restrict(residuals))

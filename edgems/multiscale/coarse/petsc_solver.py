@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from edgems.exceptions import InputError
 from edgems.linalg.factor import SHIFT, Factorisation
 from edgems.multiscale.decomposition import Decomposition
-from edgems.multiscale.formulation import Steering
+from edgems.multiscale.formulation import CoarseOptions
 from edgems.runtime import petsc
 
 _CURE = "change petsc_options, or leave them out for a direct solve"
@@ -26,11 +26,13 @@ class CoarseMatrix(NamedTuple):
 class PetscSolver:
     """It solves for this rank's functions × columns, with `shift` on the diagonal. Collective."""
 
-    def __init__(self, layout: Decomposition, method: Factorisation, steering: Steering) -> None:
-        self.shift, self._comm, self._symmetric = SHIFT, layout.comm, method.sides == 1
+    def __init__(
+        self, layout: Decomposition, kernels: Factorisation, steering: CoarseOptions
+    ) -> None:
+        self.shift, self._comm, self._symmetric = SHIFT, layout.comm, kernels.sides == 1
         self._prefix, options, given = steering.prefix, steering.options or {}, steering.given()
         self._cure, self._numbers = _CURE if given else _OUR_CURE, np.empty(0)
-        self._options = _defaults(given, method, layout.numbering.dim) | options
+        self._options = _defaults(given, kernels, layout.numbering.dim) | options
         self.ksp = PETSc.KSP().create(layout.comm)
         self.ksp.setOptionsPrefix(self._prefix)
         try:
@@ -45,10 +47,8 @@ class PetscSolver:
         if self._comm.allreduce(not np.array_equal(numbers, self._numbers)):
             self.ksp.reset()
             size = np.count_nonzero(owners == self._comm.rank), len(owners)
-            self.matrix, self._numbers = (
-                PETSc.Mat().createAIJ((size, size), comm=self._comm),
-                numbers,
-            )
+            self.matrix = PETSc.Mat().createAIJ((size, size), comm=self._comm)
+            self._numbers = numbers
             self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
             self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         else:
@@ -103,11 +103,11 @@ def numbers_needed(decomposition: Decomposition, width: float) -> float:
     return vertices * width**2 * (1.5 * fill + 3 ** len(sides))
 
 
-def _defaults(given: dict[str, object], method: Factorisation, dim: int) -> dict[str, object]:
-    ours = method.petsc_options(dim)
+def _defaults(given: dict[str, object], kernels: Factorisation, dim: int) -> dict[str, object]:
+    ours = kernels.petsc_options(dim)
     pc_type = given.get("pc_type", ours["pc_type"])
     direct = pc_type in ("cholesky", "lu")
-    usual = "preonly" if direct else method.krylov
+    usual = "preonly" if direct else kernels.krylov
     krylov = {"ksp_type": given.get("ksp_type", usual), "ksp_rtol": 1e-10}
     if krylov["ksp_type"] == "cg":  # most other methods reject this norm
         krylov["ksp_norm_type"] = "natural"

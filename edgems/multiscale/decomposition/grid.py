@@ -96,11 +96,6 @@ class Numbering:
     def boxes_around(self, vertices: np.ndarray) -> np.ndarray:
         return self.box_at(self.vertex_index(vertices)[:, None] - 1 + self.corners)
 
-    def vertices_around(self, vertices: np.ndarray) -> np.ndarray:
-        """The 3^d vertices whose neighbourhoods overlap each one's, itself among them."""
-        steps = np.array(list(product((-1, 0, 1), repeat=self.dim)))[:, ::-1]
-        return self.vertex_at(self.vertex_index(vertices)[:, None] + steps)
-
 
 def _unravel(numbers: ArrayLike, shape: np.ndarray) -> np.ndarray:
     return np.asarray(numbers, dtype=np.int64)[..., None] // _strides(shape) % shape

@@ -15,7 +15,7 @@ from edgems.operator import Operator
 class MeshedNeighbourhood(Neighbourhood):
     """ω, with the ``matrices`` (a, then any masses) and ``loads`` of `forms.LocalForms`."""
 
-    has_neumann = True
+    adds_v_i = True
     weights_mass = False
 
     def __init__(

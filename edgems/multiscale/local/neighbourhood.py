@@ -21,7 +21,7 @@ class Neighbourhood(ABC):
             boundaries are natural, and have none.
     """
 
-    has_neumann = False  # whether the formulation adds vⁱ
+    adds_v_i = False  # whether the formulation adds vⁱ
     weights_mass = True  # its default for the Steklov problem
 
     def __init__(

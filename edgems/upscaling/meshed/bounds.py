@@ -13,11 +13,11 @@ from edgems.upscaling.cell_problem import Effective
 from edgems.upscaling.meshed.response import Response
 
 
-def lower_bounds(response: Response) -> Effective:
-    """As a diagonal. Each connected part has a bound of its own. Collective."""
+def lower_bounds(response: Response, harmonic: np.ndarray) -> Effective:
+    """As a diagonal, given Wiener's. Each connected part has a bound of its own. Collective."""
     space, sides = response.operator.space, response.sides
     halves, parts = Halves(space), sides.part[space.vertices[:, 0]]
-    by_part = np.zeros(sides.reach.crossing.shape)
+    by_part, loadings = np.zeros(sides.reach.crossing.shape), list(response.fields)
     for axis, u in response.fields.items():
         held = held_halves(halves, sides.driving(axis))
         terms = Terms(response.operator, halves, None, u)
@@ -26,6 +26,9 @@ def lower_bounds(response: Response) -> Effective:
         sums = [np.bincount(parts, x, len(by_part)) for x in (bound.work, bound.dissipation)]
         work, dissipation = allreduce(space.comm, np.array(sums, float))
         by_part[:, axis] = work * ratio(work, dissipation) / sides.volume
+    # An even flux balances too, unless the mesh has a crack. At corner contacts it is the better.
+    if not space.comm.allreduce(not held_halves(halves, sides.every()).all()):
+        by_part[0, loadings] = np.maximum(by_part[0], harmonic)[loadings]
     crossing = (by_part * sides.reach.crossing).sum(axis=0)
     return response.effective._replace(
         tensors=np.diag(by_part.sum(axis=0))[None], crossing=crossing

@@ -18,7 +18,7 @@ def contact_remarks(comm: MPI.Comm, contacts: np.ndarray, energies: np.ndarray) 
     if not (share := (there / np.where(total > 0, total, 1.0)).max()) > _NOTABLE:
         return []
     return [
-        f"{share:.0%} of the energy lies at corner contacts, where cells of high value meet "
-        "only at an edge or a corner: the fine grid is too coarse there, and overstates what they "
-        "carry; compare with a finer one"
+        f"{share:.0%} of the energy lies at corner contacts, where cells of high value meet only "
+        "at an edge or a corner: the fine grid is too coarse there, and the nodal value overstates "
+        "what they carry; compare with a finer one"
     ]

@@ -61,8 +61,9 @@ def of_mesh(
         response = respond(medium.material, medium.poisson, problem)
         problem.warn_if_short(response.effective.estimate)
         bounded = job.scheme == "both" and not problem.elastic
-        found = Found(response.effective, lower=lower_bounds(response) if bounded else None)
         measures = measure(medium.material, medium.poisson, response)
+        lower = lower_bounds(response, measures.harmonic) if bounded else None
+        found = Found(response.effective, lower=lower)
     remark(contact_remarks(comm, medium.contacts, response.energies) + pathless(measures, problem))
     if fields or canvas:
         with clock("output"):

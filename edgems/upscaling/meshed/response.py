@@ -17,7 +17,7 @@ from edgems.upscaling import elasticity
 from edgems.upscaling.cell_problem import ROUNDING, CellProblem, Effective
 from edgems.upscaling.darcy import times_kappa
 from edgems.upscaling.meshed.sides import Sides, sides_of
-from edgems.upscaling.meshed.solvers import Multiscale
+from edgems.upscaling.meshed.solvers import CellSolver
 
 
 class Response(NamedTuple):
@@ -44,7 +44,7 @@ def respond(material: fem.Function, poisson: fem.Function | None, problem: CellP
     space, box = operator.space, file_box(domain)
     sides = sides_of(space, box, problem)
     added = problem.boundary in ("periodic", "mirror")
-    solver, gradients = Multiscale(operator, added), problem.gradients(sides.reach.spans)
+    solver, gradients = CellSolver(operator, added), problem.gradients(sides.reach.spans)
     count, component = gradients.shape[1], np.arange(space.halo.size) % space.block_size
     energies, parts = np.zeros((len(space.dofmap), count)), sides.part[space.vertices[:, 0]]
     fields: dict[int, fem.Function] = {}

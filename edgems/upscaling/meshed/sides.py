@@ -40,8 +40,12 @@ class Sides(ABC):
     def _held(self, loading: int) -> np.ndarray:
         """Enough to leave no part free, unless it is a loose grain."""
 
+    def every(self) -> list[np.ndarray]:
+        """A mask of the dofs for each side that is not periodic."""
+        return []
+
     def driving(self, axis: int) -> list[np.ndarray]:
-        """A mask of the dofs for each side that a flow may cross, but for periodic ones."""
+        """Those that a flow along an axis may cross."""
         return []
 
     def held(self, loading: int) -> np.ndarray:
@@ -75,8 +79,11 @@ class HeldSides(Sides):
         keys = halo.to_global(np.arange(halo.size)) + space.size * ~self._on.any(axis=(0, 1))
         self._pins = firsts(space.comm, self.part, self._count, keys)
 
+    def every(self) -> list[np.ndarray]:
+        return [*chain(*self._on)]
+
     def driving(self, axis: int) -> list[np.ndarray]:
-        return [*chain(*self._on)] if self._linear else [*self._on[axis]]
+        return self.every() if self._linear else [*self._on[axis]]
 
     def _held(self, loading: int) -> np.ndarray:
         if self._linear:

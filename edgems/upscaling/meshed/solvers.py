@@ -14,7 +14,7 @@ from edgems.operator.loads import Load
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 from edgems.solve import answer
-from edgems.solve.block import Goal
+from edgems.solve.block import MOST_STEPS, Goal
 from edgems.solve.choice import Options
 from edgems.solve.engine import Engine
 
@@ -26,7 +26,7 @@ class LoadedField(NamedTuple):
     iterations: int
 
 
-class Multiscale:
+class CellSolver:
     """The default solver of `MultiscaleProblem`. Collective.
 
     For periodic or mirrored sides it solves for what is to be ``added`` to the given field.
@@ -63,7 +63,7 @@ class Multiscale:
         def total(w: np.ndarray) -> np.ndarray:
             return allreduce(operator.comm, energies(w).sum(axis=0))
 
-        goal = Goal(rtol, answer.MOST_STEPS, energy_of=total if self._added else None)
+        goal = Goal(rtol, MOST_STEPS, energy_of=total if self._added else None)
         [u], found = answer.solve(engine, [self._load], goal, guesses)
         if found.scaling.fields.signs[0] < 0:
             raise InputError("κ is negative everywhere: it must be positive in every direction")

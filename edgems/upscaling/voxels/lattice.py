@@ -91,10 +91,8 @@ class Lattice:
             kinds = np.arange(2, values[..., 0].size + 2, dtype=np.int32).reshape(values.shape[:-1])
             kinds *= values[..., : self.dim].any(axis=-1)
             spans = np.meshgrid(*(axis.widths for axis in self.axes[::-1]), indexing="ij")
-            phases, widths = (
-                values.reshape(kinds.size, -1),
-                np.reshape(spans[::-1], (self.dim, -1)).T,
-            )
+            phases = values.reshape(kinds.size, -1)
+            widths = np.reshape(spans[::-1], (self.dim, -1)).T
         else:
             phases = _rows(grid, np.arange(len(grid.table)))
             kind = (2 + np.arange(len(phases))) * phases[:, : self.dim].any(axis=1)

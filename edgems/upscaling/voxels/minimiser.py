@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgems.linalg.krylov import Correction, Progress, System, ratio
+from edgems.linalg.krylov import Convergence, Correction, System, ratio
 from edgems.multigrid.level import Level
 from edgems.multigrid.seam import Seam
 from edgems.runtime.parallel import allreduce, dot, firsts
@@ -39,7 +39,7 @@ class Minimiser(ABC):
 
     @abstractmethod
     def measure(self, u: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Its energies, in full and by problem. The ``room`` is a vector that may be written to."""
+        """The energies of u as they are reported, and each problem's own. ``room`` is scratch."""
 
     @abstractmethod
     def scale(self, u: np.ndarray, factors: np.ndarray) -> None:
@@ -55,7 +55,7 @@ class Minimiser(ABC):
         )
 
     def seen(self, r: np.ndarray, z: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """rᵀz, or as much of it as may fall to the problem of least energy. It is one number."""
+        """One number: the part of rᵀz that may belong to the problem of least energy."""
         return np.abs(dot(self.network.graph.comm, r, z))
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
@@ -75,8 +75,8 @@ class Minimiser(ABC):
     def solve(self, u: np.ndarray, rtol: float) -> Minimum:
         """Improves in place a guess that has the held values."""
         graph, (z, product) = self.network.graph, np.empty((2, len(u), 1))
-        progress = Progress(np.array([self.level.visible]), self.most_steps)
-        rule = _EveryEnergy(self, product, rtol, progress)
+        state = Convergence(np.array([self.level.visible]), self.most_steps)
+        rule = _EveryEnergy(self, product, rtol, state)
 
         def precondition(r: np.ndarray) -> Correction:
             self.level.solve(r[:, 0], z=z[:, 0])
@@ -86,18 +86,20 @@ class Minimiser(ABC):
             return Correction(r, self.seen(r, z, rule.sizes), lambda: z)
 
         system = System(partial(self.apply, out=product), precondition, partial(dot, graph.comm))
-        iterate(system, rule, u[:, None], progress)
+        iterate(system, rule, u[:, None], state)
         if rule.scales.max() > 1:
             self.scale(u, 1 / rule.scales)
             rule.energies = self.measure(u, product[:, 0])[0]
-        steps = self.most_steps - progress.steps_left
+        steps = self.most_steps - state.steps_left
         return Minimum(rule.energies, max(rule.estimate, ROUNDING), steps)
 
 
 class _EveryEnergy:
     """A `StoppingRule`: each problem's energy is within rtol² of its least."""
 
-    def __init__(self, problems: Minimiser, room: np.ndarray, rtol: float, state: Progress) -> None:
+    def __init__(
+        self, problems: Minimiser, room: np.ndarray, rtol: float, state: Convergence
+    ) -> None:
         self._problems, self._room, self._rtol, self._state = problems, room, rtol, state
         self.scales = self._floors = np.empty(0)
 

@@ -28,10 +28,8 @@ def unlike_axes(comm: MPI.Comm, grid: Grid) -> list[int]:
         beyond = np.roll(values, -1, index)
         if index == 0:
             beyond[-1:] = following
-        steps, others = (
-            ratio(beyond - values, beyond + values),
-            np.delete(range(values.ndim), index),
-        )
+        steps = ratio(beyond - values, beyond + values)
+        others = np.delete(range(values.ndim), index)
         sums = np.array([x.sum(axis=tuple(others)) for x in (np.abs(steps), steps)])
         changed, net = allreduce(comm, sums) if index else np.hstack(comm.allgather(sums))
         # What `moved` is the change that cancels out, as when a strut shifts sideways. It is
