@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING, Any
 from edgems.exceptions import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
+    from edgems.dynamics.eigenpairs import eigenpairs
+    from edgems.dynamics.evolve import evolve
     from edgems.io.medium import read
     from edgems.multiscale.bases import Basis, Haar, Hierarchical, MsFEM, Steklov
     from edgems.multiscale.decomposition.grid import CoarseGrid
     from edgems.problem import MultiscaleProblem
+    from edgems.reduced import MultiscaleSpace
     from edgems.sampling import sample
     from edgems.upscaling.call import upscale
     from edgems.upscaling.darcy import darcy_velocity
@@ -25,9 +28,12 @@ __all__ = [
     "InputError",
     "MsFEM",
     "MultiscaleProblem",
+    "MultiscaleSpace",
     "Steklov",
     "darcy_velocity",
     "effective_tensor",
+    "eigenpairs",
+    "evolve",
     "read",
     "sample",
     "upscale",
@@ -37,6 +43,9 @@ __all__ = [
 _HOMES = {
     "CoarseGrid": "multiscale.decomposition.grid",
     "MultiscaleProblem": "problem",
+    "MultiscaleSpace": "reduced",
+    "eigenpairs": "dynamics.eigenpairs",
+    "evolve": "dynamics.evolve",
     "darcy_velocity": "upscaling.darcy",
     "effective_tensor": "upscaling.tensor",
     "read": "io.medium",

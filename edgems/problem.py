@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -23,6 +22,7 @@ from edgems.multiscale.formulation import CoarseOptions
 from edgems.multiscale.local.functions import LocalFunctions, LocalProblems
 from edgems.multiscale.two_level import TwoLevel
 from edgems.operator import Operator, cells, forms, loads, reference
+from edgems.operator.operator import listed
 from edgems.operator.reference import Errors
 from edgems.runtime.calls import public_call
 from edgems.runtime.progress import Clock
@@ -79,8 +79,8 @@ class MultiscaleProblem:
 
     # With no __dict__, an assignment that would have no effect raises.
     __slots__ = (
-        "__weakref__", "_certifier", "_engine", "_into", "_last", "_last_load", "_load", "_local",
-        "_operator", "_pose", "_u",
+        "__weakref__", "_adjoint", "_certifier", "_engine", "_into", "_last", "_last_load", "_load",
+        "_local", "_operator", "_pose", "_u",
     )  # fmt: skip
 
     @public_call()
@@ -106,16 +106,11 @@ class MultiscaleProblem:
     ) -> None:
         clock = Clock()
         with clock("layout"):
-            conditions = _listed(bcs)
+            conditions = listed(bcs)
             forms.check_options(kind, entity_maps, P)
-            self._pose = partial(
-                Operator,
-                a,
-                form_compiler_options=form_compiler_options,
-                jit_options=jit_options,
-                periodic=periodic,
-            )
-            operator = self._pose(conditions, norm=norm)
+            compilers = form_compiler_options, jit_options
+            self._pose = lambda a, bcs: Operator(a, bcs, *compilers, norm, periodic)
+            operator = self._pose(a, conditions)
             if u is not None and getattr(u, "function_space", None) != operator.V:
                 raise InputError("u must be a Function in the space of a")
             if not isinstance(petsc_options, Mapping | None):
@@ -128,6 +123,7 @@ class MultiscaleProblem:
             self._load = loads.Load(operator, L, split=formulation == "paper", remember=True)
         self._last: answer.Answer | None = None
         self._last_load, self._certifier = self._load, Certifier(operator)
+        self._adjoint: Engine | None = None
         self._local: tuple[int, LocalProblems] | None = None
 
     @property
@@ -147,7 +143,7 @@ class MultiscaleProblem:
 
     @bcs.setter
     def bcs(self, bcs: Sequence[fem.DirichletBC] | None) -> None:
-        conditions = _listed(bcs)
+        conditions = listed(bcs)
         self._operator.check_conditions(conditions)
         self._engine.bcs = conditions
 
@@ -277,6 +273,39 @@ class MultiscaleProblem:
         answer.block_that_fits(self._engine, len(many))
         return self._solve(many, rtol, max_iterations, None, []) if many else []
 
+    @public_call()
+    def solve_adjoint(
+        self,
+        dJ: loads.LoadLike,
+        *,
+        rtol: float = answer.DEFAULT_RTOL,
+        max_iterations: int = MOST_STEPS,
+    ) -> fem.Function:
+        """The z with aᴴ(z, v) = dJ(v), and z = 0 where ``bcs`` hold. The last answer stays as it is.
+
+        The derivative of a goal J(u) in any parameter p is then ∂J/∂p + ∂L/∂p (z) − ∂a/∂p (u, z).
+        A symmetric form reuses all of its set-up; any other keeps a second one.
+
+        Args:
+            dJ: The derivative of J in u, as a linear form or an assembled vector.
+            rtol: As in `solve`, but it always iterates.
+            max_iterations: As in `solve`.
+        """
+        check_rtol(rtol)
+        limit = whole_number("max_iterations", max_iterations, 1, 10**6)
+        goal, engine = Goal(rtol or answer.DEFAULT_RTOL, limit, pointwise=True), self._engine
+        if not engine.current().definite:
+            if self._adjoint is None:
+                operator = self._pose(ufl.adjoint(self._operator.a), self.bcs)
+                self._adjoint = Engine(operator, self.bcs, engine.chooser.options, Clock())
+            engine, self._adjoint.bcs = self._adjoint, self.bcs
+        load = loads.Load(engine.operator, dJ, split=False)
+        [z], found = answer.solve(engine, [load], goal, adjoint=True)
+        if found.warning:
+            warnings.warn(found.warning, ConvergenceWarning, stacklevel=3)
+        z.name = "z"
+        return z
+
     def _solve(
         self,
         many: list[loads.Load],
@@ -304,7 +333,9 @@ class MultiscaleProblem:
     @public_call()
     def reference(self) -> fem.Function:
         """The fine solution u_h for the current values, by MUMPS or, if large and 3-D, GAMG."""
-        operator = self._pose(self.bcs)  # apart from the last answer's, which it leaves as it is
+        operator = self._pose(
+            self._operator.a, self.bcs
+        )  # so that the last answer's stays as it is
         # With a term in u itself, a large constant in u would feel any sharing.
         operator.elements.shares_quadrature = operator.elements.sums is None
         operator.follow(self.bcs, afresh=True)
@@ -459,10 +490,3 @@ def _two_level(engine: Engine) -> TwoLevel:
             'basis: make the problem with formulation="skeleton"'
         )
     return formulation
-
-
-def _listed(bcs: Any) -> list[fem.DirichletBC]:
-    """A list stays the same list, so that the user's changes to it are followed."""
-    if isinstance(bcs, list):
-        return bcs
-    return list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]

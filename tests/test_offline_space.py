@@ -47,7 +47,7 @@ def test_one_vertex_grows_alone():
     counts = space.counts.copy()
     cross.factorise()
     method.add_to_space(cross, edgems.Hierarchical(2).functions(cross))
-    method.Q.factorise(lambda boxes: projected.append(boxes) or method._project(boxes))
+    method.Q.factorise(lambda boxes: projected.append(boxes) or method.project_stiffness(boxes))
     assert np.flatnonzero(projected[0]).tolist() == [5, 6, 9, 10]
     assert np.flatnonzero(space.counts != counts).tolist() == [12]
     assert method.Q.solver._factor.plan.eliminated == space.counts.sum()  # none is padding

@@ -26,7 +26,7 @@ def basis_names(arguments: Namespace, named: list[str] | None) -> list[str]:
 def default_size(flag: str, dim: int) -> float:
     if flag == "level":
         return default_level(dim)
-    return Steklov.modes if flag == "modes" else MsFEM.oversampling
+    return Steklov().modes or 0 if flag == "modes" else MsFEM.oversampling
 
 
 def make_basis(name: str, size: Any, weighted: bool | None) -> Basis:

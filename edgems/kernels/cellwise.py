@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from edgems.kernels.native import at, kernel, prefetch, release, tabulate_tensor
-from edgems.kernels.vectors import add_squares, assign, axpy, dot
+from edgems.kernels.vectors import add_squares, add_steps, assign, axpy, dot
 
 _LARGE = 2.0**200  # a coefficient beside which the rest of a form is lost, whatever the units
 _MOST_CANCELLATION = 8.0  # in a shared matrix, as in C (1 − s) + s; past it the kernel is called
@@ -141,11 +141,18 @@ def quadratic_forms(matrices: np.ndarray, dofmap: np.ndarray, u: np.ndarray) -> 
     return result
 
 
-@kernel
 def add_differences(
     matrices: np.ndarray, dofmap: np.ndarray, u: np.ndarray, out: np.ndarray
 ) -> None:
-    """out += Σⱼ Aᵢⱼ (uⱼ − uᵢ), for dofs × columns."""
+    """out += Σⱼ Aᵢⱼ (uⱼ − uᵢ), for dofs × columns of the matrices' type."""
+    block = u.shape[1] > 2 and u.dtype.kind == "f"
+    (_add_to_real_block if block else _add_differences)(matrices, dofmap, u, out)
+
+
+@kernel
+def _add_differences(
+    matrices: np.ndarray, dofmap: np.ndarray, u: np.ndarray, out: np.ndarray
+) -> None:
     k, m = dofmap.shape[1], u.shape[1]
     for cell in range(len(dofmap)):
         dofs = at(dofmap, cell * k)
@@ -165,6 +172,19 @@ def add_differences(
                 other, weight = at(u, dofs[b] * m), row[b]
                 for c in range(m):
                     sums[c] += weight * (other[c] - own[c])
+
+
+@kernel
+def _add_to_real_block(
+    matrices: np.ndarray, dofmap: np.ndarray, u: np.ndarray, out: np.ndarray
+) -> None:
+    """Each row is summed in registers."""
+    k, m = dofmap.shape[1], u.shape[1]
+    for cell in range(len(dofmap)):
+        dofs = at(dofmap, cell * k)
+        for a in range(k):
+            row, own = at(matrices, (cell * k + a) * k), at(u, dofs[a] * m)
+            add_steps(at(out, dofs[a] * m), row, at(u, 0), dofs, k, own, m)
 
 
 @kernel

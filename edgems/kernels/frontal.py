@@ -62,6 +62,9 @@ class Cholesky:
         sweeps.backward(*self._parts, x)
         return x
 
+    def forward(self, x: np.ndarray) -> None:
+        sweeps.forward(*self._parts, x)
+
     def backward(self, x: np.ndarray) -> None:
         sweeps.backward(*self._parts, x)
 

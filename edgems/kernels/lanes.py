@@ -15,7 +15,7 @@ from edgems.kernels.vectors import splat
 
 type Size = tuple[int, ...]
 
-_FLAGS = "contract", "nsz"
+_FLAGS = "contract", "nsz", "reassoc"
 _INDEX = ir.IntType(64)
 
 
@@ -23,24 +23,33 @@ def size(count: int) -> Size:
     return (0,) * count
 
 
+def _row(lanes: Any) -> Any:
+    """A row of one lane is a plain number, so that the loops around it can be vectorised."""
+    return ir.VectorType(ir.DoubleType(), len(lanes)) if len(lanes) > 1 else ir.DoubleType()
+
+
+def _spread(builder: Any, value: Any, lanes: Any) -> Any:
+    return splat(builder, value, len(lanes)) if len(lanes) > 1 else value
+
+
 def _rows(builder: Any, pointer: Any, rows: Any, lanes: Any) -> list[Any]:
-    vector = ir.VectorType(ir.DoubleType(), len(lanes)).as_pointer()
+    vector = _row(lanes).as_pointer()
     starts = (builder.gep(pointer, [_INDEX(r * len(lanes))]) for r in range(len(rows)))
     return [builder.bitcast(start, vector) for start in starts]
 
 
 def _load(builder: Any, pointer: Any, rows: Any, lanes: Any) -> list[Any]:
-    vector = ir.VectorType(ir.DoubleType(), len(lanes))
+    vector = _row(lanes)
     return [builder.load(row, align=8, typ=vector) for row in _rows(builder, pointer, rows, lanes)]
 
 
 def _zero(builder: Any, pointer: Any, rows: Any, lanes: Any) -> None:
     for row in _rows(builder, pointer, rows, lanes):
-        builder.store(ir.VectorType(ir.DoubleType(), len(lanes))(None), row, align=8)
+        builder.store(_row(lanes)(None), row, align=8)
 
 
 def _add(builder: Any, pointer: Any, alpha: Any, terms: list[Any], lanes: Any) -> None:
-    weight, old = splat(builder, alpha, len(lanes)), _load(builder, pointer, terms, lanes)
+    weight, old = _spread(builder, alpha, lanes), _load(builder, pointer, terms, lanes)
     for row, value, term in zip(_rows(builder, pointer, terms, lanes), old, terms, strict=True):
         scaled = builder.fmul(weight, term, flags=_FLAGS)
         builder.store(builder.fadd(value, scaled, flags=_FLAGS), row, align=8)
@@ -90,7 +99,7 @@ def _product(pointer: Any, rows: Any, columns: Any, lanes: Any, transposed: bool
             for k, factor in enumerate(factors):
                 place = k * len(columns) + i if transposed else i * len(columns) + k
                 entry = builder.load(builder.gep(matrix, [_INDEX(place)]))
-                term = builder.fmul(splat(builder, entry, len(lanes)), factor, flags=_FLAGS)
+                term = builder.fmul(_spread(builder, entry, lanes), factor, flags=_FLAGS)
                 total = term if total is None else builder.fadd(total, term, flags=_FLAGS)
             terms.append(total)
         _add(builder, y, alpha, terms, lanes)

@@ -69,7 +69,7 @@ class LU:
     def solve(self, x: np.ndarray) -> np.ndarray:
         assert len(x) == self.plan.eliminated
         x = x.astype(np.result_type(x, self._pivots), copy=False)
-        self._forward(x)
+        self.forward(x)
         self.backward(x)
         return x
 
@@ -79,7 +79,7 @@ class LU:
         interior = self.plan.eliminated
         rows.take_across(loads.T, dofs[:interior], x)
         x[interior:] = 0.0
-        self._forward(x)
+        self.forward(x)
         loads[dofs[interior:]] += x[interior:]
 
     def expand(self, dofs: np.ndarray, solutions: np.ndarray, x: np.ndarray) -> None:
@@ -88,7 +88,7 @@ class LU:
         self.backward(x)
         rows.put_across(solutions.T, dofs[:interior], x)
 
-    def _forward(self, x: np.ndarray) -> None:
+    def forward(self, x: np.ndarray) -> None:
         x = viewed_as(x, self._pivots)
         if self._rounded:
             self._rounded.forward(x)

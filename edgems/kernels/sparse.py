@@ -7,7 +7,8 @@ from edgems.kernels import rows
 from edgems.kernels.dissection import Plans
 from edgems.kernels.frontal import Cholesky
 from edgems.kernels.fronts import Summands
-from edgems.kernels.native import kernel
+from edgems.kernels.native import at, kernel
+from edgems.kernels.vectors import add_steps, assign
 
 
 class SparseCholesky:
@@ -45,19 +46,25 @@ def sparse_plans() -> Plans:
 def product(matrix: csr_array, sums: np.ndarray | None, x: np.ndarray) -> np.ndarray:
     """Σⱼ Aᵢⱼ (xⱼ − xᵢ) + sumsᵢ xᵢ, whose rounding does not grow with a constant in x."""
     assert matrix.shape == (len(x), len(x))
-    result = _differences(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(x))
-    return result if sums is None else result + sums[:, None] * x
+    x, sums = np.ascontiguousarray(x), np.zeros(len(x)) if sums is None else sums
+    _differences(matrix.indptr, matrix.indices, matrix.data, sums, x, result := np.empty(x.shape))
+    return result
 
 
 @kernel
 def _differences(
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: np.ndarray
-) -> np.ndarray:
-    result = np.zeros(x.shape)
+    starts: np.ndarray, ends: np.ndarray, data: np.ndarray, sums: np.ndarray, x: np.ndarray,
+    result: np.ndarray,
+) -> None:  # fmt: skip
+    m = x.shape[1]
     for row in range(len(x)):
-        for column in range(x.shape[1]):
-            flow = 0.0
-            for entry in range(indptr[row], indptr[row + 1]):
-                flow += data[entry] * (x[indices[entry], column] - x[row, column])
-            result[row, column] = flow
-    return result
+        first, count = starts[row], starts[row + 1] - starts[row]
+        weights, others, own = at(data, first), at(ends, first), at(x, row * m)
+        if m != 1:
+            assign(at(result, row * m), sums[row], own, m)
+            add_steps(at(result, row * m), weights, at(x, 0), others, count, own, m)
+            continue
+        flow = sums[row] * own[0]
+        for entry in range(count):
+            flow += weights[entry] * (at(x, others[entry])[0] - own[0])
+        at(result, row)[0] = flow

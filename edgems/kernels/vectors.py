@@ -160,6 +160,36 @@ def combine(_: Any, y: Any, weights: Any, rows: Any, count: Any, n: Any) -> Any:
 
 
 @intrinsic
+def add_steps(_: Any, y: Any, weights: Any, x: Any, rows: Any, count: Any, own: Any, n: Any) -> Any:
+    """y[:n] += Σₖ weights[k] (x[rows[k]] − own), for ``count`` rows of length n."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        y, weights, x, rows, count, own, n = args
+        kinds, partial = (
+            {y: signature.args[0], own: signature.args[5]},
+            cgutils.alloca_once(builder, _VECTOR),
+        )
+
+        def body(load: Any, store: Any) -> None:
+            builder.store(load(y), partial)
+            base = load(own)
+            with cgutils.for_range(builder, count) as loop:
+                number = builder.sext(builder.load(builder.gep(rows, [loop.index])), n.type)
+                kinds[row := builder.gep(x, [builder.mul(number, n)])] = signature.args[2]
+                weight = splat(builder, builder.load(builder.gep(weights, [loop.index])))
+                term = builder.fmul(weight, builder.fsub(load(row), base), flags=("contract",))
+                builder.store(
+                    builder.fadd(builder.load(partial), term, flags=("contract",)), partial
+                )
+            store(y, builder.load(partial))
+
+        _over(builder, n, kinds, body)
+        return context.get_dummy_value()
+
+    return types.void(y, weights, x, rows, types.int64, own, types.int64), generate
+
+
+@intrinsic
 def spread(_: Any, rows: Any, weights: Any, x: Any, count: Any, n: Any) -> Any:
     """rows[k] += weights[k] x[:n], for ``count`` rows of length n."""
 

@@ -45,8 +45,11 @@ class FrontalFactor(Factor[Summands], Protocol):
     def keep(self) -> None:
         """Move a factor that may be rounded to single precision into its room."""
 
+    def forward(self, x: np.ndarray) -> None:
+        """The first sweep, in place. The kept rows of x become the condensed load."""
+
     def backward(self, x: np.ndarray) -> None:
-        """Where the eliminated rows of x are zero, fill them in from the kept rows."""
+        """The second sweep, which fills in the eliminated rows, given values on the kept ones."""
 
     def condense(
         self, dofs: np.ndarray, loads: np.ndarray, x: np.ndarray, energies: np.ndarray

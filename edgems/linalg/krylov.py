@@ -145,3 +145,8 @@ def _least_ritz_value(alphas: np.ndarray, betas: np.ndarray) -> float:
 def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """a / b, or zero where b is."""
     return np.divide(a, b, out=np.zeros_like(a), where=b != 0)
+
+
+def by_parts(operation: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    """A real, linear operation on columns that may be complex."""
+    return np.ascontiguousarray(operation(np.ascontiguousarray(x).view(float))).view(x.dtype)

@@ -17,10 +17,10 @@ from edgems.multiscale.formulation import Method, Shot, Task, Traits
 from edgems.multiscale.local.forms import LocalForms, objection_to_forms
 from edgems.multiscale.local.meshed import MeshedNeighbourhood
 from edgems.multiscale.local.partition import partition_of_unity, weight
-from edgems.multiscale.local.submesh import local_matrix
 from edgems.multiscale.space import OfflineSpace
 from edgems.multiscale.two_level import TwoLevel
 from edgems.operator import Operator, cells
+from edgems.operator.matrix import local_matrix
 from edgems.runtime.parallel import together
 from edgems.runtime.progress import Clock, track
 
@@ -55,7 +55,7 @@ class PaperFormulation(TwoLevel[MeshedNeighbourhood]):
                         self.add_to_space(omega, v)  # step 3: V_off = span{χᵢ vₖ, χᵢ vⁱ}
                         self.neighbourhoods[omega.vertex] = omega
         with self.clock("coarse"):
-            self.Q.factorise(self._project)
+            self.Q.factorise(self.project_stiffness)
 
     def one_shot(self, task: Task) -> Shot:
         u = np.repeat(self.lift(task.values), task.loads.shape[1], axis=1)
@@ -77,7 +77,8 @@ class PaperFormulation(TwoLevel[MeshedNeighbourhood]):
         inner = np.array([2.0 + omega.inner for omega in omegas])
         fill = 3.5 * np.log2(inner) if dim == 2 else 12 * inner ** (1 / 3)
         self._require_memory(inner @ (fill + self._width) + 4 * 3**dim * decomposition.halo.size)
-        self._forms, self._matrix = LocalForms(operator, decomposition), csr_array((0, 0))
+        self._forms = LocalForms(operator, decomposition, self.basis.needs_mass)
+        self._matrix = csr_array((0, 0))
         self.space = OfflineSpace(decomposition, operator.dtype, lambda box, values: values)
         self.Q = Galerkin(self.space, CHOLESKY, method.steering, self._width, independent=False)
         self._robin = None  # a(1, v) on the boundary, which an offset takes out of the data there
@@ -86,7 +87,7 @@ class PaperFormulation(TwoLevel[MeshedNeighbourhood]):
             one.x.array[:] = 1.0
             self._robin = operator.compile(ufl.action(ufl.Form(on_facets), one))
 
-    def _project(self, boxes: np.ndarray) -> Iterator[np.ndarray]:
+    def project_stiffness(self, boxes: np.ndarray) -> Iterator[np.ndarray]:
         blocks = self.space.project(self.operator.elements, boxes)
         return ((block + block.T).real / 2 for block in blocks)
 

@@ -18,6 +18,7 @@ from edgems.multiscale.formulation import Condensed, Method, Shot, Task, Traits
 from edgems.multiscale.local.condensation import Condensation
 from edgems.multiscale.local.cross import Cross, Shared
 from edgems.multiscale.local.facets import skeleton_facets
+from edgems.multiscale.local.masses import exact_masses
 from edgems.multiscale.space import OfflineSpace
 from edgems.multiscale.two_level import TwoLevel
 from edgems.operator import Operator
@@ -34,7 +35,7 @@ class SkeletonFormulation(TwoLevel[Cross]):
     def algorithm(self, boxes: np.ndarray) -> None:
         vertices = self.decomposition.vertices_touching(boxes)
         with self.clock("condensation"):
-            self._condensation.update(boxes)  # S_K = A_bb − A_bi A_ii⁻¹ A_ib
+            self.condensation.update(boxes)  # S_K = A_bb − A_bi A_ii⁻¹ A_ib
         with self.clock("basis"):
             self._share(boxes)
             changed = [omega for i, omega in self.neighbourhoods.items() if vertices[i]]
@@ -44,7 +45,7 @@ class SkeletonFormulation(TwoLevel[Cross]):
                     v = self.local_functions(omega)  # Sᵢ vₖ = 0 on the cross, with traces on ∂ωᵢ
                     self.add_to_space(omega, v)  # Φᵢ = χᵢ vₖ
         with self.clock("coarse"):
-            self.Q.factorise(self._project)  # Q = Φ (ΦᵀSΦ)⁻¹ Φᵀ
+            self.Q.factorise(self.project_stiffness)  # Q = Φ (ΦᵀSΦ)⁻¹ Φᵀ
 
     def one_shot(self, task: Task) -> Shot:
         u = np.repeat(self.lift(task.values), task.loads.shape[1], axis=1)
@@ -75,13 +76,13 @@ class SkeletonFormulation(TwoLevel[Cross]):
                 f"{self.basis} has too few functions for a form that is not real, symmetric "
                 "and positive: use Hierarchical, Haar, or more modes"
             )
-        self._condensation = Condensation(operator, layout.boxes, refined)
-        own, pool = self._condensation.schur, Pool()
+        self.condensation = Condensation(operator, layout.boxes, refined)
+        own, pool = self.condensation.schur, Pool()
         foreign = {box: len(dofs) for box, dofs in layout.box_dofs.items() if box not in own}
         schur = own | {box: factors.schur(n, Room(pool)) for box, n in foreign.items()}
         vertex = layout.hats.largest(layout.t) if self.sharp else None
         sizes = None if definite else np.ones(layout.halo.size)
-        self._shared = Shared(schur, {}, vertex, sizes, pool, single=lean or refined)
+        self._shared = Shared(schur, {}, {}, vertex, sizes, pool, single=lean or refined)
         plans = Plans(leaf=2)
         for omega in layout.omegas.values():
             self.neighbourhoods[omega.vertex] = Cross(operator, layout, omega, plans, self._shared)
@@ -90,18 +91,21 @@ class SkeletonFormulation(TwoLevel[Cross]):
             most = max((np.count_nonzero(cross.chi) for cross in crosses), default=0)
             self._width = max(1, min(self._width, self.comm.allreduce(most, MPI.MAX)))
         numbers = sum(factors.factor_numbers(cross.plan, lean) for cross in crosses)
-        numbers += sum(map(factors.schur_numbers, foreign.values())) + self._condensation.numbers()
+        numbers += sum(map(factors.schur_numbers, foreign.values())) + self.condensation.numbers()
         if self.sharp:  # Φ, and the boxes' parts of ΦᵀSΦ
             numbers += self._width * layout.halo.size + len(own) * (2**dim * self._width) ** 2
         else:
             numbers += self._width * layout.halo.size * 2**dim
+        numbers += (
+            2 * self.basis.needs_mass * sum(len(rows) ** 2 for rows in layout.box_dofs.values())
+        )
         self._require_memory(numbers)
-        self.space = OfflineSpace(layout, operator.dtype, self._condensation.extend)
+        self.space = OfflineSpace(layout, operator.dtype, self.condensation.extend)
         self.Q = Galerkin(self.space, factors, method.steering, self._width, self.sharp)
 
-    def _project(self, boxes: np.ndarray) -> Iterator[np.ndarray]:
+    def project_stiffness(self, boxes: np.ndarray) -> Iterator[np.ndarray]:
         """ΦᴴS_KΦ for this rank's boxes in a mask."""
-        for box, S in self._condensation.schur.items():
+        for box, S in self.condensation.schur.items():
             if boxes[box]:
                 yield (self._project_sharp if self.sharp else self._project_hats)(box, S)
 
@@ -123,15 +127,19 @@ class SkeletonFormulation(TwoLevel[Cross]):
 
     def _share(self, boxes: np.ndarray) -> None:
         """Bring what the crosses need of the changed boxes to the ranks that hold them."""
-        layout, shared, own = self.decomposition, self._shared, self._condensation.schur
+        layout, shared, own = self.decomposition, self._shared, self.condensation.schur
         for box, values in layout.share({b: S.values for b, S in own.items() if boxes[b]}).items():
             if box not in own:
                 shared.schur[box].blank(values.dtype)[:] = values
         if self.recipe.spectral:
             shared.facets.update(skeleton_facets(layout, self.operator, boxes))
+        if self.basis.needs_mass:
+            shared.masses.update(
+                layout.share(exact_masses(self.operator, self.condensation, boxes))
+            )
         if shared.sizes is not None:
             sizes = np.zeros_like(shared.sizes)
-            for box, factor in self._condensation.factors.items():
+            for box, factor in self.condensation.factors.items():
                 sizes[layout.box_dofs[box]] += factor.sizes[factor.plan.eliminated :]
             sizes = layout.halo.gather(layout.halo.reduce(sizes))
             shared.sizes[:] = np.where(sizes > 0, sizes, 1.0)
@@ -140,12 +148,12 @@ class SkeletonFormulation(TwoLevel[Cross]):
         traits, sizes = super().update(changed), self._shared.sizes
         if sizes is None:
             with self.clock("coarse"):
-                couplings = BoxCouplings(self.decomposition, self._condensation.schur)
+                couplings = BoxCouplings(self.decomposition, self.condensation.schur)
                 self._clusters = Clusters(couplings)
             # Rounding adds no energy to a scalar, as its row sums are exact.
             vectors = self.operator.block_size > 1
-            return traits._replace(stiffness=self._condensation.stiffness() if vectors else None)
-        least = min((f.least_pivot for f in self._condensation.factors.values()), default=np.inf)
+            return traits._replace(stiffness=self.condensation.stiffness() if vectors else None)
+        least = min((f.least_pivot for f in self.condensation.factors.values()), default=np.inf)
         delicate = self.comm.allreduce(least, MPI.MIN) <= lu.SMALL
         return traits._replace(weights=sizes[: len(self.rows.dofs), None], delicate=delicate)
 
@@ -161,13 +169,13 @@ class SkeletonFormulation(TwoLevel[Cross]):
         result = np.zeros_like(view)
         # dgemm rounds the row sums, which would drown a weak mass or drain an island.
         gemm = x.shape[1] > 1 and self.operator.nullspace.sums is None and not self._high_contrast
-        for box, S in self._condensation.schur.items():
+        for box, S in self.condensation.schur.items():
             S.apply(dofs[box], view, result, gemm)
         return halo.reduce(result)
 
     def condense(self, loads: np.ndarray) -> Condensed:
-        loads, energy, expand = self._condensation.condense(loads)
+        loads, energy, expand = self.condensation.condense(loads)
         return Condensed(loads, allreduce(self.comm, energy), expand)
 
     def expand(self, u: np.ndarray) -> np.ndarray:
-        return self._condensation.expand(u)
+        return self.condensation.expand(u)

@@ -9,7 +9,7 @@ import numpy as np
 
 from edgems.kernels import rows
 from edgems.multiscale.decomposition import Decomposition
-from edgems.multiscale.local.products import box_products
+from edgems.multiscale.local.products import box_forms
 from edgems.operator.elements import Elements
 from edgems.runtime.parallel import allreduce, deliver
 
@@ -68,10 +68,20 @@ class OfflineSpace:
         at_corners = (fresh[self._corners] & (self._corners >= 0)).any(axis=1)
         return at_corners | fresh[layout.numbering.vertices :]
 
-    def numbers(self) -> np.ndarray:
+    @property
+    def at_vertices(self) -> int:
+        """The number of functions that are no bubbles."""
+        return int(self.counts[: self.layout.numbering.vertices].sum())
+
+    def of_vertex(self, vertex: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows on which its functions lie, and their values there."""
+        return self._functions[vertex]
+
+    def numbers(self, bubbles: bool = True) -> np.ndarray:
         """For each of this rank's boxes, the functions that reach it, and then −1."""
         mine = np.array(list(self.layout.boxes.mine), np.int64)
-        places = np.column_stack([self._corners[mine], self.layout.numbering.vertices + mine])
+        inside = self.layout.numbering.vertices + mine if bubbles else np.full(len(mine), -1)
+        places = np.column_stack([self._corners[mine], inside])
         counts = self.counts[places] * (places >= 0)
         lengths, flat = counts.sum(axis=1), counts.ravel()
         width = self.layout.comm.allreduce(lengths.max(initial=0), MPI.MAX)
@@ -107,11 +117,23 @@ class OfflineSpace:
             return functions
         return np.hstack([functions, np.pad(bubbles, ((0, len(functions) - len(bubbles)), (0, 0)))])
 
-    def project(self, elements: Elements, wanted: np.ndarray) -> Iterator[np.ndarray]:
-        """ΦᴴAΦ for any bilinear form, in each of this rank's ``wanted`` boxes. Collective."""
-        product_in = box_products(self.layout.boxes, elements, wanted)
+    def project(
+        self, elements: Elements, wanted: np.ndarray, more: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
+        """ΦᴴAΦ for any bilinear form, in each of this rank's ``wanted`` boxes. Collective.
+
+        Any ``more`` functions, on the boxes' halo, come last in every block.
+        """
+        product_in = box_forms(self.layout.boxes, elements, wanted)
         boxes = (number for number in self.layout.boxes.mine if wanted[number])
-        return ((W := self.on_dofs(box)).conj().T @ product_in(box)(W) for box in boxes)
+
+        def block(box: int) -> np.ndarray:
+            functions = self.on_dofs(box)
+            if more is not None:
+                functions = np.hstack([functions, more[self.layout.boxes.mine[box].dofs]])
+            return functions.conj().T @ product_in(box)(functions)
+
+        return map(block, boxes)
 
     def restrict(self, r: np.ndarray) -> np.ndarray:
         """Φᴴr for the functions of this rank's vertices, given r on its rows. Collective."""

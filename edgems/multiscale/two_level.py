@@ -92,7 +92,10 @@ class TwoLevel[Local: Neighbourhood](Formulation):
         """
         grid, operator = self.decomposition.overlay.grid, self.operator
         sides = np.array([np.diff(axis).mean() for axis in grid.lines]) / operator.reach
-        traces = max(self._width, self.space.counts.max()) / operator.block_size
+        traces = (
+            max(self._width, self.space.counts[: self.decomposition.numbering.vertices].max())
+            / operator.block_size
+        )
         pieces = pieces_a_side(traces, len(sides))
         shortest = sides[np.array(grid.shape) > 1].min(initial=np.inf)
         return max(1.0, sides.max() / (4 * pieces * shortest)) ** -2
@@ -115,10 +118,12 @@ class TwoLevel[Local: Neighbourhood](Formulation):
     def add_to_space(self, local: Local, functions: np.ndarray) -> None:
         """Make a basis of span{χᵢ × functions} the vertex's part of V_off. Not collective."""
         own = np.flatnonzero(local.chi)
-        functions = independent_columns(
-            rows.take(functions, own) * local.chi[own, None], _DEPENDENT
-        )
-        self.space.put(local.vertex, local.inner_dofs.take(own), local.normalised(own, functions))
+        self.put(local, own, rows.take(functions, own) * local.chi[own, None])
+
+    def put(self, local: Local, own: np.ndarray, functions: np.ndarray) -> None:
+        """The same, for functions that hold their χ already, on the inner dofs where it is not 0."""
+        functions = local.normalised(own, independent_columns(functions, _DEPENDENT))
+        self.space.put(local.vertex, local.inner_dofs.take(own), functions)
         local.release()
 
     def expand(self, u: np.ndarray) -> np.ndarray:
@@ -139,10 +144,14 @@ class TwoLevel[Local: Neighbourhood](Formulation):
         z += self.Q.correct(self.rows.free(loads - self.apply(z)))
         return z
 
+    @property
+    def unshifts(self) -> int:
+        """The shift on the coarse diagonal moves isolated high-κ regions. More solves undo that."""
+        return 8 if self._high_contrast else 1
+
     def galerkin(self, task: Task, u: np.ndarray) -> Shot:
         """The best solutions in u + span Φ. Unlike a sweep, this must be exact to rounding."""
-        # The shift on the coarse diagonal moves isolated high-κ regions. More solves undo that.
-        unshifts = 8 if self._high_contrast and not task.iterates else 1
+        unshifts = 1 if task.iterates else self.unshifts
         return Shot(u + self.Q.correct(task.residual(u), unshifts))
 
     def correct(self, r: np.ndarray, symmetric: bool) -> Correction:

@@ -84,12 +84,12 @@ def check_options(kind: object, entity_maps: object, P: object) -> None:
         raise InputError("entity_maps must be a list, as in LinearProblem")
 
 
-def check_norm(m: ufl.Form, V: fem.FunctionSpace) -> None:
+def check_bilinear(form: ufl.Form, name: str, V: fem.FunctionSpace) -> None:
     """Refuse anything but a bilinear form on V."""
-    _check_rank(m, "norm", 2, "write it as a is written, as in inner(u, v) * dx")
-    if any(argument.ufl_function_space() != V for argument in m.arguments()):
-        raise InputError("norm and a are on different spaces: use the u and v of a in it")
-    _check_terms(m, "norm", V, ("cell", "exterior_facet"))
+    _check_rank(form, name, 2, "write it as a is written, as in inner(u, v) * dx")
+    if any(argument.ufl_function_space() != V for argument in form.arguments()):
+        raise InputError(f"{name} and a are on different spaces: use the u and v of a in it")
+    _check_terms(form, name, V, ("cell", "exterior_facet"))
 
 
 def is_zero(L: object) -> bool:

@@ -99,9 +99,15 @@ class Load:
 
 
 def assemble(
-    operator: Operator, loads: Sequence[Load], room: np.ndarray | None = None
+    operator: Operator,
+    loads: Sequence[Load],
+    room: np.ndarray | None = None,
+    any_balance: bool = False,
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The loads as checked columns, and their boundary parts if any has one. Collective."""
+    """The loads as checked columns, and their boundary parts if any has one. Collective.
+
+    With ``any_balance``, a net load on a free body is taken off, and not refused.
+    """
     shape = operator.halo.owned, len(loads)
     vectors = np.empty(shape, operator.scalar, order="F") if room is None else room[:, : len(loads)]
     space, scaling = operator.space, operator.scaling
@@ -111,8 +117,18 @@ def assemble(
         vectors[:, i] = space.from_V(given := load.assemble())
         if periodic:
             terms[:, i] = scaling.of_loads(space.from_V(np.abs(given)))
-    operator.nullspace.balance(scaling.of_loads(vectors), terms)
+    operator.nullspace.balance(
+        scaling.of_loads(vectors), np.full(shape, 1e150) if any_balance else terms
+    )
     if all(load.boundary_form is None for load in loads):
         return vectors, None
     boundary = [space.from_V(operator.assemble(load.boundary_form)) for load in loads]
     return vectors, scaling.of_loads(np.column_stack(boundary))
+
+
+def as_given(operator: Operator, load: LoadLike) -> np.ndarray:
+    """A load's vector in the user's units, balanced or not. Collective."""
+    vector = operator.space.from_V(Load(operator, load, split=False).assemble())
+    if operator.comm.allreduce(not np.isfinite(vector).all(), op=MPI.LOR):
+        raise InputError("the load is NaN or infinite: every coefficient of L must be finite")
+    return np.array(vector, operator.scalar)

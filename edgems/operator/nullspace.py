@@ -23,6 +23,8 @@ class Constants:
         sums: a(1, v) for each v, or None if that is zero everywhere.
         positive_sums: The same, if a is definite. They then hold each part's constant.
         fixed: The dofs that the solvers hold.
+        modes: What nothing holds, as dofs × motions.
+        weights: Their products with a solution give its part along each of the modes.
     """
 
     def __init__(
@@ -44,9 +46,10 @@ class Constants:
         self.positive_sums = self.sums if definite else None
         loose = ~self._anchored & ~(self._mass[:, 0] > 0)
         self.floating, self.fixed = bool(loose.any()), dirichlet
+        self.modes = self.weights = np.ones((len(dirichlet), int(self.floating)))
         if self.floating:
             self.fixed, weights = self._pin(loose), volumes()
-            self._weights = weights / self._comm.allreduce(weights.sum())
+            self.weights = weights[:, None] / self._comm.allreduce(weights.sum())
 
     def _pin(self, loose: np.ndarray) -> np.ndarray:
         # Chosen by position, so that it does not depend on the numbering or the ranks.
@@ -85,12 +88,12 @@ class Constants:
                     f"fluxes sum to {net[np.abs(net).argmax()]:.6g}, not 0; subtract the mean "
                     "source, or add a Dirichlet condition"
                 )
-            loads -= np.outer(self._weights, net)
+            loads -= self.weights * net
 
     def normalise(self, solutions: np.ndarray) -> None:
         """Give the solutions (dofs × columns) of a floating problem zero mean."""
         if self.floating:
-            solutions -= allreduce(self._comm, self._weights @ solutions)
+            solutions -= allreduce(self._comm, self.weights.T @ solutions)
 
     def _totals(self, vectors: np.ndarray) -> np.ndarray:
         """Parts × columns."""

@@ -1,6 +1,6 @@
 """The operator: the bilinear form and conditions, with their current values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -35,6 +35,13 @@ _FLOATING_SYSTEM = (
     "pressure or a body with no support. In a system that is not symmetric and positive, hold each "
     "by a Dirichlet condition, if at one dof only"
 )
+
+
+def listed(bcs: Any) -> list[fem.DirichletBC]:
+    """A list of conditions stays the same list, so that the user's changes to it are followed."""
+    if isinstance(bcs, list):
+        return bcs
+    return list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
 
 
 class Operator:
@@ -79,7 +86,7 @@ class Operator:
         self.energy = EnergyNorm(self.elements, self.halo)
         self._given_norm = None
         if norm is not None:
-            forms.check_norm(norm, self.V)
+            forms.check_bilinear(norm, "norm", self.V)
             self._given_norm = GivenNorm(self.elements_of(norm), self.halo)
         self.norm: Norm = self._given_norm or self.energy
 
@@ -124,6 +131,15 @@ class Operator:
         for bc in bcs:
             if not (isinstance(bc, fem.DirichletBC) and compat.constrains(bc, self.V)):
                 raise InputError("bcs must be a list of dolfinx DirichletBC on the space of a")
+
+    def values_of(self, u: fem.Function, name: str) -> np.ndarray:
+        """The owned values of a user's Function, as a new array."""
+        if getattr(u, "function_space", None) != self.V:
+            raise InputError(f"{name} must be a Function in the space of a")
+        values = u.x.array[self.space.in_V][: self.halo.owned].copy()
+        if self.comm.allreduce(not np.isfinite(values).all(), op=MPI.LOR):
+            raise InputError(f"{name} holds NaN or infinity: every value must be finite")
+        return values
 
     def _follow_conditions(self, bcs: Sequence[fem.DirichletBC]) -> bool:
         """Take these conditions; return whether they hold other dofs than the last, here."""

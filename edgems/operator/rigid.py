@@ -47,7 +47,7 @@ class RigidMotions:
         self._space, self._comm, self.sums = space, space.comm, sums
         (self._count, self._part), self._fields = space.parts, fields
         self.positive_sums, self.floating, self.fixed = sums if definite else None, False, dirichlet
-        self._modes = self._weights = np.empty((len(dirichlet), 0))
+        self.modes = self.weights = np.empty((len(dirichlet), 0))
         held = np.flatnonzero(dirichlet)
         gram = self._gram(self._motions(held), self._part[held])
         gram += self._across_seams() if space.period.any() else 0.0
@@ -63,10 +63,10 @@ class RigidMotions:
         if self._count > 1 and free.any():
             self._refuse_parts(free.any(axis=1))
         if free.any():
-            self._modes = modes @ combinations[0][:, free[0]] * ~dirichlet[:, None]
-            weights = np.column_stack([weighed(mode) for mode in self._modes.T])
-            self._weights = weights @ np.linalg.inv(allreduce(self._comm, self._modes.T @ weights))
-            self.floating, self.fixed = True, dirichlet | pins(space, self._modes)
+            self.modes = modes @ combinations[0][:, free[0]] * ~dirichlet[:, None]
+            weights = np.column_stack([weighed(mode) for mode in self.modes.T])
+            self.weights = weights @ np.linalg.inv(allreduce(self._comm, self.modes.T @ weights))
+            self.floating, self.fixed = True, dirichlet | pins(space, self.modes)
 
     def _unsprung(
         self, elements: BlockedElements, modes: np.ndarray, combinations: np.ndarray
@@ -132,9 +132,9 @@ class RigidMotions:
         if not np.isfinite(allreduce(self._comm, loads.sum(axis=0))).all():
             raise InputError("the load is NaN or infinite: every coefficient of L must be finite")
         if self.floating:
-            net = allreduce(self._comm, self._modes.T @ loads)
+            net = allreduce(self._comm, self.modes.T @ loads)
             # Field by field, or a large load on one would hide a small one on another.
-            largest = [np.abs(m).max(0, initial=0.0) for m in self._fields.each(self._modes)]
+            largest = [np.abs(m).max(0, initial=0.0) for m in self._fields.each(self.modes)]
             gross = allreduce(self._comm, self._fields.totals(np.abs(terms)))
             gross = allreduce(self._comm, largest, MPI.MAX).T @ gross
             share = (np.abs(net) / np.where(gross > 0, gross, 1.0)).max()
@@ -149,12 +149,12 @@ class RigidMotions:
                     f"and the net force or moment is {share:.2g} of the load; balance it, or add a "
                     "support"
                 )
-            loads -= self._weights @ net
+            loads -= self.weights @ net
 
     def normalise(self, solutions: np.ndarray) -> None:
         """Make the solutions (dofs × columns) orthogonal to the free motions."""
         if self.floating:
-            solutions -= self._modes @ allreduce(self._comm, self._weights.T @ solutions)
+            solutions -= self.modes @ allreduce(self._comm, self.weights.T @ solutions)
 
     def offsets(self, loads: np.ndarray, *_: object) -> np.ndarray:
         """No constant is taken off: refinement on the fine mesh wins those digits back."""

@@ -80,7 +80,7 @@ class Answer(NamedTuple):
         """
         operator, shares, error = solver.operator, self.shares, self.error
         regions = (solver.traits.regions or Hats(overlay(), rim=True).nearest)()
-        if error is None and solver.traits.regions is None:
+        if error is None and not len(shares):
             error = solver.solve_for_error(self._residual(operator), refinement.ROUGH_GOAL).w[:, 0]
         if error is not None:
             count = operator.comm.allreduce(regions.max(initial=0), op=MPI.MAX) + 1
@@ -105,14 +105,20 @@ def solve(
     goal: Goal,
     guesses: Sequence[np.ndarray] = (),
     into: fem.Function | None = None,
+    adjoint: bool = False,
 ) -> tuple[list[fem.Function], Answer]:
-    """The solutions, a block of loads at a time, from ``guesses`` in the user's units."""
-    return engine.run(partial(_solve, engine, many, goal, guesses, into, list(engine.history)))
+    """The solutions, a block of loads at a time, from ``guesses`` in the user's units.
+
+    An ``adjoint`` problem has zero Dirichlet data, and its loads need not balance.
+    """
+    given = engine, many, goal, guesses, into, adjoint, list(engine.history)
+    return engine.run(partial(_solve, *given))
 
 
 def _solve(
     engine: Engine, many: Sequence[loads.Load], goal: Goal, guesses: Sequence[np.ndarray],
-    into: fem.Function | None, history: list[object], solver: Solver, allowed: Container[Setback],
+    into: fem.Function | None, adjoint: bool, history: list[object], solver: Solver,
+    allowed: Container[Setback],
 ) -> tuple[list[fem.Function], Answer] | Setback:  # fmt: skip
     """Solve with one method. A setback is returned before ``into`` is written."""
     operator = engine.operator
@@ -120,18 +126,20 @@ def _solve(
         # A time step has a mass term, and a load that could hold the last solution.
         in_time = operator.nullspace.sums is not None and any(x.may_hold_a_solution for x in many)
         goal = goal._replace(rtol=_STEP_RTOL if in_time else DEFAULT_RTOL, enough=DEFAULT_RTOL)
-    if Setback.SLOW in allowed:
-        goal = goal._replace(limit=min(goal.limit, _MOST_CYCLES))
+    goal = _within_patience(goal, allowed)
     scaling, solutions, estimate, steps, in_values = operator.scaling, [], 0.0, 0, None
     guesses = [scaling.to_solver(guess.copy()) for guess in guesses] if goal.rtol else []
     refined = refinement.is_always_needed(solver)
     block = block_that_fits(engine, len(many), refined) if len(many) > 1 else 1
     with engine.clock("solve"):
         operator.follow_norm()
-        values, held = operator.boundary_values(), np.flatnonzero(operator.dirichlet)
+        values, held = (
+            operator.boundary_values() * (not adjoint),
+            np.flatnonzero(operator.dirichlet),
+        )
         room = np.empty((operator.halo.owned, min(len(many), block)), operator.scalar, order="F")
         for some in batched(many, block):
-            vectors, boundary = loads.assemble(operator, some, room)
+            vectors, boundary = loads.assemble(operator, some, room, any_balance=adjoint)
             last_load = vectors[:, -1].copy()
             found = refinement.solve(solver, Loads(vectors, boundary, values, guesses), goal)
             if not np.isfinite([found.energy, found.estimate]).all():
@@ -171,6 +179,34 @@ def _solve(
         # With κ(u), filling the user's Function has just changed a.
         coefficients=operator.elements.pack() if feeds_back else operator.elements.packed,
     )
+
+
+def solve_columns(
+    engine: Engine, vectors: np.ndarray, goal: Goal, values: np.ndarray | None = None
+) -> tuple[np.ndarray, float]:
+    """Real solutions for real loads, all in the user's units, and the worst estimate.
+
+    It is for a definite form whose values were read already. The Dirichlet ``values`` default to 0.
+    """
+    scaling, solutions, worst = engine.operator.scaling, np.empty(vectors.shape, order="F"), 0.0
+    values = np.zeros(len(vectors)) if values is None else scaling.to_solver(values.copy())
+
+    def work(some: slice, solver: Solver, allowed: Container[Setback]) -> Solution | Setback:
+        data = Loads(scaling.of_loads(np.array(vectors[:, some], order="F")), None, values)
+        found = refinement.solve(solver, data, aim := _within_patience(goal, allowed))
+        others = {setback for setback in Setback if setback in allowed} - {Setback.BLURRED}
+        return _setback(engine.operator, found, aim, others) or found
+
+    step = formulation_of(engine.method).loads_at_once
+    for some in (slice(start, start + step) for start in range(0, vectors.shape[1], step)):
+        found = engine.attempt(partial(work, some))
+        np.add(found.w.real, found.offset.real, out=solutions[:, some])
+        worst = max(worst, found.worst)
+    return scaling.to_user(solutions), worst
+
+
+def _within_patience(goal: Goal, allowed: Container[Setback]) -> Goal:
+    return goal._replace(limit=min(goal.limit, _MOST_CYCLES)) if Setback.SLOW in allowed else goal
 
 
 def _setback(

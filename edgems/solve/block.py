@@ -23,6 +23,7 @@ class Goal(NamedTuple):
     limit: int  # of steps
     pointwise: bool = False  # whether ``rtol`` holds for the values too, and not for the norm alone
     enough: float | None = None  # a looser tolerance that will do, if ``rtol`` is out of reach
+    capped: bool = True  # whether a large term in u itself may not make an error look small
     # For solutions that are to be added to another field: from their fine values to the energies
     # of the sums. Errors are set against those, where they are the less.
     energy_of: Callable[[np.ndarray], np.ndarray] | None = None
@@ -127,14 +128,14 @@ class LoadBlock:
         return residuals
 
     def measure(
-        self, u: np.ndarray, product: np.ndarray, energy_of: Callable[..., np.ndarray] | None
+        self, u: np.ndarray, product: np.ndarray, goal: Goal
     ) -> tuple[np.ndarray, np.ndarray]:
         """The solutions' energies, given the ``product`` A u, and `Solution.scale`."""
         operator, rows = self._operator, self._traits.rows
         energy = rows.dot(u, product) + self._interior_energy
         least = rounding_energy(self._traits, u, rows.dofs)
-        if self._sums is None:
-            sums = energy_of(self._expand(u)) if energy_of else energy
+        if self._sums is None or not goal.capped:
+            sums = goal.energy_of(self._expand(u)) if goal.energy_of else energy
             scale = np.where(sums > 0, np.minimum(sums, energy), energy)
             return np.maximum(energy, 0.0), np.maximum(scale, least)
         w = self._expand(u)

@@ -52,13 +52,14 @@ class Options(NamedTuple):
     coarse: Coarse = None
     basis: Basis | None = None
     steering: CoarseOptions = CoarseOptions()
+    boxes: int | None = None  # as in `GridPreference`
 
 
 class Chooser:
     """Its choices depend only on the options and on the operator's current values. Collective."""
 
     def __init__(self, operator: Operator, options: Options) -> None:
-        name, coarse, basis, steering = options
+        name, coarse, basis, steering, _ = options
         if name is not None and name not in list(FORMULATIONS):
             *others, last = map(repr, FORMULATIONS)
             raise InputError(f"unknown formulation {name!r}: use {', '.join(others)} or {last}")
@@ -73,7 +74,7 @@ class Chooser:
                 f"the {name} formulation takes no coarse grid, basis or petsc_options: leave them "
                 "out, or use the skeleton formulation"
             )
-        self._operator, self._options, self._overlays = operator, options, list[Overlay]()
+        self._operator, self.options, self._overlays = operator, options, list[Overlay]()
         self._named = name or ("skeleton" if given else None)
         self._iterates = basis is None and name != "paper"
 
@@ -114,11 +115,11 @@ class Chooser:
 
     def _method(self, name: str, sharing: bool = True) -> Method:
         basis, overlay = self._basis_and_overlay() if FORMULATIONS[name].has_boxes else (None, None)
-        return Method(name, basis, overlay, self._iterates, self._options.steering, sharing)
+        return Method(name, basis, overlay, self._iterates, self.options.steering, sharing)
 
     def _basis_and_overlay(self) -> tuple[Basis, Overlay]:
         """In 3-D, sweeps cost less than any level above 0. Waves need finer traces."""
-        operator, (_, coarse, basis, _) = self._operator, self._options
+        operator, (_, coarse, basis, *_) = self._operator, self.options
         dim, overlay = operator.space.dim, self.overlay(coarse)
         level = 0 if self._iterates and dim == 3 else default_level(dim)
         if operator.kind.definite:
@@ -135,9 +136,8 @@ class Chooser:
     def overlay(self, coarse: Coarse = None) -> Overlay:
         """A recent overlay serves again if it suits. The paper's boxes are never stretched."""
         space, stretched = self._operator.space, self._named != "paper"
-        preference = GridPreference(
-            tuple(self._operator.reach) if stretched else None, self._iterates
-        )
+        reach = tuple(self._operator.reach) if stretched else None
+        preference = GridPreference(reach, self._iterates, self.options.boxes)
         recent = [overlay for overlay in self._overlays if overlay.space is space]
         found = next((overlay for overlay in recent if overlay.suits(coarse, preference)), None)
         found = found or Overlay(space, coarse, preference)

@@ -36,7 +36,7 @@ class Engine:
         first: The one that a new problem would try first.
         history: The methods that were given up since the last choice, and why.
         solver: As of the last update. It is None until the first, and if one was cut short.
-        version: Counts the updates.
+        version: Counts the changes of the operator.
         traits: Of the last update that was finished.
         kept: As in `Traits`, over all the updates since the last answer.
     """
@@ -58,6 +58,11 @@ class Engine:
         """Do some work with the first method that serves the values of this moment."""
         with contrast.named_if_singular(self.operator):
             self._follow()
+        return self.attempt(work)
+
+    def attempt[T](self, work: Work[T]) -> T:
+        """The same, for the values that were read last."""
+        with contrast.named_if_singular(self.operator):
             while True:
                 fallbacks = self.chooser.fallbacks(self.method, self.history)
                 outcome = self._try(work, fallbacks)
@@ -99,6 +104,7 @@ class Engine:
             if changed is None:
                 self.solver = solver
                 return
+            self.version += 1
             before, self.first = self.method, self.chooser.first()
             if solver and (solver.space, solver.definite) != (
                 operator.space,
@@ -122,7 +128,6 @@ class Engine:
 
     def _set_up(self, may_rise: bool) -> Solver:
         operator, outdated, self._outdated = self.operator, self._outdated, None
-        self.version += 1
         with tuned_for_set_up():
             if outdated is None:
                 with self.clock("layout"):

@@ -151,7 +151,7 @@ class _Tolerance:
 
     def residual(self, u: np.ndarray) -> np.ndarray:
         product = self._formulation.apply(u)
-        self.energy, self.scale = self._block.measure(u, product, self._goal.energy_of)
+        self.energy, self.scale = self._block.measure(u, product, self._goal)
         return self._block.residual(u, product)
 
     def errors(self, last: Correction) -> np.ndarray | None:

@@ -22,11 +22,17 @@ class Recipe(NamedTuple):
 
 
 class Basis(ABC):
-    """A recipe for the functions of a neighbourhood ω. To make your own, write `functions`."""
+    """A recipe for the functions of a neighbourhood ω. To make your own, write `functions`.
+
+    Attributes:
+        needs_mass: Set it to True in a class that calls ``local.mass()``, which is costly to build.
+    """
+
+    needs_mass = False
 
     @abstractmethod
     def functions(self, local: Neighbourhood) -> np.ndarray:
-        """The functions of ω, as columns like those of ``local.extend``.
+        """The functions of ω, as columns like those of ``local.extend`` or ``local.stiffness()``.
 
         They may be dependent, and their number may differ from one ω to the next. edgems
         multiplies them by χ; the paper formulation adds vⁱ. This is not collective.
@@ -55,4 +61,7 @@ def pieces_a_side(traces: float, dim: int) -> float:
 
 def checked_functions(basis: Basis, local: Neighbourhood) -> np.ndarray:
     name, rows = f"the functions of {type(basis).__name__}", "row of local.extend(...)"
-    return finite_columns(name, basis.functions(local), local.inner, rows, local.dtype.kind == "c")
+    functions = basis.functions(local)
+    if isinstance(functions, np.ndarray) and functions.shape[:1] == (local.free.sum(),):
+        functions = functions[: local.inner]  # χ is zero on ∂ω
+    return finite_columns(name, functions, local.inner, rows, local.dtype.kind == "c")

@@ -24,6 +24,7 @@ class FrontalSolver:
 
     def __init__(self, layout: Decomposition, kernels: Factorisation) -> None:
         self._comm, self._kernels, self.shift = layout.comm, kernels, kernels.shifts[0]
+        self.shifts = kernels.shifts  # in the order to be tried
         boxes = np.concatenate(self._comm.allgather(np.array(list(layout.boxes.mine), dtype=int)))
         self._centres, self._plans, self._room = layout.numbering.box_index(boxes), Plans(4), Room()
 
@@ -42,7 +43,7 @@ class FrontalSolver:
         plain, sizes = blocks[box, place, place], np.ones(len(owners))
         try:
             # Rounding may outweigh the first shift at extreme contrast. The sweeps make it up.
-            for shift in self._kernels.shifts:
+            for shift in self.shifts:
                 self.shift, blocks[box, place, place] = shift, plain + shift
                 with suppress(NotPositive):
                     return self._factor.factorise(Summands(narrowed(blocks), sizes=sizes))

@@ -16,7 +16,7 @@ _MOST_SHARED = 2e7  # and the most numbers in that factor
 
 
 class Galerkin:
-    """Q = Φ (ΦᴴAΦ)⁻¹ Φᴴ on the rows of a decomposition. Collective.
+    """Q = Φ (ΦᴴAΦ)⁻¹ Φᴴ on the rows of a decomposition, which no bubble reaches. Collective.
 
     Our own solver serves ``independent`` functions on a few ranks, unless the user steers PETSc's.
     ``width`` is the number of functions that a vertex is expected to have.
@@ -38,8 +38,9 @@ class Galerkin:
     def factorise(self, project: Callable[[np.ndarray], Iterable[np.ndarray]]) -> None:
         """``project`` gives ΦᴴAΦ in a mask of the boxes: those whose functions are new."""
         space, layout = self.space, self.space.layout
-        stale, numbers = space.settle(), space.numbers()
-        if (mean := len(space.owners) / (layout.vertex_owner >= 0).sum()) > self._width:
+        stale, numbers = space.settle(), space.numbers(bubbles=False)
+        owners = space.owners[: space.at_vertices]
+        if (mean := len(owners) / (layout.vertex_owner >= 0).sum()) > self._width:
             need = 8 * numbers_needed(layout, mean) / layout.comm.size
             memory.require(layout.comm, need, "the coarse system", "use fewer functions or cells")
         if (more := numbers.shape[1] - self._blocks.shape[1]) > 0:
@@ -49,15 +50,19 @@ class Galerkin:
         ):
             self._blocks[i, : len(block), : len(block)] = block
         numbers = np.pad(numbers, ((0, 0), (0, max(0, -more))), constant_values=-1)
-        self.matrix = CoarseMatrix(numbers, self._blocks, space.owners)
-        if len(space.owners):
+        self.matrix = CoarseMatrix(numbers, self._blocks, owners)
+        if len(owners):
             self.solver.factorise(self.matrix)
 
     def correct(self, residuals: np.ndarray, unshifts: int = 0) -> np.ndarray:
         """Q residuals. ``unshifts`` more solves remove the bias of the diagonal shift."""
-        if not len(self.space.owners):
-            return np.zeros_like(residuals)
-        coefficients = self.solver.solve(loads := self.space.restrict(residuals))
+        return self.space.prolong(self.solve(self.space.restrict(residuals), unshifts))
+
+    def solve(self, loads: np.ndarray, unshifts: int) -> np.ndarray:
+        """The coefficients, for loads on this rank's functions."""
+        if not len(self.matrix.owners):
+            return loads
+        coefficients = self.solver.solve(loads)
         for _ in range(unshifts if self.solver.shift else 0):
             coefficients = self.solver.solve(loads + self.solver.shift * coefficients)
-        return self.space.prolong(coefficients)
+        return coefficients

@@ -19,6 +19,7 @@ from edgems.text import times
 type Coarse = int | Sequence[int] | CoarseGrid | None
 
 _TOLERATED = 3.0  # aspect ratio of a box, to the operator
+_WIDEST = 320  # dofs across a box in 2-D, past which its factorisation costs too much
 _MOST_SKIN = 2500  # dofs on a box's shared sides: its S_K is dense
 
 
@@ -27,6 +28,7 @@ class GridPreference(NamedTuple):
 
     reach: tuple[float, ...] | None  # see `operator.anisotropy.reach`; None for no regard to it
     iterates: bool
+    boxes: int | None = None  # in 2-D, about so many, however fine the mesh is
 
 
 class Survey(NamedTuple):
@@ -134,6 +136,8 @@ def _default(
         if tdim == 2
         else 8
     )
+    if tdim == 2 and preference.boxes:
+        side = np.clip(np.sqrt(crowd * across.prod() / preference.boxes), 8, _WIDEST)
     if tdim == 3 and preference.iterates:
         # By dofs, since pores leave boxes part empty. Ragged sides make a thicker skeleton.
         sparsity = np.clip(((across + 1).prod() / size) ** (1 / 3), 0.75, 1.4)

@@ -17,7 +17,7 @@ from edgems.runtime.progress import track
 
 
 class Condensation:
-    """S_K = A_bb − A_bi A_ii⁻¹ A_ib for this rank's boxes. Every method is collective.
+    """S_K = A_bb − A_bi A_ii⁻¹ A_ib for this rank's boxes. Methods that take no box are collective.
 
     Fine vectors are owned dofs × columns, in Fortran order. With ``single``, the factors may be
     stored in single precision. A box is real wherever the form is.
@@ -27,7 +27,7 @@ class Condensation:
     """
 
     def __init__(self, operator: Operator, boxes: Boxes, single: bool) -> None:
-        self._operator, self._boxes, self._method = operator, boxes, operator.kind.factorisation
+        self._operator, self.boxes, self._method = operator, boxes, operator.kind.factorisation
         panels, squares, mine, method = Pool(), Pool(), boxes.mine.items(), self._method
         self.factors = {b: method.factor(box.plan, Room(panels), single) for b, box in mine}
         self.schur = {b: method.schur(len(box.boundary), Room(squares)) for b, box in mine}
@@ -36,14 +36,14 @@ class Condensation:
 
     def numbers(self) -> int:
         """How many `update` will store, with its scratch."""
-        method, mine = self._method, self._boxes.mine.values()
+        method, mine = self._method, self.boxes.mine.values()
         scratch = max((box.plan.work + 8 * box.plan.slots.size for box in mine), default=0)
         factors = sum(method.factor_numbers(box.plan, False) for box in mine)
         return scratch + factors + sum(method.schur_numbers(len(box.boundary)) for box in mine)
 
     def update(self, changed: np.ndarray) -> None:
         """Condense the boxes in the mask ``changed``."""
-        boxes, elements = self._boxes, self._operator.elements
+        boxes, elements = self.boxes, self._operator.elements
         matrices_of, by_cell = boxes.fetch(elements.matrices, changed), None
         if self._operator.nullspace.positive_sums is not None and elements.sums is not None:
             by_cell, gathered = boxes.with_arrivals(elements.sums.real), np.zeros(boxes.halo.size)
@@ -64,7 +64,7 @@ class Condensation:
 
     def stiffness(self) -> np.ndarray:
         """At each owned dof, the sum over its boxes of their stiffest cell's mean diagonal."""
-        boxes, total = self._boxes, np.zeros(self._boxes.halo.size)
+        boxes, total = self.boxes, np.zeros(self.boxes.halo.size)
         by_cell = boxes.with_arrivals(self._operator.kind.stiffness)
         for box in boxes.mine.values():
             total[box.dofs] += by_cell[box.cells].max()
@@ -77,7 +77,7 @@ class Condensation:
 
         The returned function overwrites ``loads``, and is invalid after the next `condense`.
         """
-        boxes, halo, columns = self._boxes, self._boxes.halo, loads.shape[1]
+        boxes, halo, columns = self.boxes, self.boxes.halo, loads.shape[1]
         view = np.asfortranarray(halo.gather(loads, by_column=True))
         view[halo.owned :][boxes.skeleton[halo.owned :]] = 0.0
         ends = np.cumsum([0, *(len(box.dofs) for box in boxes.mine.values())]).tolist()
@@ -97,9 +97,23 @@ class Condensation:
 
         return skeleton, energies, expand
 
+    def inside(self, box: int, loads: np.ndarray) -> np.ndarray:
+        """For loads on a box's dofs, the solutions that vanish on its boundary."""
+        x, factor = np.array(loads, order="C"), self.factors[box]
+        if x.size:
+            factor.forward(x)
+            x[factor.plan.eliminated :] = 0.0
+            factor.backward(x)
+        return x
+
+    def condensed(self, box: int, loads: np.ndarray) -> np.ndarray:
+        """Such loads, moved onto its boundary. They are overwritten."""
+        self.factors[box].forward(loads)
+        return loads[self.factors[box].plan.eliminated :].copy()
+
     def extend(self, box: int, values: np.ndarray) -> np.ndarray:
         """The κ-harmonic functions in a box that have these values on its boundary."""
-        x = np.zeros((len(self._boxes.mine[box].dofs), values.shape[1]), values.dtype)
+        x = np.zeros((len(self.boxes.mine[box].dofs), values.shape[1]), values.dtype)
         x[len(x) - len(values) :] = values
         if x.size:
             self.factors[box].backward(x)
@@ -109,7 +123,7 @@ class Condensation:
         self, u: np.ndarray, room: np.ndarray | None = None, swept: list[np.ndarray] | None = None
     ) -> np.ndarray:
         """Fine vectors from their skeleton values: κ-harmonic in the boxes if there is no load."""
-        boxes, halo, columns = self._boxes, self._boxes.halo, u.shape[1]
+        boxes, halo, columns = self.boxes, self.boxes.halo, u.shape[1]
         owned = np.empty((halo.owned, columns), u.dtype, order="F") if room is None else room
         if halo.shared:  # other ranks add their boxes' interiors
             owned[:] = 0.0

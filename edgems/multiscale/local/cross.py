@@ -1,5 +1,6 @@
 """A neighbourhood's problems on its inner skeleton, the "cross", from its boxes' S_K."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from edgems.kernels import blocks
 from edgems.kernels.dissection import Plans
 from edgems.kernels.frontal import NotPositive
+from edgems.kernels.fronts import Summands
 from edgems.kernels.orthonormal import orthonormaliser
 from edgems.linalg.factor import Schur, singular_near
 from edgems.multiscale.decomposition import Decomposition, Omega
@@ -26,6 +28,7 @@ class Shared(NamedTuple):
 
     schur: dict[int, Schur]  # by box
     facets: dict[int, SkeletonFacets]  # by box, if the basis needs them
+    masses: dict[int, np.ndarray]  # the same, as `exact_masses` gives them
     vertex: np.ndarray | None  # of each row, if the partition is sharp; else χ is the hat
     sizes: np.ndarray | None  # Σⱼ |Aᵢⱼ| on the rows, if A is not definite
     pool: Pool
@@ -53,8 +56,7 @@ class Cross(Neighbourhood):
 
     def factorise(self) -> None:
         """For the S_K as they are now. `release` must follow, once the functions are built."""
-        values, none = [S.values for S in self._schur], np.empty((len(self.boundary), 0))
-        _, matrix = self._method.read(values, self._places, none, self.plan.slots.shape[1])
+        matrix = self._read()
         if self._shared.sizes is not None:
             matrix = matrix._replace(sizes=self._shared.sizes.take(self.inner_dofs))
         try:
@@ -86,9 +88,50 @@ class Cross(Neighbourhood):
         """A form that is not definite has no energy, so the sizes of its rows scale them."""
         if (sizes := self._shared.sizes) is not None:
             return functions / np.sqrt(sizes[self.inner_dofs[support]] @ np.abs(functions) ** 2)
-        assert len(self._blocks) == len(self._schur)
-        gram = blocks.gram(self._blocks, *self._places, support, functions)
-        return functions @ orthonormaliser(gram)
+        return functions @ orthonormaliser(self.gram(support, functions))
+
+    def gram(self, support: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        """fᵀS f, for a symmetric S and functions that are given on some inner dofs."""
+        if not len(self._blocks):  # they were released
+            self._blocks = self._read().matrices
+        return blocks.gram(self._blocks, *self._places, support, np.ascontiguousarray(functions))
+
+    def _read(self) -> Summands:
+        values, none = [S.values for S in self._schur], np.empty((len(self.boundary), 0))
+        return self._method.read(values, self._places, none, self.plan.slots.shape[1])[1]
+
+    def times(self, functions: np.ndarray, matrices: Iterable[Schur] = ()) -> np.ndarray:
+        """S, or the sum of other ``matrices`` of its boxes, times functions on all the dofs."""
+        result = np.zeros_like(functions)
+        for S, dofs in zip(matrices or self._schur, self.omega.places_by_box, strict=True):
+            S.apply(dofs, functions, result, bool(matrices))
+        return result
+
+    def harmonic(self, traces: np.ndarray) -> np.ndarray:
+        """As `extend`, but on all the dofs."""
+        traces = self.split(traces, self.dofs[self.inner :]) * self.free_boundary[:, None]
+        return np.vstack([self._extend(traces), traces])
+
+    def sides(self) -> list[tuple[int, ...]]:
+        """For each of its boxes, the signs of the way to it from the vertex."""
+        numbering = self._decomposition.numbering
+        around = numbering.boxes_around(np.array([self.vertex]))[0].tolist()
+        return [tuple(2 * numbering.corners[around.index(box)] - 1) for box in self.omega.boxes]
+
+    def _summed(self, by_box: Iterable[np.ndarray]) -> np.ndarray:
+        matrix = np.zeros((len(self.dofs),) * 2, self.dtype)
+        for block, dofs in zip(by_box, self.omega.places_by_box, strict=True):
+            matrix[np.ix_(dofs, dofs)] += block
+        return matrix
+
+    def _stiffness(self) -> np.ndarray:
+        return self._summed(S.dense() for S in self._schur)
+
+    def _mass(self, weighted: bool) -> np.ndarray | None:
+        masses = self._shared.masses
+        return (
+            self._summed(masses[box][int(weighted)] for box in self.omega.boxes) if masses else None
+        )
 
     def _steklov(self, count: int, weighted: bool) -> tuple[np.ndarray, np.ndarray]:
         linear, free = self._decomposition.overlay.space.degree == 1, self.free_boundary
@@ -97,10 +140,7 @@ class Cross(Neighbourhood):
         traces = np.zeros((len(free), count))
         if count == 0:
             return np.empty(0), traces
-        matrix = np.zeros((len(self.dofs),) * 2, self.dtype)
-        for S, dofs in zip(self._schur, self.omega.places_by_box, strict=True):
-            matrix[np.ix_(dofs, dofs)] += S.dense()
-        outer = self.inner + np.flatnonzero(free)
+        matrix, outer = self._stiffness(), self.inner + np.flatnonzero(free)
         coupling, mass = matrix[: self.inner].take(outer, axis=1), mass[np.ix_(free, free)]
         response = matrix[outer, : self.inner] @ self.solve(coupling)
         stiffness = matrix[np.ix_(outer, outer)] - response

@@ -9,6 +9,7 @@ With a the user's form there, and ds the measure of ∂ω:
 
 from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
 import ufl
@@ -17,8 +18,9 @@ from dolfinx import fem
 from edgems.kernels.sparse import sparse_plans
 from edgems.multiscale.decomposition import Decomposition
 from edgems.multiscale.local.meshed import MeshedNeighbourhood
-from edgems.multiscale.local.submesh import Submesh, join, local_matrix
+from edgems.multiscale.local.submesh import Submesh, join
 from edgems.operator import Operator
+from edgems.operator.matrix import local_matrix
 from edgems.runtime.parallel import together
 
 _TRACE = 1  # the tag of ∂ω, less its Neumann and Robin parts
@@ -37,16 +39,24 @@ def objection_to_forms(operator: Operator, cure: str) -> str | None:
 
 
 class LocalForms:
-    """They are compiled once, and bound to each submesh. Collective."""
+    """They are compiled once, and bound to each submesh. Collective.
 
-    def __init__(self, operator: Operator, decomposition: Decomposition) -> None:
+    With ``inside``, the masses on ∂ω are followed by those within ω.
+    """
+
+    def __init__(
+        self, operator: Operator, decomposition: Decomposition, inside: bool = False
+    ) -> None:
         self._operator, self._decomposition, self._plans = operator, decomposition, sparse_plans()
         u, v = ufl.TrialFunction(operator.V), ufl.TestFunction(operator.V)
         w = self._w = ufl.Coefficient(operator.cell_space)
         dx, ds = ufl.dx, ufl.ds(_TRACE)
         self._source = operator.compile_unbound(ufl.inner(w, v) * dx)  # w is κ̃
         self._flux = operator.compile_unbound(ufl.conj(v) * ds)
-        self._mass = operator.compile_unbound(ufl.inner(w * u, v) * ds)  # w is 1 or κ
+        masses = (
+            ufl.inner(w * u, v) * measure for measure in (ds, dx)[: 1 + inside]
+        )  # w is 1 or κ
+        self._masses = [*map(operator.compile_unbound, masses)]
 
     def neighbourhoods(
         self,
@@ -85,8 +95,8 @@ class LocalForms:
         bind = partial(fem.create_form, msh=submesh.mesh, subdomains=tags, constant_map={})
         loads = [bind(f, [V], coefficient_map={self._w: w}) for f in (self._source, self._flux)]
         matrices = [submesh.stiffness()]
-        for values in weights:
+        for mass, values in product(self._masses, weights):
             weight = {self._w: submesh.on_cells(values, w.function_space)}
-            matrices.append(local_matrix(bind(self._mass, [V, V], coefficient_map=weight), size))
+            matrices.append(local_matrix(bind(mass, [V, V], coefficient_map=weight), size))
         vectors = [fem.assemble_vector(load).array.real for load in loads]
         return submesh.pieces(self._decomposition.vertex_owner, matrices, vectors)

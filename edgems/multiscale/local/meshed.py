@@ -52,9 +52,11 @@ class MeshedNeighbourhood(Neighbourhood):
         padded[support] = functions
         return functions @ orthonormaliser(padded.T @ (self._matrix @ padded))
 
-    @property
-    def _free(self) -> np.ndarray:
-        return np.concatenate([np.ones(self.inner, dtype=bool), self.free_boundary])
+    def _stiffness(self) -> csr_array:
+        return self._matrix
+
+    def _mass(self, weighted: bool) -> csr_array | None:
+        return self._masses[2 + weighted] if len(self._masses) > 2 else None
 
     def neumann(self) -> np.ndarray:
         """vⁱ on all dofs: −∇·(κ∇vⁱ) = κ̃ / ∫κ̃ in ω, and −κ ∂vⁱ/∂n = 1 / |∂ω| on ∂ω.
@@ -64,7 +66,7 @@ class MeshedNeighbourhood(Neighbourhood):
         """
         from scipy.sparse.csgraph import connected_components  # slow to load
 
-        free, matrix, (source, flux) = self._free, self._matrix, self._loads
+        free, matrix, (source, flux) = self.free, self._matrix, self._loads
         count, piece = connected_components(matrix, connection="strong")
 
         def unit(load: np.ndarray) -> np.ndarray:
@@ -87,7 +89,7 @@ class MeshedNeighbourhood(Neighbourhood):
     def _steklov(self, count: int, weighted: bool) -> tuple[np.ndarray, np.ndarray]:
         from edgems.multiscale.local.steklov import lowest_modes  # SLEPc loads only if it is needed
 
-        free = np.flatnonzero(self._free)
+        free = np.flatnonzero(self.free)
         x, every = self._decomposition.x[self.dofs[free]], np.ones(len(free), dtype=bool)
         values, modes = lowest_modes(
             self._matrix[free][:, free],

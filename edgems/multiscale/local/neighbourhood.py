@@ -5,8 +5,10 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from edgems.checks import finite_columns, whole_number
+from edgems.exceptions import InputError
 from edgems.kernels import rows
 from edgems.multiscale.decomposition import Decomposition, Omega
 from edgems.operator import Operator
@@ -77,6 +79,31 @@ class Neighbourhood(ABC):
             self._pairs[key] = self._steklov(*key)
         return self._pairs[key][0].copy(), self._pairs[key][1].copy()
 
+    def stiffness(self) -> csr_array:
+        """The matrix of a on ω, with no condition on ∂ω but the problem's own.
+
+        Its rows are those of `extend`, and then the dofs of `boundary` at which a trace may be
+        nonzero. In the skeleton formulation each stands for a function that is κ-harmonic in every
+        coarse cell.
+        """
+        return csr_array(self._stiffness())[self.free][:, self.free]
+
+    def mass(self, weighted: bool = True) -> csr_array:
+        """The matrix of ∫ κ u v on ω, or of ∫ u v, on the rows of `stiffness`."""
+        if (matrix := self._mass(bool(weighted))) is None:
+            raise InputError(
+                "local.mass() is built only on request: set needs_mass = True in the class"
+            )
+        return csr_array(matrix)[self.free][:, self.free]
+
+    @abstractmethod
+    def _stiffness(self) -> csr_array | np.ndarray:
+        """On all the dofs."""
+
+    @abstractmethod
+    def _mass(self, weighted: bool) -> csr_array | np.ndarray | None:
+        """On all the dofs, if it was built."""
+
     @abstractmethod
     def _steklov(self, count: int, weighted: bool) -> tuple[np.ndarray, np.ndarray]:
         """`steklov`, unchecked."""
@@ -101,6 +128,11 @@ class Neighbourhood(ABC):
     def free_boundary(self) -> np.ndarray:
         """Where traces may be nonzero. Unless ω is anchored, χ sees to the Dirichlet dofs."""
         return ~(self.fixed & self.omega.anchored)
+
+    @property
+    def free(self) -> np.ndarray:
+        """The same mask, over all the dofs."""
+        return np.concatenate([np.ones(self.inner, dtype=bool), self.free_boundary])
 
     def add_solution(self, loads: np.ndarray, out: np.ndarray, times_chi: bool) -> np.ndarray:
         """out += (χ) A_ii⁻¹ loads, on the decomposition. Returns the local solutions' energies."""

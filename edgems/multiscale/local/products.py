@@ -1,6 +1,7 @@
-"""Any bilinear form on the cells of one box, times functions on the box's dofs."""
+"""Any bilinear form on the cells of one box."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,30 +10,34 @@ from edgems.kernels.scalars import bincount, narrowed, viewed_as
 from edgems.multiscale.decomposition.boxes import Boxes
 from edgems.operator.elements import Elements
 
-type Product = Callable[[np.ndarray], np.ndarray]
+
+class BoxForm(NamedTuple):
+    """Calling it multiplies functions on the box's dofs by the form's matrix there."""
+
+    matrices: np.ndarray
+    dofmap: np.ndarray  # into the box's dofs
+    sums: np.ndarray  # of the matrix's rows
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Differences, with the row sums apart, lose no digits where κ is high."""
+        x = np.ascontiguousarray(x, np.result_type(x, self.matrices, self.sums))
+        y = self.sums[:, None] * x
+        views = viewed_as(x, self.matrices), viewed_as(y, self.matrices)
+        cellwise.add_differences(self.matrices, self.dofmap, *views)
+        return y
 
 
-def box_products(boxes: Boxes, elements: Elements, wanted: np.ndarray) -> Callable[[int], Product]:
-    """From one of this rank's ``wanted`` boxes to its product. Only this call is collective."""
+def box_forms(boxes: Boxes, elements: Elements, wanted: np.ndarray) -> Callable[[int], BoxForm]:
+    """From one of this rank's ``wanted`` boxes to the form in it. Only this call is collective."""
     matrices_of, place = boxes.fetch(elements.matrices, wanted), np.empty(boxes.halo.size, np.int32)
     by_cell = None if elements.sums is None else boxes.with_arrivals(elements.sums)
 
-    def in_box(number: int) -> Product:
+    def in_box(number: int) -> BoxForm:
         box = boxes.mine[number]
-        matrices, place[box.dofs] = narrowed(matrices_of(box)), np.arange(len(box.dofs))
-        dofmap, sums = place.take(boxes.dofmap[box.cells]), np.zeros(len(box.dofs))
+        place[box.dofs] = np.arange(len(box.dofs))
+        dofmap, sums = place.take(boxes.dofmap.take(box.cells, axis=0)), np.zeros(len(box.dofs))
         if by_cell is not None:
             sums = bincount(dofmap.ravel(), narrowed(by_cell[box.cells]).ravel(), len(sums))
-
-        def product(x: np.ndarray) -> np.ndarray:
-            """Differences, with the row sums apart, lose no digits where κ is high."""
-            x = np.ascontiguousarray(x, np.result_type(x, matrices, sums))
-            y = sums[:, None] * x
-            cellwise.add_differences(
-                matrices, dofmap, viewed_as(x, matrices), viewed_as(y, matrices)
-            )
-            return y
-
-        return product
+        return BoxForm(narrowed(matrices_of(box)), dofmap, sums)
 
     return in_box

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array
 from slepc4py import SLEPc
 
-type Solve = Callable[[np.ndarray], np.ndarray]
+from edgems.linalg.davidson import Solve
 
 
 def lowest_modes(

@@ -16,6 +16,7 @@ from scipy.sparse import coo_array, csr_array
 
 from edgems import compat
 from edgems.operator import Operator
+from edgems.operator.matrix import local_matrix
 from edgems.runtime.parallel import deliver
 
 
@@ -92,19 +93,6 @@ class Submesh:
             for number, piece in parcel.items():
                 pieces[number].append(piece)
         return dict(sorted(pieces.items()))
-
-
-def local_matrix(form: fem.Form, size: int) -> csr_array:
-    """The part of a matrix that this rank's cells give, on its ``size`` owned and ghost dofs.
-
-    The form is a real one, whatever its scalar type.
-    """
-    matrix = fem.assemble_matrix(form)
-    shape = len(matrix.indptr) - 1, matrix.index_map(1).size_local + matrix.index_map(1).num_ghosts
-    # dolfinx leaves room for other ranks' cells, in further columns.
-    starts = matrix.indptr.astype(np.int32 if len(matrix.data) < 2**31 else np.int64)
-    local = csr_array((np.ascontiguousarray(matrix.data.real), matrix.indices, starts), shape=shape)
-    return local if shape == (size, size) else local[:size, :size]
 
 
 def join(pieces: list[Piece], dofs: np.ndarray) -> tuple[list[csr_array], np.ndarray]:

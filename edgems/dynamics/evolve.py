@@ -1,0 +1,166 @@
+"""Heat and waves, exactly in time to a tolerance, with no time step."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from edgems.checks import check_rtol, real_array
+from edgems.dynamics.forcing import Factor
+from edgems.dynamics.forms import Forms
+from edgems.dynamics.heat import heat
+from edgems.dynamics.krylov import Data
+from edgems.dynamics.waves import waves
+from edgems.exceptions import InputError
+from edgems.linalg.krylov import by_parts
+from edgems.operator import Operator
+from edgems.operator.loads import LoadLike, as_given
+from edgems.operator.operator import listed
+from edgems.runtime.calls import public_call
+
+_MOST_TIMES = 100_000
+_FINEST = 1e-9
+
+
+@public_call()
+def evolve(
+    a: ufl.Form,
+    m: ufl.Form,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    *,
+    times: ArrayLike,
+    start: fem.Function | complex = 0.0,
+    velocity: fem.Function | complex | None = None,
+    loads: Iterable[tuple[Factor, LoadLike]] = (),
+    rtol: float = 1e-4,
+    periodic: str | None = None,
+) -> Iterator[fem.Function]:
+    """Solve m u′ + a u = Σ g(t) L from t = 0; or, with a ``velocity``, m u″ + a u. Collective.
+
+    It yields a new Function for each of the ``times``. There is no time step: each is within
+    ``rtol`` of the fine mesh's exact solution in time. All data are read when it is called, and
+    a and m must not change until the last Function has been taken.
+
+    Args:
+        a: A real, symmetric form with no negative direction, as in `MultiscaleSpace`.
+        m: The mass, which is positive in every cell.
+        bcs: Dirichlet conditions, constant in time. They take the place of the start's values.
+        times: From 0 on, and never falling.
+        start: u at t = 0: a Function, or a number.
+        velocity: u′ at t = 0, for a wave. Give 0 for one that starts at rest.
+        loads: Pairs (g, L). g is a number, or a function of the time that is smooth between its
+            jumps, and has no lone pulse briefer than 1/5,000 of the run. L is a linear form or
+            an assembled vector.
+        rtol: The error in the norm of m, relative to the solution at the same time.
+        periodic: As in `MultiscaleProblem`.
+    """
+    check_rtol(np.nan if rtol is None else rtol)
+    if rtol < _FINEST:
+        raise InputError(f"rounding does not allow evolve an rtol below {_FINEST:g}: ask for less")
+    times = _checked_times(times)
+    forms = Forms(a, m, list(listed(bcs)), periodic)
+    if not forms.M.everywhere:
+        raise InputError("m is zero in some cells: evolve needs it positive in all")
+    operator, free = forms.operator, forms.pencil.free[:, None]
+    given = {"start": start} | ({} if velocity is None else {"velocity": velocity})
+    state = np.column_stack([_values(operator, u, name) for name, u in given.items()])
+    factors, vectors = _checked_loads(operator, loads)
+    held = operator.boundary_values()[:, None]
+    lifted = operator.comm.allreduce(bool(held.any()))
+    first = np.where(free, state[:, :1], held)
+
+    def data_for(shift: float) -> Data:
+        """A solution with a + shift m takes the Dirichlet data off, and leaves a smooth load."""
+        lift, more = held, []
+        if lifted:
+            forms.use(shift)
+            lift = by_parts(lambda x: np.column_stack([*map(lift_of, x.T)]), held)
+            more = [-by_parts(forms.A.times, lift)]
+        rest = np.hstack([state[:, :1] - lift, state[:, 1:]])
+        return Data(rest * free, np.hstack([held[:, :0], *vectors, *more]) * free, lift)
+
+    def lift_of(values: np.ndarray) -> np.ndarray:
+        solution = forms.solve(np.zeros((len(values), 1)), 1e-9, True, values)[0][:, 0]
+        return np.where(free[:, 0], solution, values)
+
+    later, repeats = np.unique(times[times > 0], return_counts=True)
+    method = heat if velocity is None else waves
+    blocks = method(forms, data_for, factors + [1.0] * lifted, later, rtol)
+    if not forms.pencil.size:  # every dof is held
+        blocks = (first for _ in later)
+    return _functions(operator, first, int((times == 0).sum()), blocks, repeats.tolist())
+
+
+def _functions(
+    operator: Operator,
+    first: np.ndarray,
+    zeros: int,
+    blocks: Iterator[np.ndarray],
+    repeats: list[int],
+) -> Iterator[fem.Function]:
+    for _ in range(zeros):
+        yield operator.function(first[:, 0])
+    counts = iter(repeats)
+    while repeats:
+        with public_call():
+            if (block := next(blocks, None)) is None:
+                return
+            if operator.comm.allreduce(not np.isfinite(block).all()):
+                raise InputError("the solution overflows: scale the start, the loads or the time")
+        for column in np.asfortranarray(block).T:
+            for _ in range(next(counts)):
+                yield operator.function(column)
+
+
+def _checked_times(times: ArrayLike) -> np.ndarray:
+    times = np.atleast_1d(real_array("times", times))
+    if times.ndim != 1 or not 0 < len(times) <= _MOST_TIMES:
+        raise InputError(f"times must be a list of 1 to {_MOST_TIMES:,} numbers")
+    if not (np.isfinite(times).all() and times[0] >= 0 and (np.diff(times) >= 0).all()):
+        raise InputError("times must be finite, start at 0 or later, and never fall: sort them")
+    return times
+
+
+def _values(operator: Operator, u: Any, name: str) -> np.ndarray:
+    if not isinstance(u, Number):
+        return operator.values_of(u, f"{name}, unless it is a number,")
+    value = real_array(name, u, or_complex=operator.scalar.kind == "c")
+    if not np.isfinite(value):
+        raise InputError(f"{name} is NaN or infinite: every value must be finite")
+    return np.full(operator.halo.owned, value, operator.scalar)
+
+
+def _checked_loads(operator: Operator, loads: Any) -> tuple[list[Factor], list[np.ndarray]]:
+    pairs = (
+        list(loads) if isinstance(loads, Iterable) and not isinstance(loads, ufl.Form) else [None]
+    )
+    for pair in pairs:
+        if not (isinstance(pair, Sequence) and len(pair) == 2 and _is_factor(pair[0])):
+            raise InputError(
+                "loads is a list of pairs (g, L): a number or a function of t, and a load"
+            )
+    real = operator.scalar.kind != "c"
+    return [_real(g) if real else g for g, _ in pairs], [
+        as_given(operator, L)[:, None] for _, L in pairs
+    ]
+
+
+def _is_factor(g: object) -> bool:
+    return isinstance(g, Number) or (
+        callable(g) and not isinstance(g, ufl.Form | ufl.core.expr.Expr)
+    )
+
+
+def _real(g: Any) -> Factor:
+    def checked(t: float) -> Any:
+        if isinstance(value := g(t) if callable(g) else g, complex):
+            raise InputError(
+                "a g of the loads is complex, and this dolfinx is built for real scalars"
+            )
+        return value
+
+    return checked if callable(g) else checked(0.0)

@@ -1,0 +1,210 @@
+"""Adding responses and bubbles to the skeleton's edge functions. Collective.
+
+The edge functions are κ-harmonic in every box, and each solve adds the response to its own load.
+A reduced model must hold such responses beforehand. Each box's lowest modes, with its mass matrix
+condensed onto its boundary, make a small model of it, as in Craig and Bampton's method. On those
+models the neighbourhoods find their responses, with no fine solve.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from edgems.multigrid.nullspace import shortest
+from edgems.multiscale.bases import Hierarchical
+from edgems.multiscale.local.cross import Cross
+from edgems.multiscale.local.masses import rough_mass, triangle
+from edgems.multiscale.local.products import BoxForm, box_forms
+from edgems.multiscale.reduced import patch
+from edgems.multiscale.reduced.model import ReducedModel
+from edgems.multiscale.reduced.patch import REACH, TOLERANCE, Patch
+from edgems.multiscale.skeleton import SkeletonFormulation
+from edgems.operator.elements import Elements
+from edgems.runtime.memory import Room
+from edgems.runtime.parallel import together
+from edgems.runtime.progress import track
+
+_FIRST_MODES = 6  # of each box and component
+
+
+class BoxModel(NamedTuple):
+    """A box's mass, on its boundary dofs and its low modes, which are orthonormal in energy."""
+
+    mass: np.ndarray  # see `rough_mass`
+    couplings: np.ndarray  # boundary dofs × modes
+    values: np.ndarray  # of the modes
+    sources: np.ndarray  # the loads of `patch.quadratics`, on the boundary dofs and then the modes
+
+
+def add_responses(skeleton: SkeletonFormulation, mass: Elements, modes: int) -> None:
+    """Make its space serve smooth loads, and so many of the lowest modes of a and the mass."""
+    offline, space, layout = _Offline(skeleton, mass), skeleton.space, skeleton.decomposition
+    top = offline.find_box_modes(modes)
+    with together(layout.comm):
+        models = {box: offline.model(box, top) for box in track(layout.boxes.mine, "coarse cells")}
+    space.settle()
+    # Ritz's values in the space so far lie a little above the true ones.
+    model, models = ReducedModel(skeleton), layout.share(models)
+    blocks = (offline.mass_block(box, models[box]) for box in layout.boxes.mine)
+    if model.dim >= modes:
+        values = model.lowest(model.matrix(space.numbers(), blocks, model.dim), modes, 0.05)[0]
+        top = min(top, values[modes - 1])
+    top = offline.highest if top == np.inf else top
+    with together(layout.comm):
+        for cross in track(skeleton.neighbourhoods.values(), "neighbourhoods"):
+            found = _responses_around(cross, [models[box] for box in cross.omega.boxes], top)
+            energies, functions = novel_at_vertex(skeleton, cross, found)
+            widen(skeleton, cross, functions[:, energies > TOLERANCE**2])
+    skeleton.Q.factorise(skeleton.project_stiffness)
+    with together(layout.comm):
+        for i, box in enumerate(track(layout.boxes.mine, "bubbles")):
+            offline.add_bubbles(box, models.pop(box), skeleton.Q.matrix.blocks[i], top)
+    space.settle()
+
+
+def novel_at_vertex(
+    skeleton: SkeletonFormulation, cross: Cross, functions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`patch.novel`, for χ times some functions on the inner dofs. Not collective."""
+    own, old = np.flatnonzero(cross.chi), skeleton.space.of_vertex(cross.vertex)[1]
+    return patch.novel(old, functions[own] * cross.chi[own, None], lambda x: cross.gram(own, x))
+
+
+def widen(skeleton: SkeletonFormulation, cross: Cross, functions: np.ndarray) -> None:
+    """Add some that `novel_at_vertex` gave. Not collective."""
+    if functions.shape[1]:
+        old = skeleton.space.of_vertex(cross.vertex)[1]
+        skeleton.put(cross, np.flatnonzero(cross.chi), np.hstack([old, functions]))
+    cross.release()
+
+
+class _Offline:
+    """The work within this rank's boxes."""
+
+    def __init__(self, skeleton: SkeletonFormulation, mass: Elements) -> None:
+        self._condensation, self._space = skeleton.condensation, skeleton.space
+        self._boxes, self._fine = skeleton.decomposition.boxes, skeleton.operator.space
+        every = np.ones(self._boxes.overlay.numbering.boxes, bool)
+        self._stiffness = box_forms(self._boxes, skeleton.operator.elements, every)
+        self._mass, self._room = box_forms(self._boxes, mass, every), Room()
+        self._modes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self.highest = 0.0  # about the highest eigenvalue of the mesh
+
+    def _patch(self, box: int, mass: BoxForm) -> Patch:
+        return Patch(lambda loads: self._condensation.inside(box, loads), mass)
+
+    def _offsets(self, box: int) -> tuple[np.ndarray, np.ndarray]:
+        """Its dofs' places, with the box as a unit box about the origin, and their components."""
+        dofs, overlay = self._boxes.mine[box].dofs, self._boxes.overlay
+        index = overlay.numbering.box_index(box)
+        low, high = np.transpose(
+            [x[i : i + 2] for x, i in zip(overlay.grid.lines, index, strict=True)]
+        )
+        x = shortest(self._boxes.x[dofs] - (low + high) / 2, self._fine.period) / (high - low)
+        return x, self._boxes.halo.to_global(dofs) % self._fine.block_size
+
+    def _quadratics(self, box: int) -> np.ndarray:
+        x, component = self._offsets(box)
+        each = component[:, None, None] == np.arange(self._fine.block_size)
+        return (patch.quadratics(x)[:, :, None] * each).reshape(len(x), -1)
+
+    def find_box_modes(self, modes: int) -> float:
+        """Returns an upper bound on that eigenvalue of the whole. A box looks a little beyond it."""
+        comm, top, growing = self._boxes.comm, np.inf, dict.fromkeys(self._boxes.mine, 0)
+        while comm.allreduce(len(growing)):
+            with together(comm):
+                for box, count in growing.items():
+                    growing[box] = max(2 * count, _FIRST_MODES * self._fine.block_size)
+                    self._modes[box] = self._more_modes(box, growing[box])
+            own = np.concatenate([[], *(values for values, _ in self._modes.values())])
+            top = np.sort(np.concatenate([*comm.allgather(own), [np.inf] * modes]))[modes - 1]
+            for box, count in list(growing.items()):
+                values = self._modes[box][0]
+                if len(values) < count or values[-1] > 1.5 * REACH * top:
+                    del growing[box]
+        self.highest = 100 * comm.allreduce(own.max(initial=0.0), op=max) or 1.0
+        return top
+
+    def _more_modes(self, box: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        x, component = self._offsets(box)
+        known = self._modes[box][1] if box in self._modes else np.empty((len(x), 0))
+        # The random start goes by position, so that the ranks do not matter.
+        order = np.argsort(np.argsort(x @ np.sqrt([2.0, 3.0, 5.0])[: x.shape[1]] + 10 * component))
+        noise = np.random.default_rng(count).uniform(-1, 1, (len(x), count - known.shape[1]))
+        return self._patch(box, self._mass(box)).modes(np.hstack([known, noise[order]]), 3)
+
+    def model(self, box: int, top: float) -> BoxModel:
+        """Its low modes become its bubbles for the time being."""
+        (values, modes), stiffness, mass = (
+            self._modes.pop(box),
+            self._stiffness(box),
+            self._mass(box),
+        )
+        lowest = (
+            values[0] if len(values) else stiffness.matrices.trace(0, 1, 2).sum() / mass.sums.sum()
+        )
+        count = np.count_nonzero(values < REACH * top) + 1
+        values, modes = values[:count], np.ascontiguousarray(modes[:, :count])
+        self._space.put_bubbles(box, modes[: self._boxes.mine[box].plan.eliminated])
+        loads = mass(np.hstack([modes, self._quadratics(box)]))
+        inside = modes.T @ loads[:, len(values) :]
+        couplings, sources = np.hsplit(self._condensation.condensed(box, loads), [len(values)])
+        condensed = rough_mass(self._condensation, box, stiffness, mass, lowest, self._room)
+        return BoxModel(condensed, couplings, values, np.vstack([sources, inside]))
+
+    def _on_boundary(self, box: int, model: BoxModel) -> tuple[np.ndarray, np.ndarray]:
+        """The corners' functions there, and their Gram matrix in the mass."""
+        functions = self._space.on_rows(box)
+        products, n = np.zeros_like(functions), len(functions)
+        if functions.size:
+            triangle(model.mass, n).apply(np.arange(n, dtype=np.int32), functions, products, True)
+        return functions, functions.T @ products
+
+    def mass_block(self, box: int, model: BoxModel) -> np.ndarray:
+        functions, gram = self._on_boundary(box, model)
+        across = functions.T @ model.couplings
+        return np.block([[gram, across], [across.T, np.diag(1 / model.values)]])
+
+    def add_bubbles(self, box: int, model: BoxModel, energies: np.ndarray, top: float) -> None:
+        """``energies`` starts with the Gram matrix in a of the corners' functions."""
+        (functions, gram), mass = self._on_boundary(box, model), self._mass(box)
+        loads = functions @ patch.heavy(energies[: len(gram), : len(gram)], gram, top)
+        harmonic, modes = self._condensation.extend(box, loads), self._space.bubbles[box]
+        probes = mass(np.pad(modes, ((0, len(functions)), (0, 0))))
+        found = self._patch(box, mass).responses(mass(self._quadratics(box)), harmonic, probes, top)
+        stiffness = self._stiffness(box)
+        self._space.put_bubbles(box, patch.unit(found, lambda x: x.T @ stiffness(x))[: len(modes)])
+
+
+def _responses_around(cross: Cross, models: list[BoxModel], top: float) -> np.ndarray:
+    """`Patch.responses` of a neighbourhood, whose rows are its dofs and its boxes' low modes."""
+    n, places = len(cross.dofs), cross.omega.places_by_box
+    ends = np.cumsum([n, *(len(model.values) for model in models)])
+    spans, size = [slice(*span) for span in pairwise(ends)], ends[-1]
+    masses = [triangle(model.mass, len(some)) for model, some in zip(models, places, strict=True)]
+    couplings, sources = np.zeros((n, size - n)), np.zeros((size, models[0].sources.shape[1]))
+    for model, some, span, side in zip(models, places, spans, cross.sides(), strict=True):
+        couplings[some, span.start - n : span.stop - n] = model.couplings
+        own = model.sources @ np.kron(patch.recentred(side), np.eye(cross.block_size))
+        sources[np.r_[some, span]] += own
+    inverses = 1 / np.concatenate([model.values for model in models])[:, None]
+
+    def mass(x: np.ndarray) -> np.ndarray:
+        on_dofs = cross.times(np.ascontiguousarray(x[:n]), masses) if x.size else x[:n]
+        return np.vstack([on_dofs + couplings @ x[n:], couplings.T @ x[:n] + inverses * x[n:]])
+
+    def solve(loads: np.ndarray) -> np.ndarray:
+        x = loads.copy()
+        x[: cross.inner], x[cross.inner : n] = cross.solve(x[: cross.inner].copy()), 0.0
+        return x
+
+    if not cross.inner:
+        return np.empty((0, 0))
+    harmonic = cross.harmonic(Hierarchical(4 - cross.boundary.shape[1])._traces(cross.boundary))
+    energies = harmonic.T @ cross.times(harmonic)
+    harmonic = np.pad(harmonic, ((0, size - n), (0, 0)))
+    harmonic = harmonic @ patch.heavy(energies, harmonic.T @ mass(harmonic), top)
+    low = np.flatnonzero(inverses * REACH * top > 0.5)
+    probes = mass(np.eye(size - n, size, n)[low].T)
+    return Patch(solve, mass).responses(sources, harmonic, probes, top)[: cross.inner]
