@@ -51,6 +51,14 @@ def pressure_drop(domain: mesh.Mesh, values: np.ndarray) -> edgems.MultiscalePro
     return edgems.MultiscaleProblem(a, ufl.ZeroBaseForm((v,)), bcs)
 
 
+def wells_at(V: fem.FunctionSpace, places: np.ndarray, radius: float) -> list[ufl.Form]:
+    """Gaussian sources of unit rate. Their places are Constants, so one compiled form serves all."""
+    x, v = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V)
+    offsets = [x - fem.Constant(V.mesh, place.copy()) for place in places]
+    hills = [ufl.exp(-ufl.dot(d, d) / radius**2) / (np.pi * radius**2) for d in offsets]
+    return [hill * v * ufl.dx(degree=3) for hill in hills]
+
+
 def generate(
     script: str, h: float, order: int = 1, path: Path | None = None, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> Any:

@@ -7,25 +7,18 @@ import ufl
 from dolfinx import fem
 
 import edgems
-from demos.unit_box import OUT, diffusion, file_in, integral, say
+from demos.unit_box import OUT, diffusion, file_in, integral, say, wells_at
 
 
 def main(cells: int = 256, sites: int = 12, out: Path = OUT) -> np.ndarray:
     """Returns the mean pressure in a well of unit rate, for each of sites × sites places."""
     a, L, bcs, kappa, V = diffusion(edgems.gallery.lognormal(contrast=1e4), cells)
-    x, radius = ufl.SpatialCoordinate(V.mesh), 0.02
     places = 0.2 + 0.6 * (np.indices((sites, sites)).reshape(2, -1).T[:, ::-1] + 0.5) / sites
-    offsets = [
-        x - fem.Constant(V.mesh, place.copy()) for place in places
-    ]  # one compiled form serves all
-    wells = [ufl.exp(-ufl.dot(d, d) / radius**2) / (np.pi * radius**2) for d in offsets]
-    dx = ufl.dx(degree=3)
+    wells = wells_at(V, places, 0.02)
 
     problem = edgems.MultiscaleProblem(a, L, bcs)
-    pressures = problem.solve_many([well * ufl.TestFunction(V) * dx for well in wells])
-    needed = np.array(
-        [integral(fem.form(w * p * dx)) for w, p in zip(wells, pressures, strict=True)]
-    )
+    pressures = problem.solve_many(wells)
+    needed = np.array([integral(fem.form(form)) for form in map(ufl.action, wells, pressures)])
 
     best = needed.argmin()
     say(problem)

@@ -8,6 +8,7 @@ import io
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -110,6 +111,8 @@ def _renew_demo(name: str) -> None:
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     subprocess.run([python, "-m", f"demos.{name}"], env=environment, check=True)
     _keep(Path("out", f"{name}.png"))
+    for animation in Path("out").glob("*.gif"):
+        shutil.copy(animation, ROOT / "docs" / "pictures")
 
 
 if __name__ == "__main__":

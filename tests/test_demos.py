@@ -7,6 +7,8 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
+from PIL import Image
+from scipy.sparse.linalg import splu
 
 import edgems
 from demos import (
@@ -15,9 +17,12 @@ from demos import (
     heat_equation,
     local_basis_functions,
     monte_carlo_inclusion,
+    pumping_test,
+    recover_kappa,
     reproduce_paper,
     sample_size,
     skeleton_and_estimate,
+    wave_in_channels,
     well_placement,
 )
 from tests import plain
@@ -94,6 +99,39 @@ def test_heat_equation(out):
         T.x.array[:] = direct(step).x.array
     assert kept == pytest.approx(1, rel=1e-3)
     assert square == pytest.approx(integrate(T**2 * ufl.dx), rel=1e-3)
+
+
+def test_wave_in_channels(out):
+    last, setup = (
+        wave_in_channels.main(48, 6, out),
+        diffusion(box(48), edgems.gallery.channels_2d(contrast=9)),
+    )
+    start, m = (
+        fem.Function(setup.V),
+        ufl.TrialFunction(setup.V) * ufl.TestFunction(setup.V) * ufl.dx,
+    )
+    start.interpolate(wave_in_channels.pulse)
+    A, M, dt = plain.assemble(setup.a), splu(plain.assemble(m).tocsc()), 0.3 / 1000
+    u, v = start.x.array, dt / 2 * M.solve(A @ start.x.array)
+    for _ in range(1000):  # leapfrog
+        u = u + dt * (v := v - dt * M.solve(A @ u))
+    assert np.linalg.norm(last.x.array - u) < 0.01 * np.linalg.norm(u)
+    with Image.open(out / "wave_in_channels.gif") as animation:
+        assert animation.n_frames == 7
+
+
+def test_pumping_test(out):
+    drawdowns, error = pumping_test.main(96, 8, out)
+    assert drawdowns.shape == (200, 8, 8) and error < 1e-3
+
+
+def test_recover_kappa(out):
+    assert recover_kappa.main(24, 25, out) < 0.7
+    survey, (weights, step) = recover_kappa.Survey(24), np.random.default_rng(0).random((2, 144))
+    less, (_, gradient), more = (
+        survey.misfit(weights + h * step, [0, 0]) for h in (-0.01, 0, 0.01)
+    )
+    assert gradient @ step == pytest.approx((more[0] - less[0]) / 0.02, 1e-2)
 
 
 @pytest.mark.slow

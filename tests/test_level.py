@@ -61,7 +61,7 @@ def test_the_linear_cycle_is_symmetric_and_preconditions_scipys_cg(drawn):
     level, free = Level(graph), ~graph.fixed
     level.hold()
     r, s = np.random.default_rng(1).normal(size=(2, graph.nodes)) * free
-    Br, Bs, both = (level.solve(x, linear=True) for x in (r, s, r + 2 * s))
+    Br, Bs, both = (level.solve(x[:, None], linear=True)[:, 0] for x in (r, s, r + 2 * s))
     assert not Br[graph.fixed].any()
     assert np.allclose(both, Br + 2 * Bs, rtol=0, atol=1e-7 * np.abs([Br, Bs]).max())
     assert abs(s @ Br - r @ Bs) < 1e-7 * np.sqrt((r @ Br) * (s @ Bs))
@@ -69,7 +69,7 @@ def test_the_linear_cycle_is_symmetric_and_preconditions_scipys_cg(drawn):
     def cycle(x):
         whole = np.zeros(graph.nodes)
         whole[free] = x
-        return level.solve(whole, linear=True)[free]
+        return level.solve(whole[:, None], linear=True)[free, 0]
 
     A = A[free][:, free]
     x = cg(A, r[free], rtol=1e-14, maxiter=80, M=LinearOperator(A.shape, cycle))[0]

@@ -113,3 +113,42 @@ def test_any_layout_and_number_of_functions_will_do(formulation, recipe):
     setup = diffusion(box(12))
     problem = setup.problem(coarse=3, basis=Of(recipe), formulation=formulation)
     assert distance(setup.a, problem.solve(rtol=1e-6), direct(setup)) < 2e-6
+
+
+def test_steklov_below_keeps_each_neighbourhoods_own_modes(formulation):
+    class Below(edgems.Basis):
+        def functions(self, local):
+            values, traces = local.steklov(60, weighted=False)
+            counts.append(np.count_nonzero(values < 4000))
+            return local.extend(traces[:, : counts[-1]])
+
+    setup, counts = diffusion(box(32)), []
+    bases = Below(), edgems.Steklov(below=4000, weighted=False)
+    own, ours = (setup.problem(coarse=4, basis=b, formulation=formulation) for b in bases)
+    assert distance(setup.a, ours.solve(), own.solve()) < 1e-6
+    assert ours.coarse_dofs == own.coarse_dofs and 4000 <= ours.spectral_gap < 4400
+    assert max(counts) > 12 > min(counts)
+    with pytest.raises(edgems.InputError, match="below must be a positive, finite eigenvalue"):
+        edgems.Steklov(below=-1)
+
+
+def test_the_local_stiffness_and_mass(formulation):
+    """With a uniform κ, linear functions are κ-harmonic, so both formulations hold them."""
+
+    class Probe(edgems.Basis):
+        needs_mass = True
+
+        def functions(self, local):
+            x = local.boundary[:, :1]
+            if local.vertex == 12:  # the middle ω, which is half as wide as the domain
+                w = np.vstack([local.extend(x), x])[:, 0]
+                found.extend(
+                    w @ X @ w for X in (local.stiffness(), local.mass(), local.mass(False))
+                )
+            return multilinear(local)
+
+    setup, found = diffusion(box(24), np.full((1, 1), 7.0)), []
+    setup.problem(coarse=4, basis=Probe(), formulation=formulation).solve()
+    assert found == pytest.approx([7, 7 / 12, 1 / 12], 1e-3)
+    with pytest.raises(edgems.InputError, match="set needs_mass = True"):
+        setup.problem(basis=Of(lambda local: local.mass()), formulation=formulation).solve()

@@ -21,7 +21,18 @@ SIGNATURES = {
     "Haar": "level=2",
     "Hierarchical": "level=2",
     "MsFEM": "oversampling=0.0",
-    "Steklov": "modes=10, weighted=None",
+    "Steklov": "modes=None, weighted=None, below=None",
+    "MultiscaleSpace": "a, bcs=None, *, mass=None, modes=20, coarse=None, basis=None, "
+    "formulation=None, periodic=None",
+    "MultiscaleSpace.project": "self, form",
+    "MultiscaleSpace.solve": "self, L",
+    "MultiscaleSpace.function": "self, c",
+    "MultiscaleSpace.coefficients": "self, u",
+    "MultiscaleSpace.estimate": "self, c, L",
+    "MultiscaleSpace.enrich": "self, Ls, *, rtol=1e-05",
+    "eigenpairs": "a, m, bcs=None, count=20, *, rtol=1e-07, periodic=None",
+    "evolve": "a, m, bcs=None, *, times, start=0.0, velocity=None, loads=(), rtol=0.0001, "
+    "periodic=None",
     "sample": "values, domain",
     "darcy_velocity": "kappa, u",
     "effective_tensor": "kappa, boundary='no-flow', *, rtol=0.001",
@@ -39,6 +50,7 @@ SIGNATURES = {
     "entity_maps=None, P=None",
     "MultiscaleProblem.solve": "self, *, rtol=None, max_iterations=200",
     "MultiscaleProblem.solve_many": "self, Ls, *, rtol=None, max_iterations=200",
+    "MultiscaleProblem.solve_adjoint": "self, dJ, *, rtol=1e-06, max_iterations=200",
     "MultiscaleProblem.reference": "self",
     "MultiscaleProblem.errors": "self, u_h=None",
     "MultiscaleProblem.outflows": "self",
@@ -96,7 +108,7 @@ LAYERS = [
     "multiscale",
     "solve",
     "flux",
-    "problem",
+    "problem reduced dynamics",
     "io",
     "upscaling",
     "plot cli __main__ __init__",
@@ -119,6 +131,8 @@ def test_names():
     members = {name for name in dir(problem) if not name.startswith("_")}
     assert set(ATTRIBUTES.split()) <= members
     names |= {f"MultiscaleProblem.{name}" for name in members - set(ATTRIBUTES.split())}
+    members = {name for name in dir(edgems.MultiscaleSpace) if not name.startswith("_")}
+    names |= {f"MultiscaleSpace.{name}" for name in members ^ {"dim", "coarse"}}
     assert names == set(SIGNATURES)
     problem.solve()
     assert problem.errors()._fields == ("energy", "l2")

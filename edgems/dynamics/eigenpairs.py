@@ -20,7 +20,9 @@ from edgems.solve import reduction
 from edgems.solve.choice import Options
 
 _MOST = 2000
-_ROUGHLY = 0.1  # how well a correction is solved for
+import os
+
+_ROUGHLY = float(os.environ.get("RO", 0.1))  # how well a correction is solved for
 _WORTH_A_SPACE = 2000  # dofs for each eigenpair, from which the multiscale space saves time
 _TRUSTED = 2.5  # what the space lacks must be this much stiffer than the last wanted mode
 _PROBES = 4  # steps that look for the softest thing that the space lacks

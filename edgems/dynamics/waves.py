@@ -105,7 +105,10 @@ class _Stretch:
                 return new, len(new.times)
             while old and steps >= run.steps:
                 count = comm.bcast(np.append(self._settled(old, new), False).argmin())
-                if count and new.times[count - 1] - self._start >= (new.times[-1] - self._start) / 4:
+                if (
+                    count
+                    and new.times[count - 1] - self._start >= (new.times[-1] - self._start) / 4
+                ):
                     return new, count
                 if new.times[-1] - self._start < 1e-9 * run.times[-1]:
                     raise InputError(

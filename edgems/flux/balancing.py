@@ -73,11 +73,7 @@ class Balancer:
     def _add(self, flows: np.ndarray, sources: np.ndarray) -> None:
         graph, level, load = self._level.graph, self._level, self._cells.evened(sources)
         inner, state = partial(dot, graph.comm), Convergence(np.ones(1), _STEPS)
-        system = System(
-            lambda x: graph.product(x[:, 0])[:, None],
-            lambda r: Correction.of(r, level.solve(r[:, 0])[:, None], inner),
-            inner,
-        )
+        system = System(graph.product, lambda r: Correction.of(r, level.solve(r), inner), inner)
         rule = _LittleWaste(self._balance, load, self._spent, state)
         iterate(system, rule, np.zeros((len(load), 1)), state)
         self._cells.add(flows.ravel(), rule.flows, rule.drained)

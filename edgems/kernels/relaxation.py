@@ -74,21 +74,6 @@ def add_energies(
 
 
 @kernel
-def add_flows_across(
-    rows: np.ndarray,
-    ends: np.ndarray,
-    weights: np.ndarray,
-    values: np.ndarray,
-    ghosts: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """`add_flows`, for a plain list of edges to ghosts."""
-    own, x, y = at(values, 0), at(ghosts, 0), at(out, 0)
-    for e in range(len(rows)):
-        y[rows[e]] += weights[e] * (own[rows[e]] - x[ends[e]])
-
-
-@kernel
 def trimmed(spans: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Pairs of a start and a stop in ``values``, without the zeros at either end."""
     spans = spans.copy()

@@ -20,6 +20,8 @@ type Solve = Callable[[np.ndarray], np.ndarray]
 _MOST_STEPS = 150
 _ROOM = 3  # the subspace's columns, over the block's
 _CROWDED = 1.1  # the block grows while its highest value is within this factor of a wanted one
+_WIDE = 1e5  # a ratio of values at which the high modes' masses are lost beside the low ones'
+_SAFETY = 5.0  # for a gap that the spare pairs overstate
 _NULL = 1e-4  # of the shift: a value below it is found only to within rtol of that
 
 
@@ -56,9 +58,11 @@ def lowest(
     block = min(max(block_for(count), subspace.size), most)
     add_noise(block - subspace.size)
     # For each pair: its value when its residual r was last measured, and rᵀA⁻¹r over its energy.
-    measured, squares, earlier, values = np.zeros(0), np.zeros(0), np.zeros((0, 0)), np.zeros(1)
+    measured, squares, earlier = np.zeros(0), np.zeros(0), np.zeros((0, 0))
     for step in track(range(1, _MOST_STEPS + 1), "eigenpairs", total=0):
-        values, vectors = subspace.modes(max(shift, 1e-4 * values[:count][-1]))
+        values, vectors = subspace.modes(shift)
+        if wide := values[:block][-1] + shift > _WIDE * (values[0] + shift):
+            values, vectors = subspace.modes(np.sqrt((values[0] + shift) * values[:block][-1]))
         values, vectors = values[:block], vectors[:, :block]
         if len(values) < count and step > 3:
             raise InputError(f"m gives only {len(values)} finite eigenvalues: ask for no more")
@@ -74,8 +78,8 @@ def lowest(
         stale = np.abs(levels - measured) > (2 * errors + 1e-13) * levels
         active = np.flatnonzero(stale | _unsettled(levels, squares, errors > allowed, count))
         subspace.reserve(_ROOM * block)
-        if subspace.size + len(active) > _ROOM * block:
-            vectors = _restart(subspace, vectors, earlier, shift)
+        if wide or subspace.size + len(active) > _ROOM * block:
+            vectors = _restart(subspace, vectors, earlier, shift, afresh=wide)
         earlier, measured[active], corrections = vectors[:, active], levels[active], []
         for some in np.array_split(active, -(-len(active) // COLUMNS)) if len(active) else ():
             x = subspace.combine(vectors[:, some])
@@ -88,7 +92,7 @@ def lowest(
             corrections.append((some, w))
         errors = _errors(levels, squares, whole)
         going = _unsettled(levels, squares, errors > allowed, count)
-        if len(values) >= count and not going[:count].any() and (whole or not going.any()):
+        if len(values) >= count and not going[: count if whole else None].any() and step > wide:
             break
         while corrections:
             some, w = corrections.pop()
@@ -104,8 +108,8 @@ def lowest(
 def _errors(levels: np.ndarray, squares: np.ndarray, whole: bool) -> np.ndarray:
     """Of the Ritz values, relative: the residual squared over the gap to what the block lacks."""
     beyond = np.inf if whole else (levels * (1 - np.sqrt(squares))).max()
-    gaps = 1 - levels / max(beyond, 1e-300)
-    return 2 * squares / np.maximum(gaps, 2 * np.sqrt(squares) + 1e-300)
+    gaps = 1 - levels / max(beyond, levels[0])
+    return squares / np.maximum(gaps / _SAFETY, np.sqrt(squares) + 1e-300)
 
 
 def _unsettled(levels: np.ndarray, squares: np.ndarray, poor: np.ndarray, count: int) -> np.ndarray:
@@ -117,7 +121,7 @@ def _unsettled(levels: np.ndarray, squares: np.ndarray, poor: np.ndarray, count:
 
 
 def _restart(
-    subspace: Subspace, vectors: np.ndarray, earlier: np.ndarray, shift: float
+    subspace: Subspace, vectors: np.ndarray, earlier: np.ndarray, shift: float, afresh: bool
 ) -> np.ndarray:
     """Keep the Ritz vectors, and the directions in which they last moved, as LOBPCG does."""
     energy = subspace.stiffness + shift * subspace.mass
@@ -125,5 +129,5 @@ def _restart(
     for _ in range(2):
         moves -= vectors @ np.linalg.solve(vectors.T @ energy @ vectors, vectors.T @ energy @ moves)
     moves = moves @ orthonormal(moves.T @ energy @ moves)
-    subspace.shrink(subspace.pencil.comm.bcast(np.hstack([vectors, moves])))
+    subspace.shrink(subspace.pencil.comm.bcast(np.hstack([vectors, moves])), afresh)
     return np.eye(subspace.size, vectors.shape[1])

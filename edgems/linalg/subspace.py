@@ -101,11 +101,16 @@ class Subspace:
         columns = self._columns[:, : len(coefficients)]
         return (columns @ np.ascontiguousarray(coefficients).view(float)).view(coefficients.dtype)
 
-    def shrink(self, coefficients: np.ndarray) -> None:
-        """Keep only these combinations."""
+    def shrink(self, coefficients: np.ndarray, afresh: bool) -> None:
+        """Keep only these combinations. ``afresh``, their Gram matrices lose no digits."""
         for start in range(0, len(self._columns), _ROWS):
             rows = self._columns[start : start + _ROWS]
             rows[:, : coefficients.shape[1]] = (coefficients.T @ rows[:, : self.size].T).T
         grams = self.stiffness, self.mass
         self.stiffness, self.mass = (coefficients.T @ gram @ coefficients for gram in grams)
         self.size = coefficients.shape[1]
+        if afresh:
+            count, self.size = self.size, 0
+            self.stiffness = self.mass = np.empty((0, 0))
+            for first in range(0, count, COLUMNS):
+                self.append(self._columns[:, first : min(first + COLUMNS, count)].copy())

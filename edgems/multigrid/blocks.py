@@ -1,11 +1,11 @@
 """A graph whose weights are blocks, as an elastic body's are. Every method is collective.
 
 A node of the finest level has a displacement, and one of any other level the motion of a piece.
-Vectors are flat, and hold several loads at once: nodes × unknowns × loads.
 """
 
 import numpy as np
 
+from edgems.kernels.lanes import size
 from edgems.kernels import blockwise
 from edgems.multigrid.graph import Graph, Links, Smoother
 
@@ -24,19 +24,10 @@ class BlockGraph(Graph):
 
     sprung: tuple[np.ndarray, np.ndarray | float] = np.empty(0, np.int64), 0.0
 
-    def product(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out, sizes = np.empty_like(x) if out is None else out, self.sizes
-        blockwise.product(self.edges.pattern, self.edges.weights, self.leak, x, out, *sizes)
-        if self.halo.shared:
-            (rows, ends, weights, _), nodes = self.cut, self.by_node(x)
-            steps = nodes[rows] - self.halo.ghost_rows(nodes)[ends]
-            blockwise.add_across(rows, np.arange(len(rows)), weights, steps.ravel(), out, *sizes)
-        return out
-
     def diagonal(self) -> np.ndarray:
         blocks = np.zeros((len(self.leak), *self.edges.weights.shape[1:]))
         np.add.at(blocks, self.cut.rows, self.cut.weights)
-        blockwise.add_degrees(self.edges.pattern, self.edges.weights, blocks, self.sizes[0])
+        blockwise.add_degrees(self.edges.pattern, self.edges.weights, blocks, size(self.unknowns))
         if self.leak.shape[1]:
             return blocks + self.leak
         np.einsum("nii->ni", blocks)[:] *= 1 + SHIFT
@@ -47,7 +38,7 @@ class BlockGraph(Graph):
         inverse, (rows, ends, weights, _) = self.diagonal(), self.cut
         damped, which = np.unique(rows, return_inverse=True)
         blocks, inverse[self.fixed], inverse[pinned] = inverse[damped], 0.0, 0.0
-        blockwise.invert(inverse, self.sizes[0])
+        blockwise.invert(inverse, size(self.unknowns))
         both = inverse[rows] @ weights, weights @ self.halo.ghost_rows(inverse)[ends]
         shares = np.bincount(which, np.sqrt(np.abs(np.einsum("eij,eij->e", *both))))
         factors = np.maximum(0.5 + 0.6 * shares, 1.0)[:, None, None]

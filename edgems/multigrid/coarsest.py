@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.blas import dtrsv
+from scipy.linalg.blas import dtrsm
 
 from edgems.exceptions import SINGULAR, Singular
 from edgems.kernels import relaxation
@@ -32,7 +32,7 @@ class Inverse(ABC):
 
     @abstractmethod
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
-        """B r, as a new vector that is zero at the fixed nodes. A ``linear`` B is symmetric too."""
+        """B r, for rows × loads. It is zero at the fixed nodes. A ``linear`` B is symmetric too."""
 
 
 class Eliminated(Inverse):
@@ -53,8 +53,8 @@ class Eliminated(Inverse):
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
         z = np.zeros_like(r)
         if self.graph.free:
-            half = self._pivots * dtrsv(self._lower, r[self._free], lower=1)
-            z[self._free] = STRETCH * dtrsv(self._lower, half, lower=1, trans=1)
+            half = dtrsm(1.0, self._lower, r[self._free], lower=1) * self._pivots[:, None]
+            z[self._free] = dtrsm(STRETCH, self._lower, half, lower=1, trans_a=1)
         return z
 
 
@@ -75,4 +75,4 @@ class Factored(Inverse):
         self._solve = splu((D - W - W.T).tocsc(), "MMD_AT_PLUS_A", 0.0, options=options).solve
 
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
-        return STRETCH * self._solve(r.reshape(-1, self.graph.loads)).ravel()
+        return STRETCH * np.ascontiguousarray(self._solve(r))

@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.exceptions import SINGULAR, Singular
-from edgems.kernels import pairing, relaxation
+from edgems.kernels import blockwise, pairing, relaxation
 from edgems.kernels.lanes import Size, size
 from edgems.kernels.relaxation import Pattern
 from edgems.kernels.rows import add as add_rows
@@ -138,16 +138,15 @@ class Smoother(NamedTuple):
 class Graph:
     """A rank's nodes. Every method is collective.
 
+    A vector has a row for each unknown of each node. Several loads go at once as its columns.
+
     Attributes:
         fixed: A mask of the nodes whose values are held.
         cut: The edges to other ranks' nodes, which both ranks list. They are given with the global
             numbers of their ends, and kept with their places among the ghosts of `halo`.
         places: Empty; or, if the nodes lie on a grid, the sum of each one's `place_along` its axes.
         size: Its nodes and edges on all ranks, which is the work of a sweep.
-        loads: How many of them each vector holds. Only a graph of blocks takes more than one.
     """
-
-    loads = 1
 
     def __init__(
         self,
@@ -180,17 +179,16 @@ class Graph:
         return graph
 
     @property
-    def sizes(self) -> tuple[Size, Size]:
-        """The unknowns of a node, and the loads, as the kernels take them."""
-        return size((*self.edges.weights.shape, 1)[1]), size(self.loads)
+    def unknowns(self) -> int:
+        """Those of a node."""
+        return (*self.edges.weights.shape, 1)[1]
 
-    @property
-    def width(self) -> int:
-        """The numbers that a vector has for each node."""
-        return len(self.sizes[0]) * self.loads
+    def sizes(self, x: np.ndarray) -> tuple[Size, Size]:
+        """The unknowns, and the loads of a vector, as the kernels take them."""
+        return size(self.unknowns), size((*x.shape, 1)[1])
 
     def by_node(self, x: np.ndarray) -> np.ndarray:
-        return x.reshape(-1, self.width)
+        return x.reshape(-1, self.unknowns * (*x.shape, 1)[1])
 
     def with_leak(self, leak: np.ndarray) -> "Graph":
         graph = copy(self)
@@ -198,15 +196,14 @@ class Graph:
         return graph
 
     def product(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """A x."""
-        out = np.multiply(self.leak, x, out=out)
-        return self._add_flows(self.weighty, self.edges.weights, self.cut.weights, x, out)
-
-    def _add_flows(
-        self, edges: Edges, inner: np.ndarray, across: np.ndarray, x: np.ndarray, out: np.ndarray
-    ) -> np.ndarray:
-        relaxation.add_flows(edges.pattern, inner, x, out)
-        relaxation.add_flows_across(*self.cut[:2], across, x, self.halo.ghost_rows(x), out)
+        """A x. Any ``out`` is contiguous."""
+        out, sizes = np.empty_like(x) if out is None else out, self.sizes(x)
+        given = self.weighty.pattern, self.edges.weights, self.leak
+        blockwise.product(*given, x.ravel(), out.ravel(), *sizes)
+        if self.halo.shared:
+            (rows, ends, weights, _), nodes = self.cut, self.by_node(x)
+            steps = (nodes[rows] - self.halo.ghost_rows(nodes)[ends]).ravel()
+            blockwise.add_across(rows, np.arange(len(rows)), weights, steps, out.ravel(), *sizes)
         return out
 
     def energies(self, u: np.ndarray, v: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
@@ -243,8 +240,10 @@ class Graph:
         """How firmly each free node is held: its leak, and its strengths to the fixed ones."""
         if not self.comm.allreduce(self.fixed.any(), op=MPI.LOR):
             return self.leak
-        strengths = self.edges.strengths, self.cut.strengths
-        return self._add_flows(self.edges, *strengths, -1.0 * self.fixed, self.leak.copy())
+        total, x, (rows, ends, _, strengths) = self.leak.copy(), -1.0 * self.fixed, self.cut
+        relaxation.add_flows(self.edges.pattern, self.edges.strengths, x, total)
+        np.add.at(total, rows, strengths * (x[rows] - self.halo.ghost_rows(x)[ends]))
+        return total
 
     def of_pieces(self, parent: np.ndarray, edges: Edges, places: np.ndarray) -> "Graph":
         """The graph of the nodes' parents, given its ``edges``. Parent 0 is held."""

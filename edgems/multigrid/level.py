@@ -8,13 +8,15 @@ cycle: the K-cycle of Notay and Vassilevski (Numer. Linear Algebra Appl. 15, 200
 
 import numpy as np
 
+from edgems.linalg.krylov import ratio
+from edgems.runtime.memory import Room
 from edgems.kernels import blockwise, relaxation
 from edgems.kernels.lanes import size
 from edgems.multigrid.coarsest import STRETCH, Eliminated, Factored, Inverse
 from edgems.multigrid.graph import Graph
 from edgems.multigrid.nullspace import CONSTANTS, NearNullspace, coarsen
 from edgems.multigrid.pieces import find_pieces
-from edgems.runtime.parallel import allreduce
+from edgems.runtime.parallel import dots
 
 _VISIBLE = 2.2**-2  # on a good mesh, rᵀBr is at least this share of the squared error
 _SMALL, _SMALL_SHARE = 2000, 16  # a level of so few nodes, or so few a rank, is gathered by all
@@ -41,11 +43,11 @@ class Level(Inverse):
         self._gatherable, may_stall = gatherable, ranks > 1 and graph.nodes <= gatherable
         pieces = find_pieces(graph.scalar(), may_stall)
         # Pieces that have more unknowns than nodes do must be larger, to make a cheaper level.
-        if nullspace.motions > len(graph.sizes[0]) and not pieces.stalled:
+        if nullspace.motions > graph.unknowns and not pieces.stalled:
             pieces = pieces.joined(may_stall)
         self._coarse = coarsen(graph, nullspace, pieces)
         self.pieces = pieces._replace(graph=self._coarse.graph)
-        self._residual = np.empty(len(graph.leak) * graph.width)
+        self._residual = Room()
 
     def hold(self, pinned: np.ndarray | None = None) -> "Level":
         """Make the levels below, perhaps with some ``pinned`` nodes of a scalar held at zero too.
@@ -86,15 +88,17 @@ class Level(Inverse):
 
     def solve(self, r: np.ndarray, linear: bool = False, z: np.ndarray | None = None) -> np.ndarray:
         """One cycle, perhaps into ``z``."""
-        graph, y, (coarse, nullspace, arms) = self.graph, self._residual, self._coarse
-        z, sizes = np.empty(len(r)) if z is None else z, graph.sizes
-        sweep = graph.weighty.pattern, graph.edges.weights, self._smoother.inverse, r, z, y
+        graph, (coarse, nullspace, arms), sizes = self.graph, self._coarse, self.graph.sizes(r)
+        z, y = np.empty(r.shape) if z is None else z, self._residual.array(r.shape, float)
+        flat = r.ravel(), z.ravel(), y.ravel()
+        sweep = graph.weighty.pattern, graph.edges.weights, self._smoother.inverse, *flat
         pieces, motions = (self.pieces.parent, arms), size(nullspace.motions)
         blockwise.sweep(*sweep, False, *sizes)
         self._add_late(z, y)
-        y[self._pinned], loads = 0.0, np.zeros(coarse.halo.owned * coarse.width)
-        blockwise.transfer(*pieces, y, loads, True, *sizes, motions)
-        blockwise.transfer(*pieces, z, self._below.solve(loads, linear), False, *sizes, motions)
+        y[self._pinned], loads = 0.0, np.zeros((coarse.halo.owned * coarse.unknowns, r.shape[1]))
+        blockwise.transfer(*pieces, flat[2], loads.ravel(), True, *sizes, motions)
+        below = self._below.solve(loads, linear).ravel()
+        blockwise.transfer(*pieces, flat[1], below, False, *sizes, motions)
         z[self._pinned] = 0.0
         self._add_late(z, y)
         blockwise.sweep(*sweep, True, *sizes)
@@ -104,9 +108,9 @@ class Level(Inverse):
         """Add the part of −A x that neither sweep sees: other ranks' values, and the damping."""
         graph, (_, damped, damping) = self.graph, self._smoother
         if graph.halo.shared:
-            ghosts = graph.halo.ghost_rows(graph.by_node(x)).ravel()
-            blockwise.add_across(*graph.cut[:3], ghosts, total, *graph.sizes)
-            blockwise.add_across(damped, damped, damping, x, total, *graph.sizes)
+            ghosts, sizes = graph.halo.ghost_rows(graph.by_node(x)).ravel(), graph.sizes(x)
+            blockwise.add_across(*graph.cut[:3], ghosts, total.ravel(), *sizes)
+            blockwise.add_across(damped, damped, damping, x.ravel(), total.ravel(), *sizes)
 
 
 class _Twice(Level):
@@ -118,17 +122,13 @@ class _Twice(Level):
         product = graph.product(first)
         if linear:
             return STRETCH * _STEP * (first + cycle(r - _STEP * product, linear))
-        # Unlike @, `dot` lets other threads run.
-        energy, slope = allreduce(graph.comm, [first.dot(product), first.dot(r)])
-        if not energy > 0:
-            return first
-        r = r - slope / energy * product
+        energy, slope = dots(graph.comm, first, product, r).clip([[0.0], [-np.inf]])
+        r = r - ratio(slope, energy) * product
         second = cycle(r, linear)
-        sums = [second.dot(x) for x in (product, graph.product(second), r)]
-        shared, whole, new_slope = allreduce(graph.comm, sums)
-        new = whole - shared / energy * shared
-        step = new_slope / new if new > 1e-12 * whole else 0.0
-        return STRETCH * (slope - step * shared) / energy * first + STRETCH * step * second
+        shared, whole, new_slope = dots(graph.comm, second, product, graph.product(second), r)
+        new = whole - ratio(shared, energy) * shared
+        step = STRETCH * ratio(new_slope, new * (new > 1e-12 * whole))
+        return ratio(STRETCH * slope - step * shared, energy) * first + step * second
 
 
 class _GatheredLevel(Inverse):
@@ -137,9 +137,9 @@ class _GatheredLevel(Inverse):
     def __init__(self, graph: Graph, whole: Inverse) -> None:
         super().__init__(graph)
         self._whole, self.counts, self.limit_ratio = whole, whole.counts, whole.limit_ratio
-        self._lengths = graph.comm.allgather(graph.halo.owned * graph.width)
+        self._lengths = graph.comm.allgather(graph.halo.owned * graph.unknowns)
 
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
-        graph, whole = self.graph, np.empty(sum(self._lengths))
-        graph.comm.Allgatherv(r, (whole, self._lengths))
-        return self._whole.solve(whole, linear)[graph.halo.start * graph.width :][: len(r)]
+        graph, whole = self.graph, np.empty((sum(self._lengths), r.shape[1]))
+        graph.comm.Allgatherv(r, (whole, [length * r.shape[1] for length in self._lengths]))
+        return self._whole.solve(whole, linear)[graph.halo.start * graph.unknowns :][: len(r)]

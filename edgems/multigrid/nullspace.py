@@ -48,7 +48,7 @@ def coarsen(graph: Graph, nullspace: NearNullspace, pieces: Pieces) -> Coarsenin
     if nullspace.motions == 1:  # the pieces were found with their sums of the weights
         return Coarsening(pieces.graph, nullspace, nullspace.x)
     (parent, outline, *_), (x, period), m = pieces, nullspace, nullspace.motions
-    (b, loads), count, edges = graph.sizes, len(outline.leak), outline.edges
+    b, count, edges = size(graph.unknowns), len(outline.leak), outline.edges
     pivots = np.zeros((count, x.shape[1]))
     pivots[parent] = x
     arms = shortest(x - pivots[parent], period)
@@ -65,7 +65,6 @@ def coarsen(graph: Graph, nullspace: NearNullspace, pieces: Pieces) -> Coarsenin
     cut = cut.where((cut.rows > 0) & (cut.ends >= 0))
     edges = Edges(edges.starts, edges.ends, weights, edges.strengths)
     coarse = BlockGraph(graph.comm, edges, 0 * halves, outline.fixed, cut, outline.places)
-    coarse.loads = len(loads)
     coarse.leak = halves + halves.mT - coarse.diagonal()
     return Coarsening(coarse, NearNullspace(pivots, period), arms)
 

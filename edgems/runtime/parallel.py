@@ -76,8 +76,14 @@ def allreduce(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
 
 def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """xᴴy, column by column, over all ranks."""
-    one = x.shape[1] == y.shape[1] == 1  # BLAS is then twice as fast
-    return allreduce(comm, [np.vdot(x, y)] if one else np.einsum("ij,ij->j", x.conj(), y))
+    return dots(comm, x, y)[0]
+
+
+def dots(comm: MPI.Comm, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """The same for several y, in one exchange."""
+    if x.shape[1] == 1 and all(y.shape[1] == 1 for y in others):  # BLAS is then twice as fast
+        return allreduce(comm, [[np.vdot(x, y)] for y in others])
+    return allreduce(comm, [np.einsum("ij,ij->j", x.conj(), y) for y in others])
 
 
 def firsts(comm: MPI.Comm, groups: np.ndarray, count: int, keys: np.ndarray) -> np.ndarray:

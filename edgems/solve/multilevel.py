@@ -17,12 +17,14 @@ from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 
 _EDGE, _DOF, _CELL = 32, 140, 14  # bytes at the peak, which comes as the first pieces are made
+_LANES = 8  # loads that go through the graph together, each in one lane of a vector register
 _CURE = "use a coarser mesh, or more machines"
 
 
 class MultilevelFormulation(Formulation):
     """Its rows are all the dofs, and it stores nothing dense. See `multigrid.level`."""
 
+    loads_at_once = _LANES
     level: Level  # made by `update`
 
     def __init__(self, operator: Operator, method: Method, clock: Clock) -> None:
@@ -53,15 +55,20 @@ class MultilevelFormulation(Formulation):
         return Traits(self.rows, level.counts[1], level.visible, kept=kept, deeper=level.counts[2:])
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return _by_column(self.level.graph.product, x)
+        return _in_lanes(self.level.graph.product, x)
 
     def precondition(self, r: np.ndarray) -> np.ndarray:
-        return _by_column(partial(self.level.solve, linear=True), r)
+        return _in_lanes(partial(self.level.solve, linear=True), r)
 
     def correct(self, r: np.ndarray, symmetric: bool) -> Correction:
-        return Correction.of(r, _by_column(self.level.solve, r), self.rows.dot)
+        return Correction.of(r, _in_lanes(self.level.solve, r), self.rows.dot)
 
 
-def _by_column(operation: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
-    found = [operation(np.ascontiguousarray(column)) for column in x.T]
-    return found[0][:, None] if len(found) == 1 else np.column_stack(found)
+def _in_lanes(operation: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    """Each number of lanes is compiled apart, so there are only 1 and `_LANES`."""
+    count = x.shape[1]
+    if count in (1, _LANES):
+        return operation(np.ascontiguousarray(x))
+    lanes = _LANES if count > 2 else 1
+    blocks = np.hsplit(np.pad(x, ((0, 0), (0, -count % lanes))), -(-count // lanes))
+    return np.hstack([operation(np.ascontiguousarray(some)) for some in blocks])[:, :count].copy()

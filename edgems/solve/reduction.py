@@ -16,7 +16,9 @@ from edgems.runtime.threads import tuned_for_set_up
 from edgems.solve.choice import Options, default_level
 from edgems.solve.engine import Engine
 
-_FEWEST_BOXES, _BOXES_A_MODE = 144, 2.5
+import os
+
+_FEWEST_BOXES, _BOXES_A_MODE = int(os.environ.get("BOX", 144)), 2.5
 _NUMBERS = 30  # for each dof and component: about what the bubbles and their making take
 
 

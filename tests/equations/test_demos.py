@@ -6,6 +6,7 @@ import pytest
 from demos import (
     adaptive_refinement,
     fibre_composite,
+    fibre_modes,
     newton,
     periodic_cell,
     photonic_crystal,
@@ -29,6 +30,16 @@ def test_fibre_composite(out):
     # Timoshenko's beam, between the Reuss modulus for 41 % of glass and twice that.
     modulus = 1 / (0.59 / 3.5e3 + 0.41 / 72e3) / (1 - 0.3**2)
     assert 0.5 < deflection / (108 * (1 + 0.85 / 9) / modulus) < 1
+
+
+def test_fibre_modes(out):
+    bending, _, stretching = fibre_modes.main(0.05, out)[:3]
+    # A beam of length 3 and a bar of the same material share their speed of sound. Shear lowers
+    # the first bending mode of so short a beam by 7 %.
+    speed = 4 * 3 * stretching
+    assert bending == pytest.approx(0.93 * 3.516 / (2 * np.pi * 9) * speed / 12**0.5, 0.03)
+    modulus = 1 / (0.59 / 3.5e3 + 0.41 / 72e3) / (1 - 0.3**2)
+    assert 1 < speed**2 * (0.59 * 1.2e-9 + 0.41 * 2.55e-9) / modulus < 2
 
 
 @pytest.mark.scalars

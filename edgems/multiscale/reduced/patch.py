@@ -12,9 +12,19 @@ import numpy as np
 
 from edgems.linalg.subspace import orthonormal, ritz
 
-REACH = 4.0  # a patch keeps its own modes up to this times the highest eigenvalue of interest
-TOLERANCE = 2e-3  # the energy norm of a response that may be left out, over the patch's own
-_HEAVY = 5e-3  # the share of mass in a harmonic function's energy, from which it counts as a load
+import os
+
+REACH = float(
+    os.environ.get("REACH", 4)
+)  # a patch keeps its own modes up to this times the highest eigenvalue of interest
+import os
+
+TOLERANCE = float(
+    os.environ.get("TOL", 1e-2)
+)  # the energy norm of a response that may be left out, over the patch's own
+_HEAVY = float(
+    os.environ.get("HEAVY", 1e-2)
+)  # the share of mass in a harmonic function's energy, from which it counts as a load
 
 
 class Patch(NamedTuple):

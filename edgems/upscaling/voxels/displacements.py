@@ -39,7 +39,7 @@ class Displacements(Minimiser):
         assert isinstance(graph, BlockGraph)
         lengths = np.array([axis.lengths[0] for axis in lattice.axes])
         self._x = x = np.column_stack([*map(network.coordinates, axes)])
-        self._graph, graph.loads = graph, len(strains)
+        self._graph, self.loads = graph, len(strains)
         self._problem, self._strains = problem, strains
         sides = np.zeros(x.shape, bool)
         for axis in problem.held_axes(lattice.dim):
@@ -61,7 +61,7 @@ class Displacements(Minimiser):
         """Each part, evenly strained."""
         x, groups = self._x, self.network.lattice.groups
         spans, which = np.unique(groups.reach.spans, axis=0, return_inverse=True)
-        u = np.empty((len(x), self._graph.width))
+        u = np.empty((len(x), x.shape[1] * self.loads))
         for kind, gradients in enumerate(self._problem.gradients(spans)[:, self._strains]):
             nodes = np.flatnonzero((which == kind)[self.network.groups])
             for some in np.array_split(nodes, len(nodes) // 2**14 + 1):
@@ -70,8 +70,7 @@ class Displacements(Minimiser):
 
     def measure(self, u: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each two strains, and for each."""
-        shape = -1, self._graph.loads
-        energies = u.reshape(shape).T @ self._graph.product(u, room).reshape(shape)
+        energies = self.by_load(u).T @ self._graph.product(self.by_load(u), self.by_load(room))
         energies = allreduce(self._graph.comm, energies + energies.T) / 2
         return energies, energies.diagonal().clip(0)
 

@@ -30,7 +30,7 @@ class Minimiser(ABC):
     """
 
     level: Level  # on the network with its seam closed, made by the subclass
-    most_steps = 500
+    most_steps, loads = 500, 1  # a vector holds so many loads, which vary fastest in it
 
     def __init__(self, network: Network) -> None:
         self.network, self.pinned = network, np.empty(0, np.int64)
@@ -58,9 +58,12 @@ class Minimiser(ABC):
         """One number: the part of rᵀz that may belong to the problem of least energy."""
         return np.abs(dot(self.network.graph.comm, r, z))
 
+    def by_load(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(-1, self.loads)
+
     def apply(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         graph = self.network.graph
-        nodes = graph.by_node(graph.product(x[:, 0], out[:, 0]))
+        nodes = graph.by_node(graph.product(self.by_load(x), self.by_load(out)))
         if self.seam:
             self.seam.fold(nodes)
         nodes[self.pinned] = 0.0
@@ -69,8 +72,7 @@ class Minimiser(ABC):
 
     def _hold_components(self, x: np.ndarray) -> None:
         if self.held_components:
-            dim, width = self.network.lattice.dim, self.network.graph.width
-            x.reshape(-1, dim, width // dim)[self.held_components] = 0.0
+            x.reshape(-1, self.network.lattice.dim, self.loads)[self.held_components] = 0.0
 
     def solve(self, u: np.ndarray, rtol: float) -> Minimum:
         """Improves in place a guess that has the held values."""
@@ -79,10 +81,10 @@ class Minimiser(ABC):
         rule = _EveryEnergy(self, product, rtol, state)
 
         def precondition(r: np.ndarray) -> Correction:
-            self.level.solve(r[:, 0], z=z[:, 0])
+            self.level.solve(self.by_load(r), z=self.by_load(z))
             self._hold_components(z)
             if self.seam:
-                self.seam.spread(graph.by_node(z))
+                self.seam.spread(graph.by_node(self.by_load(z)))
             return Correction(r, self.seen(r, z, rule.sizes), lambda: z)
 
         system = System(partial(self.apply, out=product), precondition, partial(dot, graph.comm))
