@@ -20,7 +20,7 @@ MODES = 60
 
 
 def main(cells: int = 256, count: int = 30, out: Path = OUT) -> tuple[np.ndarray, float]:
-    """Returns the drawdowns, as times × wells × wells, and the error in those from the first well."""
+    """Returns the drawdowns, as times × wells × wells, and the error in the first well's."""
     field = edgems.gallery.lognormal(contrast=1e3)
     a, _, bcs, _, V = diffusion(field, cells)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -52,7 +52,7 @@ def pressure_drop(domain: mesh.Mesh, values: np.ndarray) -> edgems.MultiscalePro
 
 
 def wells_at(V: fem.FunctionSpace, places: np.ndarray, radius: float) -> list[ufl.Form]:
-    """Gaussian sources of unit rate. Their places are Constants, so one compiled form serves all."""
+    """Gaussian sources of unit rate. Their places are Constants, so they share one kernel."""
     x, v = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V)
     offsets = [x - fem.Constant(V.mesh, place.copy()) for place in places]
     hills = [ufl.exp(-ufl.dot(d, d) / radius**2) / (np.pi * radius**2) for d in offsets]

@@ -14,7 +14,7 @@ def pulse(x: np.ndarray) -> np.ndarray:
     return np.exp(-((x[0] - 0.45) ** 2 + (x[1] - 0.5) ** 2) / 0.05**2)
 
 
-def main(cells: int = 256, frames: int = 30, out: Path = OUT, rtol: float = 1e-2) -> fem.Function:
+def main(cells: int = 256, frames: int = 24, out: Path = OUT, rtol: float = 1e-2) -> fem.Function:
     """Returns the wave at t = 0.3. A per cent is finer than a picture shows."""
     a, _, _, kappa, V = diffusion(edgems.gallery.channels_2d(contrast=9), cells)
     m, start = ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx, fem.Function(V)

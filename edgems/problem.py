@@ -281,7 +281,7 @@ class MultiscaleProblem:
         rtol: float = answer.DEFAULT_RTOL,
         max_iterations: int = MOST_STEPS,
     ) -> fem.Function:
-        """The z with aᴴ(z, v) = dJ(v), and z = 0 where ``bcs`` hold. The last answer stays as it is.
+        """The z with aᴴ(z, v) = dJ(v), and z = 0 where ``bcs`` hold. The last answer stays.
 
         The derivative of a goal J(u) in any parameter p is then ∂J/∂p + ∂L/∂p (z) − ∂a/∂p (u, z).
         A symmetric form reuses all of its set-up; any other keeps a second one.

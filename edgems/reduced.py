@@ -87,7 +87,7 @@ class MultiscaleSpace:
             raise InputError("mass is zero in some cells: it must be positive in all")
         engine = reduction.engine_for(operator, bcs, modes, Options(formulation, coarse, basis))
         self._solver, self._mass = engine.current(), self._scaled(checked.elements)
-        self._model = reduction.reduce(engine, self._mass, modes)
+        self._model = reduction.reduce(engine, self._mass, modes, for_loads=True)
         self._values, self._lift = np.zeros((2, operator.halo.owned), operator.scalar)
         self._settle()
 
@@ -109,7 +109,7 @@ class MultiscaleSpace:
 
     @public_call()
     def project(self, form: ufl.Form | loads.LoadLike) -> Any:
-        """A bilinear form as a SciPy CSR array, or a load as a NumPy vector, for their current values.
+        """A bilinear form as a SciPy CSR array, or a load as a NumPy vector, as they are now.
 
         A load may be a linear form, or a fine vector as in `MultiscaleProblem.solve_many`.
         """
@@ -214,16 +214,17 @@ class MultiscaleSpace:
 
     @public_call()
     def estimate(self, c: ArrayLike, L: loads.LoadLike) -> float:
-        """The distance from ``function(c)`` to the fine solution for the load L, relative, in energy.
+        """The relative distance, in energy, from ``function(c)`` to the fine solution for L.
 
-        It takes one rough solve on the fine mesh. It is no bound.
+        It takes one rough solve on the fine mesh, and is no bound. As in `MultiscaleProblem`, the
+        solution's energy counts as at most four times its part from diffusion.
         """
         if isinstance(L, np.ndarray) and L.shape == (self.dim,) != (self._operator.halo.size,):
             raise InputError("a projected load has lost what the space lacks: pass the form itself")
         return float(self._errors(self._fine(c), self._assembled([L]), ROUGH_GOAL)[1][0])
 
     def _errors(self, u: np.ndarray, b: np.ndarray, goal: Goal) -> tuple[np.ndarray, ...]:
-        """The errors of some solutions, over the fine solutions' norms, and their relative sizes."""
+        """The errors of some solutions, over the fine solutions' norms; and their sizes."""
         operator = self._operator
         residuals = operator.residual(b, u) * ~operator.nullspace.fixed[:, None]
         e = self._solver.solve_for_error(residuals, goal._replace(capped=False)).w
@@ -233,7 +234,7 @@ class MultiscaleSpace:
 
     @public_call()
     def enrich(self, Ls: Iterable[loads.LoadLike], *, rtol: float = 1e-5) -> None:
-        """Add functions where these loads need them, until each one's `estimate` is below ``rtol``.
+        """Add functions where these loads need them, until each `estimate` is below ``rtol``.
 
         `dim` grows, so earlier coefficients and projections no longer serve.
 

@@ -73,7 +73,7 @@ def dense(form):
 
 
 class Truth:
-    """All the modes, from dolfinx's matrices. Products by differences keep the low values' digits."""
+    """All the modes, from dolfinx's matrices. Differences keep the low values' digits."""
 
     def __init__(self, drawn):
         self.A, self.M, V = dense(drawn.a), dense(drawn.m), drawn.V

@@ -20,7 +20,7 @@ def judge(kind, seed):
         if kind == "eigenpairs from a space":
             patch.setattr(eigenpairs, "_WORTH_A_SPACE", 0)
         if kind == "wave in stretches":
-            for name, value in {"_SMALL": 0, "_DENSE": 0, "_MOST": 60}.items():
+            for name, value in {"_SMALL": 0, "_DENSE": 0, "_MOST": 100}.items():
                 patch.setattr(waves, name, value)
             return judge_evolve(seed, True, most=300, contrasts=(1, 100))
         if kind.startswith("eigenpairs"):

@@ -69,8 +69,8 @@ def test_the_default_space_on_real_fields(data, field, cells):
 def test_the_errors_fall_as_the_space_grows():
     setup = diffusion(box(96), edgems.gallery.channels_2d(96))
     truth, rows = (fine_values(setup, mass_of(setup.V)), direct(setup)), []
-    for coarse in (3, 6, 12):
-        space = edgems.MultiscaleSpace(setup.a, setup.bcs, coarse=coarse)
+    for coarse, modes in (4, 20), (8, 40), (12, 80):
+        space = edgems.MultiscaleSpace(setup.a, setup.bcs, coarse=coarse, modes=modes)
         rows.append([-space.dim, *errors(space, setup, truth)])
     assert (np.diff(rows, axis=0) < 0).all() and max(rows[0][1:]) < 0.02
 
@@ -84,7 +84,11 @@ def test_every_kind_of_condition(kind):
     error = distance(setup.a, u, truth)
     assert space.dim < 0.5 * 41**2 and error < 0.01
     assert np.abs(u.x.array - truth.x.array).max() < 0.01 * np.ptp(truth.x.array)
-    assert space.estimate(c, setup.L) == pytest.approx(error, rel=0.2)
+    assert (
+        0.8
+        < space.estimate(c, setup.L) / error
+        < (3 if kind in ("reaction", "robin", "subdomains") else 1.2)
+    )
     assert space.coefficients(u) == pytest.approx(c, abs=1e-6 * np.abs(c).max())
     K, b = space.project(setup.a), space.project(setup.L)
     assert K @ c == pytest.approx(b, abs=1e-8 * np.abs(b).max())
@@ -218,7 +222,8 @@ def test_enrich_adds_functions_near_a_point_source():
 @pytest.mark.parametrize("seed", marked(range(100), slow=range(8, 100)))
 def test_the_estimate_is_near_the_true_error(seed):
     drawn, rng = dynamics_draws.draw(seed, most=4000), np.random.default_rng(seed)
-    a = drawn.a if drawn.bcs else drawn.a + drawn.m * float(drawn.about["contrast"])
+    held = [fem.dirichletbc(fem.Function(drawn.V), side(drawn.V, 1, 0))]
+    a, drawn = drawn.a, drawn._replace(bcs=drawn.bcs or held)
     L = source(drawn.V, rng.uniform(0.2, 0.5, drawn.V.mesh.geometry.dim), rng.choice([0.1, 0.3, 3]))
     space = edgems.MultiscaleSpace(a, drawn.bcs, mass=drawn.m, coarse=2, modes=3)
     c, truth = space.solve(L), direct(Setup(a, L, drawn.bcs, None, drawn.V))

@@ -20,9 +20,7 @@ from edgems.solve import reduction
 from edgems.solve.choice import Options
 
 _MOST = 2000
-import os
-
-_ROUGHLY = float(os.environ.get("RO", 0.1))  # how well a correction is solved for
+_ROUGHLY = 0.3  # how well a correction is solved for
 _WORTH_A_SPACE = 2000  # dofs for each eigenpair, from which the multiscale space saves time
 _TRUSTED = 2.5  # what the space lacks must be this much stiffer than the last wanted mode
 _PROBES = 4  # steps that look for the softest thing that the space lacks
@@ -81,7 +79,7 @@ def eigenpairs(
     if found.error > rtol:
         message = f"rounding stopped eigenpairs at {found.error:.1e}, short of rtol = {rtol:g}"
         warnings.warn(f"{message}: ask for less", ConvergenceWarning, stacklevel=3)
-    modes = []
+    modes: list[fem.Function] = []
     for first in range(0, count, COLUMNS):
         vectors = found.subspace.combine(found.vectors[:, first : min(first + COLUMNS, count)])
         modes += map(forms.operator.function, np.asfortranarray(vectors).T)
@@ -115,7 +113,7 @@ def _from_space(forms: Forms, count: int) -> Iterable[np.ndarray]:
         forms.engine.operator.scaling.columns != 1
     ).any():  # several fields, each in units of its own
         return ()
-    model = reduction.reduce(forms.engine, forms.M.elements, count)
+    model = reduction.reduce(forms.engine, forms.M.elements, count, for_loads=False)
     space, every = model.space, np.ones(model.space.layout.numbering.boxes, bool)
     mass = model.matrix(
         space.numbers(), (x.real for x in space.project(forms.M.elements, every)), model.dim

@@ -10,7 +10,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from edgems.checks import check_rtol, real_array
-from edgems.dynamics.forcing import Factor
+from edgems.dynamics.forcing import TimeFactor
 from edgems.dynamics.forms import Forms
 from edgems.dynamics.heat import heat
 from edgems.dynamics.krylov import Data
@@ -35,7 +35,7 @@ def evolve(
     times: ArrayLike,
     start: fem.Function | complex = 0.0,
     velocity: fem.Function | complex | None = None,
-    loads: Iterable[tuple[Factor, LoadLike]] = (),
+    loads: Iterable[tuple[TimeFactor, LoadLike]] = (),
     rtol: float = 1e-4,
     periodic: str | None = None,
 ) -> Iterator[fem.Function]:
@@ -70,7 +70,7 @@ def evolve(
     state = np.column_stack([_values(operator, u, name) for name, u in given.items()])
     factors, vectors = _checked_loads(operator, loads)
     held = operator.boundary_values()[:, None]
-    lifted = operator.comm.allreduce(bool(held.any()))
+    lifted = operator.comm.allreduce(bool(held.any())) > 0
     first = np.where(free, state[:, :1], held)
 
     def data_for(shift: float) -> Data:
@@ -128,14 +128,14 @@ def _checked_times(times: ArrayLike) -> np.ndarray:
 def _values(operator: Operator, u: Any, name: str) -> np.ndarray:
     if not isinstance(u, Number):
         return operator.values_of(u, f"{name}, unless it is a number,")
-    value = real_array(name, u, or_complex=operator.scalar.kind == "c")
+    value = real_array(name, np.array(u), or_complex=operator.scalar.kind == "c")
     if not np.isfinite(value):
         raise InputError(f"{name} is NaN or infinite: every value must be finite")
     return np.full(operator.halo.owned, value, operator.scalar)
 
 
-def _checked_loads(operator: Operator, loads: Any) -> tuple[list[Factor], list[np.ndarray]]:
-    pairs = (
+def _checked_loads(operator: Operator, loads: Any) -> tuple[list[TimeFactor], list[np.ndarray]]:
+    pairs: list[Any] = (
         list(loads) if isinstance(loads, Iterable) and not isinstance(loads, ufl.Form) else [None]
     )
     for pair in pairs:
@@ -155,7 +155,7 @@ def _is_factor(g: object) -> bool:
     )
 
 
-def _real(g: Any) -> Factor:
+def _real(g: Any) -> TimeFactor:
     def checked(t: float) -> Any:
         if isinstance(value := g(t) if callable(g) else g, complex):
             raise InputError(

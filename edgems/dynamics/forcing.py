@@ -1,4 +1,4 @@
-"""The factors g(t) of the loads as piecewise polynomials, on which each mode is integrated exactly."""
+"""The loads' factors g(t) as piecewise polynomials, against which a mode is integrated exactly."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from edgems.exceptions import InputError
 
-type Factor = Callable[[float], complex] | complex
+type TimeFactor = Callable[[float], complex] | complex
 
 _TERMS = 6  # of a polynomial
 _NODES = (1 + np.polynomial.legendre.leggauss(_TERMS)[0]) / 2
@@ -21,7 +21,7 @@ _SERIES = 24  # terms of a Taylor series, for arguments up to 2
 
 
 class Forcing:
-    """From a ``start`` to each of some increasing ``times``. g is first looked at in ``samples`` pieces.
+    """From a ``start`` to each of some rising ``times``. The fit starts with ``samples`` pieces.
 
     Attributes:
         values: Of each g just before each time, as factors × times.
@@ -29,7 +29,7 @@ class Forcing:
     """
 
     def __init__(
-        self, factors: Sequence[Factor], start: float, times: np.ndarray, samples: int
+        self, factors: Sequence[TimeFactor], start: float, times: np.ndarray, samples: int
     ) -> None:
         count = samples if any(map(callable, factors)) else 0
         even = np.linspace(start, times[-1], count + 1)
@@ -62,11 +62,11 @@ class Forcing:
 
 
 def _fitted(
-    factors: Sequence[Factor], starts: np.ndarray, lengths: np.ndarray
+    factors: Sequence[TimeFactor], starts: np.ndarray, lengths: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """The pieces' starts and lengths, their coefficients, and a mask of those that were cut."""
-    shortest, origins, parts = _SHORTEST * (starts[-1] + lengths[-1]), starts, []
-    sizes = None
+    shortest, origins, sizes = _SHORTEST * (starts[-1] + lengths[-1]), starts, None
+    parts: list[tuple[np.ndarray, ...]] = []
     while len(starts):
         points = starts[:, None] + lengths[:, None] * np.append(_NODES, _CHECKS)
         values = _sampled(factors, points)
@@ -95,7 +95,7 @@ def _fitted(
     return tuple(values[every[0].argsort()] for values in every)
 
 
-def _sampled(factors: Sequence[Factor], points: np.ndarray) -> np.ndarray:
+def _sampled(factors: Sequence[TimeFactor], points: np.ndarray) -> np.ndarray:
     """With a last axis for the factors."""
     times, columns = points.ravel().tolist(), []
     for g in factors:

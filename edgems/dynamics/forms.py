@@ -34,7 +34,8 @@ class Forms:
     ) -> None:
         self.operator = operator = Operator(a, bcs, None, None, periodic=periodic)
         self.A, self.M = A, M = Positive(operator, a, "a"), Positive(operator, m, "m")
-        A.assemble(), M.assemble()
+        A.assemble()
+        M.assemble()
         held = np.flatnonzero(operator.dirichlet)
 
         def products(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from edgems.dynamics.forcing import Factor, Forcing
+from edgems.dynamics.forcing import Forcing, TimeFactor
 from edgems.dynamics.forms import Forms
 from edgems.dynamics.krylov import Data, KrylovSpace
 from edgems.exceptions import InputError
@@ -29,8 +29,8 @@ def shifts_for(forcing: Forcing, end: float) -> list[float]:
 
 
 def heat(
-    forms: Forms, data_for: Callable[[float], Data], factors: Sequence[Factor], times: np.ndarray,
-    rtol: float,
+    forms: Forms, data_for: Callable[[float], Data], factors: Sequence[TimeFactor],
+    times: np.ndarray, rtol: float,
 ) -> Iterator[np.ndarray]:  # fmt: skip
     """The solutions at some positive, increasing times, a few columns at a time."""
     comm = forms.pencil.comm

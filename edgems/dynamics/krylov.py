@@ -4,6 +4,7 @@ It is spanned by the start, and by repeated solves with a + σ m for the start a
 equation is projected onto it, and solved there mode by mode, exactly in time.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from edgems.linalg.subspace import COLUMNS, Subspace, orthonormal
 from edgems.runtime.parallel import dot, on_root
 
 _CURE = "pass fewer loads, or project them all onto a MultiscaleSpace"
+_LONG, _BATCH = 60, 16  # columns from which a chain takes its steps in batches; of so many
 _SPOILT = 1e-4  # a solve's error, past which the space would mislead
 
 
@@ -66,17 +68,45 @@ class KrylovSpace:
         self.subspace.reserve(
             self.subspace.size + 24 * chain.loads.shape[1] * (chain is self._first)
         )
-        for _ in range(steps):
-            if chain.loads.shape[1]:
-                solutions, error = self._forms.solve(chain.loads, self._rtol, pointwise=True)
-                if not error < _SPOILT:
-                    raise InputError(
-                        f"rounding leaves the solves with a + {shift:.2g} m an error of {error:.0e}: "
-                        "lower the contrast, or hold what is free to move"
-                    )
-                chain = self._add(solutions, chain.columns)
+        while steps and chain.loads.shape[1]:
+            batch = min(steps, _BATCH) if len(chain.columns) > _LONG and steps > 3 else 1
+            blocks = self._by_recurrence(chain, batch) if batch > 1 else [self._solve(chain.loads)]
+            for block in blocks:
+                chain = self._add(block, chain.columns)
+            steps -= batch
         self._chains[shift] = chain
         return chain.loads.shape[1] > 0
+
+    def _solve(self, loads: np.ndarray) -> np.ndarray:
+        solutions, error = self._forms.solve(loads, self._rtol, pointwise=True)
+        if not error < _SPOILT:
+            raise InputError(
+                f"rounding leaves the solves with a + {self._forms.shift:.2g} m an error of "
+                f"{error:.0e}: lower the contrast, or hold what is free to move"
+            )
+        return solutions
+
+    def _by_recurrence(self, chain: _Chain, steps: int) -> list[np.ndarray]:
+        """Lanczos's steps, each made orthogonal only to the two before it.
+
+        Passes over a long chain would cost more than the solves, so these steps share them. The
+        last two come apart from the others, as the next steps go on from them.
+        """
+        pencil, shift, loads = self._forms.pencil, self._forms.shift, chain.loads
+        tail = self.subspace.columns[:, chain.columns[-2 * loads.shape[1] :]]
+        blocks: list[np.ndarray] = []
+        stiffness, mass = pencil.products(tail)
+        energy = stiffness + shift * mass
+        while len(blocks) < steps and loads.shape[1]:
+            x = self._solve(loads)
+            stiffness, mass = pencil.products(x := x - tail @ pencil.inner(energy, x))
+            gram = pencil.inner(x, product := stiffness + shift * mass)
+            weights = on_root(pencil.comm, partial(orthonormal, gram))
+            blocks.append(x @ weights)
+            tail = np.hstack([tail[:, -loads.shape[1] :], blocks[-1]])
+            energy = np.hstack([energy[:, -loads.shape[1] :], product @ weights])
+            loads = mass @ weights
+        return [np.hstack(blocks[:-2]), *blocks[-2:]] if len(blocks) > 2 else blocks
 
     def _add(self, x: np.ndarray, columns: list[int]) -> _Chain:
         """What is new in x to some columns."""

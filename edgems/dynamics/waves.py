@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgems.dynamics.forcing import Factor, Forcing
+from edgems.dynamics.forcing import Forcing, TimeFactor
 from edgems.dynamics.forms import Forms
 from edgems.dynamics.heat import SAMPLES
 from edgems.dynamics.krylov import Data, KrylovSpace, Modes
@@ -21,7 +21,7 @@ _RADIANS = 16.0  # the first shift is the square of the frequency that has so ma
 _FIRST_STEPS = 8
 _CHECKS = 32  # times in each stretch at which it may end
 _MARGIN = 0.2  # of rtol: the change in a round at which the solutions count as settled
-_BYTES, _FEWEST, _MOST = 2e9, 60, 300  # of a stretch's space; and limits on its solves
+_BYTES, _FEWEST, _MOST = 2e9, 60, 600  # of a stretch's space; and limits on its solves
 _SMALL, _DENSE = 600, 6000  # dofs up to which all modes are found at once; and if that is faster
 _MOST_SOLVES = 300_000
 
@@ -129,7 +129,7 @@ class _Run:
     """What the stretches share."""
 
     def __init__(
-        self, forms: Forms, factors: Sequence[Factor], times: np.ndarray, rtol: float
+        self, forms: Forms, factors: Sequence[TimeFactor], times: np.ndarray, rtol: float
     ) -> None:
         self.forms, self.factors, self.times, self.rtol = forms, factors, times, rtol
         self.shift, self.is_complex = (_RADIANS / times[-1]) ** 2, forms.operator.scalar.kind == "c"
@@ -137,8 +137,8 @@ class _Run:
 
 
 def waves(
-    forms: Forms, data_for: Callable[[float], Data], factors: Sequence[Factor], times: np.ndarray,
-    rtol: float,
+    forms: Forms, data_for: Callable[[float], Data], factors: Sequence[TimeFactor],
+    times: np.ndarray, rtol: float,
 ) -> Iterator[np.ndarray]:  # fmt: skip
     """As `heat`."""
     run, now, length, size = _Run(forms, factors, times, rtol), 0.0, times[-1], forms.pencil.size

@@ -25,7 +25,7 @@ _SAFETY = 5.0  # for a gap that the spare pairs overstate
 _NULL = 1e-4  # of the shift: a value below it is found only to within rtol of that
 
 
-class Pairs(NamedTuple):
+class RitzPairs(NamedTuple):
     values: np.ndarray  # of the whole block, which has some more than were asked for
     vectors: np.ndarray  # their coefficients in the subspace
     subspace: Subspace
@@ -40,7 +40,7 @@ def block_for(count: int) -> int:
 def lowest(
     pencil: Pencil, solve: Solve, count: int, rtol: float, shift: float = 0.0,
     start: Iterable[np.ndarray] = (), hopeless: Callable[[np.ndarray], bool] = lambda _: False,
-) -> Pairs:  # fmt: skip
+) -> RitzPairs:  # fmt: skip
     """``solve`` is a rough inverse of A + shift M. Random vectors make up for a missing ``start``.
 
     The search ends early if its values, which are upper bounds, are found ``hopeless``.
@@ -67,7 +67,7 @@ def lowest(
         if len(values) < count and step > 3:
             raise InputError(f"m gives only {len(values)} finite eigenvalues: ask for no more")
         if hopeless(values):
-            return Pairs(values, vectors, subspace, np.inf)
+            return RitzPairs(values, vectors, subspace, np.inf)
         levels, whole = values + shift, len(values) < block or block == most
         measured, squares = (
             np.resize(np.append(x, np.ones(block)), len(values)) for x in (measured, squares)
@@ -102,7 +102,7 @@ def lowest(
             add_noise(more)
         elif len(values) < block:
             add_noise(block - len(values))
-    return Pairs(values, vectors, subspace, float(rtol * (errors / allowed)[:count].max()))
+    return RitzPairs(values, vectors, subspace, float(rtol * (errors / allowed)[:count].max()))
 
 
 def _errors(levels: np.ndarray, squares: np.ndarray, whole: bool) -> np.ndarray:

@@ -76,6 +76,8 @@ class Subspace:
 
     def append(self, x: np.ndarray, products: tuple[np.ndarray, ...] | None = None) -> None:
         old, new = self.size, self.size + x.shape[1]
+        if new == old:
+            return
         if new > self._columns.shape[1]:
             self.reserve(max(new, 3 * old // 2))
         self._columns[:, old:new], self.size, grams = x, new, []

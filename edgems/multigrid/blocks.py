@@ -5,8 +5,8 @@ A node of the finest level has a displacement, and one of any other level the mo
 
 import numpy as np
 
-from edgems.kernels.lanes import size
 from edgems.kernels import blockwise
+from edgems.kernels.lanes import size
 from edgems.multigrid.graph import Graph, Links, Smoother
 
 SHIFT = 1e-13  # of the diagonal: above its rounding, it holds a rod that is free to turn

@@ -8,14 +8,14 @@ cycle: the K-cycle of Notay and Vassilevski (Numer. Linear Algebra Appl. 15, 200
 
 import numpy as np
 
-from edgems.linalg.krylov import ratio
-from edgems.runtime.memory import Room
 from edgems.kernels import blockwise, relaxation
 from edgems.kernels.lanes import size
+from edgems.linalg.krylov import ratio
 from edgems.multigrid.coarsest import STRETCH, Eliminated, Factored, Inverse
 from edgems.multigrid.graph import Graph
 from edgems.multigrid.nullspace import CONSTANTS, NearNullspace, coarsen
 from edgems.multigrid.pieces import find_pieces
+from edgems.runtime.memory import Room
 from edgems.runtime.parallel import dots
 
 _VISIBLE = 2.2**-2  # on a good mesh, rᵀBr is at least this share of the squared error

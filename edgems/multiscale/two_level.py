@@ -121,7 +121,7 @@ class TwoLevel[Local: Neighbourhood](Formulation):
         self.put(local, own, rows.take(functions, own) * local.chi[own, None])
 
     def put(self, local: Local, own: np.ndarray, functions: np.ndarray) -> None:
-        """The same, for functions that hold their χ already, on the inner dofs where it is not 0."""
+        """The same, for functions that hold χ already, on the inner dofs where χ is not 0."""
         functions = local.normalised(own, independent_columns(functions, _DEPENDENT))
         self.space.put(local.vertex, local.inner_dofs.take(own), functions)
         local.release()

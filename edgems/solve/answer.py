@@ -117,7 +117,7 @@ def solve(
 
 def _solve(
     engine: Engine, many: Sequence[loads.Load], goal: Goal, guesses: Sequence[np.ndarray],
-    into: fem.Function | None, adjoint: bool, history: list[object], solver: Solver,
+    into: fem.Function | None, adjoint: bool, history: Sequence[object], solver: Solver,
     allowed: Container[Setback],
 ) -> tuple[list[fem.Function], Answer] | Setback:  # fmt: skip
     """Solve with one method. A setback is returned before ``into`` is written."""

@@ -69,7 +69,7 @@ class Steklov(Basis):
         while count < min(most, len(values)) and values[count] < self.below:
             count = min(2 * count, most)
             values, traces = local.steklov(count + _SPARE, self.weighted)
-        count = min(count, np.count_nonzero(values < (self.below or np.inf)))
+        count = min(count, int((values < (self.below or np.inf)).sum()))
         if count < len(values):
             _break_tie(values, traces, count, local.boundary)
         return values[count:], traces[:, :count]

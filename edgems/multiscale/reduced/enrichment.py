@@ -12,7 +12,7 @@ from edgems.runtime.parallel import together
 
 
 def add_errors(skeleton: SkeletonFormulation, errors: np.ndarray, allowed: float) -> None:
-    """Cut fine ``errors`` into vertices' parts and bubbles. The least, up to an energy, are left."""
+    """Cut fine ``errors`` into vertices' parts and bubbles, and add all but an allowed energy."""
     layout, space, comm = skeleton.decomposition, skeleton.space, skeleton.comm
     boxes, errors = layout.boxes, np.ascontiguousarray(errors)
     on_rows, on_dofs = layout.halo.gather(errors[layout.fine_dofs]), boxes.halo.gather(errors)

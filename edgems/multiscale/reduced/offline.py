@@ -18,13 +18,14 @@ from edgems.multiscale.local.masses import rough_mass, triangle
 from edgems.multiscale.local.products import BoxForm, box_forms
 from edgems.multiscale.reduced import patch
 from edgems.multiscale.reduced.model import ReducedModel
-from edgems.multiscale.reduced.patch import REACH, TOLERANCE, Patch
+from edgems.multiscale.reduced.patch import REACH, Aim, Patch
 from edgems.multiscale.skeleton import SkeletonFormulation
 from edgems.operator.elements import Elements
 from edgems.runtime.memory import Room
 from edgems.runtime.parallel import together
 from edgems.runtime.progress import track
 
+_TOLERANCE, _LOOSEST = 0.12, 0.02  # over the root of the number of boxes, so errors fall with H
 _FIRST_MODES = 6  # of each box and component
 
 
@@ -34,12 +35,19 @@ class BoxModel(NamedTuple):
     mass: np.ndarray  # see `rough_mass`
     couplings: np.ndarray  # boundary dofs × modes
     values: np.ndarray  # of the modes
-    sources: np.ndarray  # the loads of `patch.quadratics`, on the boundary dofs and then the modes
+    sources: list[np.ndarray]  # `_Offline._sources`, on the boundary dofs and then the modes
 
 
-def add_responses(skeleton: SkeletonFormulation, mass: Elements, modes: int) -> None:
-    """Make its space serve smooth loads, and so many of the lowest modes of a and the mass."""
-    offline, space, layout = _Offline(skeleton, mass), skeleton.space, skeleton.decomposition
+def add_responses(
+    skeleton: SkeletonFormulation, mass: Elements, modes: int, fluxes: np.ndarray | None
+) -> None:
+    """Make its space serve so many of the lowest modes of a and the mass.
+
+    With the loads of some ``fluxes`` through the boundary, as owned dofs × columns, it also serves
+    smooth sources and smooth multiples of those fluxes.
+    """
+    offline = _Offline(skeleton, mass, fluxes)
+    space, layout = skeleton.space, skeleton.decomposition
     top = offline.find_box_modes(modes)
     with together(layout.comm):
         models = {box: offline.model(box, top) for box in track(layout.boxes.mine, "coarse cells")}
@@ -50,16 +58,17 @@ def add_responses(skeleton: SkeletonFormulation, mass: Elements, modes: int) -> 
     if model.dim >= modes:
         values = model.lowest(model.matrix(space.numbers(), blocks, model.dim), modes, 0.05)[0]
         top = min(top, values[modes - 1])
-    top = offline.highest if top == np.inf else top
+    tolerance = min(_TOLERANCE / layout.numbering.boxes**0.5, _LOOSEST)
+    aim = Aim(offline.highest if top == np.inf else top, tolerance)
     with together(layout.comm):
         for cross in track(skeleton.neighbourhoods.values(), "neighbourhoods"):
-            found = _responses_around(cross, [models[box] for box in cross.omega.boxes], top)
+            found = _responses_around(cross, [models[box] for box in cross.omega.boxes], aim)
             energies, functions = novel_at_vertex(skeleton, cross, found)
-            widen(skeleton, cross, functions[:, energies > TOLERANCE**2])
+            widen(skeleton, cross, functions[:, energies > tolerance**2])
     skeleton.Q.factorise(skeleton.project_stiffness)
     with together(layout.comm):
         for i, box in enumerate(track(layout.boxes.mine, "bubbles")):
-            offline.add_bubbles(box, models.pop(box), skeleton.Q.matrix.blocks[i], top)
+            offline.add_bubbles(box, models.pop(box), skeleton.Q.matrix.blocks[i], aim)
     space.settle()
 
 
@@ -82,17 +91,26 @@ def widen(skeleton: SkeletonFormulation, cross: Cross, functions: np.ndarray) ->
 class _Offline:
     """The work within this rank's boxes."""
 
-    def __init__(self, skeleton: SkeletonFormulation, mass: Elements) -> None:
+    def __init__(
+        self, skeleton: SkeletonFormulation, mass: Elements, fluxes: np.ndarray | None
+    ) -> None:
         self._condensation, self._space = skeleton.condensation, skeleton.space
         self._boxes, self._fine = skeleton.decomposition.boxes, skeleton.operator.space
         every = np.ones(self._boxes.overlay.numbering.boxes, bool)
         self._stiffness = box_forms(self._boxes, skeleton.operator.elements, every)
         self._mass, self._room = box_forms(self._boxes, mass, every), Room()
         self._modes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._fluxes = None if fluxes is None else self._shared_out(fluxes)
         self.highest = 0.0  # about the highest eigenvalue of the mesh
 
+    def _shared_out(self, loads: np.ndarray) -> np.ndarray:
+        """Evenly, among the boxes that have each dof."""
+        halo, dofs = self._boxes.halo, [box.dofs for box in self._boxes.mine.values()]
+        counts = np.bincount(np.concatenate([np.empty(0, int), *dofs]), minlength=halo.size)
+        return halo.gather(loads / halo.reduce(counts)[:, None])
+
     def _patch(self, box: int, mass: BoxForm) -> Patch:
-        return Patch(lambda loads: self._condensation.inside(box, loads), mass)
+        return Patch(lambda loads: self._condensation.inside(box, loads), mass.__call__)
 
     def _offsets(self, box: int) -> tuple[np.ndarray, np.ndarray]:
         """Its dofs' places, with the box as a unit box about the origin, and their components."""
@@ -104,13 +122,20 @@ class _Offline:
         x = shortest(self._boxes.x[dofs] - (low + high) / 2, self._fine.period) / (high - low)
         return x, self._boxes.halo.to_global(dofs) % self._fine.block_size
 
-    def _quadratics(self, box: int) -> np.ndarray:
+    def _sources(self, box: int, mass: BoxForm) -> list[np.ndarray]:
+        """Quadratic sources, then any linear fluxes, as rows × weights × monomials × components."""
+        if self._fluxes is None:
+            return []
         x, component = self._offsets(box)
         each = component[:, None, None] == np.arange(self._fine.block_size)
-        return (patch.quadratics(x)[:, :, None] * each).reshape(len(x), -1)
+        shapes = (patch.quadratics(x)[:, :, None] * each)[:, None]
+        sources = [mass(shapes.reshape(len(x), -1)).reshape(shapes.shape)]
+        if (fluxes := self._fluxes[self._boxes.mine[box].dofs]).any():
+            sources += [fluxes[:, :, None, None] * shapes[:, :, : 1 + x.shape[1]]]
+        return sources
 
     def find_box_modes(self, modes: int) -> float:
-        """Returns an upper bound on that eigenvalue of the whole. A box looks a little beyond it."""
+        """Returns an upper bound on the whole mesh's eigenvalue of that rank."""
         comm, top, growing = self._boxes.comm, np.inf, dict.fromkeys(self._boxes.mine, 0)
         while comm.allreduce(len(growing)):
             with together(comm):
@@ -147,11 +172,15 @@ class _Offline:
         count = np.count_nonzero(values < REACH * top) + 1
         values, modes = values[:count], np.ascontiguousarray(modes[:, :count])
         self._space.put_bubbles(box, modes[: self._boxes.mine[box].plan.eliminated])
-        loads = mass(np.hstack([modes, self._quadratics(box)]))
-        inside = modes.T @ loads[:, len(values) :]
-        couplings, sources = np.hsplit(self._condensation.condensed(box, loads), [len(values)])
+
+        def reduced(loads: np.ndarray) -> np.ndarray:
+            columns = _columns(loads)
+            parts = self._condensation.condensed(box, columns.copy()), modes.T @ columns
+            return np.vstack(parts).reshape(-1, *loads.shape[1:])
+
+        couplings = self._condensation.condensed(box, mass(modes))
         condensed = rough_mass(self._condensation, box, stiffness, mass, lowest, self._room)
-        return BoxModel(condensed, couplings, values, np.vstack([sources, inside]))
+        return BoxModel(condensed, couplings, values, [*map(reduced, self._sources(box, mass))])
 
     def _on_boundary(self, box: int, model: BoxModel) -> tuple[np.ndarray, np.ndarray]:
         """The corners' functions there, and their Gram matrix in the mass."""
@@ -166,28 +195,36 @@ class _Offline:
         across = functions.T @ model.couplings
         return np.block([[gram, across], [across.T, np.diag(1 / model.values)]])
 
-    def add_bubbles(self, box: int, model: BoxModel, energies: np.ndarray, top: float) -> None:
+    def add_bubbles(self, box: int, model: BoxModel, energies: np.ndarray, aim: Aim) -> None:
         """``energies`` starts with the Gram matrix in a of the corners' functions."""
         (functions, gram), mass = self._on_boundary(box, model), self._mass(box)
-        loads = functions @ patch.heavy(energies[: len(gram), : len(gram)], gram, top)
+        loads = functions @ patch.heavy(energies[: len(gram), : len(gram)], gram, aim)
         harmonic, modes = self._condensation.extend(box, loads), self._space.bubbles[box]
         probes = mass(np.pad(modes, ((0, len(functions)), (0, 0))))
-        found = self._patch(box, mass).responses(mass(self._quadratics(box)), harmonic, probes, top)
+        sources = [*map(_columns, self._sources(box, mass))]
+        found = self._patch(box, mass).responses(sources, harmonic, probes, aim)
         stiffness = self._stiffness(box)
         self._space.put_bubbles(box, patch.unit(found, lambda x: x.T @ stiffness(x))[: len(modes)])
 
 
-def _responses_around(cross: Cross, models: list[BoxModel], top: float) -> np.ndarray:
+def _columns(loads: np.ndarray) -> np.ndarray:
+    return loads.reshape(len(loads), -1)
+
+
+def _responses_around(cross: Cross, models: list[BoxModel], aim: Aim) -> np.ndarray:
     """`Patch.responses` of a neighbourhood, whose rows are its dofs and its boxes' low modes."""
     n, places = len(cross.dofs), cross.omega.places_by_box
     ends = np.cumsum([n, *(len(model.values) for model in models)])
     spans, size = [slice(*span) for span in pairwise(ends)], ends[-1]
     masses = [triangle(model.mass, len(some)) for model, some in zip(models, places, strict=True)]
-    couplings, sources = np.zeros((n, size - n)), np.zeros((size, models[0].sources.shape[1]))
+    couplings, groups = np.zeros((n, size - n)), max((model.sources for model in models), key=len)
+    sources = [np.zeros((size, *group.shape[1:])) for group in groups]
     for model, some, span, side in zip(models, places, spans, cross.sides(), strict=True):
         couplings[some, span.start - n : span.stop - n] = model.couplings
-        own = model.sources @ np.kron(patch.recentred(side), np.eye(cross.block_size))
-        sources[np.r_[some, span]] += own
+        for whole, own in zip(sources, model.sources, strict=False):
+            whole[np.r_[some, span]] += (
+                patch.recentred(side)[: own.shape[2], : own.shape[2]].T @ own
+            )
     inverses = 1 / np.concatenate([model.values for model in models])[:, None]
 
     def mass(x: np.ndarray) -> np.ndarray:
@@ -204,7 +241,9 @@ def _responses_around(cross: Cross, models: list[BoxModel], top: float) -> np.nd
     harmonic = cross.harmonic(Hierarchical(4 - cross.boundary.shape[1])._traces(cross.boundary))
     energies = harmonic.T @ cross.times(harmonic)
     harmonic = np.pad(harmonic, ((0, size - n), (0, 0)))
-    harmonic = harmonic @ patch.heavy(energies, harmonic.T @ mass(harmonic), top)
-    low = np.flatnonzero(inverses * REACH * top > 0.5)
+    harmonic = harmonic @ patch.heavy(energies, harmonic.T @ mass(harmonic), aim)
+    low = np.flatnonzero(inverses * REACH * aim.top > 0.5)
     probes = mass(np.eye(size - n, size, n)[low].T)
-    return Patch(solve, mass).responses(sources, harmonic, probes, top)[: cross.inner]
+    return Patch(solve, mass).responses([*map(_columns, sources)], harmonic, probes, aim)[
+        : cross.inner
+    ]

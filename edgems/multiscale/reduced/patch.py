@@ -12,19 +12,13 @@ import numpy as np
 
 from edgems.linalg.subspace import orthonormal, ritz
 
-import os
+REACH = 4.0  # a patch keeps its own modes up to this times the highest eigenvalue of interest
+_STEADY = 2.0  # the weight of a load's response: its error is not squared, as an eigenvalue's is
 
-REACH = float(
-    os.environ.get("REACH", 4)
-)  # a patch keeps its own modes up to this times the highest eigenvalue of interest
-import os
 
-TOLERANCE = float(
-    os.environ.get("TOL", 1e-2)
-)  # the energy norm of a response that may be left out, over the patch's own
-_HEAVY = float(
-    os.environ.get("HEAVY", 1e-2)
-)  # the share of mass in a harmonic function's energy, from which it counts as a load
+class Aim(NamedTuple):
+    top: float  # the highest eigenvalue of interest
+    tolerance: float  # the energy norm of a response that may be left out, over the patch's own
 
 
 class Patch(NamedTuple):
@@ -41,35 +35,38 @@ class Patch(NamedTuple):
         return values, x @ vectors
 
     def responses(
-        self, sources: np.ndarray, harmonic: np.ndarray, probes: np.ndarray, top: float
+        self, sources: list[np.ndarray], harmonic: np.ndarray, probes: np.ndarray, aim: Aim
     ) -> np.ndarray:
         """The principal directions of what a solution adds to its harmonic part, times their sizes.
 
-        An eigenfunction adds λ (A − λM)⁻¹M h to its harmonic part h. For all λ up to ``top`` that
-        is near the low modes and two terms of its series in λ. A smooth load adds A⁻¹ ``sources``.
-        The ``probes`` are more loads, which only help to find the low modes.
+        An eigenfunction adds λ (A − λM)⁻¹M h to its harmonic part h. For all λ up to the top that
+        is near the low modes and two terms of its series in λ. A smooth load adds A⁻¹ ``sources``,
+        of which each group has a scale of its own. The ``probes`` only help to find the low modes.
         """
-        count, heavy = sources.shape[1], harmonic.shape[1]
-        loads = [np.hstack([sources, self.mass(harmonic), probes])]
+        groups, (top, tolerance) = [*sources, self.mass(harmonic), probes], aim
+        loads = [np.hstack(groups)]
         solutions = []
         for _ in range(2):
             solutions.append(self.solve(loads[-1]))
             loads.append(self.mass(solutions[-1]))
         grams = [np.vstack([x.T @ f for x in solutions]) for f in loads]
         values, vectors = ritz(np.hstack(grams[:2]), np.hstack(grams[1:]))
-        modal, low = vectors.T @ grams[0], values < REACH * top
-        smooth = modal[:, :count] / max(np.linalg.norm(modal[:, :count], axis=0).max(), 1e-300)
-        first = top * modal[:, count : count + heavy] * ~low[:, None]
-        wanted = np.hstack([np.eye(len(low))[:, low], smooth, first, first * top / values[:, None]])
+        ends, low = np.cumsum([group.shape[1] for group in groups]), values < REACH * top
+        *smooth, first, _ = np.hsplit(vectors.T @ grams[0], ends[:-1])
+        smooth = [_STEADY * x / np.linalg.norm(x, axis=0).max(initial=1e-300) for x in smooth]
+        first = top * first * ~low[:, None]
+        wanted = np.hstack(
+            [np.eye(len(low))[:, low], *smooth, first, first * top / values[:, None]]
+        )
         directions, sizes, _ = np.linalg.svd(wanted, full_matrices=False)
-        weights = np.vsplit(vectors @ (directions * sizes)[:, sizes > TOLERANCE], 2)
+        weights = np.vsplit(vectors @ (directions * sizes)[:, sizes > tolerance], 2)
         return solutions[0] @ weights[0] + solutions[1] @ weights[1]
 
 
-def heavy(stiffness: np.ndarray, mass: np.ndarray, top: float) -> np.ndarray:
+def heavy(stiffness: np.ndarray, mass: np.ndarray, aim: Aim) -> np.ndarray:
     """Of some harmonic functions with these Gram matrices, the combinations that act as loads."""
-    values, vectors = ritz(stiffness + top * mass, mass)
-    return vectors[:, _HEAVY * values < top]
+    values, vectors = ritz(stiffness + aim.top * mass, mass)
+    return vectors[:, aim.tolerance * values < aim.top]
 
 
 def novel(
@@ -91,7 +88,7 @@ def unit(functions: np.ndarray, gram: Callable[[np.ndarray], np.ndarray]) -> np.
 
 
 def quadratics(x: np.ndarray) -> np.ndarray:
-    """Points × the monomials up to degree 2."""
+    """Points × the monomials up to degree 2, the linear ones first."""
     factors = [np.ones(len(x)), *x.T]
     return np.column_stack([p * q for p, q in combinations_with_replacement(factors, 2)])
 
