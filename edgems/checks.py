@@ -1,13 +1,14 @@
 """Refusing bad numbers among the arguments."""
 
 import reprlib
+import warnings
 from contextlib import suppress
 from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edgems.exceptions import InputError
+from edgems.exceptions import ConvergenceWarning, InputError
 
 
 def whole_number(name: str, value: object, least: int, most: int) -> int:
@@ -17,10 +18,17 @@ def whole_number(name: str, value: object, least: int, most: int) -> int:
     raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
 
 
-def check_rtol(rtol: object) -> None:
-    """Refuse anything but None or a relative tolerance."""
-    if rtol is not None and not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
+def check_rtol(rtol: object, optional: bool = True) -> None:
+    """Refuse anything but a relative tolerance, or None if it is ``optional``."""
+    if not ((rtol is None and optional) or (isinstance(rtol, Real) and 0 < float(rtol) < 1)):
         raise InputError(f"rtol must lie between 0 and 1, not {rtol!r}")
+
+
+def warn_if_short(work: str, error: float, rtol: float) -> None:
+    """For a public function to call, inside its `public_call`."""
+    if error > rtol:
+        message = f"{work} stalled at {error:.1e}, short of rtol = {rtol:g}: ask for less"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 def real_array(name: str, values: ArrayLike, or_complex: bool = False) -> np.ndarray:

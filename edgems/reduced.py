@@ -1,11 +1,10 @@
 """The multiscale space as a public reduced model."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -13,8 +12,8 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from edgems.checks import check_rtol, real_array, whole_number
-from edgems.exceptions import ConvergenceWarning, InputError
+from edgems.checks import check_rtol, real_array, warn_if_short, whole_number
+from edgems.exceptions import InputError
 from edgems.kernels.scalars import narrowed
 from edgems.linalg.factor import CHOLESKY
 from edgems.linalg.krylov import by_parts, ratio
@@ -29,14 +28,15 @@ from edgems.operator import Operator, loads, matrix
 from edgems.operator.elements import Elements
 from edgems.operator.operator import listed
 from edgems.runtime.calls import public_call
-from edgems.runtime.parallel import allreduce
+from edgems.runtime.parallel import allreduce, on_root
 from edgems.solve import reduction, refinement
 from edgems.solve.block import MOST_STEPS, Goal, Loads
 from edgems.solve.choice import Options, is_oversampled
 from edgems.solve.refinement import ROUGH_GOAL
 from edgems.text import table, times
 
-_MOST_MODES = 2000
+_UNBALANCED = 1e-12  # the energy of the response to a net load, over the solution's
+_POOR_LIFT = 1e-4
 _ROUNDS = 8  # of enrichment; one mostly does
 
 
@@ -46,7 +46,7 @@ class MultiscaleSpace:
     It is built once, for the values that ``a`` has now. After that a solve costs the same on any
     fine mesh. It is made for smooth loads and for the lowest modes; `estimate` tells how it serves
     any other load, and `enrich` mends that. The constructor and all methods are collective.
-    Coefficients and projected forms are whole on every rank.
+    Coefficients and projections are whole on every rank; of those that you pass, rank 0's count.
 
     Args:
         a: As in `MultiscaleProblem`, but real, symmetric and positive.
@@ -74,13 +74,13 @@ class MultiscaleSpace:
         formulation: str | None = None,
         periodic: str | None = None,
     ) -> None:
-        modes, bcs = whole_number("modes", modes, 1, _MOST_MODES), list(listed(bcs))
+        modes, bcs = whole_number("modes", modes, 1, reduction.MOST_MODES), list(listed(bcs))
         if formulation not in (None, "skeleton", "paper"):
             raise InputError(f"a space's formulation is 'skeleton' or 'paper', not {formulation!r}")
         if is_oversampled(basis):
             raise InputError("oversampled functions are not in the space of a: use oversampling 0")
         self._operator = operator = Operator(a, bcs, None, None, periodic=periodic)
-        matrix.Positive(operator, a, "a")
+        matrix.Positive(operator, a, "a")  # the operator would take convection, or a negated form
         if mass is None:
             mass = ufl.inner(ufl.TrialFunction(operator.V), ufl.TestFunction(operator.V)) * ufl.dx
         if not (checked := matrix.Positive(operator, mass, "mass")).everywhere:
@@ -134,27 +134,29 @@ class MultiscaleSpace:
             L: A load; or an array of `dim` rows from `project`, with a column for each of any
                 number of loads. Then nothing fine is touched.
         """
-        if not (isinstance(L, np.ndarray) and L.shape[:1] == (self.dim,)):
-            if (
-                isinstance(L, np.ndarray)
-                and self._operator.comm.size == 1
-                and len(L) != self._operator.halo.size
-            ):
-                self._checked(L, "a projected load")
-            L = self._restrict(self._assembled([L]))[:, 0]
-        return by_parts(
-            self._solve, self._checked(L, "a projected load").reshape(self.dim, -1)
-        ).reshape(L.shape)
+        b = self._checked(L, "a projected load") if self._is_projected(L) else None
+        b = self._restrict(self._assembled([L]))[:, 0] if b is None else b
+        return by_parts(self._solve, b.reshape(self.dim, -1)).reshape(b.shape)
+
+    def _is_projected(self, L: Any) -> bool:
+        """Whether it is an array that is meant so: all ranks must come to the same view."""
+        operator, is_array = self._operator, isinstance(L, np.ndarray)
+        rows = len(L) if is_array and L.ndim else -1
+        fine = rows in (operator.space.unmerged.owned, operator.halo.size)
+        arrays, as_dim, as_fine = allreduce(
+            operator.comm, [is_array, rows == self.dim, fine], MPI.LAND
+        )
+        return bool(arrays and (as_dim or not as_fine))
 
     def _solve(self, b: np.ndarray) -> np.ndarray:
         model, weights = self._model, self._weights
         if weights is None:
             return model.solve(b)
+        # The last rows are the net load on each free motion, whose response must be only rounding.
         b, net = np.vsplit(b, [model.dim])
-        c, drift = np.hsplit(model.solve(np.hstack([b - weights @ net, weights @ net])), 2)
-        if (
-            np.einsum("ij,ij->j", drift, weights @ net) > 1e-12 * np.einsum("ij,ij->j", c, b)
-        ).any():
+        excess = weights @ net
+        c, response = np.hsplit(model.solve(np.hstack([b - excess, excess])), 2)
+        if ((response * excess).sum(axis=0) > _UNBALANCED * (c * b).sum(axis=0)).any():
             raise InputError(
                 "the load is unbalanced: nothing holds the solution, and its net source or force "
                 "is not zero; balance it, or add a condition"
@@ -181,16 +183,12 @@ class MultiscaleSpace:
     def _nearest(self, u: np.ndarray) -> np.ndarray:
         operator, (solver, scale, own) = self._operator, self._mass_solver
         c, halo = np.zeros((self.dim, u.shape[1])), operator.halo
+        sums = self._mass.row_sums(halo.size) if operator.block_size == 1 else None
         for _ in range(3):  # the functions are nearly dependent in L², so the factor is rough
             rest = halo.gather(u - self._prolong(c))
-            masses = self._mass.product(rest).real
-            if operator.block_size == 1 and self._mass.sums is not None:
-                masses += (
-                    np.bincount(
-                        operator.space.dofmap.ravel(), self._mass.sums.real.ravel(), halo.size
-                    )[:, None]
-                    * rest
-                )
+            masses = self._mass.product(rest).real + (
+                0 if sums is None else sums.real[:, None] * rest
+            )
             step = np.zeros_like(c)
             step[own] = solver.solve((scale * self._restrict(halo.reduce(masses)))[own])
             c += scale * allreduce(operator.comm, step)
@@ -219,7 +217,7 @@ class MultiscaleSpace:
         It takes one rough solve on the fine mesh, and is no bound. As in `MultiscaleProblem`, the
         solution's energy counts as at most four times its part from diffusion.
         """
-        if isinstance(L, np.ndarray) and L.shape == (self.dim,) != (self._operator.halo.size,):
+        if self._is_projected(L) and self.dim != self._operator.space.size:
             raise InputError("a projected load has lost what the space lacks: pass the form itself")
         return float(self._errors(self._fine(c), self._assembled([L]), ROUGH_GOAL)[1][0])
 
@@ -241,28 +239,26 @@ class MultiscaleSpace:
         Warns:
             ConvergenceWarning: If rounding stops it short of ``rtol``.
         """
-        check_rtol(rtol)
+        check_rtol(rtol, optional=False)
         operator, skeleton = self._unmoved(), self._model.formulation
         if not isinstance(skeleton, SkeletonFormulation):
             raise InputError("the paper's V_off is not enriched: leave formulation out")
-        if isinstance(Ls, ufl.Form | np.ndarray) or not isinstance(Ls, Iterable) or rtol is None:
-            raise InputError("enrich takes a list of loads, and a number for rtol")
-        many, before = list(Ls), np.inf
+        if isinstance(Ls, ufl.Form | np.ndarray) or not isinstance(Ls, Iterable):
+            raise InputError("enrich takes a list of loads: write [L] for one")
+        many = list(Ls)
         for start in range(0, len(many), skeleton.loads_at_once):
             b, before = self._assembled(many[start : start + skeleton.loads_at_once]), np.inf
-            for _ in range(_ROUNDS):
+            for left in range(_ROUNDS, -1, -1):
                 c = by_parts(self._solve, self._restrict(b))
                 u = by_parts(self._prolong, c) + self._current_lift()[:, None]
                 goal = Goal(min(0.1, max(0.1 * rtol / min(before, 1.0), 1e-10)), MOST_STEPS)
                 errors, sizes = self._errors(u, b, goal)
-                if not 0.9 * rtol < sizes.max() < before / 1.2:
+                if not (left and 0.9 * rtol < sizes.max() < before / 1.2):
                     break
                 poor, before = np.ascontiguousarray(errors[:, sizes > 0.9 * rtol]), sizes.max()
                 add_errors(skeleton, poor.view(float), rtol**2 / 2 ** (operator.space.dim + 1))
                 self._settle()
-            if sizes.max() > rtol:
-                message = f"rounding stopped enrich at {sizes.max():.1e}, short of rtol = {rtol:g}"
-                warnings.warn(f"{message}: ask for less", ConvergenceWarning, stacklevel=3)
+            warn_if_short("enrich", sizes.max(), rtol)
 
     def __repr__(self) -> str:
         space, formulation = self._model.space, self._model.formulation
@@ -321,15 +317,21 @@ class MultiscaleSpace:
         return by_parts(self._prolong, c[:, None]) + self._current_lift()[:, None]
 
     def _checked(self, values: ArrayLike, name: str) -> np.ndarray:
-        values = real_array(name, values, or_complex=self._operator.scalar.kind == "c")
-        if values.ndim not in (1, 2) or len(values) != self.dim:
-            raise InputError(
-                f"{name} must have a row for each of the space's {self.dim:,} functions, not the "
-                f"shape {values.shape}: after enrich, project and solve again"
-            )
-        if not np.isfinite(values).all():
-            raise InputError(f"{name} holds NaN or infinity: every value must be finite")
-        return values
+        """Rank 0's: another rank's eigenvector, say, may have the other sign."""
+        comm, or_complex = self._operator.comm, self._operator.scalar.kind == "c"
+
+        def check() -> np.ndarray:
+            array = real_array(name, values, or_complex)
+            if array.ndim not in (1, 2) or len(array) != self.dim:
+                raise InputError(
+                    f"{name} must have a row for each of the space's {self.dim:,} functions, not "
+                    f"the shape {array.shape}: after enrich, project and solve again"
+                )
+            if not np.isfinite(array).all():
+                raise InputError(f"{name} holds NaN or infinity: every value must be finite")
+            return array
+
+        return on_root(comm, check)
 
     def _current_lift(self) -> np.ndarray:
         """The solution for the Dirichlet data alone. The paper's is its one shot."""
@@ -340,6 +342,11 @@ class MultiscaleSpace:
             found = refinement.solve(
                 self._solver, data, Goal(1e-10 if exact else None, MOST_STEPS, True)
             )
+            if exact and not found.worst < _POOR_LIFT:
+                raise InputError(
+                    f"rounding leaves the extension of the Dirichlet data {found.worst:.0e} off: "
+                    "lower the contrast"
+                )
             lift = np.where(operator.dirichlet, values, (found.w + found.offset)[:, 0])
             self._values, self._lift = values, lift
         return self._lift

@@ -110,6 +110,7 @@ def test_a_periodic_mode_keeps_its_shape(wave):
     [
         ("eigenpairs(a, m, bcs, count=50)", "only 49 free dofs"),
         ("eigenpairs(a, m, bcs, count=0)", "count must be"),
+        ("eigenpairs(a, u * v * ufl.ds, bcs)", "m is zero on all the free dofs"),
         ("eigenpairs(a, -m, bcs)", "m is not real, finite, symmetric and positive"),
         ("eigenpairs(a + u.dx(0) * v * ufl.dx, m, bcs)", "a is not real"),
         ("evolve(a, m, bcs, times=[2, 1])", "never fall"),

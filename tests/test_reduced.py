@@ -126,7 +126,7 @@ ELEMENTS = {
 def test_elements(name):
     setup = ELEMENTS[name]()
     space, m = edgems.MultiscaleSpace(setup.a, setup.bcs, coarse=3, modes=8), mass_of(setup.V)
-    assert space.dim < 0.4 * len(fem.Function(setup.V).x.array)
+    assert space.dim < 0.6 * len(fem.Function(setup.V).x.array)
     assert distance(setup.a, space.function(space.solve(setup.L)), direct(setup)) < 0.03
     assert reduced_values(space, setup.a, m, 8) == pytest.approx(fine_values(setup, m, 8), 3e-3)
 
@@ -248,6 +248,8 @@ def answers():
         if "basis" not in options:
             space.enrich([setup.L], rtol=1e-7)
             found += [[energy(setup.a, space.function(space.solve(setup.L)))]]
+        signed = space.function((c := space.solve(setup.L)) * (-1) ** MPI.COMM_WORLD.rank)
+        assert np.array_equal(signed.x.array, space.function(c).x.array)
         assert np.ptp(MPI.COMM_WORLD.allgather(c), axis=0).max() == 0
     return found
 

@@ -1,6 +1,5 @@
 """The lowest eigenpairs of a u = λ m u."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from functools import partial
 
@@ -8,9 +7,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from edgems.checks import check_rtol, whole_number
-from edgems.dynamics.forms import Forms
-from edgems.exceptions import ConvergenceWarning, InputError
+from edgems.checks import check_rtol, warn_if_short, whole_number
+from edgems.dynamics.fine_pencil import FinePencil
+from edgems.exceptions import InputError
 from edgems.linalg import davidson
 from edgems.linalg.subspace import COLUMNS, Subspace
 from edgems.multiscale.reduced.model import ReducedModel
@@ -19,7 +18,6 @@ from edgems.runtime.calls import public_call
 from edgems.solve import reduction
 from edgems.solve.choice import Options
 
-_MOST = 2000
 _ROUGHLY = 0.3  # how well a correction is solved for
 _WORTH_A_SPACE = 2000  # dofs for each eigenpair, from which the multiscale space saves time
 _TRUSTED = 2.5  # what the space lacks must be this much stiffer than the last wanted mode
@@ -53,72 +51,69 @@ def eigenpairs(
     Warns:
         ConvergenceWarning: If rounding stops it short of ``rtol``.
     """
-    count = whole_number("count", count, 1, _MOST)
-    check_rtol(np.nan if rtol is None else rtol)
-    forms = Forms(a, m, listed(bcs), periodic)
-    if count > (size := forms.pencil.size):
+    count = whole_number("count", count, 1, reduction.MOST_MODES)
+    check_rtol(rtol, optional=False)
+    fine = FinePencil(a, m, listed(bcs), periodic)
+    if count > (size := fine.pencil.size):
         raise InputError(f"there are only {size:,} free dofs: ask for no more eigenpairs than that")
-    in_plane = forms.operator.V.mesh.topology.dim == 2
-    reduces = in_plane and forms.M.everywhere and size > _WORTH_A_SPACE * count
+    in_plane = fine.operator.V.mesh.topology.dim == 2
+    reduces = in_plane and fine.M.everywhere and size > _WORTH_A_SPACE * count
     engine_for = partial(reduction.engine_for, modes=count, options=Options()) if reduces else None
-    shift = 0.0 if _is_held(forms) else _first_shift(forms)
+    shift = 0.0 if _needs_no_shift(fine) else _first_shift(fine)
     for left in range(_LOWERINGS, -1, -1):
-        forms.use(shift, engine_for)
+        fine.use(shift, engine_for)
 
         # A shift far above the wanted values presses them together, and hides their digits.
         def too_high(values: np.ndarray, limit: float = shift * bool(left)) -> bool:
             return bool(values[-1] < limit)
 
-        start = _from_space(forms, count) if reduces else ()
+        start = _from_space(fine, count) if reduces else ()
         found = davidson.lowest(
-            forms.pencil, partial(_solve, forms), count, rtol, shift, start, too_high
+            fine.pencil, partial(_solve, fine), count, rtol, shift, start, too_high
         )
         if not too_high(found.values):
             break
         shift = max(found.values[-1] / 30, 1e-3 * shift)
-    if found.error > rtol:
-        message = f"rounding stopped eigenpairs at {found.error:.1e}, short of rtol = {rtol:g}"
-        warnings.warn(f"{message}: ask for less", ConvergenceWarning, stacklevel=3)
+    warn_if_short("eigenpairs", found.error, rtol)
     modes: list[fem.Function] = []
     for first in range(0, count, COLUMNS):
         vectors = found.subspace.combine(found.vectors[:, first : min(first + COLUMNS, count)])
-        modes += map(forms.operator.function, np.asfortranarray(vectors).T)
+        modes += map(fine.operator.function, np.asfortranarray(vectors).T)
     return found.values[:count], modes
 
 
-def _solve(forms: Forms, loads: np.ndarray) -> np.ndarray:
-    return forms.solve(loads, _ROUGHLY)[0]
+def _solve(fine: FinePencil, loads: np.ndarray) -> np.ndarray:
+    return fine.solve(loads, _ROUGHLY)[0]
 
 
-def _is_held(forms: Forms) -> bool:
+def _needs_no_shift(fine: FinePencil) -> bool:
     """Whether a alone can be solved with. If it is refused for another cause, so is a + σ m."""
     try:
-        forms.operator.follow(forms.operator.bcs, afresh=True)
+        fine.operator.follow(fine.operator.bcs, afresh=True)
     except InputError:
         return False
-    return not forms.operator.nullspace.floating
+    return not fine.operator.nullspace.floating
 
 
-def _first_shift(forms: Forms) -> float:
+def _first_shift(fine: FinePencil) -> float:
     """About the lowest nonzero eigenvalue of a mesh that has the median cell's material."""
-    space, comm = forms.operator.space, forms.pencil.comm
-    stiffness = np.concatenate(comm.allgather(forms.A.sizes[space.sample]))
-    mass = comm.allreduce(forms.M.sizes.sum()) / space.cells
+    space, comm = fine.operator.space, fine.pencil.comm
+    stiffness = np.concatenate(comm.allgather(fine.A.sizes[space.sample]))
+    mass = comm.allreduce(fine.M.sizes.sum()) / space.cells
     return float(np.median(stiffness) / mass * space.cells ** (-2 / space.V.mesh.topology.dim))
 
 
-def _from_space(forms: Forms, count: int) -> Iterable[np.ndarray]:
+def _from_space(fine: FinePencil, count: int) -> Iterable[np.ndarray]:
     """The multiscale space's lowest modes; or none, if it may have missed one."""
-    if (
-        forms.engine.operator.scaling.columns != 1
-    ).any():  # several fields, each in units of its own
+    # Several fields would each have units of their own in the space.
+    if (fine.engine.operator.scaling.columns != 1).any():
         return ()
-    model = reduction.reduce(forms.engine, forms.M.elements, count, for_loads=False)
+    model = reduction.reduce(fine.engine, fine.M.elements, count, for_loads=False)
     space, every = model.space, np.ones(model.space.layout.numbering.boxes, bool)
     mass = model.matrix(
-        space.numbers(), (x.real for x in space.project(forms.M.elements, every)), model.dim
+        space.numbers(), (x.real for x in space.project(fine.M.elements, every)), model.dim
     )
-    softest = _softest_lacking(forms, model)
+    softest = _softest_lacking(fine, model)
     values, vectors = model.lowest(mass, davidson.block_for(count) + count // 5, 1e-6)
     if not (len(values) > count and softest > _TRUSTED * values[count - 1]):
         return ()
@@ -127,15 +122,15 @@ def _from_space(forms: Forms, count: int) -> Iterable[np.ndarray]:
     return model.in_blocks(vectors[:, : max(rivals, davidson.block_for(count))])
 
 
-def _softest_lacking(forms: Forms, model: ReducedModel) -> float:
+def _softest_lacking(fine: FinePencil, model: ReducedModel) -> float:
     """The lowest Rayleigh quotient among the functions that are a-orthogonal to the space."""
-    pencil, shift = forms.pencil, forms.shift
+    pencil, shift = fine.pencil, fine.shift
     lacking = Subspace(pencil, _PROBES, "use a coarser mesh")
     x = np.random.default_rng(pencil.comm.rank).uniform(-1, 1, (len(pencil.free), 1))
     loads = pencil.products(x * pencil.free[:, None])[1]
     for _ in range(_PROBES):
         stiffness, mass = pencil.products(model.prolong(model.solve(model.restrict(loads))))
-        x = forms.solve(loads - stiffness - shift * mass, 1e-3)[0]
+        x = fine.solve(loads - stiffness - shift * mass, 1e-3)[0]
         lacking.append(x, products := pencil.products(x))
         loads = products[1] / np.sqrt(pencil.inner(x, products[1]).clip(1e-300))
     return lacking.modes(shift)[0].min(initial=np.inf) + shift

@@ -10,8 +10,8 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from edgems.checks import check_rtol, real_array
-from edgems.dynamics.forcing import TimeFactor
-from edgems.dynamics.forms import Forms
+from edgems.dynamics.fine_pencil import FinePencil
+from edgems.dynamics.forcing import TimeFactor, sampled
 from edgems.dynamics.heat import heat
 from edgems.dynamics.krylov import Data
 from edgems.dynamics.waves import waves
@@ -21,6 +21,7 @@ from edgems.operator import Operator
 from edgems.operator.loads import LoadLike, as_given
 from edgems.operator.operator import listed
 from edgems.runtime.calls import public_call
+from edgems.runtime.parallel import on_root
 
 _MOST_TIMES = 100_000
 _FINEST = 1e-9
@@ -42,8 +43,8 @@ def evolve(
     """Solve m u′ + a u = Σ g(t) L from t = 0; or, with a ``velocity``, m u″ + a u. Collective.
 
     It yields a new Function for each of the ``times``. There is no time step: each is within
-    ``rtol`` of the fine mesh's exact solution in time. All data are read when it is called, and
-    a and m must not change until the last Function has been taken.
+    ``rtol`` of the fine mesh's exact solution in time. The start, the conditions and each L
+    are read at the call. a, m and each g must not change until the last Function has been taken.
 
     Args:
         a: A real, symmetric form with no negative direction, as in `MultiscaleSpace`.
@@ -53,44 +54,45 @@ def evolve(
         start: u at t = 0: a Function, or a number.
         velocity: u′ at t = 0, for a wave. Give 0 for one that starts at rest.
         loads: Pairs (g, L). g is a number, or a function of the time that is smooth between its
-            jumps, and has no lone pulse briefer than 1/5,000 of the run. L is a linear form or
-            an assembled vector.
+            jumps, and has no lone pulse briefer than 1/5,000 of the run. Rank 0 alone calls it.
+            L is a linear form or an assembled vector.
         rtol: The error in the norm of m, relative to the solution at the same time.
         periodic: As in `MultiscaleProblem`.
     """
-    check_rtol(np.nan if rtol is None else rtol)
+    check_rtol(rtol, optional=False)
     if rtol < _FINEST:
         raise InputError(f"rounding does not allow evolve an rtol below {_FINEST:g}: ask for less")
     times = _checked_times(times)
-    forms = Forms(a, m, list(listed(bcs)), periodic)
-    if not forms.M.everywhere:
+    fine = FinePencil(a, m, list(listed(bcs)), periodic)
+    if not fine.M.everywhere:
         raise InputError("m is zero in some cells: evolve needs it positive in all")
-    operator, free = forms.operator, forms.pencil.free[:, None]
+    operator, free = fine.operator, fine.pencil.free[:, None]
     given = {"start": start} | ({} if velocity is None else {"velocity": velocity})
     state = np.column_stack([_values(operator, u, name) for name, u in given.items()])
     factors, vectors = _checked_loads(operator, loads)
-    held = operator.boundary_values()[:, None]
-    lifted = operator.comm.allreduce(bool(held.any())) > 0
-    first = np.where(free, state[:, :1], held)
+    on_root(operator.comm, lambda: sampled(factors, times[None, -1:]))  # to refuse a bad g now
+    values = operator.boundary_values()[:, None]
+    lifted = operator.comm.allreduce(bool(values.any())) > 0
+    first = np.where(free, state[:, :1], values)
 
     def data_for(shift: float) -> Data:
         """A solution with a + shift m takes the Dirichlet data off, and leaves a smooth load."""
-        lift, more = held, []
+        lift, more = values, []
         if lifted:
-            forms.use(shift)
-            lift = by_parts(lambda x: np.column_stack([*map(lift_of, x.T)]), held)
-            more = [-by_parts(forms.A.times, lift)]
+            fine.use(shift)
+            lift = by_parts(lambda x: np.column_stack([*map(lift_of, x.T)]), values)
+            more = [-by_parts(fine.A.times, lift)]
         rest = np.hstack([state[:, :1] - lift, state[:, 1:]])
-        return Data(rest * free, np.hstack([held[:, :0], *vectors, *more]) * free, lift)
+        return Data(rest * free, np.hstack([values[:, :0], *vectors, *more]) * free, lift)
 
-    def lift_of(values: np.ndarray) -> np.ndarray:
-        solution = forms.solve(np.zeros((len(values), 1)), 1e-9, True, values)[0][:, 0]
-        return np.where(free[:, 0], solution, values)
+    def lift_of(part: np.ndarray) -> np.ndarray:
+        solution = fine.solve(np.zeros((len(part), 1)), 1e-9, True, part)[0][:, 0]
+        return np.where(free[:, 0], solution, part)
 
     later, repeats = np.unique(times[times > 0], return_counts=True)
     method = heat if velocity is None else waves
-    blocks = method(forms, data_for, factors + [1.0] * lifted, later, rtol)
-    if not forms.pencil.size:  # every dof is held
+    blocks = method(fine, data_for, factors + [1.0] * lifted, later, rtol)
+    if not fine.pencil.size:  # every dof is held
         blocks = (first for _ in later)
     return _functions(operator, first, int((times == 0).sum()), blocks, repeats.tolist())
 
@@ -98,14 +100,16 @@ def evolve(
 def _functions(
     operator: Operator,
     first: np.ndarray,
-    zeros: int,
+    at_start: int,
     blocks: Iterator[np.ndarray],
     repeats: list[int],
 ) -> Iterator[fem.Function]:
-    for _ in range(zeros):
+    for _ in range(at_start):
         yield operator.function(first[:, 0])
+    if not repeats:  # with no later time, the method must not start
+        return
     counts = iter(repeats)
-    while repeats:
+    while True:
         with public_call():
             if (block := next(blocks, None)) is None:
                 return

@@ -11,7 +11,7 @@ type TimeFactor = Callable[[float], complex] | complex
 _TERMS = 6  # of a polynomial
 _NODES = (1 + np.polynomial.legendre.leggauss(_TERMS)[0]) / 2
 # A polynomial is checked just inside its ends, so that a jump at an end belongs to neither piece.
-_CHECKS = np.array([1e-9, 0.27, 0.5, 0.73, 1 - 1e-9])
+_CHECK_POINTS = np.array([1e-9, 0.27, 0.5, 0.73, 1 - 1e-9])
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
 _FITS = 1e-7  # of the largest value so far: how well a polynomial must fit
 _SHORTEST = 1e-11  # of the last time: a piece in which a jump is left
@@ -68,13 +68,13 @@ def _fitted(
     shortest, origins, sizes = _SHORTEST * (starts[-1] + lengths[-1]), starts, None
     parts: list[tuple[np.ndarray, ...]] = []
     while len(starts):
-        points = starts[:, None] + lengths[:, None] * np.append(_NODES, _CHECKS)
-        values = _sampled(factors, points)
+        points = starts[:, None] + lengths[:, None] * np.append(_NODES, _CHECK_POINTS)
+        values = sampled(factors, points)
         if sizes is None:
             sizes = np.maximum.accumulate(np.abs(values).max(axis=1))
             sizes = np.maximum(sizes, 1e-9 * sizes[-1])
         polynomials = _FIT @ values[:, :_TERMS]
-        off = np.abs(np.vander(_CHECKS, _TERMS, True) @ polynomials - values[:, _TERMS:]).max(
+        off = np.abs(np.vander(_CHECK_POINTS, _TERMS, True) @ polynomials - values[:, _TERMS:]).max(
             axis=1
         )
         scale = np.maximum(
@@ -95,7 +95,7 @@ def _fitted(
     return tuple(values[every[0].argsort()] for values in every)
 
 
-def _sampled(factors: Sequence[TimeFactor], points: np.ndarray) -> np.ndarray:
+def sampled(factors: Sequence[TimeFactor], points: np.ndarray) -> np.ndarray:
     """With a last axis for the factors."""
     times, columns = points.ravel().tolist(), []
     for g in factors:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from edgems.dynamics.fine_pencil import FinePencil
 from edgems.dynamics.forcing import Forcing, TimeFactor
-from edgems.dynamics.forms import Forms
 from edgems.dynamics.krylov import Data, KrylovSpace
 from edgems.exceptions import InputError
 from edgems.linalg.subspace import COLUMNS
@@ -15,7 +15,9 @@ from edgems.runtime.parallel import on_root
 
 _RATE = 8.0  # the best shift for one time t, times t
 _RANGE = 100.0  # the ratio of the times that one shift serves
-_STEPS, _TURN, _MOST = 3, 10, 150  # solves a round; rounds before another shift's turn; in all
+_STEPS = 3  # solves in a round
+_TURN = 10  # rounds with one shift, before the next has its turn
+_MOST = 150  # rounds for each shift
 _MARGIN = 0.1  # of rtol: the change in a round at which the solutions count as settled
 _FADED = 1e-10  # of the largest solution: the size below which an error is no longer relative
 SAMPLES = 1024
@@ -29,15 +31,15 @@ def shifts_for(forcing: Forcing, end: float) -> list[float]:
 
 
 def heat(
-    forms: Forms, data_for: Callable[[float], Data], factors: Sequence[TimeFactor],
+    fine: FinePencil, data_for: Callable[[float], Data], factors: Sequence[TimeFactor],
     times: np.ndarray, rtol: float,
 ) -> Iterator[np.ndarray]:  # fmt: skip
     """The solutions at some positive, increasing times, a few columns at a time."""
-    comm = forms.pencil.comm
+    comm = fine.pencil.comm
     forcing = on_root(comm, lambda: Forcing(factors, 0.0, times, SAMPLES))
     pending = deque(shifts := shifts_for(forcing, times[-1]))
     data = data_for(shifts[0])
-    space, last, turn = KrylovSpace(forms, data, 1e-3 * rtol), None, 0
+    space, last, turn = KrylovSpace(fine, data, 1e-3 * rtol), None, 0
     for _ in range(_MOST * len(shifts)):
         growing = space.extend(pending[0], _STEPS)
         modes = space.modes(shifts[0])
@@ -53,6 +55,6 @@ def heat(
             pending.extend([] if settled else [shift])
         if not pending:
             for first in range(0, len(times), COLUMNS):
-                yield space.fine(modes, u[:, first : first + COLUMNS]) + data.lift
+                yield space.vectors(modes, u[:, first : first + COLUMNS]) + data.lift
             return
     raise InputError(f"rounding keeps the solution from settling to rtol = {rtol:g}: ask for less")

@@ -10,14 +10,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from edgems.dynamics.forms import Forms
+from edgems.dynamics.fine_pencil import FinePencil
 from edgems.exceptions import InputError
 from edgems.linalg.krylov import by_parts
-from edgems.linalg.subspace import COLUMNS, Subspace, orthonormal
+from edgems.linalg.pencils import orthonormal
+from edgems.linalg.subspace import COLUMNS, Subspace
 from edgems.runtime.parallel import dot, on_root
 
 _CURE = "pass fewer loads, or project them all onto a MultiscaleSpace"
-_LONG, _BATCH = 60, 16  # columns from which a chain takes its steps in batches; of so many
+_LONG = 60  # columns from which a chain takes its steps in batches
+_BATCH = 16  # steps in one batch
+_FIRST_ROOM = 24  # steps for which a new chain takes room
 _SPOILT = 1e-4  # a solve's error, past which the space would mislead
 
 
@@ -47,10 +50,10 @@ class _Chain(NamedTuple):
 class KrylovSpace:
     """Each shift has its own chain of solves, which is kept orthonormal in a + σ m."""
 
-    def __init__(self, forms: Forms, data: Data, rtol: float) -> None:
-        self._forms, self._data, self._rtol, pencil = forms, data, rtol, forms.pencil
+    def __init__(self, fine: FinePencil, data: Data, rtol: float) -> None:
+        self._fine, self._data, self._rtol, pencil = fine, data, rtol, fine.pencil
         self.subspace, self._chains = Subspace(pencil, 0, _CURE), dict[float, _Chain]()
-        masses = by_parts(forms.M.times, np.hstack([data.lift, data.state]))
+        masses = by_parts(fine.M.times, np.hstack([data.lift, data.state]))
         self._lift_squared = dot(pencil.comm, data.lift, masses[:, :1]).real.item()
         self._inputs = np.hstack([masses[:, 1:], data.loads, masses[:, :1]]) * pencil.free[:, None]
         self._first: _Chain | None = None
@@ -60,13 +63,13 @@ class KrylovSpace:
         """Returns False once the chain has nothing to add: the space then holds the solution."""
         if self._complete:
             return False
-        self._forms.use(shift)
+        self._fine.use(shift)
         if self._first is None:
             start = self._add(_parts(self._data.state), [])
             self._first = start._replace(loads=np.hstack([start.loads, _parts(self._data.loads)]))
         chain = self._chains.get(shift, self._first)
         self.subspace.reserve(
-            self.subspace.size + 24 * chain.loads.shape[1] * (chain is self._first)
+            self.subspace.size + _FIRST_ROOM * chain.loads.shape[1] * (chain is self._first)
         )
         while steps and chain.loads.shape[1]:
             batch = min(steps, _BATCH) if len(chain.columns) > _LONG and steps > 3 else 1
@@ -78,10 +81,10 @@ class KrylovSpace:
         return chain.loads.shape[1] > 0
 
     def _solve(self, loads: np.ndarray) -> np.ndarray:
-        solutions, error = self._forms.solve(loads, self._rtol, pointwise=True)
+        solutions, error = self._fine.solve(loads, self._rtol, pointwise=True)
         if not error < _SPOILT:
             raise InputError(
-                f"rounding leaves the solves with a + {self._forms.shift:.2g} m an error of "
+                f"rounding leaves the solves with a + {self._fine.shift:.2g} m an error of "
                 f"{error:.0e}: lower the contrast, or hold what is free to move"
             )
         return solutions
@@ -92,7 +95,7 @@ class KrylovSpace:
         Passes over a long chain would cost more than the solves, so these steps share them. The
         last two come apart from the others, as the next steps go on from them.
         """
-        pencil, shift, loads = self._forms.pencil, self._forms.shift, chain.loads
+        pencil, shift, loads = self._fine.pencil, self._fine.shift, chain.loads
         tail = self.subspace.columns[:, chain.columns[-2 * loads.shape[1] :]]
         blocks: list[np.ndarray] = []
         stiffness, mass = pencil.products(tail)
@@ -110,7 +113,7 @@ class KrylovSpace:
 
     def _add(self, x: np.ndarray, columns: list[int]) -> _Chain:
         """What is new in x to some columns."""
-        subspace, pencil, shift = self.subspace, self._forms.pencil, self._forms.shift
+        subspace, pencil, shift = self.subspace, self._fine.pencil, self._fine.shift
         gram = (subspace.stiffness + shift * subspace.mass)[np.ix_(columns, columns)]
         stiffness, mass = pencil.products(x := np.ascontiguousarray(x))
         before = now = dot(pencil.comm, x, stiffness + shift * mass)
@@ -129,7 +132,7 @@ class KrylovSpace:
 
     def complete(self) -> None:
         """Take the whole fine space instead, which must be small."""
-        pencil = self._forms.pencil
+        pencil = self._fine.pencil
         self.subspace, self._complete = Subspace(pencil, pencil.size, "use a coarser mesh"), True
         first = sum(pencil.comm.allgather(int(pencil.free.sum()))[: pencil.comm.rank])
         numbers = np.where(pencil.free, first + pencil.free.cumsum() - 1, -1)
@@ -138,12 +141,12 @@ class KrylovSpace:
     def modes(self, shift: float) -> Modes:
         values, vectors = self._all_modes() if self._complete else self.subspace.modes(shift)
         projected = vectors.T @ by_parts(
-            lambda x: self._forms.pencil.inner(self.subspace.columns, x), self._inputs
+            lambda x: self._fine.pencil.inner(self.subspace.columns, x), self._inputs
         )
         return Modes(values, vectors, *np.hsplit(projected, [self._data.state.shape[1], -1]))
 
     def _all_modes(self) -> tuple[np.ndarray, np.ndarray]:
-        pencil, A, M = self._forms.pencil, self.subspace.stiffness, self.subspace.mass
+        pencil, A, M = self._fine.pencil, self.subspace.stiffness, self.subspace.mass
         # This shift shares the rounding between the lowest modes and the highest.
         shift = 1e-5 * (A.diagonal() / M.diagonal()).max()
         inverses, vectors = on_root(pencil.comm, lambda: scipy.linalg.eigh(M, A + shift * M))
@@ -164,7 +167,7 @@ class KrylovSpace:
         overlaps = new.vectors.T @ self.subspace.mass[:, : len(old.vectors)] @ old.vectors
         return overlaps @ amplitudes
 
-    def fine(self, modes: Modes, amplitudes: np.ndarray) -> np.ndarray:
+    def vectors(self, modes: Modes, amplitudes: np.ndarray) -> np.ndarray:
         return self.subspace.combine(modes.vectors @ amplitudes)
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edgems.dynamics.fine_pencil import FinePencil
 from edgems.dynamics.forcing import Forcing, TimeFactor
-from edgems.dynamics.forms import Forms
 from edgems.dynamics.heat import SAMPLES
 from edgems.dynamics.krylov import Data, KrylovSpace, Modes
 from edgems.exceptions import InputError
@@ -19,10 +19,12 @@ from edgems.runtime.parallel import on_root
 
 _RADIANS = 16.0  # the first shift is the square of the frequency that has so many in the run
 _FIRST_STEPS = 8
-_CHECKS = 32  # times in each stretch at which it may end
+_ENDS = 32  # times in each stretch at which it may end
 _MARGIN = 0.2  # of rtol: the change in a round at which the solutions count as settled
-_BYTES, _FEWEST, _MOST = 2e9, 60, 600  # of a stretch's space; and limits on its solves
-_SMALL, _DENSE = 600, 6000  # dofs up to which all modes are found at once; and if that is faster
+_BYTES = 1e9  # of a stretch's space
+_FEWEST, _MOST = 60, 600  # steps of a stretch, whatever those bytes allow
+_SMALL = 600  # dofs up to which all modes are found at once
+_DENSE = 6000  # dofs up to which they are, if the stretches would take longer
 _MOST_SOLVES = 300_000
 
 
@@ -42,15 +44,15 @@ class _Stretch:
 
     def __init__(self, run: "_Run", data: Data, start: float) -> None:
         self._run, self._data, self._start = run, data, start
-        self.space = KrylovSpace(run.forms, data, max(1e-4 * run.rtol, 1e-11))
+        self.space = KrylovSpace(run.fine, data, max(1e-4 * run.rtol, 1e-11))
 
     def _look_at(self, length: float) -> None:
         run, end = self._run, min(self._start + length, self._run.times[-1])
         asked = run.times[(run.times > self._start) & (run.times <= end)]
-        self._times = np.union1d(asked, np.linspace(self._start, end, _CHECKS + 1)[1:])
+        self._times = np.union1d(asked, np.linspace(self._start, end, _ENDS + 1)[1:])
         shares = (self._times - self._start) / run.times[-1]
-        given = run.factors, self._start, self._times, int(_CHECKS + SAMPLES * shares[-1])
-        self._forcing = on_root(run.forms.pencil.comm, lambda: Forcing(*given))
+        given = run.factors, self._start, self._times, int(_ENDS + SAMPLES * shares[-1])
+        self._forcing = on_root(run.fine.pencil.comm, lambda: Forcing(*given))
         # The errors of the stretches have phases of their own, so they add up in squares.
         self._allowed = _MARGIN * run.rtol * np.sqrt(shares[-1])
 
@@ -90,7 +92,7 @@ class _Stretch:
 
     def follow(self, length: float) -> tuple[_Motion, int]:
         """The motion, and the number of its times that it is right for."""
-        run, comm, old, steps = self._run, self._run.forms.pencil.comm, None, 0
+        run, comm, old, steps = self._run, self._run.fine.pencil.comm, None, 0
         self._look_at(length)
         while True:
             more = max(4, steps // 6) if steps else _FIRST_STEPS
@@ -99,7 +101,7 @@ class _Stretch:
             # Solves at a low shift cannot tell high frequencies apart, and would seem to settle.
             if (highest := comm.bcast(self._highest(new))) > 10 * run.shift:
                 run.shift, old, steps = min(highest, 30 * run.shift), None, 0
-                self.space = KrylovSpace(run.forms, self._data, max(1e-4 * run.rtol, 1e-11))
+                self.space = KrylovSpace(run.fine, self._data, max(1e-4 * run.rtol, 1e-11))
                 continue
             if not growing or (old and comm.bcast(self._settled(old, new).all())):
                 return new, len(new.times)
@@ -129,19 +131,20 @@ class _Run:
     """What the stretches share."""
 
     def __init__(
-        self, forms: Forms, factors: Sequence[TimeFactor], times: np.ndarray, rtol: float
+        self, fine: FinePencil, factors: Sequence[TimeFactor], times: np.ndarray, rtol: float
     ) -> None:
-        self.forms, self.factors, self.times, self.rtol = forms, factors, times, rtol
-        self.shift, self.is_complex = (_RADIANS / times[-1]) ** 2, forms.operator.scalar.kind == "c"
-        self.steps = int(np.clip(_BYTES / (24 * forms.pencil.size), _FEWEST, _MOST))
+        self.fine, self.factors, self.times, self.rtol = fine, factors, times, rtol
+        self.shift, self.is_complex = (_RADIANS / times[-1]) ** 2, fine.operator.scalar.kind == "c"
+        columns = (2 + len(factors)) * (1 + self.is_complex)  # that a step may add
+        self.steps = int(np.clip(_BYTES / (8 * columns * fine.pencil.size), _FEWEST, _MOST))
 
 
 def waves(
-    forms: Forms, data_for: Callable[[float], Data], factors: Sequence[TimeFactor],
+    fine: FinePencil, data_for: Callable[[float], Data], factors: Sequence[TimeFactor],
     times: np.ndarray, rtol: float,
 ) -> Iterator[np.ndarray]:  # fmt: skip
     """As `heat`."""
-    run, now, length, size = _Run(forms, factors, times, rtol), 0.0, times[-1], forms.pencil.size
+    run, now, length, size = _Run(fine, factors, times, rtol), 0.0, times[-1], fine.pencil.size
     data, dense = data_for(run.shift), size <= _SMALL
     while now < times[-1]:
         stretch = _Stretch(run, data, now)
@@ -159,8 +162,10 @@ def waves(
             )
         asked = np.flatnonzero(np.isin(motion.times[:count], times))
         for first in range(0, len(asked), COLUMNS):
-            yield space.fine(motion.modes, motion.u[:, asked[first : first + COLUMNS]]) + data.lift
+            yield (
+                space.vectors(motion.modes, motion.u[:, asked[first : first + COLUMNS]]) + data.lift
+            )
         state = np.column_stack([motion.u[:, count - 1], motion.v[:, count - 1]])
-        data = data._replace(state=space.fine(motion.modes, state))
+        data = data._replace(state=space.vectors(motion.modes, state))
         length, now = (end - now) * (2 if count == len(motion.times) else 1.1), end
         del stretch, space

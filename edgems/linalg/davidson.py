@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.linalg.subspace import COLUMNS, Pencil, Subspace, orthonormal
+from edgems.linalg.pencils import orthonormal
+from edgems.linalg.subspace import COLUMNS, Pencil, Subspace
 from edgems.runtime.parallel import dot
 from edgems.runtime.progress import track
 
@@ -61,6 +62,8 @@ def lowest(
     measured, squares, earlier = np.zeros(0), np.zeros(0), np.zeros((0, 0))
     for step in track(range(1, _MOST_STEPS + 1), "eigenpairs", total=0):
         values, vectors = subspace.modes(shift)
+        if not len(values):
+            raise InputError("m is zero on all the free dofs: there is no finite eigenvalue")
         if wide := values[:block][-1] + shift > _WIDE * (values[0] + shift):
             values, vectors = subspace.modes(np.sqrt((values[0] + shift) * values[:block][-1]))
         values, vectors = values[:block], vectors[:, :block]

@@ -7,11 +7,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from edgems.linalg.pencils import ritz
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce, on_root
 
 COLUMNS = 32  # that are worked on at once
-_DEPENDENT = 1e-12  # an eigenvalue of a Gram matrix with a unit diagonal
 _ROWS = 2**13  # that are rotated at once
 
 
@@ -28,26 +28,6 @@ class Pencil(NamedTuple):
     @property
     def size(self) -> int:
         return self.comm.allreduce(int(np.count_nonzero(self.free)))
-
-
-def orthonormal(gram: np.ndarray) -> np.ndarray:
-    """Combinations that are orthonormal in a Gram matrix, less any that rounding has swallowed."""
-    diagonal = gram.diagonal()
-    scale = np.where(diagonal > 0, diagonal, np.inf)[:, None] ** -0.5
-    values, vectors = np.linalg.eigh(scale * (gram + gram.T) / 2 * scale.T)
-    kept = values > _DEPENDENT * values.max(initial=0.0)
-    return scale * vectors[:, kept] / np.sqrt(values[kept])
-
-
-def ritz(stiffness: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues of a small pencil, ascending, and vectors that are orthonormal in energy.
-
-    It is solved for 1/λ, so that the lowest come out best. Directions with no mass are left out.
-    """
-    basis = orthonormal(stiffness)
-    inverses, vectors = np.linalg.eigh(basis.T @ (mass + mass.T) @ basis / 2)
-    kept = np.flatnonzero(inverses > 1e-15 * inverses.max(initial=0.0))[::-1]
-    return 1 / inverses[kept], basis @ vectors[:, kept]
 
 
 class Subspace:
@@ -99,7 +79,7 @@ class Subspace:
         return np.maximum(values - shift, 0.0), vectors * np.sqrt(values)
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
-        """Those of the first columns."""
+        """The vectors that have these coefficients in the first columns."""
         columns = self._columns[:, : len(coefficients)]
         return (columns @ np.ascontiguousarray(coefficients).view(float)).view(coefficients.dtype)
 

@@ -113,9 +113,13 @@ class OfflineSpace:
     def on_dofs(self, box: int) -> np.ndarray:
         """All the functions that reach a box, as its dofs × its `numbers`."""
         functions = self._extend(box, self.on_rows(box))
-        if (bubbles := self.bubbles.get(box)) is None:
-            return functions
-        return np.hstack([functions, np.pad(bubbles, ((0, len(functions) - len(bubbles)), (0, 0)))])
+        return (
+            np.hstack([functions, self.bubbles_on_dofs(box)]) if box in self.bubbles else functions
+        )
+
+    def bubbles_on_dofs(self, box: int) -> np.ndarray:
+        """A box's bubbles, with their zeros on its boundary."""
+        return np.pad(self.bubbles[box], ((0, len(self.layout.boxes.mine[box].boundary)), (0, 0)))
 
     def project(
         self, elements: Elements, wanted: np.ndarray, more: np.ndarray | None = None

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 from edgems.compat import entries_of, integrals
-from edgems.kernels import cellwise
+from edgems.kernels import cellwise, rows
 from edgems.kernels.scalars import narrowed, viewed_as
 from edgems.operator.congruence import is_affine, is_homogeneous
 from edgems.operator.fine_space import FineSpace
@@ -158,6 +158,14 @@ class Elements:
         packed = self._without("trial", "test") if diffusion else self.packed
         for some in self._batches(cells):
             yield some, narrowed(self._tabulate(some, packed, scaled))
+
+    def row_sums(self, size: int) -> np.ndarray | None:
+        """This rank's part of `sums`, assembled on its ``size`` owned and ghost dofs."""
+        if self.sums is None:
+            return None
+        assembled = np.zeros((size, 1), self.sums.dtype)
+        rows.add(assembled, self.dofmap.ravel(), self.sums.reshape(-1, 1))
+        return assembled[:, 0]
 
     def energies(
         self, values: np.ndarray, diffusion: bool = False, cells: np.ndarray | None = None

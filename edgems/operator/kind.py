@@ -91,6 +91,16 @@ def without_voids(matrices: np.ndarray) -> np.ndarray:
     return matrices
 
 
+def check_positive(name: str, cure: str, matrices: np.ndarray, locate: Locate) -> None:
+    """Refuse element matrices that are not real and symmetric, or have a negative direction."""
+    if matrices.dtype.kind == "c":  # rounding may leave |k|² a little complex
+        sizes = [np.abs(x).max(axis=(1, 2), keepdims=True) for x in (matrices.imag, matrices)]
+        matrices = np.where(sizes[0] <= 1e-12 * sizes[1], matrices.real, np.nan)
+    fault, where = first_fault(without_voids(matrices), locate)
+    if fault >= 0:
+        raise InputError(f"{name} is not real, finite, symmetric and positive {where}: {cure}")
+
+
 def _place(locate: Locate, cell: int) -> str:
     return f"in the cell at {describe(locate(cell).mean(axis=0))}"
 

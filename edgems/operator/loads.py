@@ -117,9 +117,7 @@ def assemble(
         vectors[:, i] = space.from_V(given := load.assemble())
         if periodic:
             terms[:, i] = scaling.of_loads(space.from_V(np.abs(given)))
-    operator.nullspace.balance(
-        scaling.of_loads(vectors), np.full(shape, 1e150) if any_balance else terms
-    )
+    operator.nullspace.balance(scaling.of_loads(vectors), terms, refuse=not any_balance)
     if all(load.boundary_form is None for load in loads):
         return vectors, None
     boundary = [space.from_V(operator.assemble(load.boundary_form)) for load in loads]

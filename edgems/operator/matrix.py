@@ -11,10 +11,11 @@ from edgems.exceptions import InputError
 from edgems.kernels import sparse
 from edgems.operator import forms
 from edgems.operator.elements import Elements
-from edgems.operator.kind import first_fault, without_voids
+from edgems.operator.kind import check_positive
 from edgems.operator.operator import Operator
-from edgems.runtime.parallel import allreduce
+from edgems.runtime.parallel import allreduce, together
 
+_CURE = "check its signs, and solve any other form with MultiscaleProblem"
 _STIFF = 1e4  # a contrast past which the rounding of a matrix strains a rigid inclusion too much
 
 
@@ -51,16 +52,11 @@ class Positive:
 
     def __init__(self, operator: Operator, form: ufl.Form, name: str) -> None:
         self._space, self.elements = operator.space, read(operator, form, name)
-        self.sizes, faults, comm = np.zeros(self.elements.count), [], operator.comm
-        for cells, matrices in self.elements.chunks():
-            self.sizes[cells] = np.einsum("caa->c", matrices).real
-            fault, where = first_fault(without_voids(matrices), self._space.locator(cells))
-            faults += [where] * (fault >= 0)
-        if faults := [where for some in comm.allgather(faults[:1]) for where in some]:
-            raise InputError(
-                f"{name} is not real, finite, symmetric and positive {faults[0]}: check its signs, "
-                "and solve any other form with MultiscaleProblem"
-            )
+        self.sizes, comm = np.zeros(self.elements.count), operator.comm
+        with together(comm):
+            for cells, matrices in self.elements.chunks():
+                self.sizes[cells] = np.einsum("caa->c", matrices).real
+                check_positive(name, _CURE, matrices, self._space.locator(cells))
         ends = -self.sizes.min(initial=np.inf), self.sizes.max(initial=0.0)
         least, most = allreduce(comm, ends, MPI.MAX) * [-1, 1]
         if not most > 0:
@@ -72,10 +68,14 @@ class Positive:
         """Get ready for `times`, with the values that the form has now."""
         space, elements = self._space, self.elements
         if not self._by_cells:
-            self._matrix, self._sums = local_matrix(elements.form, space.halo.size), None
-            if elements.sums is not None:
-                dofs = np.arange(space.halo.size)[space.in_V][space.dofmap].ravel()
-                self._sums = np.bincount(dofs, elements.sums.real.ravel(), space.halo.size) * 1.0
+            self._matrix = local_matrix(elements.form, space.halo.size)
+            sums = elements.row_sums(space.halo.size)
+            self._sums = None if sums is None else self._as_in_V(sums.real.copy())
+
+    def _as_in_V(self, values: np.ndarray) -> np.ndarray:
+        """In the order of a Function's array, which is that of the matrix."""
+        in_V = self._space.in_V
+        return values[np.argsort(in_V)] if isinstance(in_V, np.ndarray) else values
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """For real, owned dofs × columns."""
@@ -83,6 +83,4 @@ class Positive:
         view = halo.gather(np.ascontiguousarray(x))
         if self._matrix is None:
             return halo.reduce(np.ascontiguousarray(self.elements.product(view).real))
-        if self._space.period.any():
-            view = view[np.argsort(in_V)]
-        return halo.reduce(sparse.product(self._matrix, self._sums, view)[in_V])
+        return halo.reduce(sparse.product(self._matrix, self._sums, self._as_in_V(view))[in_V])

@@ -1,6 +1,7 @@
 """The norms that errors are measured in. Every method is collective, and takes columns."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from edgems.exceptions import InputError
 from edgems.operator.elements import Elements
 from edgems.operator.fine_space import FineSpace
-from edgems.operator.kind import first_fault, without_voids
+from edgems.operator.kind import check_positive
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce
 
@@ -64,26 +65,14 @@ class GivenNorm(Norm):
         stale, self._checked = np.full(self.elements.count, self._checked is not space), None
         stale |= self.elements.rescale(units, units)
         self.elements.refresh(stale)
-        space.inspect(self.elements.chunks(cells=np.flatnonzero(stale)), self._check)
+        cure = "use a form such as inner(grad(u), grad(v)) * dx + inner(u, v) * dx"
+        chunks = self.elements.chunks(cells=np.flatnonzero(stale))
+        space.inspect(chunks, partial(check_positive, "norm", cure))
         if self._halo.comm.allreduce(stale.any()):
             live = any(matrices.any() for _, matrices in self.elements.chunks())
             if not self._halo.comm.allreduce(live):
                 raise InputError("norm is zero everywhere: fill in its coefficients")
         self._checked = space
-
-    @staticmethod
-    def _check(matrices: np.ndarray, locate: Callable[[int], np.ndarray]) -> None:
-        if matrices.dtype.kind == "c":  # rounding may leave |k|² a little complex
-            sizes = [
-                np.abs(part).max(axis=(1, 2), keepdims=True) for part in (matrices.imag, matrices)
-            ]
-            matrices = np.where(sizes[0] <= 1e-12 * sizes[1], matrices.real, np.nan)
-        fault, where = first_fault(without_voids(matrices), locate)
-        if fault >= 0:
-            raise InputError(
-                f"norm is not real, finite, symmetric and positive {where}: use a form such as "
-                "inner(grad(u), grad(v)) * dx + inner(u, v) * dx"
-            )
 
 
 class EnergyNorm(Norm):

@@ -73,8 +73,8 @@ class Constants:
         pinned[dofs] = rank == comm.rank
         return pinned
 
-    def balance(self, loads: np.ndarray, terms: np.ndarray) -> None:
-        """Refuse loads (dofs × columns) that have no solution; balance the rest exactly.
+    def balance(self, loads: np.ndarray, terms: np.ndarray, refuse: bool) -> None:
+        """Balance loads (dofs × columns) exactly, or ``refuse`` those that have no solution.
 
         An imbalance is measured against the sizes of their ``terms``.
         """
@@ -82,7 +82,8 @@ class Constants:
         if not np.isfinite(net).all():
             raise InputError("the load is NaN or infinite: every coefficient of L must be finite")
         if self.floating:
-            if (np.abs(net) > 1e-6 * allreduce(self._comm, np.abs(terms).sum(axis=0))).any():
+            gross = allreduce(self._comm, np.abs(terms).sum(axis=0))
+            if refuse and (np.abs(net) > 1e-6 * gross).any():
                 raise InputError(
                     "the load of this pure Neumann problem is unbalanced: sources and boundary "
                     f"fluxes sum to {net[np.abs(net).argmax()]:.6g}, not 0; subtract the mean "

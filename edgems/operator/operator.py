@@ -12,7 +12,6 @@ from dolfinx import fem
 
 from edgems import compat
 from edgems.exceptions import InputError
-from edgems.kernels import rows
 from edgems.operator import forms
 from edgems.operator.anisotropy import reach
 from edgems.operator.blocked import BlockedElements
@@ -203,11 +202,9 @@ class Operator:
         return MagnitudeNorm(self.elements, self.space, sums)
 
     def _find_nullspace(self) -> Constants | RigidMotions:
-        space, elements, fields, sums = self.space, self.elements, self.scaling.fields, None
-        if elements.sums is not None:
-            assembled = np.zeros((self.halo.size, 1), elements.sums.dtype)
-            rows.add(assembled, space.dofmap.ravel(), elements.sums.reshape(-1, 1))
-            sums = self.halo.reduce(assembled)[:, 0]
+        space, elements, fields = self.space, self.elements, self.scaling.fields
+        if (sums := elements.row_sums(self.halo.size)) is not None:
+            sums = self.halo.reduce(sums)
             sums = np.ascontiguousarray(sums.real) if self.kind.definite else sums
         given = space, self.dirichlet, sums, self.kind.definite
         if not isinstance(elements, BlockedElements):

@@ -127,7 +127,7 @@ class RigidMotions:
             "out of the mesh"
         )
 
-    def balance(self, loads: np.ndarray, terms: np.ndarray) -> None:
+    def balance(self, loads: np.ndarray, terms: np.ndarray, refuse: bool) -> None:
         """As `Constants.balance`."""
         if not np.isfinite(allreduce(self._comm, loads.sum(axis=0))).all():
             raise InputError("the load is NaN or infinite: every coefficient of L must be finite")
@@ -137,7 +137,7 @@ class RigidMotions:
             largest = [np.abs(m).max(0, initial=0.0) for m in self._fields.each(self.modes)]
             gross = allreduce(self._comm, self._fields.totals(np.abs(terms)))
             gross = allreduce(self._comm, largest, MPI.MAX).T @ gross
-            share = (np.abs(net) / np.where(gross > 0, gross, 1.0)).max()
+            share = (np.abs(net) / np.where(gross > 0, gross, 1.0)).max() if refuse else 0.0
             if share > 1e-6 and self._fields.displacement is None:
                 raise InputError(
                     "the load is unbalanced: no condition or reaction holds some component, and "

@@ -18,6 +18,7 @@ from edgems.runtime.threads import tuned_for_set_up
 from edgems.solve.choice import Options, default_level
 from edgems.solve.engine import Engine
 
+MOST_MODES = 2000
 _FEWEST_BOXES, _BOXES_A_MODE = 144, 2.5
 _ROUNDING = 1e-7  # of the largest flux: what is left of those that cancel inside the mesh
 _NUMBERS = 30  # for each dof and component: about what the bubbles and their making take

@@ -26,6 +26,9 @@ class BoxForm(NamedTuple):
         cellwise.add_differences(self.matrices, self.dofmap, *views)
         return y
 
+    def gram(self, functions: np.ndarray) -> np.ndarray:
+        return functions.T @ self(functions)
+
 
 def box_forms(boxes: Boxes, elements: Elements, wanted: np.ndarray) -> Callable[[int], BoxForm]:
     """From one of this rank's ``wanted`` boxes to the form in it. Only this call is collective."""

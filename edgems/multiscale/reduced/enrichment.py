@@ -1,10 +1,8 @@
 """Adding the parts of some errors to V_off, only where they are large. Collective."""
 
-from functools import partial
-
 import numpy as np
 
-from edgems.multiscale.local.products import BoxForm, box_forms
+from edgems.multiscale.local.products import box_forms
 from edgems.multiscale.reduced import patch
 from edgems.multiscale.reduced.offline import novel_at_vertex, widen
 from edgems.multiscale.skeleton import SkeletonFormulation
@@ -26,8 +24,8 @@ def add_errors(skeleton: SkeletonFormulation, errors: np.ndarray, allowed: float
             bubbles = on_dofs[box.dofs] - skeleton.condensation.extend(
                 number, on_dofs[box.boundary]
             )
-            old = np.pad(space.bubbles[number], ((0, len(box.boundary)), (0, 0)))
-            in_boxes[number] = patch.novel(old, bubbles, partial(_gram, stiffness(number)))
+            old = space.bubbles_on_dofs(number)
+            in_boxes[number] = patch.novel(old, bubbles, stiffness(number).gram)
     own = [energies for energies, _ in (*at_vertices.values(), *in_boxes.values())]
     energies = np.sort(np.concatenate(comm.allgather(np.concatenate([[], *own]))).clip(0))
     least = energies[energies.cumsum() <= allowed].max(initial=0.0)
@@ -36,15 +34,7 @@ def add_errors(skeleton: SkeletonFormulation, errors: np.ndarray, allowed: float
             widen(skeleton, skeleton.neighbourhoods[vertex], functions[:, energies > least])
         for number, (energies, functions) in in_boxes.items():
             if (energies > least).any():
-                old = space.bubbles[number]
-                both = (
-                    np.pad(old, ((0, len(functions) - len(old)), (0, 0))),
-                    functions[:, energies > least],
-                )
-                gram = partial(_gram, stiffness(number))
-                space.put_bubbles(number, patch.unit(np.hstack(both), gram)[: len(old)])
+                both = np.hstack([space.bubbles_on_dofs(number), functions[:, energies > least]])
+                both = patch.unit(both, stiffness(number).gram)
+                space.put_bubbles(number, both[: len(space.bubbles[number])])
     skeleton.Q.factorise(skeleton.project_stiffness)
-
-
-def _gram(form: BoxForm, functions: np.ndarray) -> np.ndarray:
-    return functions.T @ form(functions)

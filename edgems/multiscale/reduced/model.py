@@ -87,19 +87,16 @@ class ReducedModel:
     def lowest(self, mass: csr_array, count: int, rtol: float) -> tuple[np.ndarray, np.ndarray]:
         """The lowest Ritz pairs in the space, given the projected mass, and a few beyond them."""
         numbers, blocks, _ = self.formulation.Q.matrix
-        stiffness, own, edges = (
-            self.matrix(numbers, blocks, self.dim),
-            self._own,
-            self.space.at_vertices,
-        )
+        stiffness, own = self.matrix(numbers, blocks, self.dim), self._own
         sums = [matrix.sum(axis=1) for matrix in (stiffness, mass)]
-        sums[0][edges:] = 1.0
+        # A product works from the row sums, so a sum of 1 on an empty row makes the bubbles' block.
+        sums[0][self.space.at_vertices :] = 1.0
 
         def products(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             x = self._whole(x)
             return sparse.product(stiffness, sums[0], x)[own], sparse.product(mass, sums[1], x)[own]
 
-        pencil = Pencil(self.comm, own[own], products)
+        pencil = Pencil(self.comm, np.ones(own.sum(), bool), products)
         found = davidson.lowest(pencil, self._solve_own, min(count, self.dim), rtol)
         return found.values, self._whole(found.subspace.combine(found.vectors))
 

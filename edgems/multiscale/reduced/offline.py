@@ -26,6 +26,7 @@ from edgems.runtime.parallel import together
 from edgems.runtime.progress import track
 
 _TOLERANCE, _LOOSEST = 0.12, 0.02  # over the root of the number of boxes, so errors fall with H
+_LEVELS = {2: 2, 3: 1}  # by dimension: of the harmonic functions that are taken as loads
 _FIRST_MODES = 6  # of each box and component
 
 
@@ -50,14 +51,16 @@ def add_responses(
     space, layout = skeleton.space, skeleton.decomposition
     top = offline.find_box_modes(modes)
     with together(layout.comm):
-        models = {box: offline.model(box, top) for box in track(layout.boxes.mine, "coarse cells")}
+        models = {
+            box: offline.model_of(box, top) for box in track(layout.boxes.mine, "coarse cells")
+        }
     space.settle()
     # Ritz's values in the space so far lie a little above the true ones.
-    model, models = ReducedModel(skeleton), layout.share(models)
+    reduced, models = ReducedModel(skeleton), layout.share(models)
     blocks = (offline.mass_block(box, models[box]) for box in layout.boxes.mine)
-    if model.dim >= modes:
-        values = model.lowest(model.matrix(space.numbers(), blocks, model.dim), modes, 0.05)[0]
-        top = min(top, values[modes - 1])
+    if reduced.dim >= modes:
+        masses = reduced.matrix(space.numbers(), blocks, reduced.dim)
+        top = min(top, reduced.lowest(masses, modes, 0.05)[0][modes - 1])
     tolerance = min(_TOLERANCE / layout.numbering.boxes**0.5, _LOOSEST)
     aim = Aim(offline.highest if top == np.inf else top, tolerance)
     with together(layout.comm):
@@ -81,7 +84,7 @@ def novel_at_vertex(
 
 
 def widen(skeleton: SkeletonFormulation, cross: Cross, functions: np.ndarray) -> None:
-    """Add some that `novel_at_vertex` gave. Not collective."""
+    """Append these functions, from `novel_at_vertex`, to the vertex's own. Not collective."""
     if functions.shape[1]:
         old = skeleton.space.of_vertex(cross.vertex)[1]
         skeleton.put(cross, np.flatnonzero(cross.chi), np.hstack([old, functions]))
@@ -101,10 +104,10 @@ class _Offline:
         self._mass, self._room = box_forms(self._boxes, mass, every), Room()
         self._modes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._fluxes = None if fluxes is None else self._shared_out(fluxes)
-        self.highest = 0.0  # about the highest eigenvalue of the mesh
+        self.highest = 0.0  # stands in for the top where the mesh has fewer modes than are wanted
 
     def _shared_out(self, loads: np.ndarray) -> np.ndarray:
-        """Evenly, among the boxes that have each dof."""
+        """Split each dof's load evenly among the boxes that have it."""
         halo, dofs = self._boxes.halo, [box.dofs for box in self._boxes.mine.values()]
         counts = np.bincount(np.concatenate([np.empty(0, int), *dofs]), minlength=halo.size)
         return halo.gather(loads / halo.reduce(counts)[:, None])
@@ -159,13 +162,14 @@ class _Offline:
         noise = np.random.default_rng(count).uniform(-1, 1, (len(x), count - known.shape[1]))
         return self._patch(box, self._mass(box)).modes(np.hstack([known, noise[order]]), 3)
 
-    def model(self, box: int, top: float) -> BoxModel:
+    def model_of(self, box: int, top: float) -> BoxModel:
         """Its low modes become its bubbles for the time being."""
         (values, modes), stiffness, mass = (
             self._modes.pop(box),
             self._stiffness(box),
             self._mass(box),
         )
+        # A box with no interior has no modes, and its matrices give the scale.
         lowest = (
             values[0] if len(values) else stiffness.matrices.trace(0, 1, 2).sum() / mass.sums.sum()
         )
@@ -200,11 +204,10 @@ class _Offline:
         (functions, gram), mass = self._on_boundary(box, model), self._mass(box)
         loads = functions @ patch.heavy(energies[: len(gram), : len(gram)], gram, aim)
         harmonic, modes = self._condensation.extend(box, loads), self._space.bubbles[box]
-        probes = mass(np.pad(modes, ((0, len(functions)), (0, 0))))
+        probes = mass(self._space.bubbles_on_dofs(box))
         sources = [*map(_columns, self._sources(box, mass))]
         found = self._patch(box, mass).responses(sources, harmonic, probes, aim)
-        stiffness = self._stiffness(box)
-        self._space.put_bubbles(box, patch.unit(found, lambda x: x.T @ stiffness(x))[: len(modes)])
+        self._space.put_bubbles(box, patch.unit(found, self._stiffness(box).gram)[: len(modes)])
 
 
 def _columns(loads: np.ndarray) -> np.ndarray:
@@ -213,6 +216,8 @@ def _columns(loads: np.ndarray) -> np.ndarray:
 
 def _responses_around(cross: Cross, models: list[BoxModel], aim: Aim) -> np.ndarray:
     """`Patch.responses` of a neighbourhood, whose rows are its dofs and its boxes' low modes."""
+    if not cross.inner:
+        return np.empty((0, 0))
     n, places = len(cross.dofs), cross.omega.places_by_box
     ends = np.cumsum([n, *(len(model.values) for model in models)])
     spans, size = [slice(*span) for span in pairwise(ends)], ends[-1]
@@ -236,9 +241,8 @@ def _responses_around(cross: Cross, models: list[BoxModel], aim: Aim) -> np.ndar
         x[: cross.inner], x[cross.inner : n] = cross.solve(x[: cross.inner].copy()), 0.0
         return x
 
-    if not cross.inner:
-        return np.empty((0, 0))
-    harmonic = cross.harmonic(Hierarchical(4 - cross.boundary.shape[1])._traces(cross.boundary))
+    wavelets = Hierarchical(_LEVELS[cross.boundary.shape[1]])
+    harmonic = cross.harmonic(wavelets._traces(cross.boundary))
     energies = harmonic.T @ cross.times(harmonic)
     harmonic = np.pad(harmonic, ((0, size - n), (0, 0)))
     harmonic = harmonic @ patch.heavy(energies, harmonic.T @ mass(harmonic), aim)

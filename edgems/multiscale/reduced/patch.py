@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgems.linalg.subspace import orthonormal, ritz
+from edgems.linalg.pencils import orthonormal, ritz
 
 REACH = 4.0  # a patch keeps its own modes up to this times the highest eigenvalue of interest
 _STEADY = 2.0  # the weight of a load's response: its error is not squared, as an eigenvalue's is
@@ -70,21 +70,21 @@ def heavy(stiffness: np.ndarray, mass: np.ndarray, aim: Aim) -> np.ndarray:
 
 
 def novel(
-    old: np.ndarray, new: np.ndarray, gram: Callable[[np.ndarray], np.ndarray]
+    old: np.ndarray, new: np.ndarray, gram_of: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """What the ``new`` functions add to ``old`` ones, which are orthonormal in energy.
 
     Returns its principal directions, with their energies first.
     """
     count = old.shape[1]
-    new = new - old @ gram(np.hstack([old, new]))[:count, count:]
-    energies, vectors = np.linalg.eigh(gram(new))
+    new = new - old @ gram_of(np.hstack([old, new]))[:count, count:]
+    energies, vectors = np.linalg.eigh(gram_of(new))
     return energies[::-1], new @ vectors[:, ::-1]
 
 
-def unit(functions: np.ndarray, gram: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def unit(functions: np.ndarray, gram_of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """A basis of their span that is orthonormal in energy."""
-    return functions @ orthonormal(gram(functions))
+    return functions @ orthonormal(gram_of(functions))
 
 
 def quadratics(x: np.ndarray) -> np.ndarray:

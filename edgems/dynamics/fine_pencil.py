@@ -19,7 +19,7 @@ from edgems.solve.engine import Engine
 type EngineFor = Callable[[Operator, list[fem.DirichletBC]], Engine]
 
 
-class Forms:
+class FinePencil:
     """Vectors are real, in the user's units, and zero on the Dirichlet dofs.
 
     Attributes:
