@@ -28,7 +28,7 @@ from edgems.operator import Operator, loads, matrix
 from edgems.operator.elements import Elements
 from edgems.operator.operator import listed
 from edgems.runtime.calls import public_call
-from edgems.runtime.parallel import allreduce, on_root
+from edgems.runtime.parallel import allreduce, dot, on_root
 from edgems.solve import reduction, refinement
 from edgems.solve.block import MOST_STEPS, Goal, Loads
 from edgems.solve.choice import Options, is_oversampled
@@ -36,6 +36,8 @@ from edgems.solve.refinement import ROUGH_GOAL
 from edgems.text import table, times
 
 _UNBALANCED = 1e-12  # the energy of the response to a net load, over the solution's
+_EXACTLY = 1e-10  # the tolerance for what is to be in the space as it is
+_FLAT = 1e-14  # of a solution's energy: below this, its part from diffusion is mere rounding
 _POOR_LIFT = 1e-4
 _ROUNDS = 8  # of enrichment; one mostly does
 
@@ -88,8 +90,19 @@ class MultiscaleSpace:
         engine = reduction.engine_for(operator, bcs, modes, Options(formulation, coarse, basis))
         self._solver, self._mass = engine.current(), self._scaled(checked.elements)
         self._model = reduction.reduce(engine, self._mass, modes, for_loads=True)
+        if operator.nullspace.sums is not None and formulation != "paper":
+            self._add_ambient()
         self._values, self._lift = np.zeros((2, operator.halo.owned), operator.scalar)
         self._settle()
+
+    def _add_ambient(self) -> None:
+        """Add the response to the load a(1, v) exactly: an ambient 293 K may dwarf all the rest."""
+        operator, skeleton = self._operator, self._model.formulation
+        assert isinstance(skeleton, SkeletonFormulation)
+        b = operator.halo.reduce(operator.elements.row_sums_by_component(operator.halo.size)).real
+        b = np.asarray(b * ~operator.nullspace.fixed[:, None], operator.scalar)
+        u = self._solver.solve_for_error(b, Goal(_EXACTLY, MOST_STEPS, capped=False)).w.real
+        add_errors(skeleton, ratio(u, np.sqrt(np.abs(dot(operator.comm, u, b.real)))), _EXACTLY**2)
 
     def _settle(self) -> None:
         """After the functions have changed."""
@@ -134,6 +147,8 @@ class MultiscaleSpace:
             L: A load; or an array of `dim` rows from `project`, with a column for each of any
                 number of loads. Then nothing fine is touched.
         """
+        if isinstance(L, list | tuple):
+            raise InputError("for several loads, project each and pass them as an array's columns")
         b = self._checked(L, "a projected load") if self._is_projected(L) else None
         b = self._restrict(self._assembled([L]))[:, 0] if b is None else b
         return by_parts(self._solve, b.reshape(self.dim, -1)).reshape(b.shape)
@@ -227,6 +242,8 @@ class MultiscaleSpace:
         residuals = operator.residual(b, u) * ~operator.nullspace.fixed[:, None]
         e = self._solver.solve_for_error(residuals, goal._replace(capped=False)).w
         squares, scale, _ = operator.norm.compare(e, u + e)
+        if operator.nullspace.sums is not None:
+            scale = np.maximum(scale, _FLAT * np.abs(dot(operator.comm, u, b)))
         scale = np.where(scale > 0, scale, squares)
         return ratio(e, np.sqrt(scale)), np.sqrt(ratio(squares, scale))
 
@@ -340,7 +357,7 @@ class MultiscaleSpace:
             exact = isinstance(self._model.formulation, SkeletonFormulation)
             data = Loads(np.zeros((len(values), 1), values.dtype, order="F"), None, values)
             found = refinement.solve(
-                self._solver, data, Goal(1e-10 if exact else None, MOST_STEPS, True)
+                self._solver, data, Goal(_EXACTLY if exact else None, MOST_STEPS, True)
             )
             if exact and not found.worst < _POOR_LIFT:
                 raise InputError(

@@ -10,7 +10,7 @@ import edgems
 from edgems.dynamics import eigenpairs, waves
 from tests import plain
 from tests.dynamics_draws import judge_eigenpairs, judge_evolve
-from tests.helpers import box, diffusion, marked
+from tests.helpers import box, diffusion, marked, side
 from tests.test_reduced import fine_values, mass_of
 
 
@@ -82,6 +82,14 @@ def test_two_free_bodies():
     A, M = (plain.assemble(form).toarray() for form in (setup.a, mass_of(setup.V)))
     values, _ = edgems.eigenpairs(setup.a, mass_of(setup.V), count=6)
     assert values == pytest.approx(scipy.linalg.eigvalsh(A, M)[:6], 1e-7, 1e-6)
+
+
+def test_a_slender_beam():
+    V = fem.functionspace(box((200, 2), size=np.array([1, 1e-3])), ("Lagrange", 2, (2,)))
+    strains = (ufl.sym(ufl.grad(w)) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
+    clamp = fem.dirichletbc(np.zeros(2), side(V, 0, 0), V)
+    values, _ = edgems.eigenpairs(ufl.inner(*strains) * ufl.dx, mass_of(V), [clamp], count=1)
+    assert values[0] == pytest.approx(1.87510407**4 * 1e-6 / 12, 1e-5)  # Euler and Bernoulli's
 
 
 def test_a_mass_on_the_boundary_gives_steklov_modes():

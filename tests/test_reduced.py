@@ -96,6 +96,23 @@ def test_every_kind_of_condition(kind):
     assert distance(setup.a, space.function(space.solve(setup.L)), truth) < 1.5e-6
 
 
+@pytest.mark.parametrize("held", [False, True])
+def test_an_ambient_value_only_shifts_the_solution(held):
+    setup = diffusion(box(48), np.ones((1, 1)))
+    u, v, ambient = (
+        ufl.TrialFunction(setup.V),
+        ufl.TestFunction(setup.V),
+        fem.Constant(setup.V.mesh, 0.0),
+    )
+    bcs = [fem.dirichletbc(ambient, side(setup.V, 0, 0), setup.V)] * held
+    setup = setup._replace(a=setup.a + 10 * u * v * ufl.ds, bcs=bcs)
+    space, rise = edgems.MultiscaleSpace(setup.a, bcs, coarse=4), direct(setup).x.array
+    ambient.value, outside = 293.0, 10 * ambient * v * ufl.ds
+    found = space.function(space.solve(setup.L + outside)).x.array - 293
+    assert found == pytest.approx(rise, abs=1e-3 * rise.max())
+    assert space.estimate(space.solve(outside), outside) < 1e-3
+
+
 def elastic(domain, degree=1, held=True):
     dim = domain.topology.dim
     V, E = fem.functionspace(domain, ("Lagrange", degree, (dim,))), rough(dim, 100.0)
@@ -282,6 +299,7 @@ def small():
         ("space.function(np.ones((space.dim, 2)))", "take the columns in turn"),
         ("space.estimate(space.solve(L), space.project(L))", "pass the form itself"),
         ("space.coefficients(1.0)", "must be a Function"),
+        ("space.solve([L, L])", "project each"),
         ("space.enrich(L)", "a list of loads"),
     ],
 )

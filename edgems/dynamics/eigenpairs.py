@@ -38,7 +38,7 @@ def eigenpairs(
     """The lowest eigenvalues of a(u, v) = λ m(u, v) on the fine mesh, and their modes. Collective.
 
     The values ascend, each as often as it is multiple, and the modes are orthonormal in m. A body
-    that nothing holds has its free motions first, with λ = 0.
+    that nothing holds has its free motions first, with λ = 0 to rounding.
 
     Args:
         a: A real, symmetric form with no negative direction, as in `MultiscaleSpace`.

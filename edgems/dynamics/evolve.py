@@ -145,7 +145,8 @@ def _checked_loads(operator: Operator, loads: Any) -> tuple[list[TimeFactor], li
     for pair in pairs:
         if not (isinstance(pair, Sequence) and len(pair) == 2 and _is_factor(pair[0])):
             raise InputError(
-                "loads is a list of pairs (g, L): a number or a function of t, and a load"
+                "loads is a list of pairs (g, L): a plain number or a Python function of t, and a "
+                "load, which may hold any Constant"
             )
     real = operator.scalar.kind != "c"
     return [_real(g) if real else g for g, _ in pairs], [

@@ -89,3 +89,7 @@ class BlockedElements(Elements):
             for force in forces:
                 rows.add(result, dofs.ravel(), force.reshape(dofs.size, -1))
         return result
+
+    def row_sums_by_component(self, size: int) -> np.ndarray:
+        ones = np.tile(np.eye(self.block_size), (size // self.block_size, 1))
+        return self.product(ones, slopes_too=False)

@@ -167,6 +167,12 @@ class Elements:
         rows.add(assembled, self.dofmap.ravel(), self.sums.reshape(-1, 1))
         return assembled[:, 0]
 
+    def row_sums_by_component(self, size: int) -> np.ndarray:
+        """The same, with a column for each component's constant. The form must have `sums`."""
+        sums = self.row_sums(size)
+        assert sums is not None
+        return sums[:, None]
+
     def energies(
         self, values: np.ndarray, diffusion: bool = False, cells: np.ndarray | None = None
     ) -> np.ndarray:

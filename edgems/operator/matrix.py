@@ -61,16 +61,27 @@ class Positive:
         least, most = allreduce(comm, ends, MPI.MAX) * [-1, 1]
         if not most > 0:
             raise InputError(f"{name} is zero everywhere: fill in its coefficients")
-        self.everywhere, self._matrix = bool(least > 0), None
+        self.everywhere = bool(least > 0)
+        # Each pair of components has a matrix and row sums of its own. A product then takes
+        # differences within a component, so that moving a slender body as a whole costs no digits.
+        self._blocks: dict[tuple[int, int], tuple[csr_array, np.ndarray | None]] = {}
         self._by_cells = operator.block_size > 1 and most > _STIFF * least
 
     def assemble(self) -> None:
         """Get ready for `times`, with the values that the form has now."""
-        space, elements = self._space, self.elements
-        if not self._by_cells:
-            self._matrix = local_matrix(elements.form, space.halo.size)
-            sums = elements.row_sums(space.halo.size)
-            self._sums = None if sums is None else self._as_in_V(sums.real.copy())
+        space, elements, b = self._space, self.elements, self._space.block_size
+        if self._by_cells:
+            return
+        matrix = local_matrix(elements.form, space.halo.size)
+        sums = (
+            None
+            if elements.sums is None
+            else self._as_in_V(elements.row_sums_by_component(space.halo.size).real)
+        )
+        for i, j in np.ndindex(b, b):
+            block = matrix[i::b, j::b] if b > 1 else matrix
+            if block.data.any():
+                self._blocks[i, j] = block, None if sums is None else sums[i::b, j].copy()
 
     def _as_in_V(self, values: np.ndarray) -> np.ndarray:
         """In the order of a Function's array, which is that of the matrix."""
@@ -81,6 +92,12 @@ class Positive:
         """For real, owned dofs × columns."""
         halo, in_V = self._space.halo, self._space.in_V
         view = halo.gather(np.ascontiguousarray(x))
-        if self._matrix is None:
+        if self._by_cells:
             return halo.reduce(np.ascontiguousarray(self.elements.product(view).real))
-        return halo.reduce(sparse.product(self._matrix, self._sums, self._as_in_V(view))[in_V])
+        view, b = self._as_in_V(view), self._space.block_size
+        if b == 1 and self._blocks:
+            return halo.reduce(sparse.product(*self._blocks[0, 0], view)[in_V])
+        parts, result = [view[j::b].copy() for j in range(b)], np.zeros(view.shape)
+        for (i, j), block in self._blocks.items():
+            result[i::b] += sparse.product(*block, parts[j])
+        return halo.reduce(result[in_V])

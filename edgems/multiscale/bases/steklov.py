@@ -24,7 +24,8 @@ class Steklov(Basis):
         weighted: Whether w = κ or w = 1. By default κ in the skeleton formulation and 1, as
             published, in the paper formulation.
         below: Each neighbourhood keeps its modes with λ below this, the paper's Λ, and so has its
-            own number of them. ``modes`` is then an upper limit, if it is given.
+            own number of them. ``modes`` is then an upper limit, if it is given. λ has the
+            units of κ / (w × length), so choose it beside a problem's ``spectral_gap``.
 
     >>> Steklov(modes=8)
     Steklov(modes=8, weighted=None)
