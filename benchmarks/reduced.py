@@ -1,5 +1,6 @@
 """The reduced model, eigenpairs and heat, beside a kept factor, SLEPc and a loop of time steps."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +16,12 @@ from slepc4py import SLEPc
 import edgems
 from benchmarks import cases, peers
 from benchmarks.measure import best_of, isolated, peak, reset_peak, table, timed
-from edgems.linalg.factor import CHOLESKY
 from edgems.operator.forms import fast_jit_options
 from edgems.runtime import petsc
 
 _STEPS, _SEEN = 1000, 20
-_HYPRE = {
-    "pc_type": "hypre",
-    "pc_hypre_boomeramg_coarsen_type": "HMIS",
-    "pc_hypre_boomeramg_interp_type": "ext+i",
-    "pc_hypre_boomeramg_strong_threshold": 0.5,
-    "pc_hypre_boomeramg_agg_nl": 1,
-    "pc_hypre_boomeramg_P_max": 4,
-    "pc_hypre_boomeramg_no_CF": True,
-}
-_MUMPS = CHOLESKY.petsc_options(2)
+_TUNED = json.loads(Path(__file__).with_name("tuned.json").read_text())
+_HYPRE, _MUMPS = _TUNED["channels, 64³"]["BoomerAMG"], _TUNED["SPE10's layer 85, 1024²"]["MUMPS"]
 
 
 def _prefixed(options: dict[str, Any]) -> dict[str, Any]:
@@ -43,7 +35,8 @@ _EIGENSOLVERS = {
     "Krylov–Schur, hypre": {"st_type": "sinvert", "eps_target": 0, "eps_tol": 1e-4}
     | _prefixed(_HYPRE | {"ksp_type": "cg", "ksp_rtol": 1e-7, "ksp_norm_type": "natural"}),
     "LOBPCG, hypre": {"eps_type": "lobpcg", "eps_smallest_real": True, "eps_tol": 1e-4}
-    | _prefixed(_HYPRE | {"ksp_type": "preonly"}),
+    # PETSc's hypre fails on a block of vectors, which this Krylov method takes one by one.
+    | _prefixed(_HYPRE | {"ksp_type": "cg", "ksp_max_it": 1, "ksp_norm_type": "none"}),
     "Davidson, hypre": {
         "eps_type": "gd",
         "eps_smallest_real": True,
