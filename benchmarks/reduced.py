@@ -34,15 +34,11 @@ _EIGENSOLVERS = {
     | _prefixed(_MUMPS),
     "Krylov–Schur, hypre": {"st_type": "sinvert", "eps_target": 0, "eps_tol": 1e-4}
     | _prefixed(_HYPRE | {"ksp_type": "cg", "ksp_rtol": 1e-7, "ksp_norm_type": "natural"}),
-    "LOBPCG, hypre": {"eps_type": "lobpcg", "eps_smallest_real": True, "eps_tol": 1e-4}
+    "LOBPCG, hypre": {"eps_type": "lobpcg", "eps_smallest_real": True, "eps_tol": 1e-5}
     # PETSc's hypre fails on a block of vectors, which this Krylov method takes one by one.
     | _prefixed(_HYPRE | {"ksp_type": "cg", "ksp_max_it": 1, "ksp_norm_type": "none"}),
-    "Davidson, hypre": {
-        "eps_type": "gd",
-        "eps_smallest_real": True,
-        "eps_tol": 1e-4,
-        "eps_gd_plusk": 1,
-    }
+    "Davidson, hypre": {"eps_type": "gd", "eps_smallest_real": True, "eps_tol": 1e-7}
+    | {"eps_gd_minv": 12, "eps_gd_plusk": 1, "eps_gd_blocksize": 1, "st_type": "precond"}
     | _prefixed(_HYPRE | {"ksp_type": "preonly"}),
 }
 

@@ -18,7 +18,7 @@ from edgems.runtime.calls import public_call
 from edgems.solve import reduction
 from edgems.solve.choice import Options
 
-_ROUGHLY = 0.3  # how well a correction is solved for
+_ROUGHLY = 0.8  # how well a correction is solved for
 _WORTH_A_SPACE = 2000  # dofs for each eigenpair, from which the multiscale space saves time
 _TRUSTED = 2.5  # what the space lacks must be this much stiffer than the last wanted mode
 _PROBES = 4  # steps that look for the softest thing that the space lacks

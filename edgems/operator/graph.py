@@ -25,13 +25,10 @@ class GraphAssembler:
         pairs = self._received[0][0]
         foreign = np.column_stack([pairs.rows, *[pairs.ends] * (dofmap.shape[1] - 1)])
         cells = np.concatenate([dofmap, foreign], dtype=np.int32) if len(foreign) else dofmap
-        starts = np.zeros(halo.owned + 3, np.int64)
-        ends = np.empty(cells.size * (cells.shape[1] - 1) // 2 + edges.PADDING, np.int32)
-        edges.pattern(cells, starts, ends)
-        self.edges = count = int(starts[halo.owned])
-        ends.resize(count + edges.PADDING, refcheck=False)
+        starts, ends = edge_pattern(cells, halo.owned)
+        self.edges = count = int(starts[-1])
         self._places = grid_places(operator.space)
-        self._edges = Edges(starts[:-2], ends, np.empty(count), np.empty(count))
+        self._edges = Edges(starts, ends, np.empty(count), np.empty(count))
 
     def _cells_at(self, dofs: np.ndarray) -> np.ndarray:
         """The cells with a dof in this mask."""
@@ -87,6 +84,15 @@ class GraphAssembler:
         inner = links._replace(ends=links.ends - halo.start)
         mine = (inner.ends >= 0) & (inner.ends < halo.owned)
         return inner.where(mine & (inner.ends < inner.rows)), links.where(~mine)
+
+
+def edge_pattern(cells: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The ``starts`` and the padded ``ends`` of `Edges`, for the first so many nodes."""
+    starts = np.zeros(rows + 3, np.int64)
+    ends = np.empty(cells.size * (cells.shape[1] - 1) // 2 + edges.PADDING, np.int32)
+    edges.pattern(cells, starts, ends)
+    ends.resize(starts[rows] + edges.PADDING, refcheck=False)
+    return starts[:-2], ends
 
 
 def grid_places(space: FineSpace) -> np.ndarray:

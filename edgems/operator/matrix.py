@@ -8,9 +8,10 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from edgems.exceptions import InputError
-from edgems.kernels import sparse
+from edgems.kernels import edges, sparse
 from edgems.operator import forms
 from edgems.operator.elements import Elements
+from edgems.operator.graph import edge_pattern
 from edgems.operator.kind import check_positive
 from edgems.operator.operator import Operator
 from edgems.runtime.parallel import allreduce, together
@@ -72,32 +73,39 @@ class Positive:
         space, elements, b = self._space, self.elements, self._space.block_size
         if self._by_cells:
             return
-        matrix = local_matrix(elements.form, space.halo.size)
-        sums = (
-            None
-            if elements.sums is None
-            else self._as_in_V(elements.row_sums_by_component(space.halo.size).real)
-        )
+        matrix, size = _off_diagonal(elements, space.halo.size), space.halo.size
+        sums = None if elements.sums is None else elements.row_sums_by_component(size).real
         for i, j in np.ndindex(b, b):
             block = matrix[i::b, j::b] if b > 1 else matrix
-            if block.data.any():
+            if block.nnz or i == j or sums is not None:
                 self._blocks[i, j] = block, None if sums is None else sums[i::b, j].copy()
-
-    def _as_in_V(self, values: np.ndarray) -> np.ndarray:
-        """In the order of a Function's array, which is that of the matrix."""
-        in_V = self._space.in_V
-        return values[np.argsort(in_V)] if isinstance(in_V, np.ndarray) else values
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """For real, owned dofs × columns."""
-        halo, in_V = self._space.halo, self._space.in_V
+        halo, b = self._space.halo, self._space.block_size
         view = halo.gather(np.ascontiguousarray(x))
         if self._by_cells:
             return halo.reduce(np.ascontiguousarray(self.elements.product(view).real))
-        view, b = self._as_in_V(view), self._space.block_size
-        if b == 1 and self._blocks:
-            return halo.reduce(sparse.product(*self._blocks[0, 0], view)[in_V])
+        if b == 1:
+            return halo.reduce(sparse.product(*self._blocks[0, 0], view))
         parts, result = [view[j::b].copy() for j in range(b)], np.zeros(view.shape)
         for (i, j), block in self._blocks.items():
             result[i::b] += sparse.product(*block, parts[j])
-        return halo.reduce(result[in_V])
+        return halo.reduce(result)
+
+
+def _off_diagonal(elements: Elements, size: int) -> csr_array:
+    """This rank's part of a symmetric matrix. dolfinx's assembly takes three times as long."""
+    starts, ends = edge_pattern(elements.dofmap, size)
+    values, unused = np.zeros((2, starts[-1]))
+    every, k = np.ones(size, bool), elements.dofmap.shape[1]
+    for cells, matrices in elements.chunks():
+        parts = (
+            elements.dofmap[cells],
+            np.ascontiguousarray(matrices.real),
+            np.zeros((len(cells), k * k // 2)),
+        )
+        edges.add_to_edges(starts, ends, values, unused, every, *parts)
+    starts = starts.astype(np.int32 if 2 * len(values) < 2**31 else np.int64)
+    lower = csr_array((-values, ends[: len(values)], starts), shape=(size, size))
+    return lower + lower.T

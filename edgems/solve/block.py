@@ -24,6 +24,7 @@ class Goal(NamedTuple):
     pointwise: bool = False  # whether ``rtol`` holds for the values too, and not for the norm alone
     enough: float | None = None  # a looser tolerance that will do, if ``rtol`` is out of reach
     capped: bool = True  # whether a large term in u itself may not make an error look small
+    polished: bool = False  # whether to add the correction that gave the estimate, unjudged
     # For solutions that are to be added to another field: from their fine values to the energies
     # of the sums. Errors are set against those, where they are the less.
     energy_of: Callable[[np.ndarray], np.ndarray] | None = None

@@ -18,6 +18,7 @@ from edgems.solve.iteration import iterate
 from edgems.solve.values import Gauge, Watch
 
 _UNSEEN = 1e-13  # share of an error that the local problems see
+_WORTH_POLISHING = 0.05  # an estimate
 _SUNK = 1e-3  # of the range: an error in one shot's values that an extreme contrast is blamed for
 
 
@@ -100,6 +101,8 @@ class Solver:
         if not self.operator.comm.allreduce(block.values.any(), op=MPI.LOR):
             # The error is then orthogonal to u, so the fine solution has the energy of both.
             estimate = estimate / np.hypot(1, estimate * (scale == energy))
+        if goal.polished and estimate.max() > _WORTH_POLISHING:
+            u += last.finish()
         found = energy, scale, estimate, last.shares, limit - state.steps_left, shot.jumps
         return Solution(block.expand(u), block.offset, *found, value_estimate=in_values)
 
