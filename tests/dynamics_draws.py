@@ -181,5 +181,6 @@ def judge_evolve(seed, wave, **sizes):
             swing = root**2 * (np.cos(omega * t) - decay) + omega * np.sin(omega * t)
             y += u0 * decay + c * swing / (root**4 + omega**2)
         exact = truth.modes @ y + truth.data
-        worst = max(worst, truth.norm(whole(V, u.x.array) - exact) / truth.norm(exact) / 1e-4)
+        error = truth.norm(whole(V, u.x.array) - exact)
+        worst = np.maximum(worst, error / (1e-4 * truth.norm(exact) + 1e-300))
     return float(worst), drawn.about | {"kinds": kinds.tolist()}

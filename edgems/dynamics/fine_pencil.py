@@ -80,5 +80,5 @@ class FinePencil:
         values: np.ndarray | None = None,
     ) -> tuple[np.ndarray, float]:
         """As `answer.solve_columns`."""
-        goal = Goal(rtol, MOST_STEPS, pointwise, capped=False, polished=not pointwise)
+        goal = Goal(rtol, MOST_STEPS, pointwise, capped=False, polished=rtol > 0.1)
         return answer.solve_columns(self.engine, loads, goal, values)

@@ -48,10 +48,14 @@ class _Chain(NamedTuple):
 
 
 class KrylovSpace:
-    """Each shift has its own chain of solves, which is kept orthonormal in a + σ m."""
+    """Each shift has its own chain of solves, which is kept orthonormal in a + σ m.
+
+    Attributes:
+        rtol: The tolerance of the next solves, in the norm of a + σ m.
+    """
 
     def __init__(self, fine: FinePencil, data: Data, rtol: float) -> None:
-        self._fine, self._data, self._rtol, pencil = fine, data, rtol, fine.pencil
+        self._fine, self._data, self.rtol, pencil = fine, data, rtol, fine.pencil
         self.subspace, self._chains = Subspace(pencil, 0, _CURE), dict[float, _Chain]()
         masses = by_parts(fine.M.times, np.hstack([data.lift, data.state]))
         self._lift_squared = dot(pencil.comm, data.lift, masses[:, :1]).real.item()
@@ -81,8 +85,8 @@ class KrylovSpace:
         return chain.loads.shape[1] > 0
 
     def _solve(self, loads: np.ndarray) -> np.ndarray:
-        solutions, error = self._fine.solve(loads, self._rtol, pointwise=True)
-        if not error < _SPOILT:
+        solutions, error = self._fine.solve(loads, self.rtol)
+        if not error <= max(_SPOILT, self.rtol):
             raise InputError(
                 f"rounding leaves the solves with a + {self._fine.shift:.2g} m an error of "
                 f"{error:.0e}: lower the contrast, or hold what is free to move"

@@ -13,6 +13,8 @@ from edgems.runtime.team import Team
 
 _duplicates: list[MPI.Intracomm] = []
 
+_ROWS = 64  # that a product by columns takes as one
+
 
 def private_comm(comm: MPI.Comm) -> MPI.Intracomm:
     """Our own communicator over the ranks of ``comm``. Collective.
@@ -83,7 +85,16 @@ def dots(comm: MPI.Comm, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
     """The same for several y, in one exchange."""
     if x.shape[1] == 1 and all(y.shape[1] == 1 for y in others):  # BLAS is then twice as fast
         return allreduce(comm, [[np.vdot(x, y)] for y in others])
-    return allreduce(comm, [np.einsum("ij,ij->j", x.conj(), y) for y in others])
+    return allreduce(comm, [_by_column(x.conj(), y) for y in others])
+
+
+def _by_column(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """NumPy is slow along short rows, so many rows are taken as one."""
+    if not (x.shape == y.shape and x.flags.c_contiguous and y.flags.c_contiguous and x.size):
+        return np.einsum("ij,ij->j", x, y)
+    whole, width = len(x) // _ROWS * _ROWS, _ROWS * x.shape[1]
+    sums = np.einsum("ij,ij->j", x[:whole].reshape(-1, width), y[:whole].reshape(-1, width))
+    return sums.reshape(_ROWS, -1).sum(axis=0) + np.einsum("ij,ij->j", x[whole:], y[whole:])
 
 
 def firsts(comm: MPI.Comm, groups: np.ndarray, count: int, keys: np.ndarray) -> np.ndarray:

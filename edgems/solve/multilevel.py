@@ -65,10 +65,8 @@ class MultilevelFormulation(Formulation):
 
 
 def _in_lanes(operation: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
-    """Each number of lanes is compiled apart, so there are only 1 and `_LANES`."""
-    count = x.shape[1]
-    if count in (1, _LANES):
+    """Each number of lanes is compiled apart, so there are only 1, 2 and `_LANES`."""
+    if (count := x.shape[1]) in (1, 2, _LANES):
         return operation(np.ascontiguousarray(x))
-    lanes = _LANES if count > 2 else 1
-    blocks = np.hsplit(np.pad(x, ((0, 0), (0, -count % lanes))), -(-count // lanes))
+    blocks = np.hsplit(np.pad(x, ((0, 0), (0, -count % _LANES))), -(-count // _LANES))
     return np.hstack([operation(np.ascontiguousarray(some)) for some in blocks])[:, :count].copy()
