@@ -123,7 +123,7 @@ def test_only_the_cells_about_a_change_are_summed_again(monkeypatch):
     setup, counts, add = cube(), [], edges.add_to_edges
     problem = setup.problem()
     problem.solve()
-    monkeypatch.setattr(edges, "add_to_edges", lambda *a: (counts.append(len(a[-1])), add(*a)))
+    monkeypatch.setattr(edges, "add_to_edges", lambda *a: (counts.append(len(a[-2])), add(*a)))
     problem.solve()
     assert not counts
     assert re.search("reused +every level", str(problem))

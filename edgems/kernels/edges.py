@@ -10,6 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from edgems.kernels.lanes import Size
 from edgems.kernels.native import at, kernel, release
 from edgems.kernels.vectors import splat
 
@@ -86,19 +87,24 @@ def add_to_edges(
     cells: np.ndarray,
     matrices: np.ndarray,
     conductances: np.ndarray,
+    unknowns: Size,
 ) -> None:
-    """Add each cell's part, to the rows that are ``wanted``."""
+    """Add each cell's part, to the rows that are ``wanted``. A node has so many ``unknowns``."""
     k, S, w, s = cells.shape[1], at(starts, 0), at(weights, 0), at(strengths, 0)
-    is_wanted = at(wanted.view(np.uint8), 0)
+    is_wanted, n = at(wanted.view(np.uint8), 0), len(unknowns)
     for cell in range(len(cells)):
         nodes, pair = at(cells, cell * k), at(conductances, cell * conductances.shape[1])
+        matrix = at(matrices, cell * (k * n) ** 2)
         for a in range(1, k):
-            row = at(matrices, (cell * k + a) * k)
             for b in range(a):
                 i = max(nodes[a], nodes[b])
                 if is_wanted[i] and nodes[a] != nodes[b]:  # a collapsed cell repeats one
                     e = _find(at(ends, 0), S[i], min(nodes[a], nodes[b]))
-                    w[e] -= row[b]
+                    later, earlier = (a, b) if n == 1 or i == nodes[a] else (b, a)
+                    for row in range(n):
+                        block = at(matrix, ((later * n + row) * k + earlier) * n)
+                        for column in range(n):
+                            w[(e * n + row) * n + column] -= block[column]
                     s[e] += pair[b]
             pair = at(pair, a)
 
@@ -161,8 +167,9 @@ def any_of(mask: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def clear(starts: np.ndarray, rows: np.ndarray, weights: np.ndarray, strengths: np.ndarray) -> None:
-    """Zero the edges of a mask of rows."""
+def clear(starts: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """Zero the values, as edges × entries, of the edges in a mask of rows."""
+    width = values.shape[1]
     for i in range(len(starts) - 1):
-        for e in range(starts[i], starts[i + 1] if rows[i] else 0):
-            at(weights, e)[0] = at(strengths, e)[0] = 0.0
+        for entry in range(starts[i] * width, starts[i + 1] * width if rows[i] else 0):
+            at(values, entry)[0] = 0.0

@@ -10,27 +10,30 @@ from edgems.kernels.lanes import size
 from edgems.multigrid.graph import Graph, Links, Smoother
 
 SHIFT = 1e-13  # of the diagonal: above its rounding, it holds a rod that is free to turn
-_WEIGHT = 4.0  # over the strength, in a scalar graph of cubes
+HELD = 4.0  # over the diagonal: the spring that stands for a held component
 
 
 class BlockGraph(Graph):
-    """Wᵢⱼ = −Aᵢⱼ = Wⱼᵢᵀ. A leak is the sum of a row of blocks, and is empty on the finest level.
+    """Wᵢⱼ = −Aᵢⱼ = Wⱼᵢᵀ. A leak is the sum of a row of blocks, and may be empty on the finest level.
 
     Attributes:
         sprung: Nodes that `diagonal` ties to springs, and by component each spring's share of the
             diagonal. One in a body that is free to move changes the cycle's answer only by a shift,
             and keeps it from blowing rounding up. A stiff one stands for a held component.
+        weight_by_strength: In the `scalar` graph. The default is that of voxels.
     """
 
     sprung: tuple[np.ndarray, np.ndarray | float] = np.empty(0, np.int64), 0.0
+    weight_by_strength = 4.0
 
     def diagonal(self) -> np.ndarray:
         blocks = np.zeros((len(self.leak), *self.edges.weights.shape[1:]))
         np.add.at(blocks, self.cut.rows, self.cut.weights)
         blockwise.add_degrees(self.edges.pattern, self.edges.weights, blocks, size(self.unknowns))
         if self.leak.shape[1]:
-            return blocks + self.leak
-        np.einsum("nii->ni", blocks)[:] *= 1 + SHIFT
+            blocks += self.leak
+        else:
+            np.einsum("nii->ni", blocks)[:] *= 1 + SHIFT
         np.einsum("nii->ni", blocks)[self.sprung[0]] *= 1 + self.sprung[1]
         return blocks
 
@@ -46,6 +49,7 @@ class BlockGraph(Graph):
         return Smoother(inverse, damped, (factors - 1) * blocks)
 
     def scalar(self) -> Graph:
-        edges, cut = self.edges._replace(weights=_WEIGHT * self.edges.strengths), self.cut
-        cut = Links(cut.rows, self.halo.ghosts[cut.ends], _WEIGHT * cut.strengths, cut.strengths)
+        weight = self.weight_by_strength
+        edges, cut = self.edges._replace(weights=weight * self.edges.strengths), self.cut
+        cut = Links(cut.rows, self.halo.ghosts[cut.ends], weight * cut.strengths, cut.strengths)
         return Graph(self.comm, edges, np.zeros(len(self.leak)), self.fixed, cut, self.places)

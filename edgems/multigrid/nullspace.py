@@ -65,6 +65,8 @@ def coarsen(graph: Graph, nullspace: NearNullspace, pieces: Pieces) -> Coarsenin
     cut = cut.where((cut.rows > 0) & (cut.ends >= 0))
     edges = Edges(edges.starts, edges.ends, weights, edges.strengths)
     coarse = BlockGraph(graph.comm, edges, 0 * halves, outline.fixed, cut, outline.places)
+    assert isinstance(graph, BlockGraph)
+    coarse.weight_by_strength = graph.weight_by_strength
     coarse.leak = halves + halves.mT - coarse.diagonal()
     return Coarsening(coarse, NearNullspace(pivots, period), arms)
 

@@ -8,7 +8,7 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from edgems.exceptions import InputError
-from edgems.kernels import edges, sparse
+from edgems.kernels import edges, lanes, sparse
 from edgems.operator import forms
 from edgems.operator.elements import Elements
 from edgems.operator.graph import edge_pattern
@@ -105,7 +105,7 @@ def _off_diagonal(elements: Elements, size: int) -> csr_array:
             np.ascontiguousarray(matrices.real),
             np.zeros((len(cells), k * k // 2)),
         )
-        edges.add_to_edges(starts, ends, values, unused, every, *parts)
+        edges.add_to_edges(starts, ends, values, unused, every, *parts, lanes.size(1))
     starts = starts.astype(np.int32 if 2 * len(values) < 2**31 else np.int64)
     lower = csr_array((-values, ends[: len(values)], starts), shape=(size, size))
     return lower + lower.T

@@ -1,4 +1,4 @@
-"""The multilevel formulation: the constant on each small connected piece, level upon level."""
+"""The multilevel formulation: the constant or rigid motions of small pieces, level upon level."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,6 +9,7 @@ import numpy as np
 
 from edgems.linalg.krylov import Correction
 from edgems.multigrid.level import Level
+from edgems.multigrid.nullspace import CONSTANTS, NearNullspace
 from edgems.multiscale.formulation import Formulation, Method, Rows, Traits
 from edgems.operator import Operator
 from edgems.operator.graph import GraphAssembler
@@ -29,39 +30,56 @@ class MultilevelFormulation(Formulation):
 
     def __init__(self, operator: Operator, method: Method, clock: Clock) -> None:
         super().__init__(operator, method, clock)
-        cells, k = operator.space.dofmap.shape
-        memory.require(self.comm, 2 * cells * k * (k - 1), "this problem", _CURE)  # all pairs
+        b, (cells, k) = operator.block_size, operator.space.dofmap.shape
+        memory.require(self.comm, 2 * cells * (k // b) ** 2, "this problem", _CURE)  # all pairs
         self._assembler = assembler = GraphAssembler(operator)
-        self.bytes_needed = _EDGE * assembler.edges + _DOF * operator.halo.size + _CELL * cells
+        edge = _EDGE + 9 * (b * b - 1)
+        self.bytes_needed = edge * assembler.edges + _DOF * operator.halo.size + _CELL * cells
         memory.require(self.comm, self.bytes_needed, "this problem", _CURE)
 
     @classmethod
     def objection(cls, operator: Operator, method: Method) -> str | None:
-        space = operator.space
-        cause = operator.kind.objection if space.simple else f"the elements are {space.description}"
+        space, cause = operator.space, operator.kind.objection
+        if space.degree > 1 or space.block_size not in (1, space.dim):
+            cause = f"the elements are {space.description}"
+        elif operator.scaling.fields.number > 1:
+            cause = "a has several fields"
         return cause and (
-            f"{cause}: the multilevel formulation needs a real, symmetric, positive form on scalar "
-            "elements of degree 1; use the skeleton formulation"
+            f"{cause}: the multilevel formulation needs a real, symmetric, positive form of degree "
+            "1, for a scalar or a displacement; use the skeleton formulation"
         )
 
     def update(self, changed: np.ndarray) -> Traits:
         self.__dict__.pop("level", None)  # or the old hierarchy would be held beside the new
+        space, fixed, b = (
+            self.operator.space,
+            self.operator.nullspace.fixed,
+            self.operator.block_size,
+        )
         with self.clock("assembly"):
             graph = self._assembler.assemble(changed)
         with self.clock("levels"):
-            self.level = level = Level(graph).hold()
-        self.rows = Rows(self.comm, np.arange(len(graph.fixed)), np.flatnonzero(graph.fixed))
+            x = np.ascontiguousarray(space.x[: len(fixed) : b])
+            self.level = level = Level(
+                graph, NearNullspace(x, space.period) if b > 1 else CONSTANTS
+            ).hold()
+        self.rows = Rows(self.comm, np.arange(len(fixed)), np.flatnonzero(fixed))
         kept = (allreduce(self.comm, [not changed.all()], MPI.LOR),)
-        return Traits(self.rows, level.counts[1], level.visible, kept=kept, deeper=level.counts[2:])
+        motions = b * (b + 1) // 2
+        first, *deeper = (motions * count for count in level.counts[1:])
+        stiffness = np.einsum("nii->ni", graph.diagonal()).ravel() if b > 1 else None
+        return Traits(
+            self.rows, first, level.visible, kept=kept, stiffness=stiffness, deeper=deeper
+        )
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         return _in_lanes(self.level.graph.product, x)
 
     def precondition(self, r: np.ndarray) -> np.ndarray:
-        return _in_lanes(partial(self.level.solve, linear=True), r)
+        return self.rows.free(_in_lanes(partial(self.level.solve, linear=True), r))
 
     def correct(self, r: np.ndarray, symmetric: bool) -> Correction:
-        return Correction.of(r, _in_lanes(self.level.solve, r), self.rows.dot)
+        return Correction.of(r, self.rows.free(_in_lanes(self.level.solve, r)), self.rows.dot)
 
 
 def _in_lanes(operation: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:

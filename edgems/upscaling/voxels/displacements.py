@@ -6,7 +6,7 @@ import numpy as np
 
 from edgems.kernels import voxels
 from edgems.linalg.krylov import ratio
-from edgems.multigrid.blocks import BlockGraph
+from edgems.multigrid.blocks import HELD, BlockGraph
 from edgems.multigrid.level import Level
 from edgems.multigrid.nullspace import NearNullspace
 from edgems.runtime.parallel import allreduce
@@ -19,9 +19,8 @@ from edgems.upscaling.voxels.minimiser import Minimiser
 from edgems.upscaling.voxels.network import Network, count_nodes
 
 _HIDDEN = 2.0  # rᵀz shows about half as much of the error as it does of a potential's
-# The cycle's springs on a mirrored side, over the diagonal: on a held component, and on the others,
-# which only keep a part that could slide or turn from blowing rounding up.
-_HELD, _LOOSE = 4.0, 1e-9
+# Over the diagonal: the springs that keep a part that could slide or turn from blowing rounding up.
+_LOOSE = 1e-9
 _PARAVIEW = [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]  # its order for a symmetric tensor
 
 
@@ -51,7 +50,7 @@ class Displacements(Minimiser):
             anchors = self.anchors(self.seam) if self.seam else np.zeros(len(x), bool)
             nodes = np.flatnonzero(sides.any(axis=1) | anchors)
             held = sides[nodes] @ problem.held_components(strains[0], lattice.dim)
-            graph.sprung = nodes, np.where(held, _HELD, np.where(anchors[nodes, None], 1.0, _LOOSE))
+            graph.sprung = nodes, np.where(held, HELD, np.where(anchors[nodes, None], 1.0, _LOOSE))
             if held.any():
                 self.held_components = nodes[held.nonzero()[0]], held.nonzero()[1]
         motions = NearNullspace(x, lengths * np.isin(axes, lattice.periodic))
