@@ -55,10 +55,10 @@ class MultiscaleProblem:
             `Hierarchical`, at level 2 in 2-D and level 0 in 3-D (1 in the paper formulation).
             Both defaults follow the wavenumber, and the level rises if the sweeps stagnate.
         formulation: ``"skeleton"``; ``"multilevel"``, an aggregation multigrid for symmetric,
-            positive, scalar forms of degree 1; or ``"paper"`` for the methods as published. With
-            no ``coarse``, ``basis`` or ``petsc_options``, the default is the multilevel one for
-            such forms in 3-D, and wherever the skeleton would not fit. Else it is the skeleton,
-            which also takes over if the multilevel one stagnates.
+            positive forms of degree 1; or ``"paper"`` for the methods as published. With no
+            ``coarse``, ``basis`` or ``petsc_options``, the default is the multilevel one for such
+            forms in 3-D, but for elasticity only up to a contrast of 500; and wherever the skeleton
+            would not fit. Else it is the skeleton, which also takes over if the other stagnates.
         u: A Function for `solve` to fill. Without it each solve returns a new one.
         petsc_options: For the KSP of the coarse system; by default it is solved directly.
         petsc_options_prefix: That KSP's prefix in PETSc's options database.

@@ -235,7 +235,8 @@ def test_it_has_no_grid_and_no_basis():
     ("degree", "size", "mass", "options", "message"),
     [
         (2, None, 1.0, {}, "of degree 2"),
-        (1, 2, 1.0, {}, "vector-valued"),
+        (1, 3, 1.0, {}, "vector-valued"),
+        (1, 2, 1.0, {}, "several fields"),
         (1, None, -300.0, {}, "needs a real, symmetric, positive form"),
         (1, None, 1.0, {"coarse": 2}, "takes no coarse grid"),
         (1, None, 1.0, {"basis": edgems.Haar(0)}, "takes no coarse grid, basis"),

@@ -50,6 +50,38 @@ def put_across(columns: np.ndarray, rows: np.ndarray, values: np.ndarray) -> Non
 
 
 @kernel
+def restrict(functions: np.ndarray, rows: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """out += functionsᴴ x[rows]."""
+    for i in range(len(rows)):
+        for k in range(functions.shape[1]):
+            weight = functions[i, k].conjugate()
+            for c in range(x.shape[1]):
+                out[k, c] += weight * x[rows[i], c]
+
+
+@kernel
+def prolong(functions: np.ndarray, rows: np.ndarray, x: np.ndarray, weights: np.ndarray) -> None:
+    """x[rows] += functions weights."""
+    for i in range(len(rows)):
+        for k in range(functions.shape[1]):
+            for c in range(x.shape[1]):
+                x[rows[i], c] += functions[i, k] * weights[k, c]
+
+
+@kernel
+def placed(place: np.ndarray, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Of the rows whose place is not −1: those places, and their values."""
+    places, kept, count = np.empty(len(rows), np.int32), np.empty(values.shape, values.dtype), 0
+    for i in range(len(rows)):
+        if place[rows[i]] >= 0:
+            places[count] = place[rows[i]]
+            for k in range(values.shape[1]):
+                kept[count, k] = values[i, k]
+            count += 1
+    return places[:count], kept[:count]
+
+
+@kernel
 def number(ids: np.ndarray, scratch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct ids by first appearance, and each id's place among them.
 

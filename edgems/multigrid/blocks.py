@@ -14,7 +14,7 @@ HELD = 4.0  # over the diagonal: the spring that stands for a held component
 
 
 class BlockGraph(Graph):
-    """Wᵢⱼ = −Aᵢⱼ = Wⱼᵢᵀ. A leak is the sum of a row of blocks, and may be empty on the finest level.
+    """Wᵢⱼ = −Aᵢⱼ = Wⱼᵢᵀ. A leak is the sum of a row of blocks. The finest level may have none.
 
     Attributes:
         sprung: Nodes that `diagonal` ties to springs, and by component each spring's share of the

@@ -13,6 +13,8 @@ from edgems.multiscale.local.products import box_forms
 from edgems.operator.elements import Elements
 from edgems.runtime.parallel import allreduce, deliver
 
+_FEW = 2  # columns, for which a call of BLAS would cost more than its work
+
 # From a box, and values on the decomposition's rows in it, to values on all its dofs.
 type Extension = Callable[[int, np.ndarray], np.ndarray]
 
@@ -42,7 +44,7 @@ class OfflineSpace:
 
     def put(self, vertex: int, support: np.ndarray, values: np.ndarray) -> None:
         """Replace the functions of one of this rank's vertices. `settle` must follow."""
-        self._functions[vertex] = support, values.astype(self.dtype, copy=False)
+        self._functions[vertex] = support, np.ascontiguousarray(values, self.dtype)
         self._own_counts[vertex], self._fresh[vertex] = values.shape[1], True
 
     def put_bubbles(self, box: int, values: np.ndarray) -> None:
@@ -95,9 +97,7 @@ class OfflineSpace:
         place, dofs, found = self.layout.scratch, self.layout.box_dofs[box], []
         place[dofs] = np.arange(len(dofs), dtype=np.int32)
         for vertex in self._corners[box][self._corners[box] >= 0].tolist():
-            support, values = self._functions[vertex]
-            inside = np.flatnonzero((places := place.take(support)) >= 0)
-            found.append((places.take(inside), values.take(inside, axis=0)))
+            found.append(rows.placed(place, *self._functions[vertex]))
         place[dofs] = -1
         return found
 
@@ -141,15 +141,25 @@ class OfflineSpace:
 
     def restrict(self, r: np.ndarray) -> np.ndarray:
         """Φᴴr for the functions of this rank's vertices, given r on its rows. Collective."""
-        view, own = np.ascontiguousarray(self.layout.halo.gather(r)), self._own()
-        loads = [values.conj().T @ rows.take(view, support) for support, values in own]
-        return np.concatenate([view[:0], *loads])
+        view, end = np.ascontiguousarray(self.layout.halo.gather(r)), 0
+        if r.shape[1] > _FEW:
+            return np.concatenate(
+                [view[:0], *(f.conj().T @ rows.take(view, i) for i, f in self._own())]
+            )
+        loads = np.zeros((self.counts[self.layout.vertices].sum(), r.shape[1]), view.dtype)
+        for support, values in self._own():
+            rows.restrict(values, support, view, loads[end : (end := end + values.shape[1])])
+        return loads
 
     def prolong(self, coefficients: np.ndarray) -> np.ndarray:
         """Φc, the adjoint of `restrict`. Collective."""
         view, end = np.zeros((self.layout.halo.size, coefficients.shape[1]), coefficients.dtype), 0
         for support, values in self._own():
-            rows.add(view, support, values @ coefficients[end : (end := end + values.shape[1])])
+            weights = coefficients[end : (end := end + values.shape[1])]
+            if weights.shape[1] > _FEW:
+                rows.add(view, support, values @ weights)
+            else:
+                rows.prolong(values, support, view, weights)
         return self.layout.halo.reduce(view)
 
     def _own(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -1,5 +1,7 @@
 """A symmetric, positive form of degree 1 as a weighted graph on its nodes."""
 
+from functools import reduce
+
 from mpi4py import MPI
 
 import numpy as np
@@ -97,7 +99,7 @@ class GraphAssembler:
         if not elements.plain:
             matrices = elements.diffusion(cells)
         if b > 1:
-            matrices = sum(matrices[:, i::b, i::b] for i in range(b))
+            matrices = reduce(np.add, (matrices[:, i::b, i::b] for i in range(b)))
         edges.conductances(matrices, found := np.empty((len(cells), k * (k - 1) // 2)))
         return found
 

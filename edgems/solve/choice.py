@@ -16,7 +16,7 @@ from edgems.multiscale.formulation import CoarseOptions, Formulation, Method
 from edgems.multiscale.oversampling import OversampledFormulation
 from edgems.multiscale.paper import PaperFormulation
 from edgems.multiscale.skeleton import SkeletonFormulation
-from edgems.operator import Operator
+from edgems.operator import Operator, contrast
 from edgems.operator.wavenumber import wavenumbers
 from edgems.solve.multilevel import MultilevelFormulation
 
@@ -29,6 +29,7 @@ _HIGHEST_DEFAULT = {
     2: 6,
     3: 3,
 }  # the traces then outnumber a vertex's dofs, and the solve is direct
+_STIFF = 500.0  # the contrast of an elastic body, near which the cycles run out of patience
 _RADIANS = 3.0  # kH for each piece of a trace along a side; past it the sweeps soon stagnate
 
 
@@ -79,9 +80,12 @@ class Chooser:
         self._iterates = basis is None and name != "paper"
 
     def first(self) -> Method:
-        """The formulation that is named, or else the faster: in 3-D, the multilevel one."""
-        in_3d = self._operator.V.mesh.topology.dim == 3
-        method = self._method(self._named or ("multilevel" if in_3d else "skeleton"))
+        """The formulation that is named, or else the faster: in 3-D, mostly the multilevel one."""
+        operator = self._operator
+        elastic = operator.block_size > 1 and operator.kind.definite
+        stiff = elastic and contrast.of_matrices(operator) > _STIFF
+        leaner = operator.V.mesh.topology.dim == 3 and not stiff
+        method = self._method(self._named or ("multilevel" if leaner else "skeleton"))
         if objection := self._objection(method):
             if self._named:
                 raise InputError(objection)

@@ -24,7 +24,7 @@ def draw(seed, kinds, comm):
     def power(low, high, chance=1.0):
         return 10 ** rng.uniform(low, high) * (rng.uniform() < chance)
 
-    cell, degree, structure = kinds[seed % len(kinds)]
+    cell, degree, structure, *mild = kinds[seed % len(kinds)]
     dim = 2 if cell in CELLS[:2] else 3
     components = {"diffusion": None, "transport": None, "species": 5 - dim}.get(structure, dim)
     nodes = rng.integers(*((18, 60) if dim == 2 else (7, 13)), dim)
@@ -46,9 +46,11 @@ def draw(seed, kinds, comm):
         bcs.append(holding(V, on_side, lambda x: amplitude * np.sin(waves @ x) + shift, component))
     length, unit = power(-6, 4, 0.5) or 1.0, power(-15, 11, 0.5) or 1.0
     domain.geometry.x[:, :dim] *= length * np.array([power(-1, 0, 0.2) or 1 for _ in range(dim)])
-    contrast = power(0, 2 if structure == "vibration" else 8)
+    contrast = power(0, 2 if structure == "vibration" or mild else 8)
     k.x.array[:] = unit * contrast**k.x.array.real
     nu = constant(V, rng.choice([0, 0.3, 0.3, 0.45, 0.49]))
+    if mild and dim == 2:  # when named, multigrid has no fallback, and says that it is too slow
+        nu.value = min(nu.value.real, 0.45)
     if structure in ("elastic", "vibration"):
         norm = elastic(k, nu, u, v) * dx
     elif structure == "anisotropic":
@@ -78,6 +80,12 @@ def draw(seed, kinds, comm):
         "norm": norm if structure in ("transport", "vibration") else None,
         "rtol": [None, None, 1e-4, 1e-7][rng.integers(4)],
     }
+    if mild:  # for the multilevel formulation, which is the default only in 3-D
+        options |= {
+            "basis": None,
+            "coarse": None,
+            "formulation": "multilevel" if dim == 2 else None,
+        }
     about = {"seed": seed, "cell": cell, "degree": degree, "structure": structure, "nodes": nodes}
     about |= {"contrast": contrast, "ν": float(nu.value.real), "mass": mass, "robin": robin}
     about |= {"shift": shift, "sides": len(sides)}
@@ -111,7 +119,7 @@ def judge(seed, kinds, comm=MPI.COMM_SELF):
     u = np.empty_like(u_h)
     u[position_order(drawn.a.arguments()[0].ufl_function_space())] = values
     error, estimate = worst(u - u_h), problem.estimate
-    about |= {"steps": problem.iterations, "grid": problem.coarse}
+    about |= {"steps": problem.iterations, "grid": problem.coarse, "ran": problem.formulation}
     if not rounding < 0.1:
         outcome = "beyond LU"
     elif any(warning.category is edgems.ConvergenceWarning for warning in said):

@@ -161,6 +161,16 @@ def test_a_body_that_may_slide_along_its_support():
         problem.solve_many([inner(1, v[1]) * dx])
 
 
+def test_in_3d_the_contrast_chooses_the_formulation():
+    ran = []
+    for contrast in (20, 1e4):
+        a, L, bcs, *_ = beam("hexahedron", 8, contrast=contrast)
+        problem = edgems.MultiscaleProblem(a, L, bcs)
+        assert distance(matrix(a), problem.solve(), lu(a, L, bcs)[0]) < 2e-6
+        ran.append(problem.formulation)
+    assert ran == ["multilevel", "skeleton"]
+
+
 def test_a_vector_laplacian_feels_rotations_and_weak_springs_hold():
     V, u, v = space(box(16), 1, 2)
     L = inner(ufl.perp(ufl.SpatialCoordinate(V.mesh) - constant(V, [0.5, 0.5])), v) * dx

@@ -25,6 +25,7 @@ SOME = [
     ("triangle", 1, "vibration"),
     ("tetrahedron", 1, "species"),
 ]
+MILD = list(product(CELLS[::-1], (1,), ("elastic", "anisotropic"), ("mild",)))
 SYSTEMS = list(product(CELLS, (1,), system_draws.STRUCTURES))
 SYSTEMS += list(product(CELLS[:2], (2,), system_draws.STRUCTURES))
 SOME_SYSTEMS = [
@@ -44,6 +45,15 @@ def verdicts(kinds, seeds):
 )
 def test_draws(kind, record_property):
     check(verdicts([kind], range(8)), record_property)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("size", marked([(1, 6), (8, 240)], slow=[(8, 240)]), ids=str)
+def test_multilevel_elasticity(run_on, size, ranks, record_property):
+    given = MILD[: size[0]], range(size[1])
+    found = verdicts(*given) if ranks == 1 else run_on(ranks, verdicts, *given, timeout=1200)
+    check(found, record_property)
+    assert sum(verdict[-1].get("ran") == "multilevel" for verdict in found) >= size[1] / 2
 
 
 def test_draws_on_three_ranks(run_on, record_property):
