@@ -114,7 +114,9 @@ def judge_eigenpairs(seed, **sizes):
     values, functions = edgems.eigenpairs(drawn.a, drawn.m, drawn.bcs, count=count)
     X = np.column_stack([whole(drawn.V, u.x.array) for u in functions])
     noise = 1e-15 * truth.values[-1] if drawn.about["elastic"] else 1e-10 * truth.values[count + 5]
-    allowed = 1e-7 * truth.values[:count] + noise
+    # A free motion's value is mere rounding, which the manual bounds.
+    free = truth.values[:count] < 1e-9 * truth.values[count + 5]
+    allowed = 1e-7 * truth.values[:count] + noise + 1e-11 * truth.values[count + 5] * free
     off = np.abs(values - truth.values[:count]), np.abs(truth.energies(X, X) - values)
     assert np.abs(X.conj().T @ truth.M @ X - np.eye(count)).max() < 1e-8, drawn.about
     assert not X[~truth.free].any() and (np.diff(values) >= 0).all()

@@ -84,6 +84,11 @@ def test_two_free_bodies():
     assert values == pytest.approx(scipy.linalg.eigvalsh(A, M)[:6], 1e-7, 1e-6)
 
 
+def test_the_first_rigid_motion_alone_gives_no_warning():
+    share, about = judge_eigenpairs(142, most=700)
+    assert share < 1 and (about["count"], about["held"], about["elastic"]) == (1, "none", True)
+
+
 def test_a_slender_beam():
     V = fem.functionspace(box((200, 2), size=np.array([1, 1e-3])), ("Lagrange", 2, (2,)))
     strains = (ufl.sym(ufl.grad(w)) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))

@@ -60,6 +60,8 @@ def eigenpairs(
     reduces = in_plane and fine.M.everywhere and size > _WORTH_A_SPACE * count
     engine_for = partial(reduction.engine_for, modes=count, options=Options()) if reduces else None
     shift = 0.0 if _needs_no_shift(fine) else _first_shift(fine)
+    # With its spare pairs, the search must reach past a free body's six motions to a true scale.
+    sought = min(max(count, 3), size) if shift and fine.operator.block_size > 1 else count
     for left in range(_LOWERINGS, -1, -1):
         fine.use(shift, engine_for)
 
@@ -69,7 +71,7 @@ def eigenpairs(
 
         start = _from_space(fine, count) if reduces else ()
         found = davidson.lowest(
-            fine.pencil, partial(_solve, fine), count, rtol, shift, start, too_high
+            fine.pencil, partial(_solve, fine), sought, rtol, shift, start, too_high
         )
         if not too_high(found.values):
             break
