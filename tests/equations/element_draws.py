@@ -49,8 +49,6 @@ def draw(seed, kinds, comm):
     contrast = power(0, 2 if structure == "vibration" or mild else 8)
     k.x.array[:] = unit * contrast**k.x.array.real
     nu = constant(V, rng.choice([0, 0.3, 0.3, 0.45, 0.49]))
-    if mild and dim == 2:  # when named, multigrid has no fallback, and says that it is too slow
-        nu.value = min(nu.value.real, 0.45)
     if structure in ("elastic", "vibration"):
         norm = elastic(k, nu, u, v) * dx
     elif structure == "anisotropic":
@@ -103,7 +101,9 @@ def judge(seed, kinds, comm=MPI.COMM_SELF):
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             problem = edgems.MultiscaleProblem(*drawn[:3], **options)
-            values = by_position(problem.solve(rtol=rtol))
+            # Multigrid that is named has no fallback, and needs many steps near ν = 0.5.
+            limit = {"max_iterations": 2000} if options.get("formulation") else {}
+            values = by_position(problem.solve(rtol=rtol, **limit))
     except edgems.InputError as error:
         refusal = str(error)
     if comm.rank:
