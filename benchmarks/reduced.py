@@ -28,7 +28,7 @@ def _prefixed(options: dict[str, Any]) -> dict[str, Any]:
     return {f"st_{name}": value for name, value in options.items()}
 
 
-# Each tolerance is the loosest power of ten that gives the values to 1e-7 on its case.
+# The tolerances with hypre gave the values to 1e-7 at 40³. The tables show what each one reaches.
 _EIGENSOLVERS = {
     "Krylov–Schur, MUMPS": {"st_type": "sinvert", "eps_target": 0, "eps_tol": 1e-4}
     | _prefixed(_MUMPS),

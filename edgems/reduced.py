@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import batched
 from typing import Any
 
 from mpi4py import MPI
@@ -89,7 +90,7 @@ class MultiscaleSpace:
             raise InputError("mass is zero in some cells: it must be positive in all")
         engine = reduction.engine_for(operator, bcs, modes, Options(formulation, coarse, basis))
         self._solver, self._mass = engine.current(), self._scaled(checked.elements)
-        self._model = reduction.reduce(engine, self._mass, modes, for_loads=True)
+        self._model = reduction.reduce(self._solver, self._mass, modes, for_loads=True)
         if operator.nullspace.sums is not None and formulation != "paper":
             self._add_ambient()
         self._values, self._lift = np.zeros((2, operator.halo.owned), operator.scalar)
@@ -262,13 +263,12 @@ class MultiscaleSpace:
             raise InputError("the paper's V_off is not enriched: leave formulation out")
         if isinstance(Ls, ufl.Form | np.ndarray) or not isinstance(Ls, Iterable):
             raise InputError("enrich takes a list of loads: write [L] for one")
-        many = list(Ls)
-        for start in range(0, len(many), skeleton.loads_at_once):
-            b, before = self._assembled(many[start : start + skeleton.loads_at_once]), np.inf
+        for some in batched(list(Ls), skeleton.loads_at_once):
+            b, before = self._assembled(some), np.inf
             for left in range(_ROUNDS, -1, -1):
                 c = by_parts(self._solve, self._restrict(b))
                 u = by_parts(self._prolong, c) + self._current_lift()[:, None]
-                goal = Goal(min(0.1, max(0.1 * rtol / min(before, 1.0), 1e-10)), MOST_STEPS)
+                goal = Goal(min(0.1, max(0.1 * rtol / min(before, 1.0), _EXACTLY)), MOST_STEPS)
                 errors, sizes = self._errors(u, b, goal)
                 if not (left and 0.9 * rtol < sizes.max() < before / 1.2):
                     break
@@ -313,7 +313,7 @@ class MultiscaleSpace:
         np.put_along_axis(numbers, places, self._model.dim + np.arange(count), axis=1)
         return numbers, space.project(elements, np.ones(space.layout.numbering.boxes, bool), more)
 
-    def _assembled(self, many: list[loads.LoadLike]) -> np.ndarray:
+    def _assembled(self, many: Sequence[loads.LoadLike]) -> np.ndarray:
         operator = self._unmoved()
         return loads.assemble(operator, [loads.Load(operator, L, split=False) for L in many])[0]
 

@@ -110,7 +110,7 @@ def _from_space(fine: FinePencil, count: int) -> Iterable[np.ndarray]:
     # Several fields would each have units of their own in the space.
     if (fine.engine.operator.scaling.columns != 1).any():
         return ()
-    model = reduction.reduce(fine.engine, fine.M.elements, count, for_loads=False)
+    model = reduction.reduce(fine.engine.current(), fine.M.elements, count, for_loads=False)
     space, every = model.space, np.ones(model.space.layout.numbering.boxes, bool)
     mass = model.matrix(
         space.numbers(), (x.real for x in space.project(fine.M.elements, every)), model.dim

@@ -23,11 +23,9 @@ _STIFF = 1e4  # a contrast past which the rounding of a matrix strains a rigid i
 def local_matrix(form: fem.Form, size: int) -> csr_array:
     """The part of a matrix that this rank's cells give, on its ``size`` owned and ghost dofs.
 
-    The form is a real one, whatever its scalar type.
+    The form is a real one on a scalar space, whatever its scalar type.
     """
     matrix = fem.assemble_matrix(form)
-    if matrix.block_size[0] > 1:
-        return csr_array(matrix.to_scipy(ghosted=True).real)[:size, :size]
     shape = len(matrix.indptr) - 1, matrix.index_map(1).size_local + matrix.index_map(1).num_ghosts
     # dolfinx leaves room for other ranks' cells, in further columns.
     starts = matrix.indptr.astype(np.int32 if len(matrix.data) < 2**31 else np.int64)
@@ -95,7 +93,7 @@ class Positive:
 
 
 def _off_diagonal(elements: Elements, size: int) -> csr_array:
-    """This rank's part of a symmetric matrix. dolfinx's assembly takes three times as long."""
+    """This rank's part of a symmetric matrix. dolfinx's assembly takes twice as long."""
     starts, ends = edge_pattern(elements.dofmap, size)
     values, unused = np.zeros((2, starts[-1]))
     every, k = np.ones(size, bool), elements.dofmap.shape[1]

@@ -17,6 +17,7 @@ from edgems.runtime.progress import Clock
 from edgems.runtime.threads import tuned_for_set_up
 from edgems.solve.choice import Options, default_level
 from edgems.solve.engine import Engine
+from edgems.solve.solver import Solver
 
 MOST_MODES = 2000
 _FEWEST_BOXES, _BOXES_A_MODE = 144, 2.5
@@ -35,15 +36,15 @@ def engine_for(
     return Engine(operator, bcs, options._replace(basis=basis, boxes=boxes), Clock())
 
 
-def reduce(engine: Engine, mass: Elements, modes: int, for_loads: bool) -> ReducedModel:
+def reduce(solver: Solver, mass: Elements, modes: int, for_loads: bool) -> ReducedModel:
     """The ``mass`` is in the solver's units. The paper's V_off stays as it is."""
-    operator, formulation = engine.operator, engine.current().formulation
+    operator, formulation = solver.operator, solver.formulation
     assert isinstance(formulation, TwoLevel)
     if isinstance(formulation, SkeletonFormulation):
         need = 8 * _NUMBERS * operator.block_size * operator.halo.size
         memory.require(operator.comm, need, "this space", "use a coarser mesh, or more machines")
-        if isinstance(solver := formulation.Q.solver, FrontalSolver):
-            solver.shifts = 0.0, *solver.shifts  # with no shift, one solve is exact
+        if isinstance(coarse := formulation.Q.solver, FrontalSolver):
+            coarse.shifts = 0.0, *coarse.shifts  # with no shift, one solve is exact
         with tuned_for_set_up():
             add_responses(formulation, mass, modes, _fluxes(operator) if for_loads else None)
     return ReducedModel(formulation)
