@@ -54,3 +54,8 @@ def finite_columns(
     if not np.isfinite(block).all():
         raise InputError(f"{name} hold NaN or infinity: every value must be finite")
     return np.ascontiguousarray(block if block.ndim == 2 else block[:, None])
+
+
+def checked_threads(threads: object, name: str = "threads") -> int | None:
+    """None stands for the default."""
+    return None if threads is None else whole_number(name, threads, 1, 1024)

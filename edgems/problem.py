@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from edgems.checks import check_rtol, whole_number
+from edgems.checks import check_rtol, checked_threads, whole_number
 from edgems.exceptions import ConvergenceWarning, InputError
 from edgems.flux.certificate import Certifier
 from edgems.multiscale.bases.basis import Basis
@@ -24,7 +24,8 @@ from edgems.multiscale.two_level import TwoLevel
 from edgems.operator import Operator, cells, forms, loads, reference
 from edgems.operator.operator import listed
 from edgems.operator.reference import Errors
-from edgems.runtime.calls import public_call
+from edgems.runtime import workers
+from edgems.runtime.calls import public_call, public_method
 from edgems.runtime.progress import Clock
 from edgems.solve import answer, summary
 from edgems.solve.block import MOST_STEPS, Goal
@@ -69,6 +70,8 @@ class MultiscaleProblem:
             convection: ε‖∇u‖² for convection, and ‖∇u‖² + ‖ku‖² for Helmholtz.
         periodic: The axes, such as ``"xy"``, along which u repeats across the mesh's bounding box.
             The facets on opposite sides must match. Not for the paper formulation.
+        threads: The most that may work. By default the cores that the process may use, up to 16;
+            but under ``mpiexec``, one for each rank.
         kind: As in ``LinearProblem``. No fine matrix is built, so it changes nothing.
         entity_maps: As in ``LinearProblem``. The forms must be on one mesh, so they change nothing.
         P: As in ``LinearProblem``. edgems builds its own preconditioner, so it changes nothing.
@@ -80,7 +83,7 @@ class MultiscaleProblem:
     # With no __dict__, an assignment that would have no effect raises.
     __slots__ = (
         "__weakref__", "_adjoint", "_certifier", "_engine", "_into", "_last", "_last_load", "_load",
-        "_local", "_operator", "_pose", "_u",
+        "_local", "_operator", "_pose", "_threads", "_u",
     )  # fmt: skip
 
     @public_call()
@@ -100,11 +103,13 @@ class MultiscaleProblem:
         jit_options: dict[str, Any] | None = None,
         norm: ufl.Form | None = None,
         periodic: str | None = None,
+        threads: int | None = None,
         kind: str | None = None,
         entity_maps: Sequence[Any] | None = None,
         P: ufl.Form | None = None,
     ) -> None:
-        clock = Clock()
+        clock, self._threads = Clock(), checked_threads(threads)
+        workers.ask_for(self._threads)
         with clock("layout"):
             conditions = listed(bcs)
             forms.check_options(kind, entity_maps, P)
@@ -227,7 +232,7 @@ class MultiscaleProblem:
         """This rank's wall-clock time for the last solve, by phase."""
         return dict(self._last.seconds) if self._last else {}
 
-    @public_call()
+    @public_method
     def solve(self, *, rtol: float | None = None, max_iterations: int = MOST_STEPS) -> fem.Function:
         """Solve for the current values in ``a``, ``L`` and ``bcs``, redoing only what changed.
 
@@ -250,7 +255,7 @@ class MultiscaleProblem:
         self._u.x.array[:] = u.x.array
         return u
 
-    @public_call()
+    @public_method
     def solve_many(
         self,
         Ls: Iterable[loads.LoadLike],
@@ -273,7 +278,7 @@ class MultiscaleProblem:
         answer.block_that_fits(self._engine, len(many))
         return self._solve(many, rtol, max_iterations, None, []) if many else []
 
-    @public_call()
+    @public_method
     def solve_adjoint(
         self,
         dJ: loads.LoadLike,
@@ -319,7 +324,7 @@ class MultiscaleProblem:
         self._last = None
         solutions, self._last = answer.solve(self._engine, many, goal, guesses, into)
         self._last_load = many[-1]
-        if self._last.warning:  # `public_call` adds a frame
+        if self._last.warning:  # `public_method` adds a frame
             warnings.warn(self._last.warning, ConvergenceWarning, stacklevel=4)
         return solutions
 
@@ -330,7 +335,7 @@ class MultiscaleProblem:
             raise InputError("a has changed since the last answer: call solve() again")
         return self._engine.solver, self._last
 
-    @public_call()
+    @public_method
     def reference(self) -> fem.Function:
         """The fine solution u_h for the current values, by MUMPS or, if large and 3-D, GAMG."""
         operator = self._pose(
@@ -342,7 +347,7 @@ class MultiscaleProblem:
         load, _ = loads.assemble(operator, [loads.Load(operator, self._load.given, split=False)])
         return reference.fine_solution(operator, load[:, 0], operator.boundary_values())
 
-    @public_call()
+    @public_method
     def errors(self, u_h: fem.Function | None = None) -> Errors:
         """The last answer's true relative errors, ``.energy`` and ``.l2``, as in the paper.
 
@@ -360,7 +365,7 @@ class MultiscaleProblem:
         truth = last.scaling.to_solver(u_h.x.array[self._operator.space.in_V].copy())
         return reference.errors(self._operator, u, truth, last.jumps)
 
-    @public_call()
+    @public_method
     def outflows(self) -> list[Any]:
         """The last answer's flow out through each of ``bcs``. Together they balance the source.
 
@@ -370,13 +375,13 @@ class MultiscaleProblem:
         flows = last.outflows(solver)
         return list(flows) if self._operator.block_size > 1 else flows[:, 0].tolist()
 
-    @public_call()
+    @public_method
     def error_shares(self) -> fem.Function:
         """Each neighbourhood's share of `estimate` squared, on the cells nearest its vertex."""
         solver, last = self._answer()
         return last.error_shares(solver, self._engine.chooser.overlay)
 
-    @public_call()
+    @public_method
     def flux(self) -> fem.Function:
         """The last answer's −κ∇u, as a lowest-order Raviart–Thomas Function that conserves mass.
 
@@ -386,7 +391,7 @@ class MultiscaleProblem:
         """
         return self._certifier.flux(self._answer()[1], self._last_load)
 
-    @public_call()
+    @public_method
     def error_bound(self, *, dirichlet: ufl.core.expr.Expr | float | None = None) -> float:
         """A bound on the last answer's distance to the *exact* solution, over its own energy norm.
 
@@ -403,7 +408,7 @@ class MultiscaleProblem:
         """
         return self._certifier.bound(self._answer()[1], self._last_load, dirichlet)
 
-    @public_call()
+    @public_method
     def bound_shares(self, *, dirichlet: ufl.core.expr.Expr | float | None = None) -> fem.Function:
         """Each cell's share of `error_bound` squared. Refine where they are largest.
 
@@ -413,7 +418,7 @@ class MultiscaleProblem:
         total = self._operator.comm.allreduce(squares.sum())
         return cells.function(self._operator, squares / (total or 1.0), "bound_share")
 
-    @public_call()
+    @public_method
     def neighbourhood(self, vertex: int | Sequence[int]) -> LocalFunctions:
         """The paper's local problems at a vertex of the coarse grid, for study.
 
@@ -426,7 +431,7 @@ class MultiscaleProblem:
             self._local = engine.version, LocalProblems(engine.operator, overlay)
         return self._local[1].at(vertex)
 
-    @public_call()
+    @public_method
     def basis_function(self, index: int) -> fem.Function:
         """One of the `coarse_dofs` basis functions, numbered vertex by vertex, x fastest.
 
@@ -438,12 +443,12 @@ class MultiscaleProblem:
         index = whole_number("the index", index, 0, self.coarse_dofs - 1)
         return self._operator.function(basis_matrix.basis_function(method, index))
 
-    @public_call()
+    @public_method
     def basis_matrix(self) -> PETSc.Mat:
         """The basis as a new sparse matrix of `fine_dofs` rows and `coarse_dofs` columns."""
         return basis_matrix.basis_matrix(two_level_of(self))
 
-    @public_call()
+    @public_method
     def precondition(self, ksp: PETSc.KSP) -> None:
         """Make the formulation the preconditioner of ``ksp``.
 

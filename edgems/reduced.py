@@ -13,7 +13,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from edgems.checks import check_rtol, real_array, warn_if_short, whole_number
+from edgems.checks import check_rtol, checked_threads, real_array, warn_if_short, whole_number
 from edgems.exceptions import InputError
 from edgems.kernels.scalars import narrowed
 from edgems.linalg.factor import CHOLESKY
@@ -28,7 +28,8 @@ from edgems.multiscale.skeleton import SkeletonFormulation
 from edgems.operator import Operator, loads, matrix
 from edgems.operator.elements import Elements
 from edgems.operator.operator import listed
-from edgems.runtime.calls import public_call
+from edgems.runtime import workers
+from edgems.runtime.calls import public_call, public_method
 from edgems.runtime.parallel import allreduce, dot, on_root
 from edgems.solve import reduction, refinement
 from edgems.solve.block import MOST_STEPS, Goal, Loads
@@ -62,6 +63,7 @@ class MultiscaleSpace:
         formulation: ``"skeleton"``; or ``"paper"`` for exactly the published V_off, which has no
             responses and no bubbles.
         periodic: As in `MultiscaleProblem`.
+        threads: As in `MultiscaleProblem`.
     """
 
     @public_call()
@@ -76,12 +78,15 @@ class MultiscaleSpace:
         basis: Basis | None = None,
         formulation: str | None = None,
         periodic: str | None = None,
+        threads: int | None = None,
     ) -> None:
         modes, bcs = whole_number("modes", modes, 1, reduction.MOST_MODES), list(listed(bcs))
         if formulation not in (None, "skeleton", "paper"):
             raise InputError(f"a space's formulation is 'skeleton' or 'paper', not {formulation!r}")
         if is_oversampled(basis):
             raise InputError("oversampled functions are not in the space of a: use oversampling 0")
+        self._threads = checked_threads(threads)
+        workers.ask_for(self._threads)
         self._operator = operator = Operator(a, bcs, None, None, periodic=periodic)
         matrix.Positive(operator, a, "a")  # the operator would take convection, or a negated form
         if mass is None:
@@ -121,7 +126,7 @@ class MultiscaleSpace:
         """The coarse grid."""
         return self._model.space.layout.overlay.grid
 
-    @public_call()
+    @public_method
     def project(self, form: ufl.Form | loads.LoadLike) -> Any:
         """A bilinear form as a SciPy CSR array, or a load as a NumPy vector, as they are now.
 
@@ -140,7 +145,7 @@ class MultiscaleSpace:
             :, 0
         ]
 
-    @public_call()
+    @public_method
     def solve(self, L: loads.LoadLike) -> np.ndarray:
         """The coefficients of the Galerkin solution.
 
@@ -179,7 +184,7 @@ class MultiscaleSpace:
             )
         return np.vstack([c, -weights.T @ c])
 
-    @public_call()
+    @public_method
     def function(self, c: ArrayLike) -> fem.Function:
         """The Function with these coefficients, and with the Dirichlet data as they are now.
 
@@ -189,7 +194,7 @@ class MultiscaleSpace:
         operator = self._unmoved()
         return operator.function(operator.scaling.to_user(self._fine(c))[:, 0])
 
-    @public_call()
+    @public_method
     def coefficients(self, u: fem.Function) -> np.ndarray:
         """Those of the `function` that is nearest to u in the norm of ``mass``."""
         operator = self._unmoved()
@@ -226,7 +231,7 @@ class MultiscaleSpace:
         solver.factorise(CoarseMatrix(numbers, blocks, owners))
         return solver, scale[:, None], owners == self._operator.comm.rank
 
-    @public_call()
+    @public_method
     def estimate(self, c: ArrayLike, L: loads.LoadLike) -> float:
         """The relative distance, in energy, from ``function(c)`` to the fine solution for L.
 
@@ -248,7 +253,7 @@ class MultiscaleSpace:
         scale = np.where(scale > 0, scale, squares)
         return ratio(e, np.sqrt(scale)), np.sqrt(ratio(squares, scale))
 
-    @public_call()
+    @public_method
     def enrich(self, Ls: Iterable[loads.LoadLike], *, rtol: float = 1e-5) -> None:
         """Add functions where these loads need them, until each `estimate` is below ``rtol``.
 

@@ -124,7 +124,7 @@ def test_an_answer_is_not_described_from_half_rebuilt_parts(monkeypatch):
     problem.solve()
     become(1)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Elements, "_batches", lambda *_: signal.raise_signal(signal.SIGINT))
+        patch.setattr(Elements, "each", lambda *_: signal.raise_signal(signal.SIGINT))
         problem.basis_function(0)  # reads the new values, and stops before it has counted them
     become(0)
     with pytest.raises(edgems.InputError, match=r"call solve\(\) again"):

@@ -43,6 +43,7 @@ def _main(argv: Sequence[str] | None) -> int:
             file=sys.stderr,
         )
         return 1
+    from edgems.checks import checked_threads
     from edgems.cli import compiling
     from edgems.cli.console import Console
     from edgems.runtime.calls import public_call
@@ -59,7 +60,7 @@ def _main(argv: Sequence[str] | None) -> int:
             command = import_module(f"edgems.cli.{arguments.command}")
             if argv is None:  # the process is ours, and PETSc would abort it on a closed pipe
                 signal.signal(signal.SIGPIPE, signal.SIG_IGN)
-            with public_call():
+            with public_call(checked_threads(arguments.threads, "--threads")):
                 command.run(arguments, comm, console)
     except (InputError, OSError) as error:
         tell("error", error)

@@ -243,7 +243,6 @@ def _add_upscale(parser: argparse.ArgumentParser) -> None:
         "small media)")
     add("--refine", type=_whole, metavar="N",
         help="cut each cell into N even parts along each axis, in place of the default gap")
-    add("--threads", type=_whole, metavar="N", help="the cores to use (default: all, up to 16)")
     add("--rtol", type=_number, default=1e-3,
         help="each flow's relative energy error; the tensor's is its square (default: 1e-3)")
     add("--blocks", type=_tuple_of(_whole, 1), metavar="NX,NY[,NZ]",
@@ -273,6 +272,9 @@ def build_parser() -> argparse.ArgumentParser:
         )
         _add_input(command)
         add_flags(command)
+        command.add_argument(
+            "--threads", type=_whole, metavar="N", help="the cores to use (default: all, up to 16)"
+        )
     return parser
 
 

@@ -7,13 +7,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from edgems.checks import check_rtol, warn_if_short, whole_number
+from edgems.checks import check_rtol, checked_threads, warn_if_short, whole_number
 from edgems.dynamics.fine_pencil import FinePencil
 from edgems.exceptions import InputError
 from edgems.linalg import davidson
 from edgems.linalg.subspace import COLUMNS, Subspace
 from edgems.multiscale.reduced.model import ReducedModel
 from edgems.operator.operator import listed
+from edgems.runtime import workers
 from edgems.runtime.calls import public_call
 from edgems.solve import reduction
 from edgems.solve.choice import Options
@@ -34,6 +35,7 @@ def eigenpairs(
     *,
     rtol: float = 1e-7,
     periodic: str | None = None,
+    threads: int | None = None,
 ) -> tuple[np.ndarray, list[fem.Function]]:
     """The lowest eigenvalues of a(u, v) = λ m(u, v) on the fine mesh, and their modes. Collective.
 
@@ -47,12 +49,14 @@ def eigenpairs(
         count: The number of eigenpairs, up to 2,000.
         rtol: The relative error of each value. That of a mode is about its root.
         periodic: As in `MultiscaleProblem`.
+        threads: As in `MultiscaleProblem`.
 
     Warns:
         ConvergenceWarning: If rounding stops it short of ``rtol``.
     """
     count = whole_number("count", count, 1, reduction.MOST_MODES)
     check_rtol(rtol, optional=False)
+    workers.ask_for(checked_threads(threads))
     fine = FinePencil(a, m, listed(bcs), periodic)
     if count > (size := fine.pencil.size):
         raise InputError(f"there are only {size:,} free dofs: ask for no more eigenpairs than that")

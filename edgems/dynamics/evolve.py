@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from edgems.checks import check_rtol, real_array
+from edgems.checks import check_rtol, checked_threads, real_array
 from edgems.dynamics.fine_pencil import FinePencil
 from edgems.dynamics.forcing import TimeFactor, sampled
 from edgems.dynamics.heat import heat
@@ -20,6 +20,7 @@ from edgems.linalg.krylov import by_parts
 from edgems.operator import Operator
 from edgems.operator.loads import LoadLike, as_given
 from edgems.operator.operator import listed
+from edgems.runtime import workers
 from edgems.runtime.calls import public_call
 from edgems.runtime.parallel import on_root
 
@@ -39,6 +40,7 @@ def evolve(
     loads: Iterable[tuple[TimeFactor, LoadLike]] = (),
     rtol: float = 1e-4,
     periodic: str | None = None,
+    threads: int | None = None,
 ) -> Iterator[fem.Function]:
     """Solve m u′ + a u = Σ g(t) L from t = 0; or, with a ``velocity``, m u″ + a u. Collective.
 
@@ -58,8 +60,10 @@ def evolve(
             L is a linear form or an assembled vector.
         rtol: The error in the norm of m, relative to the solution at the same time.
         periodic: As in `MultiscaleProblem`.
+        threads: As in `MultiscaleProblem`.
     """
     check_rtol(rtol, optional=False)
+    workers.ask_for(checked_threads(threads))
     if rtol < _FINEST:
         raise InputError(f"rounding does not allow evolve an rtol below {_FINEST:g}: ask for less")
     times = _checked_times(times)
@@ -94,7 +98,7 @@ def evolve(
     blocks = method(fine, data_for, factors + [1.0] * lifted, later, rtol)
     if not fine.pencil.size:  # every dof is held
         blocks = (first for _ in later)
-    return _functions(operator, first, int((times == 0).sum()), blocks, repeats.tolist())
+    return _functions(operator, first, int((times == 0).sum()), blocks, repeats.tolist(), threads)
 
 
 def _functions(
@@ -103,6 +107,7 @@ def _functions(
     at_start: int,
     blocks: Iterator[np.ndarray],
     repeats: list[int],
+    threads: int | None,
 ) -> Iterator[fem.Function]:
     for _ in range(at_start):
         yield operator.function(first[:, 0])
@@ -110,7 +115,7 @@ def _functions(
         return
     counts = iter(repeats)
     while True:
-        with public_call():
+        with public_call(threads):
             if (block := next(blocks, None)) is None:
                 return
             if operator.comm.allreduce(not np.isfinite(block).all()):

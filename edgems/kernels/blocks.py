@@ -6,7 +6,7 @@ import numpy as np
 
 from edgems.kernels import packed, rows
 from edgems.kernels.fronts import Summands
-from edgems.kernels.native import at, doubles, gemm, kernel, prefetch, release
+from edgems.kernels.native import at, doubles, gemm, kernel, prefetch, release, subroutine
 from edgems.kernels.vectors import assign, axpy, combine, spread, total
 
 
@@ -28,7 +28,7 @@ def read(
     return products, Summands(matrices, sums)
 
 
-@kernel
+@subroutine
 def _runs(places: np.ndarray, inner: int) -> np.ndarray:
     """A box's dofs as runs off the cross and on it in turn, starting off it: where each begins."""
     starts, count = np.zeros(len(places) + 3, np.int64), 1

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from edgems.kernels.lanes import Size, add, add_product, add_transposed, clear, zeros
-from edgems.kernels.native import at, kernel
+from edgems.kernels.native import at, kernel, subroutine
 from edgems.kernels.relaxation import Pattern, opened, row
 
 _DEPENDENT = 1e-12  # a pivot over its diagonal entry
@@ -113,7 +113,7 @@ def invert(blocks: np.ndarray, b: Size) -> None:
                         A[i * k + j] -= factor * A[p * k + j]
 
 
-@kernel
+@subroutine
 def _set_motions(P: Any, arms: Any, i: int, m: Size) -> None:
     """Fill an m × m matrix of zeros with how node i moves, and turns, with its piece."""
     count, dim = len(m), len(m) // 3 + 1  # 1, 3 or 6 motions

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from edgems.kernels.native import at, kernel, prefetch, release, tabulate_tensor
+from edgems.kernels.native import at, kernel, prefetch, release, subroutine, tabulate_tensor
 from edgems.kernels.vectors import add_squares, add_steps, assign, axpy, dot
 
 _LARGE = 2.0**200  # a coefficient beside which the rest of a form is lost, whatever the units
@@ -89,7 +89,7 @@ def tabulate(
     release((corners, unpermuted, slopes, probe, norms, combined))
 
 
-@kernel
+@subroutine
 def _differ(a: Any, b: Any, count: int) -> bool:
     different = False
     for i in range(count):
@@ -98,6 +98,15 @@ def _differ(a: Any, b: Any, count: int) -> bool:
 
 
 @kernel
+def differing(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """A mask of the rows that differ. NumPy is slow along short rows."""
+    found, width = np.empty(len(a), np.bool_), a.shape[1]
+    for i in range(len(a)):
+        found[i] = _differ(at(a, i * width), at(b, i * width), width)
+    return found
+
+
+@subroutine
 def _combine(slopes: Any, norms: Any, w: Any, count: int, room: Any, size: int) -> bool:
     """The shared matrix for the coefficients w, and whether its terms are clear of cancelling."""
     assign(room, 1.0, slopes, size)
@@ -109,7 +118,7 @@ def _combine(slopes: Any, norms: Any, w: Any, count: int, room: Any, size: int) 
     return gross * gross <= _MOST_CANCELLATION**2 * dot(room, room, size)
 
 
-@kernel
+@subroutine
 def _translates(a: Any, b: Any, count: int) -> bool:
     """Whether two cells' edges agree as far as their coordinates' rounding can tell."""
     off = 0

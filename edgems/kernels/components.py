@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from edgems.kernels.native import kernel
+from edgems.kernels.native import kernel, subroutine
 
 
-@kernel
+@subroutine
 def _root(parent: np.ndarray, i: int) -> int:
     while parent[i] != i:
         parent[i] = parent[parent[i]]
@@ -13,7 +13,7 @@ def _root(parent: np.ndarray, i: int) -> int:
     return i
 
 
-@kernel
+@subroutine
 def join(parent: np.ndarray, i: int, j: int) -> None:
     if parent[i] != parent[j]:
         a, b = _root(parent, i), _root(parent, j)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgems.kernels.native import kernel
+from edgems.kernels.native import kernel, subroutine
 
 # Columns of Plan.fronts. Children come before their parent.
 FIRST, LAST, LEFT, RIGHT, DEPTH, PIVOTS, WIDTH, INDEX, PANEL, UPDATE = range(10)
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
 
 
 class Plans:
-    """Makes each distinct plan once."""
+    """Makes each distinct plan once. Threads may share it."""
 
     def __init__(self, leaf: int) -> None:
         self._leaf = leaf
@@ -48,16 +48,18 @@ class Plans:
         # Comparing is far faster than hashing, so the key has only some of the elements.
         step = 1 + len(dofmap) // 128
         key, whole = (len(dofmap), dofmap[::step].tobytes(), kept.tobytes()), dofmap.tobytes()
-        if key not in self._made or self._made[key][0] != whole:
-            if len(self._made) == _MOST_KEPT:
-                del self._made[next(iter(self._made))]
+        made = self._made.get(key)
+        if made is None or made[0] != whole:
             rank = kept.astype(np.uint8)
             tree, elements = _bisect(np.ascontiguousarray(centres(), dtype=float), self._leaf)
-            self._made[key] = whole, Plan(tree, elements, *_analyse(tree, dofmap[elements], rank))
-        return self._made[key][1]
+            made = whole, Plan(tree, elements, *_analyse(tree, dofmap[elements], rank))
+            if len(self._made) >= _MOST_KEPT:
+                self._made.clear()
+            self._made[key] = made
+        return made[1]
 
 
-@kernel
+@subroutine
 def _split(centres: np.ndarray, elements: np.ndarray, first: int, last: int) -> int:
     """Partition elements[first:last] across their longest axis; return where the halves meet."""
     axis, longest, cut = 0, -1.0, 0.0
@@ -114,7 +116,7 @@ def _bisect(centres: np.ndarray, leaf: int) -> tuple[np.ndarray, np.ndarray]:
     return tree[node:].copy(), elements
 
 
-@kernel
+@subroutine
 def _rank(tree: np.ndarray, dofmap: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Each dof's place in the elimination; fills in the fronts' PIVOTS."""
     first, last = np.zeros(len(kept), np.int32), np.zeros(len(kept), np.int32)

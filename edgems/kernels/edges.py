@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from edgems.kernels.lanes import Size
-from edgems.kernels.native import at, kernel, release
+from edgems.kernels.native import at, kernel, release, subroutine
 from edgems.kernels.vectors import splat
 
 PADDING = 16  # how far `_find` may read past the last edge
@@ -32,7 +32,7 @@ def _matches(_: Any, row: Any, node: Any) -> Any:
     return types.int64(types.CPointer(types.int32), types.int32), generate
 
 
-@kernel
+@subroutine
 def _find(ends: Any, start: int, node: int) -> int:
     """The edge to a node, in a row that has it."""
     place = PADDING

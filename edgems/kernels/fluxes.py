@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from edgems.kernels.lanes import Size, zeros
-from edgems.kernels.native import at, kernel
+from edgems.kernels.native import at, kernel, subroutine
 
 # A cell's nodes, all nodes' coordinates along the mesh's axes, a cell's dofs, and u.
 type Field = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -20,7 +20,7 @@ GAP, SWING, REACH, WORK, DISSIPATION, MISSED, FOLD = range(7)
 _BENT = 1e-9  # a change of the Jacobian within a cell
 
 
-@kernel
+@subroutine
 def _cofactors(A: Any, C: Any, d: Size) -> float:
     """Fill C with det A × A⁻ᵀ, and return det A."""
     if len(d) == 2:
@@ -33,7 +33,7 @@ def _cofactors(A: Any, C: Any, d: Size) -> float:
     return A[0] * C[0] + A[1] * C[1] + A[2] * C[2]
 
 
-@kernel
+@subroutine
 def _differences(values: Any, places: Any, out: Any, count: Size, width: int) -> None:
     """A cell's rows of values, less its first, which would cost digits."""
     for n in range(len(count)):
@@ -41,7 +41,7 @@ def _differences(values: Any, places: Any, out: Any, count: Size, width: int) ->
             out[n * width + a] = values[places[n] * width + a] - values[places[0] * width + a]
 
 
-@kernel
+@subroutine
 def _slopes(values: Any, table: Any, out: Any, count: Size, width: int, d: Size) -> None:
     for a in range(width):
         for b in range(len(d)):
@@ -51,7 +51,7 @@ def _slopes(values: Any, table: Any, out: Any, count: Size, width: int, d: Size)
             out[a * len(d) + b] = total
 
 
-@kernel
+@subroutine
 def _times(A: Any, x: Any, scale: float, out: Any, d: Size) -> None:
     for a in range(len(d)):
         total = 0.0
@@ -60,7 +60,7 @@ def _times(A: Any, x: Any, scale: float, out: Any, d: Size) -> None:
         out[a] = scale * total
 
 
-@kernel
+@subroutine
 def _dot(x: Any, y: Any, d: Size) -> float:
     total = 0.0
     for a in range(len(d)):
@@ -68,7 +68,7 @@ def _dot(x: Any, y: Any, d: Size) -> float:
     return total
 
 
-@kernel
+@subroutine
 def _stretch(J: Any, inverse: Any, d: Size) -> float:
     """Gershgorin's bound on the largest eigenvalue of Jᵀ ``inverse`` J."""
     n, most, product = len(d), 0.0, zeros(d, d)
@@ -86,7 +86,7 @@ def _stretch(J: Any, inverse: Any, d: Size) -> float:
     return most
 
 
-@kernel
+@subroutine
 def _diameter(X: Any, inverse: Any, d: Size, k: Size) -> float:
     """Its square, between the vertices, with lengths measured by ``inverse``."""
     n, most, step, weighed = len(d), 0.0, zeros(d, d), zeros(d, d)

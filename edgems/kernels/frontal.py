@@ -17,7 +17,7 @@ import numpy as np
 from edgems.kernels import packed, sweeps
 from edgems.kernels.dissection import INDEX, PANEL, PIVOTS, UPDATE, WIDTH, Plan
 from edgems.kernels.fronts import ROWS, Summands, assemble, catch_up, finish
-from edgems.kernels.native import at, kernel, release
+from edgems.kernels.native import at, kernel, release, subroutine
 from edgems.kernels.rounded import Rounded
 from edgems.kernels.vectors import assign, axpy, total
 from edgems.runtime.memory import Room
@@ -82,7 +82,7 @@ class Cholesky:
         return self.plan.fronts, self.plan.indices, self.panels
 
 
-@kernel
+@subroutine
 def _eliminate(panel: Any, pivots: int, width: int, update: Any, summed: bool, sums: Any) -> bool:
     for start in range(0, pivots, ROWS):
         catch_up(panel, panel, start, pivots, width)
@@ -138,7 +138,7 @@ def _factorise(
     return True
 
 
-@kernel
+@subroutine
 def _pack(update: Any, n: int, sums: Any, schur: np.ndarray) -> None:
     """The diagonal is set from the row sums."""
     above = np.zeros(n)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edgems.kernels.dissection import FIRST, INDEX, LAST, LEFT, PANEL, PIVOTS, UPDATE, WIDTH
-from edgems.kernels.native import at, gemm, kernel
+from edgems.kernels.native import at, gemm, subroutine
 from edgems.kernels.vectors import axpy
 
 ROWS = 4  # rows finished by plain loops between calls of gemm
@@ -23,12 +23,12 @@ class Summands(NamedTuple):
     sizes: np.ndarray | None = None  # for LU to judge its pivots by, in place of Σⱼ |Aᵢⱼ|
 
 
-@kernel
+@subroutine
 def _height(rest: int) -> int:
     return STRIP * (4 if rest > 20 * STRIP else 1)
 
 
-@kernel
+@subroutine
 def _extend_add(panel: Any, starts: Any, slot: Any, update: Any, n: int, ends: Any) -> None:
     """Add a child's update to its parent's front, by runs of slots where those are long."""
     runs = 0
@@ -49,7 +49,7 @@ def _extend_add(panel: Any, starts: Any, slot: Any, update: Any, n: int, ends: A
             b = ends[run]
 
 
-@kernel
+@subroutine
 def assemble(
     f: int,
     fronts: np.ndarray,
@@ -110,7 +110,7 @@ def assemble(
                     panel[starts[i] + i] += matrix[a * k + b + b * k + a - entry]
 
 
-@kernel
+@subroutine
 def catch_up(left: Any, panel: Any, start: int, pivots: int, width: int) -> None:
     """Before rows ``start`` on are finished: take leftᵀ panel of the rows above off them."""
     strip = start - start % STRIP
@@ -125,7 +125,7 @@ def catch_up(left: Any, panel: Any, start: int, pivots: int, width: int) -> None
         gemm(True, False, m, n, k, -1.0, a, width, b, width, 1.0, block, width)
 
 
-@kernel
+@subroutine
 def finish(left: Any, panel: Any, pivots: int, width: int, update: Any) -> None:
     """Take leftᵀ panel off the update."""
     rest = width - pivots

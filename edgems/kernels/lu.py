@@ -15,7 +15,7 @@ import numpy as np
 from edgems.kernels import rows, sweeps
 from edgems.kernels.dissection import FIRST, INDEX, LAST, LEFT, PANEL, PIVOTS, UPDATE, WIDTH, Plan
 from edgems.kernels.fronts import ROWS, Summands, assemble, catch_up, finish
-from edgems.kernels.native import at, kernel, release
+from edgems.kernels.native import at, kernel, release, subroutine
 from edgems.kernels.rounded import Rounded
 from edgems.kernels.scalars import viewed_as
 from edgems.kernels.vectors import assign, axpy
@@ -112,7 +112,7 @@ class LU:
         x[:] = columns.T
 
 
-@kernel
+@subroutine
 def _size(z: complex) -> float:
     return abs(z.real) + abs(z.imag)
 
@@ -146,7 +146,7 @@ def _survey(
     return symmetric
 
 
-@kernel
+@subroutine
 def _raised(row: Any, column: Any, n: int, least: float) -> Any:
     """The pivot row[0], or what must take its place."""
     for j in range(1, n):
@@ -156,7 +156,7 @@ def _raised(row: Any, column: Any, n: int, least: float) -> Any:
     return 0 * row[0] + (least if least > 0.0 else 1.0)
 
 
-@kernel
+@subroutine
 def _eliminate(
     upper: Any,
     lower: Any,

@@ -28,14 +28,23 @@ _CHECKSUM = zlib.crc32(_SOURCES + numba.__version__.encode())
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function at its first call, and cache it on disk.
+    """Compile a function at its first call, and cache it on disk."""
+    return _compiled(function)
 
-    numba watches only a kernel's own file, so this folder's checksum goes into its cached name.
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """The same for one that only kernels call. With no entry from Python, it compiles sooner."""
+    return _compiled(function, no_cpython_wrapper=True)
+
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """numba watches only a kernel's own file, so this folder's checksum goes into its cached name.
     So does numba's version, or two environments on one clone would erase each other's kernels.
     """
     function.__qualname__ += f"_{_CHECKSUM:08x}"
     # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
-    options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
+    options |= {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
+    options |= {"no_cfunc_wrapper": True}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # numba found no folder to write to
@@ -49,7 +58,7 @@ def _say_uncached() -> None:
         "edgems cannot keep its compiled kernels, so every run compiles them again: set "
         "NUMBA_CACHE_DIR to a folder that you can write to",
         RuntimeWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
 
 

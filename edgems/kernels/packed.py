@@ -7,7 +7,7 @@ twice the time. Its packed routines cannot work on differences.
 import numpy as np
 
 from edgems.kernels import rows
-from edgems.kernels.native import at, gemm, kernel, prefetch, release
+from edgems.kernels.native import at, gemm, kernel, prefetch, release, subroutine
 from edgems.kernels.vectors import assign, axpy, combine, exchange
 from edgems.runtime.memory import Room
 
@@ -42,7 +42,7 @@ class Triangle:
         _project(self.values, functions, groups, out)
 
 
-@kernel
+@subroutine
 def start(n: int, i: int) -> int:
     """Entry (i, j), for j ≥ i, lies at start + j."""
     return n + i * (2 * n - i - 1) // 2

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edgems.kernels.native import at, kernel, release
+from edgems.kernels.native import at, kernel, release, subroutine
 from edgems.kernels.relaxation import Pattern, opened, row
 
 _TIE = 1.1  # a later neighbour must be this much better, so that rounding does not choose
@@ -58,7 +58,7 @@ def join_in_boxes(
     return _finish(pattern, strengths, lightness, 2 * least, alone, parent)
 
 
-@kernel
+@subroutine
 def _finish(
     pattern: Pattern, strengths: np.ndarray, lightness: np.ndarray, least: float,
     alone: np.ndarray, parent: np.ndarray,

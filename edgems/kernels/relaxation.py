@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from edgems.kernels.native import at, kernel
+from edgems.kernels.native import at, kernel, subroutine
 
 type Pattern = tuple[np.ndarray, np.ndarray, np.ndarray]  # starts, ends and repeats
 
 
-@kernel
+@subroutine
 def opened(pattern: Pattern) -> Any:
     """As pointers, for `row`."""
     starts, ends, repeats = pattern
     return at(starts, 0), at(ends, 0), at(repeats, 0), len(repeats) > 0
 
 
-@kernel
+@subroutine
 def row(rows: Any, i: int) -> Any:
     """Row i, as (edges, J, origin): its edge e has the weight w[e], and ends at origin + J[e]."""
     starts, ends, repeats, repeating = rows

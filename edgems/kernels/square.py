@@ -7,7 +7,7 @@ import numpy as np
 from edgems.kernels import rows
 from edgems.kernels.blocks import Layout
 from edgems.kernels.fronts import Summands
-from edgems.kernels.native import at, gemm, kernel, prefetch, release
+from edgems.kernels.native import at, gemm, kernel, prefetch, release, subroutine
 from edgems.kernels.scalars import narrowed, viewed_as
 from edgems.kernels.vectors import assign, dot
 from edgems.runtime.memory import Room
@@ -73,7 +73,7 @@ def _apply(S: np.ndarray, dofs: np.ndarray, x: np.ndarray, out: np.ndarray) -> N
     release(values)
 
 
-@kernel
+@subroutine
 def run_ends(labels: np.ndarray) -> np.ndarray:
     """0, and then where each run of equal labels ends."""
     ends, count = np.zeros(len(labels) + 1, np.int64), 1

@@ -3,14 +3,14 @@
 import numpy as np
 
 from edgems.kernels.dissection import INDEX, PANEL, PIVOTS, WIDTH
-from edgems.kernels.native import at, gemm, kernel, prefetch, release
+from edgems.kernels.native import at, gemm, kernel, prefetch, release, subroutine
 from edgems.kernels.vectors import assign, axpy, dot
 
 _ROWS = 12  # of a triangle, done without dgemm
 _AHEAD = 4096  # numbers
 
 
-@kernel
+@subroutine
 def _fetch(panels: np.ndarray, start: int, end: int) -> int:
     """Prefetch from start to end. The sweeps wait on memory, and the processor cannot guess."""
     end = min(max(end, 0), len(panels))

@@ -20,6 +20,7 @@ from edgems.kernels.relaxation import Pattern
 from edgems.kernels.rows import add as add_rows
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce, deliver
+from edgems.runtime.team import alone
 
 
 class Edges(NamedTuple):
@@ -278,4 +279,4 @@ class Graph:
         leak, fixed = (np.concatenate(self.comm.allgather(x)) for x in (self.leak, self.fixed))
         starts = np.searchsorted(links.rows, np.arange(self.nodes + 1))
         edges = Edges(starts, links.ends.astype(np.int32), *links[2:])
-        return self.rewired(MPI.COMM_SELF, edges, leak, fixed, NO_LINKS)
+        return self.rewired(alone(), edges, leak, fixed, NO_LINKS)

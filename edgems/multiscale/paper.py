@@ -1,6 +1,7 @@
 """ESMsFEM, WEMsFEM and MsFEM as published: Galerkin in span{χᵢ × local functions}."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 
 import numpy as np
 import ufl
@@ -21,6 +22,7 @@ from edgems.multiscale.space import OfflineSpace
 from edgems.multiscale.two_level import TwoLevel
 from edgems.operator import Operator, cells
 from edgems.operator.matrix import local_matrix
+from edgems.runtime import workers
 from edgems.runtime.parallel import together
 from edgems.runtime.progress import Clock, track
 
@@ -47,15 +49,21 @@ class PaperFormulation(TwoLevel[MeshedNeighbourhood]):
             kappa = cells.kappa(operator) if self.recipe.spectral else None
             groups = track(decomposition.disjoint_groups(vertices), "submeshes")
             for _, some in self._forms.neighbourhoods(groups, chi, kappa_tilde, kappa):
-                with together(self.comm):
-                    for omega in some:
-                        v = self.local_functions(omega)  # vₖ, or 𝓛ᵢ⁻¹(vₖ)
-                        if self.recipe.takes_neumann:  # vⁱ: step 2 of Algorithm 1, used by both
-                            v = np.hstack([v, omega.neumann()[: omega.inner]])
-                        self.add_to_space(omega, v)  # step 3: V_off = span{χᵢ vₖ, χᵢ vⁱ}
-                        self.neighbourhoods[omega.vertex] = omega
+                self.neighbourhoods.update((omega.vertex, omega) for omega in some)
+                with together(self.comm), self.threads_for_basis():
+                    workers.mapped(self.local_steps, some)
         with self.clock("coarse"):
             self.Q.factorise(self.project_stiffness)
+
+    def local_steps(self, omega: MeshedNeighbourhood) -> None:
+        v = self.local_functions(omega)  # vₖ, or 𝓛ᵢ⁻¹(vₖ)
+        if self.recipe.takes_neumann:  # vⁱ: step 2 of Algorithm 1, used by both
+            v = np.hstack([v, omega.neumann()[: omega.inner]])
+        self.add_to_space(omega, v)  # step 3: V_off = span{χᵢ vₖ, χᵢ vⁱ}
+
+    def threads_for_basis(self) -> AbstractContextManager[None]:
+        """SLEPc, which finds the Steklov modes, is not safe in threads."""
+        return workers.hired(1) if self.recipe.spectral else super().threads_for_basis()
 
     def one_shot(self, task: Task) -> Shot:
         u = np.repeat(self.lift(task.values), task.loads.shape[1], axis=1)

@@ -1,6 +1,7 @@
 """The skeleton formulation: the boxes' interiors and the load are taken exactly."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
+from itertools import batched
 
 from mpi4py import MPI
 
@@ -22,9 +23,10 @@ from edgems.multiscale.local.masses import exact_masses
 from edgems.multiscale.space import OfflineSpace
 from edgems.multiscale.two_level import TwoLevel
 from edgems.operator import Operator
+from edgems.runtime import workers
 from edgems.runtime.memory import Pool, Room
 from edgems.runtime.parallel import allreduce, together
-from edgems.runtime.progress import Clock, track
+from edgems.runtime.progress import Clock
 
 
 class SkeletonFormulation(TwoLevel[Cross]):
@@ -39,13 +41,15 @@ class SkeletonFormulation(TwoLevel[Cross]):
         with self.clock("basis"):
             self._share(boxes)
             changed = [omega for i, omega in self.neighbourhoods.items() if vertices[i]]
-            with together(self.comm):
-                for omega in track(changed, "neighbourhoods"):
-                    omega.factorise()
-                    v = self.local_functions(omega)  # Sᵢ vₖ = 0 on the cross, with traces on ∂ωᵢ
-                    self.add_to_space(omega, v)  # Φᵢ = χᵢ vₖ
+            with together(self.comm), self.threads_for_basis():
+                workers.mapped(self.local_steps, changed, "neighbourhoods")
         with self.clock("coarse"):
             self.Q.factorise(self.project_stiffness)  # Q = Φ (ΦᵀSΦ)⁻¹ Φᵀ
+
+    def local_steps(self, omega: Cross) -> None:
+        omega.factorise()
+        v = self.local_functions(omega)  # Sᵢ vₖ = 0 on the cross, with traces on ∂ωᵢ
+        self.add_to_space(omega, v)  # Φᵢ = χᵢ vₖ
 
     def one_shot(self, task: Task) -> Shot:
         u = np.repeat(self.lift(task.values), task.loads.shape[1], axis=1)
@@ -76,7 +80,7 @@ class SkeletonFormulation(TwoLevel[Cross]):
                 f"{self.basis} has too few functions for a form that is not real, symmetric "
                 "and positive: use Hierarchical, Haar, or more modes"
             )
-        self.condensation = Condensation(operator, layout.boxes, refined)
+        self.condensation = Condensation(operator, layout, refined)
         own, pool = self.condensation.schur, Pool()
         foreign = {box: len(dofs) for box, dofs in layout.box_dofs.items() if box not in own}
         schur = own | {box: factors.schur(n, Room(pool)) for box, n in foreign.items()}
@@ -103,11 +107,15 @@ class SkeletonFormulation(TwoLevel[Cross]):
         self.space = OfflineSpace(layout, operator.dtype, self.condensation.extend)
         self.Q = Galerkin(self.space, factors, method.steering, self._width, self.sharp)
 
-    def project_stiffness(self, boxes: np.ndarray) -> Iterator[np.ndarray]:
+    def project_stiffness(self, boxes: np.ndarray) -> Iterable[np.ndarray]:
         """ΦᴴS_KΦ for this rank's boxes in a mask."""
-        for box, S in self.condensation.schur.items():
-            if boxes[box]:
-                yield (self._project_sharp if self.sharp else self._project_hats)(box, S)
+        schur, project = (
+            self.condensation.schur,
+            self._project_sharp if self.sharp else self._project_hats,
+        )
+        wanted = [box for box in schur if boxes[box]]
+        for some in batched(wanted, 64 * workers.count()):  # all the blocks would take much memory
+            yield from workers.mapped(lambda box: project(box, schur[box]), some)
 
     def _project_hats(self, box: int, S: Schur) -> np.ndarray:
         products = np.zeros_like(functions := self.space.on_rows(box))
@@ -169,8 +177,9 @@ class SkeletonFormulation(TwoLevel[Cross]):
         result = np.zeros_like(view)
         # dgemm rounds the row sums, which would drown a weak mass or drain an island.
         gemm = x.shape[1] > 1 and self.operator.nullspace.sums is None and not self._high_contrast
-        for box, S in self.condensation.schur.items():
-            S.apply(dofs[box], view, result, gemm)
+        schur = self.condensation.schur
+        for group in self.decomposition.boxes_apart:
+            workers.mapped(lambda box: schur[box].apply(dofs[box], view, result, gemm), group)
         return halo.reduce(result)
 
     def condense(self, loads: np.ndarray) -> Condensed:

@@ -11,6 +11,7 @@ from edgems.kernels import rows
 from edgems.multiscale.decomposition import Decomposition
 from edgems.multiscale.local.products import box_forms
 from edgems.operator.elements import Elements
+from edgems.runtime import workers
 from edgems.runtime.parallel import allreduce, deliver
 
 _FEW = 2  # columns, for which a call of BLAS would cost more than its work
@@ -94,7 +95,7 @@ class OfflineSpace:
 
     def by_corner(self, box: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each corner's functions in a box: places among the box's rows, and the values there."""
-        place, dofs, found = self.layout.scratch, self.layout.box_dofs[box], []
+        place, dofs, found = self.layout.places.table, self.layout.box_dofs[box], []
         place[dofs] = np.arange(len(dofs), dtype=np.int32)
         for vertex in self._corners[box][self._corners[box] >= 0].tolist():
             found.append(rows.placed(place, *self._functions[vertex]))
@@ -129,7 +130,7 @@ class OfflineSpace:
         Any ``more`` functions, on the boxes' halo, come last in every block.
         """
         product_in = box_forms(self.layout.boxes, elements, wanted)
-        boxes = (number for number in self.layout.boxes.mine if wanted[number])
+        boxes = [number for number in self.layout.boxes.mine if wanted[number]]
 
         def block(box: int) -> np.ndarray:
             functions = self.on_dofs(box)
@@ -137,7 +138,7 @@ class OfflineSpace:
                 functions = np.hstack([functions, more[self.layout.boxes.mine[box].dofs]])
             return functions.conj().T @ product_in(box)(functions)
 
-        return map(block, boxes)
+        return workers.streamed(block, boxes)
 
     def restrict(self, r: np.ndarray) -> np.ndarray:
         """Φᴴr for the functions of this rank's vertices, given r on its rows. Collective."""

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 
 from mpi4py import MPI
@@ -11,7 +12,7 @@ import numpy as np
 from edgems.kernels import rows
 from edgems.kernels.orthonormal import independent_columns
 from edgems.linalg.krylov import Correction
-from edgems.multiscale.bases.basis import checked_functions, pieces_a_side, recipe_of
+from edgems.multiscale.bases.basis import checked_functions, is_our_own, pieces_a_side, recipe_of
 from edgems.multiscale.clusters import Clusters
 from edgems.multiscale.coarse.galerkin import Galerkin
 from edgems.multiscale.coarse.petsc_solver import numbers_needed
@@ -21,7 +22,7 @@ from edgems.multiscale.local.neighbourhood import Neighbourhood
 from edgems.multiscale.space import OfflineSpace
 from edgems.operator import Operator
 from edgems.operator.contrast import MILD, of_matrices
-from edgems.runtime import memory
+from edgems.runtime import memory, workers
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 
@@ -100,6 +101,10 @@ class TwoLevel[Local: Neighbourhood](Formulation):
         shortest = sides[np.array(grid.shape) > 1].min(initial=np.inf)
         return max(1.0, sides.max() / (4 * pieces * shortest)) ** -2
 
+    def threads_for_basis(self) -> AbstractContextManager[None]:
+        """A user's basis may not be safe in threads, so it gets one."""
+        return nullcontext() if is_our_own(self.basis) else workers.hired(1)
+
     def local_functions(self, local: Local) -> np.ndarray:
         """The basis's functions vₖ on one ω, checked. Not collective."""
         functions = checked_functions(self.basis, local)
@@ -135,8 +140,12 @@ class TwoLevel[Local: Neighbourhood](Formulation):
         layout = self.decomposition
         view = layout.halo.gather(r)
         result, shares = np.zeros_like(view), np.zeros((layout.numbering.vertices, view.shape[1]))
-        for vertex in layout.omegas if view.any() else ():
+
+        def solve(vertex: int) -> None:
             shares[vertex] = self.neighbourhoods[vertex].add_solution(view, result, times_chi)
+
+        for group in layout.vertices_apart if view.any() else ():
+            workers.mapped(solve, group)
         return layout.halo.reduce(result), shares
 
     def coarse_step(self, loads: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -47,24 +47,21 @@ class BlockedElements(Elements):
             u -= turns @ (np.linalg.solve(across @ turns, across @ u) * unfelt[:, None, None])
         return u
 
-    def _parts(self, cells: np.ndarray | None, diffusion: bool) -> Iterator[tuple[np.ndarray, ...]]:
-        """Cells, and their matrices of the terms in ∇u and then of any in u."""
-        parts = [self._without("trial", "test") if diffusion else self._without("trial")]
-        parts += [self._without("slopes")] if self.sums is not None and not diffusion else []
-        for some in self._batches(cells):
-            yield some, *(narrowed(self._tabulate(some, packed)) for packed in parts)
+    def _parts(self, cells: np.ndarray, diffusion: bool = False) -> list[np.ndarray]:
+        """The cells' matrices of the terms in ∇u, and then of any in u."""
+        if diffusion or self.sums is None:
+            return [narrowed(self.matrices(cells, diffusion))]
+        parts = self._without("trial"), self._without("slopes")
+        return [narrowed(self._scaled(self._tabulate(cells, packed))) for packed in parts]
 
     def ignores_rotations(self, first: int | None = None) -> bool:
         """Whether the terms in ∇u do, on all of this rank's cells."""
-        return all(
-            self._turns(some, slopes, first)[1].all()
-            for some, slopes, *_ in self._parts(None, False)
-        )
+        return all(self.each(lambda some: self._turns(some, self._parts(some)[0], first)[1].all()))
 
     def springs(self, u: np.ndarray, transposed: bool = False) -> np.ndarray:
         """|A| |u| for local dofs × columns, with only the terms of A in u itself."""
         total = np.zeros(u.shape)
-        for some, _, *others in self._parts(None, False):
+        for some, (_, *others) in self.each(lambda some: (some, self._parts(some))):
             for sizes in map(np.abs, others):
                 forces = (sizes.mT if transposed else sizes) @ np.abs(u[self.dofmap[some]])
                 rows.add(total, self.dofmap[some].ravel(), forces.reshape(-1, u.shape[1]))
@@ -73,21 +70,28 @@ class BlockedElements(Elements):
     def energy_chunks(
         self, values: np.ndarray, diffusion: bool = False, cells: np.ndarray | None = None
     ) -> Iterator[np.ndarray]:
-        for some, slopes, *others in self._parts(cells, diffusion):
+        def energies(some: np.ndarray) -> np.ndarray:
+            slopes, *others = self._parts(some, diffusion)
             u = values[some] if values.ndim == 3 else values.take(self.dofmap[some], axis=0)
             terms = zip([slopes, *others], [self._strained(some, slopes, u), u], strict=False)
             total = np.sum([np.einsum("caj,caj->cj", w.conj(), A @ w) for A, w in terms], axis=0)
-            yield np.abs(total) if slopes.dtype.kind == "c" else total.real
+            return np.abs(total) if slopes.dtype.kind == "c" else total.real
+
+        return self.each(energies, cells)
 
     def product(self, u: np.ndarray, slopes_too: bool = True) -> np.ndarray:
         result = np.zeros(u.shape, self.form.dtype)
-        for some, slopes, *others in self._parts(None, False):
-            dofs = self.dofmap.take(some, axis=0)
+
+        def forces_in(some: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+            (slopes, *others), dofs = self._parts(some), self.dofmap.take(some, axis=0)
             values = u.take(dofs, axis=0).astype(result.dtype, copy=False)
             forces = [A @ values for A in others]
             forces += [slopes @ self._strained(some, slopes, values)] if slopes_too else []
+            return dofs.ravel(), forces
+
+        for dofs, forces in self.each(forces_in):
             for force in forces:
-                rows.add(result, dofs.ravel(), force.reshape(dofs.size, -1))
+                rows.add(result, dofs, force.reshape(len(dofs), -1))
         return result
 
     def row_sums_by_component(self, size: int) -> np.ndarray:

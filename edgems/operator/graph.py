@@ -8,6 +8,7 @@ import numpy as np
 
 from edgems.kernels import edges
 from edgems.kernels.lanes import size
+from edgems.kernels.scalars import narrowed
 from edgems.multigrid.blocks import HELD, BlockGraph
 from edgems.multigrid.graph import NO_LINKS, Edges, Graph, Links, delivered, joined, place_along
 from edgems.operator.fine_space import FineSpace
@@ -97,7 +98,7 @@ class GraphAssembler:
     def _conductances(self, cells: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         elements, k, b = self._operator.elements, self._cells.shape[1], self._operator.block_size
         if not elements.plain:
-            matrices = elements.diffusion(cells)
+            matrices = narrowed(elements.matrices(cells, diffusion=True))
         if b > 1:
             matrices = reduce(np.add, (matrices[:, i::b, i::b] for i in range(b)))
         edges.conductances(matrices, found := np.empty((len(cells), k * (k - 1) // 2)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.kernels import positivity
+from edgems.kernels.scalars import narrowed
 from edgems.linalg.factor import CHOLESKY, LU, Factorisation
 from edgems.operator.elements import Elements
 from edgems.operator.fine_space import FineSpace
@@ -26,11 +27,13 @@ class Kind(NamedTuple):
         objection: Why a is not real, symmetric and positive, or None if it is.
         span: If it is, bounds on the mean diagonal entries of this rank's cells.
         stiffness: Each owned cell's, in a vector-valued space.
+        convects: Whether the first objection that was found is a lack of symmetry.
     """
 
     objection: str | None
     span: tuple[float, float] = (np.inf, 0.0)
     stiffness: np.ndarray = np.empty(0)
+    convects: bool = False
 
     @property
     def definite(self) -> bool:
@@ -50,12 +53,16 @@ def find_kind(
     read = cells if before.definite else None
     least, most = (np.inf, 0.0) if read is None else before.span
     stiffness = np.resize(before.stiffness, len(changed) * vectors)
-    for some, matrices in elements.chunks(cells=read):
-        fault, where = first_fault(matrices, space.locator(some))
+
+    def survey(some: np.ndarray) -> tuple[np.ndarray, tuple[int, str], np.ndarray]:
+        matrices = narrowed(elements.matrices(some))
+        sizes = np.einsum("caa->c", matrices) / matrices.shape[1]
+        return some, first_fault(matrices, space.locator(some)), sizes
+
+    for some, (fault, where), sizes in elements.each(survey, read):
         if fault >= 0:
             found.append((fault, where))
             break
-        sizes = np.einsum("caa->c", matrices) / matrices.shape[1]
         least, most = min(least, sizes.min()), max(most, sizes.max())
         if vectors:
             stiffness[some] = sizes
@@ -73,7 +80,7 @@ def find_kind(
     if elements.plain or (fault == NEGATIVE and not _may_be_waves(space, elements)):
         real = (c for c in elements.chunks(diffusion=True, cells=cells) if c[1].dtype.kind != "c")
         space.inspect(real, _refuse_negative_stiffness if vectors else _refuse_negative)
-    return Kind(f"a is {_OBJECTIONS[fault]} {where}")
+    return Kind(f"a is {_OBJECTIONS[fault]} {where}", convects=fault == NONSYMMETRIC)
 
 
 def first_fault(matrices: np.ndarray, locate: Locate) -> tuple[int, str]:

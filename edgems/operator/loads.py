@@ -11,16 +11,19 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from edgems.exceptions import InputError
+from edgems.kernels import rows
 from edgems.operator import forms
 from edgems.operator.fine_space import FineSpace
 from edgems.operator.operator import Operator
+from edgems.operator.tabulation import Tabulator
+from edgems.runtime import workers
 from edgems.runtime.parallel import together
 
 type LoadLike = ufl.Form | np.ndarray | la.Vector | PETSc.Vec
 
 
 class _Assembled(NamedTuple):
-    space: FineSpace
+    how: tuple[FineSpace, bool]  # the second is whether cells shared their quadrature
     values: list[np.ndarray]  # of the form's Functions and Constants
     vector: np.ndarray
 
@@ -40,6 +43,7 @@ class Load:
         self.boundary_form: fem.Form | None = None
         self._source: ufl.Form | None = None
         self._kept: _Assembled | None = None
+        self._tabulator: Tabulator | None = None
         if isinstance(load, np.ndarray | la.Vector | PETSc.Vec):
             self._vector = load
             with together(operator.comm):
@@ -59,6 +63,8 @@ class Load:
         else:
             forms.check_load(load, operator.V)
             self.form, self._source = operator.compile(load), load if remember else None
+            if {term.integral_type() for term in load.integrals()} <= {"cell", "exterior_facet"}:
+                self._tabulator = Tabulator(load, self.form, operator.space)
             if split and (on_facets := load.integrals_by_type("exterior_facet")):
                 self.boundary_form = operator.compile(ufl.Form(on_facets))
 
@@ -83,19 +89,34 @@ class Load:
         operator, kept = self._operator, self._kept
         if self._vector is not None:
             return self._values()[: operator.space.unmerged.owned]
+        # Only where a has a term in u itself could sharing be felt, and there it is watched.
+        elements = operator.elements
+        shares = elements.sums is None or (elements.shareable and elements.shares_quadrature)
         if self._source is None:
-            return operator.assemble(self.form)
-        values = [f.x.array for f in self._source.coefficients()]
+            return self._summed(shares)
+        values, how = [f.x.array for f in self._source.coefficients()], (operator.space, shares)
         values += [c.value for c in self._source.constants()]
-        same = (
-            kept and kept.space is operator.space and all(map(np.array_equal, values, kept.values))
-        )
+        same = kept and kept.how == how and all(map(np.array_equal, values, kept.values))
         if operator.comm.allreduce(bool(same), op=MPI.LAND) and kept:
             return kept.vector
-        self._kept = _Assembled(
-            operator.space, [v.copy() for v in values], operator.assemble(self.form)
-        )
+        self._kept = _Assembled(how, [v.copy() for v in values], self._summed(shares))
         return self._kept.vector
+
+    def _summed(self, shares: bool) -> np.ndarray:
+        operator, tabulator, space = self._operator, self._tabulator, self._operator.space
+        if tabulator is None:
+            return operator.assemble(self.form)
+        packed, total = tabulator.pack(), np.zeros((space.halo.size, 1), operator.scalar)
+
+        def parts(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            vectors = tabulator.tabulate(cells, packed, shares)
+            return space.dofmap.take(cells, axis=0).ravel(), vectors.reshape(-1, 1)
+
+        for dofs, values in workers.streamed(parts, tabulator.batches(None)):
+            rows.add(total, dofs, values)
+        vector = total[:, 0]
+        vector[space.in_V] = vector.copy()
+        return space.unmerged.reduce(vector)
 
 
 def assemble(

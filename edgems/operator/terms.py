@@ -20,6 +20,7 @@ class Switches(NamedTuple):
     test: fem.Constant  # on v itself: without these two, diffusion is left
     slopes: fem.Constant  # on the derivatives of u: without it, rows sum to a(1, v)
     reacts: bool  # whether u itself is in the form; if not, a(1, v) = 0
+    tests_slopes_only: bool  # whether v itself is in no term
 
 
 def with_switches(a: ufl.Form) -> tuple[ufl.Form, Switches | None]:
@@ -38,7 +39,7 @@ def with_switches(a: ufl.Form) -> tuple[ufl.Form, Switches | None]:
     domain = u.ufl_function_space().mesh
     one = default_scalar_type(1)
     trial, test, slopes = (fem.Constant(domain, one) for _ in range(3))
-    switches = Switches(trial, test, slopes, u.number() in bare)
+    switches = Switches(trial, test, slopes, u.number() in bare, v.number() not in bare)
     factors = {u: switches.trial * u, v: switches.test * v}
     for derivative in extract_type(expanded, Grad):
         if isinstance(of := _differentiated(derivative), Argument):

@@ -3,6 +3,7 @@
 import math
 import os
 import resource
+import threading
 
 from mpi4py import MPI
 
@@ -52,15 +53,23 @@ class Pool:
     """Hands out uninitialised bytes from large blocks, which the system backs with huge pages."""
 
     def __init__(self) -> None:
-        self._block, self._free = 2**18, np.empty(0, np.uint8)
+        self._block, self._free, self._lock = 2**18, np.empty(0, np.uint8), threading.Lock()
 
     def take(self, size: int) -> np.ndarray:
         padded = -(-size // 64) * 64
-        if padded > len(self._free):
-            self._block = min(8 * self._block, 2**27)
-            self._free = np.empty(max(padded, self._block), np.uint8)
-        room, self._free = self._free[:size], self._free[padded:]
+        with self._lock:
+            if padded > len(self._free):
+                self._block = min(8 * self._block, 2**27)
+                self._free = np.empty(max(padded, self._block), np.uint8)
+            room, self._free = self._free[:size], self._free[padded:]
         return room
+
+
+class Places(threading.local):
+    """Each thread's own table of ``size`` places. They are −1 whenever it is not in use."""
+
+    def __init__(self, size: int) -> None:
+        self.table = np.full(size, -1, np.int32)
 
 
 class Room:

@@ -1,10 +1,5 @@
-"""Threads that work together as ranks do, so that code written for MPI uses them unchanged.
+"""Threads that work together as ranks do, so that code written for MPI uses them unchanged."""
 
-They run side by side only within kernels and NumPy's loops, which release the interpreter's lock.
-"""
-
-import math
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
@@ -16,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems.runtime import cgroups
+from edgems.runtime import workers
 from edgems.runtime.progress import show_bars
 from edgems.runtime.threads import one_thread
 
@@ -70,33 +65,38 @@ class Team(MPI.Intracomm):
         np.concatenate(self.allgather(sendbuf.copy()), out=recvbuf[0])
 
 
-def cores() -> int:
-    """Those that this process may use."""
-    count = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    return math.ceil(min(count, cgroups.processors()))
+def members(size: int) -> list[Team]:
+    """The communicators of a team, for `run`."""
+    team = [Team() for _ in range(size)]
+    _connect(team)
+    return team
+
+
+def _connect(team: Sequence[Team]) -> None:
+    boxes: list[list[SimpleQueue[Any]]] = [[SimpleQueue() for _ in team] for _ in team]
+    for rank, member in enumerate(team):
+        member._rank, member._boxes = rank, boxes
 
 
 def alone() -> MPI.Intracomm:
     """A team of one. Threads may not share MPI's COMM_SELF."""
-    team = Team()
-    team._rank, team._boxes = 0, [[SimpleQueue()]]
-    return team
+    return members(1)[0]
 
 
 def in_team[T](size: int, work: Callable[[MPI.Intracomm], T]) -> T:
-    """Run ``work`` in so many threads, and return the first one's result, or the first error.
+    """`run` on a new team, for the first member's result."""
+    return run(members(size), work)[0]
+
+
+def run[T](team: Sequence[Team], work: Callable[[MPI.Intracomm], T]) -> list[T]:
+    """Run ``work`` in a thread for each member, and return their results, or the first error.
 
     The caller's thread is the first, so it alone shows progress and hears Ctrl-C.
     """
-    boxes: list[list[SimpleQueue[Any]]] = [
-        [SimpleQueue() for _ in range(size)] for _ in range(size)
-    ]
+    _connect(team)  # an earlier failure may have left parcels behind
+    size, boxes = len(team), team[0]._boxes
 
     def member(rank: int) -> T:
-        team = Team()
-        team._rank, team._boxes = rank, boxes
         try:
             if rank == 0:
                 others.extend(
@@ -105,7 +105,7 @@ def in_team[T](size: int, work: Callable[[MPI.Intracomm], T]) -> T:
             else:  # BLIS and OpenMP keep a limit for each thread. This one ends with its thread.
                 one_thread()
                 show_bars.set(False)
-            return work(team)
+            return work(team[rank])
         except BaseException:
             # Thread 0 posts the failure for every thread, as some may never have started.
             for theirs in boxes:
@@ -114,12 +114,10 @@ def in_team[T](size: int, work: Callable[[MPI.Intracomm], T]) -> T:
             raise
 
     others: list[Future[T]] = []
-    with one_thread(), ThreadPoolExecutor(size - 1) as pool:
+    with one_thread(), workers.hired(1), ThreadPoolExecutor(size - 1) as pool:
         try:
             result = member(0)
         except _Abandoned:
             errors = (other.exception() for other in others)
             raise next(e for e in errors if e and not isinstance(e, _Abandoned)) from None
-        for other in others:
-            other.result()
-        return result
+        return [result, *(other.result() for other in others)]

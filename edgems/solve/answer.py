@@ -14,8 +14,8 @@ from edgems.exceptions import InputError
 from edgems.multiscale.decomposition import Overlay
 from edgems.multiscale.decomposition.hats import Hats
 from edgems.operator import Operator, cells, loads
-from edgems.operator.elements import Packed
 from edgems.operator.scaling import Scaling
+from edgems.operator.tabulation import Packed
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
 from edgems.solve import flows, refinement

@@ -11,6 +11,7 @@ from edgems.io import to_mesh, to_voxels
 from edgems.io.arrays.layout import Grid
 from edgems.io.output.staging import sparing_inputs
 from edgems.io.request import Request
+from edgems.runtime import workers
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
 from edgems.upscaling.meshed.job import of_mesh
@@ -28,6 +29,7 @@ def carry_out(
     name, clock, request = to_voxels.name_of(source), Clock(), request._replace(as_voxels=True)
     job = job._replace(elastic=request.poisson is not None)
     on_root(comm, lambda: job.check(comm.size))
+    workers.ask_for(job.threads)
     if job.outside not in (None, "circle", "none"):
         request = request._replace(outside=job.outside)
     with clock("input"), sparing_inputs([job.output, job.fields, job.plot]):

@@ -5,7 +5,7 @@ from numbers import Real
 from pathlib import Path
 from typing import NamedTuple
 
-from edgems.checks import check_rtol, whole_number
+from edgems.checks import check_rtol, checked_threads, whole_number
 from edgems.exceptions import InputError
 from edgems.io.output import permeability
 from edgems.io.output.staging import check_target
@@ -98,10 +98,7 @@ class Job(NamedTuple):
                 f"{option('gap')} needs the bounds, which take both schemes: leave "
                 f"{option('scheme')} out"
             )
-        threads = (
-            1 if self.threads is None else whole_number(option("threads"), self.threads, 1, 1024)
-        )
-        if threads > 1 and ranks > 1:
+        if (checked_threads(self.threads, option("threads")) or 1) > 1 and ranks > 1:
             raise InputError(f"under MPI each rank has one thread: leave {option('threads')} out")
         self.cell_problem(3)  # which checks the directions
         for path, suffixes in (

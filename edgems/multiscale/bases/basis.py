@@ -49,9 +49,13 @@ class Basis(ABC):
 def recipe_of(basis: Basis, dim: int, neumann: bool) -> Recipe:
     """``neumann`` says whether the formulation adds vⁱ. Refuses a size that makes no sense."""
     recipe = basis._recipe(dim, neumann)
-    if str(type(basis).functions.__module__).startswith("edgems."):
+    if is_our_own(basis):
         return recipe
     return recipe._replace(spectral=True, linear=False)  # a user's subclass may do anything
+
+
+def is_our_own(basis: Basis) -> bool:
+    return str(type(basis).functions.__module__).startswith("edgems.")
 
 
 def pieces_a_side(traces: float, dim: int) -> float:

@@ -1,6 +1,6 @@
 """Each coarse cell ("box"), whole, on the rank that owns it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ import numpy as np
 from edgems.kernels import geometry, places, rows
 from edgems.kernels.dissection import Plan, Plans
 from edgems.multiscale.decomposition.overlay import Overlay
+from edgems.runtime import workers
+from edgems.runtime.memory import Places
 from edgems.runtime.parallel import allreduce, route
 
 # Cells in a leaf of the dissection, by their vertices: about 25 dofs in 2-D and 45 to 70 in 3-D.
@@ -52,9 +54,10 @@ class Boxes:
         self.x = self.halo.gather(space.x[: self.halo.owned])
         self.fixed, self.strip = self.halo.gather(fixed), self.halo.gather(overlay.strip)
         self.skeleton = self.fixed | (np.bitwise_or.reduce(list(self.strip.T)) & 1 == 1)
-        self.mine = dict(self._sort())
+        self.places = Places(self.halo.size)
+        self.mine = self._sort()
 
-    def _sort(self) -> Iterator[tuple[int, Box]]:
+    def _sort(self) -> dict[int, Box]:
         overlay, numbering = self.overlay, self.overlay.numbering
         space, tdim = overlay.space, overlay.space.V.mesh.topology.dim
         leaf = _LEAF[tdim, space.vertices.shape[1]] // (space.degree**tdim * space.block_size)
@@ -62,13 +65,13 @@ class Boxes:
         narrow = self._box.astype(np.min_scalar_type(numbering.boxes))  # then NumPy sorts by radix
         cells = np.argsort(narrow, kind="stable").astype(np.int32)
         ends = np.cumsum([0, *np.bincount(self._box, minlength=numbering.boxes)])
-        scratch = np.full(self.halo.size, -1, dtype=np.int32)
         index = numbering.box_index(np.arange(len(self.owner)))
         # Off the middle, so that rounding does not choose for the dofs on it.
         axes = zip(overlay.grid.lines, index.T, strict=True)
         middles = np.column_stack([(x[:-1] + 0.501 * np.diff(x))[i] for x, i in axes])
         orders: dict[int, np.ndarray] = {}
-        for number in np.flatnonzero(self.owner == self.comm.rank).tolist():
+
+        def box_of(number: int) -> Box:
             some = cells[ends[number] : ends[number + 1]]
             dofmap = self.dofmap.take(some, axis=0)
             with overlay.unwrapped(dofmap.ravel(), 2 * index[number], self.strip, self.x):
@@ -78,12 +81,22 @@ class Boxes:
                     if order is None or not (np.diff(keys.take(order)) > 0).all():
                         order = orders[len(keys)] = keys.argsort()
                     some, dofmap = some.take(order), dofmap.take(order, axis=0)
-                dofs, local = rows.number(dofmap.ravel(), scratch)
+                dofs, local = rows.number(dofmap.ravel(), self.places.table)
                 centres = partial(geometry.centres, dofmap, self.x)
                 where = self.skeleton, self.strip, self.x, index[number], middles[number]
                 regions = places.regions(dofs, *where)
                 plan = plans.get(local.reshape(dofmap.shape), regions, centres)
-            yield number, Box(some, dofs.take(plan.order), plan)
+            return Box(some, dofs.take(plan.order), plan)
+
+        mine = np.flatnonzero(self.owner == self.comm.rank).tolist()
+        return dict(zip(mine, workers.mapped(box_of, mine), strict=True))
+
+    def local_dofmap(self, box: Box) -> np.ndarray:
+        """Its cells' dofs, as places among its own."""
+        place = self.places.table
+        place[box.dofs] = np.arange(len(box.dofs), dtype=np.int32)
+        dofmap, place[box.dofs] = place.take(self.dofmap.take(box.cells, axis=0)), -1
+        return dofmap
 
     def with_arrivals(self, values: np.ndarray) -> np.ndarray:
         """Values for the own cells, with those of the cells received appended. Collective."""

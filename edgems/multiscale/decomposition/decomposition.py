@@ -14,6 +14,7 @@ from edgems.multiscale.decomposition.omega import Omega
 from edgems.multiscale.decomposition.overlay import Overlay
 from edgems.multiscale.decomposition.owners import assign_owners
 from edgems.runtime.halo import Halo
+from edgems.runtime.memory import Places
 from edgems.runtime.parallel import deliver
 
 
@@ -26,6 +27,8 @@ class Decomposition:
         box_dofs: The rows of every box in those neighbourhoods; the skeleton's come last.
         vertices: The vertices of this rank's neighbourhoods.
         omegas: Those neighbourhoods, by vertex.
+        boxes_apart: This rank's boxes, in groups within which no two share a dof.
+        vertices_apart: The same for its vertices, and the inner dofs of their neighbourhoods.
     """
 
     def __init__(
@@ -59,8 +62,14 @@ class Decomposition:
         self.component = self.halo.gather(self.fine_dofs % overlay.space.block_size)
         self._strip = self.halo.gather(overlay.strip.take(self.fine_dofs, axis=0))
         self.t = self.hats.coordinates(self.x, self._strip)
-        self.scratch = np.full(self.halo.size, -1, dtype=np.int32)
+        self.places = Places(self.halo.size)
         self.omegas = {omega.vertex: omega for omega in self._arrange(self.vertices)}
+        colours, lowest = (
+            self.numbering.apart(),
+            self.numbering.vertex_at(self.numbering.box_index(mine)),
+        )
+        self.boxes_apart = _grouped(mine, colours[lowest])
+        self.vertices_apart = _grouped(self.vertices, colours[self.vertices])
 
     def seen_from(self, vertex: int, rows: np.ndarray) -> AbstractContextManager[None]:
         """Within the block, `x` and `t` of some rows of its ω do not jump at a periodic seam."""
@@ -75,7 +84,7 @@ class Decomposition:
         coordinates = np.stack([axis[reach[..., a]] for a, axis in enumerate(rings)], axis=-1)
         sides = np.stack([reach, coordinates], axis=-1)  # ω × (lower, upper) × axes × (line, x)
         around = numbering.boxes_around(vertices).tolist()
-        known = self.scratch, self.x, self.t, self._strip, self.fixed
+        known = self.places.table, self.x, self.t, self._strip, self.fixed
         for i, vertex in enumerate(vertices.tolist()):
             boxes = [box for box in around[i] if box in self.box_dofs]
             dofs = [self.box_dofs[box] for box in boxes]
@@ -109,4 +118,8 @@ class Decomposition:
         """The vertices of a mask, in groups three apart, whose neighbourhoods share no dof."""
         chosen = np.flatnonzero(vertices & (self.vertex_owner >= 0))
         colours = self.numbering.colours(self.numbering.vertex_index(chosen), 3)
-        return [chosen[colours == colour] for colour in np.unique(colours)]
+        return [np.array(group) for group in _grouped(chosen, colours)]
+
+
+def _grouped(numbers: np.ndarray, colours: np.ndarray) -> list[list[int]]:
+    return [numbers[colours == colour].tolist() for colour in np.unique(colours)]

@@ -1,5 +1,6 @@
 """The coarse grid laid over the mesh: each cell's box, and each dof's layers of boxes."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -54,7 +55,7 @@ class Overlay:
             stride *= len(lines[axis]) - 1
         self.grid = GridInUse(lines)
         wraps = (space.period > 0) & (np.array(self.grid.shape) >= _RING)
-        self.numbering = Numbering(self.grid.shape, wraps)
+        self.numbering, self._unwrapping = Numbering(self.grid.shape, wraps), threading.RLock()
 
     def suits(self, coarse: Coarse, preference: GridPreference) -> bool:
         """Whether these would give as many boxes as were asked of it. Not collective."""
@@ -87,21 +88,23 @@ class Overlay:
         """Within the block, these rows are as seen from the strip ``near``, across any seam.
 
         The arrays are changed in place, as kernels read them by row, and are put back after.
+        So threads must read positions within such a block only.
         """
         if not self.numbering.wraps.any():
             yield
             return
-        turns, boxes = self.turns(strip[dofs], near), self.numbering.box_shape
-        dofs, turns = dofs[turns.any(axis=1)], turns[turns.any(axis=1)]
-        steps = (strip, 2 * boxes), (x, self.space.period), (t, boxes)
-        saved = [(array, array[dofs], step) for array, step in steps if array is not None]
-        for array, values, step in saved:
-            array[dofs] = values - turns * step
-        try:
-            yield
-        finally:
-            for array, values, _ in saved:
-                array[dofs] = values
+        with self._unwrapping:
+            turns, boxes = self.turns(strip[dofs], near), self.numbering.box_shape
+            dofs, turns = dofs[turns.any(axis=1)], turns[turns.any(axis=1)]
+            steps = (strip, 2 * boxes), (x, self.space.period), (t, boxes)
+            saved = [(array, array[dofs], step) for array, step in steps if array is not None]
+            for array, values, step in saved:
+                array[dofs] = values - turns * step
+            try:
+                yield
+            finally:
+                for array, values, _ in saved:
+                    array[dofs] = values
 
     def _thin_out(self, lines: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         reach, count = np.zeros(len(lines), dtype=np.int32), len(lines) - 1

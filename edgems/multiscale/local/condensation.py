@@ -9,11 +9,11 @@ from edgems.kernels.frontal import NotPositive
 from edgems.kernels.fronts import Summands
 from edgems.kernels.scalars import narrowed
 from edgems.linalg.factor import singular_near
-from edgems.multiscale.decomposition.boxes import Boxes
+from edgems.multiscale.decomposition import Decomposition
 from edgems.operator import Operator
+from edgems.runtime import workers
 from edgems.runtime.memory import Pool, Room
 from edgems.runtime.parallel import together
-from edgems.runtime.progress import track
 
 
 class Condensation:
@@ -26,7 +26,8 @@ class Condensation:
         schur: S_K by box, on the dofs of `Box.boundary`. Under Cholesky its row sums are exact.
     """
 
-    def __init__(self, operator: Operator, boxes: Boxes, single: bool) -> None:
+    def __init__(self, operator: Operator, layout: Decomposition, single: bool) -> None:
+        boxes, self._apart = layout.boxes, layout.boxes_apart
         self._operator, self.boxes, self._method = operator, boxes, operator.kind.factorisation
         panels, squares, mine, method = Pool(), Pool(), boxes.mine.items(), self._method
         self.factors = {b: method.factor(box.plan, Room(panels), single) for b, box in mine}
@@ -39,28 +40,33 @@ class Condensation:
         method, mine = self._method, self.boxes.mine.values()
         scratch = max((box.plan.work + 8 * box.plan.slots.size for box in mine), default=0)
         factors = sum(method.factor_numbers(box.plan, False) for box in mine)
-        return scratch + factors + sum(method.schur_numbers(len(box.boundary)) for box in mine)
+        return (
+            workers.count() * scratch
+            + factors
+            + sum(method.schur_numbers(len(box.boundary)) for box in mine)
+        )
 
     def update(self, changed: np.ndarray) -> None:
         """Condense the boxes in the mask ``changed``."""
         boxes, elements = self.boxes, self._operator.elements
         matrices_of, by_cell = boxes.fetch(elements.matrices, changed), None
         if self._operator.nullspace.positive_sums is not None and elements.sums is not None:
-            by_cell, gathered = boxes.with_arrivals(elements.sums.real), np.zeros(boxes.halo.size)
+            by_cell = boxes.with_arrivals(elements.sums.real)
+
+        def condense(number: int) -> None:
+            box, factor = boxes.mine[number], self.factors[number]
+            matrices, sums = narrowed(matrices_of(box)), np.zeros(len(box.dofs))
+            if by_cell is not None:
+                sums = np.bincount(boxes.local_dofmap(box).ravel(), by_cell[box.cells].ravel())
+            schur = self.schur[number].blank(matrices.dtype)
+            try:
+                factor.factorise(Summands(matrices, sums), schur)
+            except NotPositive:
+                raise singular_near(boxes.x[boxes.dofmap[box.cells[0], 0]]) from None
+            factor.keep()
+
         with together(boxes.comm):
-            for number in track([b for b in boxes.mine if changed[b]], "coarse cells"):
-                box, factor = boxes.mine[number], self.factors[number]
-                matrices, sums = narrowed(matrices_of(box)), np.zeros(len(box.dofs))
-                if by_cell is not None:
-                    dofs = boxes.dofmap.take(box.cells, axis=0).ravel()
-                    np.add.at(gathered, dofs, by_cell[box.cells].ravel())
-                    sums, gathered[box.dofs] = gathered[box.dofs], 0.0
-                schur = self.schur[number].blank(matrices.dtype)
-                try:
-                    factor.factorise(Summands(matrices, sums), schur)
-                except NotPositive:
-                    raise singular_near(boxes.x[boxes.dofmap[box.cells[0], 0]]) from None
-                factor.keep()
+            workers.mapped(condense, [b for b in boxes.mine if changed[b]], "coarse cells")
 
     def stiffness(self) -> np.ndarray:
         """At each owned dof, the sum over its boxes of their stiffest cell's mean diagonal."""
@@ -81,10 +87,15 @@ class Condensation:
         view = np.asfortranarray(halo.gather(loads, by_column=True))
         view[halo.owned :][boxes.skeleton[halo.owned :]] = 0.0
         ends = np.cumsum([0, *(len(box.dofs) for box in boxes.mine.values())]).tolist()
-        room, energies = self._scratch.array((ends[-1], columns), loads.dtype), np.zeros(columns)
-        swept = [room[start:end] for start, end in pairwise(ends)]
-        for (number, box), x in zip(boxes.mine.items(), swept, strict=True):
-            self.factors[number].condense(box.dofs, view, x, energies)
+        room = self._scratch.array((ends[-1], columns), loads.dtype)
+        swept = {b: room[i:j] for b, (i, j) in zip(boxes.mine, pairwise(ends), strict=True)}
+        energies = np.zeros((len(boxes.owner), columns))
+
+        def condense(box: int) -> None:
+            self.factors[box].condense(boxes.mine[box].dofs, view, swept[box], energies[box])
+
+        for group in self._apart:
+            workers.mapped(condense, group)
         skeleton = np.ascontiguousarray(halo.reduce(view, by_column=True)[self._skeleton])
         last: list[np.ndarray] = []
 
@@ -95,7 +106,7 @@ class Condensation:
                 last[:] = u.copy(), last[1] + self.expand(u - last[0])
             return last[1]
 
-        return skeleton, energies, expand
+        return skeleton, energies.sum(axis=0), expand
 
     def inside(self, box: int, loads: np.ndarray) -> np.ndarray:
         """For loads on a box's dofs, the solutions that vanish on its boundary."""
@@ -120,7 +131,10 @@ class Condensation:
         return x
 
     def expand(
-        self, u: np.ndarray, room: np.ndarray | None = None, swept: list[np.ndarray] | None = None
+        self,
+        u: np.ndarray,
+        room: np.ndarray | None = None,
+        swept: dict[int, np.ndarray] | None = None,
     ) -> np.ndarray:
         """Fine vectors from their skeleton values: κ-harmonic in the boxes if there is no load."""
         boxes, halo, columns = self.boxes, self.boxes.halo, u.shape[1]
@@ -129,8 +143,12 @@ class Condensation:
             owned[:] = 0.0
         owned[self._skeleton] = u
         view = np.asfortranarray(halo.gather(owned, by_column=True))
-        for i, (number, box) in enumerate(boxes.mine.items()):
-            x = swept[i] if swept else np.zeros((len(box.dofs), columns), view.dtype)
-            self.factors[number].expand(box.dofs, view, x)
+
+        def expand(box: int) -> None:
+            dofs = boxes.mine[box].dofs
+            x = swept[box] if swept else np.zeros((len(dofs), columns), view.dtype)
+            self.factors[box].expand(dofs, view, x)
+
+        workers.mapped(expand, boxes.mine)
         view[halo.owned :][boxes.skeleton[halo.owned :]] = 0.0
         return halo.reduce(view, by_column=True)

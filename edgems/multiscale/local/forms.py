@@ -21,6 +21,7 @@ from edgems.multiscale.local.meshed import MeshedNeighbourhood
 from edgems.multiscale.local.submesh import Submesh, join
 from edgems.operator import Operator
 from edgems.operator.matrix import local_matrix
+from edgems.runtime import workers
 from edgems.runtime.parallel import together
 
 _TRACE = 1  # the tag of ∂ω, less its Neumann and Robin parts
@@ -76,15 +77,20 @@ class LocalForms:
             vertex_of_box = np.full(numbering.boxes + 1, -1)
             vertex_of_box[numbering.boxes_around(vertices)] = vertices[:, None]
             submesh = Submesh(operator, vertex_of_box[decomposition.overlay.box])
-            pieces, mine = self._assemble(submesh, kappa_tilde, weights), []
+            pieces = self._assemble(submesh, kappa_tilde, weights)
             with together(operator.comm):
-                for vertex in list(pieces):
-                    omega = decomposition.omegas[vertex]
-                    joined = join(pieces.pop(vertex), decomposition.halo.to_global(omega.dofs))
-                    parity = numbering.colours(numbering.vertex_index(vertex), 2)
-                    own = omega, chi[omega.dofs[: omega.inner], parity], *joined
-                    mine.append(MeshedNeighbourhood(operator, decomposition, *own, self._plans))
+                mine = workers.mapped(partial(self._neighbourhood, chi, pieces), pieces)
             yield submesh, mine
+
+    def _neighbourhood(
+        self, chi: np.ndarray, pieces: dict[int, list], vertex: int
+    ) -> MeshedNeighbourhood:
+        """It takes its pieces out of ``pieces``, so that their memory is freed."""
+        layout, omega = self._decomposition, self._decomposition.omegas[vertex]
+        joined = join(pieces.pop(vertex), layout.halo.to_global(omega.dofs))
+        parity = layout.numbering.colours(layout.numbering.vertex_index(vertex), 2)
+        own = omega, chi[omega.dofs[: omega.inner], parity], *joined
+        return MeshedNeighbourhood(self._operator, layout, *own, self._plans)
 
     def _assemble(
         self, submesh: Submesh, kappa_tilde: np.ndarray, weights: list[np.ndarray]

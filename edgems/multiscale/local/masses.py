@@ -32,12 +32,7 @@ def exact_masses(
 
 
 def rough_mass(
-    condensation: Condensation,
-    box: int,
-    stiffness: BoxForm,
-    mass: BoxForm,
-    lowest: float,
-    room: Room,
+    condensation: Condensation, box: int, stiffness: BoxForm, mass: BoxForm, lowest: float
 ) -> np.ndarray:
     """To 1 %, as the values of a `Triangle`, given the ``lowest`` eigenvalue inside the box.
 
@@ -48,7 +43,7 @@ def rough_mass(
     matrix = Summands(
         stiffness.matrices + shift * mass.matrices, stiffness.sums + shift * mass.sums
     )
-    Cholesky(condensation.factors[box].plan, room).factorise(matrix, shifted := np.empty_like(S))
+    Cholesky(condensation.factors[box].plan, Room()).factorise(matrix, shifted := np.empty_like(S))
     return (shifted - S) / shift
 
 

@@ -32,13 +32,12 @@ class BoxForm(NamedTuple):
 
 def box_forms(boxes: Boxes, elements: Elements, wanted: np.ndarray) -> Callable[[int], BoxForm]:
     """From one of this rank's ``wanted`` boxes to the form in it. Only this call is collective."""
-    matrices_of, place = boxes.fetch(elements.matrices, wanted), np.empty(boxes.halo.size, np.int32)
+    matrices_of = boxes.fetch(elements.matrices, wanted)
     by_cell = None if elements.sums is None else boxes.with_arrivals(elements.sums)
 
     def in_box(number: int) -> BoxForm:
         box = boxes.mine[number]
-        place[box.dofs] = np.arange(len(box.dofs))
-        dofmap, sums = place.take(boxes.dofmap.take(box.cells, axis=0)), np.zeros(len(box.dofs))
+        dofmap, sums = boxes.local_dofmap(box), np.zeros(len(box.dofs))
         if by_cell is not None:
             sums = bincount(dofmap.ravel(), narrowed(by_cell[box.cells]).ravel(), len(sums))
         return BoxForm(narrowed(matrices_of(box)), dofmap, sums)

@@ -6,6 +6,7 @@ condensed onto its boundary, make a small model of it, as in Craig and Bampton's
 models the neighbourhoods find their responses, with no fine solve.
 """
 
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -21,9 +22,8 @@ from edgems.multiscale.reduced.model import ReducedModel
 from edgems.multiscale.reduced.patch import REACH, Aim, Patch
 from edgems.multiscale.skeleton import SkeletonFormulation
 from edgems.operator.elements import Elements
-from edgems.runtime.memory import Room
+from edgems.runtime import workers
 from edgems.runtime.parallel import together
-from edgems.runtime.progress import track
 
 _TOLERANCE, _LOOSEST = 0.12, 0.02  # over the root of the number of boxes, so errors fall with H
 _LEVELS = {2: 2, 3: 1}  # by dimension: of the harmonic functions that are taken as loads
@@ -49,29 +49,33 @@ def add_responses(
     """
     offline = _Offline(skeleton, mass, fluxes)
     space, layout = skeleton.space, skeleton.decomposition
-    top = offline.find_box_modes(modes)
+    top, mine = offline.find_box_modes(modes), list(layout.boxes.mine)
     with together(layout.comm):
-        models = {
-            box: offline.model_of(box, top) for box in track(layout.boxes.mine, "coarse cells")
-        }
+        found = workers.mapped(partial(offline.model_of, top=top), mine, "coarse cells")
     space.settle()
     # Ritz's values in the space so far lie a little above the true ones.
-    reduced, models = ReducedModel(skeleton), layout.share(models)
-    blocks = (offline.mass_block(box, models[box]) for box in layout.boxes.mine)
+    reduced, models = ReducedModel(skeleton), layout.share(dict(zip(mine, found, strict=True)))
+    del found  # so that each model can go once it is used
+    blocks = workers.streamed(lambda box: offline.mass_block(box, models[box]), mine)
     if reduced.dim >= modes:
         masses = reduced.matrix(space.numbers(), blocks, reduced.dim)
         top = min(top, reduced.lowest(masses, modes, 0.05)[0][modes - 1])
     tolerance = min(_TOLERANCE / layout.numbering.boxes**0.5, _LOOSEST)
     aim = Aim(offline.highest if top == np.inf else top, tolerance)
+
+    def widen_around(cross: Cross) -> None:
+        found = _responses_around(cross, [models[box] for box in cross.omega.boxes], aim)
+        energies, functions = novel_at_vertex(skeleton, cross, found)
+        widen(skeleton, cross, functions[:, energies > tolerance**2])
+
+    def add_bubbles(i: int) -> None:
+        offline.add_bubbles(mine[i], models.pop(mine[i]), skeleton.Q.matrix.blocks[i], aim)
+
     with together(layout.comm):
-        for cross in track(skeleton.neighbourhoods.values(), "neighbourhoods"):
-            found = _responses_around(cross, [models[box] for box in cross.omega.boxes], aim)
-            energies, functions = novel_at_vertex(skeleton, cross, found)
-            widen(skeleton, cross, functions[:, energies > tolerance**2])
+        workers.mapped(widen_around, skeleton.neighbourhoods.values(), "neighbourhoods")
     skeleton.Q.factorise(skeleton.project_stiffness)
     with together(layout.comm):
-        for i, box in enumerate(track(layout.boxes.mine, "bubbles")):
-            offline.add_bubbles(box, models.pop(box), skeleton.Q.matrix.blocks[i], aim)
+        workers.mapped(add_bubbles, range(len(mine)), "bubbles")
     space.settle()
 
 
@@ -101,7 +105,7 @@ class _Offline:
         self._boxes, self._fine = skeleton.decomposition.boxes, skeleton.operator.space
         every = np.ones(self._boxes.overlay.numbering.boxes, bool)
         self._stiffness = box_forms(self._boxes, skeleton.operator.elements, every)
-        self._mass, self._room = box_forms(self._boxes, mass, every), Room()
+        self._mass = box_forms(self._boxes, mass, every)
         self._modes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._fluxes = None if fluxes is None else self._shared_out(fluxes)
         self.highest = 0.0  # stands in for the top where the mesh has fewer modes than are wanted
@@ -141,10 +145,12 @@ class _Offline:
         """Returns an upper bound on the whole mesh's eigenvalue of that rank."""
         comm, top, growing = self._boxes.comm, np.inf, dict.fromkeys(self._boxes.mine, 0)
         while comm.allreduce(len(growing)):
+            growing = {
+                b: max(2 * n, _FIRST_MODES * self._fine.block_size) for b, n in growing.items()
+            }
             with together(comm):
-                for box, count in growing.items():
-                    growing[box] = max(2 * count, _FIRST_MODES * self._fine.block_size)
-                    self._modes[box] = self._more_modes(box, growing[box])
+                found = workers.mapped(lambda item: self._more_modes(*item), growing.items())
+            self._modes.update(zip(growing, found, strict=True))
             own = np.concatenate([[], *(values for values, _ in self._modes.values())])
             top = np.sort(np.concatenate([*comm.allgather(own), [np.inf] * modes]))[modes - 1]
             for box, count in list(growing.items()):
@@ -183,7 +189,7 @@ class _Offline:
             return np.vstack(parts).reshape(-1, *loads.shape[1:])
 
         couplings = self._condensation.condensed(box, mass(modes))
-        condensed = rough_mass(self._condensation, box, stiffness, mass, lowest, self._room)
+        condensed = rough_mass(self._condensation, box, stiffness, mass, lowest)
         return BoxModel(condensed, couplings, values, [*map(reduced, self._sources(box, mass))])
 
     def _on_boundary(self, box: int, model: BoxModel) -> tuple[np.ndarray, np.ndarray]:

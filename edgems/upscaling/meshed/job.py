@@ -41,7 +41,6 @@ def of_mesh(
         (option("refine"), job.parts > 1),
         (option("gap"), job.gap is not None),
         (option("outside"), job.outside not in (None, "none")),
-        (option("threads"), (job.threads or 1) > 1),
     ):
         if given:
             raise InputError(f"{flag} is for grids, and this is a mesh: leave it out")

@@ -15,7 +15,7 @@ from edgems.io.request import Request
 from edgems.io.to_voxels import MOST_VOXELS
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce
-from edgems.runtime.team import cores
+from edgems.runtime.workers import MOST_THREADS, cores
 from edgems.text import option, times
 from edgems.upscaling.options import Job
 from edgems.upscaling.voxels.axes import is_even
@@ -29,7 +29,7 @@ _VOXEL, _OWN_KIND, _FIELDS, _STRESSES = 6, 130, 36, 170
 _GATHERED = 250
 _SEAM = 5  # numbers a node, for the graph with its seam closed
 _IN_2D = 0.4  # the length of a row, over that in 3-D
-MOST_THREADS = 16  # by default: the small levels run under the interpreter's lock
+
 _SHARE = 2**18  # the fewest cells that are worth a thread
 
 

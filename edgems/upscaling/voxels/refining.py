@@ -18,12 +18,12 @@ from edgems.io.arrays.layout import Grid
 from edgems.runtime import memory
 from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import stages
-from edgems.runtime.team import alone, cores, in_team
+from edgems.runtime.team import alone, in_team
+from edgems.runtime.workers import MOST_THREADS, cores
 from edgems.text import apart, option
 from edgems.upscaling import best
 from edgems.upscaling.cell_problem import Found
 from edgems.upscaling.voxels.axes import Cut, CutAxis, axes_of, axis_of
-from edgems.upscaling.voxels.forecast import MOST_THREADS
 from edgems.upscaling.voxels.solving import GridJob
 
 _GRADED, _EVEN = (3, 5, 9, 16, 32, 64), (2, 3, 4, 6, 8, 16)
