@@ -85,7 +85,7 @@ def sweeps(case: list[str], steps: int = 4) -> list[dict[str, Any]]:
 
 def contraction(case: list[str]) -> list[dict[str, Any]]:
     """The graph of the first level's pieces. SciPy is spared the strengths."""
-    level = _built(case).formulation.level
+    level = _built(case).formulation.levels[0]
     (starts, ends, weights, *_), (parent, pieces, *_) = level.graph.edges, level.pieces
     W = csr_array((weights, ends[: len(weights)], starts.astype(np.int32)), (len(parent),) * 2)
     P = csr_array((np.ones(len(parent)), parent, np.arange(len(parent) + 1, dtype=np.int32)))

@@ -463,7 +463,7 @@ class MultiscaleProblem:
                 "periodic sides are not supported by precondition, as dolfinx's matrix lacks them: "
                 "use solve"
             )
-        context = Preconditioner(self._engine)
+        context = Preconditioner(self._engine, self._threads)
         context.check(ksp.pc)
         self._engine.current()
         ksp.pc.setType(PETSc.PC.Type.PYTHON)

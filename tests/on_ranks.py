@@ -103,7 +103,7 @@ def multilevel(usual, hard):
     problem.precondition(user.solver)
     assert np.allclose(user.solve().x.array, problem.solve(rtol=1e-9).x.array, rtol=1e-5, atol=0)
     assert user.solver.getIterationNumber() < 40
-    level = engine_of(problem).solver.formulation.level
+    level = engine_of(problem).solver.formulation.levels[0]
     shares = [len(graph.leak) / graph.nodes for graph in (level.graph, level.pieces.graph)]
     return verdicts, comm.allgather(shares)
 

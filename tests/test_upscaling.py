@@ -219,9 +219,9 @@ def test_pores_by_every_route(tmp_path, upscale, solve, seed, dim, boundary):
 def test_the_directions_share_their_assembly(monkeypatch):
     changed, assemble = [], GraphAssembler.assemble
 
-    def spy(self, cells):
+    def spy(self, cells, leak):
         changed.append(cells.sum())
-        return assemble(self, cells)
+        return assemble(self, cells, leak)
 
     monkeypatch.setattr(GraphAssembler, "assemble", spy)
     edgems.effective_tensor(edgems.sample(rough(3), box(10, "hexahedron")))

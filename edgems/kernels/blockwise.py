@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from edgems.kernels.lanes import Size, add, add_product, add_transposed, clear, zeros
-from edgems.kernels.native import at, kernel, subroutine
+from edgems.kernels.native import at, kernel, prefetch, subroutine
 from edgems.kernels.relaxation import Pattern, opened, row
 
+_AHEAD = 512  # numbers
 _DEPENDENT = 1e-12  # a pivot over its diagonal entry
 
 
@@ -79,6 +80,10 @@ def sweep(
         i = n - 1 - turn if back else turn
         edges, J, origin = row(rows, i)
         total, own = zeros(b, m), zeros(b, m)
+        # The processor does not foresee rows that come in reverse, each of which is read forwards.
+        for entry in range(edges.start * kk, edges.stop * kk, 8):
+            prefetch(at(weights, entry + (-_AHEAD if back else _AHEAD)))
+        prefetch(at(J, edges.start + (-_AHEAD if back else _AHEAD)))
         add(total, 1.0, at(r, i * width), b, m)
         if back:
             add(total, 1.0, at(y, i * width), b, m)

@@ -100,7 +100,7 @@ def add_to_edges(
                 i = max(nodes[a], nodes[b])
                 if is_wanted[i] and nodes[a] != nodes[b]:  # a collapsed cell repeats one
                     e = _find(at(ends, 0), S[i], min(nodes[a], nodes[b]))
-                    later, earlier = (a, b) if n == 1 or i == nodes[a] else (b, a)
+                    later, earlier = (a, b) if i == nodes[a] else (b, a)
                     for row in range(n):
                         block = at(matrix, ((later * n + row) * k + earlier) * n)
                         for column in range(n):

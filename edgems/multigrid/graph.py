@@ -279,4 +279,6 @@ class Graph:
         leak, fixed = (np.concatenate(self.comm.allgather(x)) for x in (self.leak, self.fixed))
         starts = np.searchsorted(links.rows, np.arange(self.nodes + 1))
         edges = Edges(starts, links.ends.astype(np.int32), *links[2:])
-        return self.rewired(alone(), edges, leak, fixed, NO_LINKS)
+        whole = self.rewired(alone(), edges, leak, fixed, NO_LINKS)
+        whole.places = np.concatenate(self.comm.allgather(self.places))
+        return whole

@@ -17,9 +17,11 @@ from edgems.multigrid.nullspace import CONSTANTS, NearNullspace, coarsen
 from edgems.multigrid.pieces import find_pieces
 from edgems.runtime.memory import Room
 from edgems.runtime.parallel import dots
+from edgems.runtime.team import Team
 
 _VISIBLE = 2.2**-2  # on a good mesh, rᵀBr is at least this share of the squared error
 _SMALL, _SMALL_SHARE = 2000, 16  # a level of so few nodes, or so few a rank, is gathered by all
+_SMALL_FOR_THREADS = 400_000  # a `Graph.size` at which they mostly wait for the interpreter's lock
 _ELIMINATED, _FACTORED = 400, 250  # the most free nodes for `Eliminated` and for `Factored`
 _STEP = 1.45  # the linear cycle stays positive as long as this times `STRETCH` is below 2
 _TWICE = 2.5  # the factor by which a level must be cheaper, to be visited twice
@@ -74,9 +76,14 @@ class Level(Inverse):
         self, graph: Graph, nullspace: NearNullspace, twice: bool, stalled: bool = False
     ) -> Inverse:
         ranks, scalar = graph.comm.size, nullspace.motions == 1
-        if ranks > 1 and (stalled or graph.nodes <= max(_SMALL, _SMALL_SHARE * ranks)):
+        small, threads = (
+            graph.nodes <= max(_SMALL, _SMALL_SHARE * ranks),
+            isinstance(graph.comm, Team),
+        )
+        if ranks > 1 and (stalled or small or (threads and graph.size <= _SMALL_FOR_THREADS)):
             whole = graph.gathered(), nullspace.gathered(graph.comm)
-            return _GatheredLevel(graph, self._inverse_of(*whole, twice))
+            idle = threads and graph.comm.rank > 0
+            return _GatheredLevel(graph, None if idle else self._inverse_of(*whole, twice))
         if ranks == 1 and graph.free <= (_ELIMINATED if scalar else _FACTORED):
             return Eliminated(graph) if scalar else Factored(graph)
         return (_Twice if twice else Level)(graph, nullspace, self._gatherable).hold()
@@ -132,14 +139,17 @@ class _Twice(Level):
 
 
 class _GatheredLevel(Inverse):
-    """A small level, which every rank solves ``whole``."""
+    """A small level, which every rank solves ``whole``. Of threads, the first alone does."""
 
-    def __init__(self, graph: Graph, whole: Inverse) -> None:
+    def __init__(self, graph: Graph, whole: Inverse | None) -> None:
         super().__init__(graph)
-        self._whole, self.counts, self.limit_ratio = whole, whole.counts, whole.limit_ratio
+        found = graph.comm.allgather(whole and (whole.counts, whole.limit_ratio))
+        self._whole, (self.counts, self.limit_ratio) = whole, found[0]
         self._lengths = graph.comm.allgather(graph.halo.owned * graph.unknowns)
 
     def solve(self, r: np.ndarray, linear: bool) -> np.ndarray:
         graph, whole = self.graph, np.empty((sum(self._lengths), r.shape[1]))
         graph.comm.Allgatherv(r, (whole, [length * r.shape[1] for length in self._lengths]))
-        return self._whole.solve(whole, linear)[graph.halo.start * graph.unknowns :][: len(r)]
+        z = self._whole.solve(whole, linear) if self._whole else whole
+        z = graph.comm.allgather(z)[0] if isinstance(graph.comm, Team) else z
+        return z[graph.halo.start * graph.unknowns :][: len(r)]

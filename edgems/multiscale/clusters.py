@@ -5,6 +5,7 @@ fast at ∂ω. If more such fibres cross ω than the basis can tell apart, a lar
 no local residual. The net flow into each fibre shows it; in elasticity, the net force and moment.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Protocol
 
@@ -14,11 +15,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from edgems.kernels import couplings, rows
-from edgems.kernels.components import flatten, least_joined
+from edgems.kernels.components import flatten, join_cells, least_joined
 from edgems.linalg.factor import Schur
 from edgems.multigrid.nullspace import shortest
 from edgems.multiscale.decomposition import Decomposition
 from edgems.operator.rigid import motions
+from edgems.runtime import workers
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce
 
@@ -79,6 +81,7 @@ class BoxCouplings:
     def __init__(self, decomposition: Decomposition, schur: dict[int, Schur]) -> None:
         self._decomposition, self.halo = decomposition, decomposition.halo
         self._boxes = [(S.values, decomposition.box_dofs[box]) for box, S in schur.items()]
+        self._parts = [self._boxes[i :: workers.count()] for i in range(workers.count())]
         self._scalar = decomposition.overlay.space.block_size == 1
 
     def ends(self) -> np.ndarray:
@@ -88,19 +91,30 @@ class BoxCouplings:
         return ends
 
     def joined(self, threshold: float) -> np.ndarray:
-        parent = np.arange(self.halo.size, dtype=np.int32)
         link = couplings.link if self._scalar else couplings.link_nodes
-        for S, dofs in self._boxes:
-            link(S, dofs, self._decomposition.fixed, threshold, parent)
+
+        def joined_in(boxes: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+            parent = np.arange(self.halo.size, dtype=np.int32)
+            for S, dofs in boxes:
+                link(S, dofs, self._decomposition.fixed, threshold, parent)
+            return parent
+
+        parent, *others = workers.shared(joined_in, self._parts)
+        for other in others:
+            join_cells(np.column_stack([np.arange(len(other), dtype=np.int32), other]), parent)
         return flatten(parent)
 
     def modes(self, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         if not self._scalar:
             return _motions(self._decomposition, self._boxes, labels, count)
-        energies = np.zeros(count)
-        for S, dofs in self._boxes:
-            couplings.add_energies(S, dofs, labels, energies)
-        return _constants(self.halo, energies)
+
+        def energies_in(boxes: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+            energies = np.zeros(count)
+            for S, dofs in boxes:
+                couplings.add_energies(S, dofs, labels, energies)
+            return energies
+
+        return _constants(self.halo, np.sum(workers.shared(energies_in, self._parts), axis=0))
 
 
 class FineCouplings:

@@ -41,6 +41,7 @@ class Method(NamedTuple):
     iterates: bool  # whether every solve goes on to a tolerance
     steering: CoarseOptions
     shares_quadrature: bool = True  # as in `Elements`
+    convects: bool = False  # as in `Kind`; the multilevel formulation then has another cycle
 
 
 class Rows(NamedTuple):

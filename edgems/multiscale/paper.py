@@ -8,7 +8,6 @@ import ufl
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from edgems.kernels import sparse
 from edgems.linalg.factor import CHOLESKY
 from edgems.multiscale.bases.basis import recipe_of
 from edgems.multiscale.clusters import Clusters, FineCouplings
@@ -21,7 +20,7 @@ from edgems.multiscale.local.partition import partition_of_unity, weight
 from edgems.multiscale.space import OfflineSpace
 from edgems.multiscale.two_level import TwoLevel
 from edgems.operator import Operator, cells
-from edgems.operator.matrix import local_matrix
+from edgems.operator.matrix import local_matrix, summed_product
 from edgems.runtime import workers
 from edgems.runtime.parallel import together
 from edgems.runtime.progress import Clock, track
@@ -114,7 +113,4 @@ class PaperFormulation(TwoLevel[MeshedNeighbourhood]):
         return np.ascontiguousarray(data)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        halo, sums = self.operator.halo, self.operator.nullspace.sums
-        # The row sums are known on the owned rows only, so they are added after the ranks' parts.
-        product = halo.reduce(sparse.product(self._matrix, None, halo.gather(x)))
-        return product if sums is None else product + sums[:, None] * x
+        return summed_product(self._matrix, self.operator, x)

@@ -33,6 +33,14 @@ def local_matrix(form: fem.Form, size: int) -> csr_array:
     return local if shape == (size, size) else local[:size, :size]
 
 
+def summed_product(local: csr_array, operator: Operator, x: np.ndarray) -> np.ndarray:
+    """A x, from each rank's ``local`` part of a real, scalar a. No diagonal is read. Collective."""
+    halo, sums = operator.halo, operator.nullspace.sums
+    # The row sums are known on the owned rows only, so they are added after the ranks' parts.
+    product = halo.reduce(sparse.product(local, None, halo.gather(x)))
+    return product if sums is None else product + sums[:, None] * x
+
+
 def read(operator: Operator, form: ufl.Form, name: str) -> Elements:
     """The element matrices of another bilinear form on the operator's space. Collective."""
     forms.check_bilinear(form, name, operator.V)
@@ -71,7 +79,7 @@ class Positive:
         space, elements, b = self._space, self.elements, self._space.block_size
         if self._by_cells:
             return
-        matrix, size = _off_diagonal(elements, space.halo.size), space.halo.size
+        matrix, size = off_diagonal(elements, space.halo.size), space.halo.size
         sums = None if elements.sums is None else elements.row_sums_by_component(size).real
         for i, j in np.ndindex(b, b):
             block = matrix[i::b, j::b] if b > 1 else matrix
@@ -92,18 +100,16 @@ class Positive:
         return halo.reduce(result)
 
 
-def _off_diagonal(elements: Elements, size: int) -> csr_array:
-    """This rank's part of a symmetric matrix. dolfinx's assembly takes twice as long."""
+def off_diagonal(elements: Elements, size: int, symmetric: bool = True) -> csr_array:
+    """This rank's part of a real matrix. dolfinx's assembly takes twice as long."""
     starts, ends = edge_pattern(elements.dofmap, size)
-    values, unused = np.zeros((2, starts[-1]))
+    unused, *halves = np.zeros((2 if symmetric else 3, starts[-1]))
     every, k = np.ones(size, bool), elements.dofmap.shape[1]
     for cells, matrices in elements.chunks():
-        parts = (
-            elements.dofmap[cells],
-            np.ascontiguousarray(matrices.real),
-            np.zeros((len(cells), k * k // 2)),
-        )
-        edges.add_to_edges(starts, ends, values, unused, every, *parts, lanes.size(1))
-    starts = starts.astype(np.int32 if 2 * len(values) < 2**31 else np.int64)
-    lower = csr_array((-values, ends[: len(values)], starts), shape=(size, size))
-    return lower + lower.T
+        nodes, zeros = elements.dofmap.take(cells, axis=0), np.zeros((len(cells), k * k // 2))
+        for values, half in zip(halves, (matrices.real, matrices.real.mT), strict=False):
+            parts = nodes, np.ascontiguousarray(half), zeros
+            edges.add_to_edges(starts, ends, values, unused, every, *parts, lanes.size(1))
+    starts = starts.astype(np.int32 if 2 * len(unused) < 2**31 else np.int64)
+    lower = [csr_array((-x, ends[: len(x)], starts), shape=(size, size)) for x in halves]
+    return lower[0] + lower[-1].T

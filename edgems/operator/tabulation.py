@@ -98,5 +98,5 @@ class Tabulator:
     def batches(self, cells: np.ndarray | None) -> list[np.ndarray]:
         """These cells or all the owned ones, a few thousand at a time."""
         cells = np.arange(self._count, dtype=np.int32) if cells is None else cells.astype(np.int32)
-        step = int(np.clip(_CHUNK // self._shape[0] ** 2, 16, 8192))
+        step = int(np.clip(_CHUNK // self._shape[0] ** 2, 16, 16384))
         return [cells[start : start + step] for start in range(0, len(cells), step)]

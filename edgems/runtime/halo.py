@@ -106,6 +106,8 @@ class Halo:
         ``roots`` has each row's least row that is joined to it on this rank. Without ``singles``,
         a row that is joined to no other gets −1.
         """
+        if singles and self.size and not (self.shared or roots.any()):  # by far the commonest case
+            return 1, np.zeros(self.size, np.int32)
         rows = np.arange(self.size, dtype=roots.dtype)
         joined = np.ones(self.size, dtype=bool) if singles else roots != rows
         joined[roots[joined]] = True

@@ -23,7 +23,8 @@ from edgems.runtime.threads import one_thread
 
 MOST_THREADS = 16  # by default: past that, they would mostly wait for the interpreter's lock
 # Seconds, for one item and for all. Shorter work would not pay for passing that lock on.
-_LEAST_ITEM, _LEAST_WORK = 6e-5, 1e-3
+_LEAST_ITEM, _LEAST_WORK = 2e-5, 1e-3
+_PROBE = 2e-4  # seconds
 _FEWEST_STREAMED = 4
 
 
@@ -86,36 +87,50 @@ def count() -> int:
 def mapped[T, R](work: Callable[[T], R], items: Iterable[T], label: str | None = None) -> list[R]:
     """``work`` on each item, with a progress bar if it has a ``label``.
 
-    The first item is timed, to tell whether threads would pay. Of several errors, that of the
-    earliest item is raised, so nothing that the caller sees depends on the threads.
+    The first few items are timed, to tell whether threads would pay.
     """
-    items, crew = list(items), _crew.get()
+    items, results, start = list(items), list[R](), perf_counter()
     bar = iter(track(items, label) if label else items)
-    start = perf_counter()
-    first = [work(next(bar))] if items else []
-    seconds = perf_counter() - start
-    if not crew or seconds < _LEAST_ITEM or seconds * len(items) < _LEAST_WORK or crew.size == 1:
-        return [*first, *map(work, bar)]
-    waiting, results, errors = iter(range(1, len(items))), dict[int, R](), dict[int, Exception]()
+    for item in bar:
+        results.append(work(item))
+        if (seconds := perf_counter() - start) > _PROBE:
+            each, rest = seconds / len(results), items[len(results) :]
+            if each > _LEAST_ITEM and each * len(rest) > _LEAST_WORK:
+                return results + shared(work, rest, bar)
+            break
+    return [*results, *map(work, bar)]
 
-    def take_turns(after_each: Callable[[], object]) -> None:
+
+def shared[T, R](
+    work: Callable[[T], R], items: Sequence[T], bar: Iterator[T] | None = None
+) -> list[R]:
+    """The same for items that are known to be worth a thread each.
+
+    Of several errors, that of the earliest item is raised, whatever the number of threads.
+    """
+    if not (crew := _crew.get()) or len(items) < 2 or crew.size == 1:
+        return list(map(work, bar or items))
+    waiting, results, errors = iter(range(len(items))), dict[int, R](), dict[int, Exception]()
+
+    def take_turns(bar: Iterator[T] | None) -> None:
         while not errors and (i := next(waiting, None)) is not None:
             try:
                 results[i] = work(items[i])
             except Exception as error:
                 errors[i] = error
-            after_each()
+            if bar:  # The caller alone moves it, by a step for each thread.
+                list(islice(bar, crew.size))
 
-    helpers = [crew.submit(take_turns, lambda: None) for _ in items[2 : crew.size + 1]]
+    helpers = [crew.submit(take_turns, None) for _ in items[1 : crew.size]]
     try:
-        with hired(1):  # The caller alone moves the bar, by a step for each thread.
-            take_turns(lambda: list(islice(bar, crew.size)))
+        with hired(1):
+            take_turns(bar)
     finally:
         list(waiting)  # After Ctrl-C, this leaves the helpers nothing more to take.
         wait(helpers)
     if errors:
         raise errors[min(errors)]
-    return [*first, *(results[i] for i in range(1, len(items)))]
+    return [results[i] for i in range(len(items))]
 
 
 def streamed[T, R](work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:

@@ -19,6 +19,7 @@ from edgems.multiscale.skeleton import SkeletonFormulation
 from edgems.operator import Operator, contrast
 from edgems.operator.wavenumber import wavenumbers
 from edgems.solve.multilevel import MultilevelFormulation
+from edgems.solve.transport import TransportFormulation
 
 FORMULATIONS: dict[str, type[Formulation]] = {
     "skeleton": SkeletonFormulation,
@@ -119,7 +120,10 @@ class Chooser:
 
     def _method(self, name: str, sharing: bool = True) -> Method:
         basis, overlay = self._basis_and_overlay() if FORMULATIONS[name].has_boxes else (None, None)
-        return Method(name, basis, overlay, self._iterates, self.options.steering, sharing)
+        convects = name == "multilevel" and self._operator.kind.convects
+        return Method(
+            name, basis, overlay, self._iterates, self.options.steering, sharing, convects
+        )
 
     def _basis_and_overlay(self) -> tuple[Basis, Overlay]:
         """In 3-D, sweeps cost less than any level above 0. Waves need finer traces."""
@@ -150,6 +154,8 @@ class Chooser:
 
 
 def formulation_of(method: Method) -> type[Formulation]:
+    if method.convects:
+        return TransportFormulation
     oversampled = method.formulation == "paper" and is_oversampled(method.basis)
     return OversampledFormulation if oversampled else FORMULATIONS[method.formulation]
 

@@ -20,6 +20,7 @@ from edgems.solve.solver import Solver
 from edgems.solve.trial import tried
 
 _TRIAL_SWEEPS = {2: 40, 3: 80}  # sweeps on trial, past which a higher default level is the cheaper
+_TRIAL_CYCLES = 60  # the same for the multilevel formulation and the skeleton
 
 # Work returns its result, or one of the given setbacks, for each of which a fallback exists.
 type Work[T] = Callable[[Solver, Container[Setback]], T | Setback]
@@ -77,11 +78,12 @@ class Engine:
 
     def _try[T](self, work: Work[T], allowed: Container[Setback]) -> T | Setback:
         try:
-            self.solver = solver = self.solver or self._set_up(Setback.STAGNATED in allowed)
+            self.solver = solver = self.solver or self._set_up(allowed)
             if Setback.NO_PIECES in allowed and solver.traits.visible < HARDLY_VISIBLE:
                 return Setback.NO_PIECES
-            if Setback.STAGNATED in allowed and not solver.settled:
-                return Setback.STAGNATED
+            for setback in () if solver.settled else (Setback.STAGNATED, Setback.SLOW):
+                if setback in allowed:
+                    return setback
             return work(solver, allowed)
         except TooLarge:
             # With a solver built, it is the loads that do not fit, and no other method would help.
@@ -126,7 +128,7 @@ class Engine:
             elements.shares_quadrature = method.shares_quadrature
             self.operator.follow(self.bcs, afresh=True)
 
-    def _set_up(self, may_rise: bool) -> Solver:
+    def _set_up(self, allowed: Container[Setback]) -> Solver:
         operator, outdated, self._outdated = self.operator, self._outdated, None
         with tuned_for_set_up():
             if outdated is None:
@@ -138,5 +140,8 @@ class Engine:
             solver = Solver.of(outdated[0], traits)
             if solver.definite:
                 return solver
+            limit = (
+                _TRIAL_SWEEPS[operator.space.dim] if Setback.STAGNATED in allowed else MOST_STEPS
+            )
             with self.clock("trial"):
-                return tried(solver, _TRIAL_SWEEPS[operator.space.dim] if may_rise else MOST_STEPS)
+                return tried(solver, _TRIAL_CYCLES if Setback.SLOW in allowed else limit)

@@ -13,6 +13,7 @@ from edgems.exceptions import InputError
 from edgems.kernels import geometry
 from edgems.multiscale.decomposition.grid import CoarseGrid
 from edgems.operator.fine_space import FineSpace
+from edgems.runtime import workers
 from edgems.runtime.parallel import allreduce
 from edgems.text import times
 
@@ -21,6 +22,7 @@ type Coarse = int | Sequence[int] | CoarseGrid | None
 _TOLERATED = 3.0  # aspect ratio of a box, to the operator
 _WIDEST = 320  # dofs across a box in 2-D, past which its factorisation costs too much
 _MOST_SKIN = 2500  # dofs on a box's shared sides: its S_K is dense
+_CHUNK = 2**16  # cells
 
 
 class GridPreference(NamedTuple):
@@ -47,20 +49,28 @@ def survey(space: FineSpace, by_extent: bool) -> Survey:
     are cut by the second have smoother sides: on tetrahedra, 15 % fewer dofs lie on them.
     """
     comm, tolerance = space.comm, 1e-9 * (space.upper - space.lower)
-    midpoints, starts, widths, aligned = geometry.measure(
-        space.vertices, space.x, tolerance, by_extent
-    )
+    midpoints = np.empty((space.dim, len(space.vertices)))
+
+    def measure(first: int) -> tuple[list[np.ndarray], np.ndarray, bool]:
+        cells = space.vertices[first : first + _CHUNK]
+        found, starts, widths, aligned = geometry.measure(cells, space.x, tolerance, by_extent)
+        midpoints[:, first : first + _CHUNK] = found
+        return [np.unique(geometry.sift(start)) for start in starts if aligned], widths, aligned
+
+    chunks = workers.mapped(measure, range(0, max(1, len(space.vertices)), _CHUNK))
+    starts, widths, aligned = zip(*chunks, strict=True)
     lines: list[np.ndarray] | None = None
-    if comm.allreduce(aligned, op=MPI.LAND):
+    if comm.allreduce(all(aligned), op=MPI.LAND):
         lines = []
-        for axis, start in enumerate(starts):
-            values = np.unique(np.concatenate(comm.allgather(np.unique(geometry.sift(start)))))
+        for axis, start in enumerate(zip(*starts, strict=True)):
+            values = np.unique(np.concatenate(comm.allgather(np.unique(np.concatenate(start)))))
             distinct = np.diff(values, prepend=-np.inf) > tolerance[axis]
             lines.append(np.append(values[distinct], space.upper[axis]))
         if math.prod(len(axis) - 1 for axis in lines) > 100 * space.cells:
             lines = None
-    mean = allreduce(comm, widths[0]) / space.cells
-    return Survey(midpoints, mean, allreduce(comm, widths[1], MPI.MIN), lines)
+    totals, least = np.swapaxes(widths, 0, 1)
+    mean = allreduce(comm, totals.sum(axis=0)) / space.cells
+    return Survey(midpoints, mean, allreduce(comm, least.min(axis=0), MPI.MIN), lines)
 
 
 def count_boxes(

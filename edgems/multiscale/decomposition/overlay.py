@@ -18,6 +18,7 @@ from edgems.multiscale.decomposition.lines import (
     survey,
 )
 from edgems.operator.fine_space import FineSpace
+from edgems.runtime import workers
 from edgems.runtime.parallel import allreduce
 
 _RING = 3  # layers that close into a ring. Of fewer, any two are neighbours anyway
@@ -40,18 +41,24 @@ class Overlay:
         self._cells = cells._replace(midpoints=np.empty(0))
         self._counts = count_boxes(coarse, preference, space, cells)
         lines = lay_lines(coarse, self._counts, space, cells)
-        self.box = np.zeros(len(space.dofmap), dtype=np.int64)
         self.strip = np.empty((space.halo.owned, space.dim), dtype=np.int32)
-        stride = 1
-        for axis, midpoints in enumerate(cells.midpoints):
+
+        def layers_along(axis: int) -> tuple[np.ndarray, ...]:
+            # A midpoint on a line must not be left to rounding.
+            cuts = lines[axis] - 1e-10 * np.ptp(lines[axis])
+            return geometry.layers(cuts, cells.midpoints[axis], space.dofmap, space.halo.size)
+
+        self.box, stride = np.zeros(len(space.dofmap), dtype=np.int64), 1
+        for axis, (layer, *ends) in enumerate(workers.shared(layers_along, range(space.dim))):
             while True:
-                layer, low, high = self._layers(lines[axis], midpoints, axis)
+                low, high = self._over_ranks(len(lines[axis]) - 1, axis, *ends)
                 wide = np.flatnonzero(high - low > 1)
                 if not space.comm.allreduce(len(wide)):
                     break
                 lines[axis] = self._thin_out(lines[axis], low[wide], high[wide])
-            self.box += np.int64(stride) * layer
-            self.strip[:, axis] = low + high
+                layer, *ends = layers_along(axis)
+            self.box += np.int64(stride) * layer if axis else layer
+            np.add(low, high, out=self.strip[:, axis])
             stride *= len(lines[axis]) - 1
         self.grid = GridInUse(lines)
         wraps = (space.period > 0) & (np.array(self.grid.shape) >= _RING)
@@ -61,19 +68,17 @@ class Overlay:
         """Whether these would give as many boxes as were asked of it. Not collective."""
         return count_boxes(coarse, preference, self.space, self._cells) == self._counts
 
-    def _layers(
-        self, lines: np.ndarray, midpoints: np.ndarray, axis: int
+    def _over_ranks(
+        self, count: int, axis: int, low: np.ndarray, high: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        space, halo, count = self.space, self.space.halo, len(lines) - 1
-        # A midpoint on a line must not be left to rounding.
-        cuts = lines - 1e-10 * (lines[-1] - lines[0])
-        layer, low, high = geometry.layers(cuts, midpoints, space.dofmap, halo.size)
+        """Each owned dof's lowest and highest of ``count`` layers, from this rank's cells' own."""
+        space, halo = self.space, self.space.halo
         if space.period[axis] and count >= _RING:
             unused = low > high  # only ghost cells have these dofs
             for ends, blank in ((low, 2 * count), (high, -count)):
                 ends[halo.owned :] -= space.shifts[:, axis].astype(np.int32) * count
                 ends[unused] = blank
-        return layer, halo.reduce(low, MPI.MIN), halo.reduce(high, MPI.MAX)
+        return halo.reduce(low, MPI.MIN), halo.reduce(high, MPI.MAX)
 
     def turns(self, strip: np.ndarray, near: np.ndarray) -> np.ndarray:
         """The periods by which dofs lie off the strip that they are ``near``, by axis."""
