@@ -10,10 +10,9 @@ import numpy as np
 from dolfinx import default_scalar_type
 
 from benchmarks import cases
-from benchmarks.peers import MULTIGRID
+from benchmarks.peers import ALL, MULTIGRID
 
 COMPLEX = np.dtype(default_scalar_type).kind == "c"
-_ALL = *MULTIGRID, "MUMPS"
 
 
 class Contest(NamedTuple):
@@ -30,12 +29,12 @@ class Contest(NamedTuple):
 
 def planes(folder: Path) -> list[Contest]:
     some = cases.layer85(folder, 512), cases.layer85(folder, 1024), cases.fractured_rock(folder)
-    return [Contest(case, _ALL, other="multilevel") for case in some]
+    return [Contest(case, ALL, other="multilevel") for case in some]
 
 
 def volumes(folder: Path) -> list[Contest]:
     some = cases.channels_3d(), cases.pores(), cases.composite(folder)
-    return [Contest(case, _ALL, 1e-6, other="skeleton") for case in some]
+    return [Contest(case, ALL, 1e-6, other="skeleton") for case in some]
 
 
 def reservoir(folder: Path) -> list[Contest]:
@@ -44,19 +43,19 @@ def reservoir(folder: Path) -> list[Contest]:
 
 
 def equations(folder: Path) -> list[Contest]:
-    name, peers = ("helmholtz", ("MUMPS",)) if COMPLEX else ("convection", _ALL)
+    name, peers = ("helmholtz", ("MUMPS",)) if COMPLEX else ("convection", ALL)
     sizes = (1024, 2), (48, 3)
     return [Contest(cases.equation(name, *size), peers, 1e-4, 1e-4) for size in sizes]
 
 
 def elements(folder: Path) -> list[Contest]:
     some = ("elasticity", 512, 2), ("elasticity", 40, 3), ("quadratic", 512, 2)
-    return [Contest(cases.equation(*case), _ALL, 1e-4, 1e-4) for case in some]
+    return [Contest(cases.equation(*case), ALL, 1e-4, 1e-4) for case in some]
 
 
 def reuse(folder: Path) -> list[Contest]:
     # In 3-D one factorisation by MUMPS takes longer than all the changes do by multigrid.
-    return [Contest(cases.layer85(folder, 1024), _ALL), Contest(cases.channels_3d(), MULTIGRID)]
+    return [Contest(cases.layer85(folder, 1024), ALL), Contest(cases.channels_3d(), MULTIGRID)]
 
 
 BY_SUITE: dict[str, Callable[[Path], list[Contest]]] = {

@@ -21,7 +21,7 @@ class Posed(NamedTuple):
     kind: str  # "positive", "symmetric" or "nonsymmetric"
 
 
-def _space(cells: int, dim: int, *element: Any) -> tuple[Any, ...]:
+def space(cells: int, dim: int, *element: Any) -> tuple[Any, ...]:
     kind = mesh.CellType.quadrilateral if dim == 2 else mesh.CellType.hexahedron
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
     V = fem.functionspace(
@@ -36,14 +36,14 @@ def _cellwise(V: fem.FunctionSpace, values: Any, shape: tuple[int, ...] = ()) ->
     return function
 
 
-def _walls(V: fem.FunctionSpace, dim: int) -> fem.DirichletBC:
+def walls(V: fem.FunctionSpace, dim: int) -> fem.DirichletBC:
     dofs = fem.locate_dofs_geometrical(V, lambda x: np.abs(x[:dim] - 0.5).max(axis=0) > 0.5 - 1e-9)
     return fem.dirichletbc(default_scalar_type(0), dofs, V)
 
 
 def convection(cells: int, epsilon: float, dim: int = 2) -> Posed:
     """−εΔu + b·∇u = 1 and u = 0, in a cellular flow of 8 × 8 vortices, with no stabilisation."""
-    V, u, v = _space(cells, dim)
+    V, u, v = space(cells, dim)
 
     def flow(x: np.ndarray) -> np.ndarray:
         sin, cos = np.sin(8 * np.pi * x), np.cos(8 * np.pi * x)
@@ -51,12 +51,12 @@ def convection(cells: int, epsilon: float, dim: int = 2) -> Posed:
 
     norm = fem.Constant(V.mesh, default_scalar_type(epsilon)) * inner(grad(u), grad(v)) * dx
     a = norm + inner(ufl.dot(_cellwise(V, flow, (dim,)), grad(u)), v) * dx
-    return Posed(a, inner(1, v) * dx, [_walls(V, dim)], norm, V, "nonsymmetric")
+    return Posed(a, inner(1, v) * dx, [walls(V, dim)], norm, V, "nonsymmetric")
 
 
 def helmholtz(cells: int, omega: float, channels: np.ndarray) -> Posed:
     """−Δu − k²u = f and ∂u/∂n = iku, with k = ω/c; c is 2 in the ``channels`` and 1 elsewhere."""
-    V, u, v = _space(cells, dim := channels.ndim)
+    V, u, v = space(cells, dim := channels.ndim)
     k = edgems.sample(omega / np.where(channels > channels.min(), 2.0, 1.0), V.mesh)
     centre = np.array([[0.4], [0.55], [0.5]])
     f = _cellwise(V, lambda x: np.abs(x - centre)[:dim].max(axis=0) < 1 / 32)
@@ -67,7 +67,7 @@ def helmholtz(cells: int, omega: float, channels: np.ndarray) -> Posed:
 
 def elasticity(cells: int, modulus: np.ndarray) -> Posed:
     """ν = 0.3, and plane strain in 2-D; clamped at x = 0, under the body force −e_y."""
-    V, u, v = _space(cells, dim := modulus.ndim, 1, (dim,))
+    V, u, v = space(cells, dim := modulus.ndim, 1, (dim,))
     E, nu = edgems.sample(modulus, V.mesh), 0.3
     mu, lam = E / (2 * (1 + nu)), E * nu / ((1 + nu) * (1 - 2 * nu))
     a = (
@@ -80,6 +80,6 @@ def elasticity(cells: int, modulus: np.ndarray) -> Posed:
 
 def quadratic(cells: int, kappa: np.ndarray) -> Posed:
     """−∇·(κ∇u) = 1 and u = 0, at degree 2."""
-    V, u, v = _space(cells, dim := kappa.ndim, 2)
+    V, u, v = space(cells, dim := kappa.ndim, 2)
     a = edgems.sample(kappa, V.mesh) * inner(grad(u), grad(v)) * dx
-    return Posed(a, inner(1, v) * dx, [_walls(V, dim)], a, V, "positive")
+    return Posed(a, inner(1, v) * dx, [walls(V, dim)], a, V, "positive")

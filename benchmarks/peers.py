@@ -19,6 +19,7 @@ type Options = dict[str, Any]  # PETSc's
 
 HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
 MULTIGRID = ("BoomerAMG", "GAMG") if HAS_HYPRE else ("GAMG",)
+ALL = *MULTIGRID, "MUMPS"
 MOST_STEPS = 300
 
 
@@ -46,7 +47,8 @@ def linear_problem(model: Model, options: Options, steps: int | None = None) -> 
     iterative = not is_direct(options)
     if iterative:
         options = options | {"ksp_max_it": MOST_STEPS if steps is None else steps}
-        options |= {"ksp_rtol": 1e-30, "ksp_initial_guess_nonzero": True}
+        if "ksp_rtol" not in options:
+            options |= {"ksp_rtol": 1e-30, "ksp_initial_guess_nonzero": True}
         if options["ksp_type"] == "cg":
             options["ksp_norm_type"] = "natural"  # which costs nothing
     problem = LinearProblem(

@@ -32,6 +32,11 @@ class Score(NamedTuple):
 type Trial = Callable[[Options, float], Score]  # of a setting, within so many seconds
 
 
+def first(choices: settings.Choices) -> Options:
+    """The likeliest setting."""
+    return {key: value for choice in choices for key, value in choice[0].items()}
+
+
 def descend(choices: settings.Choices, trial: Trial) -> Options | None:
     """The best setting that is found by changing one choice at a time, while that helps."""
 
@@ -82,10 +87,10 @@ def search(case: list[str], peer: str, exact: str, target: float) -> Options | N
 
     choices = settings.choices(peer, peers.kind_of(model), V.mesh.topology.dim, V.dofmap.bs > 1)
     peers.compile_forms(model)
-    return descend(choices, partial(_forked, trial))
+    return descend(choices, partial(forked, trial))
 
 
-def _forked(trial: Trial, options: Options, patience: float) -> Score:
+def forked(trial: Trial, options: Options, patience: float) -> Score:
     """In a child, as hypre cannot go on after an error, and a set-up cannot be interrupted."""
     context = multiprocessing.get_context("fork")
     result, sender = context.Pipe(duplex=False)

@@ -72,6 +72,11 @@ class Level(Inverse):
         self.hierarchy = [self.pieces._replace(graph=coarse), *below.hierarchy]
         return self
 
+    def follow(self, graph: Graph) -> "Level":
+        """Take a graph of slightly other weights, and keep the levels below."""
+        self.graph, self._smoother = graph, graph.smoother(self._pinned)
+        return self
+
     def _inverse_of(
         self, graph: Graph, nullspace: NearNullspace, twice: bool, stalled: bool = False
     ) -> Inverse:

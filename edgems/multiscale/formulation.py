@@ -69,7 +69,7 @@ class Traits(NamedTuple):
     visible: float = 1.0  # the least share of the squared error that η² is expected to show
     # For each owned cell, its region in `Correction.shares`; None if those are left empty.
     regions: Callable[[], np.ndarray] | None = None
-    kept: tuple[np.ndarray, ...] = ()  # masks of what was not built again: boxes, neighbourhoods
+    kept: tuple[np.ndarray, ...] = ()  # masks of what was not built again: operator, preconditioner
     spectral_gap: float | None = None
     prefers_unsymmetric: bool = False  # whether `correct` gains more if it need not be symmetric
     takes_any_load: bool = True  # whether a rough source is solved for as well as a smooth one
@@ -112,9 +112,10 @@ class Formulation(ABC):
     Attributes:
         has_boxes: Whether it takes a coarse grid and a basis.
         loads_at_once: The most that it is given as one block.
+        slack: The relative change in the operator up to which `patch` is faster than `update`.
     """
 
-    has_boxes, loads_at_once = False, 1
+    has_boxes, loads_at_once, slack = False, 1, 0.0
     rows: Rows  # as of the last `update`
 
     def __init__(self, operator: Operator, method: Method, clock: Clock) -> None:
@@ -128,6 +129,10 @@ class Formulation(ABC):
     @abstractmethod
     def update(self, changed: np.ndarray) -> Traits:
         """Build again what depends on this mask of the owned cells."""
+
+    def patch(self, changed: np.ndarray) -> Traits:
+        """The same for `apply` alone. The preconditioner may stay as the last `update` left it."""
+        return self.update(changed)
 
     @abstractmethod
     def apply(self, x: np.ndarray) -> np.ndarray:

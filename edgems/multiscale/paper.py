@@ -98,8 +98,8 @@ class PaperFormulation(TwoLevel[MeshedNeighbourhood]):
         blocks = self.space.project(self.operator.elements, boxes)
         return ((block + block.T).real / 2 for block in blocks)
 
-    def update(self, changed: np.ndarray) -> Traits:
-        traits, nullspace = super().update(changed), self.operator.nullspace
+    def finish(self, boxes: np.ndarray, vertices: np.ndarray) -> Traits:
+        traits, nullspace = super().finish(boxes, vertices), self.operator.nullspace
         with self.clock("coarse"):
             given = self._matrix, nullspace.sums, nullspace.fixed, self.operator.halo
             self._clusters = Clusters(FineCouplings(*given))

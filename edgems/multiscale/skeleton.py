@@ -28,6 +28,9 @@ from edgems.runtime.memory import Pool, Room
 from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import Clock
 
+_LARGE = 500_000  # dofs
+_SLACK = {2: 0.03, 3: 0.1}  # by dimension. In 2-D a fresh basis leaves hardly a sweep to make
+
 
 class SkeletonFormulation(TwoLevel[Cross]):
     """Solves S u = g, with S = Σ S_K, by Cholesky's factors or by LU."""
@@ -67,9 +70,12 @@ class SkeletonFormulation(TwoLevel[Cross]):
     def __init__(self, operator: Operator, method: Method, clock: Clock) -> None:
         # To save time, an iteration in 3-D drops the rim's vertices and uses single precision.
         # Under LU every answer is refined on the fine mesh, so all its factors may be rounded.
+        # That saves memory, but a small problem would lose more time by the further refinement.
         factors, definite = operator.kind.factorisation, operator.kind.definite
         dim, fixed = operator.space.dim, operator.nullspace.fixed
-        lean, refined = method.iterates and dim == 3, method.iterates and not definite
+        lean, large = method.iterates and dim == 3, dim == 3 or operator.space.size > _LARGE
+        refined = method.iterates and large and not definite
+        self.slack = _SLACK[dim] * method.iterates
         assert method.overlay
         layout = Decomposition(method.overlay, fixed, skeleton_only=True, rim=not lean)
         super().__init__(operator, method, clock, layout)
@@ -152,8 +158,18 @@ class SkeletonFormulation(TwoLevel[Cross]):
             sizes = layout.halo.gather(layout.halo.reduce(sizes))
             shared.sizes[:] = np.where(sizes > 0, sizes, 1.0)
 
-    def update(self, changed: np.ndarray) -> Traits:
-        traits, sizes = super().update(changed), self._shared.sizes
+    def patch(self, changed: np.ndarray) -> Traits:
+        """The neighbourhoods keep their factors and their functions."""
+        boxes = self.decomposition.boxes.touched_by(changed)
+        with self.clock("condensation"):
+            self.condensation.update(boxes)
+            self._share(boxes)
+        with self.clock("coarse"):
+            self.Q.factorise(self.project_stiffness, boxes)
+        return self.finish(boxes, np.zeros(self.decomposition.numbering.vertices, bool))
+
+    def finish(self, boxes: np.ndarray, vertices: np.ndarray) -> Traits:
+        traits, sizes = super().finish(boxes, vertices), self._shared.sizes
         if sizes is None:
             with self.clock("coarse"):
                 couplings = BoxCouplings(self.decomposition, self.condensation.schur)

@@ -69,10 +69,13 @@ class TwoLevel[Local: Neighbourhood](Formulation):
         """Build what depends on this mask of boxes."""
 
     def update(self, changed: np.ndarray) -> Traits:
+        self.algorithm(boxes := self.decomposition.boxes.touched_by(changed))
+        return self.finish(boxes, self.decomposition.vertices_touching(boxes))
+
+    def finish(self, boxes: np.ndarray, vertices: np.ndarray) -> Traits:
+        """What follows the building of these masks of boxes and neighbourhoods."""
         layout = self.decomposition
-        self.algorithm(boxes := layout.boxes.touched_by(changed))
         self._high_contrast = self.operator.kind.definite and of_matrices(self.operator) > MILD
-        vertices = layout.vertices_touching(boxes)
         gap = self.comm.allreduce(min(self._gaps.values(), default=np.inf), op=MPI.MIN)
         return Traits(
             rows=self.rows,

@@ -36,6 +36,7 @@ class Elements:
         sums: a(1, v) on each cell, for each of its v. None if that is zero by its structure.
         x: The coordinates of the dofs.
         plain: Whether the form is diffusion alone.
+        has_mass: Whether it may have a term in u v.
         shares_quadrature: Whether congruent cells may. If it is changed, `refresh` all cells.
         shareable: Whether they can.
         factors: What each entry of a matrix is multiplied by, if anything; see `rescale`.
@@ -53,6 +54,7 @@ class Elements:
         self.factors: np.ndarray | None = None
         self.plain, reacts = self._switches is None, self._switches and self._switches.reacts
         self.sums = np.zeros(self.dofmap.shape, form.dtype) if reacts else None
+        self.has_mass = bool(reacts and self._switches and not self._switches.tests_slopes_only)
         self.shares_quadrature, self.shareable = True, tabulator.shareable > 0
         stores = 1 if self.plain else 2
         size = stores * self.dofmap.size * self.dofmap.shape[1] * np.dtype(form.dtype).itemsize

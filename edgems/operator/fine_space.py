@@ -15,6 +15,7 @@ from edgems.compat import cell_nodes, coordinate_map
 from edgems.exceptions import InputError
 from edgems.kernels import components, geometry
 from edgems.kernels.components import flatten
+from edgems.linalg.krylov import ratio
 from edgems.operator.periodic import find_images, periodic_axes
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce, private_comm, together
@@ -139,6 +140,13 @@ class FineSpace:
         scattered = self.x @ weights
         chosen = scattered - np.floor(scattered) <= 2000 / self.cells
         return np.flatnonzero(chosen[self.vertices[:, 0]])
+
+    @cached_property
+    def last_digit(self) -> float:
+        """That of a coordinate over its cell's width, at its largest in the sample. Collective."""
+        corners = self.x[self.dofmap[self.sample]]
+        digits = ratio(np.spacing(np.abs(corners).max(axis=1)), np.ptp(corners, axis=1))
+        return self.comm.allreduce(digits.max(initial=0.0), op=MPI.MAX)
 
     @cached_property
     def parts(self) -> tuple[int, np.ndarray]:

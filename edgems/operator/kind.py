@@ -26,7 +26,8 @@ class Kind(NamedTuple):
     Attributes:
         objection: Why a is not real, symmetric and positive, or None if it is.
         span: If it is, bounds on the mean diagonal entries of this rank's cells.
-        stiffness: Each owned cell's, in a vector-valued space.
+        stiffness: If it is, each owned cell's mean diagonal entry. A scalar's is rounded to single
+            precision, to save memory.
         convects: Whether the first objection that was found is a lack of symmetry.
     """
 
@@ -52,7 +53,9 @@ def find_kind(
     vectors, found = space.block_size > 1, []
     read = cells if before.definite else None
     least, most = (np.inf, 0.0) if read is None else before.span
-    stiffness = np.resize(before.stiffness, len(changed) * vectors)
+    stiffness = np.resize(before.stiffness, len(changed)).astype(
+        float if vectors else np.float32, copy=False
+    )
 
     def survey(some: np.ndarray) -> tuple[np.ndarray, tuple[int, str], np.ndarray]:
         matrices = narrowed(elements.matrices(some))
@@ -64,8 +67,7 @@ def find_kind(
             found.append((fault, where))
             break
         least, most = min(least, sizes.min()), max(most, sizes.max())
-        if vectors:
-            stiffness[some] = sizes
+        stiffness[some] = sizes if vectors else sizes.clip(max=np.finfo(np.float32).max)
     found = [first for ranks in space.comm.allgather(found) for first in ranks]
     if not reciprocal:
         found.append((NONSYMMETRIC, "in how its fields act on each other"))

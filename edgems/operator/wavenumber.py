@@ -12,7 +12,7 @@ def wavenumbers(operator: Operator) -> np.ndarray:
     """
     space, elements, squares = operator.space, operator.elements, []
     step = space.block_size
-    if elements.sums is None:
+    if elements.sums is None or not elements.has_mass:
         return np.zeros(space.dim)
     for cells, diffusion in elements.chunks(diffusion=True, cells=space.sample):
         x, found = space.x[space.dofmap[cells, ::step]], []

@@ -1,6 +1,7 @@
 """The one loop that tries methods in turn, and keeps the one in use in step with the forms."""
 
 from collections.abc import Callable, Container
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -15,6 +16,7 @@ from edgems.runtime.progress import Clock
 from edgems.runtime.threads import tuned_for_set_up
 from edgems.solve.block import MOST_STEPS
 from edgems.solve.choice import Chooser, Options, Setback, formulation_of
+from edgems.solve.drift import Snapshot
 from edgems.solve.refinement import HARDLY_VISIBLE
 from edgems.solve.solver import Solver
 from edgems.solve.trial import tried
@@ -26,10 +28,17 @@ _TRIAL_CYCLES = 60  # the same for the multilevel formulation and the skeleton
 type Work[T] = Callable[[Solver, Container[Setback]], T | Setback]
 
 
+class _Outdated(NamedTuple):
+    formulation: Formulation
+    changed: np.ndarray  # a mask of the owned cells
+    slightly: bool
+
+
 class Engine:
     """Builds a formulation at first need, then redoes what has changed. Collective.
 
-    The method is chosen anew once most cells have changed since the last choice.
+    The method is chosen anew once most cells have changed since the last choice. But while all
+    changes are slight, the preconditioner stays as it is, and the formulation is only patched.
 
     Attributes:
         bcs: The user's list of conditions, which is read at every call.
@@ -53,7 +62,9 @@ class Engine:
         self.traits: Traits | None = None
         self.kept: tuple[np.ndarray, ...] = ()
         self._unlike = np.zeros(operator.elements.count, bool)  # the cells changed since the choice
-        self._outdated: tuple[Formulation, np.ndarray] | None = None  # with the changed cells
+        self._behind = np.zeros_like(self._unlike)  # those that were patched since the last update
+        self._updated: Snapshot | None = None  # the operator, as of that update
+        self._outdated: _Outdated | None = None
 
     def run[T](self, work: Work[T]) -> T:
         """Do some work with the first method that serves the values of this moment."""
@@ -75,6 +86,14 @@ class Engine:
 
     def current(self) -> Solver:
         return self.run(lambda solver, _: solver)
+
+    def unpatched(self) -> Solver:
+        """`current`, with the basis that a new problem would have."""
+        solver = self.current()
+        if not self.operator.comm.allreduce(self._behind.any(), op=MPI.LOR):
+            return solver
+        self.solver, self._outdated = None, _Outdated(solver.formulation, self._behind, False)
+        return self.attempt(lambda solver, _: solver)
 
     def _try[T](self, work: Work[T], allowed: Container[Setback]) -> T | Setback:
         try:
@@ -114,13 +133,16 @@ class Engine:
             ):
                 solver = None
             self._unlike |= changed
-            if not solver or 2 * comm.allreduce(self._unlike.sum()) > operator.space.cells:
+            slack, updated = solver.formulation.slack if solver else 0.0, self._updated
+            slight = bool(slack and updated and updated.is_near(Snapshot(operator), slack))
+            unlike = 2 * comm.allreduce(self._unlike.sum()) > operator.space.cells
+            if not solver or (unlike and not slight):
                 self.history, self._unlike[:] = [], False
                 self._take(self.first)
         if solver and self.method == before:
             moved = comm.allreduce((operator.nullspace.fixed != solver.fixed).any(), op=MPI.LOR)
             if not (moved and solver.formulation.has_boxes):
-                self._outdated = solver.formulation, changed
+                self._outdated = _Outdated(solver.formulation, changed, slight)
 
     def _take(self, method: Method) -> None:
         self.method, self.solver, elements = method, None, self.operator.elements
@@ -134,10 +156,17 @@ class Engine:
             if outdated is None:
                 with self.clock("layout"):
                     new = formulation_of(self.method)(operator, self.method, self.clock)
-                outdated, self.kept = (new, np.ones(operator.elements.count, dtype=bool)), ()
-            self.traits = traits = outdated[0].update(outdated[1])
+                outdated, self.kept = _Outdated(new, np.ones_like(self._behind), False), ()
+            formulation, changed, slightly = outdated
+            self._behind = self._behind | changed
+            if slightly:
+                traits = formulation.patch(changed)
+            else:
+                traits = formulation.update(self._behind)
+                self._behind, self._updated = np.zeros_like(changed), Snapshot(operator)
+            self.traits = traits
             self.kept = tuple(map(np.logical_and, self.kept or traits.kept, traits.kept))
-            solver = Solver.of(outdated[0], traits)
+            solver = Solver.of(formulation, traits)
             if solver.definite:
                 return solver
             limit = (

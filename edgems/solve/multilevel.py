@@ -28,7 +28,7 @@ class MultilevelFormulation(Formulation):
     Threads divide the graph among them as ranks do, so each has `levels` of its own.
     """
 
-    loads_at_once = _LANES
+    loads_at_once, slack = _LANES, 0.1
 
     def __init__(self, operator: Operator, method: Method, clock: Clock) -> None:
         super().__init__(operator, method, clock)
@@ -63,20 +63,26 @@ class MultilevelFormulation(Formulation):
 
     def update(self, changed: np.ndarray) -> Traits:
         self.levels = []  # or the old hierarchy would be held beside the new
-        operator, space = self.operator, self.operator.space
+        return self.patch(changed)
+
+    def patch(self, changed: np.ndarray) -> Traits:
+        """Any coarse levels stay."""
+        operator, space, before = self.operator, self.operator.space, self.levels
         fixed, b = operator.nullspace.fixed, operator.block_size
         with self.clock("assembly"):
             leak = leak_of(operator)
             graphs = self._each(lambda i: self._assemblers[i].assemble(changed, leak))
 
         def level_of(i: int) -> Level:
+            if before:
+                return before[i].follow(graphs[i])
             x = np.ascontiguousarray(space.x[: len(fixed) : b][self._shares[i].nodes])
             return Level(graphs[i], NearNullspace(x, space.period) if b > 1 else CONSTANTS).hold()
 
         with self.clock("levels"):
             self.levels = self._each(level_of)
         self.rows = Rows(self.comm, np.arange(len(fixed)), np.flatnonzero(fixed))
-        kept = (allreduce(self.comm, [not changed.all()], MPI.LOR),)
+        kept = allreduce(self.comm, [not changed.all()], MPI.LOR), np.array([bool(before)])
         motions, level, stiffness = b * (b + 1) // 2, self.levels[0], None
         first, *deeper = (motions * count for count in level.counts[1:])
         if b > 1:

@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edgems.linalg.krylov import ratio
 from edgems.operator import Operator
 from edgems.runtime.parallel import allreduce
 from edgems.solve.block import Solution
@@ -23,14 +22,12 @@ def blurs(operator: Operator, found: Solution, tolerance: np.ndarray | float) ->
     if elements.sums is None or not comm.allreduce(elements.shareable):
         return False
     dofs, allowed = space.dofmap[space.sample], _MARGIN * tolerance
-    corners = space.x[dofs]
-    digits = ratio(np.spacing(np.abs(corners).max(axis=1)), np.ptp(corners, axis=1))
-    blur = 4 * comm.allreduce(digits.max(initial=0.0), op=MPI.MAX)
+    blur = 4 * space.last_digit
     # The norms are spared where each component changes across a cell by far more than its blur.
     u, shape = found.w + found.offset, (operator.block_size, found.w.shape[1])
     size = allreduce(comm, np.abs(u).reshape(-1, *shape).max(axis=0, initial=0.0), MPI.MAX)
-    nodal = operator.halo.gather(u)[dofs].reshape(len(dofs), dofs.shape[1] // shape[0], *shape)
-    changes = allreduce(comm, np.abs(nodal - nodal[:, :1]).max(axis=1).sum(axis=0))
+    nodes = operator.halo.gather(u).reshape(-1, *shape).take(dofs[:, :: shape[0]].T // shape[0], 0)
+    changes = allreduce(comm, np.abs(nodes - nodes[:1]).max(axis=0).sum(axis=0))
     if (blur * size * comm.allreduce(len(dofs)) <= allowed * changes).all():
         return False
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(u), 1))  # rounding is rough

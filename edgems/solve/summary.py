@@ -53,11 +53,12 @@ def _reasons(engine: Engine, last: Answer | None) -> Iterator[tuple[str, str]]:
 
 
 def _reused(kept: tuple[np.ndarray, ...], has_boxes: bool) -> str:
+    if not kept or (has_boxes and kept[0].all()):
+        return "every factorisation and the basis" if has_boxes else "every level"
+    if not any(mask.any() for mask in kept):
+        return "nothing"
     if not has_boxes:
-        return "every level" if not kept else "the unchanged cells" if kept[0].any() else "nothing"
-    if not kept or kept[0].all():
-        return "every factorisation and the basis"
+        names = zip(("the unchanged cells", "the coarse levels"), kept, strict=True)
+        return " and ".join(name for name, mask in names if mask.any())
     cells, neighbourhoods = (f"{mask.sum():,} of {len(mask):,}" for mask in kept)
-    return (
-        f"{cells} coarse cells and {neighbourhoods} neighbourhoods" if kept[0].any() else "nothing"
-    )
+    return f"{cells} coarse cells and {neighbourhoods} neighbourhoods"

@@ -16,8 +16,12 @@ _PAIR, _DOF = 20, 1000  # bytes at the peak: for a cell's pair of nodes, and wit
 
 
 class TransportFormulation(Formulation):
-    """Its rows are all the dofs. An update builds everything again. See `multigrid.transport`."""
+    """Its rows are all the dofs. It keeps nothing of the cells that a change leaves alone.
 
+    See `multigrid.transport`.
+    """
+
+    slack = 0.1
     _level: TransportLevel  # made by `update`
 
     def __init__(self, operator: Operator, method: Method, clock: Clock) -> None:
@@ -47,16 +51,23 @@ class TransportFormulation(Formulation):
         with self.clock("assembly"):
             self._local = local = off_diagonal(operator.elements, halo.size, symmetric=False)
             matrix = assembled(local, sums, halo)
-            weights = halo.reduce(abs(local).sum(axis=1)) + np.abs(matrix.getDiagonal().array_r)
+            sizes = halo.reduce(abs(local).sum(axis=1)) + np.abs(matrix.getDiagonal().array_r)
             matrix.zeroRowsColumns((self.rows.fixed + halo.start).astype(PETSc.IntType))
             assembler = GraphAssembler(operator, whole_share(operator.space))
             graph = assembler.assemble(np.ones_like(changed), leak_of(operator))
         with self.clock("levels"):
             self._level, self._loads = TransportLevel(matrix, graph), matrix.createVecLeft()
         first, *deeper = self._level.counts[1:] or [0]
-        return Traits(
-            self.rows, first, kept=(np.array([False]),), weights=weights[:, None], deeper=deeper
-        )
+        kept = np.array([False]), np.array([False])
+        self._traits = Traits(self.rows, first, kept=kept, weights=sizes[:, None], deeper=deeper)
+        return self._traits
+
+    def patch(self, changed: np.ndarray) -> Traits:
+        with self.clock("assembly"):
+            self._local = off_diagonal(
+                self.operator.elements, self.operator.halo.size, symmetric=False
+            )
+        return self._traits._replace(kept=(np.array([False]), np.array([True])))
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         return summed_product(self._local, self.operator, x)

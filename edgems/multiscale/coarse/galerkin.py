@@ -35,10 +35,14 @@ class Galerkin:
             self.solver = PetscSolver(space.layout, kernels, steering)
         self._blocks = np.empty((len(space.layout.boxes.mine), 0, 0), space.dtype)
 
-    def factorise(self, project: Callable[[np.ndarray], Iterable[np.ndarray]]) -> None:
-        """``project`` gives ΦᴴAΦ in a mask of the boxes: those whose functions are new."""
+    def factorise(
+        self,
+        project: Callable[[np.ndarray], Iterable[np.ndarray]],
+        changed: np.ndarray | bool = False,
+    ) -> None:
+        """``project`` gives ΦᴴAΦ in a mask of boxes: those with new functions, or ``changed``."""
         space, layout = self.space, self.space.layout
-        stale, numbers = space.settle(), space.numbers(bubbles=False)
+        stale, numbers = space.settle() | changed, space.numbers(bubbles=False)
         owners = space.owners[: space.at_vertices]
         if (mean := len(owners) / (layout.vertex_owner >= 0).sum()) > self._width:
             need = 8 * numbers_needed(layout, mean) / layout.comm.size
