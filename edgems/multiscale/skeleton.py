@@ -29,7 +29,8 @@ from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import Clock
 
 _LARGE = 500_000  # dofs
-_SLACK = {2: 0.03, 3: 0.1}  # by dimension. In 2-D a fresh basis leaves hardly a sweep to make
+# By dimension. In 2-D a fresh basis leaves hardly a sweep to make, so under LU it always pays.
+_SLACK = {2: 0.03, 3: 0.1}
 
 
 class SkeletonFormulation(TwoLevel[Cross]):
@@ -75,7 +76,7 @@ class SkeletonFormulation(TwoLevel[Cross]):
         dim, fixed = operator.space.dim, operator.nullspace.fixed
         lean, large = method.iterates and dim == 3, dim == 3 or operator.space.size > _LARGE
         refined = method.iterates and large and not definite
-        self.slack = _SLACK[dim] * method.iterates
+        self.slack = _SLACK[dim] * (method.iterates and (definite or dim == 3))
         assert method.overlay
         layout = Decomposition(method.overlay, fixed, skeleton_only=True, rim=not lean)
         super().__init__(operator, method, clock, layout)

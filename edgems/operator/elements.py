@@ -92,7 +92,8 @@ class Elements:
                 same = self.matrices(some, reading=old) == self.matrices(some)
                 stale[place] |= ~same.all(axis=(1, 2))
             if self.sums is not None and zeroth is not None:
-                sums = self._scaled(zeroth) @ np.ones(zeroth.shape[2])
+                k = zeroth.shape[2]  # NumPy is slow on a stack of small matrices
+                sums = (self._scaled(zeroth).reshape(-1, k) @ np.ones(k)).reshape(-1, k)
                 if unsure:
                     stale[place] |= (sums != self.sums[place]).any(axis=1)
                 self.sums[place] = sums

@@ -124,7 +124,8 @@ def _solve(
     operator = engine.operator
     if goal.rtol is None and engine.method.iterates:
         # A time step has a mass term, and a load that could hold the last solution.
-        in_time = operator.nullspace.sums is not None and any(x.may_hold_a_solution for x in many)
+        mass = operator.elements.has_mass and operator.nullspace.sums is not None
+        in_time = mass and any(load.may_hold_a_solution for load in many)
         goal = goal._replace(rtol=_STEP_RTOL if in_time else DEFAULT_RTOL, enough=DEFAULT_RTOL)
     goal = _within_patience(goal, allowed)
     scaling, solutions, estimate, steps, in_values = operator.scaling, [], 0.0, 0, None

@@ -123,13 +123,16 @@ class Solver:
         rough, steps, before = np.zeros(u.shape[1]), 0, np.inf
         while rtol is not None:
             whole = self.formulation.apply(u)
-            z = system.precondition(rows.free(loads - whole))
+            z = system.precondition(r := rows.free(loads - whole))
             product, size = system.apply(z), gmres.norm(system, z)
             # A smooth solution is far larger in the weights than in any norm with a gradient.
             energies = ratio(np.abs(rows.dot(z, product)), np.abs(rows.dot(u, whole)))
             rough = np.maximum(ratio(size, gmres.norm(system, u)), np.sqrt(energies).clip(max=1))
             rough /= self.corrected
             if not rtol < rough.max() < before / 2 or steps >= limit:
+                # The correction is at hand. If it is nearly exact, it may spare a refinement.
+                left, given = (rows.dot(x, x / self.traits.weights).real for x in (r - product, r))
+                u += (steps < limit) * (left < 1e-2 * given) * z
                 break
             before, target = rough.max(), size * ratio(np.full(len(size), rtol), rough)
             done = gmres.cycle(system, z, np.maximum(target, 1e-14 * size), limit - steps, product)
