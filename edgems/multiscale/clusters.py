@@ -55,7 +55,7 @@ class Clusters:
             count, labels = halo.components(graph.joined(threshold), singles=False)
             if count:
                 modes, inverses = graph.modes(labels, count)
-                members = np.flatnonzero(labels[: halo.owned] >= 0)
+                members = np.flatnonzero(labels[: halo.owned] >= 0).astype(np.int32)
                 self._found.append((members, labels[members], modes[members], inverses))
 
     def __bool__(self) -> bool:

@@ -125,7 +125,7 @@ class TwoLevel[Local: Neighbourhood](Formulation):
 
     def add_to_space(self, local: Local, functions: np.ndarray) -> None:
         """Make a basis of span{χᵢ × functions} the vertex's part of V_off. Not collective."""
-        own = np.flatnonzero(local.chi)
+        own = np.flatnonzero(local.chi).astype(np.int32)
         self.put(local, own, rows.take(functions, own) * local.chi[own, None])
 
     def put(self, local: Local, own: np.ndarray, functions: np.ndarray) -> None:

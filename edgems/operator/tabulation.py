@@ -85,6 +85,7 @@ class Tabulator:
 
     def tabulate(self, cells: np.ndarray, packed: Packed, shares: bool) -> np.ndarray:
         """Cells × rows × columns. Entries for cells past this rank's own are left zero."""
+        cells = np.ascontiguousarray(cells, np.int32)  # any other type would be compiled apart
         result = np.zeros((len(cells), *self._shape), self.form.dtype)
         # As pairs of reals, in which a form is linear even where it conjugates a coefficient.
         cellwise.tabulate(

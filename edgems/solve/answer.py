@@ -134,10 +134,8 @@ def _solve(
     block = block_that_fits(engine, len(many), refined) if len(many) > 1 else 1
     with engine.clock("solve"):
         operator.follow_norm()
-        values, held = (
-            operator.boundary_values() * (not adjoint),
-            np.flatnonzero(operator.dirichlet),
-        )
+        values, held = operator.boundary_values(), np.flatnonzero(operator.dirichlet)
+        values = np.zeros_like(values) if adjoint else values
         room = np.empty((operator.halo.owned, min(len(many), block)), operator.scalar, order="F")
         for some in batched(many, block):
             vectors, boundary = loads.assemble(operator, some, room, any_balance=adjoint)

@@ -16,7 +16,7 @@ from edgems.runtime.memory import Places
 from edgems.runtime.parallel import allreduce, route
 
 # Cells in a leaf of the dissection, by their vertices: about 25 dofs in 2-D and 45 to 70 in 3-D.
-_LEAF = {(2, 3): 40, (2, 4): 20, (3, 4): 200, (3, 8): 16}
+_LEAF = {(2, 3): 40, (2, 4): 12, (3, 4): 200, (3, 8): 16}
 
 
 class Box(NamedTuple):
