@@ -12,6 +12,7 @@ from benchmarks import (
     contests,
     libraries,
     local_solvers,
+    newton,
     one_shot,
     peers,
     reduced,
@@ -40,6 +41,8 @@ SUITES = {
         one_shot.cold,
         one_shot.paper,
         scaling.growth,
+        scaling.cores,
+        newton.newton,
         reuse.reuse,
         reduced.reduced,
         reduced.reduced_3d,
@@ -53,7 +56,7 @@ SUITES = {
 
 ON_REQUEST = "taufactor", "large_image", "large_cell"  # Each takes as long as several others.
 TUNERS = {name: partial(tuning.tune, name) for name in contests.BY_SUITE}
-TUNERS["stiffness"] = stiffness.tune
+TUNERS |= {"stiffness": stiffness.tune, "newton": newton.tune}
 
 listing = "\n".join(f"  {name:12}{suite.__doc__}" for name, suite in SUITES.items())
 parser = argparse.ArgumentParser(

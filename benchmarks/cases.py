@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+import edgems
 from benchmarks import equations, spe10
 from edgems import gallery
 from edgems.cli.arguments import parse
@@ -21,6 +22,9 @@ _TITLES = {
     "fractured_rock": "fractured rock, triangles",
     "composite_3d": "a composite, tetrahedra",
     "helmholtz": "Helmholtz",
+    "elasticity": "elasticity, ratio 1e4",
+    "mild_elasticity": "elasticity, ratio 20",
+    "elastic_composite": "elasticity, ratio 20, tetrahedra",
 }
 
 
@@ -64,6 +68,11 @@ def composite(folder: Path) -> list[str]:
     return [_meshed(folder, "composite_3d", 3, 0.0148), *kappa, *FLOW]
 
 
+def elastic_composite(folder: Path) -> list[str]:
+    moduli = ["--kappa", "matrix=1", "--kappa", "fibres=20", "--kappa", "particles=20"]
+    return ["elastic_composite", _meshed(folder, "composite_3d", 3, 0.0232), *moduli]
+
+
 def equation(name: str, cells: int, dim: int) -> list[str]:
     """One of `equations`."""
     return [name, "--cells", str(cells), str(dim)]
@@ -81,7 +90,9 @@ def label(case: list[str]) -> str:
 
 def build(case: list[str]) -> Any:
     """The command's `Model`, or an `equations.Posed`."""
-    if case[0] not in ("convection", "helmholtz", "elasticity", "quadratic"):
+    if case[0] == "elastic_composite":
+        return equations.elasticity(build(case[1:]).kappa)
+    if case[0] not in ("convection", "helmholtz", "elasticity", "mild_elasticity", "quadratic"):
         return load(parse(["solve", *case]), MPI.COMM_WORLD)
     cells, dim = map(int, case[2:])
     if case[0] == "convection":
@@ -89,7 +100,8 @@ def build(case: list[str]) -> Any:
     if case[0] == "quadratic":
         layer = spe10.layer()
         return equations.quadratic(cells, gallery.lognormal() if layer is None else layer)
-    channels = getattr(gallery, f"channels_{dim}d")()
-    if case[0] == "elasticity":
-        return equations.elasticity(cells, channels)
+    contrast = 20.0 if case[0] == "mild_elasticity" else 1e4
+    channels = getattr(gallery, f"channels_{dim}d")(contrast=contrast)
+    if case[0].endswith("elasticity"):
+        return equations.elasticity(edgems.sample(channels, equations.box(cells, dim)))
     return equations.helmholtz(cells, 2 * np.pi * cells / 20, channels)

@@ -1,4 +1,4 @@
-"""Which problems edgems solves beside which peers, and to what error, suite by suite."""
+"""Which problems edgems solves beside which peers, suite by suite."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -18,13 +18,11 @@ COMPLEX = np.dtype(default_scalar_type).kind == "c"
 class Contest(NamedTuple):
     case: list[str]
     peers: tuple[str, ...]
-    rtol: float | None = None  # of edgems
-    target: float | None = None  # the error at which multigrid stops, if that is not edgems's
     other: str | None = None  # a formulation that is timed beside the default
 
     @property
     def name(self) -> str:
-        return cases.label(self.case) + (f", to {self.rtol:.0e}" if self.rtol else "")
+        return cases.label(self.case)
 
 
 def planes(folder: Path) -> list[Contest]:
@@ -34,23 +32,27 @@ def planes(folder: Path) -> list[Contest]:
 
 def volumes(folder: Path) -> list[Contest]:
     some = cases.channels_3d(), cases.pores(), cases.composite(folder)
-    return [Contest(case, ALL, 1e-6, other="skeleton") for case in some]
+    return [Contest(case, ALL, other="skeleton") for case in some]
 
 
 def reservoir(folder: Path) -> list[Contest]:
     case = cases.whole_spe10(folder)
-    return [Contest(case, MULTIGRID, 1e-6, other="skeleton")] if case else []
+    return [Contest(case, MULTIGRID, other="skeleton")] if case else []
 
 
 def equations(folder: Path) -> list[Contest]:
     name, peers = ("helmholtz", ("MUMPS",)) if COMPLEX else ("convection", ALL)
     sizes = (1024, 2), (48, 3)
-    return [Contest(cases.equation(name, *size), peers, 1e-4, 1e-4) for size in sizes]
+    return [Contest(cases.equation(name, *size), peers) for size in sizes]
 
 
 def elements(folder: Path) -> list[Contest]:
     some = ("elasticity", 512, 2), ("elasticity", 40, 3), ("quadratic", 512, 2)
-    return [Contest(cases.equation(*case), ALL, 1e-4, 1e-4) for case in some]
+    mild = cases.equation("mild_elasticity", 40, 3), cases.elastic_composite(folder)
+    return [
+        *(Contest(cases.equation(*case), ALL) for case in some),
+        *(Contest(case, ALL, other="skeleton") for case in mild),
+    ]
 
 
 def reuse(folder: Path) -> list[Contest]:
@@ -59,5 +61,5 @@ def reuse(folder: Path) -> list[Contest]:
 
 
 BY_SUITE: dict[str, Callable[[Path], list[Contest]]] = {
-    suite.__name__: suite for suite in (planes, volumes, reservoir, equations, elements, reuse)
+    suite.__name__: suite for suite in (planes, volumes, reservoir, equations, elements)
 }

@@ -21,12 +21,14 @@ class Posed(NamedTuple):
     kind: str  # "positive", "symmetric" or "nonsymmetric"
 
 
-def space(cells: int, dim: int, *element: Any) -> tuple[Any, ...]:
+def box(cells: int, dim: int) -> mesh.Mesh:
     kind = mesh.CellType.quadrilateral if dim == 2 else mesh.CellType.hexahedron
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-    V = fem.functionspace(
-        create(MPI.COMM_WORLD, *[cells] * dim, kind), ("Lagrange", *(element or [1]))
-    )
+    return create(MPI.COMM_WORLD, *[cells] * dim, kind)
+
+
+def space(domain: mesh.Mesh, *element: Any) -> tuple[Any, ...]:
+    V = fem.functionspace(domain, ("Lagrange", *(element or [1])))
     return V, ufl.TrialFunction(V), ufl.TestFunction(V)
 
 
@@ -43,7 +45,7 @@ def walls(V: fem.FunctionSpace, dim: int) -> fem.DirichletBC:
 
 def convection(cells: int, epsilon: float, dim: int = 2) -> Posed:
     """−εΔu + b·∇u = 1 and u = 0, in a cellular flow of 8 × 8 vortices, with no stabilisation."""
-    V, u, v = space(cells, dim)
+    V, u, v = space(box(cells, dim))
 
     def flow(x: np.ndarray) -> np.ndarray:
         sin, cos = np.sin(8 * np.pi * x), np.cos(8 * np.pi * x)
@@ -56,7 +58,7 @@ def convection(cells: int, epsilon: float, dim: int = 2) -> Posed:
 
 def helmholtz(cells: int, omega: float, channels: np.ndarray) -> Posed:
     """−Δu − k²u = f and ∂u/∂n = iku, with k = ω/c; c is 2 in the ``channels`` and 1 elsewhere."""
-    V, u, v = space(cells, dim := channels.ndim)
+    V, u, v = space(box(cells, dim := channels.ndim))
     k = edgems.sample(omega / np.where(channels > channels.min(), 2.0, 1.0), V.mesh)
     centre = np.array([[0.4], [0.55], [0.5]])
     f = _cellwise(V, lambda x: np.abs(x - centre)[:dim].max(axis=0) < 1 / 32)
@@ -65,10 +67,10 @@ def helmholtz(cells: int, omega: float, channels: np.ndarray) -> Posed:
     return Posed(a, inner(f, v) * dx, [], diffusion + mass, V, "symmetric")
 
 
-def elasticity(cells: int, modulus: np.ndarray) -> Posed:
+def elasticity(E: fem.Function) -> Posed:
     """ν = 0.3, and plane strain in 2-D; clamped at x = 0, under the body force −e_y."""
-    V, u, v = space(cells, dim := modulus.ndim, 1, (dim,))
-    E, nu = edgems.sample(modulus, V.mesh), 0.3
+    domain, nu = E.function_space.mesh, 0.3
+    V, u, v = space(domain, 1, (dim := domain.geometry.dim,))
     mu, lam = E / (2 * (1 + nu)), E * nu / ((1 + nu) * (1 - 2 * nu))
     a = (
         2 * mu * inner(ufl.sym(grad(u)), ufl.sym(grad(v))) + lam * inner(ufl.div(u), ufl.div(v))
@@ -80,6 +82,6 @@ def elasticity(cells: int, modulus: np.ndarray) -> Posed:
 
 def quadratic(cells: int, kappa: np.ndarray) -> Posed:
     """−∇·(κ∇u) = 1 and u = 0, at degree 2."""
-    V, u, v = space(cells, dim := kappa.ndim, 2)
+    V, u, v = space(box(cells, dim := kappa.ndim), 2)
     a = edgems.sample(kappa, V.mesh) * inner(grad(u), grad(v)) * dx
     return Posed(a, inner(1, v) * dx, [walls(V, dim)], a, V, "positive")

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -23,8 +24,10 @@ from edgems.operator.operator import Operator
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "LP_NUM_THREADS": "1"}
 
 
-def isolated(job: Callable[..., Any], *, ranks: int = 1, env: Any = None, **arguments: Any) -> Any:
-    """Run a job of this package in new processes, and return its result."""
+def isolated(
+    job: Callable[..., Any], *, ranks: int = 1, cores: int = 1, env: Any = None, **arguments: Any
+) -> Any:
+    """Run a job of this package in new processes, on so many cores, and return its result."""
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     code = (
         f"import json; from mpi4py import MPI; from {job.__module__} import {job.__name__} as job;"
@@ -38,8 +41,9 @@ def isolated(job: Callable[..., Any], *, ranks: int = 1, env: Any = None, **argu
         code,
     ]
     environment = os.environ | ONE_THREAD | (env or {})
-    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
-    return json.loads(done.stdout.splitlines()[-1])
+    confine = partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[: max(cores, ranks)])
+    said = subprocess.check_output(command, env=environment, text=True, preexec_fn=confine)
+    return json.loads(said.splitlines()[-1])
 
 
 def in_turns(rounds: int, jobs: Sequence[Callable[[], dict[str, Any]]]) -> list[dict[str, Any]]:

@@ -44,7 +44,7 @@ def pose(name: str, cells: int) -> Nonlinear:
     Richards's equation is steady, with gravity and Gardner's permeability κ eᵘ. The p-Laplacian
     has p = 3, and is regularised by 1. Each has a source in proportion to κ.
     """
-    V, _, v = equations.space(cells, 2)
+    V, _, v = equations.space(equations.box(cells, 2))
     layer, u = spe10.layer(), fem.Function(V)
     kappa = edgems.sample(gallery.lognormal() if layer is None else layer, V.mesh)
     if name == _NAMES[0]:

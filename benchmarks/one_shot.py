@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import edgems
-from benchmarks import cases, contests, runs, spe10, tuning
+from benchmarks import cases, contests, runs, spe10, traffic, tuning
 from benchmarks.contests import Contest
 from benchmarks.measure import ONE_THREAD, in_turns, isolated, table, timed
 from benchmarks.peers import MULTIGRID
@@ -52,9 +52,9 @@ def _again(case: list[str], pilot: dict[str, Any]) -> dict[str, Any]:
 def compare(contest: Contest, folder: Path) -> Compared:
     """edgems and each peer; then edgems and its closest rivals again."""
     exact = str(folder / "exact.npy")
-    run_ours = partial(isolated, ours, case=contest.case, rtol=contest.rtol, repeats=1)
+    run_ours = partial(isolated, ours, case=contest.case, repeats=1)
     first = run_ours(exact=exact)
-    theirs = _pilots(contest, exact, contest.target or first["error"])
+    theirs = _pilots(contest, exact, runs.target(first))
     mine = min(first, run_ours(), key=lambda run: run["seconds"])
     limit = max(_SHORT, _RIVAL * min(run["seconds"] for run in theirs.values()))
     theirs |= {p: _again(contest.case, run) for p, run in theirs.items() if run["seconds"] < limit}
@@ -65,6 +65,10 @@ def compare(contest: Contest, folder: Path) -> Compared:
     seconds = {f"{s}, s": every[s]["seconds"] if s in every else "" for s in _SOLVERS}
     memory = {f"{s}, GB": added(every[s]) if s in every else "" for s in _SOLVERS}
     seconds["speed-up"] = min(run["seconds"] for run in theirs.values()) / mine["seconds"]
+    if mine["traffic"]:
+        memory["time, over its traffic's"] = (
+            mine["seconds"] * isolated(traffic.bandwidth) / mine["traffic"]
+        )
     second = None
     if contest.other:
         run = run_ours(exact=exact, formulation=contest.other)
@@ -87,12 +91,12 @@ def _tables(title: str, some: list[Contest], folder: Path) -> None:
 
 
 def planes(folder: Path) -> None:
-    """Diffusion in 2-D, with the defaults."""
+    """Diffusion in 2-D."""
     _tables("2-D", contests.planes(folder), folder)
 
 
 def volumes(folder: Path) -> None:
-    """Diffusion in 3-D, to 1e-6: channels, pores and tetrahedra."""
+    """Diffusion in 3-D: channels, pores and tetrahedra."""
     _tables("3-D", contests.volumes(folder), folder)
 
 
@@ -105,12 +109,12 @@ def reservoir(folder: Path) -> None:
 
 
 def equations(folder: Path) -> None:
-    """Cellular flow or, in the complex build, Helmholtz at 20 cells a wavelength, to 1e-4."""
+    """Cellular flow or, in the complex build, Helmholtz at 20 cells a wavelength."""
     _tables("Other equations", contests.equations(folder), folder)
 
 
 def elements(folder: Path) -> None:
-    """Elasticity, and diffusion at degree 2, to 1e-4."""
+    """Elasticity, and diffusion at degree 2."""
     _tables("Other elements", contests.elements(folder), folder)
 
 
@@ -138,7 +142,8 @@ def paper(folder: Path) -> None:
     isolated(ours, case=case, repeats=0, exact=exact)
     direct = partial(_again, case, _pilots(Contest(case, ("MUMPS",)), exact, 0.0)["MUMPS"])
     command = [sys.executable, "-m", "edgems", "solve", *case, "--coarse", "16", "--level", "2"]
-    command += ["--formulation", "paper", "--reference", "--plot", str(folder / "u.png")]
+    command += ["--formulation", "paper", "--threads", "1"]
+    command += ["--reference", "--plot", str(folder / "u.png")]
 
     def whole_command() -> dict[str, Any]:
         run = partial(subprocess.check_output, command, env=os.environ | ONE_THREAD)

@@ -176,7 +176,7 @@ def reuse(folder: Path) -> None:
         mine = isolated(ours, repeats=3, **common)
         theirs = {}
         for family in contest.peers:
-            if options := tuning.setting(contest, family, exact, first["error"]):
+            if options := tuning.setting(contest, family, exact, runs.target(first)):
                 theirs[family] = [
                     isolated(peer, way=w, mine=mine, **common) for w in _ways(options)
                 ]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import edgems
-from benchmarks import cases, peers
+from benchmarks import cases, peers, traffic
 from benchmarks.measure import best_of, energy_error, peak, reset_peak, timed
 from benchmarks.peers import Options
 from edgems.problem import engine_of
@@ -14,13 +14,7 @@ from edgems.problem import engine_of
 _EXACT = 1e-11
 
 
-def ours(
-    case: list[str],
-    repeats: int,
-    exact: str | None = None,
-    rtol: float | None = None,
-    **options: Any,
-) -> dict[str, Any]:
+def ours(case: list[str], repeats: int, exact: str | None = None, **options: Any) -> dict[str, Any]:
     """Time edgems. With ``exact``, give the true error.
 
     The defaults' run saves the fine solution there, and that of a named formulation reads it.
@@ -30,7 +24,7 @@ def ours(
 
     def work() -> tuple[edgems.MultiscaleProblem, Any]:
         problem = edgems.MultiscaleProblem(model.a, model.L, model.bcs, **options)
-        return problem, problem.solve(rtol=rtol)
+        return problem, problem.solve()
 
     result = {"before": reset_peak()}
     result["seconds"], (problem, u) = timed(work)
@@ -39,14 +33,20 @@ def ours(
         del problem, u
         result["seconds"], (problem, u) = best_of(repeats, work)
     result |= {"dofs": problem.fine_dofs, "steps": problem.iterations}
-    result |= {"forecast": engine_of(problem).current().formulation.bytes_needed / 1e9}
-    result |= {"formulation": problem.formulation}
+    formulation = engine_of(problem).current().formulation
+    result |= {"forecast": formulation.bytes_needed / 1e9, "formulation": problem.formulation}
+    result |= {"traffic": traffic.least_bytes(formulation, problem.iterations)}
     if exact:
         named = "formulation" in options
         u_h = np.load(exact) if named else problem.solve(rtol=_EXACT).x.array
         np.save(exact, u_h)
         result["error"] = energy_error(model, u_h)(u.x.array)
     return result
+
+
+def target(run: dict[str, Any]) -> float:
+    """The error that the peers must reach: that of our run, as far as the fine solution is known."""
+    return max(run["error"], 10 * _EXACT)
 
 
 def added(run: dict[str, Any]) -> float:

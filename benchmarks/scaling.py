@@ -1,30 +1,43 @@
-"""Larger problems, and more ranks."""
+"""Larger problems, and more cores."""
 
 from functools import partial
 from pathlib import Path
 
-from benchmarks import cases
-from benchmarks.measure import isolated, table
+from benchmarks import cases, reduced
+from benchmarks.measure import in_turns, isolated, table
 from benchmarks.runs import added, ours
 
 
 def growth(folder: Path) -> None:
-    """Ten times the unknowns, and in 3-D thirty times; on one rank and on two."""
-    rows, ranks = [], []
-    for sizes, rtol in (
-        ([cases.layer85(folder, cells) for cells in (512, 1620)], None),
-        ([cases.channels_3d(cells) for cells in (64, 138, 200)], 1e-6),
+    """Ten to thirty times the unknowns."""
+    rows = []
+    for sizes in (
+        [cases.layer85(folder, cells) for cells in (512, 1620)],
+        [cases.channels_3d(cells) for cells in (64, 200)],
+        [cases.equation("mild_elasticity", cells, 3) for cells in (40, 100)],
     ):
-        jobs = [partial(isolated, ours, case=case, repeats=1, rtol=rtol) for case in sizes]
-        small, *large, shared = (job() for job in [*jobs, partial(jobs[1], ranks=2)])
-        for case, run in zip(sizes[1:], large, strict=True):
-            row = {"problem": cases.label(case), "seconds": run["seconds"], "GB": added(run)}
-            row["growth in unknowns"] = run["dofs"] / small["dofs"]
-            row["growth in time"] = run["seconds"] / small["seconds"]
-            row["growth in memory"] = added(run) / added(small)
-            rows.append(row | {"forecast, over the memory used": run["forecast"] / added(run)})
-        row = {"problem": cases.label(sizes[1])}
-        row["speed-up on two ranks"] = large[0]["seconds"] / shared["seconds"]
-        ranks.append(row | {"memory of each, over one rank's": added(shared) / added(large[0])})
+        small, large = (isolated(ours, case=case, repeats=case is sizes[0]) for case in sizes)
+        row = {"problem": cases.label(sizes[1]), "seconds": large["seconds"], "GB": added(large)}
+        row["peak GB"] = large["memory"]
+        row["growth in unknowns"] = large["dofs"] / small["dofs"]
+        row["growth in time"] = large["seconds"] / small["seconds"]
+        row["growth in memory"] = added(large) / added(small)
+        rows.append(row | {"forecast, over the memory used": large["forecast"] / added(large)})
     table("Larger problems", rows)
-    table("Two ranks", ranks)
+
+
+def cores(folder: Path) -> None:
+    """Two threads and two ranks, against one core."""
+    plane, rows = cases.layer85(folder, 1024), []
+    elastic = cases.equation("mild_elasticity", 64, 3), cases.equation("elasticity", 40, 3)
+    jobs = {
+        cases.label(case): partial(isolated, ours, case=case, repeats=1)
+        for case in (plane, cases.channels_3d(100), *elastic)
+    }
+    jobs[f"a space for {cases.label(plane)}"] = partial(isolated, reduced.space, case=plane)
+    for title, job in jobs.items():
+        one, threads, ranks = in_turns(2, [job, partial(job, cores=2), partial(job, ranks=2)])
+        row = {"problem": title, "one core, s": one["seconds"]}
+        row["speed-up on two threads"] = one["seconds"] / threads["seconds"]
+        rows.append(row | {"on two ranks": one["seconds"] / ranks["seconds"]})
+    table("Two cores", rows)

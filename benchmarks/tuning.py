@@ -117,8 +117,8 @@ def tune(suite: str, folder: Path) -> None:
     exact = str(folder / "exact.npy")
     for contest in contests.BY_SUITE[suite](folder):
         case = contest.case
-        first = isolated(runs.ours, case=case, repeats=0, exact=exact, rtol=contest.rtol)
-        target = contest.target or first["error"]
+        first = isolated(runs.ours, case=case, repeats=0, exact=exact)
+        target = runs.target(first)
         for peer in contest.peers:
             found = isolated(search, case=case, peer=peer, exact=exact, target=target)
             print(f"{contest.name}, {peer}: {found or 'no setting converges'}", flush=True)

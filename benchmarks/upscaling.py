@@ -47,7 +47,10 @@ def in_this_process(words: list[str]) -> dict[str, Any]:
 
 def command(words: list[str], ranks: int = 1) -> dict[str, Any]:
     """Its JSON, with the time of the whole process, and the peak memory of any rank."""
-    seconds, result = timed(partial(isolated, in_this_process, ranks=ranks, words=words))
+    cores = 1 if "--threads=1" in flags else 2
+    seconds, result = timed(
+        partial(isolated, in_this_process, ranks=ranks, cores=cores, words=words)
+    )
     return result | {"seconds": seconds}
 
 

@@ -29,12 +29,12 @@ _CHECKSUM = zlib.crc32(_SOURCES + numba.__version__.encode())
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function at its first call, and cache it on disk."""
-    return _compiled(function)
+    return _compiled(function, cache=True)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """The same for one that only kernels call. With no entry from Python, it compiles sooner."""
-    return _compiled(function, no_cpython_wrapper=True)
+    """The same for one that only kernels call. It is cached within them, and not apart."""
+    return _compiled(function, no_cpython_wrapper=True, cache=False)
 
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -44,12 +44,12 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     function.__qualname__ += f"_{_CHECKSUM:08x}"
     # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
     options |= {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
-    options |= {"no_cfunc_wrapper": True}
+    options |= {"no_cfunc_wrapper": True, "no_rewrites": True}  # these only take time to compile
     try:
-        return numba.njit(function, cache=True, **options)
+        return numba.njit(function, **options)
     except RuntimeError:  # numba found no folder to write to
         _say_uncached()
-        return numba.njit(function, **options)
+        return numba.njit(function, **options | {"cache": False})
 
 
 @cache
