@@ -45,7 +45,7 @@ def ours(case: list[str], repeats: int, exact: str | None = None, **options: Any
 
 
 def target(run: dict[str, Any]) -> float:
-    """The error that the peers must reach: that of our run, as far as the fine solution is known."""
+    """The error that the peers must reach: ours, as far as the fine solution is known."""
     return max(run["error"], 10 * _EXACT)
 
 

@@ -47,7 +47,7 @@ def in_this_process(words: list[str]) -> dict[str, Any]:
 
 def command(words: list[str], ranks: int = 1) -> dict[str, Any]:
     """Its JSON, with the time of the whole process, and the peak memory of any rank."""
-    cores = 1 if "--threads=1" in flags else 2
+    cores = 1 if "--threads=1" in words else 2
     seconds, result = timed(
         partial(isolated, in_this_process, ranks=ranks, cores=cores, words=words)
     )
