@@ -25,7 +25,7 @@ from edgems import gallery
 
 _TARGET = 1e-8  # the largest error in a value, over the largest value
 _MOST_STEPS = 30
-_NAMES = "Richards's equation", "the p-Laplacian"
+NAMES = "Richards's equation", "the p-Laplacian"
 
 
 class Nonlinear(NamedTuple):
@@ -47,7 +47,7 @@ def pose(name: str, cells: int) -> Nonlinear:
     V, _, v = equations.space(equations.box(cells, 2))
     layer, u = spe10.layer(), fem.Function(V)
     kappa = edgems.sample(gallery.lognormal() if layer is None else layer, V.mesh)
-    if name == _NAMES[0]:
+    if name == NAMES[0]:
         flux, kind = ufl.exp(u) * (grad(u) + ufl.as_vector([0.0, 1.0])), "nonsymmetric"
     else:
         flux, kind = ufl.sqrt(1 + inner(grad(u), grad(u))) * grad(u), "positive"
@@ -113,7 +113,7 @@ def search(name: str, cells: int, exact: str, peer: str) -> Options | None:
 
 def _problems(folder: Path) -> list[tuple[str, dict[str, Any]]]:
     found = []
-    for name, cells in product(_NAMES, (128, 512)):
+    for name, cells in product(NAMES, (128, 512)):
         given = {"name": name, "cells": cells, "exact": str(folder / f"{len(found)}.npy")}
         isolated(solve_exactly, **given)
         found.append((f"{name}, {cells}²", given))

@@ -12,6 +12,7 @@ from benchmarks.peers import Options
 from edgems.problem import engine_of
 
 _EXACT = 1e-11
+_LEAST_ELASTIC = 1e-8  # the rounding of an assembled matrix strains stiff inclusions
 
 
 def ours(case: list[str], repeats: int, exact: str | None = None, **options: Any) -> dict[str, Any]:
@@ -33,6 +34,7 @@ def ours(case: list[str], repeats: int, exact: str | None = None, **options: Any
         del problem, u
         result["seconds"], (problem, u) = best_of(repeats, work)
     result |= {"dofs": problem.fine_dofs, "steps": problem.iterations}
+    result["elastic"] = u.function_space.dofmap.bs > 1
     formulation = engine_of(problem).current().formulation
     result |= {"forecast": formulation.bytes_needed / 1e9, "formulation": problem.formulation}
     result |= {"traffic": traffic.least_bytes(formulation, problem.iterations)}
@@ -45,8 +47,8 @@ def ours(case: list[str], repeats: int, exact: str | None = None, **options: Any
 
 
 def target(run: dict[str, Any]) -> float:
-    """The error that the peers must reach: ours, as far as the fine solution is known."""
-    return max(run["error"], 10 * _EXACT)
+    """The error that the peers must reach: ours, as far as rounding lets them."""
+    return max(run["error"], _LEAST_ELASTIC if run["elastic"] else 10 * _EXACT)
 
 
 def added(run: dict[str, Any]) -> float:

@@ -73,6 +73,13 @@ def diffusion(domain, values=None):
     return Setup(a, L, [fem.dirichletbc(SCALAR(0), boundary_dofs(V), V)], kappa, V)
 
 
+def convected(domain):
+    """The same, with a flow along x."""
+    setup = diffusion(domain)
+    v, u = setup.a.arguments()
+    return setup._replace(a=setup.a + fem.Constant(domain, 20.0) * u.dx(0) * v * ufl.dx)
+
+
 def direct(setup):
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     problem = LinearProblem(

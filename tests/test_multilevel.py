@@ -176,12 +176,11 @@ def test_the_default_follows_a_form_that_turns_nonsymmetric():
     b = fem.Constant(setup.V.mesh, 0.0)
     u, v = ufl.TrialFunction(setup.V), ufl.TestFunction(setup.V)
     setup = setup._replace(a=setup.a + b * u.dx(0) * v * ufl.dx)
-    problem, named = setup.problem(), setup.problem(**NAMED)
-    for b.value, expected in [(0.0, "multilevel"), (0.0, "multilevel"), (50.0, "skeleton")]:
+    problem = setup.problem()
+    for b.value in 0.0, 0.0, 50.0, 0.0:
         assert np.allclose(problem.solve(rtol=1e-9).x.array, direct(setup).x.array, atol=1e-9)
-        assert problem.formulation == expected
-    with pytest.raises(edgems.InputError, match=r"symmetric.*use the skeleton formulation"):
-        named.solve()
+        assert problem.formulation == "multilevel"
+        assert ("trial" in problem.seconds) == bool(b.value)
 
 
 def test_the_default_turns_to_the_skeleton_if_it_stagnates(monkeypatch):
@@ -237,7 +236,7 @@ def test_it_has_no_grid_and_no_basis():
         (2, None, 1.0, {}, "of degree 2"),
         (1, 3, 1.0, {}, "vector-valued"),
         (1, 2, 1.0, {}, "several fields"),
-        (1, None, -300.0, {}, "needs a real, symmetric, positive form"),
+        (1, None, -300.0, {}, "is indefinite .* for diffusion, convection or elasticity"),
         (1, None, 1.0, {"coarse": 2}, "takes no coarse grid"),
         (1, None, 1.0, {"basis": edgems.Haar(0)}, "takes no coarse grid, basis"),
     ],
@@ -256,8 +255,9 @@ import json, sys
 from benchmarks.measure import reset_peak, peak
 from edgems.problem import engine_of
 from tests.helpers import box, diffusion
-diffusion(box(10, sys.argv[1])).problem().solve()
-problem = diffusion(box(int(sys.argv[2]), sys.argv[1])).problem()
+setup, threads = diffusion(box(int(sys.argv[2]), sys.argv[1])), int(sys.argv[3])
+setup.problem(threads=threads).solve(rtol=0.1)  # loads the kernels
+problem = setup.problem(threads=threads)
 before = reset_peak()
 problem.solve(rtol=1e-6)
 print(json.dumps([engine_of(problem).solver.formulation.bytes_needed / 1e9, peak() - before]))
@@ -265,9 +265,9 @@ print(json.dumps([engine_of(problem).solver.formulation.bytes_needed / 1e9, peak
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
-@pytest.mark.parametrize(("cell", "n"), [("hexahedron", 56), ("tetrahedron", 48)])
-def test_the_memory_forecast_holds_the_measured_peak(cell, n):
+@pytest.mark.parametrize("words", ["hexahedron 56 2", "tetrahedron 48 1"])
+def test_the_memory_forecast_holds_the_measured_peak(words):
     env = {name: value for name, value in os.environ.items() if name != "MALLOC_PERTURB_"}
-    said = subprocess.check_output([sys.executable, "-c", PEAK, cell, str(n)], env=env, cwd=ROOT)
+    said = subprocess.check_output([sys.executable, "-c", PEAK, *words.split()], env=env, cwd=ROOT)
     forecast, measured = json.loads(said)
     assert 0.6 * forecast < measured < 1.15 * forecast

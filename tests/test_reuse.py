@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import edgems
 from edgems.kernels.frontal import Cholesky
+from edgems.operator.loads import Load
 from tests.changes import CHANGES, check_sequence
 from tests.conditions import pose
 from tests.helpers import FORMULATIONS, box, diffusion, direct, distance, side
@@ -60,8 +61,8 @@ def test_the_load_is_assembled_only_when_it_has_changed(monkeypatch):
     setup = diffusion(box(16))
     problem = setup.problem(coarse=4)
     problem.solve()
-    calls, assemble = [], fem.assemble_vector
-    monkeypatch.setattr(fem, "assemble_vector", lambda *args: calls.append(assemble(*args)))
+    calls, assemble = [], Load._summed
+    monkeypatch.setattr(Load, "_summed", lambda *args: calls.append(1) or assemble(*args))
     setup.kappa.x.array[0] *= 2
     once = problem.solve()
     assert not calls

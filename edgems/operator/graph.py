@@ -142,7 +142,9 @@ class GraphAssembler:
             edges.conductances(diffusion, found := np.empty((len(some), k * (k - 1) // 2)))
             return self._cells.take(some, axis=0), matrices, found
 
-        return elements.each(read, np.arange(len(self._cells)) if cells is None else cells)
+        if cells is None and numbers is not None:
+            cells = np.arange(len(numbers), dtype=np.int32)
+        return elements.each(read, cells)
 
     def _from_others(self) -> tuple[Links, Links]:
         """The edges that have a ghost on some rank, brought to the owners of their ends.

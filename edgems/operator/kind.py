@@ -53,9 +53,9 @@ def find_kind(
     vectors, found = space.block_size > 1, []
     read = cells if before.definite else None
     least, most = (np.inf, 0.0) if read is None else before.span
-    stiffness = np.resize(before.stiffness, len(changed)).astype(
-        float if vectors else np.float32, copy=False
-    )
+    stiffness = np.empty(len(changed), float if vectors else np.float32)
+    if read is not None:
+        stiffness[:] = before.stiffness if len(before.stiffness) else 0.0
 
     def survey(some: np.ndarray) -> tuple[np.ndarray, tuple[int, str], np.ndarray]:
         matrices = narrowed(elements.matrices(some))

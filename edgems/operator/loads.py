@@ -43,6 +43,7 @@ class Load:
         self.boundary_form: fem.Form | None = None
         self._source: ufl.Form | None = None
         self._kept: _Assembled | None = None
+        self._by_cells = False  # whether a `Tabulator` can assemble it
         self._tabulator: Tabulator | None = None
         if isinstance(load, np.ndarray | la.Vector | PETSc.Vec):
             self._vector = load
@@ -63,8 +64,10 @@ class Load:
         else:
             forms.check_load(load, operator.V)
             self.form, self._source = operator.compile(load), load if remember else None
-            if {term.integral_type() for term in load.integrals()} <= {"cell", "exterior_facet"}:
-                self._tabulator = Tabulator(load, self.form, operator.space)
+            self._by_cells = {i.integral_type() for i in load.integrals()} <= {
+                "cell",
+                "exterior_facet",
+            }
             if split and (on_facets := load.integrals_by_type("exterior_facet")):
                 self.boundary_form = operator.compile(ufl.Form(on_facets))
 
@@ -103,9 +106,12 @@ class Load:
         return self._kept.vector
 
     def _summed(self, shares: bool) -> np.ndarray:
-        operator, tabulator, space = self._operator, self._tabulator, self._operator.space
-        if tabulator is None:
+        operator, space = self._operator, self._operator.space
+        if not self._by_cells:
             return operator.assemble(self.form)
+        tabulator = self._tabulator or Tabulator(self.given, self.form, space)
+        # It has a list of the cells, which is too much to keep for each of many loads.
+        self._tabulator = None if self._source is None else tabulator
         packed, total = tabulator.pack(), np.zeros((space.halo.size, 1), operator.scalar)
 
         def parts(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -139,12 +139,10 @@ def streamed[T, R](work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     if not crew or len(items) < _FEWEST_STREAMED or crew.size == 1:
         yield from map(work, items)
         return
-    try:
-        for item in items:
-            ahead.append(crew.submit(work, item))
-            if len(ahead) > 2 * crew.size:
-                yield ahead.popleft().result()
-        while ahead:
+    # If the caller breaks off, the few items that were begun end unread, by the end of `hired`.
+    for item in items:
+        ahead.append(crew.submit(work, item))
+        if len(ahead) > 2 * crew.size:
             yield ahead.popleft().result()
-    finally:
-        wait(ahead)
+    while ahead:
+        yield ahead.popleft().result()

@@ -81,8 +81,9 @@ def draw(seed, kinds):
     return a, L, [fem.dirichletbc(data, dofs) for dofs in held], diffusion, options, about
 
 
-def judge(seed, kinds):
+def judge(seed, kinds, **chosen):
     a, L, bcs, diffusion, options, about = draw(seed, kinds)
+    options |= chosen
     about |= options | {"norm": options["norm"] is not None}
     rtol, (u_h, noise) = options.pop("rtol"), lu(a, L, bcs)
     M = matrix(diffusion if options["norm"] is None else options["norm"])
