@@ -55,11 +55,11 @@ class MultiscaleProblem:
         basis: `Hierarchical`, `Haar`, `Steklov`, `MsFEM` or a `Basis` of your own. By default
             `Hierarchical`, at level 2 in 2-D and level 0 in 3-D (1 in the paper formulation).
             Both defaults follow the wavenumber, and the level rises if the sweeps stagnate.
-        formulation: ``"skeleton"``; ``"multilevel"``, an aggregation multigrid for symmetric,
-            positive forms of degree 1; or ``"paper"`` for the methods as published. With no
-            ``coarse``, ``basis`` or ``petsc_options``, the default is the multilevel one for such
-            forms in 3-D, but for elasticity only up to a contrast of 500; and wherever the skeleton
-            would not fit. Else it is the skeleton, which also takes over if the other stagnates.
+        formulation: ``"skeleton"``; ``"multilevel"``, an aggregation multigrid for diffusion,
+            convection and elasticity of degree 1; or ``"paper"`` for the methods as published.
+            With no ``coarse``, ``basis`` or ``petsc_options``, the default is the multilevel one
+            for those in 3-D, but for elasticity only up to a contrast of 500; and wherever the
+            skeleton would not fit. Else it is the skeleton, which takes over if the other fails.
         u: A Function for `solve` to fill. Without it each solve returns a new one.
         petsc_options: For the KSP of the coarse system; by default it is solved directly.
         petsc_options_prefix: That KSP's prefix in PETSc's options database.

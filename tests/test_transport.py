@@ -58,7 +58,7 @@ def test_it_is_the_default_in_3d_and_gives_way_to_strong_convection():
 def test_a_higher_degree_is_refused_by_name():
     _, u, v = space(box(3, "tetrahedron"), 2)
     a = (inner(grad(u), grad(v)) + u.dx(0) * v + u * v) * dx
-    with pytest.raises(edgems.InputError, match=r"nonsymmetric.*of degree 2.*use the skeleton"):
+    with pytest.raises(edgems.InputError, match=r"of degree 2.*use the skeleton"):
         edgems.MultiscaleProblem(a, v * dx, formulation="multilevel").solve()
 
 
