@@ -489,7 +489,7 @@ def two_level_of(problem: MultiscaleProblem) -> TwoLevel:
 
 
 def _two_level(engine: Engine) -> TwoLevel:
-    if not isinstance(formulation := engine.unpatched().formulation, TwoLevel):
+    if not isinstance(formulation := engine.rebuilt().formulation, TwoLevel):
         raise InputError(
             f"the {engine.method.formulation} formulation has no coarse grid and no multiscale "
             'basis: make the problem with formulation="skeleton"'

@@ -40,8 +40,9 @@ def outflows_afresh(setup):
     return problem.outflows()
 
 
-def test_one_cell_that_changes_much_renews_it():
-    setup = diffusion(box(14, "hexahedron"))
+@pytest.mark.parametrize("pose", [diffusion, convected])
+def test_one_cell_that_changes_much_renews_it(pose):
+    setup = pose(box(14, "hexahedron"))
     (problem := setup.problem()).solve()
     setup.kappa.x.array[:] *= 1.001
     setup.kappa.x.array[1001] *= 1e6

@@ -23,7 +23,7 @@ def working(monkeypatch):
     for name in "_PROBE", "_LEAST_ITEM", "_LEAST_WORK":
         monkeypatch.setattr(workers, name, 0.0)
     monkeypatch.setattr(tabulation, "_CHUNK", 2048)
-    monkeypatch.setattr(multilevel, "_LEAST_SHARE", 100)
+    monkeypatch.setattr(multilevel, "_LEAST_PORTION", 100)
     seen, matrices = set(), Elements.matrices
 
     def spy(*arguments, **keywords):
@@ -122,7 +122,7 @@ def test_the_earliest_error_is_raised():
         raise ValueError(item)
 
     with workers.hired(2), pytest.raises(ValueError, match="0"):
-        workers.shared(work, range(9))
+        workers.in_threads(work, range(9))
 
 
 def test_ctrl_c_leaves_the_rest_undone():
@@ -138,7 +138,7 @@ def test_ctrl_c_leaves_the_rest_undone():
         done.append(item)
 
     with workers.hired(2), pytest.raises(KeyboardInterrupt):
-        workers.shared(work, range(1000))
+        workers.in_threads(work, range(1000))
     assert len(done) < 1000
 
 

@@ -16,7 +16,7 @@ from tests.draws import check
 from tests.equations.draws import STRUCTURES, judge
 from tests.equations.test_convection import flow
 from tests.equations.truth import distance, lu, matrix, space
-from tests.helpers import CELLS, box, by_position
+from tests.helpers import CELLS, box, by_position, side
 
 KINDS = list(product(CELLS[2:], STRUCTURES[:4]))
 
@@ -50,9 +50,17 @@ def test_it_is_the_default_in_3d_and_gives_way_to_strong_convection():
     for posed.a.constants()[0].value, expected in (1e-2, "multilevel"), (1e-5, "skeleton"):
         assert distance(matrix(posed.norm), problem.solve(), lu(*posed[:3])[0]) < 2e-6
         assert problem.formulation == expected
-    assert re.search("given up +multilevel", str(problem))
+    assert re.search("given up +multilevel .* so strong a convection", str(problem))
     with pytest.raises(edgems.InputError, match=r"convects too strongly.*use the skeleton"):
         named.solve()
+
+
+@pytest.mark.parametrize("height", [1.0, 0.01])
+def test_a_strong_flow_in_through_a_free_side_is_refused(height):
+    V, u, v = space(box(16, "hexahedron", size=np.array([1, 1, height])))
+    a = (inner(grad(u), grad(v)) - fem.Constant(V.mesh, 31.0) * u.dx(0) * v) * dx
+    with pytest.raises(edgems.InputError, match=r"working precision.*each inflow side"):
+        edgems.MultiscaleProblem(a, v * dx, [fem.dirichletbc(0.0, side(V, 0, 0), V)]).solve()
 
 
 def test_a_higher_degree_is_refused_by_name():

@@ -20,7 +20,7 @@ from edgems.linalg.krylov import Convergence, Correction, System
 from edgems.multigrid.balance import Balance, Flows
 from edgems.multigrid.graph import Edges, Graph, Links
 from edgems.multigrid.level import Level
-from edgems.operator.graph import grid_places, whole_share
+from edgems.operator.graph import grid_places, whole_portion
 from edgems.runtime.parallel import allreduce, dot, firsts
 from edgems.solve.iteration import iterate
 from edgems.text import describe
@@ -137,7 +137,7 @@ class _CellGraph:
         ends = halves.halo.ghosts[opposite[self._cut] - count * each] // each
         cut = Links(self._cut // each, ends, weights[self._cut], _STRENGTH * weights[self._cut])
         leak = np.bincount(halves.boundary // each, weights[halves.boundary], count).astype(float)
-        places = grid_places(space, whole_share(space))
+        places = grid_places(space, whole_portion(space))
         if space.comm.allreduce(len(places)):
             places = reduce(np.minimum, map(space.halo.gather(places).take, space.dofmap.T))
         self.graph = graph = Graph(space.comm, edges, leak, np.zeros(count, bool), cut, places)

@@ -22,6 +22,10 @@ _MOST_GROWTH = 1e2  # of an error under one incomplete solve, past which the fac
 _CURE = "use the skeleton formulation"
 
 
+class Unstable(Singular):
+    """An incomplete factor swells errors."""
+
+
 def assembled(off_diagonal: csr_array, sums: np.ndarray | None, halo: Halo) -> PETSc.Mat:
     """From each rank's part on its view of the nodes, and the row ``sums`` at its own."""
     diagonal = -off_diagonal.sum(axis=1)
@@ -88,7 +92,9 @@ class TransportLevel:
         self._matrix.mult(self._z, self._left)
         self._factor.apply(self._left, self._step)
         if not self._step.norm() <= _MOST_GROWTH * self._z.norm():
-            raise Singular(f"a convects too strongly for the multilevel formulation: {_CURE}")
+            if kind == "redundant":
+                raise Singular(f"the multilevel formulation's last level is singular: {_CURE}")
+            raise Unstable(f"a convects too strongly for the multilevel formulation: {_CURE}")
 
     def solve(self, r: PETSc.Vec) -> PETSc.Vec:
         """One cycle. The next call overwrites its result."""

@@ -99,7 +99,7 @@ class BoxCouplings:
                 link(S, dofs, self._decomposition.fixed, threshold, parent)
             return parent
 
-        parent, *others = workers.shared(joined_in, self._parts)
+        parent, *others = workers.in_threads(joined_in, self._parts)
         for other in others:
             join_cells(np.column_stack([np.arange(len(other), dtype=np.int32), other]), parent)
         return flatten(parent)
@@ -114,7 +114,7 @@ class BoxCouplings:
                 couplings.add_energies(S, dofs, labels, energies)
             return energies
 
-        return _constants(self.halo, np.sum(workers.shared(energies_in, self._parts), axis=0))
+        return _constants(self.halo, np.sum(workers.in_threads(energies_in, self._parts), axis=0))
 
 
 class FineCouplings:

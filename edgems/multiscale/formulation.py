@@ -112,7 +112,7 @@ class Formulation(ABC):
     Attributes:
         has_boxes: Whether it takes a coarse grid and a basis.
         loads_at_once: The most that it is given as one block.
-        slack: The relative change in the operator up to which `patch` is faster than `update`.
+        slack: The relative change in the operator up to which `touch_up` is faster than `update`.
     """
 
     has_boxes, loads_at_once, slack = False, 1, 0.0
@@ -130,7 +130,7 @@ class Formulation(ABC):
     def update(self, changed: np.ndarray) -> Traits:
         """Build again what depends on this mask of the owned cells."""
 
-    def patch(self, changed: np.ndarray) -> Traits:
+    def touch_up(self, changed: np.ndarray) -> Traits:
         """The same for `apply` alone. The preconditioner may stay as the last `update` left it."""
         return self.update(changed)
 

@@ -159,7 +159,7 @@ class SkeletonFormulation(TwoLevel[Cross]):
             sizes = layout.halo.gather(layout.halo.reduce(sizes))
             shared.sizes[:] = np.where(sizes > 0, sizes, 1.0)
 
-    def patch(self, changed: np.ndarray) -> Traits:
+    def touch_up(self, changed: np.ndarray) -> Traits:
         """The neighbourhoods keep their factors and their functions."""
         boxes = self.decomposition.boxes.touched_by(changed)
         with self.clock("condensation"):

@@ -22,7 +22,7 @@ from edgems.multiscale.local.neighbourhood import Neighbourhood
 from edgems.multiscale.space import OfflineSpace
 from edgems.operator import Operator
 from edgems.operator.contrast import MILD, of_matrices
-from edgems.runtime import memory, workers
+from edgems.runtime import memory, team, workers
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 
@@ -115,11 +115,11 @@ class TwoLevel[Local: Neighbourhood](Formulation):
         spanned = self.recipe.linear and self.decomposition.overlay.fine_lines is not None
         if local.block_size > 1 and not spanned:
             functions = np.hstack([functions, local.rigid_motions()])
-        if self.recipe.size is None and functions.shape[1] > self._foreseen:  # a user's basis
-            self._foreseen = functions.shape[1]
+        if self.recipe.size is None and functions.shape[1] > self._foreseen:
+            self._foreseen = functions.shape[1]  # threads may race, which only repeats the check
             overlap = 1 if self.sharp else len(local.omega.boxes)
             need = functions.itemsize * self.decomposition.halo.size * self._foreseen * overlap
-            memory.require(MPI.COMM_SELF, need, "this basis", "use fewer functions")
+            memory.require(team.alone(), need, "this basis", "use fewer functions")
         self._gaps[local.vertex] = float(self.recipe.gap(local))
         return functions
 

@@ -104,7 +104,7 @@ def check_load(L: ufl.Form, V: fem.FunctionSpace) -> None:
     _check_rank(L, "L", 1)
     if L.arguments()[0].ufl_function_space() != V:
         raise InputError("L and a are on different spaces: use the test function of a in L")
-    # dolfinx assembles the load, so any kind of integral will do.
+    # dolfinx assembles any load that we cannot, so any kind of integral will do.
     _check_terms(L, "L", V, None)
 
 

@@ -22,7 +22,7 @@ _WEIGHT_BY_STRENGTH = 1.3  # summed over a node's edges, where every pair in a c
 _FLAT = 2.5  # on cells longer than this × their thickness, boxes take more steps than pairing
 
 
-class Share(NamedTuple):
+class Portion(NamedTuple):
     """The nodes and cells that one rank, or one thread, assembles."""
 
     halo: Halo
@@ -31,15 +31,17 @@ class Share(NamedTuple):
     nodes: slice = slice(None)  # the same for its owned nodes
 
 
-def whole_share(space: FineSpace) -> Share:
+def whole_portion(space: FineSpace) -> Portion:
     """That of this rank. Collective."""
     halo, b = space.halo, space.block_size
     if b == 1:
-        return Share(halo, space.dofmap)
-    return Share(Halo(halo.comm, halo.owned // b, halo.ghosts[::b] // b), space.dofmap[:, ::b] // b)
+        return Portion(halo, space.dofmap)
+    return Portion(
+        Halo(halo.comm, halo.owned // b, halo.ghosts[::b] // b), space.dofmap[:, ::b] // b
+    )
 
 
-def thread_share(whole: Share, team: MPI.Comm) -> Share:
+def thread_portion(whole: Portion, team: MPI.Comm) -> Portion:
     """A run of the only rank's nodes, and the cells whose first node is in it. Collective."""
     start, stop = (whole.halo.owned * i // team.size for i in (team.rank, team.rank + 1))
     cells = whole.cells
@@ -52,7 +54,7 @@ def thread_share(whole: Share, team: MPI.Comm) -> Share:
     foreign = np.flatnonzero(cells.view(np.uint32) >= stop - start)
     ghosts, places = np.unique(cells.take(foreign), return_inverse=True)
     cells.put(foreign, places + stop - start)
-    return Share(
+    return Portion(
         Halo(team, stop - start, ghosts + np.int64(start)), cells, numbers, slice(start, stop)
     )
 
@@ -72,13 +74,13 @@ class GraphAssembler:
     """Keeps the edges, so that a change sums only the rows that it touches again.
 
     On a vector-valued space the weights are blocks, and the strengths are those of their traces.
-    Of a form that is not definite it takes the diffusion alone. It is collective over the share's
+    Of a form that is not definite it takes the diffusion alone. It is collective over the portion's
     communicator.
     """
 
-    def __init__(self, operator: Operator, share: Share) -> None:
-        (halo, cells, *_), b = share, operator.block_size
-        self._operator, self._share, self._halo, self._cells = operator, share, halo, cells
+    def __init__(self, operator: Operator, portion: Portion) -> None:
+        (halo, cells, *_), b = portion, operator.block_size
+        self._operator, self._portion, self._halo, self._cells = operator, portion, halo, cells
         self._block = (b, b) * (b > 1)  # the shape of a weight
         ghost = np.arange(halo.size) >= halo.owned
         self._shared = self._cells_at(ghost) if ghost.any() else np.empty(0, np.int32)
@@ -89,7 +91,7 @@ class GraphAssembler:
         cells = np.concatenate([cells, foreign], dtype=np.int32) if len(foreign) else cells
         starts, ends = edge_pattern(cells, halo.owned)
         self.edges = count = int(starts[-1])
-        self._places = grid_places(operator.space, share)
+        self._places = grid_places(operator.space, portion)
         self._edges = Edges(starts, ends, np.empty((count, *self._block)), np.empty(count))
 
     def _cells_at(self, nodes: np.ndarray) -> np.ndarray:
@@ -98,7 +100,7 @@ class GraphAssembler:
 
     def assemble(self, changed: np.ndarray, leak: np.ndarray) -> Graph:
         """The graph, after a change in this mask of the rank's cells, and with its `leak_of`."""
-        operator, stored, (halo, _, numbers, nodes) = self._operator, self._edges, self._share
+        operator, stored, (halo, _, numbers, nodes) = self._operator, self._edges, self._portion
         stale, cells, b = np.ones(halo.size, dtype=bool), None, operator.block_size
         if halo.comm.allreduce(not changed.all(), op=MPI.LOR):
             stale[:] = False
@@ -128,9 +130,9 @@ class GraphAssembler:
         return graph
 
     def _chunks(self, cells: np.ndarray | None) -> Iterator[tuple[np.ndarray, ...]]:
-        """The nodes, matrices and conductances of some of the share's cells, or of all."""
+        """The nodes, matrices and conductances of some of the portion's cells, or of all."""
         elements, k, b = self._operator.elements, self._cells.shape[1], self._operator.block_size
-        numbers, whole = self._share.numbers, self._operator.kind.definite
+        numbers, whole = self._portion.numbers, self._operator.kind.definite
 
         def read(some: np.ndarray) -> tuple[np.ndarray, ...]:
             own = some if numbers is None else numbers.take(some)
@@ -175,11 +177,11 @@ def edge_pattern(cells: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
     return starts[:-2], ends
 
 
-def grid_places(space: FineSpace, share: Share) -> np.ndarray:
+def grid_places(space: FineSpace, portion: Portion) -> np.ndarray:
     """As in `Graph`, if the nodes lie on an even grid whose cells are not flat. Collective."""
     extents = np.ptp(space.x[space.dofmap[:1]], axis=1).max(axis=0, initial=0.0)
-    steps = allreduce(comm := share.halo.comm, extents, MPI.MAX)
-    x = space.x[: space.halo.owned : space.block_size][share.nodes]
+    steps = allreduce(comm := portion.halo.comm, extents, MPI.MAX)
+    x = space.x[: space.halo.owned : space.block_size][portion.nodes]
     if steps.max() > _FLAT * steps.min():
         return np.empty(0, np.int32)
     places = np.zeros(len(x), np.int32)

@@ -3,6 +3,7 @@
 import math
 import os
 import resource
+import socket
 import threading
 
 from mpi4py import MPI
@@ -36,7 +37,7 @@ def _free_in_process() -> float:
 
 def require(comm: MPI.Comm, need: float, what: str, cure: str) -> None:
     """Refuse on every rank unless each can have ``need`` more bytes. Collective."""
-    reports = comm.allgather((MPI.Get_processor_name(), need, _free_on_node(), _free_in_process()))
+    reports = comm.allgather((socket.gethostname(), need, _free_on_node(), _free_in_process()))
     nodes: dict[str, tuple[float, float]] = {}
     for node, bytes_, free, _ in reports:
         total, least = nodes.get(node, (0.0, np.inf))

@@ -76,6 +76,7 @@ def hired(threads: int | None) -> Iterator[None]:
 def ask_for(threads: int | None) -> None:
     """Set the number for the rest of a `hired` block, before any work."""
     if threads and (crew := _crew.get()):
+        assert "size" not in vars(crew), "the threads were counted already"
         crew.asked = threads
 
 
@@ -96,12 +97,12 @@ def mapped[T, R](work: Callable[[T], R], items: Iterable[T], label: str | None =
         if (seconds := perf_counter() - start) > _PROBE:
             each, rest = seconds / len(results), items[len(results) :]
             if each > _LEAST_ITEM and each * len(rest) > _LEAST_WORK:
-                return results + shared(work, rest, bar)
+                return results + in_threads(work, rest, bar)
             break
     return [*results, *map(work, bar)]
 
 
-def shared[T, R](
+def in_threads[T, R](
     work: Callable[[T], R], items: Sequence[T], bar: Iterator[T] | None = None
 ) -> list[R]:
     """The same for items that are known to be worth a thread each.
@@ -128,6 +129,8 @@ def shared[T, R](
     finally:
         list(waiting)  # After Ctrl-C, this leaves the helpers nothing more to take.
         wait(helpers)
+    for helper in helpers:
+        helper.result()  # raises what is no Exception, such as SystemExit
     if errors:
         raise errors[min(errors)]
     return [results[i] for i in range(len(items))]

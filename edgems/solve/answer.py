@@ -24,12 +24,14 @@ from edgems.solve.choice import Setback, formulation_of
 from edgems.solve.engine import Engine
 from edgems.solve.sharing import blurs
 from edgems.solve.solver import Solver
+from edgems.solve.trial import singular
 from edgems.text import in_command, option
 
 DEFAULT_RTOL = 1e-6  # unless a basis or the paper formulation is named
 # The errors of time steps add up, and in a wave they grow as the square of the number of steps.
 _STEP_RTOL = 1e-9
 _MOST_CYCLES = 80  # multilevel steps, which take about as long as a solve by the skeleton
+_WORTHLESS = 0.5  # an error, if it is rounding that leaves it
 _ROUNDED = 1e-9  # an error at which the skeleton would be stopped by rounding too
 
 
@@ -145,6 +147,10 @@ def _solve(
                 raise InputError("the solution overflows: scale κ, the load or the domain")
             if setback := _setback(operator, found, goal, allowed):
                 return setback
+            rounded = goal.rtol and solver.settled and found.iterations < goal.limit
+            convected = operator.kind.convects and operator.block_size == 1
+            if rounded and convected and found.worst > max(_WORTHLESS, goal.rtol or 0.0):
+                raise singular(operator)
             u, last_w = found.w, found.w[:, -1].copy()
             u += found.offset
             u[held] = values[held, None]
@@ -225,16 +231,16 @@ def _setback(
 
 def _shortfall(estimate: float, steps: int, goal: Goal, solver: Solver) -> str:
     """Why an answer has not converged, and what to do."""
-    cause, cure = (
-        ("rounding", "ask for less") if solver.settled else ("stagnation", "raise the level")
-    )
+    cause, cure = "stagnation", "raise the level"
+    if not solver.formulation.has_boxes:
+        cure = f"use {option('formulation', 'skeleton')}"
+    elif in_command.get():
+        cure = "raise --level, or use a smaller --coarse"
     if steps >= goal.limit:
-        cause, cure = f"the limit of {goal.limit} steps", "raise the level"
-        if in_command.get():
-            cure = "raise --level, or use a smaller --coarse"
-        if not solver.formulation.has_boxes:
-            cure = f"use {option('formulation', 'skeleton')}"
+        cause = f"the limit of {goal.limit} steps"
         cure += "" if in_command.get() else ", or raise max_iterations"
+    elif solver.settled:
+        cause, cure = "rounding", "ask for less"
     return (
         f"{cause} stopped the iteration at an estimated error of {estimate:.1e}, short of "
         f"rtol = {goal.accepted:g}: {cure}"

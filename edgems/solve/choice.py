@@ -39,6 +39,7 @@ class Setback(Enum):
 
     TOO_LARGE = "would not fit in memory"
     NO_PIECES = "could not coarsen"
+    UNSTABLE = "was unstable under so strong a convection"
     SLOW = "was too slow to converge"
     STAGNATED = "stagnated"
     BLURRED = "blurred the answer by sharing quadrature among cells"
@@ -102,9 +103,8 @@ class Chooser:
         if sharing:
             found[Setback.BLURRED] = lambda: method._replace(shares_quadrature=False)
         if name == "multilevel" and not (self._named or cramped):
-            found[Setback.NO_PIECES] = found[Setback.SLOW] = lambda: self._method(
-                "skeleton", sharing
-            )
+            for setback in Setback.NO_PIECES, Setback.UNSTABLE, Setback.SLOW:
+                found[setback] = lambda: self._method("skeleton", sharing)
         if name == "skeleton" and self._iterates and isinstance(basis, Hierarchical):
             if basis.level < _HIGHEST_DEFAULT[self._operator.space.dim] and not cramped:
                 higher = Hierarchical(basis.level + 1)

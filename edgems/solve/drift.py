@@ -6,7 +6,7 @@ import numpy as np
 
 from edgems.operator import Operator
 
-_EVERY = 8  # of the space's sample of cells, so many are passed over for each that is kept
+_EVERY = 8  # one cell in so many of the space's sample is kept
 
 
 class Snapshot:
@@ -18,9 +18,13 @@ class Snapshot:
     def __init__(self, operator: Operator) -> None:
         self._comm, sums = operator.comm, operator.nullspace.positive_sums
         self._fixed, self._units = operator.nullspace.fixed, operator.scaling.rows
+        by_cell = operator.kind.stiffness
+        if not operator.kind.definite:
+            sizes = (np.abs(some).sum(axis=(1, 2)) for _, some in operator.elements.chunks())
+            by_cell = np.concatenate([[], *sizes])
         self._sample = operator.elements.matrices(operator.space.sample[::_EVERY])
         # The sample may miss a few cells, and its entries may hide a weak direction or mass.
-        self._sizes = operator.kind.stiffness, operator.reach, np.empty(0) if sums is None else sums
+        self._sizes = by_cell, operator.reach, np.empty(0) if sums is None else sums
 
     def is_near(self, new: "Snapshot", slack: float) -> bool:
         """Whether nothing has changed by more than that share of itself. Collective."""

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from edgems.exceptions import Singular
+from edgems.multigrid.transport import Unstable
 from edgems.multiscale.formulation import Formulation, Method, Traits
 from edgems.operator import Operator, contrast
 from edgems.runtime.memory import TooLarge
@@ -38,7 +39,7 @@ class Engine:
     """Builds a formulation at first need, then redoes what has changed. Collective.
 
     The method is chosen anew once most cells have changed since the last choice. But while all
-    changes are slight, the preconditioner stays as it is, and the formulation is only patched.
+    changes are slight, the preconditioner stays as it is, and the formulation is only touched up.
 
     Attributes:
         bcs: The user's list of conditions, which is read at every call.
@@ -62,7 +63,9 @@ class Engine:
         self.traits: Traits | None = None
         self.kept: tuple[np.ndarray, ...] = ()
         self._unlike = np.zeros(operator.elements.count, bool)  # the cells changed since the choice
-        self._behind = np.zeros_like(self._unlike)  # those that were patched since the last update
+        self._behind = np.zeros_like(
+            self._unlike
+        )  # those that were touched up since the last update
         self._updated: Snapshot | None = None  # the operator, as of that update
         self._outdated: _Outdated | None = None
 
@@ -80,6 +83,10 @@ class Engine:
                 outcome = self._try(work, fallbacks)
                 if not isinstance(outcome, Setback):
                     return outcome
+                if self._lags():  # the old preconditioner may be to blame, and not the method
+                    self._behind[:] = False
+                    self._take(self.method)
+                    continue
                 self.history.append((self.method, outcome))
                 with self.clock("layout"):
                     self._take(fallbacks[outcome]())
@@ -87,13 +94,16 @@ class Engine:
     def current(self) -> Solver:
         return self.run(lambda solver, _: solver)
 
-    def unpatched(self) -> Solver:
+    def rebuilt(self) -> Solver:
         """`current`, with the basis that a new problem would have."""
         solver = self.current()
-        if not self.operator.comm.allreduce(self._behind.any(), op=MPI.LOR):
+        if not (solver.formulation.has_boxes and self._lags()):
             return solver
         self.solver, self._outdated = None, _Outdated(solver.formulation, self._behind, False)
         return self.attempt(lambda solver, _: solver)
+
+    def _lags(self) -> bool:
+        return self.operator.comm.allreduce(self._behind.any(), op=MPI.LOR)
 
     def _try[T](self, work: Work[T], allowed: Container[Setback]) -> T | Setback:
         try:
@@ -109,9 +119,11 @@ class Engine:
             if self.solver or Setback.TOO_LARGE not in allowed:
                 raise
             return Setback.TOO_LARGE
-        except Singular:
+        except Singular as error:
             if Setback.NO_PIECES not in allowed:
                 raise
+            if isinstance(error, Unstable):
+                return Setback.UNSTABLE
             return Setback.SLOW if self.solver else Setback.NO_PIECES
 
     def _follow(self) -> None:
@@ -160,10 +172,11 @@ class Engine:
             formulation, changed, slightly = outdated
             self._behind = self._behind | changed
             if slightly:
-                traits = formulation.patch(changed)
+                traits = formulation.touch_up(changed)
             else:
-                traits = formulation.update(self._behind)
-                self._behind, self._updated = np.zeros_like(changed), Snapshot(operator)
+                changed, self._behind = self._behind, np.zeros_like(changed)
+                traits = formulation.update(changed)
+                self._updated = Snapshot(operator) if formulation.slack else None
             self.traits = traits
             self.kept = tuple(map(np.logical_and, self.kept or traits.kept, traits.kept))
             solver = Solver.of(formulation, traits)

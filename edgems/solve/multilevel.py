@@ -11,14 +11,14 @@ from edgems.multigrid.level import Level
 from edgems.multigrid.nullspace import CONSTANTS, NearNullspace
 from edgems.multiscale.formulation import Formulation, Method, Rows, Traits
 from edgems.operator import Operator
-from edgems.operator.graph import GraphAssembler, leak_of, thread_share, whole_share
+from edgems.operator.graph import GraphAssembler, leak_of, thread_portion, whole_portion
 from edgems.runtime import memory, team, workers
 from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 
 _EDGE, _DOF, _CELL = 32, 140, 14  # bytes at the peak, which comes as the first pieces are made
 _THREADED = 0.3  # what threads add to those, with their own lists of cells and their own heaps
-_LEAST_SHARE = 60_000  # dofs × the block size: less would not pay for a thread
+_LEAST_PORTION = 60_000  # dofs × the block size: less would not pay for a thread
 _LANES = 8  # loads that go through the graph together, each in one lane of a vector register
 CURE = "use a coarser mesh, or more machines"
 
@@ -26,7 +26,8 @@ CURE = "use a coarser mesh, or more machines"
 class MultilevelFormulation(Formulation):
     """Its rows are all the dofs, and it stores nothing dense. See `multigrid.level`.
 
-    Threads divide the graph among them as ranks do, so each has `levels` of its own.
+    Threads divide the graph among them as ranks do, so each has `levels` of its own. Their number
+    is that at the time of construction.
     """
 
     loads_at_once, slack = _LANES, 0.1
@@ -35,13 +36,13 @@ class MultilevelFormulation(Formulation):
         super().__init__(operator, method, clock)
         b, (cells, k) = operator.block_size, operator.space.dofmap.shape
         memory.require(self.comm, 2 * cells * (k // b) ** 2, "this problem", CURE)  # all pairs
-        threads = min(workers.count(), b * operator.halo.owned // _LEAST_SHARE)
+        threads = min(workers.count(), b * operator.halo.owned // _LEAST_PORTION)
         self._team = team.members(threads) if threads > 1 and self.comm.size == 1 else []
-        whole, self.levels = whole_share(operator.space), list[Level]()
-        self._shares = self._each(
-            lambda i: thread_share(whole, self._team[i]) if self._team else whole
+        whole, self.levels = whole_portion(operator.space), list[Level]()
+        self._portions = self._each(
+            lambda i: thread_portion(whole, self._team[i]) if self._team else whole
         )
-        self._assemblers = self._each(lambda i: GraphAssembler(operator, self._shares[i]))
+        self._assemblers = self._each(lambda i: GraphAssembler(operator, self._portions[i]))
         edges, edge = sum(some.edges for some in self._assemblers), _EDGE + 9 * (b * b - 1)
         self.bytes_needed = edge * edges + _DOF * operator.halo.size + _CELL * cells
         self.bytes_needed += _THREADED * bool(self._team) * self.bytes_needed
@@ -65,11 +66,14 @@ class MultilevelFormulation(Formulation):
 
     def update(self, changed: np.ndarray) -> Traits:
         self.levels = []  # or the old hierarchy would be held beside the new
-        return self.patch(changed)
+        return self._build(changed, [])
 
-    def patch(self, changed: np.ndarray) -> Traits:
-        """Any coarse levels stay."""
-        operator, space, before = self.operator, self.operator.space, self.levels
+    def touch_up(self, changed: np.ndarray) -> Traits:
+        return self._build(changed, self.levels)
+
+    def _build(self, changed: np.ndarray, before: list[Level]) -> Traits:
+        """The finest level, on top of the coarse ones of ``before`` if there are any."""
+        operator, space = self.operator, self.operator.space
         fixed, b = operator.nullspace.fixed, operator.block_size
         with self.clock("assembly"):
             leak = leak_of(operator)
@@ -78,7 +82,7 @@ class MultilevelFormulation(Formulation):
         def level_of(i: int) -> Level:
             if before:
                 return before[i].follow(graphs[i])
-            x = np.ascontiguousarray(space.x[: len(fixed) : b][self._shares[i].nodes])
+            x = np.ascontiguousarray(space.x[: len(fixed) : b][self._portions[i].nodes])
             return Level(graphs[i], NearNullspace(x, space.period) if b > 1 else CONSTANTS).hold()
 
         with self.clock("levels"):
@@ -113,11 +117,11 @@ class MultilevelFormulation(Formulation):
             return np.hstack([self._in_lanes(operation, some) for some in blocks])[:, :count].copy()
         given, result = np.ascontiguousarray(x), np.empty(x.shape)
 
-        def on_share(i: int) -> None:
+        def on_portion(i: int) -> None:
             by_node = (y.reshape(-1, self.operator.block_size, count) for y in (given, result))
             operation(
-                self.levels[i], *(y[self._shares[i].nodes].reshape(-1, count) for y in by_node)
+                self.levels[i], *(y[self._portions[i].nodes].reshape(-1, count) for y in by_node)
             )
 
-        self._each(on_share)
+        self._each(on_portion)
         return result

@@ -1,8 +1,8 @@
 """Whether a solution feels that congruent cells have shared their quadrature.
 
-Such cells are equal only as far as their coordinates' last digits. The load is assembled cell by
-cell, so its c u v and the operator's differ by that much. Of a pressure such as 3e7 ± 1, the
-difference can be a large part of the ± 1.
+Such cells are equal only as far as their coordinates' last digits. The load shares among other
+cells than the operator does, or among none, so their c u v differ by that much. Of a pressure such
+as 3e7 ± 1, the difference can be a large part of the ± 1.
 """
 
 from mpi4py import MPI

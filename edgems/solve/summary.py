@@ -46,7 +46,7 @@ def _name(method: Method) -> str:
 def _reasons(engine: Engine, last: Answer | None) -> Iterator[tuple[str, str]]:
     """Why the method is not the one that a new problem would try first."""
     if (engine.history[0][0] if engine.history else engine.method) != engine.first:
-        yield "kept", "the method of an earlier solve, as most cells are as they were"
+        yield "kept", "the method of an earlier solve, as a has changed little"
     for i, (method, setback) in enumerate(engine.history):
         when = " in an earlier solve" * bool(last and i < last.inherited)
         yield "given up", f"{_name(method)}, which {setback.value}{when}"

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from edgems.multigrid.transport import TransportLevel, assembled
 from edgems.multiscale.formulation import Formulation, Method, Rows, Shot, Task, Traits
 from edgems.operator import Operator
-from edgems.operator.graph import GraphAssembler, leak_of, whole_share
+from edgems.operator.graph import GraphAssembler, leak_of, whole_portion
 from edgems.operator.matrix import off_diagonal, summed_product
 from edgems.runtime import memory
 from edgems.runtime.progress import Clock
@@ -53,7 +53,7 @@ class TransportFormulation(Formulation):
             matrix = assembled(local, sums, halo)
             sizes = halo.reduce(abs(local).sum(axis=1)) + np.abs(matrix.getDiagonal().array_r)
             matrix.zeroRowsColumns((self.rows.fixed + halo.start).astype(PETSc.IntType))
-            assembler = GraphAssembler(operator, whole_share(operator.space))
+            assembler = GraphAssembler(operator, whole_portion(operator.space))
             graph = assembler.assemble(np.ones_like(changed), leak_of(operator))
         with self.clock("levels"):
             self._level, self._loads = TransportLevel(matrix, graph), matrix.createVecLeft()
@@ -62,7 +62,7 @@ class TransportFormulation(Formulation):
         self._traits = Traits(self.rows, first, kept=kept, weights=sizes[:, None], deeper=deeper)
         return self._traits
 
-    def patch(self, changed: np.ndarray) -> Traits:
+    def touch_up(self, changed: np.ndarray) -> Traits:
         with self.clock("assembly"):
             self._local = off_diagonal(
                 self.operator.elements, self.operator.halo.size, symmetric=False

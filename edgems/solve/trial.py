@@ -18,10 +18,21 @@ from edgems.solve.solver import Solver
 _CHANCE = 3e-3  # that a random error has too little of any one mode for it to show
 _ROUNDING = 1e-13  # S e over the sizes of its terms, at which e is a null vector
 _ROUNDS = 12
-_SINGULAR = (
+_INFLOW = (
+    "a is singular to working precision, as when a strong flow enters through a side that no "
+    "condition holds, or at a resonance: give each inflow side a Dirichlet or Robin condition, or "
+    "move any negative reaction term"
+)
+_RESONANT = (
     "a is singular to working precision, as at a resonance of the whole domain or with a part that "
     "is free to move: move the frequency, add absorption, or hold the solution by a condition"
 )
+
+
+def singular(operator: Operator) -> Singular:
+    """The refusal, with its likeliest cause."""
+    convected = operator.kind.convects and operator.block_size == 1
+    return Singular(_INFLOW if convected else _RESONANT)
 
 
 def tried(solver: Solver, limit: int) -> Solver:
@@ -36,7 +47,7 @@ def tried(solver: Solver, limit: int) -> Solver:
         product, size = system.apply(e), norm(e)
         felt = norm(product / weights)
         if not felt >= _ROUNDING * size:
-            raise Singular(_SINGULAR)
+            raise singular(solver.operator)
         if felt < least * size:
             least, weakest = (felt / size).item(), e
         if size <= goal or steps <= 0:
@@ -54,7 +65,7 @@ def tried(solver: Solver, limit: int) -> Solver:
         weakest = system.precondition(loads)
         solver.gmres(weakest, loads, Goal(0.1, limit))
         if not norm(weakest) < 1 / _ROUNDING:
-            raise Singular(_SINGULAR)
+            raise singular(solver.operator)
     if solver.traits.delicate and solver.settled:
         _try_on_all_dofs(solver)
     return solver
@@ -71,7 +82,7 @@ def _try_on_all_dofs(solver: Solver) -> None:
         ).w
         if dot(e, e).real <= goal:
             return
-    raise Singular(_SINGULAR)
+    raise singular(solver.operator)
 
 
 def _noise(operator: Operator, dofs: np.ndarray) -> np.ndarray:

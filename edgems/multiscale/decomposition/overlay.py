@@ -49,7 +49,7 @@ class Overlay:
             return geometry.layers(cuts, cells.midpoints[axis], space.dofmap, space.halo.size)
 
         self.box, stride = np.zeros(len(space.dofmap), dtype=np.int64), 1
-        for axis, (layer, *ends) in enumerate(workers.shared(layers_along, range(space.dim))):
+        for axis, (layer, *ends) in enumerate(workers.in_threads(layers_along, range(space.dim))):
             while True:
                 low, high = self._over_ranks(len(lines[axis]) - 1, axis, *ends)
                 wide = np.flatnonzero(high - low > 1)
