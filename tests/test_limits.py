@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import edgems
 from edgems.flux.equilibrium import Equilibrium
-from edgems.runtime import cgroups, team
+from edgems.runtime import cgroups, team, workers
 from tests.helpers import box, diffusion
 
 # By version: the process's groups, and files under the mount. The limits lie above its own group.
@@ -48,7 +48,7 @@ def test_the_limits_of_a_job(version, tmp_path, monkeypatch):
     monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
     monkeypatch.setattr(cgroups, "_GROUPS", Path(tmp_path, "groups"))
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert team.cores() == 3
+    assert workers.cores() == 3
     with pytest.raises(edgems.InputError, match=r"0\.001 GB is free"):
         diffusion(box(128)).problem().solve()
 

@@ -23,16 +23,16 @@ SIGNATURES = {
     "MsFEM": "oversampling=0.0",
     "Steklov": "modes=None, weighted=None, below=None",
     "MultiscaleSpace": "a, bcs=None, *, mass=None, modes=20, coarse=None, basis=None, "
-    "formulation=None, periodic=None",
+    "formulation=None, periodic=None, threads=None",
     "MultiscaleSpace.project": "self, form",
     "MultiscaleSpace.solve": "self, L",
     "MultiscaleSpace.function": "self, c",
     "MultiscaleSpace.coefficients": "self, u",
     "MultiscaleSpace.estimate": "self, c, L",
     "MultiscaleSpace.enrich": "self, Ls, *, rtol=1e-05",
-    "eigenpairs": "a, m, bcs=None, count=20, *, rtol=1e-07, periodic=None",
+    "eigenpairs": "a, m, bcs=None, count=20, *, rtol=1e-07, periodic=None, threads=None",
     "evolve": "a, m, bcs=None, *, times, start=0.0, velocity=None, loads=(), rtol=0.0001, "
-    "periodic=None",
+    "periodic=None, threads=None",
     "sample": "values, domain",
     "darcy_velocity": "kappa, u",
     "effective_tensor": "kappa, boundary='no-flow', *, rtol=0.001",
@@ -46,8 +46,8 @@ SIGNATURES = {
     "dtype=None, facets=None, comm=None",
     "MultiscaleProblem": "a, L, bcs=None, *, coarse=None, basis=None, formulation=None, "
     "u=None, petsc_options=None, petsc_options_prefix='edgems_coarse_', "
-    "form_compiler_options=None, jit_options=None, norm=None, periodic=None, kind=None, "
-    "entity_maps=None, P=None",
+    "form_compiler_options=None, jit_options=None, norm=None, periodic=None, threads=None, "
+    "kind=None, entity_maps=None, P=None",
     "MultiscaleProblem.solve": "self, *, rtol=None, max_iterations=200",
     "MultiscaleProblem.solve_many": "self, Ls, *, rtol=None, max_iterations=200",
     "MultiscaleProblem.solve_adjoint": "self, dJ, *, rtol=1e-06, max_iterations=200",
@@ -78,7 +78,8 @@ ATTRIBUTES = (
 )
 INPUT_FLAGS = "help cells size shape layer variable kappa crop axes dtype facets"
 METHOD_FLAGS = (
-    "source dirichlet coarse formulation basis level modes weighted no-weighted oversampling"
+    "source dirichlet coarse formulation basis level modes weighted no-weighted oversampling "
+    "threads"
 )
 FLAGS = {
     "solve": f"{METHOD_FLAGS} rtol reference bound probe output plot json",

@@ -1,7 +1,6 @@
 """Threads give the answers of one, and leave nothing behind."""
 
 import os
-import signal
 import threading
 
 import numpy as np
@@ -130,10 +129,8 @@ def test_ctrl_c_leaves_the_rest_undone():
 
     def work(item):
         if threading.current_thread() is threading.main_thread():
-            try:
-                signal.raise_signal(signal.SIGINT)
-            finally:
-                threading.Timer(0.2, interrupted.set).start()
+            threading.Timer(0.2, interrupted.set).start()
+            raise KeyboardInterrupt
         interrupted.wait(60)
         done.append(item)
 

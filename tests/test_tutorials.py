@@ -69,10 +69,15 @@ def pictures_in(book):
     return sum("image/png" in x.get("data", {}) for cell in book.cells[1::2] for x in cell.outputs)
 
 
-def test_the_notebook_is_its_page_and_runs_in_a_kernel(tmp_path):
-    stored, book = (nbformat.read(manual.NOTEBOOK, 4) for _ in range(2))
+def test_the_notebook_is_its_page():
+    stored = nbformat.read(manual.NOTEBOOK, 4)
     fresh = manual.notebook(manual.NOTEBOOK.with_suffix(".md"))
     assert [cell.source for cell in stored.cells] == [cell.source for cell in fresh.cells]
+
+
+@pytest.mark.slow  # `test_tutorial` runs the same code
+def test_the_notebook_runs_in_a_kernel(tmp_path):
+    stored, book = (nbformat.read(manual.NOTEBOOK, 4) for _ in range(2))
     manual.execute(book, tmp_path)
     for cell, shown in zip(book.cells[1::2], stored.cells[1::2], strict=True):
         assert_agrees(text_of(cell), text_of(shown))

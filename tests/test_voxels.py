@@ -64,7 +64,7 @@ def test_a_layer_of_spe10(data, refine, expected):
     assert row(result) == pytest.approx(expected, 1e-5)
 
 
-@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("threads", [pytest.param(1, marks=pytest.mark.slow), 2])
 def test_the_whole_spe10(data, threads):
     result = edgems.upscale(
         data("spe10.npz"), size=(1200, 2200, 170), directions="x", threads=threads

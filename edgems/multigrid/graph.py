@@ -280,5 +280,7 @@ class Graph:
         starts = np.searchsorted(links.rows, np.arange(self.nodes + 1))
         edges = Edges(starts, links.ends.astype(np.int32), *links[2:])
         whole = self.rewired(alone(), edges, leak, fixed, NO_LINKS)
-        whole.places = np.concatenate(self.comm.allgather(self.places))
+        places = np.concatenate(self.comm.allgather(self.places))
+        if len(places) == self.nodes:  # a rank that had no nodes has no place for its piece 0
+            whole.places = places
         return whole

@@ -8,6 +8,7 @@ from dolfinx.fem.petsc import LinearProblem
 from ufl import div, ds, dx, grad, inner
 
 import edgems
+from benchmarks import equations
 from benchmarks.equations import elasticity
 from tests.equations.test_convection import check_rows
 from tests.equations.truth import constant, distance, elastic, holding, lu, matrix, size, space
@@ -40,7 +41,8 @@ def rigid(V):
 
 @pytest.mark.parametrize(("name", "cells"), [("channels_2d", 256), ("channels_3d", 20)])
 def test_reference_values(name, cells):
-    posed = elasticity(cells, getattr(edgems.gallery, name)())
+    modulus = getattr(edgems.gallery, name)()
+    posed = elasticity(edgems.sample(modulus, equations.box(cells, modulus.ndim)))
     check_rows(posed, own_norm=True, equation="elasticity", field=name)
 
 
