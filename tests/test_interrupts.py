@@ -13,6 +13,7 @@ from dolfinx import fem
 import edgems
 from edgems.kernels import rows
 from edgems.operator.elements import Elements
+from edgems.runtime import workers
 from tests.equations.truth import holding, lu, space
 from tests.helpers import ROOT, box, diffusion, rough
 
@@ -25,6 +26,12 @@ def as_in_a_terminal():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture(autouse=True)
+def untimed(monkeypatch):
+    """Else the lines that run would depend on how long the first items of some work took."""
+    monkeypatch.setattr(workers, "_PROBE", np.inf)
 
 
 def lines_run(call, stop_at=None):
