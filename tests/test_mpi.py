@@ -9,7 +9,7 @@ import pyvista
 
 from tests import on_ranks
 from tests.draws import check
-from tests.helpers import generate
+from tests.helpers import generate, marked
 from tests.pictures import unlikeness
 from tests.ranks import mpiexec
 
@@ -19,7 +19,7 @@ def serial_answers():
     return on_ranks.answers()
 
 
-@pytest.mark.parametrize("ranks", [2, 3, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", marked([2, 3, 4], slow=[2, 4]))
 def test_ranks_agree(run_on, ranks):
     serial, parallel = serial_answers(), run_on(ranks, on_ranks.answers)
     assert len(serial) == 73

@@ -17,7 +17,7 @@ from edgems.runtime.parallel import allreduce
 from edgems.runtime.progress import Clock
 
 _EDGE, _DOF, _CELL = 32, 140, 14  # bytes at the peak, which comes as the first pieces are made
-_THREADED = 0.3  # what threads add to those, with their own lists of cells and their own heaps
+_THREADED, _THREAD = 1.2, 2e7  # threads multiply those by their lists of cells, and each has a heap
 _LEAST_PORTION = 60_000  # dofs × the block size: less would not pay for a thread
 _LANES = 8  # loads that go through the graph together, each in one lane of a vector register
 CURE = "use a coarser mesh, or more machines"
@@ -45,7 +45,8 @@ class MultilevelFormulation(Formulation):
         self._assemblers = self._each(lambda i: GraphAssembler(operator, self._portions[i]))
         edges, edge = sum(some.edges for some in self._assemblers), _EDGE + 9 * (b * b - 1)
         self.bytes_needed = edge * edges + _DOF * operator.halo.size + _CELL * cells
-        self.bytes_needed += _THREADED * bool(self._team) * self.bytes_needed
+        if self._team:
+            self.bytes_needed = _THREADED * self.bytes_needed + _THREAD * threads
         memory.require(self.comm, self.bytes_needed, "this problem", CURE)
 
     def _each[T](self, work: Callable[[int], T]) -> list[T]:
