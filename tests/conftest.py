@@ -14,6 +14,7 @@ from benchmarks import spe10
 from edgems.cli import main
 from edgems.io.formats import read
 from edgems.io.request import Request
+from edgems.runtime import workers
 from edgems.text import in_command
 from tests import pictures
 from tests.helpers import COMPLEX, ROOT
@@ -31,6 +32,8 @@ settings.load_profile("seeded")
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 # Another worker may be compiling the same form, and FFCx would wait only ten seconds for it.
 jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = 120, ""
+if "PYTEST_XDIST_WORKER" in os.environ:  # pytest's own processes fill the cores already
+    workers.MOST_THREADS = 1
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -145,7 +145,8 @@ def default_count():
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux's affinities")
-def test_the_default_is_the_cores_that_may_be_used():
+def test_the_default_is_the_cores_that_may_be_used(monkeypatch):
+    monkeypatch.setattr(workers, "MOST_THREADS", 16)
     allowed = os.sched_getaffinity(0)
     try:
         os.sched_setaffinity(0, sorted(allowed)[:1])
