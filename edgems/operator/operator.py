@@ -95,6 +95,10 @@ class Operator:
         return np.dtype(float) if self.kind.definite else self.scalar
 
     @property
+    def convects_a_scalar(self) -> bool:
+        return self.kind.convects and self.block_size == 1
+
+    @property
     def nullspace(self) -> Constants | RigidMotions:
         assert self._nullspace, "call follow first"
         return self._nullspace

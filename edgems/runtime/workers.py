@@ -36,6 +36,11 @@ def cores() -> int:
     return math.ceil(min(count, cgroups.processors()))
 
 
+def by_default() -> int:
+    """The threads of a process that is no rank among others."""
+    return min(cores(), MOST_THREADS)
+
+
 class _Crew:
     """The threads of one call. They are counted, and started, at first need."""
 
@@ -44,7 +49,7 @@ class _Crew:
 
     @cached_property
     def size(self) -> int:
-        return self.asked or (1 if MPI.COMM_WORLD.size > 1 else min(cores(), MOST_THREADS))
+        return self.asked or (1 if MPI.COMM_WORLD.size > 1 else by_default())
 
     @cached_property
     def pool(self) -> ThreadPoolExecutor:

@@ -148,8 +148,8 @@ def _solve(
             if setback := _setback(operator, found, goal, allowed):
                 return setback
             rounded = goal.rtol and solver.settled and found.iterations < goal.limit
-            convected = operator.kind.convects and operator.block_size == 1
-            if rounded and convected and found.worst > max(_WORTHLESS, goal.rtol or 0.0):
+            worthless = found.worst > max(_WORTHLESS, goal.rtol or 0.0)
+            if rounded and worthless and operator.convects_a_scalar:
                 raise singular(operator)
             u, last_w = found.w, found.w[:, -1].copy()
             u += found.offset

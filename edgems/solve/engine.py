@@ -63,9 +63,7 @@ class Engine:
         self.traits: Traits | None = None
         self.kept: tuple[np.ndarray, ...] = ()
         self._unlike = np.zeros(operator.elements.count, bool)  # the cells changed since the choice
-        self._behind = np.zeros_like(
-            self._unlike
-        )  # those that were touched up since the last update
+        self._behind = np.zeros_like(self._unlike)  # those touched up since the last update
         self._updated: Snapshot | None = None  # the operator, as of that update
         self._outdated: _Outdated | None = None
 

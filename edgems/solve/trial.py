@@ -31,8 +31,7 @@ _RESONANT = (
 
 def singular(operator: Operator) -> Singular:
     """The refusal, with its likeliest cause."""
-    convected = operator.kind.convects and operator.block_size == 1
-    return Singular(_INFLOW if convected else _RESONANT)
+    return Singular(_INFLOW if operator.convects_a_scalar else _RESONANT)
 
 
 def tried(solver: Solver, limit: int) -> Solver:

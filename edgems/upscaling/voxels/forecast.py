@@ -13,9 +13,8 @@ from edgems.io.arrays.interpret import crop_advice
 from edgems.io.arrays.layout import Grid
 from edgems.io.request import Request
 from edgems.io.to_voxels import MOST_VOXELS
-from edgems.runtime import memory
+from edgems.runtime import memory, workers
 from edgems.runtime.parallel import allreduce
-from edgems.runtime.workers import MOST_THREADS, cores
 from edgems.text import option, times
 from edgems.upscaling.options import Job
 from edgems.upscaling.voxels.axes import is_even
@@ -65,7 +64,7 @@ def threads_for(comm: MPI.Comm, grid: Grid, shape: list[int], job: Job) -> int:
     """On each rank. Each needs two of the grid's own layers."""
     if comm.size > 1:
         return 1
-    threads = min(cores(), MOST_THREADS, math.prod(shape) // _SHARE)
+    threads = min(workers.by_default(), math.prod(shape) // _SHARE)
     if _is_flat(comm, grid, shape):  # each gathers a node for every column of every slab
         threads = min(threads, math.isqrt(shape[-1] // 4))
     return max(1, min(job.threads or threads, (len(grid.lines[-1]) - 1) // 2))

@@ -15,11 +15,10 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.io.arrays.layout import Grid
-from edgems.runtime import memory
+from edgems.runtime import memory, workers
 from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import stages
 from edgems.runtime.team import alone, in_team
-from edgems.runtime.workers import MOST_THREADS, cores
 from edgems.text import apart, option
 from edgems.upscaling import best
 from edgems.upscaling.cell_problem import Found
@@ -153,7 +152,7 @@ def _solve_apart(
 
 
 def _threads(task: GridJob) -> int:
-    return 1 if task.comm.size > 1 else task.job.threads or min(cores(), MOST_THREADS)
+    return 1 if task.comm.size > 1 else task.job.threads or workers.by_default()
 
 
 def _ladder(task: GridJob, axes: list[CutAxis]) -> Iterator[Cut]:
