@@ -82,7 +82,7 @@ def solve_exactly(name: str, cells: int, exact: str) -> None:
         change, before[:] = _error(posed, before), posed.u.x.array
         return change < _TARGET / 10
 
-    direct = tuning.first(settings.choices("MUMPS", posed.kind, 2, False))
+    direct = tuning.picked(settings.choices("MUMPS", posed.kind, 2, False))
     assert _iterate(posed, direct, settled)
     np.save(exact, posed.u.x.array)
 

@@ -12,7 +12,7 @@ from benchmarks.peers import Options
 from edgems.problem import engine_of
 
 _EXACT = 1e-11
-_LEAST_ELASTIC = 1e-8  # the rounding of an assembled matrix strains stiff inclusions
+_LEAST_ELASTIC = 1e-7  # An assembled matrix's rounding leaves even MUMPS 4e-8 off at 512².
 
 
 def ours(case: list[str], repeats: int, exact: str | None = None, **options: Any) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import multiprocessing
 import signal
 from collections.abc import Callable
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 from time import process_time
 from typing import NamedTuple
@@ -32,17 +33,15 @@ class Score(NamedTuple):
 type Trial = Callable[[Options, float], Score]  # of a setting, within so many seconds
 
 
-def first(choices: settings.Choices) -> Options:
-    """The likeliest setting."""
-    return {key: value for choice in choices for key, value in choice[0].items()}
+def picked(choices: settings.Choices, picks: tuple[int, ...] = ()) -> Options:
+    """The setting with these alternatives. Past the ``picks``, it has the likeliest."""
+    taken = (choice[pick] for choice, pick in zip_longest(choices, picks, fillvalue=0))
+    return {key: value for some in taken for key, value in some.items()}
 
 
 def descend(choices: settings.Choices, trial: Trial) -> Options | None:
     """The best setting that is found by changing one choice at a time, while that helps."""
-
-    def options(picks: tuple[int, ...]) -> Options:
-        taken = (choice[pick] for choice, pick in zip(choices, picks, strict=True))
-        return {key: value for some in taken for key, value in some.items()}
+    options = partial(picked, choices)
 
     def untried(picks: tuple[int, ...]) -> tuple[int, ...] | None:
         """A setting that differs in one choice, going round the choices from the latest."""

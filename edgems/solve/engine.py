@@ -33,6 +33,7 @@ class _Outdated(NamedTuple):
     formulation: Formulation
     changed: np.ndarray  # a mask of the owned cells
     slightly: bool
+    snapshot: Snapshot | None = None  # of the operator now, if one has been taken
 
 
 class Engine:
@@ -144,7 +145,8 @@ class Engine:
                 solver = None
             self._unlike |= changed
             slack, updated = solver.formulation.slack if solver else 0.0, self._updated
-            slight = bool(slack and updated and updated.is_near(Snapshot(operator), slack))
+            now = Snapshot(operator) if slack and updated else None
+            slight = bool(now and updated and updated.is_near(now, slack))
             unlike = 2 * comm.allreduce(self._unlike.sum()) > operator.space.cells
             if not solver or (unlike and not slight):
                 self.history, self._unlike[:] = [], False
@@ -152,7 +154,7 @@ class Engine:
         if solver and self.method == before:
             moved = comm.allreduce((operator.nullspace.fixed != solver.fixed).any(), op=MPI.LOR)
             if not (moved and solver.formulation.has_boxes):
-                self._outdated = _Outdated(solver.formulation, changed, slight)
+                self._outdated = _Outdated(solver.formulation, changed, slight, now)
 
     def _take(self, method: Method) -> None:
         self.method, self.solver, elements = method, None, self.operator.elements
@@ -167,14 +169,14 @@ class Engine:
                 with self.clock("layout"):
                     new = formulation_of(self.method)(operator, self.method, self.clock)
                 outdated, self.kept = _Outdated(new, np.ones_like(self._behind), False), ()
-            formulation, changed, slightly = outdated
+            formulation, changed, slightly, now = outdated
             self._behind = self._behind | changed
             if slightly:
                 traits = formulation.touch_up(changed)
             else:
                 changed, self._behind = self._behind, np.zeros_like(changed)
                 traits = formulation.update(changed)
-                self._updated = Snapshot(operator) if formulation.slack else None
+                self._updated = (now or Snapshot(operator)) if formulation.slack else None
             self.traits = traits
             self.kept = tuple(map(np.logical_and, self.kept or traits.kept, traits.kept))
             solver = Solver.of(formulation, traits)
