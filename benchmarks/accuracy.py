@@ -77,8 +77,9 @@ def stress(folder: Path) -> None:
     rows = []
     for cells, field in ((512, gallery.channels_2d), (32, gallery.channels_3d)):
         for contrast in (1e4, 1e6):
-            a, L, bcs, _, V, _ = equations.elasticity(cells, field(contrast=contrast))
-            dim, (E,), u = V.dofmap.bs, a.coefficients(), fem.Function(V)
+            E = edgems.sample(values := field(contrast=contrast), equations.box(cells, values.ndim))
+            a, L, bcs, _, V, _ = equations.elasticity(E)
+            dim, u = V.dofmap.bs, fem.Function(V)
             sigma = E * (ufl.sym(ufl.grad(u)) + 0.75 * ufl.div(u) * ufl.Identity(dim))
             at_centres, found = fem.Expression(sigma, np.full((1, dim), 0.5)), []
             every_cell = np.arange(cells**dim, dtype=np.int32)
