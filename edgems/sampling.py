@@ -15,7 +15,29 @@ from edgems.runtime.parallel import allreduce
 class BoxedMesh(mesh.Mesh):
     """A mesh that knows the box of the file that it was read from, cells left out included."""
 
-    shares: np.ndarray  # that box's corners, in units of the mesh's own bounding box
+    shares: np.ndarray | None  # that box's corners, in units of the mesh's own bounding box
+
+
+class GridMesh(BoxedMesh):
+    """The mesh of a corner-point grid, or of its blocks. It has a box only if the grid fills one.
+
+    Attributes:
+        ijk: By local cell, the indices of the grid's cell.
+        block: By local cell.
+        sides: By local cell and facet, as in `Tetrahedra`.
+    """
+
+    ijk: np.ndarray
+    block: np.ndarray
+    sides: np.ndarray
+    lengths_as_read: np.ndarray
+    volumes_as_read: np.ndarray
+    extent_as_read: np.ndarray
+
+    def sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `blocks.sizes`, scaled as the mesh has been since it was read. Collective."""
+        scale = np.ptp(bounding_box(self), axis=0) / self.extent_as_read
+        return self.lengths_as_read * scale, self.volumes_as_read * scale.prod()
 
 
 def sample(values: ArrayLike, domain: mesh.Mesh) -> fem.Function:
@@ -58,17 +80,21 @@ def bounding_box(domain: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
     return lower, allreduce(domain.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
 
 
-def with_file_box(kappa: fem.Function, box: np.ndarray) -> fem.Function:
-    """κ on a `BoxedMesh` of the same cells, given the box's two corners. Collective."""
-    boxed = on_mesh(BoxedMesh, kappa)
-    lower, upper = _spanned(kappa.function_space.mesh, box.shape[1])
-    boxed.function_space.mesh.shares = (box - lower) / (upper - lower)
+def with_file_box(
+    kappa: fem.Function, box: np.ndarray | None, kind: type[BoxedMesh] = BoxedMesh
+) -> fem.Function:
+    """κ on such a mesh of the same cells, given the box's two corners. Collective."""
+    boxed = on_mesh(kind, kappa)
+    boxed.function_space.mesh.shares = None
+    if box is not None:
+        lower, upper = _spanned(kappa.function_space.mesh, box.shape[1])
+        boxed.function_space.mesh.shares = (box - lower) / (upper - lower)
     return boxed
 
 
 def file_box(domain: mesh.Mesh) -> np.ndarray | None:
     """Those corners, if any, moved and scaled as the mesh has been since. Collective."""
-    if not isinstance(domain, BoxedMesh):
+    if not isinstance(domain, BoxedMesh) or domain.shares is None:
         return None
     lower, upper = _spanned(domain, domain.shares.shape[1])
     return lower * (1 - domain.shares) + upper * domain.shares
@@ -82,3 +108,12 @@ def _spanned(domain: mesh.Mesh, dim: int) -> np.ndarray:
 def locate(lines: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The interval that holds each x. One on a line goes above it, however it was rounded."""
     return np.searchsorted(lines[1:-1], x + 1e-10 * (lines[-1] - lines[0]))
+
+
+def index_fields(kappa: fem.Function) -> list[fem.Function]:
+    """For a file of results: the i, j and k of each cell, if κ lies on a `GridMesh`."""
+    if not isinstance(domain := kappa.function_space.mesh, GridMesh):
+        return []
+    indices = fem.Function(fem.functionspace(domain, ("DG", 0, (3,))), name="ijk")
+    indices.x.array.reshape(-1, 3)[indices.function_space.dofmap.list[:, 0]] = domain.ijk
+    return [indices]

@@ -20,6 +20,7 @@ from demos import (
     pumping_test,
     recover_kappa,
     reproduce_paper,
+    reservoir,
     sample_size,
     skeleton_and_estimate,
     wave_in_channels,
@@ -178,3 +179,9 @@ def test_sample_size(out):
     assert rows[0]["upper"] < rows[1]["lower"] < rows[1]["upper"] < rows[2]["lower"]
     assert windows[1] == pytest.approx([rows[0]["kz"]]) and windows[6].std() > 2 * windows[2].std()
     assert len((out / "samples.csv").read_text().splitlines()) == 4
+
+
+def test_reservoir(out):
+    kappa, curve, result = reservoir.main((18, 12, 6), out)
+    assert kappa == pytest.approx(result.bounds[0][0], rel=0.15)
+    assert curve[0] == 0 and (np.diff(curve) > -1e-9).all() and 0.5 < curve[-1] <= 1

@@ -84,15 +84,18 @@ def test_a_whole_deck(parse, tmp_path):
         (HEAD + "PERMY\n1 2\n3 4o /", "line 7: '4o' is not a number"),
         (HEAD + "INCLUDE\n'a.DATA' /\n", "line 5: INCLUDE .* makes a loop"),
         (HEAD + "INCLUDE\nsub/b.inc /\n", "line 5: INCLUDE names 'sub/b.inc'"),
-        (HEAD + "MULTZ\n12*0.5 /\n", "line 5: MULTZ may change the medium"),
-        (HEAD + "MULTZ-  a barrier\n12*0 /\n", "line 5: MULTZ- may change the medium"),
-        (HEAD + "TRANX  given\n12*0 /\n", "line 5: TRANX may change the medium"),
+        (HEAD + "MULTZ-  a barrier\n12*2 /\n", r"MULTZ- is 2 in the cell \(1, 1, 2\)"),
+        (HEAD + "COORD\n0 /\n", "line 5: COORD has 1 finite values, but the grid needs 72"),
+        (HEAD + "ZCORN\n96*1 /\n", "needs COORD too"),
+        (HEAD + "DX\n11*1 2 /\nDY\n12*1 /\nDZ\n12*1 /", "DX must be positive, and .* at I = 3"),
+        (HEAD + "RADIAL\n", "line 5: RADIAL shapes the grid"),
+        (HEAD + "TRANX  given\n12*0 /\n", "line 5: TRANX sets a simulator's link"),
         (HEAD + "COPYBOX\nPERMX 1 1 1 1 1 1 2 2 1 1 1 1 /\n/\n", "COPYBOX may change the medium"),
-        (HEAD + "MULTFLT\n'F' 0 /\n/\n", "MULTFLT may change the medium"),
+        (HEAD + "MULTFLT\n'F' 0 /\n/\n", "MULTFLT names 'F'"),
         (HEAD + "OPERATE\nPERMX 6* MULTA PORO 1 2 /\n/\n", "OPERATE may change the medium"),
         (HEAD + "NEWTHING\nPERMX 2 /\n/\n", "NEWTHING may change the medium"),
         (HEAD + "MULTIPLY\nPORO 2 /\n/\n", "needs PORO"),
-        (HEAD + "MULTIPLY\nTRANX 2 /\n/\n", "line 6: MULTIPLY of TRANX may change the medium"),
+        (HEAD + "MULTIPLY\nTRANX 2 /\n/\n", "line 6: MULTIPLY of TRANX sets a simulator's link"),
         (HEAD + "EQUALS\nPERMX 2 1 4 1 1 1 1 /\n/\n", "outside the grid"),
         (HEAD + "EQUALS\nPERMY 2 1 1 1 1 1 1 /\n/\n", r"PERMY is NaN or never set .* \(2, 1, 1\)"),
         ("DIMENS\n99999 99999 99999 /\nPERMX\n1 /", "1,000,000,000 cells"),
@@ -108,22 +111,14 @@ def test_bad_decks_name_the_file_and_line(parse, monkeypatch, text, message):
         parse(text)
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("DEPTHZ\n11*5 6 /\n", "DEPTHZ"),
-        ("COORD\n0 /\n", "corner-point"),
-        ("FAULTS\n'F' 1 1 1 1 1 1 X /\n/\n", "faults"),
-        ("DX\n12*1 /\nDY\n12*1 /\nDZ\n2 11*1 /\n", "DZ"),
-        ("DX\n12*1 /\nDY\n12*1 /\nDZ\n12*1 /\nTOPS\n3*0 3*1 /\n", "TOPS"),
-    ],
-)
-def test_geometry_that_is_no_box(parse, text, message):
-    assert message in parse(HEAD + text).not_a_box
+def test_an_incomplete_geometry_needs_a_size(parse):
+    assert "DY is not set everywhere" in parse(HEAD + "DX\n12*1 /\n").not_a_box
+    with pytest.raises(InputError, match=r"DY is not set everywhere.*give size="):
+        parse(HEAD + "DX\n12*1 /\nMULTZ\n12*0.5 /\n")
 
 
 WORDS = "PERMY DX DZV TOPS BOX COPY EQUALS ACTNUM INCLUDE TITLE OPERATE PERMX / / \n \n \n "
-WORDS += "12*1 6*2 3* * 0 1 2 -1 1*1*1 ' -- nan"
+WORDS += "12*1 6*2 3* * 0 1 2 -1 1*1*1 ' -- nan MULTX PINCH FAULTS X DY DZ"
 
 
 @settings(max_examples=500)

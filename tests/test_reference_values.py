@@ -213,11 +213,9 @@ def test_real_decks_and_images(data, solve, refused):
     summary = solve(data("SPE1CASE2_ACTNUM.DATA"))["summary"]
     assert "22 inactive cells left out" in summary and "278 hexahedron" in summary
     assert "[0, 10000] × [0, 10000] × [0, 100]" in summary
-    assert "corner-point" in refused(data("dome.grdecl"))
-    assert "20 × 20 × 4 values" in solve(data("dome.grdecl"), "--size", "1,1,1")["summary"]
-    assert "DZ" in refused(data("Cart2D_Fault.GRDECL"))
-    summary = solve(data("Cart2D_Fault.GRDECL"), "--size", "2,1")["summary"]
-    assert "15 × 8 × 1 values" in summary and "56 inactive cells left out" in summary  # by PORO
+    assert "20 × 20 × 4 corner-point cells" in solve(data("dome.grdecl"))["summary"]
+    summary = solve(data("Cart2D_Fault.GRDECL"))["summary"]
+    assert "8 cells pinched out; 49 cells inactive" in summary  # by DZ, and by PORO
     assert "--shape" in refused(data("PERMVALUES.DATA"))
     assert "labels" in refused(data("A.gslib"))
     assert "1 to 50" in solve(data("A.gslib"), "--kappa", "0=1", "--kappa", "1=50")["summary"]

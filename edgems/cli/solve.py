@@ -23,6 +23,7 @@ from edgems.multiscale.coarse.basis_matrix import central_function
 from edgems.problem import MultiscaleProblem, engine_of, two_level_of
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
+from edgems.sampling import index_fields
 from edgems.solve.block import MOST_STEPS
 from edgems.solve.choice import is_oversampled
 from edgems.text import describe, percent, table
@@ -85,7 +86,8 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
             flux = cell_means(problem.flux(), model.space.V.mesh, "flux")
             balanced = [flux, problem.bound_shares()]
         if arguments.output:
-            paraview.write(arguments.output, [u, model.kappa, velocity, *balanced])
+            more = [*balanced, *index_fields(model.kappa)]
+            paraview.write(arguments.output, [u, model.kappa, velocity, *more])
         if canvas:
             _plot(canvas, model, problem, u, velocity, u_h, balanced)
     console.result(result | {"seconds": clock.seconds})

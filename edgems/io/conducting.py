@@ -31,6 +31,7 @@ class Outline(NamedTuple):
         copies: For the points that are numbered after the file's, those that they copy.
         first_copy: The number of the first.
         askew: What to say of a node that is nearly on a side, for `upscale`.
+        lines: A grid's own, by the file's axes that it keeps.
     """
 
     box: np.ndarray
@@ -43,6 +44,7 @@ class Outline(NamedTuple):
     first_copy: int = 0
     askew: str | None = None
     view: View = PLAIN
+    lines: dict[int, np.ndarray] | None = None
 
 
 def of_grid(grid: layout.Grid, holding: pores.Holding | None) -> tuple[layout.Grid, Outline]:

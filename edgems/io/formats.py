@@ -13,6 +13,8 @@ from edgems.io import unsupported
 from edgems.io.array_checks import check_shape
 from edgems.io.arrays.interpret import as_stored, interpret, load_whole
 from edgems.io.arrays.text import esri, gslib
+from edgems.io.corner_points.grid import CornerGrid
+from edgems.io.corner_points.requested import as_requested
 from edgems.io.meshes import by_library, facet_file, stored
 from edgems.io.meshes.listing import Listing
 from edgems.io.meshes.mesh_file import MeshFile, no_cells
@@ -67,8 +69,10 @@ _DECK = re.compile(
     r"^[ \t]*(PERM[XYZ]|DIMENS|SPECGRID|RUNSPEC|INCLUDE|EQUALS)([ \t].*|--.*)?$", re.M | re.I
 )
 
+type Content = Raster | MeshFile | CornerGrid
 
-def read(path: Path, request: Request) -> Raster | MeshFile:
+
+def read(path: Path, request: Request) -> Content:
     """A coefficient file, cut to the part that is asked for, or a mesh file."""
     if request.shape is not None and not request.cuts:
         check_shape(option("shape"), request.shape)
@@ -100,7 +104,7 @@ def _from_gallery(name: str, request: Request) -> Raster:
 
 
 @contextmanager
-def opened(path: Path, request: Request) -> Iterator[Raster | MeshFile]:
+def opened(path: Path, request: Request) -> Iterator[Content]:
     """What a file, a folder or a gallery field holds. Windows of a raster are loaded within."""
     if not path.exists():
         yield interpret(str(path), _from_gallery(str(path), request), request)
@@ -118,6 +122,9 @@ def opened(path: Path, request: Request) -> Iterator[Raster | MeshFile]:
         if isinstance(content, Raster):
             yield interpret(str(path), content, request)
             return
+    if isinstance(content, CornerGrid):
+        yield as_requested(content, request)
+        return
     mesh = stored.from_listing(str(path), content, request)
     if mesh.dim < 2:
         raise no_cells(path)
@@ -133,7 +140,7 @@ def _add_facets(mesh: MeshFile, content: Listing, path: Path) -> None:
             found = run("meshes.dolfin_xml:read_facets", file.text, content)
         else:
             found = _content(file, groups_only)
-    if isinstance(found, Raster):
+    if not isinstance(found, Listing):
         raise InputError(f"{option('facets')}: {path} is an array, and not a mesh of facets")
     facet_file.add_groups(mesh, stored.from_listing(str(path), found, groups_only), path)
 
@@ -142,7 +149,7 @@ def by_bytes(file: File, readers: dict[bytes, str] = _BY_BYTES) -> str | None:
     return next((name for mark, name in readers.items() if re.match(mark, file.head, re.S)), None)
 
 
-def _content(file: File, request: Request) -> Raster | Listing:
+def _content(file: File, request: Request) -> Raster | Listing | CornerGrid:
     reader = by_bytes(file)
     if request.dtype is not None and reader:
         raise InputError(

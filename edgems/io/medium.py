@@ -9,14 +9,18 @@ import numpy as np
 from dolfinx import fem, mesh
 from numpy.typing import DTypeLike
 
+from edgems.compat import cell_nodes
 from edgems.exceptions import InputError
 from edgems.io import options
+from edgems.io.corner_points.meshed import on_side
 from edgems.io.meshes import groups
 from edgems.io.meshes.facets import Facets
 from edgems.io.places import named_place
 from edgems.io.pores import Holding
+from edgems.io.request import Request
 from edgems.io.to_mesh import Loaded, load
 from edgems.runtime.calls import public_call
+from edgems.sampling import GridMesh, locate
 from edgems.text import table
 
 
@@ -29,9 +33,11 @@ class Medium:
             tensor it is a vector, and goes into a form as ``ufl.diag(medium.kappa)``.
         cell_tags: MeshTags of a mesh's groups or of an image's labels, or None.
         facet_tags: MeshTags of a mesh's facet groups, or None.
+        ijk: For each local cell, a row with the i, j and k of the file's cell, from 1. None for a
+            mesh file.
     """
 
-    def __init__(self, loaded: Loaded) -> None:
+    def __init__(self, loaded: Loaded, request: Request) -> None:
         self.kappa: fem.Function = loaded.material
         self.mesh: mesh.Mesh = loaded.material.function_space.mesh
         self._outline, dim = loaded.outline, self.mesh.topology.dim
@@ -42,6 +48,9 @@ class Medium:
             cells = np.arange(len(loaded.tags), dtype=np.int32)
             self.cell_tags = mesh.meshtags(self.mesh, dim, cells, loaded.tags)
         self.facet_tags: mesh.MeshTags | None = self._facets.tags(self._outline.groups)
+        self.ijk: np.ndarray | None = self.mesh.ijk if isinstance(self.mesh, GridMesh) else None
+        if self._outline.lines:
+            self.ijk = _indices(self.mesh, self._outline.lines, request)
 
     def facets(self, name: str | int) -> np.ndarray:
         """This rank's facets in a group, on a side such as ``"xmin"``, or on the ``"boundary"``.
@@ -53,10 +62,22 @@ class Medium:
         if found := groups.find(lower, dim, str(name)):
             return self._facets.of_groups(found)
         others = f", or a group of facets: {groups.listed(lower)}" * bool(self._outline.groups)
-        return self._facets.outside(box, named_place(str(name), box.shape[1], others).side)
+        side = named_place(str(name), box.shape[1], others).side
+        if isinstance(self.mesh, GridMesh):
+            return self._facets.of_cells(on_side(self.mesh.sides, side))
+        return self._facets.outside(box, side)
 
     def __repr__(self) -> str:
         return table(self._summary)
+
+
+def _indices(domain: mesh.Mesh, lines: dict[int, np.ndarray], request: Request) -> np.ndarray:
+    i, j, k = ((start or 0) + 1 for start, _ in [*(request.crop or ()), *[(0, 0)] * 3][:3])
+    ends = cell_nodes(domain)[:, [0, -1]]
+    found = np.tile(np.array([i, j, request.layer or k], np.int32), (len(ends), 1))
+    for column, (axis, x) in enumerate(lines.items()):
+        found[:, axis] += locate(x, domain.geometry.x[ends, column].mean(axis=1))
+    return found
 
 
 @public_call()
@@ -106,4 +127,5 @@ def read(
     names = connected_to if isinstance(connected_to, list | tuple) else [connected_to]
     holding = Holding(dict.fromkeys(map(str, names), 0.0), False) if names else None
     request = options.checked(shape, variable, kappa, size, layer, cells, crop, axes, dtype, facets)
-    return Medium(load(MPI.COMM_WORLD if comm is None else comm, os.fspath(path), request, holding))
+    comm = MPI.COMM_WORLD if comm is None else comm
+    return Medium(load(comm, os.fspath(path), request, holding), request)

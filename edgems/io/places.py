@@ -22,8 +22,10 @@ def on_side(x: np.ndarray, box: np.ndarray, side: tuple[int, int]) -> np.ndarray
 
 
 def named_place(name: str, dim: int, others: str = "") -> Place:
-    """A side, or the boundary. A refusal lists the ``others`` too."""
-    sides = SIDES[: 2 * dim]
-    if name.lower() not in (*sides, "boundary"):
+    """A side, or the boundary. xmin is imin too, and so on. A refusal lists the ``others``."""
+    sides, plain = SIDES[: 2 * dim], name.lower()
+    if plain[1:] in ("min", "max"):
+        plain = plain[0].translate(str.maketrans("ijk", "xyz")) + plain[1:]
+    if plain not in (*sides, "boundary"):
         raise InputError(f"unknown side {name!r}: use {', '.join(sides)}, boundary{others}")
-    return Place(divmod(sides.index(name.lower()), 2) if name.lower() in sides else None, None)
+    return Place(divmod(sides.index(plain), 2) if plain in sides else None, None)

@@ -85,6 +85,7 @@ class Raster:
         remarks: What was assumed of the geometry, and the user may not have meant.
         directions: The file's axis that each of ours is. They differ in a section such as [z, x].
         downward: The axis that its users draw downwards: a deck's z, or a picture's y.
+        porosity: A deck's, by cell, if it has one.
     """
 
     components: Sequence[Values]
@@ -96,6 +97,7 @@ class Raster:
     remarks: list[str] = field(default_factory=list)
     directions: tuple[int, ...] = (0, 1, 2)
     downward: str | None = None
+    porosity: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         self.axes = self.axes or (Axis(),) * len(self.shape)

@@ -10,8 +10,12 @@ from dolfinx import fem
 
 from edgems.io import conducting
 from edgems.io.arrays import layout
+from edgems.io.corner_points import meshed as corner_points
+from edgems.io.corner_points.grid import CornerGrid
+from edgems.io.corner_points.pieces import Plan
+from edgems.io.corner_points.requested import plan_for
 from edgems.io.described import described
-from edgems.io.formats import read
+from edgems.io.formats import Content, read
 from edgems.io.meshes import meshing
 from edgems.io.meshes.mesh_file import MeshFile
 from edgems.io.output.view import VIEWS
@@ -41,13 +45,19 @@ def load(comm: MPI.Comm, name: str, request: Request, holding: Holding | None) -
 
 
 def meshed_from(
-    comm: MPI.Comm, name: str, content: Raster | MeshFile | None, request: Request,
+    comm: MPI.Comm, name: str, content: Content | None, request: Request,
     holding: Holding | None,
 ) -> Loaded:  # fmt: skip
     """The same, for what rank 0 has read."""
+    if comm.bcast(isinstance(content, CornerGrid)):
+        cells = cast(CornerGrid, content)
+        plan = on_root(comm, lambda: plan_for(cells, request, repeats=holding is None))
+        return of_corner_points(comm, cells, plan, holding)
     if comm.bcast(isinstance(content, Raster)):
         grid = on_root(comm, lambda: layout.lay_out(name, cast(Raster, content), request))
+        lines = dict(zip(grid.axes, grid.lines, strict=True))
         grid, outline = conducting.of_grid(meshing.resample(comm, grid, request.cells), holding)
+        outline = outline._replace(lines=lines)
         meshed, boxed = meshing.mesh_grid(comm, grid), not grid.material.all()
     else:
         with together(comm):
@@ -63,6 +73,15 @@ def meshed_from(
     return Loaded(
         *meshed, outline, _describe(name, outline, meshed.material, request.quantity.symbol)
     )
+
+
+def of_corner_points(
+    comm: MPI.Comm, grid: CornerGrid, plan: Plan, holding: Holding | None = None
+) -> Loaded:
+    """Only rank 0 needs the ``grid``. Collective."""
+    meshed, outline, summary = corner_points.distributed(comm, grid, plan, holding)
+    VIEWS[meshed.material.function_space.mesh] = outline.view
+    return Loaded(*meshed, outline, summary)
 
 
 def _describe(

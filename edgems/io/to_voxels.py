@@ -14,6 +14,7 @@ from edgems.io import formats
 from edgems.io.array_checks import check_shape
 from edgems.io.arrays import layout
 from edgems.io.arrays.interpret import crop_advice, interpret, load_whole
+from edgems.io.corner_points.grid import CornerGrid
 from edgems.io.meshes.mesh_file import MeshFile
 from edgems.io.raster import Raster, Window
 from edgems.io.request import Request
@@ -30,8 +31,8 @@ type Preview = Callable[[layout.Grid], None]
 
 def load(
     comm: MPI.Comm, source: str | np.ndarray, request: Request, preview: Preview
-) -> layout.Grid | MeshFile | None:
-    """Of a mesh, rank 0 gets the file and the others None.
+) -> layout.Grid | MeshFile | CornerGrid | None:
+    """Of a mesh or a corner-point grid, rank 0 gets the file and the others None.
 
     Before a large array is read, ``preview`` gets a sample of its layers.
     """
@@ -81,7 +82,7 @@ def name_of(source: str | np.ndarray) -> str:
     return source if isinstance(source, str) else "the array"
 
 
-def _opened(stack: ExitStack, source: str | np.ndarray, request: Request) -> Raster | MeshFile:
+def _opened(stack: ExitStack, source: str | np.ndarray, request: Request) -> formats.Content:
     if not isinstance(source, str):
         request.refuse_variable(name_of(source), "an array")
         if request.shape or request.dtype:

@@ -16,7 +16,7 @@ from edgems.exceptions import InputError
 from edgems.kernels import components, geometry
 from edgems.kernels.components import flatten
 from edgems.linalg.krylov import ratio
-from edgems.operator.periodic import find_images, periodic_axes
+from edgems.operator.periodic import Images, find_images, periodic_axes
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce, private_comm, together
 from edgems.text import describe
@@ -59,9 +59,10 @@ class FineSpace:
         self.dofmap = unrolled(dofs[: cells.size_local], bs)
         self._nodes = mesh.geometry.x.copy()
         where = dofs, self.cell_nodes, self._nodes, self.halo.size // bs
-        if self.cell_nodes is dofs and self.degree == 1 and len(self._nodes) == where[-1]:
+        at_vertices = self.degree == 1 and V.ufl_element().element_family == basix.ElementFamily.P
+        if self.cell_nodes is dofs and at_vertices and len(self._nodes) == where[-1]:
             x = self._nodes
-        elif self.degree == 1:
+        elif at_vertices:
             x = geometry.coordinates(*where)
         else:
             x = geometry.push_forward(*where, _node_weights(V))
@@ -81,11 +82,14 @@ class FineSpace:
         count = len(basix.geometry(mesh.basix_cell()))
         self.vertices = np.ascontiguousarray(self.dofmap[:, : bs * count : bs])
 
+    def _images(self, nodes: Halo, box: np.ndarray, wanted: np.ndarray) -> Images:
+        return find_images(self.V, nodes, self.x[:: self.block_size], box, self.axes, wanted)
+
     def _merge(self, wanted: np.ndarray) -> None:
         bs, index_map = self.block_size, self.V.dofmap.index_map
         nodes = Halo(self.comm, index_map.size_local, index_map.ghosts)
         box = np.array([self.lower, self.upper])
-        images = find_images(self.V, nodes, self.x[::bs], box, self.axes, wanted)
+        images = self._images(nodes, box, wanted)
         masters, self.facing = nodes.to_global(np.arange(nodes.size)), images.facing
         copied = np.isin(masters, images.nodes)
         which = np.searchsorted(images.nodes, masters[copied])

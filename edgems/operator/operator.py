@@ -66,11 +66,13 @@ class Operator:
         jit_options: dict[str, Any] | None,
         norm: ufl.Form | None = None,
         periodic: str | None = None,
+        space: FineSpace | None = None,
     ) -> None:
-        self.a, self.V = a, forms.space_of(a)
+        """A form of the package's own may come with its ``space``, and is then not checked."""
+        self.a, self.V = a, space.V if space else forms.space_of(a)
         self._compiler = form_compiler_options or {}
         self._jit = forms.fast_jit_options() | (jit_options or {})
-        self.space = FineSpace(self.V, periodic)
+        self.space = space or FineSpace(self.V, periodic)
         self.comm, self.halo = self.space.comm, self.space.halo
         self.bcs, self.dirichlet = list(bcs), np.zeros(self.halo.owned, dtype=bool)
         self._follow_conditions(bcs)

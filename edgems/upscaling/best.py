@@ -7,7 +7,7 @@ dual, so that a checkerboard comes out within 2 %, however wide its bracket is.
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.text import apart
+from edgems.text import BOUNDARIES, apart
 from edgems.upscaling.cell_problem import Effective, Found
 
 _OUTWARD = np.array([1 - 1e-12, 1 + 1e-12])  # lest rounding turn a bound that is sharp
@@ -55,8 +55,17 @@ def ratios(bounds: np.ndarray) -> np.ndarray:
 
 def width_in_words(bounds: np.ndarray) -> str:
     """Of many brackets. Those of a κ of zero are not counted."""
-    some = ratios(bounds)[bounds[..., 1] > 0] if bounds.any() else np.ones(1)
+    some = ratios(bounds)[bounds[..., 1] > 0] if (bounds > 0).any() else np.ones(1)
     return f"{apart(np.median(some))} apart in the median, and {apart(some.max())} at most"
+
+
+def about_blocks(boundary: str, scheme: str, bounds: np.ndarray | None) -> list[str]:
+    """The lines that head their include file."""
+    first = f"Upscaled by edgems, with {BOUNDARIES[boundary]}. Units are the input's."
+    if bounds is None:
+        return [first, f"These are the {scheme} scheme's values, with no bounds."]
+    mean = "Each value is the geometric mean of two bounds on the true one. They are"
+    return [first, mean, f"{width_in_words(bounds)}."]
 
 
 def widest(found: Found) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 from mpi4py import MPI
 
@@ -9,12 +10,14 @@ import numpy as np
 
 from edgems.io import to_mesh, to_voxels
 from edgems.io.arrays.layout import Grid
+from edgems.io.corner_points.grid import CornerGrid
 from edgems.io.output.staging import sparing_inputs
 from edgems.io.request import Request
 from edgems.runtime import workers
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
-from edgems.upscaling.meshed.job import of_mesh
+from edgems.upscaling.meshed.corner_grid import of_corner_grid
+from edgems.upscaling.meshed.job import of_mesh, refuse_flags_of_grids
 from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report
 from edgems.upscaling.voxels.forecast import require_room
@@ -39,7 +42,10 @@ def carry_out(
     if isinstance(medium, Grid):
         require_room(comm, request, job, False, medium)
         result = of_grid(comm, name, medium, request, job, remark, clock)
+    elif comm.bcast(isinstance(medium, CornerGrid)):
+        result = of_corner_grid(comm, cast(CornerGrid, medium), request, job, remark, clock)
     else:
+        refuse_flags_of_grids(job)
         load = partial(to_mesh.meshed_from, comm, name, medium, request, None)
         result = of_mesh(comm, load, job, remark, clock)
     result.values["seconds"] = clock.seconds

@@ -9,7 +9,7 @@ from edgems.checks import check_rtol, checked_threads, whole_number
 from edgems.exceptions import InputError
 from edgems.io.output import permeability
 from edgems.io.output.staging import check_target
-from edgems.text import BOUNDARIES, SCHEMES, option
+from edgems.text import BOUNDARIES, SCHEMES, option, times
 from edgems.upscaling.cell_problem import CellProblem
 from edgems.upscaling.elasticity import STRAINS
 
@@ -108,6 +108,29 @@ class Job(NamedTuple):
         ):
             if path:
                 check_target(path, suffixes)
+
+    def block_counts(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Along each axis of a grid of so many cells."""
+        blocks = self.blocks or (1,)
+        counts = blocks * len(shape) if len(blocks) == 1 else blocks
+        if counts[len(shape) :] not in ((), (1,)) or len(counts) < len(shape):
+            raise InputError(
+                f"{option('blocks')} has {len(counts)} counts, and the grid is {len(shape)}-D"
+            )
+        if any(count > n for count, n in zip(counts, shape, strict=False)):
+            raise InputError(
+                f"{option('blocks')} counts the blocks, and {times(counts)} are more than the "
+                f"grid's {times(shape)} cells: ask for fewer"
+            )
+        return counts[: len(shape)]
+
+    def check_output(self, dim: int, problem: CellProblem) -> None:
+        if self.output and self.output.suffix.lower() != ".csv" and len(problem.loadings) < dim:
+            cure = "a core has only those that it spans"
+            cure = cure if problem.free else f"leave {option('directions')} out"
+            raise InputError(
+                f"{option('output')} needs every direction, unless it is a .csv: {cure}"
+            )
 
     def cell_problem(self, dim: int, free: tuple[int, ...] = ()) -> CellProblem:
         """For a sample that does not span the ``free`` axes."""

@@ -31,13 +31,16 @@ class Report(NamedTuple):
 
     @property
     def meshed(self) -> bool:
-        return "mesh" in dict(self.medium)
+        """Whether the medium is a mesh, which we cannot refine."""
+        return "mesh" in dict(self.medium) and "refinement" not in self.values
 
     def add_blocks(self, blocks: Blocks, estimate: float) -> None:
         self.values["blocks"] = [len(widths) for widths in blocks.widths]
         self.values["block_tensors"] = _asked(blocks.tensors, self.problem)
         if (bounds := blocks.bounds) is not None:
-            asked = np.isin(range(len(blocks.widths)), blocks.directions)[:, None]
+            asked = np.isin(range(len(blocks.widths)), blocks.directions)[:, None] & ~np.isnan(
+                bounds
+            )
             self.values["block_bounds"] = bounds if asked.all() else np.where(asked, bounds, _NONE)
         if blocks.porosity is not None:
             self.values["block_porosity"] = blocks.porosity

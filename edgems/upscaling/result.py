@@ -19,7 +19,7 @@ class Upscaled:
         nodal: An array: the finite-element tensor, on cells that only ``refine`` has cut.
         two_point: The finite-volume values of the diagonal, on the same cells.
         estimate: The solver's relative error in each scheme's value. It is not a bound.
-        wiener_bounds: The harmonic and the arithmetic mean of κ.
+        wiener_bounds: The harmonic and the arithmetic mean of κ, for a box.
         iterations: The steps of the nodal scheme, or of the only one; or by strain.
         fine_dofs: Its unknowns, with those in closed pores.
         seconds: By phase.
@@ -32,7 +32,8 @@ class Upscaled:
         tortuosity_bounds: [lower, upper] for its exact value.
         blocks: Their counts.
         block_tensors: An array indexed [(z,) y, x], and then by row and column.
-        block_bounds: Indexed [(z,) y, x], by axis, and then by the lower and the upper.
+        block_bounds: Indexed [(z,) y, x], by axis, and then by the lower and the upper. A
+            corner-point block whose top meets its bottom has None along z.
         block_porosity: Indexed [(z,) y, x], if there is a `porosity`.
         block_estimate: The largest `estimate` of any block.
         effective_stiffness: An array in Voigt's order, for engineering shears. 2-D is plane

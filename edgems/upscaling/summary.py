@@ -81,10 +81,11 @@ def _conduction(report: Report) -> Lines:
         found += [("porosity", f"{values['porosity']:.6g}; connected, {connected}")]
     if "blocks" in values:
         found += [("blocks", _blocks(report))]
+    found += _schemes(report)
+    if means := values["wiener_bounds"]:
+        found += [("Wiener bounds", _by_axis(means, lambda x: f"{x[0]:.7g} to {x[1]:.7g}"))]
     return [
         *found,
-        *_schemes(report),
-        ("Wiener bounds", _by_axis(values["wiener_bounds"], lambda x: f"{x[0]:.7g} to {x[1]:.7g}")),
         ("solver's error", f"about {percent(values['estimate'])} of each scheme's value"),
     ]
 

@@ -65,22 +65,22 @@ def test_a_decks_cell_needs_a_pore_volume(parse, more, sealed):
 @pytest.mark.parametrize(
     ("more", "message"),
     [
-        ("MULTZ\n4*0 8*1 /\nEDIT\nMULTZ\n12*1 /", "line 17: MULTZ may change"),
-        ("ACTNUM\n4*1 4*0 4*1 /\nPINCH\n0.1 /", r"PINCH across the inactive cell \(1, 1, 2\)"),
-        ("MINPV\n0.21 /\nPINCH\n/", "PINCH across"),
         ("INIT\nDZNET\n12*1 /", "DZNET may change"),
         ("ISOLNUM  two reservoirs\n6*1 6*2 /", "ISOLNUM may change"),
-        ("multflt  a seal\n'F' 0 /\n/", "MULTFLT may change"),
-        ("GRIDFILE\n0 1\nTRANZ\n12*0 /", "TRANZ may change"),
-        ("FAULTS\n/\nMINPV\n/\nMULTPV\n4*1 4*0 4*1 /\nPINCH\n/", "PINCH across"),
+        ("multflt  a seal\n'F' 0 /\n/", "MULTFLT names"),
+        ("GRIDFILE\n0 1\nTRANZ\n12*0 /", "TRANZ sets a simulator"),
         ("dualporo", "DUALPORO may change"),
         ("EQUALREG\nPORO 0 2 F /\n/", "needs regions"),
-        ("EQUALS\nDZ 7 1 1 /\n/\nMINPV\n1 /", "MINPV needs the pore volumes"),
     ],
 )
 def test_what_a_deck_may_not_hold(parse, more, message):
     with pytest.raises(InputError, match=message):
         parse(f"{DECK}{more}\n")
+
+
+def test_minpv_needs_the_pore_volumes(parse):
+    with pytest.raises(InputError, match="MINPV needs the pore volumes"):
+        parse(DECK.replace("PORO\n12*0.2 /", "MINPV\n1 /"))
 
 
 def test_a_cell_with_no_porosity_is_refused(parse):

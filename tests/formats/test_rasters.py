@@ -147,25 +147,10 @@ def test_corner_points_of_a_box(tmp_path, parse, solve, change):
     assert result["effective_permeability"] == pytest.approx(4 / (1 / 10 + 3 / 1000), rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"lean": 0.1}, "leaning"),
-        ({"dip": 0.1}, "faulted"),
-        ({"z": (1, 1, 2)}, "no width or thick"),
-    ],
-)
-def test_corner_points_of_no_box(parse, change, message):
-    assert message in parse(corner_points(**change)).not_a_box
-
-
-def test_size_makes_another_medium_of_dipping_layers(tmp_path, solve, refused):
-    (path := tmp_path / "a.grdecl").write_text(corner_points(dip=0.1))
-    assert "which is another medium" in refused(path)
-    assert (
-        "--size lays the values on an even box, which is another medium"
-        in (solve(path, "--size=4,2,3", *FLOW)["summary"])
-    )
+@pytest.mark.parametrize("change", [{"lean": 0.1}, {"dip": 0.1}, {"z": (1, 1, 2)}])
+def test_corner_points_of_no_box(tmp_path, solve, change):
+    (path := tmp_path / "a.grdecl").write_text(corner_points(**change))
+    assert "2 × 1 × 2 corner-point cells" in solve(path, *FLOW)["summary"]
 
 
 @pytest.mark.parametrize(

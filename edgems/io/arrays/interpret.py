@@ -45,7 +45,7 @@ def interpret(where: str, raster: Raster, request: Request) -> Raster:
         components = [components[i] for i in turn] if len(components) == 3 else components
     if request.shape and [n for n in request.shape if n > 1] != [n for n in shape if n > 1]:
         raise InputError(f"{where}: it has {times(shape)} values: leave {option('shape')} out")
-    ranges = _ranges(where, shape, request)
+    ranges = index_ranges(where, shape, request)
     notes.append(f"{times(shape)} values")
     if request.crop:
         ends = (f"{r.start}:{r.stop}" for r in ranges[: len(request.crop)])
@@ -57,6 +57,8 @@ def interpret(where: str, raster: Raster, request: Request) -> Raster:
     parts = list(zip(order, ranges, strict=True))[::-1]
     views = [_view(values, parts, raster.axes) for values in components]
     raster = replace(raster, components=views, axes=tuple(axes[::-1]), notes=notes)
+    if raster.porosity is not None:
+        raster.porosity = raster.porosity[tuple(ranges[::-1])]
     return in_one_unit(where, raster)
 
 
@@ -135,7 +137,8 @@ def _view(values: Values, parts: list[tuple[int, slice]], axes: tuple[Axis, ...]
     return Lazy(tuple(part.stop - part.start for _, part in parts), load)
 
 
-def _ranges(where: str, shape: list[int], request: Request) -> list[slice]:
+def index_ranges(where: str, shape: list[int], request: Request) -> list[slice]:
+    """What --crop and --layer leave of each axis, x first."""
     crop, layer = request.crop or (), request.layer
     if any(ends not in ((0, 1), (None, None)) for ends in crop[len(shape) :]):
         raise InputError(f"{option('crop')} has {len(crop)} ranges, and {where} is {len(shape)}-D")

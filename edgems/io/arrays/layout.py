@@ -54,6 +54,8 @@ class Grid:
         whole: Whether the file has a value for every cell.
         top: The depth of its first layer.
         view: How it is drawn.
+        axes: The file's axis for each of its own.
+        porosity: A deck's, indexed as the codes are, but never only a slab.
     """
 
     lines: list[np.ndarray]
@@ -71,6 +73,8 @@ class Grid:
     whole: bool = True
     top: float = 0.0
     view: View = PLAIN
+    axes: tuple[int, ...] = (0, 1, 2)
+    porosity: np.ndarray | None = None
 
     @cached_property
     def material(self) -> np.ndarray:
@@ -175,7 +179,8 @@ def lay_out(where: str, raster: Raster, request: Request, slab: Slab | None = No
         notes += ["no spacing, so the cells are cubes"] * bool(np.ptp(shape))
     lines = [_lines(raster, *pair) for pair in zip(axes, size or [0.0] * 3, strict=False)]
     grid = Grid(lines, cells.codes, material, notes, remarks, first)
-    grid.across = third
+    grid.across, grid.axes = third, tuple(axes)
+    grid.porosity = None if raster.porosity is None else raster.porosity.reshape(shape[::-1])
     grid.thickness = float(raster.widths[flat][0]) if raster.widths and flat is not None else None
     if len(raster.shape) == 3 and flat in (None, 2):
         grid.top = raster.axes[0].datum or (0.0 if request.size else raster.origin[2])

@@ -102,6 +102,8 @@ class DeckCells:
                 box = self.limits(keyword, items[2:], box)
             if WITH_DATA.fullmatch(target := second if name == "COPY" else first):
                 continue
+            if target.startswith("TRAN"):
+                raise keyword.not_in_a_medium(f"of {target} ")
             if target not in ARRAYS:
                 raise keyword.not_applied(f"of {target} ")
             if name not in ("EQUALS", "EQUALREG") and first not in (*self.arrays, *_ONES):

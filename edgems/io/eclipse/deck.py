@@ -40,6 +40,12 @@ class Keyword:
             "into PERMX, PERMY and PERMZ, or if it changes neither, put it between SKIP and ENDSKIP"
         )
 
+    def not_in_a_medium(self, detail: str = "") -> InputError:
+        return self.error(
+            f"{detail}sets a simulator's link between two cells, which has no meaning in a medium: "
+            "use MULTX and its like, or to do without it, put it between SKIP and ENDSKIP"
+        )
+
     def _unfinished(self) -> InputError:
         return self.error("is not closed by '/': the file is truncated, or the slash is missing")
 

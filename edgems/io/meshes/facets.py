@@ -52,6 +52,12 @@ class Facets:
         axes = np.sort(np.argsort(-extent)[: box.shape[1]])  # a plane may lie along any two
         return facets[on_side(x[:, axes], box, side)[self._nodes[facets]].all(axis=1)]
 
+    def of_cells(self, chosen: np.ndarray) -> np.ndarray:
+        """From a mask of the local cells × their facets."""
+        topology = self._mesh.topology
+        topology.create_connectivity(self._dim, self._dim + 1)
+        return np.unique(topology.connectivity(self._dim + 1, self._dim).array[chosen.ravel()])
+
     def of_groups(self, groups: Sequence[Group]) -> np.ndarray:
         """Of groups of points or edges, the boundary's facets that have no other vertex."""
         if groups[0].dim == self._dim:

@@ -116,8 +116,15 @@ def _slab(comm: MPI.Comm, items: np.ndarray) -> np.ndarray:
     return np.array_split(items, comm.size)[comm.rank]
 
 
-def mesh_cells(comm: MPI.Comm, cells: Cells | None) -> Meshed:
-    """The mesh of cells that rank 0 holds. Collective."""
+def mesh_cells(comm: MPI.Comm, cells: Cells | None, ordered: bool = False) -> Meshed:
+    """The mesh of cells that rank 0 holds. Collective.
+
+    One rank keeps ``ordered`` cells as they are. They must be straight, and use all the points.
+    """
+    if ordered and cells and comm.size == 1:
+        geometry = _geometry(cells.cell, 1, cells.points.shape[1])
+        domain = mesh_as_given(comm, cells.nodes, geometry, cells.points)
+        return Meshed(_function(domain, cells.material), cells.contacts, cells.tags)
     empty: list[Any] = [v[:0] if isinstance(v, np.ndarray) else v for v in cells or ()]
     none = Cells(*comm.bcast(empty))
     return _distribute(comm, cells or none)
@@ -143,7 +150,7 @@ def _distribute(comm: MPI.Comm, cells: Cells) -> Meshed:
 def _function(
     domain: mesh.Mesh, material: np.ndarray, nodal: bool = False, name: str = "kappa"
 ) -> fem.Function:
-    components = () if nodal or material.shape[1] == 1 else material.shape[1:]
+    components = () if nodal or material.shape[1:] == (1,) else material.shape[1:]
     space = fem.functionspace(domain, ("Lagrange", 1) if nodal else ("DG", 0, components))
     function, dofs = fem.Function(space, name=name), space.dofmap.list
     values = function.x.array.reshape(-1, space.dofmap.bs)

@@ -73,7 +73,8 @@ def _draw(
     grid: Any = None if images else mesh.to_pyvista()
     if grid is not None:
         grid.point_data.update({f"warp {name}": steps for name, (steps, _) in warps.items()})
-    if grid is not None and (dim == 2 or section):
+    whole = dim == 2 or section or view.from_outside
+    if grid is not None and whole:
         grid = grid.extract_surface(algorithm="dataset_surface")
     columns = len(titles) if len(titles) <= 3 else math.ceil(len(titles) / 2)
     rows = math.ceil(len(titles) / columns)
@@ -86,7 +87,12 @@ def _draw(
         zip(titles, mesh.data.items(), strict=True)
     ):
         plotter.subplot(*divmod(i, columns))
+        if view.from_outside and not nodal:  # a barrier's film is too thin to be given any colours
+            areas = grid.compute_cell_sizes()["Area"]
+            values = grid[name][areas > 1e-2 * areas.mean(), None]
         style, where = _style(values, title in log, i), size / 2
+        if view.from_outside and not section:
+            style |= {"lighting": True, "ambient": 0.45, "diffuse": 0.6}
         if title in flows and style["log_scale"]:  # stagnant corners would take all the colours
             least = np.quantile(values[values > 0], 0.02)
             style["clim"] = max(least, 1e-6 * values.max()), style["clim"][1]
@@ -101,14 +107,10 @@ def _draw(
         elif images:
             _add_image(plotter, images[name], size, style)
         else:
-            shown = (
-                grid.copy(deep=False)
-                if dim == 2 or section
-                else grid.slice_orthogonal(**cuts).combine()
-            )
+            shown = grid.copy(deep=False) if whole else grid.slice_orthogonal(**cuts).combine()
             if shown.n_cells:
                 plotter.add_mesh(shown, scalars=name, **style)
-            if dim == 3 and not section:
+            if not whole:
                 _add_backing(plotter, size, list(cuts.values()))
         if title in flows and flat and name in vectors and vectors[name].shape[1] > 1:
             _add_arrows(plotter, mesh, vectors[name][:, :2] * scale[:2])

@@ -1,5 +1,6 @@
 """A grid's blocks, as an Eclipse include, as .npz, or as rows of a CSV."""
 
+from collections.abc import Sequence
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
@@ -9,9 +10,13 @@ from mpi4py import MPI
 import numpy as np
 
 from edgems.io.arrays.variables import WIDTHS
+from edgems.io.corner_points.grid import CornerGrid
+from edgems.io.eclipse.cells import PERM
 from edgems.io.output.staging import staged
 
 SUFFIXES = ".inc", ".grdecl", ".npz", ".csv"
+
+type Keywords = dict[str, np.ndarray | str]  # of a deck, each with its array or its record
 
 
 class Blocks(NamedTuple):
@@ -49,16 +54,50 @@ class Blocks(NamedTuple):
         return columns
 
 
-def write(
-    path: Path, blocks: Blocks, thickness: float | None, top: float, about: list[str]
-) -> None:
+def box_keywords(
+    blocks: Blocks, thickness: float | None, top: float, porosity: np.ndarray | None
+) -> Keywords:
     """For Eclipse a 2-D grid is one layer, whose ``thickness`` is 1 unless it is given.
 
-    ``top`` is the depth of the first layer, and ``about`` the lines of the include's comment.
+    ``top`` is the depth of the first layer, and ``porosity`` a deck's, by block.
     """
-    names = "permx", "permy", "permz"
-    widths = blocks.widths + [np.array([thickness])] * bool(thickness)
+    widths = [*blocks.widths, np.array([thickness or 1.0])][:3]
     diagonal = [*np.moveaxis(blocks.tensors.diagonal(0, -2, -1), -1, 0), blocks.across][:3]
+    found = _dimensions([len(some) for some in widths])
+    found["TOPS"] = f"{len(widths[0]) * len(widths[1])}*{top:.12g}"
+    found |= zip(map(str.upper, (*WIDTHS, *PERM)), (*widths, *diagonal), strict=True)
+    return found if porosity is None else found | _pores(porosity)
+
+
+def corner_point_keywords(grid: CornerGrid) -> Keywords:
+    assert grid.coord is not None
+    found = _dimensions(grid.shape) | ({"GRIDUNIT": f"'{grid.unit}'"} if grid.unit else {})
+    depths = grid.z_sign * grid.depths + grid.datum
+    found |= {"COORD": grid.coord, "ZCORN": depths.transpose(0, 3, 1, 4, 2, 5)}
+    found |= zip(PERM, np.moveaxis(grid.kappa, 3, 0), strict=True)
+    if grid.pores is None:
+        found["ACTNUM"] = grid.conducts
+    else:
+        found |= _pores(grid.pores / np.where(grid.volumes > 0, grid.volumes, np.inf))
+    factors = zip("XYZ", grid.multipliers[:, 1], strict=True)
+    found |= {f"MULT{axis}": values for axis, values in factors if (values < 1).any()}
+    # Without it, a simulator would not join the blocks on the two sides of one that is pinched out.
+    return found | {"PINCH": "1e-9 NOGAP"} if grid.collapsed.any() else found
+
+
+def _dimensions(shape: Sequence[int]) -> Keywords:
+    return {"SPECGRID": f"{' '.join(map(str, shape))} 1 F"}
+
+
+def _pores(porosity: np.ndarray) -> Keywords:
+    found: Keywords = {"ACTNUM": porosity > 0, "PORO": porosity.clip(max=1)}
+    return found | {"MULTPV": porosity.clip(1)} if porosity.max() > 1 else found
+
+
+def write(
+    path: Path, blocks: Blocks, about: list[str], keywords: Keywords, flat: bool = False
+) -> None:
+    """``about`` has the lines of the include's comment. A ``flat`` grid has no thickness."""
     with staged(MPI.COMM_SELF, path) as target, target.open("wb") as file:
         if path.suffix.lower() == ".csv":
             columns = blocks.columns()
@@ -66,16 +105,15 @@ def write(
             np.savetxt(file, table, "%.15g", ",", header=",".join(columns), comments="")
             return
         if path.suffix.lower() == ".npz":
-            arrays = [*zip(names, diagonal, strict=True), *zip(WIDTHS, widths, strict=False)]
-            np.savez(file, allow_pickle=False, **dict(arrays))
+            names = (*PERM, *WIDTHS[: 3 - flat])
+            np.savez(file, allow_pickle=False, **{n.lower(): keywords[n.upper()] for n in names})
             return
-        widths = [*widths, np.ones(1)][:3]
-        counts = " ".join(str(len(some)) for some in widths)
         file.write("".join(f"-- {line}\n" for line in about).encode())
-        file.write(f"\nSPECGRID\n{counts} 1 F /\n".encode())
-        file.write(f"\nTOPS\n{len(widths[0]) * len(widths[1])}*{top:.12g} /\n".encode())
-        for name, values in zip((*WIDTHS, *names), (*widths, *diagonal), strict=True):
-            file.write(f"\n{name.upper()}\n".encode())
+        for name, values in keywords.items():
+            file.write(f"\n{name}\n".encode())
+            if isinstance(values, str):
+                file.write(f"{values} /\n".encode())
+                continue
             rows, rest = np.split(values.ravel(), [values.size // 4 * 4])  # lines end by column 78
             for block in (rows.reshape(-1, 4), rest[:, None]):
                 np.savetxt(file, block, "%.12g")

@@ -19,9 +19,11 @@ class View(NamedTuple):
     downward: int | None = None
     unit: str | None = None
     is_depth: bool = False
+    from_outside: bool = False  # whether its surface is shown, as slices would miss most of it
 
     def label(self, axis: int, stretch: float = 1.0) -> str:
-        name = "depth from top" if self.is_depth and axis == self.downward else "xyz"[axis]
+        depth = "depth from top" if self.is_depth else "depth" if self.from_outside else None
+        name = (axis == self.downward and depth) or "xyz"[axis]
         stretched = f", stretched × {float(f'{stretch:.2g}'):g}" * bool(stretch > STRETCHED)
         return name + f" ({self.unit})" * bool(self.unit) + stretched
 

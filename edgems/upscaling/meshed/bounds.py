@@ -19,17 +19,18 @@ def lower_bounds(response: Response, harmonic: np.ndarray) -> Effective:
     halves, parts = Halves(space), sides.part[space.vertices[:, 0]]
     by_part, loadings = np.zeros(sides.reach.crossing.shape), list(response.fields)
     for axis, u in response.fields.items():
-        held = held_halves(halves, sides.driving(axis))
+        held = sides.open_halves(halves, axis)
         terms = Terms(response.operator, halves, None, u)
         bound = Equilibrium(halves, terms, u.x.array.real[space.in_V], held).bound
         bound.refuse_if_folded(f", or give {option('scheme', 'nodal')}")
         sums = [np.bincount(parts, x, len(by_part)) for x in (bound.work, bound.dissipation)]
         work, dissipation = allreduce(space.comm, np.array(sums, float))
-        by_part[:, axis] = work * ratio(work, dissipation) / sides.volume
+        by_part[:, axis] = work * ratio(work, dissipation) / sides.volumes[sides.block]
     # An even flux balances too, unless the mesh has a crack. At corner contacts it is the better.
     if not space.comm.allreduce(not held_halves(halves, sides.every()).all()):
         by_part[0, loadings] = np.maximum(by_part[0], harmonic)[loadings]
     crossing = (by_part * sides.reach.crossing).sum(axis=0)
-    return response.effective._replace(
-        tensors=np.diag(by_part.sum(axis=0))[None], crossing=crossing
-    )
+    by_block = np.zeros((len(sides.volumes), space.dim))
+    np.add.at(by_block, sides.block, by_part)
+    tensors = by_block[:, None] * np.eye(space.dim)
+    return response.effective._replace(tensors=tensors, crossing=crossing)

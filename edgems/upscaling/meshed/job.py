@@ -1,6 +1,7 @@
 """`upscale` on a mesh. Collective."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -12,6 +13,7 @@ from edgems.io.output.canvas import Canvas
 from edgems.io.to_mesh import Loaded
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
+from edgems.sampling import index_fields
 from edgems.text import option
 from edgems.upscaling import elasticity
 from edgems.upscaling.cell_problem import Found
@@ -24,13 +26,17 @@ from edgems.upscaling.meshed.response import Response, gradient, respond
 from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report, pathless, report
 
-type Shown = tuple[dict[str, fem.Function], list[fem.Function]]  # panels by title, and fields
+type Panels = dict[str, fem.Function]  # by title
+type Shown = tuple[Panels, list[fem.Function]]  # with the fields for a file
 
 
-def of_mesh(
-    comm: MPI.Comm, read: Callable[[], Loaded], job: Job,
-    remark: Callable[[list[str]], None], clock: Clock,
-) -> Report:  # fmt: skip
+class Narrowed(NamedTuple):
+    found: Found
+    parts: tuple[int, ...]  # of each cell, on the mesh that gave it
+    stopped: str | None  # as in `Report`
+
+
+def refuse_flags_of_grids(job: Job) -> None:
     if job.blocks or job.output:
         raise InputError(
             f"{option('blocks')} and {option('output')} are for grids, and this is a mesh: leave "
@@ -44,6 +50,15 @@ def of_mesh(
     ):
         if given:
             raise InputError(f"{flag} is for grids, and this is a mesh: leave it out")
+
+
+def of_mesh(
+    comm: MPI.Comm, read: Callable[[], Loaded], job: Job,
+    remark: Callable[[list[str]], None], clock: Clock,
+    narrow: Callable[[Found], Narrowed] | None = None,
+    more_panels: Callable[[Loaded], Panels] = lambda _: {},
+) -> Report:  # fmt: skip
+    """``narrow`` solves on finer meshes, if the input can give any."""
     if fields := job.fields:
         on_root(comm, lambda: paraview.check_name(fields))
     canvas = job.plot and Canvas(comm, job.plot)
@@ -63,14 +78,21 @@ def of_mesh(
         measures = measure(medium.material, medium.poisson, response)
         lower = lower_bounds(response, measures.harmonic) if bounded else None
         found = Found(response.effective, lower=lower)
+        finest = narrow(found) if narrow else None
     remark(contact_remarks(comm, medium.contacts, response.energies) + pathless(measures, problem))
+    remark(response.sides.remarks() if 2 in problem.loadings else [])
     if fields or canvas:
         with clock("output"):
             panels, functions = (_stresses if problem.elastic else _fluxes)(medium, response)
             if canvas:
+                panels |= more_panels(medium)
                 canvas.draw(panels, list(panels), None)
             if fields:
-                paraview.write(fields, functions)
+                paraview.write(fields, functions + index_fields(medium.material))
+    if finest:  # a deck's inactive cells are no pores
+        result = report(medium.summary, problem, found, measures, False, finest.found)
+        result.values["refinement"] = list(finest.parts)
+        return result._replace(stopped=finest.stopped)
     scalar = not medium.material.ufl_shape
     return report(medium.summary, problem, found, measures, scalar)._replace(why=job.why)
 

@@ -16,7 +16,7 @@ def measure(material: fem.Function, poisson: fem.Function | None, found: Respons
     """For a κ that is a scalar or a diagonal. Collective."""
     operator, sides = found.operator, found.sides
     space, V = operator.space, material.function_space
-    shares = cells.volumes(operator) / sides.volume
+    shares = cells.volumes(operator) / sides.volumes.sum()
     values = material.x.array.real.reshape(-1, V.dofmap.bs)[V.dofmap.list[: len(shares)]]
     axes = space.axes if material.ufl_shape else [0] * space.dim
     parts = sides.part[space.vertices[:, 0]]

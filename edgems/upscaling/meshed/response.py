@@ -1,5 +1,6 @@
 """The field under each loading of a mesh, and the tensor that their energies give."""
 
+from itertools import permutations
 from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (dolfinx needs libmpi loaded)
@@ -10,13 +11,14 @@ from dolfinx import fem
 
 from edgems.exceptions import InputError
 from edgems.operator import Operator
-from edgems.runtime.parallel import allreduce
+from edgems.operator.fine_space import FineSpace
 from edgems.runtime.progress import stages
-from edgems.sampling import bounding_box, file_box
+from edgems.sampling import GridMesh, bounding_box, file_box
 from edgems.upscaling import elasticity
 from edgems.upscaling.cell_problem import ROUNDING, CellProblem, Effective
 from edgems.upscaling.darcy import times_kappa
-from edgems.upscaling.meshed.sides import Sides, sides_of
+from edgems.upscaling.meshed.index_sides import IndexSides
+from edgems.upscaling.meshed.sides import HeldSides, MirroredSides, PeriodicSides, Sides
 from edgems.upscaling.meshed.solvers import CellSolver
 
 
@@ -42,7 +44,7 @@ def respond(material: fem.Function, poisson: fem.Function | None, problem: CellP
         _form(material, poisson, axes, problem.unlocked), [], None, None, periodic=periodic
     )
     space, box = operator.space, file_box(domain)
-    sides = sides_of(space, box, problem)
+    sides = _sides_of(space, box, problem)
     added = problem.boundary in ("periodic", "mirror")
     solver, gradients = CellSolver(operator, added), problem.gradients(sides.reach.spans)
     count, component = gradients.shape[1], np.arange(space.halo.size) % space.block_size
@@ -50,23 +52,29 @@ def respond(material: fem.Function, poisson: fem.Function | None, problem: CellP
     fields: dict[int, fem.Function] = {}
 
     def to(rtol: float) -> Effective:
-        tensor, crossing = np.zeros((count, count)), np.zeros(count)
+        tensors, crossing = np.zeros((len(sides.volumes), count, count)), np.zeros(count)
         iterations, estimate = [0] * count, ROUNDING
         for i in stages(problem.loadings, "strains" if problem.elastic else "flows"):
             even = np.einsum("ia,ia->i", gradients[sides.part, i, component], sides.offsets)
             idle = ~gradients[:, i].any(axis=(1, 2))[sides.part]
             fields[i], cells, error, iterations[i] = solver.solve(sides.held(i), even, idle, rtol)
             through = 0.0 if problem.elastic else cells @ sides.reach.crossing[parts, i]
-            tensor[i, i], crossing[i] = allreduce(space.comm, [cells.sum(), through])
-            energies[:, i], estimate = cells, max(estimate, float(error / (tensor[i, i] or np.inf)))
+            tensors[:, i, i], crossing[i] = (
+                sides.by_block(cells, parts),
+                space.comm.allreduce(through),
+            )
+            energies[:, i], total = cells, tensors[:, i, i].sum()
+            estimate = max(estimate, float(error / (total or np.inf)))
         if problem.couples:
             u = np.column_stack([field.x.array.real[space.in_V] for field in fields.values()])
-            mixed = allreduce(space.comm, u.T @ operator.elements.product(u).real)
-            np.fill_diagonal(mixed, 0.0)
-            if problem.boundary == "mirror":  # a shear has conditions of its own
-                mixed[space.dim :] = mixed[:, space.dim :] = 0.0
-            tensor[np.ix_(problem.loadings, problem.loadings)] += (mixed + mixed.T) / 2
-        means = tensor[None] / sides.volume, crossing / sides.volume
+            loads = operator.elements.product(u).real
+            for (a, i), (b, j) in permutations(enumerate(problem.loadings), 2):
+                # Between mirrors, a shear has conditions of its own.
+                if problem.boundary != "mirror" or max(i, j) < space.dim:
+                    tensors[:, [i, j], [j, i]] += (
+                        sides.by_block(u[:, a] * loads[:, b], sides.part)[:, None] / 2
+                    )
+        means = tensors / sides.volumes[:, None, None], crossing / sides.volumes[0]
         return Effective(*means, estimate, iterations, space.size)
 
     return Response(problem.settled(to, sides.reach.spans), fields, energies, sides, operator)
@@ -95,3 +103,12 @@ def _form(
     full, coarser = (2, 1) if domain.ufl_cell().is_simplex else (5, 3)
     form = material * (shear + capped * swelling) * ufl.dx(degree=full)
     return form + material * (lam - capped) * swelling * ufl.dx(degree=coarser)
+
+
+def _sides_of(space: FineSpace, box: np.ndarray | None, problem: CellProblem) -> Sides:
+    if problem.boundary == "mirror":
+        return MirroredSides(space, box, problem)
+    periodic = problem.boundary == "periodic"
+    if isinstance(space.V.mesh, GridMesh) and not periodic:
+        return IndexSides(space, problem.couples)
+    return PeriodicSides(space, box) if periodic else HeldSides(space, box, problem.couples)

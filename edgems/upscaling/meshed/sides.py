@@ -9,10 +9,12 @@ import numpy as np
 
 from edgems import rounding
 from edgems.exceptions import InputError
+from edgems.flux.boundary import held_halves
+from edgems.flux.halves import Halves
 from edgems.operator import rigid
 from edgems.operator.fine_space import FineSpace, connected_parts
 from edgems.runtime.parallel import allreduce, firsts
-from edgems.text import SIDES
+from edgems.text import SIDES, counted
 from edgems.upscaling import spans
 from edgems.upscaling.cell_problem import CellProblem
 
@@ -27,14 +29,19 @@ class Sides(ABC):
         part: Each dof's connected part.
         reach: By part.
         offsets: Of the dofs from the lower corner.
+        block: By part. The blocks of a mesh are upscaled each by itself.
+        volumes: By block.
+        pinched: Rows of i, j, k and block, for the cells where a grid's top meets its bottom.
     """
 
     reach: spans.Reach  # found by the subclass
+    pinched = np.empty((0, 4), np.int32)
 
     def __init__(self, space: FineSpace, box: np.ndarray | None) -> None:
         self._space, self._box = space, np.array([space.lower, space.upper] if box is None else box)
-        self.volume, self.offsets = float(np.ptp(self._box, axis=0).prod()), space.x - self._box[0]
+        self.volumes, self.offsets = np.ptp(self._box, axis=0).prod()[None], space.x - self._box[0]
         self._count, self.part = space.parts[0], space.halo.gather(space.parts[1])
+        self.block = np.zeros(self._count, np.int64)
 
     @abstractmethod
     def _held(self, loading: int) -> np.ndarray:
@@ -48,6 +55,23 @@ class Sides(ABC):
         """Those that a flow along an axis may cross."""
         return []
 
+    def open_halves(self, halves: Halves, axis: int) -> np.ndarray:
+        """A mask of the boundary's halves that lie on those."""
+        return held_halves(halves, self.driving(axis))
+
+    def by_block(self, values: np.ndarray, parts: np.ndarray) -> np.ndarray:
+        """The sums of this rank's values, which belong to these parts. Collective."""
+        return allreduce(
+            self._space.comm, 1.0 * np.bincount(self.block[parts], values, len(self.volumes))
+        )
+
+    def remarks(self) -> list[str]:
+        return [
+            f"the top meets the bottom at the cell {tuple(first[:3])}, where the flow along z "
+            f"could be infinite: so it is sealed under {counted(len(self.pinched), 'such cell')}"
+            for first in self.pinched[:1].tolist()
+        ]
+
     def held(self, loading: int) -> np.ndarray:
         """A mask of the dofs."""
         held = self._held(loading)
@@ -59,12 +83,8 @@ class HeldSides(Sides):
 
     def __init__(self, space: FineSpace, box: np.ndarray | None, linear: bool) -> None:
         super().__init__(space, box)
-        halo, x, ends = space.halo, _snapped(space), self._box.T[..., None]
-        self._linear, self.offsets = linear, x - self._box[0]
-        near = np.abs(x.T[:, None] - ends) <= 4 * np.spacing(
-            np.abs(ends).max(axis=1, keepdims=True)
-        )
-        self._on = _on_facets(space, near)
+        self._linear, halo = linear, space.halo
+        self._on = self._find()
         touched = np.zeros((self._count, space.dim, 2), dtype=bool)
         for axis, end in np.ndindex(space.dim, 2):
             touched[self.part[self._on[axis, end]], axis, end] = True
@@ -78,6 +98,15 @@ class HeldSides(Sides):
         # One dof of each part, on a side if it has any, holds it where nothing else does.
         keys = halo.to_global(np.arange(halo.size)) + space.size * ~self._on.any(axis=(0, 1))
         self._pins = firsts(space.comm, self.part, self._count, keys)
+
+    def _find(self) -> np.ndarray:
+        """Axes × ends × dofs: whether they lie on that side."""
+        x, ends = _snapped(self._space), self._box.T[..., None]
+        self.offsets, slack = (
+            x - self._box[0],
+            4 * np.spacing(np.abs(ends).max(axis=1, keepdims=True)),
+        )
+        return _on_facets(self._space, np.abs(x.T[:, None] - ends) <= slack)
 
     def every(self) -> list[np.ndarray]:
         return [*chain(*self._on)]
@@ -151,13 +180,6 @@ class PeriodicSides(Sides):
 
     def _held(self, loading: int) -> np.ndarray:
         return self._pins
-
-
-def sides_of(space: FineSpace, box: np.ndarray | None, problem: CellProblem) -> Sides:
-    if problem.boundary == "mirror":
-        return MirroredSides(space, box, problem)
-    periodic = problem.boundary == "periodic"
-    return PeriodicSides(space, box) if periodic else HeldSides(space, box, problem.couples)
 
 
 def _snapped(space: FineSpace) -> np.ndarray:

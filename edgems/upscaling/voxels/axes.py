@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgems.exceptions import InputError
 from edgems.io.arrays.layout import Grid
-from edgems.text import option, times
+from edgems.text import times
 
 
 class Cut(NamedTuple):
@@ -58,20 +57,10 @@ class CutAxis(NamedTuple):
 
 
 def axes_of(
-    grid: Grid, cells: tuple[int, ...] | None, cut: Cut, blocks: tuple[int, ...] = (1,)
+    grid: Grid, cells: tuple[int, ...] | None, cut: Cut, blocks: tuple[int, ...] = ()
 ) -> list[CutAxis]:
     """x first. The ``blocks`` have as even a number of cells as can be."""
-    shape = grid.counts(cells)
-    counts = blocks * len(shape) if len(blocks) == 1 else blocks
-    if counts[len(shape) :] not in ((), (1,)) or len(counts) < len(shape):
-        raise InputError(
-            f"{option('blocks')} has {len(counts)} counts, and the grid is {len(shape)}-D"
-        )
-    if any(count > n for count, n in zip(counts, shape, strict=False)):
-        raise InputError(
-            f"{option('blocks')} counts the blocks, and {times(counts)} are more than the grid's "
-            f"{times(shape)} cells: ask for fewer"
-        )
+    counts = blocks or (1,) * len(grid.lines)
     axes = []
     for axis, (lines, source) in enumerate(grid.resampling(cells)):
         n = len(source)

@@ -4,11 +4,10 @@ import numpy as np
 
 from edgems.io.output import permeability
 from edgems.io.output.permeability import Blocks
-from edgems.text import BOUNDARIES, apart, counted, describe, option
 from edgems.upscaling import best
 from edgems.upscaling.voxels import core
 from edgems.upscaling.voxels.axes import CutAxis
-from edgems.upscaling.voxels.refining import budget, for_blocks, narrow_blocks
+from edgems.upscaling.voxels.refining import for_blocks, narrow_blocks
 from edgems.upscaling.voxels.solving import GridJob, Solved
 
 
@@ -42,39 +41,14 @@ def upscale_blocks(
     return blocks, found.estimate
 
 
-def too_wide(task: GridJob, blocks: Blocks) -> list[str]:
-    """A remark on the blocks for which the budget ran out."""
-    if blocks.bounds is None or (gap := task.job.chosen_gap) is None:
-        return []
-    widest = best.ratios(blocks.bounds).max(axis=-1)
-    if widest.size == 1 or not (count := (widest > 1 + gap).sum()):
-        return []
-    worst = np.add(np.unravel_index(widest.argmax(), widest.shape)[::-1], 1)
-    _, each, total = budget(task)
-    cure = (
-        f"{option('gap')} gives a larger budget"
-        if task.job.gap is None
-        else f"{option('refine')} goes beyond it"
-    )
-    return [
-        f"the budget of {each:,} cells a block and {total:,} in all ran out with the bounds of "
-        f"{counted(count, 'block')} over {apart(1 + gap)} apart, and those of block "
-        f"{describe(worst)} {apart(widest.max())}: {cure}"
-    ]
-
-
-def write(task: GridJob, blocks: Blocks) -> None:
+def write(task: GridJob, axes: list[CutAxis], blocks: Blocks) -> None:
     """Not collective."""
-    grid, job = task.grid, task.job
+    grid, job, porosity = task.grid, task.job, task.grid.porosity
     assert job.output
-    about = [
-        f"Upscaled by edgems, with {BOUNDARIES[task.problem.boundary]}. Units are the input's."
-    ]
-    if blocks.bounds is None:
-        about += [f"These are the {job.scheme} scheme's values, with no bounds."]
-    else:
-        about += [
-            "Each value is the geometric mean of two bounds on the true one. They are",
-            f"{best.width_in_words(blocks.bounds)}.",
-        ]
-    permeability.write(job.output, blocks, grid.thickness, grid.top, about)
+    if porosity is not None:
+        for axis in axes[::-1]:  # each takes the first index, and leaves its blocks as the last
+            volumes = np.moveaxis(porosity[axis.uncut_source], 0, -1) * axis.cell_widths
+            porosity = np.add.reduceat(volumes, axis.ends[:-1], axis=-1) / axis.lengths
+    about = best.about_blocks(task.problem.boundary, job.scheme, blocks.bounds)
+    keywords = permeability.box_keywords(blocks, grid.thickness, grid.top, porosity)
+    permeability.write(job.output, blocks, about, keywords, len(axes) == 2 and not grid.thickness)

@@ -18,14 +18,14 @@ from edgems.io.output.staging import staged
 from edgems.io.request import Request
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
-from edgems.text import option, times
+from edgems.text import times
 from edgems.upscaling import best
 from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report, pathless, report
 from edgems.upscaling.voxels import blocks, core, views
 from edgems.upscaling.voxels.axes import Cut, axes_of
 from edgems.upscaling.voxels.lattice import Viewer
-from edgems.upscaling.voxels.refining import narrow_box
+from edgems.upscaling.voxels.refining import budget, narrow_box
 from edgems.upscaling.voxels.repeating import unlike_axes
 from edgems.upscaling.voxels.solving import GridJob
 
@@ -41,7 +41,8 @@ def of_grid(
     _, grid, job, problem = task
     dim = len(grid.lines)
     cut = Cut((job.parts,) * dim)
-    axes, block_axes = (axes_of(grid, request.cells, cut, n) for n in ((1,), job.blocks or (1,)))
+    counts = job.block_counts(grid.counts(request.cells))
+    axes, block_axes = axes_of(grid, request.cells, cut), axes_of(grid, request.cells, cut, counts)
     lines = [x[0] + axis.offsets[1:] for x, axis in zip(grid.lines, axes, strict=True)]
     remark(grid.remarks)
     size = "grid", f"{times(len(x) - 1 for x in lines)} cells"
@@ -77,9 +78,9 @@ def of_grid(
                 whole, porous = whole._replace(found=finest), "porosity" in result.values
                 by_block, estimate = blocks.upscale_blocks(task, block_axes, whole, porous)
             result.add_blocks(by_block, estimate)
-            remark(blocks.too_wide(task, by_block))
+            remark(budget(task).too_wide(job, by_block.bounds))
             if job.output:
-                on_root(comm, lambda: blocks.write(task, by_block))
+                on_root(comm, lambda: blocks.write(task, block_axes, by_block))
             if job.blocks:
                 tensor = best.tensors(of_sample)[0]
                 chart = partial(draw_blocks, by_block, tensor, box[0], grid.view)
@@ -104,15 +105,7 @@ def _task(comm: MPI.Comm, name: str, grid: Grid, job: Job) -> GridJob:
             unlike, tuple(a for a in range(len(grid.lines)) if a not in unlike)
         )
     task = GridJob(comm, grid, job, job.cell_problem(len(grid.lines), free))
-    if (
-        job.output
-        and job.output.suffix.lower() != ".csv"
-        and len(task.problem.loadings) < len(grid.lines)
-    ):
-        cure = (
-            "a core has only those that it spans" if free else f"leave {option('directions')} out"
-        )
-        raise InputError(f"{option('output')} needs every direction, unless it is a .csv: {cure}")
+    job.check_output(len(grid.lines), task.problem)
     if job.elastic and (contrast := task.contrast()) > _STIFFEST:
         raise InputError(
             f"the contrast of E is {contrast:.0e}, and rounding would spoil the stiffness: keep it "

@@ -19,8 +19,9 @@ from edgems.runtime import memory, workers
 from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import stages
 from edgems.runtime.team import alone, in_team
-from edgems.text import apart, option
+from edgems.text import apart
 from edgems.upscaling import best
+from edgems.upscaling.budget import NO_FINER, NO_MEMORY, Budget
 from edgems.upscaling.cell_problem import Found
 from edgems.upscaling.voxels.axes import Cut, CutAxis, axes_of, axis_of
 from edgems.upscaling.voxels.solving import GridJob
@@ -33,14 +34,7 @@ _SOLVERS_SHARE = 1e-3  # of the gap: the error that the solver may leave in a bl
 _BATCH = 2**17  # the cost of the blocks that are solved together
 
 
-class Budget(NamedTuple):
-    """In graded cells: for a solve of the whole box, for one of a block, and for all blocks."""
-
-    box: int
-    block: int
-    blocks: int
-
-
+# In graded cells.
 _DEFAULT, _ASKED = Budget(2**18, 2**17, 2**24), Budget(2**22, 2**20, 2**26)
 
 
@@ -60,23 +54,16 @@ def narrow_box(task: GridJob, cells: tuple[int, ...] | None, found: Found) -> Na
     used = Cut((task.job.parts,) * len(grid.lines))
     if gap is None:
         return Narrowed(found, used, None)
-    reason = "the finest cut did not reach {}"
+    reason = NO_FINER
     for cut in _ladder(task, axes_of(grid, cells, used)):
         cost, before = math.prod(grid.counts(cells)) * _cost(cut), best.widest(found)[0]
         if before <= 1 + gap:
             break
         if cost > budget(task).box:
-            cure = (
-                f"{option('gap')} has a larger one"
-                if task.job.gap is None
-                else f"{option('refine')} goes beyond it"
-            )
-            reason = f"the budget of {budget(task).box:,} cells ran out before {{}}: {cure}"
-            if task.job.gap is None and max(used.parts) == 1:  # the medium is not a small one
-                reason = f"{option('gap')} narrows them"
+            reason = budget(task).spent(task.job, max(used.parts) > 1)
             break
         if not _fits(task, cost):
-            reason = "memory would have run out before {}"
+            reason = NO_MEMORY
             break
         finer = task.solve(axes_of(grid, cells, cut)).found
         if best.widest(finer)[0] < before and finer.estimate <= task.problem.rtol**2:

@@ -1,0 +1,85 @@
+"""Flows that the two sides of each facet agree on, for a mesh that has slivers.
+
+`balancing` weighs each facet by itself, and so cannot see a flow that runs along a sliver. The
+balanced flows that are truly nearest to the cells' own differ from them by K λ, where K is a cell's
+Crouzeix–Raviart stiffness, and λ has a value on each facet (Marini, 1985). That is a diffusion
+problem of its own, with twelve times the unknowns.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem
+
+from edgems.flux.boundary import Boundary
+from edgems.flux.halves import Halves
+from edgems.operator import Operator
+from edgems.operator.fine_space import FineSpace
+from edgems.operator.loads import Load
+from edgems.operator.periodic import Images
+from edgems.runtime.halo import Halo
+from edgems.runtime.parallel import allreduce, firsts
+from edgems.runtime.progress import Clock
+from edgems.solve import answer
+from edgems.solve.block import MOST_STEPS, Goal
+from edgems.solve.choice import Options
+from edgems.solve.engine import Engine
+
+_RTOL = 1e-5  # What is left goes to `balancing`, and the slivers magnify it.
+
+
+class _FacetSpace(FineSpace):
+    """A dof on each facet. It repeats as the space of the ``halves`` does."""
+
+    def __init__(self, halves: Halves) -> None:
+        self._halves = halves
+        super().__init__(fem.functionspace(halves.space.V.mesh, ("CR", 1)), halves.space.periodic)
+
+    def _images(self, nodes: Halo, box: np.ndarray, wanted: np.ndarray) -> Images:
+        facing, own = self._halves.space.facing, self._halves.halo
+        mine = (facing >= own.start) & (facing < own.start + own.owned)
+        dofs = self.dofmap.ravel()[facing[mine] - own.start]
+        numbers, x = np.zeros(facing.shape, np.int64), np.zeros((*facing.shape, self.dim))
+        numbers[mine], x[mine] = nodes.to_global(dofs), self.x[dofs]
+        numbers, x = allreduce(self.comm, numbers), allreduce(self.comm, x)
+        order = numbers[:, 1].argsort()
+        shifts = np.rint((x[:, 1] - x[:, 0]) / (box[1] - box[0])).astype(np.int8)
+        return Images(numbers[order, 1], numbers[order, 0], shifts[order], facing)
+
+
+def agreed(
+    halves: Halves, own: np.ndarray, kappa: np.ndarray, boundary: Boundary, sources: np.ndarray
+) -> np.ndarray:
+    """From the ``own`` flows of tetrahedra, and their κ as rows of nine. Collective."""
+    space = _FacetSpace(halves)
+    V, cells = space.V, len(own)
+    tensor = fem.Function(fem.functionspace(V.mesh, ("DG", 0, (3, 3))))
+    tensor.x.array.reshape(-1, 9)[tensor.function_space.dofmap.list[:cells, 0]] = kappa
+    tensor.x.scatter_forward()
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(tensor * ufl.grad(u), ufl.grad(v)) * ufl.dx
+    operator = Operator(a, [], None, None, space=space)
+    flows = own + (sources - own.sum(axis=1))[:, None] / own.shape[1]
+    surplus = flows.ravel().copy()
+    surplus[halves.boundary] -= boundary.outflows
+    load = np.bincount(V.dofmap.list[:cells].ravel(), surplus, space.unmerged.size).astype(float)
+    held = _held(space, space.dofmap.ravel()[halves.boundary[boundary.resistances == 0]])
+    bcs = [fem.dirichletbc(default_scalar_type(0), held, V)]
+    loads = [Load(operator, space.unmerged.reduce(load), False)]
+    [found], _ = answer.solve(
+        Engine(operator, bcs, Options(), Clock()), loads, Goal(_RTOL, MOST_STEPS)
+    )
+    values = found.x.array.real[V.dofmap.list[:cells]]
+    for some, matrices in operator.elements.chunks(scaled=False):
+        flows[some] -= np.einsum("cfg,cg->cf", matrices, values[some] - values[some, :1])
+    return flows
+
+
+def _held(space: FineSpace, dofs: np.ndarray) -> np.ndarray:
+    """Those dofs, and one of each part that has none of them; as V numbers them."""
+    halo, (count, parts) = space.halo, space.parts
+    held = halo.reduce(np.bincount(dofs, minlength=halo.size) > 0, MPI.LOR)
+    free = allreduce(space.comm, np.bincount(parts[held], minlength=count)) == 0
+    held |= free[parts] & firsts(space.comm, parts, count, halo.start + np.arange(halo.owned))
+    return np.sort(np.arange(halo.size, dtype=np.int32)[space.in_V][halo.gather(held)])

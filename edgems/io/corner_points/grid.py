@@ -1,0 +1,197 @@
+"""A reservoir's cells, each between four straight pillars."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from edgems.exceptions import InputError
+
+ROUNDING = 1e-3  # of a cell's size: how far the numbers in a file may miss each other
+_GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
+
+
+@dataclass
+class CornerGrid:
+    """Arrays by cell are indexed [k, j, i], and their corners likewise after that.
+
+    Attributes:
+        pillars: [j, i], and then x and y at depth 0, and their slopes.
+        depths: Of the corners. They rise with k.
+        kappa: Along x, y and z. It is zero in the inactive cells.
+        multipliers: By axis, by the cell's low and high face, and then by cell.
+        pores: The pore volumes, if they are known.
+        notes: How the file was read.
+        remarks: What the user may not have meant.
+        z_sign: z over the depth. It is −1 if the file's z falls as k rises.
+        first: The file's i, j and k of the first cell, from 1.
+        coord: The file's own pillars, which may lie elsewhere, as [j, i, end, axis].
+        datum: What the file's z is more than ours.
+        unit: Its GRIDUNIT, if any.
+    """
+
+    where: str
+    pillars: np.ndarray
+    depths: np.ndarray
+    kappa: np.ndarray
+    multipliers: np.ndarray
+    pores: np.ndarray | None = None
+    notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    z_sign: int = 1
+    first: tuple[int, ...] = (1, 1, 1)
+    coord: np.ndarray | None = None
+    datum: float = 0.0
+    unit: str = ""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """i first."""
+        return self.depths.shape[2::-1]
+
+    @cached_property
+    def collapsed(self) -> np.ndarray:
+        """A mask of the cells that are pinched out at all four pillars."""
+        return (self.depths[:, :, :, 1] == self.depths[:, :, :, 0]).all(axis=(3, 4))
+
+    @cached_property
+    def conducts(self) -> np.ndarray:
+        return self.kappa.any(axis=3) & ~self.collapsed
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        return np.abs(signed_volumes(self.pillars, self.depths))
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """By cell and axis, between the middles of opposite faces: in plan, or in depth."""
+        x = corners(self.pillars, self.depths)
+        steps = [np.diff(x, axis=5 - axis).mean(axis=(3, 4, 5)) for axis in range(3)]
+        across = [np.hypot(step[..., 0], step[..., 1]) for step in steps[:2]]
+        return np.stack([*across, steps[2][..., 2]], axis=3)
+
+    def dips(self) -> np.ndarray:
+        """By cell: the slopes of its middle surface, as dz/dx and dz/dy."""
+        x = corners(self.pillars, self.depths).mean(axis=3)
+        normals = np.cross(x[..., 1, 1, :] - x[..., 0, 0, :], x[..., 1, 0, :] - x[..., 0, 1, :])
+        upright = np.where(normals[..., 2:] == 0, np.inf, normals[..., 2:])
+        return -self.z_sign * normals[..., :2] / upright
+
+    def ijk(self, cells: np.ndarray) -> np.ndarray:
+        """The file's indices, for the flat numbers of some cells."""
+        return np.stack(np.unravel_index(cells, self.shape[::-1])[::-1], axis=-1) + self.first
+
+    def refuse(self, cells: np.ndarray, what: str, cure: str) -> None:
+        """If there are any of these ``cells``, by flat number."""
+        if len(cells := np.unique(cells)):
+            others = f", and so are {len(cells) - 1:,} more" * (len(cells) > 1)
+            place = tuple(self.ijk(cells[0]).tolist())
+            raise InputError(f"{self.where}: the cell {place} is {what}{others}: {cure}")
+
+    def cropped(self, ranges: list[slice]) -> "CornerGrid":
+        """``ranges`` has i first."""
+        i, j, k = ranges
+        around = slice(j.start, j.stop + 1), slice(i.start, i.stop + 1)
+        return replace(
+            self,
+            pillars=self.pillars[around],
+            coord=None if self.coord is None else self.coord[around],
+            depths=self.depths[k, j, i],
+            kappa=self.kappa[k, j, i],
+            multipliers=self.multipliers[:, :, k, j, i],
+            pores=None if self.pores is None else self.pores[k, j, i],
+            first=tuple(n + part.start for n, part in zip(self.first, ranges, strict=True)),
+        )
+
+    def outline(self, ends: np.ndarray) -> np.ndarray:
+        """The depths of one cell for each column and run of layers, given the layers' ``ends``.
+
+        A cell with no thickness does not count, as its depths may be meaningless.
+        """
+        layers, solid = np.arange(len(self.depths))[:, None, None], self.widths[..., 2] > 0
+        first = np.minimum.reduceat(np.where(solid, layers, ends[-1]), ends[:-1])
+        first = np.minimum(first, ends[1:, None, None] - 1)
+        last = np.maximum(np.maximum.reduceat(layers * solid, ends[:-1]), first)
+        j, i = np.indices(solid.shape[1:])
+        return np.stack([self.depths[first, j, i, 0], self.depths[last, j, i, 1]], axis=3)
+
+    def box(self) -> np.ndarray | None:
+        """The lower and the upper corner of its outline, if that is a box along the axes."""
+        top, bottom = np.moveaxis(self.outline(np.array([0, len(self.depths)])), 3, 0)
+        ends = np.array([top.min(), bottom.max()])
+        x = self.pillars[:, :, :1] + self.pillars[:, :, 1:] * ends[:, None]
+        sides = [(x[:, 0, :, 0], x[:, -1, :, 0]), (x[0, :, :, 1], x[-1, :, :, 1]), (top, bottom)]
+        box = np.array([[low.flat[0], high.flat[0]] for low, high in sides])
+        uneven = np.array([max(map(np.ptp, pair)) for pair in sides])
+        if not (uneven < 1e-12 * np.abs(box).max(axis=1)).all():
+            return None
+        return np.sort(box.T * [1, 1, self.z_sign], axis=0)
+
+
+def lerp(low: np.ndarray, high: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """It is exact at both ends, and where they are equal, so that neighbours agree."""
+    return np.where(share == 1, high, low + share * (high - low))
+
+
+def on_pillars(pillars: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """The points at these depths."""
+    plan = pillars[..., 0, :] + pillars[..., 1, :] * depths[..., None]
+    return np.concatenate([plan, depths[..., None]], axis=-1)
+
+
+def corners(pillars: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Each cell's eight points."""
+    around = np.lib.stride_tricks.sliding_window_view(pillars, (2, 2), axis=(0, 1))
+    return on_pillars(around.transpose(0, 1, 4, 5, 2, 3)[:, :, None], depths)
+
+
+def signed_volumes(pillars: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Of the trilinear cells. Two Gauss points along each index are exact."""
+    x = np.moveaxis(corners(pillars, depths), (3, 4, 5, 6), (0, 1, 2, 3))
+    edges = [np.diff(x, axis=axis).squeeze(axis) for axis in range(3)]
+    total = np.zeros(depths.shape[:3])
+    for point in product(_GAUSS, repeat=3):
+        weights = np.array([[1 - share, share] for share in point])
+        k, j, i = (
+            np.einsum("a,b,ab...->...", *np.delete(weights, axis, 0), edges[axis])
+            for axis in range(3)
+        )
+        total += (np.cross(i, j, axis=0) * k).sum(axis=0) / 8
+    return total
+
+
+def nearest_above(mask: np.ndarray) -> np.ndarray:
+    """For each cell, the k of the nearest in the ``mask`` that lies above it, or −1."""
+    layers = np.where(mask, np.arange(len(mask))[:, None, None], -1)
+    return np.maximum.accumulate(np.concatenate([np.full_like(layers[:1], -1), layers[:-1]]))
+
+
+def stacked(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The flat numbers of each pair of the ``mask``'s cells that follow each other in a column."""
+    above = nearest_above(mask).ravel()
+    lower = np.flatnonzero(mask.ravel() & (above >= 0))
+    return above[lower] * mask[0].size + lower % mask[0].size, lower
+
+
+def in_order(grid: CornerGrid, active: np.ndarray) -> CornerGrid:
+    """With what rounding left between the depths closed up. Refuses cells that are inside out."""
+    depths = grid.depths.reshape(-1, 2, 4).copy()
+    thickness = depths[:, 1] - depths[:, 0]
+    largest = thickness.max(axis=1)
+    if not (solid := active.ravel() & (largest > 0)).any():
+        raise InputError(f"{grid.where}: every cell is inactive, or has no thickness")
+    slack, cure = ROUNDING * np.median(largest[solid]), "mend its depths, or make it inactive"
+    wrong = active.ravel() & (thickness.min(axis=1) < -slack)
+    grid.refuse(np.flatnonzero(wrong), "inside out, with its bottom above its top", cure)
+    upper, lower = stacked(solid.reshape(active.shape))
+    gaps = depths[lower, 0] - depths[upper, 1]
+    grid.refuse(lower[gaps.min(axis=1) < -slack], "partly inside the cell above it", cure)
+    near = np.abs(gaps) <= np.minimum(slack, 0.1 * largest[lower, None])
+    depths[lower, 0] = np.where(near, depths[upper, 1], depths[lower, 0])
+    # The depths of inactive cells are often meaningless, so they may push no others down.
+    columns = np.where(solid[:, None, None], depths, -np.inf).reshape(len(active), -1, 2, 4)
+    ordered = np.maximum.accumulate(columns.swapaxes(1, 2).reshape(2 * len(active), -1, 4))
+    ordered = ordered.reshape(len(active), 2, -1, 4).swapaxes(1, 2).reshape(depths.shape)
+    depths[solid] = ordered[solid]
+    return replace(grid, depths=depths.reshape(grid.depths.shape))

@@ -1,0 +1,134 @@
+"""The cells that are meshed: a grid's own, parted into blocks and cut finer."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgems.io.corner_points.faces import runs
+from edgems.io.corner_points.grid import ROUNDING, CornerGrid, lerp, on_pillars
+
+
+class Plan(NamedTuple):
+    """What to mesh. Tuples are by axis, i first.
+
+    Attributes:
+        parts: The even pieces that each cell is cut into.
+        blocks: How many there are. They do not touch in the mesh.
+        only: The blocks that are wanted, by flat number; or None for all.
+        repeats: Whether opposite sides get the same facets, as if a fault lay between them.
+        along_layers: Whether κ turns with the dip of the layers, as a simulator has it.
+    """
+
+    parts: tuple[int, ...] = (1, 1, 1)
+    blocks: tuple[int, ...] = (1, 1, 1)
+    only: np.ndarray | None = None
+    repeats: bool = False
+    along_layers: bool = False
+
+    def ends(self, grid: CornerGrid) -> list[np.ndarray]:
+        """The first cell of each block along each axis, and then the count of the cells."""
+        return [np.arange(m + 1) * n // m for n, m in zip(grid.shape, self.blocks, strict=True)]
+
+    def places(self, grid: CornerGrid) -> list[np.ndarray]:
+        """Along each axis, each cell's block."""
+        return [runs(np.diff(ends))[0] for ends in self.ends(grid)]
+
+    def block_of(self, grid: CornerGrid) -> np.ndarray:
+        """By cell."""
+        k, j, i = np.ix_(*self.places(grid)[::-1])
+        return (k * self.blocks[1] + j) * self.blocks[0] + i
+
+
+class Pieces(NamedTuple):
+    """They come column by column, and downwards in each.
+
+    Attributes:
+        cell: The grid's, by flat number.
+        column: The number of the first of its four pillars in the `Lattice`.
+        depths: Of its corners.
+        on_ends: By axis and end: whether it lies at that end of its cell.
+        on_sides: The same for its block.
+        real: False for a copy that lies across a periodic side, and only shapes that side.
+    """
+
+    cell: np.ndarray
+    column: np.ndarray
+    depths: np.ndarray
+    kappa: np.ndarray
+    on_ends: np.ndarray
+    on_sides: np.ndarray
+    real: np.ndarray
+
+    def take(self, some: np.ndarray) -> "Pieces":
+        return Pieces(*(values[some] for values in self))
+
+
+class Lattice:
+    """The pillars of the pieces. Each block has its own, and a spare row surrounds them all.
+
+    Attributes:
+        lines: Along i and j, where they lie among the grid's pillars.
+        steps: From a pillar's number to that of the next along i, and along j.
+        size: The pillars of one layer of blocks. The next layer's follow them.
+    """
+
+    def __init__(self, grid: CornerGrid, plan: Plan) -> None:
+        self._pillars, self.lines = grid.pillars, []
+        for n, parts, ends in zip(grid.shape[:2], plan.parts, plan.ends(grid), strict=False):
+            self.lines.append(np.sort(np.concatenate([np.arange(n * parts + 1) / parts, ends])))
+        self.steps, self.size = (1, len(self.lines[0])), len(self.lines[0]) * len(self.lines[1])
+
+    def place(self, pillars: np.ndarray, axis: int) -> np.ndarray:
+        """Of pillars, along i or j."""
+        return pillars // self.steps[axis] % len(self.lines[axis])
+
+    def points(self, pillars: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        every = self._pillars
+        for lines in self.lines[::-1]:
+            cell = np.minimum(lines.astype(int), len(every) - 2)
+            every = lerp(every[cell], every[cell + 1], (lines - cell)[:, None, None, None])
+            every = every.swapaxes(0, 1)
+        return on_pillars(every.reshape(-1, 2, 2)[pillars % self.size], depths)
+
+
+def pieces_of(grid: CornerGrid, plan: Plan, lattice: Lattice) -> Pieces:
+    chosen = grid.conducts & (plan.only is None or np.isin(plan.block_of(grid), plan.only))
+    parts, (j, i, k) = plan.parts, np.nonzero(chosen.transpose(1, 2, 0))
+    which, number = runs(np.full(len(k), np.prod(parts)))
+    index, part = [x[which] for x in (i, j, k)], np.unravel_index(number, parts)
+    cell, places = np.ravel_multi_index(index[::-1], chosen.shape), plan.places(grid)
+    depths, column = grid.depths.reshape(-1, 2, 2, 2)[cell], places[2][index[2]] * lattice.size
+    on_ends = np.array([[x == 0, x == n - 1] for x, n in zip(part, parts, strict=True)])
+    on_sides = on_ends.copy()
+    for axis in range(3):
+        if parts[axis] > 1:
+            shares = (part[axis][:, None] + np.arange(2))[..., None, None] / parts[axis]
+            along = np.moveaxis(depths, 3 - axis, 1)
+            along[:] = lerp(along[:, :1], along[:, 1:], shares)
+    for axis, ends in enumerate(plan.ends(grid)[:2]):
+        block = places[axis][index[axis]]
+        column += lattice.steps[axis] * (1 + block + index[axis] * parts[axis] + part[axis])
+        on_sides[axis] &= [index[axis] == ends[block], index[axis] + 1 == ends[block + 1]]
+    on_sides[2] &= _outermost(grid, plan).reshape(2, -1)[:, cell]
+    kappa, real = grid.kappa.reshape(-1, 3)[cell], np.ones(len(cell), bool)
+    on_ends, on_sides = np.moveaxis(on_ends, 2, 0), np.moveaxis(on_sides, 2, 0)
+    pieces = Pieces(cell, column, depths, kappa, on_ends, on_sides, real)
+    for axis in range(2 * plan.repeats):
+        pieces = _wrapped(pieces, axis, lattice.steps[axis] * grid.shape[axis] * parts[axis])
+    return pieces.take(np.argsort(pieces.column, kind="stable"))
+
+
+def _outermost(grid: CornerGrid, plan: Plan) -> np.ndarray:
+    """Masks of the cells whose top is that of their block's column, and likewise the bottom."""
+    gaps = np.abs(grid.depths - grid.outline(plan.ends(grid)[2])[plan.places(grid)[2]])
+    return np.moveaxis(gaps.max(axis=(4, 5)), 3, 0) <= ROUNDING * grid.widths[..., 2]
+
+
+def _wrapped(pieces: Pieces, axis: int, period: int) -> Pieces:
+    """With a copy of the pieces on each side, beyond the opposite one."""
+    sides = [np.flatnonzero(pieces.on_sides[:, axis, end]) for end in (0, 1)]
+    count = len(pieces.cell)
+    pieces = pieces.take(np.concatenate([np.arange(count), *sides]))
+    pieces.column[count:] += np.repeat([period, -period], [len(side) for side in sides])
+    pieces.real[count:] = False
+    return pieces

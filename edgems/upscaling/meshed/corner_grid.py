@@ -1,0 +1,214 @@
+"""`upscale` on a corner-point grid: the whole of it, ever finer, and its blocks. Collective."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from edgems.exceptions import InputError
+from edgems.io.corner_points import blocks
+from edgems.io.corner_points.grid import CornerGrid
+from edgems.io.corner_points.pieces import Plan
+from edgems.io.corner_points.requested import plan_for
+from edgems.io.output import permeability
+from edgems.io.output.permeability import Blocks
+from edgems.io.request import Request
+from edgems.io.to_mesh import Loaded, of_corner_points
+from edgems.runtime import memory
+from edgems.runtime.parallel import on_root
+from edgems.runtime.progress import Clock, stages
+from edgems.text import apart, counted, option, times
+from edgems.upscaling import best, budget
+from edgems.upscaling.budget import Budget
+from edgems.upscaling.cell_problem import CellProblem, Found
+from edgems.upscaling.meshed.bounds import lower_bounds
+from edgems.upscaling.meshed.job import Narrowed, Panels, of_mesh
+from edgems.upscaling.meshed.response import respond
+from edgems.upscaling.options import Job
+from edgems.upscaling.report import Report
+
+_PARTS = 2, 3, 4, 6, 8, 12, 16
+_DEFAULT, _ASKED = Budget(2**14, 2**12, 2**16), Budget(2**18, 2**15, 2**21)
+_BATCH = 2**15  # the pieces of the blocks that are solved together
+_BYTES = 16_000  # for a piece, with both bounds
+
+
+class _Task(NamedTuple):
+    """Every rank has the whole grid."""
+
+    comm: MPI.Comm
+    grid: CornerGrid
+    job: Job
+
+    @property
+    def budget(self) -> Budget:
+        return _DEFAULT if self.job.gap is None else _ASKED
+
+    def solve(self, plan: Plan, problem: CellProblem) -> tuple[Found, np.ndarray]:
+        """By block; and the blocks whose top meets their bottom."""
+        response = respond(of_corner_points(self.comm, self.grid, plan).material, None, problem)
+        lower = lower_bounds(response, np.zeros(3)) if self.job.scheme == "both" else None
+        return Found(response.effective, lower=lower), response.sides.pinched[:, 3]
+
+    def require_room(self, pieces: int) -> None:
+        what = f"upscaling {counted(pieces, 'corner-point cell')}"
+        cure = f"take a part with {option('crop')}"
+        memory.require(self.comm, pieces * _BYTES / self.comm.size, what, cure)
+
+
+def of_corner_grid(
+    comm: MPI.Comm, grid: CornerGrid, request: Request, job: Job,
+    remark: Callable[[list[str]], None], clock: Clock,
+) -> Report:  # fmt: skip
+    """Only rank 0 needs the ``grid``."""
+    task = _Task(comm, grid := comm.bcast(grid) if comm.size > 1 else grid, job)
+    counts, periodic = _checked_blocks(grid, job), job.chosen_boundary == "periodic"
+    plan = on_root(comm, lambda: plan_for(grid, request, job.parts, periodic))
+    task.require_room(int(grid.conducts.sum()) * math.prod(plan.parts))
+    parted, by_block = plan._replace(blocks=counts, along_layers=True), None
+    if job.blocks or job.output:
+        with clock("blocks"):
+            by_block, estimate = _upscale_blocks(task, parted, remark)
+    steps = (
+        partial(_narrow, task, plan),
+        partial(_panel, grid, parted, by_block if job.blocks else None),
+    )
+    result = of_mesh(comm, partial(of_corner_points, comm, grid, plan), job, remark, clock, *steps)
+    remark([result.stopped] if result.stopped and job.gap else [])
+    if grid.box() is None:  # they bound only a box's tensor
+        result.values["wiener_bounds"] = None
+    if by_block:
+        result.add_blocks(by_block, estimate)
+        remark(task.budget.too_wide(job, by_block.bounds))
+        if job.output:
+            on_root(comm, lambda: _write(task, parted, by_block))
+    return result
+
+
+def _panel(grid: CornerGrid, plan: Plan, by_block: Blocks | None, medium: Loaded) -> Panels:
+    """The blocks' κ, on their cells."""
+    if by_block is None:
+        return {}
+    domain, axis = medium.material.function_space.mesh, by_block.directions[0]
+    block = plan.block_of(grid)[*(domain.ijk - grid.first).T[::-1]]
+    kappa = fem.Function(space := fem.functionspace(domain, ("DG", 0)))
+    kappa.x.array[space.dofmap.list[:, 0]] = by_block.tensors[..., axis, axis].ravel()[block]
+    return {f"the blocks' κ along {'xyz'[axis]}": kappa}
+
+
+def _checked_blocks(grid: CornerGrid, job: Job) -> tuple[int, ...]:
+    """Their counts. Refuses the flags that such a grid cannot honour."""
+    periodic, npz = (
+        job.chosen_boundary == "periodic",
+        job.output and job.output.suffix.lower() == ".npz",
+    )
+    for flag, given, cure in (
+        (option("scheme", "two-point"), job.scheme == "two-point", "leave it out"),
+        (option("outside"), job.outside not in (None, "none"), "leave it out"),
+        ("an .npz file of blocks", npz, "write .grdecl or .csv"),
+        (option("boundary", "periodic"), periodic and grid.box() is None, "cut a box out of it"),
+        ("periodic blocks", periodic and (job.blocks or job.output), "use no-flow or linear sides"),
+    ):
+        if given:
+            raise InputError(f"{flag} needs a plain box, and {grid.where} is none: {cure}")
+    if periodic and grid.pillars[:, :, 1].any():
+        raise InputError(
+            f"the pillars of {grid.where} lean, so its top and its bottom do not match: use no-flow "
+            "or linear sides"
+        )
+    job.check_output(3, job.cell_problem(3))
+    return job.block_counts(grid.shape)
+
+
+def _finer(plan: Plan) -> Iterator[Plan]:
+    for parts in _PARTS:
+        if parts > min(plan.parts):
+            yield plan._replace(parts=tuple(max(parts, n) for n in plan.parts))
+
+
+def _narrow(task: _Task, plan: Plan, found: Found) -> Narrowed:
+    job, used, reason = task.job, plan, budget.NO_FINER
+    if (gap := job.chosen_gap) is None:
+        return Narrowed(found, used.parts, None)
+    for finer in _finer(plan):
+        cost, before = (
+            int(task.grid.conducts.sum()) * math.prod(finer.parts),
+            best.widest(found)[0],
+        )
+        if before <= 1 + gap:
+            break
+        if cost > task.budget.box:
+            reason = task.budget.spent(job, max(used.parts) > 1)
+            break
+        try:
+            task.require_room(cost)
+            new = task.solve(finer, job.cell_problem(3))[0]
+        except memory.TooLarge:
+            reason = budget.NO_MEMORY
+            break
+        if best.widest(new)[0] < before and new.estimate <= job.rtol**2:
+            found, used = new, finer
+    reached = best.widest(found)[0] <= 1 + gap
+    return Narrowed(found, used.parts, None if reached else reason.format(apart(1 + gap)))
+
+
+def _upscale_blocks(
+    task: _Task, plan: Plan, remark: Callable[[list[str]], None]
+) -> tuple[Blocks, float]:
+    """Also returns the solver's error. The blocks with the widest brackets are refined first."""
+    grid, gap, problem = task.grid, task.job.chosen_gap, task.job.cell_problem(3)
+    sizes, shape = blocks.totals(grid, plan, 1 * grid.conducts).ravel(), plan.blocks[::-1]
+    tensors, bounds = np.zeros((len(sizes), 3, 3)), np.zeros((len(sizes), 3, 2))
+    spreads = np.where(np.outer(sizes, np.isin(range(3), problem.loadings)), np.inf, 1.0)
+    pinched, left, estimate = np.zeros(len(sizes), bool), task.budget.blocks, 0.0
+    for finer in [plan, *_finer(plan)] if gap else [plan]:
+        costs, wide = sizes * math.prod(finer.parts), spreads > 1 + (gap or 0.0)
+        chosen = np.argsort(-spreads.max(axis=1), kind="stable")
+        chosen = chosen[wide[chosen].any(axis=1)]
+        if finer is not plan:
+            chosen = chosen[costs[chosen] <= task.budget.block]
+            chosen = chosen[np.cumsum(costs[chosen]) <= left]
+            left -= costs[chosen].sum()
+        if not len(chosen):
+            break
+        batches = np.array_split(chosen, min(math.ceil(costs[chosen].sum() / _BATCH), len(chosen)))
+        for batch in stages(batches, f"blocks, cut {times(finer.parts)}"):
+            axes = problem.loadings if problem.couples else np.flatnonzero(wide[batch].any(axis=0))
+            asked = problem._replace(loadings=tuple(map(int, axes)))
+            found, meeting = task.solve(finer._replace(only=batch), asked)
+            problem.warn_if_short(found.estimate)
+            new = best.spreads(found) if found.lower else np.ones_like(spreads)
+            better = np.isin(range(len(sizes)), batch)[:, None] & wide & (new <= spreads)
+            if problem.couples:  # a whole tensor comes from one mesh
+                better[batch] = (new.max(axis=1) <= spreads.max(axis=1))[batch, None]
+            tensors[better], spreads[better] = best.tensors(found)[better], new[better]
+            bounds[better] = best.bounds(found)[better] if found.lower else 0.0
+            pinched[meeting], estimate = 2 in problem.loadings, max(estimate, found.estimate)
+            spreads[pinched, 2] = 1.0
+    lengths, volumes = blocks.sizes(grid, plan)
+    if pinched.any():
+        flows = blocks.columns_in_parallel(grid, plan)[pinched]
+        tensors[pinched, 2, 2] = flows * lengths[pinched, 2] ** 2 / volumes[pinched]
+        bounds[pinched, 2] = np.nan
+        remark([
+            f"the top meets the bottom in {counted(pinched.sum(), 'block')}: there kz is that of "
+            "the columns side by side, and has no bounds"
+        ])  # fmt: skip
+    shaped = tensors.reshape(*shape, 3, 3), bounds.reshape(*shape, 3, 2)
+    widths, bounded = [np.ones(n) for n in plan.blocks], task.job.scheme == "both"
+    known = problem.loadings, shaped[0], shaped[0][..., 2, 2], shaped[1] if bounded else None
+    return Blocks(widths, *known, None, None), estimate
+
+
+def _write(task: _Task, plan: Plan, by_block: Blocks) -> None:
+    """Not collective."""
+    job = task.job
+    assert job.output
+    coarse = blocks.coarse_grid(task.grid, plan, by_block.tensors.diagonal(0, 3, 4))
+    about = best.about_blocks(job.chosen_boundary, job.scheme, by_block.bounds)
+    permeability.write(job.output, by_block, about, permeability.corner_point_keywords(coarse))

@@ -1,0 +1,266 @@
+"""Multipliers, PINCH and MINPV against closed forms; and the coarse deck, which must keep them."""
+
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+import edgems
+from demos.reservoir import write_deck
+from edgems import InputError
+from edgems.io.formats import read
+from edgems.io.request import Request
+from tests.decks import level, random_grid, upright
+from tests.test_corner_points import FLOW, UNIFORM, trilinear_volumes
+
+LINES = [0, 10, 40, 60], [0, 20, 30, 70], [100, 101, 104, 106]
+KAPPA = np.array([3.0, 50.0, 7.0])
+
+
+@pytest.fixture
+def deck(tmp_path):
+    return tmp_path / "a.grdecl"
+
+
+def along(axis, values):
+    return np.reshape(values, (-1, *[1] * axis))
+
+
+def in_series(widths, kappa, multipliers):
+    halves = np.divide(widths, kappa) / 2
+    with np.errstate(divide="ignore"):
+        return np.sum(widths) / (
+            halves[0] + halves[-1] + np.sum((halves[1:] + halves[:-1]) / multipliers)
+        )
+
+
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize(("plus", "minus"), [(0.5, 1), (1, 1e-3), (1e-5, 0.2), (0, 1)])
+def test_multipliers_in_series(deck, axis, plus, minus):
+    name = f"MULT{'XYZ'[axis]}"
+    given = {name: along(axis, [plus, 0.9, 0.1]), name + "_": along(axis, [0.1, minus, 1])}
+    result = edgems.upscale(level(*LINES).write(deck, PERMX=along(axis, KAPPA), **given), refine=1)
+    expected = np.full(3, np.average(KAPPA, weights=(widths := np.diff(LINES[axis]))))
+    expected[axis] = in_series(widths, KAPPA, [plus * minus, 0.9])
+    assert np.transpose(result.bounds) == pytest.approx(np.tile(expected, (2, 1)), rel=1e-3)
+
+
+def test_barriers_that_cross(deck):
+    multipliers = {f"MULT{name}": along(axis, [0.1, 0.01, 1]) for axis, name in enumerate("XYZ")}
+    result = edgems.upscale(level(*LINES).write(deck, PERMX=4, **multipliers), refine=1)
+    expected = [in_series(np.diff(x), 4, [0.1, 0.01]) for x in LINES]
+    assert np.transpose(result.bounds) == pytest.approx(np.tile(expected, (2, 1)), rel=1e-3)
+
+
+FAULT = "FAULTS\n'F1' 1 1 1 2 1 3 X /\n'F1' 2 2 3 3 1 3 'I-' /\nOTHER 2 2 1 3 1 3 X+ /\n/\n"
+
+
+@pytest.mark.parametrize(
+    ("more", "multipliers"),
+    [
+        ("", [1, 1]),
+        ("MULTFLT\nF1 0.1 /\n/", [0.1, 1]),
+        ("MULTFLT\nF1 0.5 /\n/\nMULTFLT\n'F*' 0.1 /\nOTHER 0.2 /\n/", [0.1, 0.2]),
+        ("MULTFLT\nF1 0.5 /\n/\nEDIT\nMULTFLT\nF1 0.1 /\n/", [0.05, 1]),
+        ("MULTX\n27*0.5 /\nMULTFLT\nF1 0.1 /\n/\nEDIT\nMULTX\n27*0.4 /", [0.02, 0.2]),
+        ("MULTFLT\n'*' 0 /\n/", [0, 0]),
+    ],
+)
+def test_faults_by_name(deck, solve, more, multipliers):
+    found = solve(level(*LINES).write(deck, FAULT + more, PERMX=KAPPA), *FLOW)
+    expected = in_series(np.diff(LINES[0]), KAPPA, multipliers)
+    assert found["effective_permeability"] == pytest.approx(expected, rel=1e-3, abs=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_multiplier_on_a_true_fault(deck, seed):
+    """The layers on its two sides cross each other, but the box is uniform."""
+    grid = random_grid(seed, box=True)
+    widths, multipliers = np.diff(grid.coord[0, :, 0, 0]), np.resize([0.05, 1], grid.shape[2])
+    result = edgems.upscale(grid.write(deck, PERMX=4, MULTX=multipliers), refine=1)
+    expected = [in_series(widths, 4, multipliers[:-1]), 4, 4]
+    assert np.transpose(result.bounds) == pytest.approx(np.tile(expected, (2, 1)), rel=2e-3)
+
+
+def test_a_seal_one_face_wide_is_not_lost_and_is_no_boundary(deck, solve):
+    """Half of the box is a strip of unit width, narrowed by a plate to the share a of it."""
+    multipliers = np.array([[1, 1], [0, 1], [1, 1]])
+    level([0, 3, 6], [0, 0.5, 1.5, 2], [0, 1]).write(deck, MULTX=multipliers)
+    expected = 6 / (6 - 4 / np.pi * np.log(np.sin(np.pi / 4)))
+    low, high = edgems.upscale(deck, cells=(24, 12, 1), directions="x").bounds[0]
+    assert low < expected < high < 0.96
+    sealed = solve(deck, "--cells=12,9,2", "--probe=2.99,1,0.5")["probes"][0]
+    assert sealed == pytest.approx(1 / 8, rel=0.3)
+
+
+def test_a_component_of_zero_seals(deck):
+    grid = upright([0, 5, 9], [0, 4], np.array([0.0, 1, 2, 3])[:, None, None] + [0, 1, 1])
+    result = edgems.upscale(grid.write(deck, PERMX=5, PERMZ=along(2, [5, 0, 5])), refine=1)
+    assert result.bounds[2] == [0, 0] and result.bounds[1] == pytest.approx([5, 5], rel=1e-3)
+
+
+THIN = level([0, 10, 20], [0, 10], [0, 4, 4.5, 10])
+INACTIVE, SMALL = "ACTNUM\n2*1 2*0 2*1 /\n", "MINPV\n20 /\n"
+OPEN = 4 / 2 + 5.5 / 11
+
+
+@pytest.mark.parametrize(
+    ("more", "resistance"),
+    [
+        (INACTIVE, np.inf),
+        (INACTIVE + "PINCH\n0.4 /", np.inf),
+        (INACTIVE + "PINCH\n0.6 /", OPEN),
+        (SMALL, np.inf),
+        (SMALL + "PINCH\n/", OPEN),
+        (SMALL + "PINCH\n0.1 NOGAP /", np.inf),
+        (SMALL + "PINCH\n3* ALL /", OPEN + 0.5 / 0.1),
+        (SMALL + "MULTZ\n2*0.5 2*0.1 2*1 /\nPINCH\n/", OPEN * 1.5),
+        (SMALL + "MULTZ\n2*0.5 2*0.1 2*1 /\nPINCH\n4* ALL /", OPEN * 5.5),
+    ],
+)
+def test_pinch_and_minpv(deck, more, resistance):
+    THIN.write(deck, more, PERMX=along(2, [2, 0.1, 11]), PORO=0.2)
+    expected = [(4 * 2 + 5.5 * 11) / 10] * 2 + [10 / resistance]
+    assert edgems.upscale(deck).effective_tensor.diagonal() == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_void_between_layers(deck):
+    grid = level([0, 10], [0, 10], [0, 4, 10])
+    grid.depths[1, :, :, 0] = 5
+    for more, kz in {"": 0, "PINCH\n/": 10 / 9, "PINCH\n2* 0.5 /": 0}.items():
+        found = edgems.upscale(grid.write(deck, more)).effective_tensor.diagonal()
+        assert found == pytest.approx([0.9, 0.9, kz])
+    deck.write_text("DIMENS\n1 1 2 /\nDZ\n4 5 /\nTOPS\n0 5 /\nPERMX\n2*1 /\n")
+    assert edgems.upscale(deck).nodal[2, 2] == pytest.approx(10 / 9)
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        (
+            "MULTY-\n13*1 2 13*1 /",
+            r"MULTY- is 2 in the cell \(2, 2, 2\): it must lie between 0 and 1",
+        ),
+        ("MULTZ\n-1 26*1 /", r"MULTZ is -1 in the cell \(1, 1, 1\)"),
+        (FAULT + "MULTFLT\nF1 3 /\n/", "MULTFLT must lie between 0 and 1"),
+        (FAULT + "MULTFLT\nF2 0.5 /\n/", "MULTFLT names 'F2', which no FAULTS before it has"),
+        ("FAULTS\nF 1 2 1 1 1 1 X /\n/", "whose box must be one cell thick"),
+        ("FAULTS\nF 1 1 1 1 1 1 /\n/", "and a face such as X or Y-"),
+        ("NNC\n1 1 1 3 3 3 0.5 /\n/", r"line \d+: NNC sets a simulator's link"),
+        ("EDIT\nTRANX\n27*1 /", r"line \d+: TRANX sets a simulator's link"),
+        ("PINCH\n0.1 WIDE /", "PINCH has 'WIDE' where it takes GAP or NOGAP"),
+        ("ADDZCORN\n1 /\n/", "ADDZCORN shapes the grid in a way that edgems does not read"),
+    ],
+)
+def test_what_has_no_meaning_in_a_medium(deck, more, message):
+    with pytest.raises(InputError, match=message):
+        edgems.read(level(*LINES).write(deck, more))
+
+
+def keyword(path, name):
+    return np.array(re.search(rf"^{name}\n([^/]*)", path.read_text(), re.M)[1].split(), float)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_coarse_deck_keeps_the_pore_volume(deck, tmp_path, seed):
+    grid, random, coarse = (
+        random_grid(seed, lean=0.1),
+        np.random.default_rng(seed),
+        tmp_path / "c.inc",
+    )
+    poro, ntg, active = (
+        random.uniform(0.1, 0.3, grid.shape),
+        random.uniform(0.5, 1, grid.shape),
+        random.random(grid.shape) > 0.2,
+    )
+    grid.write(deck, PORO=poro, NTG=ntg, ACTNUM=active)
+    edgems.upscale(deck, blocks=(2, 1, 2), output=coarse, refine=1, scheme="nodal")
+    written = grid._replace(
+        coord=keyword(coarse, "COORD").reshape(2, 3, 2, 3),
+        depths=keyword(coarse, "ZCORN").reshape(2, 2, 1, 2, 2, 2).transpose(0, 2, 4, 1, 3, 5),
+    )
+    pores = keyword(coarse, "PORO") * keyword(coarse, "ACTNUM") @ trilinear_volumes(written).ravel()
+    assert pores == pytest.approx((poro * ntg * active * trilinear_volumes(grid)).sum(), rel=1e-9)
+    assert edgems.read(coarse).ijk.max(axis=0).tolist() == [2, 1, 2]
+
+
+def test_a_lens_that_misses_its_blocks_corners_keeps_its_pores(deck, tmp_path):
+    grid = upright(
+        [0, 1, 2], [0, 1], np.array([[0, 0, 0], [1, 0.5, 1], [1, 1.5, 1], [2, 2, 2]])[:, None]
+    )
+    edgems.upscale(grid.write(deck, PORO=0.25), blocks=(1, 1, 3), output=tmp_path / "c.inc")
+    assert read(tmp_path / "c.inc", Request()).porosity.ravel() @ [1, 0.5, 1] == pytest.approx(0.5)
+
+
+def test_the_coarse_deck_of_a_box_has_its_porosity(deck, tmp_path):
+    level(*LINES).write(deck, PORO=[0.1, 0.2, 0.3], ACTNUM=along(2, [0, 1, 1]))
+    edgems.upscale(deck, blocks=(2, 1, 2), output=(coarse := tmp_path / "c.inc"))
+    assert keyword(coarse, "ACTNUM").tolist() == [0, 0, 1, 1]
+    assert keyword(coarse, "PORO") == pytest.approx([0, 0, 0.1, 0.24])
+
+
+def test_the_blocks_of_dipping_layers_have_kappa_along_the_layers(deck):
+    x = np.linspace(0, 1200, 5)
+    upright(x, x[:3], 0.17 * x + np.arange(0.0, 50, 10)[:, None, None]).write(
+        deck, **UNIFORM | {"PERMZ": 1}
+    )
+    result = edgems.upscale(deck, blocks=2)
+    assert result.effective_tensor[0, 0] < 35 and "A simulator turns κ with the layers" in str(
+        result
+    )
+    found = result.block_tensors.diagonal(0, 3, 4).reshape(-1, 3)
+    assert found == pytest.approx(np.tile([100, 50, 1.029], (8, 1)), rel=0.01)
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_barriers_between_blocks_are_kept(deck, tmp_path, axis):
+    lines, kappa, multipliers = [[0, 10, 30, 40, 70]] * 3, [3, 9, 1, 5], [0.5, 0.02, 0.1, 1]
+    level(*lines).write(
+        deck, PERMX=along(axis, kappa), **{f"MULT{'XYZ'[axis]}": along(axis, multipliers)}
+    )
+    edgems.upscale(deck, blocks=2, output=tmp_path / "c.inc", refine=1)
+    again = edgems.upscale(tmp_path / "c.inc", refine=1, directions="xyz"[axis])
+    expected = in_series(np.diff(lines[0]), kappa, multipliers[:3])
+    assert again.effective_tensor[axis, axis] == pytest.approx(expected, rel=2e-3)
+
+
+RUN = """RUNSPEC|DIMENS|{nx} {ny} {nz} /|OIL|WATER|METRIC|WELLDIMS|99 {nz} 1 99 /|FAULTDIM|9 /
+FMTOUT|UNIFOUT|GRID|INIT|INCLUDE|'{grid}' /|PROPS|PVTW|200 1 1e-6 1 0 /|PVCDO|200 1 1e-6 1 0 /
+ROCK|200 1e-7 /|DENSITY|1000 1000 1 /|SWOF|0 0 1 0|1 1 0 0 /|SOLUTION|EQUIL|2000 200 3000 0 /
+SUMMARY|FWIR|SCHEDULE|WELSPECS|{wells}/|COMPDAT|'*' 2* 1 {nz} OPEN 1* 1e4 /|/
+WCONINJE|'I*' WATER OPEN BHP 2* 210 /|/|WCONPROD|'P*' OPEN BHP 5* 190 /|/|TSTEP|1 1 /|END
+""".replace("|", "\n")
+
+
+def by_flow(grid, shape):
+    """The pore volume, and the rate between two rows of wells times their distance, by OPM Flow."""
+    nx, ny, nz = shape
+    wells = "".join(
+        f"I{j} G 1 {j} 2000 WATER /\nP{j} G {nx} {j} 2000 OIL /\n" for j in range(1, ny + 1)
+    )
+    grid.write_text(grid.read_text().removeprefix("GRID\n"))
+    (path := grid.with_suffix(".DATA")).write_text(
+        RUN.format(nx=nx, ny=ny, nz=nz, wells=wells, grid=grid.name)
+    )
+    subprocess.run(["flow", path.name], cwd=path.parent, check=True, capture_output=True)
+    found = {}
+    for suffix, name in (".FINIT", "PORV"), (".FUNSMRY", "PARAMS"):
+        text = path.with_name(path.stem.upper() + suffix).read_text()
+        found[name] = np.array(re.findall(rf"'{name} *'.*\n([^']*)", text)[-1].split(), float)
+    return found["PORV"].sum(), found["PARAMS"][-1] * (1 - 1 / nx)
+
+
+@pytest.mark.skipif(
+    not shutil.which("flow"), reason="needs OPM Flow: Debian's libopm-simulators-bin"
+)
+def test_opm_flow_runs_the_coarse_model(deck, tmp_path):
+    write_deck(deck, (16, 12, 6))
+    edgems.upscale(deck, blocks=(8, 6, 3), output=tmp_path / "c.inc", refine=1)
+    (pores, rate), (coarse_pores, coarse_rate) = (
+        by_flow(deck, (16, 12, 6)),
+        by_flow(tmp_path / "c.inc", (8, 6, 3)),
+    )
+    assert coarse_pores == pytest.approx(pores, rel=1e-4)
+    assert coarse_rate == pytest.approx(rate, rel=0.2) and rate > 0
