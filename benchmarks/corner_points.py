@@ -1,19 +1,31 @@
 """Corner-point grids: reading and meshing the demo's reservoir, and upscaling it beside OPM."""
 
+import os
 import shutil
 import subprocess
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 import edgems
 from benchmarks.measure import best_of, isolated, peak, table, timed
 from benchmarks.upscaling import command
 from demos.reservoir import write_deck
+from edgems.io import formats
+from edgems.io.corner_points.grid import CornerGrid
+from edgems.io.output.permeability import corner_point_keywords, write_keywords
+from edgems.io.request import Request
 
 SHAPES = (50, 40, 10), (100, 80, 25), (250, 160, 50)
+PUBLIC = {
+    "benchmark_tiny_grid.grdecl": "no-flow",
+    "PeriodicTilted.grdecl": "periodic",
+    "dome.grdecl": "no-flow",
+}
 
 
 def read(path: str, repeats: int) -> dict[str, Any]:
@@ -22,14 +34,46 @@ def read(path: str, repeats: int) -> dict[str, Any]:
     return {"tetrahedra": len(medium.ijk), "seconds": seconds, "peak GB": peak()}
 
 
-def upscale_perm(path: Path) -> np.ndarray:
-    """The diagonal, with no-flow sides."""
-    said = subprocess.check_output(
-        ["upscale_perm", "-bc", "f", path], text=True, stderr=subprocess.DEVNULL
-    )
-    return np.loadtxt(
-        [line for line in said.splitlines() if line.strip() and line[0] != "#"][-3:]
-    ).diagonal()
+def upscale_perm(path: Path, boundary: str = "no-flow") -> np.ndarray:
+    """The diagonal."""
+    words = ["upscale_perm", "-bc", "p" if boundary == "periodic" else "f", str(path)]
+    said = subprocess.check_output(words, text=True, stderr=subprocess.DEVNULL)
+    rows = [line for line in said.splitlines() if line.strip() and line[0] != "#"]
+    return np.loadtxt(rows[-3:]).diagonal()
+
+
+def _cut(source: Path, parts: int, path: Path) -> Path:
+    """The same deck, with each cell cut into even parts."""
+    grid = formats.read(source, Request())
+    for axis in (0, 1):
+        count = grid.coord.shape[axis] - 1
+        line = make_interp_spline(np.arange(count + 1), grid.coord, k=1, axis=axis)
+        grid.coord = line(np.arange(count * parts + 1) / parts)
+    shares = (np.arange(parts)[:, None] + np.arange(2)) / parts
+    weights = [np.stack([1 - shares, shares], axis=2)] * 3
+    depths = np.einsum("kjicba,rCc,qBb,pAa->krjqipCBA", grid.depths, *weights, optimize=True)
+    depths = depths.reshape(*(parts * n for n in grid.shape[::-1]), 2, 2, 2).round(9)
+    kappa = np.kron(grid.kappa, np.ones((parts, parts, parts, 1)))
+    finer = CornerGrid("", grid.pillars, depths, kappa, grid.multipliers, coord=grid.coord)
+    keywords = corner_point_keywords(finer) | {"PORO": np.full(kappa.size // 3, 0.2)}
+    with path.open("wb") as file:
+        write_keywords(file, keywords)
+    return path
+
+
+def judged(folder: Path) -> None:
+    """Our bounds on three public corner-point grids, and upscale_perm's values, ever finer."""
+    data, rows = Path(os.environ.get("EDGEMS_DATA", "")), []
+    if not (shutil.which("upscale_perm") and all((data / name).exists() for name in PUBLIC)):
+        print(f"skipped: it needs upscale_perm, and {', '.join(PUBLIC)} in EDGEMS_DATA")
+        return
+    for (name, boundary), parts in product(PUBLIC.items(), (1, 2, 3)):
+        deck = data / name if parts == 1 else _cut(data / name, parts, folder / name)
+        ours = edgems.upscale(data / name, boundary=boundary, refine=parts, threads=1).bounds
+        pairs = zip("xyz", ours, upscale_perm(deck, boundary), strict=True)
+        values = {axis: f"{low:.4g} to {high:.4g}; {k:.4g}" for axis, (low, high), k in pairs}
+        rows.append({"grid": name, "parts": parts} | values)
+    table("Our bounds; and OPM's value", rows)
 
 
 def grids(folder: Path) -> None:

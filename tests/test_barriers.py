@@ -95,6 +95,16 @@ def test_a_seal_one_face_wide_is_not_lost_and_is_no_boundary(deck, solve):
     assert sealed == pytest.approx(1 / 8, rel=0.3)
 
 
+def test_a_barrier_holds_under_a_wedge(deck):
+    """The middle layer pinches out, and all the drop is across the barrier under it."""
+    surfaces = np.array([[0, 0, 0], [2, 2, 1], [2, 2, 2], [4, 4, 4.0]])[:, None]
+    multipliers = np.array([[1e-6, 1], [1, 1e-6], [1, 1]])[:, None]
+    grid = upright([0, 10, 20], [0, 10], surfaces).write(deck, MULTZ=multipliers)
+    expected = 4e-6 * (1 / 2 + 1 / 1.25) / 2
+    low, high = edgems.upscale(grid, directions="z", refine=2).bounds[2]
+    assert low < expected < high < 1.15 * low
+
+
 def test_a_component_of_zero_seals(deck):
     grid = upright([0, 5, 9], [0, 4], np.array([0.0, 1, 2, 3])[:, None, None] + [0, 1, 1])
     result = edgems.upscale(grid.write(deck, PERMX=5, PERMZ=along(2, [5, 0, 5])), refine=1)
@@ -192,6 +202,51 @@ def test_a_lens_that_misses_its_blocks_corners_keeps_its_pores(deck, tmp_path):
     )
     edgems.upscale(grid.write(deck, PORO=0.25), blocks=(1, 1, 3), output=tmp_path / "c.inc")
     assert read(tmp_path / "c.inc", Request()).porosity.ravel() @ [1, 0.5, 1] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("cell", [(0, 0, 0), (1, 0, 2), (slice(None), 0, 3)])
+def test_zeros_for_an_inactive_cell_do_not_reach_the_coarse_deck(deck, tmp_path, cell):
+    grid, found = (
+        upright(range(0, 50, 10), [0, 9], np.add.outer([1000, 1002, 1004], [[0], [1]])),
+        [],
+    )
+    (active := np.ones(grid.shape))[cell] = 0
+    for name in ("clean.inc", "zeros.inc"):
+        edgems.upscale(
+            grid.write(deck, ACTNUM=active, PORO=0.2),
+            blocks=(2, 1, 1),
+            output=tmp_path / name,
+            refine=1,
+        )
+        found.append(
+            np.concatenate([keyword(tmp_path / name, x) for x in ("ZCORN", "PERMX", "PORO")])
+        )
+        grid.depths[cell] = 0
+    assert found[1] == pytest.approx(found[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_block_with_a_dead_side_is_not_cut_off(deck, axis):
+    grid = upright(*[range(0, 50, 10)] * 2, np.arange(5.0)[:, None, None] + 0.01 * np.arange(5))
+    grid.write(deck, ACTNUM=along(axis, [0, 1, 1, 1]), **UNIFORM)
+    result = edgems.upscale(deck, blocks=2, refine=1, directions="xyz"[axis])
+    found = result.block_tensors[..., axis, axis].astype(float)
+    assert found == pytest.approx(np.full((2, 2, 2), [100, 50, 10][axis]), rel=1e-3)
+    assert "4 blocks had a side that does not conduct" in str(result)
+
+
+def test_a_short_cut_across_a_fault_does_not_raise_a_blocks_kz(deck):
+    surfaces = np.array([[0, 1, 2], [1.9, 2.9, 3.9]])[..., None, None]
+    upright([0, 10, 20], [0, 10], surfaces, np.array([[0, 1]])).write(deck, **UNIFORM)
+    assert edgems.upscale(deck, blocks=1, refine=1).block_tensors[0, 0, 0, 2, 2] == pytest.approx(
+        10
+    )
+
+
+@pytest.mark.parametrize(("multiplier", "kept"), [(1e-9, 1e-9), (1e-20, 0)])
+def test_a_tiny_multiplier(deck, multiplier, kept):
+    result = edgems.upscale(level(*LINES).write(deck, MULTX=[multiplier, 1, 1]), refine=1)
+    assert result.bounds[0] == pytest.approx([3 * kept] * 2, rel=1e-2, abs=0)
 
 
 def test_the_coarse_deck_of_a_box_has_its_porosity(deck, tmp_path):

@@ -297,7 +297,7 @@ def test_rounding_and_inactive_cells_do_no_harm(deck):
             g.depths[1, 0, 0], range(4), np.add(g.depths[1, 0, 0, 0].ravel(), [1e-4, -1e-4, 0, 0])
         )
     )
-    grid.depths[1, 0, 1] = grid.depths[1, 0, 1, ::-1]
+    grid.depths[1, 0, 1] = grid.depths[1, 0, 1, ::-1]  # which leaves it no volume
     rough = edgems.upscale(grid.write(deck, ACTNUM=[[[1, 1]], [[1, 0]]]), refine=1, directions="y")
     assert rough.bounds[1] == pytest.approx([1, 1], rel=1e-3)
     assert len(edgems.read(deck).facets("boundary")) == 4 * 4 + 2 * 10  # fans, and upright faces

@@ -23,7 +23,7 @@ from edgems.multiscale.coarse.basis_matrix import central_function
 from edgems.problem import MultiscaleProblem, engine_of, two_level_of
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
-from edgems.sampling import index_fields
+from edgems.sampling import GridMesh, index_fields
 from edgems.solve.block import MOST_STEPS
 from edgems.solve.choice import is_oversampled
 from edgems.text import describe, percent, table
@@ -31,6 +31,10 @@ from edgems.upscaling.darcy import cell_means, darcy_velocity
 from edgems.upscaling.meshed.contacts import contact_remarks
 
 _POOR = 0.1
+_TOO_HIGH = (
+    "the outflow and the effective κ are upper bounds, and may be far too high beside faults or in "
+    "dipping layers: upscale gives lower ones too, and --bound the error"
+)
 _PROPERTIES = (
     "fine_dofs", "coarse_dofs", "energy", "estimate", "value_estimate", "iterations", "converged",
     "spectral_gap", "formulation",
@@ -69,6 +73,8 @@ def run(arguments: Namespace, comm: MPI.Comm, console: Console) -> None:
     result["outflows"] = dict(zip(model.conditions, outflows, strict=True))
     permeability = None if arguments.source else effective_permeability(model, outflows)
     result["effective_permeability"] = permeability
+    if permeability and isinstance(model.space.V.mesh, GridMesh):
+        console.remark([_TOO_HIGH])
     u_h = None
     if arguments.reference:
         with clock("reference"):

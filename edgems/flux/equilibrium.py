@@ -74,20 +74,20 @@ class Equilibrium:
         own, resistances = np.empty((2, *halves.shape))
         self.jacobians, slopes = np.empty(len(own)), self._slopes(halves.middles)
         points, weights = basix.make_quadrature(cell, 1 if terms.even else _DEGREES[0])
-        sliced, kappa = isinstance(space.V.mesh, GridMesh), [np.empty((0, 9))]
+        has_slivers, kappa = isinstance(space.V.mesh, GridMesh), [np.empty((0, 9))]
         self._kept = []  # data that are even serve the bound too
         for cells, data in self._data(points):
             means = data[:, 0] if terms.even else weights / weights.sum() @ data
             given = self._field, cells, means, slopes, halves.normals
             fluxes.own_flows(*given, own, resistances, self.jacobians, *self._sizes)
-            if sliced:
+            if has_slivers:
                 kappa.append(means[:, :9])
             if terms.even:
                 self._kept.append((cells, data))
         resistances *= basix.cell.volume(cell)
         self._boundary = find_boundary(halves, terms, held)
         sources, reacted, volumes = terms.sources(), terms.reacted(), np.abs(self.jacobians)
-        if sliced:
+        if has_slivers:
             own = hybrid.agreed(halves, own, np.concatenate(kappa), self._boundary, sources)
         self._balancer = Balancer(
             halves, own, resistances, self._boundary, sources, reacted, volumes

@@ -77,7 +77,7 @@ def agreed(
 
 
 def _held(space: FineSpace, dofs: np.ndarray) -> np.ndarray:
-    """Those dofs, and one of each part that has none of them; as V numbers them."""
+    """V's dofs at which λ is zero: those given, and one in each connected part that has none."""
     halo, (count, parts) = space.halo, space.parts
     held = halo.reduce(np.bincount(dofs, minlength=halo.size) > 0, MPI.LOR)
     free = allreduce(space.comm, np.bincount(parts[held], minlength=count)) == 0

@@ -14,15 +14,15 @@ NO_FINER, NO_MEMORY = "the finest cut did not reach {}", "memory would have run 
 class Budget(NamedTuple):
     """In cells: for a solve of the whole medium, for one of a block, and for all blocks."""
 
-    box: int
-    block: int
-    blocks: int
+    whole: int
+    each_block: int
+    all_blocks: int
 
     def spent(self, job: Job, refined: bool) -> str:
         """Why the whole medium was cut no further, with a place for the gap."""
         if job.gap is None and not refined:  # the medium is not a small one
             return f"{option('gap')} narrows them"
-        return f"the budget of {self.box:,} cells ran out before {{}}: {_cure(job)}"
+        return f"the budget of {self.whole:,} cells ran out before {{}}: {_cure(job)}"
 
     def too_wide(self, job: Job, bounds: np.ndarray | None) -> list[str]:
         """A remark on the blocks for which it ran out. Those with no bounds have NaN."""
@@ -33,9 +33,9 @@ class Budget(NamedTuple):
             return []
         worst = np.add(np.unravel_index(widest.argmax(), widest.shape)[::-1], 1)
         return [
-            f"the budget of {self.block:,} cells a block and {self.blocks:,} in all ran out with "
-            f"the bounds of {counted(count, 'block')} over {apart(1 + gap)} apart, and those of "
-            f"block {describe(worst)} {apart(widest.max())}: {_cure(job)}"
+            f"the budget of {self.each_block:,} cells a block and {self.all_blocks:,} in all ran "
+            f"out with the bounds of {counted(count, 'block')} over {apart(1 + gap)} apart, and "
+            f"those of block {describe(worst)} {apart(widest.max())}: {_cure(job)}"
         ]
 
 

@@ -32,8 +32,8 @@ class Upscaled:
         tortuosity_bounds: [lower, upper] for its exact value.
         blocks: Their counts.
         block_tensors: An array indexed [(z,) y, x], and then by row and column.
-        block_bounds: Indexed [(z,) y, x], by axis, and then by the lower and the upper. A
-            corner-point block whose top meets its bottom has None along z.
+        block_bounds: Indexed [(z,) y, x], by axis, and then by the lower and the upper. Some
+            blocks of a corner-point grid have none.
         block_porosity: Indexed [(z,) y, x], if there is a `porosity`.
         block_estimate: The largest `estimate` of any block.
         effective_stiffness: An array in Voigt's order, for engineering shears. 2-D is plane

@@ -1,85 +1,17 @@
-"""Multipliers and PINCH, as parts of a medium.
+"""Multipliers, as parts of a medium.
 
 A multiplier m on the contact of two cells adds the resistance (1/m − 1)(d₁/κ₁ + d₂/κ₂) to each unit
 of its area, where d are their half widths. That multiplies a simulator's transmissibility by m.
 A *film* of thin cells carries the resistance. A component of κ that is zero acts as m = 0.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 
-from edgems.io.corner_points.grid import ROUNDING, CornerGrid, lerp, stacked
+from edgems.io.corner_points.grid import GAUSS, CornerGrid
 from edgems.io.corner_points.pieces import Pieces
-from edgems.text import counted
 
 FILM = 1e-4  # of a piece's width
-
-
-class Pinch(NamedTuple):
-    """What joins two active cells across the gap between them. By default, only a void is closed.
-
-    Attributes:
-        thinnest: Inactive cells up to this thickness are bridged.
-        widest: The widest void that is closed.
-        removed: A mask of the cells that are bridged however thick they are.
-        kz: That of the bridged cells.
-        least_multiplier: Whether their least MULTZ counts, or only that of the cell above them.
-    """
-
-    thinnest: float = 0.0
-    widest: float = np.inf
-    removed: np.ndarray | bool = False
-    kz: np.ndarray | float = np.inf
-    least_multiplier: bool = False
-
-    def pairs(self, active: np.ndarray, thickness: np.ndarray | float) -> list[np.ndarray]:
-        """The flat numbers of the upper and lower cells that no inactive cell keeps apart."""
-        walls = ~(active | (thickness <= self.thinnest) | self.removed)
-        pairs = stacked(active & (thickness > 0))
-        return [cells[_between(walls, *pairs) == 0] for cells in pairs]
-
-    def bridges_any(self, active: np.ndarray, thickness: np.ndarray | float) -> bool:
-        return not active.all() and bool(
-            (np.diff(self.pairs(active, thickness), axis=0) > active[0].size).any()
-        )
-
-
-def _between(values: np.ndarray, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
-    """Their sums over the cells between each pair."""
-    totals = np.cumsum(values, axis=0).ravel()
-    return totals[lower - values[0].size] - totals[upper]
-
-
-def bridged(grid: CornerGrid, active: np.ndarray, pinch: Pinch) -> CornerGrid:
-    """Each cell above a gap that is bridged reaches down across it, and conducts as before."""
-    thickness, depths = grid.widths[..., 2].clip(0), grid.depths.reshape(-1, 2, 4).copy()
-    upper, lower = pinch.pairs(active, thickness)
-    gaps, own = (depths[lower, 0] - depths[upper, 1]).mean(axis=1), thickness.ravel()[upper]
-    joined = gaps - _between(thickness, upper, lower) <= pinch.widest + ROUNDING * own
-    upper, lower, gaps, own = upper[joined], lower[joined], gaps[joined], own[joined]
-    depths[upper, 1] = depths[lower, 0]
-    kappa, multipliers = grid.kappa.reshape(-1, 3).copy(), grid.multipliers.copy()
-    sealing = np.equal(pinch.kz, 0) & (thickness > 0)
-    added = _between(thickness / np.where(np.greater(pinch.kz, 0), pinch.kz, np.inf), upper, lower)
-    kappa[upper, :2] *= (own / (own + gaps))[:, None]
-    kappa[upper, 2] *= (own + gaps) / (own + kappa[upper, 2] * added)
-    down, layer = multipliers[2, 1].reshape(-1), active[0].size
-    for step in range(layer, (lower - upper).max(initial=0), layer):
-        some = upper[upper + step < lower]
-        depths[some + step] = depths[some, 1:]
-        if pinch.least_multiplier:
-            down[some] = np.minimum(down[some], down[some + step])
-    down[upper[_between(sealing, upper, lower) > 0]] = 0.0
-    closed = [f"{counted(np.count_nonzero(gaps), 'gap')} between layers closed"] * bool(gaps.any())
-    return replace(
-        grid,
-        depths=depths.reshape(grid.depths.shape),
-        kappa=kappa.reshape(grid.kappa.shape),
-        multipliers=multipliers,
-        notes=grid.notes + closed,
-    )
+_SEALING = 1e-10  # Decks write 1e-20 or the like for a seal, and no solver could tell it from one.
 
 
 def resistances(grid: CornerGrid, axis: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -93,7 +25,8 @@ def resistances(grid: CornerGrid, axis: int, low: np.ndarray, high: np.ndarray) 
 
 def passing(grid: CornerGrid, axis: int) -> np.ndarray:
     """The multipliers on the low and the high faces of the flat cells."""
-    return (grid.multipliers[axis] * (grid.kappa[..., axis] > 0)).reshape(2, -1)
+    open_ = (grid.kappa[..., axis] > 0) & (grid.multipliers[axis] >= _SEALING)
+    return (grid.multipliers[axis] * open_).reshape(2, -1)
 
 
 def with_level_films(grid: CornerGrid, pieces: Pieces) -> Pieces:
@@ -103,16 +36,40 @@ def with_level_films(grid: CornerGrid, pieces: Pieces) -> Pieces:
     upper = np.flatnonzero(touch)
     added = resistances(grid, 2, pieces.cell[upper], pieces.cell[upper + 1])
     upper, added = upper[added > 0], added[added > 0]
-    pieces = pieces.take(np.sort(np.concatenate([np.arange(len(pieces.cell)), upper])))
-    upper = upper + np.arange(len(upper))
-    film, depths, kappa = upper + 1, pieces.depths, pieces.kappa
-    depths[upper, 1] = depths[film, 0] = lerp(
-        depths[upper, 0], depths[upper, 1], np.array(1 - FILM)
+    if not len(upper):
+        return pieces
+    raised = _raised(pieces, upper)
+    pieces = pieces._replace(depths=raised[:, :2]).take(
+        np.sort(np.append(np.arange(len(raised)), upper))
     )
-    thickness = (depths[film, 1] - depths[film, 0]).mean(axis=(1, 2))
-    kappa[film] = np.minimum(kappa[film], (thickness / added)[:, None])
+    film = upper + np.arange(len(upper)) + 1
+    pieces.depths[film] = raised[upper, 1:]
+    # Its conductance goes as the mean of one over its thickness.
+    weights = np.array([1 - GAUSS, GAUSS])
+    thickness = weights.T @ (raised[upper, 2] - raised[upper, 1]) @ weights
+    kappa = 1 / ((1 / thickness).mean(axis=(1, 2)) * added)
+    pieces.kappa[film] = np.minimum(pieces.kappa[film], kappa[:, None])
     pieces.on_sides[film, 2, 0] = False
     return pieces
+
+
+def _raised(pieces: Pieces, upper: np.ndarray) -> np.ndarray:
+    """The tops and bottoms of the pieces, and then the bottoms of the films under the ``upper``.
+
+    A film must part the nodes at a pinched corner too. There it takes its room from the nearest
+    piece above that has any, as its neighbours in other columns do.
+    """
+    top, bottom = pieces.depths.reshape(-1, 2, 4).swapaxes(0, 1)
+    numbers, corner = np.arange(len(top))[:, None], np.arange(4)
+    starts = (bottom > top) | (top != np.roll(bottom, 1, axis=0))
+    starts |= np.diff(pieces.column, prepend=-1)[:, None] > 0
+    giver = np.maximum.accumulate(numbers * starts)
+    last = np.minimum.accumulate(np.where(np.roll(starts, -1, 0), numbers, len(top))[::-1])[::-1]
+    has_film = np.bincount(upper, minlength=len(top))[:, None]
+    below = np.cumsum(has_film)[last] - np.cumsum(has_film)[:, None]
+    step = FILM * (bottom - top)[giver, corner]
+    own, film = bottom - step * (below + has_film), bottom - step * below
+    return np.stack([np.where(starts, top, own), own, film], axis=1).reshape(-1, 3, 2, 2)
 
 
 def hindered(grid: CornerGrid, pieces: Pieces, axis: int) -> np.ndarray:

@@ -36,22 +36,37 @@ def sizes(grid: CornerGrid, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     return np.transpose(lengths), volumes.ravel()
 
 
-def columns_in_parallel(grid: CornerGrid, plan: Plan) -> np.ndarray:
-    """By flat block, the flow from top to bottom under a unit drop, if none left its column."""
-    thickness, block, (upper, lower) = (
-        grid.widths[..., 2],
-        plan.block_of(grid).ravel(),
-        stacked(grid.conducts),
-    )
-    upper, lower = (cells[block[upper] == block[lower]] for cells in (upper, lower))
+def mean_kz(grid: CornerGrid, plan: Plan) -> np.ndarray:
+    """By flat block, over the cells that conduct."""
+    volumes = grid.volumes * grid.conducts
+    sums = [totals(grid, plan, x).ravel() for x in (volumes * grid.kappa[..., 2], volumes)]
+    return sums[0] / sums[1].clip(1e-300)
+
+
+def rows_in_parallel(grid: CornerGrid, plan: Plan, axis: int) -> np.ndarray:
+    """By flat block: κ along an axis, if no flow left its row. A row ends with its active cells."""
+    widths, block = grid.widths[..., axis] * grid.conducts, plan.block_of(grid).ravel()
+    numbers = np.moveaxis(np.arange(widths.size).reshape(widths.shape), 2 - axis, 0)
+    low, high = (numbers.ravel()[x] for x in stacked(grid.conducts.ravel()[numbers]))
+    low, high = (cells[block[low] == block[high]] for cells in (low, high))
+    dead = np.cumsum(~grid.conducts & ~grid.collapsed, axis=2 - axis).ravel()
     with np.errstate(divide="ignore", invalid="ignore"):
-        resistances = np.where(thickness > 0, thickness / grid.kappa[..., 2], 0.0)
-        resistances.flat[upper] += barriers.resistances(grid, 2, upper, lower)
-        volumes, heights, series = (
-            totals(grid, plan, x, (2,)) for x in (grid.volumes, thickness, resistances)
+        resistances = np.where(widths > 0, widths / grid.kappa[..., axis], 0.0)
+        added = barriers.resistances(grid, axis, low, high)
+        touch = dead[low] == dead[high]
+        if axis == 2:
+            depths = grid.depths.reshape(-1, 2, 4)
+            touch &= (depths[low, 1] == depths[high, 0]).all(axis=1)
+        resistances.flat[low] += np.where(touch, added, np.inf)
+        volumes, series = (
+            totals(grid, plan, x, (axis,)) for x in (grid.volumes * grid.conducts, resistances)
         )
-        flows = np.where(series > 0, volumes / heights / series, 0.0)
-    return totals(grid, plan, flows, (0, 1)).ravel()
+        # A row's volume over its resistance is its area times its κ.
+        sums = totals(
+            grid, plan, np.where(series > 0, volumes / series, 0.0), tuple({0, 1, 2} - {axis})
+        )
+        lengths, bulk = sizes(grid, plan)
+        return np.nan_to_num(sums.ravel() * lengths[:, axis] / bulk)
 
 
 def coarse_grid(grid: CornerGrid, plan: Plan, kappa: np.ndarray) -> CornerGrid:
@@ -106,7 +121,7 @@ def _multipliers(grid: CornerGrid, plan: Plan, coarse: CornerGrid, axis: int) ->
     They add the resistance that the fine ones add to the two-point links across that face.
     """
     low, high = _facing(grid, plan, axis)
-    shares = grid.multipliers[axis, 1].ravel()[low] * grid.multipliers[axis, 0].ravel()[high]
+    factors = grid.multipliers[axis, 1].ravel()[low] * grid.multipliers[axis, 0].ravel()[high]
 
     def summed(values: np.ndarray) -> np.ndarray:
         return np.moveaxis(totals(grid, plan, values, tuple({0, 1, 2} - {axis})), 2 - axis, 0)
@@ -123,8 +138,8 @@ def _multipliers(grid: CornerGrid, plan: Plan, coarse: CornerGrid, axis: int) ->
         pair, own = fine.ravel()[[low, high]], np.moveaxis(own, 2 - axis, 0)
         # Across a fault, cells that have no neighbour in the indices may still meet others.
         both, either = 1 / pair.sum(axis=0), 0.5 / pair.min(axis=0)
-        free, hindered = (
-            np.where(summed(both) > 0, summed(both * x), summed(either * x)) for x in (1, shares)
+        free, with_barriers = (
+            np.where(summed(both) > 0, summed(both * x), summed(either * x)) for x in (1, factors)
         )
-        found = 1 / (1 + (1 / hindered - 1 / free) / (own[:-1] + own[1:]))
-    return np.where(hindered >= free, 1.0, np.nan_to_num(found))
+        found = 1 / (1 + (1 / with_barriers - 1 / free) / (own[:-1] + own[1:]))
+    return np.where(with_barriers >= free, 1.0, np.nan_to_num(found))

@@ -9,7 +9,7 @@ import numpy as np
 from edgems.exceptions import InputError
 
 ROUNDING = 1e-3  # of a cell's size: how far the numbers in a file may miss each other
-_GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
+GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
 
 
 @dataclass
@@ -83,7 +83,7 @@ class CornerGrid:
         return np.stack(np.unravel_index(cells, self.shape[::-1])[::-1], axis=-1) + self.first
 
     def refuse(self, cells: np.ndarray, what: str, cure: str) -> None:
-        """If there are any of these ``cells``, by flat number."""
+        """Raise an InputError that names the first of these flat ``cells``, if there are any."""
         if len(cells := np.unique(cells)):
             others = f", and so are {len(cells) - 1:,} more" * (len(cells) > 1)
             place = tuple(self.ijk(cells[0]).tolist())
@@ -136,8 +136,8 @@ def lerp(low: np.ndarray, high: np.ndarray, share: np.ndarray) -> np.ndarray:
 
 def on_pillars(pillars: np.ndarray, depths: np.ndarray) -> np.ndarray:
     """The points at these depths."""
-    plan = pillars[..., 0, :] + pillars[..., 1, :] * depths[..., None]
-    return np.concatenate([plan, depths[..., None]], axis=-1)
+    xy = pillars[..., 0, :] + pillars[..., 1, :] * depths[..., None]
+    return np.concatenate([xy, depths[..., None]], axis=-1)
 
 
 def corners(pillars: np.ndarray, depths: np.ndarray) -> np.ndarray:
@@ -151,7 +151,7 @@ def signed_volumes(pillars: np.ndarray, depths: np.ndarray) -> np.ndarray:
     x = np.moveaxis(corners(pillars, depths), (3, 4, 5, 6), (0, 1, 2, 3))
     edges = [np.diff(x, axis=axis).squeeze(axis) for axis in range(3)]
     total = np.zeros(depths.shape[:3])
-    for point in product(_GAUSS, repeat=3):
+    for point in product(GAUSS, repeat=3):
         weights = np.array([[1 - share, share] for share in point])
         k, j, i = (
             np.einsum("a,b,ab...->...", *np.delete(weights, axis, 0), edges[axis])
@@ -194,4 +194,24 @@ def in_order(grid: CornerGrid, active: np.ndarray) -> CornerGrid:
     ordered = np.maximum.accumulate(columns.swapaxes(1, 2).reshape(2 * len(active), -1, 4))
     ordered = ordered.reshape(len(active), 2, -1, 4).swapaxes(1, 2).reshape(depths.shape)
     depths[solid] = ordered[solid]
-    return replace(grid, depths=depths.reshape(grid.depths.shape))
+    return replace(
+        grid, depths=_seated(depths.reshape(grid.depths.shape), solid.reshape(active.shape))
+    )
+
+
+def _seated(depths: np.ndarray, solid: np.ndarray) -> np.ndarray:
+    """With the cells that are not ``solid`` kept between those that are.
+
+    Some programs write zeros for an inactive cell. It then lies as the nearest in its layer does.
+    """
+    low, high, corner = depths[solid].min(), depths[solid].max(), (3, 4, 5)
+    far = (np.abs(depths - (low + high) / 2) > 1.5 * (high - low)).any(axis=corner)
+    flat = (depths[:, :, :, 1:] <= depths[:, :, :, :1]).all(axis=corner)
+    if (unplaced := far & (flat | (depths == 0).any(axis=corner))).any():
+        from scipy.ndimage import distance_transform_edt  # slow to load
+
+        depths = depths[*distance_transform_edt(unplaced, (1e6, 1, 1), False, True)]
+    solid = solid[..., None, None, None]
+    above = np.maximum.accumulate(np.where(solid, depths[:, :, :, 1:], -np.inf))
+    below = np.minimum.accumulate(np.where(solid, depths[:, :, :, :1], np.inf)[::-1])[::-1]
+    return np.where(solid, depths, np.maximum.accumulate(depths.clip(above, below), axis=3))

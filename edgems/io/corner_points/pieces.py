@@ -34,7 +34,7 @@ class Plan(NamedTuple):
         return [runs(np.diff(ends))[0] for ends in self.ends(grid)]
 
     def block_of(self, grid: CornerGrid) -> np.ndarray:
-        """By cell."""
+        """The flat number of each cell's block."""
         k, j, i = np.ix_(*self.places(grid)[::-1])
         return (k * self.blocks[1] + j) * self.blocks[0] + i
 
@@ -79,7 +79,7 @@ class Lattice:
         self.steps, self.size = (1, len(self.lines[0])), len(self.lines[0]) * len(self.lines[1])
 
     def place(self, pillars: np.ndarray, axis: int) -> np.ndarray:
-        """Of pillars, along i or j."""
+        """The index of each pillar along i or j."""
         return pillars // self.steps[axis] % len(self.lines[axis])
 
     def points(self, pillars: np.ndarray, depths: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """What the user's flags mean for a corner-point grid."""
 
-import math
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -9,6 +8,7 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.arrays.interpret import crop_advice, index_ranges
+from edgems.io.corner_points import barriers
 from edgems.io.corner_points.grid import CornerGrid
 from edgems.io.corner_points.pieces import Plan
 from edgems.io.request import Request
@@ -62,16 +62,23 @@ def _on_dip(grid: CornerGrid) -> list[str]:
     ] * bool(lost > _NOTABLE)
 
 
+def piece_count(grid: CornerGrid, parts: tuple[int, ...]) -> int:
+    """With the films between layers, of which there may be as many as cells."""
+    films = np.count_nonzero((barriers.passing(grid, 2) < 1) & grid.conducts.ravel())
+    return (int(grid.conducts.sum()) * parts[2] + int(films)) * parts[0] * parts[1]
+
+
 def plan_for(grid: CornerGrid, request: Request, parts: int = 1, repeats: bool = False) -> Plan:
     """With each cell that --cells makes cut into so many even ``parts``."""
-    cells = grid.shape if request.cells is None else request.cells * (4 - len(request.cells))
+    cells = grid.shape if request.cells is None else request.cells
+    cells = cells * 3 if len(cells) == 1 else cells
     if len(cells) != 3 or np.mod(cells, grid.shape).any():
         raise InputError(
             f"{option('cells')} can only cut the cells of a corner-point grid: give a multiple of "
             f"each of {times(grid.shape)}"
         )
     counts = tuple(parts * (n // own) for n, own in zip(cells, grid.shape, strict=True))
-    pieces = int(grid.conducts.sum()) * math.prod(counts)
+    pieces = piece_count(grid, counts)
     what = f"{grid.where}: a mesh of {counted(pieces, 'corner-point cell')}"
     if pieces > _MOST_PIECES:
         raise InputError(f"{what} is past the limit of {_MOST_PIECES:,}: {crop_advice()}")

@@ -13,7 +13,7 @@ from edgems.io.corner_points import barriers
 from edgems.io.corner_points.faces import overlay
 from edgems.io.corner_points.grid import CornerGrid, lerp
 from edgems.io.corner_points.pieces import Lattice, Pieces, Plan, pieces_of
-from edgems.io.meshes.adjacency import split_points
+from edgems.io.meshes.adjacency import equal_rows, split_points
 
 INSIDE, ELSEWHERE = -1, 6  # a facet that is on none of the six sides
 FACETS = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
@@ -82,7 +82,7 @@ def mesh(grid: CornerGrid, plan: Plan) -> Tetrahedra:
     cell, sides = pieces.cell[piece], _sides(found, pieces, lattice)
     some, facet = np.nonzero((sides >= 0) & (sides < ELSEWHERE))
     shut = grid.kappa.reshape(-1, 3)[cell[some], sides[some, facet] // 2] == 0
-    sides[some[shut], facet[shut]] = ELSEWHERE
+    sides[some[shut], facet[shut]] = INSIDE
     sealing = kappa[:, 0] == 0
     nodes.outer[cells[sealing]] = True
     kept = np.flatnonzero(~sealing)
@@ -95,7 +95,7 @@ def mesh(grid: CornerGrid, plan: Plan) -> Tetrahedra:
 
 
 def volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """With their signs."""
+    """The signed volumes of tetrahedra."""
     found, x = np.empty(len(cells)), np.ascontiguousarray(points.T)
     for start in range(0, len(cells), step := 2**14):
         corners = x[:, cells[start : start + step].T]
@@ -211,7 +211,7 @@ def _with_upright_films(
     on = [planes[cells[near]] == column + end for end in (1, 0)]
     some = [np.flatnonzero(mask.sum(axis=1) == 3) for mask in on]
     walls = [cells[near[x]][mask[x]].reshape(-1, 3) for x, mask in zip(some, on, strict=True)]
-    low, high = _twins(np.concatenate(walls))
+    low, high = equal_rows(np.sort(np.concatenate(walls), axis=1))
     triangles, low, high = walls[0][low], near[some[0][low]], near[some[1][high - len(some[0])]]
     cells[near] = np.where(on[1], copy[cells[near]], cells[near])
     film, wall = barriers.prisms(triangles, copy[triangles])
@@ -230,14 +230,6 @@ def _with_upright_films(
     return _Mesh(nodes, *map(np.concatenate, more))
 
 
-def _twins(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The earlier and the later of each two rows that have the same nodes."""
-    keys = np.sort(triangles, axis=1)
-    order = np.lexsort(keys.T)
-    same = (keys[order[1:]] == keys[order[:-1]]).all(axis=1)
-    return order[:-1][same], order[1:][same]
-
-
 def _sides(found: _Mesh, pieces: Pieces, lattice: Lattice) -> np.ndarray:
     """As `Tetrahedra.sides`."""
     nodes, cells, piece, _ = found
@@ -245,7 +237,7 @@ def _sides(found: _Mesh, pieces: Pieces, lattice: Lattice) -> np.ndarray:
     some, facet = np.nonzero(nodes.outer[cells[near][:, FACETS]].all(axis=2))
     triangles = cells[near[some, None], FACETS[facet]]
     alone = np.ones(len(some), bool)
-    alone[np.concatenate(_twins(triangles))] = False
+    alone[np.concatenate(equal_rows(np.sort(triangles, axis=1)))] = False
     some, facet, triangles = near[some[alone]], facet[alone], triangles[alone]
     side = nodes.side[triangles].max(axis=1)
     for axis, end in np.ndindex(2, 2):

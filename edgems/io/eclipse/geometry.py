@@ -25,7 +25,7 @@ class Box(NamedTuple):
 
 
 class Geometry:
-    """It is settled at its first use.
+    """A deck's geometry. Its results are cached, so read all its keywords first.
 
     Attributes:
         lacking: What is missing of DX, DY and DZ, if the deck has some of them.
@@ -71,7 +71,7 @@ class Geometry:
         return found
 
     @cached_property
-    def _lattice(self) -> list[np.ndarray]:
+    def _widths_in_plan(self) -> list[np.ndarray]:
         """The widths along x and y."""
         found = []
         for axis, values in enumerate((self._widths or [])[:2]):
@@ -121,7 +121,9 @@ class Geometry:
         ):
             return None
         placed = "DEPTHZ" in self._given or "TOPS" in self._cells.arrays
-        return Box([*self._lattice, thickness.ravel()], float(tops[0, 0]) if placed else None)
+        return Box(
+            [*self._widths_in_plan, thickness.ravel()], float(tops[0, 0]) if placed else None
+        )
 
     @cached_property
     def corners(self) -> tuple[np.ndarray, np.ndarray]:
@@ -133,8 +135,10 @@ class Geometry:
         assert self._widths
         thickness = self._widths[2]
         if "DEPTHZ" not in self._given:
-            return _blocks(self._lattice, self._tops, thickness)
-        coord, depths = _blocks(self._lattice, np.cumsum(thickness, 0) - thickness, thickness)
+            return _level_cells(self._widths_in_plan, self._tops, thickness)
+        coord, depths = _level_cells(
+            self._widths_in_plan, np.cumsum(thickness, 0) - thickness, thickness
+        )
         surface = np.lib.stride_tricks.sliding_window_view(self._given["DEPTHZ"], (2, 2))
         return coord, depths + surface[:, :, None]
 
@@ -142,15 +146,17 @@ class Geometry:
         """With no κ yet. A ``box`` lies as a deck's box always does, from the origin."""
         if box:
             thickness = box.widths[2][:, None, None] * np.ones((self._cells.shape or ())[::-1])
-            coord, depths = _blocks(box.widths[:2], np.cumsum(thickness, 0) - thickness, thickness)
+            coord, depths = _level_cells(
+                box.widths[:2], np.cumsum(thickness, 0) - thickness, thickness
+            )
         else:
             coord, depths = self.corners
         sign = -1 if np.sum(np.sign(depths[:, :, :, 1] - depths[:, :, :, 0])) < 0 else 1
         pillars, notes = _pillars(coord * [1, 1, sign]), []
-        plan = (pillars[:, :, 0] + pillars[:, :, 1] * sign * np.median(depths)) @ [1, 1j]
-        angle = np.angle((plan[:, -1] - plan[:, 0]).sum())
+        xy = (pillars[:, :, 0] + pillars[:, :, 1] * sign * np.median(depths)) @ [1, 1j]
+        angle = np.angle((xy[:, -1] - xy[:, 0]).sum())
         if abs(np.sin(angle)) > _ASKEW:
-            turned = (pillars @ [1, 1j] - [plan[0, 0], 0]) * np.exp(-1j * angle) + [plan[0, 0], 0]
+            turned = (pillars @ [1, 1j] - [xy[0, 0], 0]) * np.exp(-1j * angle) + [xy[0, 0], 0]
             pillars = np.stack([turned.real, turned.imag], axis=-1)
             notes.append(
                 f"turned by {-np.degrees(angle):.4g}° about its first pillar, to put I on x"
@@ -164,7 +170,7 @@ class Geometry:
         return grid
 
 
-def _blocks(
+def _level_cells(
     widths: list[np.ndarray], tops: np.ndarray, thickness: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `Geometry.corners`, for level cells on a lattice."""

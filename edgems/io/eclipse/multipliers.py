@@ -69,6 +69,6 @@ class Multipliers:
             raise InputError(
                 f"{path}: {MULTIPLIERS[2 * axis + 1 - end]} is {found[*wrong[0]]:g} in the cell "
                 f"{tuple(n + 1 for n in cell[::-1])}: it must lie between 0 and 1, as a barrier's "
-                "does, so fold a larger one into PERMX, PERMY and PERMZ"
+                "does. A larger one belongs in PERMX, PERMY and PERMZ"
             )
         return found.clip(0, 1) if ((found != 1) & active).any() else None

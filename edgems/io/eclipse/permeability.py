@@ -10,8 +10,8 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.array_checks import check_shape, pick
-from edgems.io.corner_points.barriers import Pinch, bridged
 from edgems.io.corner_points.grid import CornerGrid, in_order
+from edgems.io.corner_points.pinch import Pinch, bridged
 from edgems.io.eclipse import cells, geometry
 from edgems.io.eclipse.cells import PERM, DeckCells, integer, real
 from edgems.io.eclipse.deck import Keyword, keywords
@@ -224,13 +224,15 @@ class _Deck:
         if len(components) == 2:
             raise InputError(f"{self._path}: {option('variable')} takes one component, or three")
         grid = self._corner_grid
+        # A cell of no width has no pore volume, so `active` has dropped it without a word.
         flat = (grid.volumes == 0) & ~grid.collapsed & (self._cells.arrays.get("ACTNUM", 1) != 0)
         grid.refuse(np.flatnonzero(flat), "of no width, as its pillars meet", "make it inactive")
         grid.kappa[active] = np.stack(components, axis=3)[active]
         grid.multipliers = grid.multipliers if multipliers is None else multipliers
         grid.pores, grid.notes, grid.unit = pores, notes + grid.notes, self._grid_unit
         grid = in_order(grid, active)
-        return bridged(grid, active, pinch) if pinch else grid
+        measured = self._geometry.is_stated or self._request.size
+        return bridged(grid, active, pinch) if pinch and measured else grid
 
 
 def _pinch_items(keyword: Keyword) -> list[str]:

@@ -32,14 +32,19 @@ def parts(cells: np.ndarray) -> np.ndarray:
     return np.unique(of_point[cells[:, 0]], return_inverse=True)[1]
 
 
+def equal_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The earlier and the later of each two rows that are the same."""
+    order = np.lexsort(keys.T)
+    same = (keys[order[1:]] == keys[order[:-1]]).all(axis=1)
+    return order[:-1][same], order[1:][same]
+
+
 def _pieces(cells: np.ndarray, cell: str, chosen: np.ndarray) -> np.ndarray:
     """For each ``chosen`` entry of ``cells``, a number that those joined through facets share."""
     near = np.flatnonzero(chosen.any(axis=1))
     keys = facets(cells[near], cell)
     sides, keys = keys.shape[1], keys.reshape(-1, keys.shape[2])
-    order = np.lexsort(keys.T)
-    twice = (keys[order[1:]] == keys[order[:-1]]).all(axis=1)
-    a, b = near[order[1:][twice] // sides], near[order[:-1][twice] // sides]
+    b, a = (near[rows // sides] for rows in equal_rows(keys))
     same = (cells[a, :, None] == cells[b, None]) & chosen[a, :, None] & chosen[b, None]
     pair, i, j = np.nonzero(same)
     entry = (np.cumsum(chosen) - 1).reshape(chosen.shape)

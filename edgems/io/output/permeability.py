@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import combinations
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from mpi4py import MPI
 
@@ -109,12 +109,16 @@ def write(
             np.savez(file, allow_pickle=False, **{n.lower(): keywords[n.upper()] for n in names})
             return
         file.write("".join(f"-- {line}\n" for line in about).encode())
-        for name, values in keywords.items():
-            file.write(f"\n{name}\n".encode())
-            if isinstance(values, str):
-                file.write(f"{values} /\n".encode())
-                continue
-            rows, rest = np.split(values.ravel(), [values.size // 4 * 4])  # lines end by column 78
-            for block in (rows.reshape(-1, 4), rest[:, None]):
-                np.savetxt(file, block, "%.12g")
-            file.write(b"/\n")
+        write_keywords(file, keywords)
+
+
+def write_keywords(file: IO[bytes], keywords: Keywords) -> None:
+    for name, values in keywords.items():
+        file.write(f"\n{name}\n".encode())
+        if isinstance(values, str):
+            file.write(f"{values} /\n".encode())
+            continue
+        rows, rest = np.split(values.ravel(), [values.size // 4 * 4])  # lines end by column 78
+        for block in (rows.reshape(-1, 4), rest[:, None]):
+            np.savetxt(file, block, "%.12g")
+        file.write(b"/\n")

@@ -11,10 +11,11 @@ import numpy as np
 from dolfinx import fem
 
 from edgems.exceptions import InputError
+from edgems.io.arrays.interpret import crop_advice
 from edgems.io.corner_points import blocks
 from edgems.io.corner_points.grid import CornerGrid
 from edgems.io.corner_points.pieces import Plan
-from edgems.io.corner_points.requested import plan_for
+from edgems.io.corner_points.requested import piece_count, plan_for
 from edgems.io.output import permeability
 from edgems.io.output.permeability import Blocks
 from edgems.io.request import Request
@@ -27,6 +28,7 @@ from edgems.upscaling import best, budget
 from edgems.upscaling.budget import Budget
 from edgems.upscaling.cell_problem import CellProblem, Found
 from edgems.upscaling.meshed.bounds import lower_bounds
+from edgems.upscaling.meshed.index_sides import IndexSides
 from edgems.upscaling.meshed.job import Narrowed, Panels, of_mesh
 from edgems.upscaling.meshed.response import respond
 from edgems.upscaling.options import Job
@@ -35,6 +37,7 @@ from edgems.upscaling.report import Report
 _PARTS = 2, 3, 4, 6, 8, 12, 16
 _DEFAULT, _ASKED = Budget(2**14, 2**12, 2**16), Budget(2**18, 2**15, 2**21)
 _BATCH = 2**15  # the pieces of the blocks that are solved together
+_SHORT_CUT = 1.1  # A block's kz over its cells' mean: more has come across a fault, or aslant.
 _BYTES = 16_000  # for a piece, with both bounds
 
 
@@ -50,15 +53,18 @@ class _Task(NamedTuple):
         return _DEFAULT if self.job.gap is None else _ASKED
 
     def solve(self, plan: Plan, problem: CellProblem) -> tuple[Found, np.ndarray]:
-        """By block; and the blocks whose top meets their bottom."""
+        """By block; and `IndexSides.unmeasured`, for no-flow sides."""
         response = respond(of_corner_points(self.comm, self.grid, plan).material, None, problem)
         lower = lower_bounds(response, np.zeros(3)) if self.job.scheme == "both" else None
-        return Found(response.effective, lower=lower), response.sides.pinched[:, 3]
+        found, sides = Found(response.effective, lower=lower), response.sides
+        if isinstance(sides, IndexSides) and not problem.couples:
+            return found, sides.unmeasured()
+        return found, np.zeros((len(sides.volumes), 3), bool)
 
-    def require_room(self, pieces: int) -> None:
-        what = f"upscaling {counted(pieces, 'corner-point cell')}"
-        cure = f"take a part with {option('crop')}"
-        memory.require(self.comm, pieces * _BYTES / self.comm.size, what, cure)
+
+def _require_room(comm: MPI.Comm, pieces: int) -> None:
+    what = f"upscaling {counted(pieces, 'corner-point cell')}"
+    memory.require(comm, pieces * _BYTES / comm.size, what, crop_advice())
 
 
 def of_corner_grid(
@@ -66,10 +72,13 @@ def of_corner_grid(
     remark: Callable[[list[str]], None], clock: Clock,
 ) -> Report:  # fmt: skip
     """Only rank 0 needs the ``grid``."""
-    task = _Task(comm, grid := comm.bcast(grid) if comm.size > 1 else grid, job)
-    counts, periodic = _checked_blocks(grid, job), job.chosen_boundary == "periodic"
+    counts, periodic = (
+        on_root(comm, lambda: _checked_blocks(grid, job)),
+        job.chosen_boundary == "periodic",
+    )
     plan = on_root(comm, lambda: plan_for(grid, request, job.parts, periodic))
-    task.require_room(int(grid.conducts.sum()) * math.prod(plan.parts))
+    _require_room(comm, on_root(comm, lambda: piece_count(grid, plan.parts)))
+    task = _Task(comm, grid := comm.bcast(grid) if comm.size > 1 else grid, job)
     parted, by_block = plan._replace(blocks=counts, along_layers=True), None
     if job.blocks or job.output:
         with clock("blocks"):
@@ -118,8 +127,8 @@ def _checked_blocks(grid: CornerGrid, job: Job) -> tuple[int, ...]:
             raise InputError(f"{flag} needs a plain box, and {grid.where} is none: {cure}")
     if periodic and grid.pillars[:, :, 1].any():
         raise InputError(
-            f"the pillars of {grid.where} lean, so its top and its bottom do not match: use no-flow "
-            "or linear sides"
+            f"the pillars of {grid.where} lean, so its top and its bottom do not match: use "
+            "no-flow or linear sides"
         )
     job.check_output(3, job.cell_problem(3))
     return job.block_counts(grid.shape)
@@ -137,16 +146,16 @@ def _narrow(task: _Task, plan: Plan, found: Found) -> Narrowed:
         return Narrowed(found, used.parts, None)
     for finer in _finer(plan):
         cost, before = (
-            int(task.grid.conducts.sum()) * math.prod(finer.parts),
+            piece_count(task.grid, finer.parts),
             best.widest(found)[0],
         )
         if before <= 1 + gap:
             break
-        if cost > task.budget.box:
+        if cost > task.budget.whole:
             reason = task.budget.spent(job, max(used.parts) > 1)
             break
         try:
-            task.require_room(cost)
+            _require_room(task.comm, cost)
             new = task.solve(finer, job.cell_problem(3))[0]
         except memory.TooLarge:
             reason = budget.NO_MEMORY
@@ -165,13 +174,14 @@ def _upscale_blocks(
     sizes, shape = blocks.totals(grid, plan, 1 * grid.conducts).ravel(), plan.blocks[::-1]
     tensors, bounds = np.zeros((len(sizes), 3, 3)), np.zeros((len(sizes), 3, 2))
     spreads = np.where(np.outer(sizes, np.isin(range(3), problem.loadings)), np.inf, 1.0)
-    pinched, left, estimate = np.zeros(len(sizes), bool), task.budget.blocks, 0.0
+    by_rows, left, estimate = np.zeros(spreads.shape, bool), task.budget.all_blocks, 0.0
+    most = np.inf if problem.couples else _SHORT_CUT * blocks.mean_kz(grid, plan)
     for finer in [plan, *_finer(plan)] if gap else [plan]:
         costs, wide = sizes * math.prod(finer.parts), spreads > 1 + (gap or 0.0)
         chosen = np.argsort(-spreads.max(axis=1), kind="stable")
         chosen = chosen[wide[chosen].any(axis=1)]
         if finer is not plan:
-            chosen = chosen[costs[chosen] <= task.budget.block]
+            chosen = chosen[costs[chosen] <= task.budget.each_block]
             chosen = chosen[np.cumsum(costs[chosen]) <= left]
             left -= costs[chosen].sum()
         if not len(chosen):
@@ -180,24 +190,27 @@ def _upscale_blocks(
         for batch in stages(batches, f"blocks, cut {times(finer.parts)}"):
             axes = problem.loadings if problem.couples else np.flatnonzero(wide[batch].any(axis=0))
             asked = problem._replace(loadings=tuple(map(int, axes)))
-            found, meeting = task.solve(finer._replace(only=batch), asked)
+            found, unmeasured = task.solve(finer._replace(only=batch), asked)
             problem.warn_if_short(found.estimate)
             new = best.spreads(found) if found.lower else np.ones_like(spreads)
             better = np.isin(range(len(sizes)), batch)[:, None] & wide & (new <= spreads)
             if problem.couples:  # a whole tensor comes from one mesh
                 better[batch] = (new.max(axis=1) <= spreads.max(axis=1))[batch, None]
+            # What is dropped may have bounds that rounding has crossed.
+            found = Found(*(x and x._replace(tensors=x.tensors * better[..., None]) for x in found))
             tensors[better], spreads[better] = best.tensors(found)[better], new[better]
             bounds[better] = best.bounds(found)[better] if found.lower else 0.0
-            pinched[meeting], estimate = 2 in problem.loadings, max(estimate, found.estimate)
-            spreads[pinched, 2] = 1.0
-    lengths, volumes = blocks.sizes(grid, plan)
-    if pinched.any():
-        flows = blocks.columns_in_parallel(grid, plan)[pinched]
-        tensors[pinched, 2, 2] = flows * lengths[pinched, 2] ** 2 / volumes[pinched]
-        bounds[pinched, 2] = np.nan
+            unmeasured[:, 2] |= tensors[:, 2, 2] > most
+            by_rows |= unmeasured & better
+            spreads[by_rows], estimate = 1.0, max(estimate, found.estimate)
+    for axis in np.flatnonzero(by_rows.any(axis=0)).tolist():
+        some = by_rows[:, axis]
+        tensors[some, axis, axis] = blocks.rows_in_parallel(grid, plan, axis)[some]
+    bounds[by_rows] = np.nan
+    if count := by_rows.any(axis=1).sum():
         remark([
-            f"the top meets the bottom in {counted(pinched.sum(), 'block')}: there kz is that of "
-            "the columns side by side, and has no bounds"
+            f"{counted(count, 'block')} had a side that does not conduct, or a short cut from top "
+            "to bottom: along that axis κ is that of the rows of cells side by side, with no bounds"
         ])  # fmt: skip
     shaped = tensors.reshape(*shape, 3, 3), bounds.reshape(*shape, 3, 2)
     widths, bounded = [np.ones(n) for n in plan.blocks], task.job.scheme == "both"

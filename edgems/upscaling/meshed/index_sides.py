@@ -13,7 +13,7 @@ from edgems.sampling import GridMesh
 from edgems.text import SIDES
 from edgems.upscaling.meshed.sides import HeldSides
 
-_BOTTOM = SIDES.index("zmax")
+_TOP, _BOTTOM = SIDES.index("zmin"), SIDES.index("zmax")
 
 
 class IndexSides(HeldSides):
@@ -57,20 +57,29 @@ class IndexSides(HeldSides):
             return space.halo.gather(space.halo.reduce(mask, MPI.LOR))
 
         if not self._linear:
-            meets = cell[(side == _BOTTOM) & on(side == _BOTTOM - 1)[dofs].any(axis=1)]
+            meets = cell[(side == _BOTTOM) & on(side == _TOP)[dofs].any(axis=1)]
             self.pinched = np.unique(
                 np.concatenate(space.comm.allgather(self._cells[meets])), axis=0
             )
+            # Each row of four integers becomes one value, so that `isin` compares rows.
             names = [
-                np.ascontiguousarray(x, int).view("V32").ravel()
+                np.ascontiguousarray(x, np.int64).view("V32").ravel()
                 for x in (self._cells[cell], self.pinched)
             ]
             side[(side == _BOTTOM) & np.isin(names[0], names[1])] = -1
             self._facets[cell, facet] = side
         return np.reshape([on(side == number) for number in range(len(SIDES))], (3, 2, -1))
 
+    def unmeasured(self) -> np.ndarray:
+        """By block and axis: a mask of the pairs of sides that meet, or of which one is dead."""
+        touched = np.zeros((len(self.volumes), 3, 2), bool)
+        np.logical_or.at(touched, self.block, self._touched)
+        found = ~touched.all(axis=2)
+        found[self.pinched[:, 3], 2] = True
+        return found
+
     def every(self) -> list[np.ndarray]:
-        return []  # as not even a uniform κ need pass an even flux
+        return []  # On an uneven grid, even a uniform κ has an uneven flux.
 
     def open_halves(self, halves: Halves, axis: int) -> np.ndarray:
         across = self._facets[*np.divmod(halves.boundary, 4)] // 2

@@ -59,7 +59,7 @@ def narrow_box(task: GridJob, cells: tuple[int, ...] | None, found: Found) -> Na
         cost, before = math.prod(grid.counts(cells)) * _cost(cut), best.widest(found)[0]
         if before <= 1 + gap:
             break
-        if cost > budget(task).box:
+        if cost > budget(task).whole:
             reason = budget(task).spent(task.job, max(used.parts) > 1)
             break
         if not _fits(task, cost):
@@ -86,12 +86,12 @@ def narrow_blocks(task: GridJob, axes: list[CutAxis], found: Found) -> Found:
         return found
     counts = [np.diff(axis.ends) for axis in axes]
     sizes = np.prod(np.meshgrid(*counts[::-1], indexing="ij"), axis=0).ravel()
-    left, estimate = float(budget(task).blocks), found.estimate
+    left, estimate = float(budget(task).all_blocks), found.estimate
     for cut in _ladder(task, axes):
         spreads, costs = best.spreads(found), sizes * _cost(cut)
         wide = spreads > 1 + gap
         boxes = np.argsort(-spreads.max(axis=1), kind="stable")
-        boxes = boxes[wide[boxes].any(axis=1) & (costs[boxes] <= budget(task).block)]
+        boxes = boxes[wide[boxes].any(axis=1) & (costs[boxes] <= budget(task).each_block)]
         boxes = boxes[np.cumsum(costs[boxes]) <= left]
         if not len(boxes):
             continue
