@@ -188,6 +188,8 @@ def in_order(grid: CornerGrid, active: np.ndarray) -> CornerGrid:
     gaps = depths[lower, 0] - depths[upper, 1]
     grid.refuse(lower[gaps.min(axis=1) < -slack], "partly inside the cell above it", cure)
     near = np.abs(gaps) <= np.minimum(slack, 0.1 * largest[lower, None])
+    # A gap that an inactive cell fills is no rounding.
+    near &= (gaps < 0) | (depths[lower - active[0].size, 1] != depths[lower, 0])
     depths[lower, 0] = np.where(near, depths[upper, 1], depths[lower, 0])
     # The depths of inactive cells are often meaningless, so they may push no others down.
     columns = np.where(solid[:, None, None], depths, -np.inf).reshape(len(active), -1, 2, 4)
