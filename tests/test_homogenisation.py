@@ -365,6 +365,7 @@ def answers(folder):
     return [np.ravel(x).tolist() for some in numbers for x in some]
 
 
+@pytest.mark.slow
 def test_three_ranks_agree_with_one(run_on, tmp_path):
     for seed in range(10):
         as_mesh(*drawn(seed, 2 + seed % 2)[:2], tmp_path / f"{seed}.msh")

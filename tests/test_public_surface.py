@@ -205,7 +205,7 @@ def test_json_keys(solve, capfd):
 
 def test_what_a_medium_offers():
     names = {name for name in dir(edgems.read("periodic", cells=2)) if not name.startswith("_")}
-    assert names == {"mesh", "kappa", "cell_tags", "facet_tags", "facets"}
+    assert names == {"mesh", "kappa", "cell_tags", "facet_tags", "facets", "ijk"}
 
 
 @pytest.mark.parametrize(

@@ -139,6 +139,7 @@ def test_channels_of_high_kappa_cost_little_accuracy(contrast):
     assert problem.errors().energy < 5e-5
 
 
+@pytest.mark.slow
 def test_defaults_on_every_layer_of_spe10(data):
     setup = diffusion(box((60, 220), size=np.array([1200, 2200])))
     setup.L.constants()[0].value = 0.0
@@ -214,7 +215,7 @@ def test_real_decks_and_images(data, solve, refused):
     assert "22 inactive cells left out" in summary and "278 hexahedron" in summary
     assert "[0, 10000] × [0, 10000] × [0, 100]" in summary
     assert "20 × 20 × 4 corner-point cells" in solve(data("dome.grdecl"))["summary"]
-    summary = solve(data("Cart2D_Fault.GRDECL"))["summary"]
+    summary = solve(data("Cart2D_Fault.GRDECL"), "--cells=15,8,2")["summary"]
     assert "8 cells pinched out; 49 cells inactive" in summary  # by DZ, and by PORO
     assert "--shape" in refused(data("PERMVALUES.DATA"))
     assert "labels" in refused(data("A.gslib"))

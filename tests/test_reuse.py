@@ -22,7 +22,7 @@ from tests.helpers import FORMULATIONS, box, diffusion, direct, distance, side
     [
         ("skeleton", edgems.Hierarchical(1)),
         ("skeleton", edgems.Steklov(5)),
-        ("paper", edgems.Haar(1)),
+        pytest.param("paper", edgems.Haar(1), marks=pytest.mark.slow),
     ],
     ids=str,
 )

@@ -54,6 +54,7 @@ def test_tutorial(page, tmp_path, monkeypatch):
         assert unlikeness(name, MANUAL / name, signs=name != "edge.png") < 0.3, name
 
 
+@pytest.mark.slow
 def test_the_dolfinx_tutorial_on_two_ranks(tmp_path):
     examples = list(manual.EXAMPLE.finditer(manual.NOTEBOOK.with_name("dolfinx.md").read_text()))
     done = mpiexec(2, "-c", "".join(example["code"] for example in examples), cwd=tmp_path)

@@ -12,7 +12,7 @@ from edgems.io import conducting
 from edgems.io.arrays import layout
 from edgems.io.corner_points import meshed as corner_points
 from edgems.io.corner_points.grid import CornerGrid
-from edgems.io.corner_points.pieces import Plan
+from edgems.io.corner_points.pieces import Division
 from edgems.io.corner_points.requested import plan_for
 from edgems.io.described import described
 from edgems.io.formats import Content, read
@@ -76,7 +76,7 @@ def meshed_from(
 
 
 def of_corner_points(
-    comm: MPI.Comm, grid: CornerGrid, plan: Plan, holding: Holding | None = None
+    comm: MPI.Comm, grid: CornerGrid, plan: Division, holding: Holding | None = None
 ) -> Loaded:
     """Only rank 0 needs the ``grid``. Collective."""
     meshed, outline, summary = corner_points.distributed(comm, grid, plan, holding)

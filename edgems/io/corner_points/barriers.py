@@ -8,7 +8,7 @@ A *film* of thin cells carries the resistance. A component of κ that is zero ac
 import numpy as np
 
 from edgems.io.corner_points.grid import GAUSS, CornerGrid
-from edgems.io.corner_points.pieces import Pieces
+from edgems.io.corner_points.pieces import CutCells
 
 FILM = 1e-4  # of a piece's width
 _SEALING = 1e-10  # Decks write 1e-20 or the like for a seal, and no solver could tell it from one.
@@ -29,7 +29,7 @@ def passing(grid: CornerGrid, axis: int) -> np.ndarray:
     return (grid.multipliers[axis] * open_).reshape(2, -1)
 
 
-def with_level_films(grid: CornerGrid, pieces: Pieces) -> Pieces:
+def with_level_films(grid: CornerGrid, pieces: CutCells) -> CutCells:
     """Where a multiplier lies between two layers, a film is cut from the bottom of the upper."""
     touch = (np.diff(pieces.column) == 0) & (np.diff(pieces.cell) != 0)
     touch &= (pieces.depths[:-1, 1] == pieces.depths[1:, 0]).all(axis=(1, 2))
@@ -53,7 +53,7 @@ def with_level_films(grid: CornerGrid, pieces: Pieces) -> Pieces:
     return pieces
 
 
-def _raised(pieces: Pieces, upper: np.ndarray) -> np.ndarray:
+def _raised(pieces: CutCells, upper: np.ndarray) -> np.ndarray:
     """The tops and bottoms of the pieces, and then the bottoms of the films under the ``upper``.
 
     A film must part the nodes at a pinched corner too. There it takes its room from the nearest
@@ -72,7 +72,7 @@ def _raised(pieces: Pieces, upper: np.ndarray) -> np.ndarray:
     return np.stack([np.where(starts, top, own), own, film], axis=1).reshape(-1, 3, 2, 2)
 
 
-def hindered(grid: CornerGrid, pieces: Pieces, axis: int) -> np.ndarray:
+def hindered(grid: CornerGrid, pieces: CutCells, axis: int) -> np.ndarray:
     """By piece and end: a mask of the faces across i or j that a film must cover."""
     inner = pieces.on_ends[:, axis] & ~pieces.on_sides[:, axis]
     return inner & (passing(grid, axis)[:, pieces.cell].T < 1)

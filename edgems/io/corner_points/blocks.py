@@ -4,13 +4,13 @@ import numpy as np
 
 from edgems.io.corner_points import barriers
 from edgems.io.corner_points.grid import CornerGrid, corners, nearest_above, signed_volumes, stacked
-from edgems.io.corner_points.pieces import Plan
+from edgems.io.corner_points.pieces import Division
 
 _LEAST_ROOM = 0.5  # of the volume of a block's cells
 
 
 def totals(
-    grid: CornerGrid, plan: Plan, values: np.ndarray, axes: tuple[int, ...] = (0, 1, 2)
+    grid: CornerGrid, plan: Division, values: np.ndarray, axes: tuple[int, ...] = (0, 1, 2)
 ) -> np.ndarray:
     """From cells to blocks, along some of i, j and k."""
     for axis in axes:
@@ -18,7 +18,7 @@ def totals(
     return values
 
 
-def sizes(grid: CornerGrid, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+def sizes(grid: CornerGrid, plan: Division) -> tuple[np.ndarray, np.ndarray]:
     """By flat block: the distances between the middles of its opposite sides, and its volume."""
     outline = grid.outline(plan.ends(grid)[2])
     x, lengths = corners(grid.pillars, outline), []
@@ -36,14 +36,14 @@ def sizes(grid: CornerGrid, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     return np.transpose(lengths), volumes.ravel()
 
 
-def mean_kz(grid: CornerGrid, plan: Plan) -> np.ndarray:
+def mean_kz(grid: CornerGrid, plan: Division) -> np.ndarray:
     """By flat block, over the cells that conduct."""
     volumes = grid.volumes * grid.conducts
     sums = [totals(grid, plan, x).ravel() for x in (volumes * grid.kappa[..., 2], volumes)]
     return sums[0] / sums[1].clip(1e-300)
 
 
-def rows_in_parallel(grid: CornerGrid, plan: Plan, axis: int) -> np.ndarray:
+def rows_in_parallel(grid: CornerGrid, plan: Division, axis: int) -> np.ndarray:
     """By flat block: κ along an axis, if no flow left its row. A row ends with its active cells."""
     widths, block = grid.widths[..., axis] * grid.conducts, plan.block_of(grid).ravel()
     numbers = np.moveaxis(np.arange(widths.size).reshape(widths.shape), 2 - axis, 0)
@@ -69,7 +69,7 @@ def rows_in_parallel(grid: CornerGrid, plan: Plan, axis: int) -> np.ndarray:
         return np.nan_to_num(sums.ravel() * lengths[:, axis] / bulk)
 
 
-def coarse_grid(grid: CornerGrid, plan: Plan, kappa: np.ndarray) -> CornerGrid:
+def coarse_grid(grid: CornerGrid, plan: Division, kappa: np.ndarray) -> CornerGrid:
     """Each block has the outer corners of its cells, so a fault between blocks keeps its throw."""
     ends = plan.ends(grid)
     around = np.ix_(ends[1], ends[0])
@@ -104,7 +104,7 @@ def _with_room(pillars: np.ndarray, depths: np.ndarray, bulk: np.ndarray) -> np.
     return depths + np.stack([pushed[:-1], pushed[1:]], axis=3)[..., None, None]
 
 
-def _facing(grid: CornerGrid, plan: Plan, axis: int) -> list[np.ndarray]:
+def _facing(grid: CornerGrid, plan: Division, axis: int) -> list[np.ndarray]:
     """The cells on the two sides of each face between blocks. Pinched-out layers do not count."""
     cells = np.arange(grid.conducts.size).reshape(grid.conducts.shape)
     firsts, solid = plan.ends(grid)[axis][1:-1], ~grid.collapsed
@@ -115,7 +115,7 @@ def _facing(grid: CornerGrid, plan: Plan, axis: int) -> list[np.ndarray]:
     return [k.clip(0, len(cells) - 1) * cells[0].size + cells[0] for k in layers]
 
 
-def _multipliers(grid: CornerGrid, plan: Plan, coarse: CornerGrid, axis: int) -> np.ndarray:
+def _multipliers(grid: CornerGrid, plan: Division, coarse: CornerGrid, axis: int) -> np.ndarray:
     """Between the blocks along an axis, which comes first.
 
     They add the resistance that the fine ones add to the two-point links across that face.

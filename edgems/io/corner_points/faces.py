@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Overlay(NamedTuple):
+class FaceTriangles(NamedTuple):
     """The nodes where a cut crosses a rung are numbered after those on the pillars.
 
     Attributes:
@@ -40,7 +40,7 @@ def runs(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def overlay(
     low: np.ndarray, high: np.ndarray, pillars: np.ndarray, depths: np.ndarray, first: int
-) -> Overlay:
+) -> FaceTriangles:
     """Of all the faces across one axis. The crossings are numbered from ``first``.
 
     ``low`` and ``high`` have the nodes of the cells on either side, by cell, by top and bottom, and
@@ -95,7 +95,9 @@ def overlay(
     floors = [
         _segments(x[:, 1], key[:, 1], *stops) for x, key in zip((low, high), keys, strict=True)
     ]
-    return Overlay(halves[kept], (cells[0][kept[0]], cells[1][kept[0]]), floors, crossed.T, shares)
+    return FaceTriangles(
+        halves[kept], (cells[0][kept[0]], cells[1][kept[0]]), floors, crossed.T, shares
+    )
 
 
 def _sorted_lines(

@@ -10,7 +10,7 @@ from edgems.io import pores
 from edgems.io.conducting import Outline
 from edgems.io.corner_points import blocks
 from edgems.io.corner_points.grid import CornerGrid
-from edgems.io.corner_points.pieces import Plan
+from edgems.io.corner_points.pieces import Division
 from edgems.io.described import described
 from edgems.io.meshes import meshing
 from edgems.io.output.view import View
@@ -30,7 +30,7 @@ class _Known(NamedTuple):
 
 
 def distributed(
-    comm: MPI.Comm, grid: CornerGrid, plan: Plan, holding: pores.Holding | None
+    comm: MPI.Comm, grid: CornerGrid, plan: Division, holding: pores.Holding | None
 ) -> tuple[meshing.Meshed, Outline, list[tuple[str, str]]]:
     """On a `GridMesh`; with a summary's first lines. Only rank 0 needs the grid. Collective."""
     cells, known = None, None
@@ -49,7 +49,7 @@ def distributed(
 
 
 def _cells(
-    grid: CornerGrid, plan: Plan, holding: pores.Holding | None
+    grid: CornerGrid, plan: Division, holding: pores.Holding | None
 ) -> tuple[meshing.Cells, _Known]:
     from edgems.io.corner_points import tetrahedra  # with SciPy modules that are slow to load
     from edgems.io.meshes import adjacency

@@ -8,7 +8,7 @@ from edgems.io.corner_points.faces import runs
 from edgems.io.corner_points.grid import ROUNDING, CornerGrid, lerp, on_pillars
 
 
-class Plan(NamedTuple):
+class Division(NamedTuple):
     """What to mesh. Tuples are by axis, i first.
 
     Attributes:
@@ -39,12 +39,12 @@ class Plan(NamedTuple):
         return (k * self.blocks[1] + j) * self.blocks[0] + i
 
 
-class Pieces(NamedTuple):
+class CutCells(NamedTuple):
     """They come column by column, and downwards in each.
 
     Attributes:
         cell: The grid's, by flat number.
-        column: The number of the first of its four pillars in the `Lattice`.
+        column: The number of the first of its four pillars in the `PillarLattice`.
         depths: Of its corners.
         on_ends: By axis and end: whether it lies at that end of its cell.
         on_sides: The same for its block.
@@ -59,11 +59,11 @@ class Pieces(NamedTuple):
     on_sides: np.ndarray
     real: np.ndarray
 
-    def take(self, some: np.ndarray) -> "Pieces":
-        return Pieces(*(values[some] for values in self))
+    def take(self, some: np.ndarray) -> "CutCells":
+        return CutCells(*(values[some] for values in self))
 
 
-class Lattice:
+class PillarLattice:
     """The pillars of the pieces. Each block has its own, and a spare row surrounds them all.
 
     Attributes:
@@ -72,7 +72,7 @@ class Lattice:
         size: The pillars of one layer of blocks. The next layer's follow them.
     """
 
-    def __init__(self, grid: CornerGrid, plan: Plan) -> None:
+    def __init__(self, grid: CornerGrid, plan: Division) -> None:
         self._pillars, self.lines = grid.pillars, []
         for n, parts, ends in zip(grid.shape[:2], plan.parts, plan.ends(grid), strict=False):
             self.lines.append(np.sort(np.concatenate([np.arange(n * parts + 1) / parts, ends])))
@@ -91,7 +91,7 @@ class Lattice:
         return on_pillars(every.reshape(-1, 2, 2)[pillars % self.size], depths)
 
 
-def pieces_of(grid: CornerGrid, plan: Plan, lattice: Lattice) -> Pieces:
+def pieces_of(grid: CornerGrid, plan: Division, lattice: PillarLattice) -> CutCells:
     chosen = grid.conducts & (plan.only is None or np.isin(plan.block_of(grid), plan.only))
     parts, (j, i, k) = plan.parts, np.nonzero(chosen.transpose(1, 2, 0))
     which, number = runs(np.full(len(k), np.prod(parts)))
@@ -112,19 +112,19 @@ def pieces_of(grid: CornerGrid, plan: Plan, lattice: Lattice) -> Pieces:
     on_sides[2] &= _outermost(grid, plan).reshape(2, -1)[:, cell]
     kappa, real = grid.kappa.reshape(-1, 3)[cell], np.ones(len(cell), bool)
     on_ends, on_sides = np.moveaxis(on_ends, 2, 0), np.moveaxis(on_sides, 2, 0)
-    pieces = Pieces(cell, column, depths, kappa, on_ends, on_sides, real)
+    pieces = CutCells(cell, column, depths, kappa, on_ends, on_sides, real)
     for axis in range(2 * plan.repeats):
         pieces = _wrapped(pieces, axis, lattice.steps[axis] * grid.shape[axis] * parts[axis])
     return pieces.take(np.argsort(pieces.column, kind="stable"))
 
 
-def _outermost(grid: CornerGrid, plan: Plan) -> np.ndarray:
+def _outermost(grid: CornerGrid, plan: Division) -> np.ndarray:
     """Masks of the cells whose top is that of their block's column, and likewise the bottom."""
     gaps = np.abs(grid.depths - grid.outline(plan.ends(grid)[2])[plan.places(grid)[2]])
     return np.moveaxis(gaps.max(axis=(4, 5)), 3, 0) <= ROUNDING * grid.widths[..., 2]
 
 
-def _wrapped(pieces: Pieces, axis: int, period: int) -> Pieces:
+def _wrapped(pieces: CutCells, axis: int, period: int) -> CutCells:
     """With a copy of the pieces on each side, beyond the opposite one."""
     sides = [np.flatnonzero(pieces.on_sides[:, axis, end]) for end in (0, 1)]
     count = len(pieces.cell)

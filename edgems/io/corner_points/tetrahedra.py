@@ -12,7 +12,7 @@ import numpy as np
 from edgems.io.corner_points import barriers
 from edgems.io.corner_points.faces import overlay
 from edgems.io.corner_points.grid import CornerGrid, lerp
-from edgems.io.corner_points.pieces import Lattice, Pieces, Plan, pieces_of
+from edgems.io.corner_points.pieces import CutCells, Division, PillarLattice, pieces_of
 from edgems.io.meshes.adjacency import equal_rows, split_points
 
 INSIDE, ELSEWHERE = -1, 6  # a facet that is on none of the six sides
@@ -69,8 +69,8 @@ class _Mesh(NamedTuple):
     kappa: np.ndarray
 
 
-def mesh(grid: CornerGrid, plan: Plan) -> Tetrahedra:
-    lattice = Lattice(grid, plan)
+def mesh(grid: CornerGrid, plan: Division) -> Tetrahedra:
+    lattice = PillarLattice(grid, plan)
     pieces = barriers.with_level_films(grid, pieces_of(grid, plan, lattice))
     # A component that is zero has sealed its faces. Within the cell it takes the next least.
     least = np.where(pieces.kappa > 0, pieces.kappa, pieces.kappa.max(axis=1, keepdims=True))
@@ -104,7 +104,9 @@ def volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return found
 
 
-def _pillar_nodes(pieces: Pieces, lattice: Lattice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _pillar_nodes(
+    pieces: CutCells, lattice: PillarLattice
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The node at each corner of each piece; and each node's pillar and depth."""
     around = np.add.outer([0, lattice.steps[1]], [0, 1])
     pillars = np.broadcast_to(pieces.column[:, None, None, None] + around, pieces.depths.shape)
@@ -123,7 +125,7 @@ def _pillar_nodes(pieces: Pieces, lattice: Lattice) -> tuple[np.ndarray, np.ndar
     return corners.reshape(pieces.depths.shape), pillars[apart], depths[apart]
 
 
-def _cones(grid: CornerGrid, pieces: Pieces, lattice: Lattice) -> _Mesh:
+def _cones(grid: CornerGrid, pieces: CutCells, lattice: PillarLattice) -> _Mesh:
     corners, pillars, depths = _pillar_nodes(pieces, lattice)
     points, count = lattice.points(pillars, depths), len(pillars)
     moves = np.stack([_moves(grid, pieces, lattice, pillars, depths, axis) for axis in (0, 1)], 1)
@@ -172,8 +174,8 @@ def _cones(grid: CornerGrid, pieces: Pieces, lattice: Lattice) -> _Mesh:
 
 
 def _moves(
-    grid: CornerGrid, pieces: Pieces, lattice: Lattice, pillars: np.ndarray, depths: np.ndarray,
-    axis: int,
+    grid: CornerGrid, pieces: CutCells, lattice: PillarLattice, pillars: np.ndarray,
+    depths: np.ndarray, axis: int,
 ) -> np.ndarray:  # fmt: skip
     """Both pillars of a hindered face part along their whole length, and so stay straight."""
     piece, end = np.nonzero(barriers.hindered(grid, pieces, axis))
@@ -187,14 +189,14 @@ def _moves(
     return moves
 
 
-def _planes(nodes: _Nodes, lattice: Lattice, axis: int) -> np.ndarray:
+def _planes(nodes: _Nodes, lattice: PillarLattice, axis: int) -> np.ndarray:
     """The line of the lattice that each node lies on, or −1."""
     a, b = lattice.place(nodes.pillars, axis).T
     return np.where((a == b) & (nodes.pillars[:, 0] >= 0), a, -1)
 
 
 def _with_upright_films(
-    grid: CornerGrid, pieces: Pieces, lattice: Lattice, found: _Mesh, axis: int
+    grid: CornerGrid, pieces: CutCells, lattice: PillarLattice, found: _Mesh, axis: int
 ) -> _Mesh:
     """Part the nodes that `_moves` has chosen, and fill the gap between facing cells."""
     nodes, cells, piece, kappa = found
@@ -230,7 +232,7 @@ def _with_upright_films(
     return _Mesh(nodes, *map(np.concatenate, more))
 
 
-def _sides(found: _Mesh, pieces: Pieces, lattice: Lattice) -> np.ndarray:
+def _sides(found: _Mesh, pieces: CutCells, lattice: PillarLattice) -> np.ndarray:
     """As `Tetrahedra.sides`."""
     nodes, cells, piece, _ = found
     near = np.flatnonzero(nodes.outer[cells].sum(axis=1) >= 3)

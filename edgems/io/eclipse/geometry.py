@@ -19,7 +19,7 @@ _STEPS = (
 )
 
 
-class Box(NamedTuple):
+class DeckBox(NamedTuple):
     widths: list[np.ndarray]  # x first
     top: float | None
 
@@ -107,7 +107,7 @@ class Geometry:
         return tops
 
     @cached_property
-    def box(self) -> Box | None:
+    def box(self) -> DeckBox | None:
         """None if the cells form none, or the deck does not say."""
         if self.has_corners:
             return _box_of(*self.corners)
@@ -121,7 +121,7 @@ class Geometry:
         ):
             return None
         placed = "DEPTHZ" in self._given or "TOPS" in self._cells.arrays
-        return Box(
+        return DeckBox(
             [*self._widths_in_plan, thickness.ravel()], float(tops[0, 0]) if placed else None
         )
 
@@ -142,7 +142,7 @@ class Geometry:
         surface = np.lib.stride_tricks.sliding_window_view(self._given["DEPTHZ"], (2, 2))
         return coord, depths + surface[:, :, None]
 
-    def grid(self, box: Box | None) -> CornerGrid:
+    def grid(self, box: DeckBox | None) -> CornerGrid:
         """With no κ yet. A ``box`` lies as a deck's box always does, from the origin."""
         if box:
             thickness = box.widths[2][:, None, None] * np.ones((self._cells.shape or ())[::-1])
@@ -187,7 +187,7 @@ def _pillars(coord: np.ndarray) -> np.ndarray:
     return np.stack([first[..., :2] - slopes * first[..., 2:], slopes], axis=2)
 
 
-def _box_of(coord: np.ndarray, depths: np.ndarray) -> Box | None:
+def _box_of(coord: np.ndarray, depths: np.ndarray) -> DeckBox | None:
     """It may be turned in the plane, or mirrored."""
     places = (coord[..., :2] - coord[0, 0, 0, :2]) @ [1, 1j]
     places = places * np.exp(-1j * np.angle(places[0, -1, 0]))  # so that I runs along x
@@ -198,5 +198,5 @@ def _box_of(coord: np.ndarray, depths: np.ndarray) -> Box | None:
     level = np.column_stack([lines[2][:-1], lines[2][1:]])[:, None, None, :, None, None]
     upright = off < ROUNDING * min(w.min() for w in widths[:2])
     if upright and np.abs(depths - level).max() < ROUNDING * widths[2].min():
-        return Box(widths, float(layers[0, 0]))
+        return DeckBox(widths, float(layers[0, 0]))
     return None

@@ -133,7 +133,7 @@ class _Deck:
             raise InputError(f"{cause}: give {option('size', ('LX', 'LY', 'LZ'))}")
         lengths = size or [n / max(shape) for n in shape]
         widths = [np.full(n, length / n) for n, length in zip(shape, lengths, strict=True)]
-        return self._geometry.grid(geometry.Box(widths, None))
+        return self._geometry.grid(geometry.DeckBox(widths, None))
 
     def _bulk(self) -> np.ndarray | float:
         """The cells' volumes, in the cube of the grid's unit."""

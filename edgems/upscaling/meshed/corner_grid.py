@@ -14,7 +14,7 @@ from edgems.exceptions import InputError
 from edgems.io.arrays.interpret import crop_advice
 from edgems.io.corner_points import blocks
 from edgems.io.corner_points.grid import CornerGrid
-from edgems.io.corner_points.pieces import Plan
+from edgems.io.corner_points.pieces import Division
 from edgems.io.corner_points.requested import piece_count, plan_for
 from edgems.io.output import permeability
 from edgems.io.output.permeability import Blocks
@@ -29,7 +29,7 @@ from edgems.upscaling.budget import Budget
 from edgems.upscaling.cell_problem import CellProblem, Found
 from edgems.upscaling.meshed.bounds import lower_bounds
 from edgems.upscaling.meshed.index_sides import IndexSides
-from edgems.upscaling.meshed.job import Narrowed, Panels, of_mesh
+from edgems.upscaling.meshed.job import Finest, Panels, of_mesh
 from edgems.upscaling.meshed.response import respond
 from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report
@@ -41,7 +41,7 @@ _SHORT_CUT = 1.1  # A block's kz over its cells' mean: more has come across a fa
 _BYTES = 16_000  # for a piece, with both bounds
 
 
-class _Task(NamedTuple):
+class _CornerJob(NamedTuple):
     """Every rank has the whole grid."""
 
     comm: MPI.Comm
@@ -52,7 +52,7 @@ class _Task(NamedTuple):
     def budget(self) -> Budget:
         return _DEFAULT if self.job.gap is None else _ASKED
 
-    def solve(self, plan: Plan, problem: CellProblem) -> tuple[Found, np.ndarray]:
+    def solve(self, plan: Division, problem: CellProblem) -> tuple[Found, np.ndarray]:
         """By block; and `IndexSides.unmeasured`, for no-flow sides."""
         response = respond(of_corner_points(self.comm, self.grid, plan).material, None, problem)
         lower = lower_bounds(response, np.zeros(3)) if self.job.scheme == "both" else None
@@ -78,7 +78,7 @@ def of_corner_grid(
     )
     plan = on_root(comm, lambda: plan_for(grid, request, job.parts, periodic))
     _require_room(comm, on_root(comm, lambda: piece_count(grid, plan.parts)))
-    task = _Task(comm, grid := comm.bcast(grid) if comm.size > 1 else grid, job)
+    task = _CornerJob(comm, grid := comm.bcast(grid) if comm.size > 1 else grid, job)
     parted, by_block = plan._replace(blocks=counts, along_layers=True), None
     if job.blocks or job.output:
         with clock("blocks"):
@@ -99,7 +99,7 @@ def of_corner_grid(
     return result
 
 
-def _panel(grid: CornerGrid, plan: Plan, by_block: Blocks | None, medium: Loaded) -> Panels:
+def _panel(grid: CornerGrid, plan: Division, by_block: Blocks | None, medium: Loaded) -> Panels:
     """The blocks' κ, on their cells."""
     if by_block is None:
         return {}
@@ -134,16 +134,16 @@ def _checked_blocks(grid: CornerGrid, job: Job) -> tuple[int, ...]:
     return job.block_counts(grid.shape)
 
 
-def _finer(plan: Plan) -> Iterator[Plan]:
+def _finer(plan: Division) -> Iterator[Division]:
     for parts in _PARTS:
         if parts > min(plan.parts):
             yield plan._replace(parts=tuple(max(parts, n) for n in plan.parts))
 
 
-def _narrow(task: _Task, plan: Plan, found: Found) -> Narrowed:
+def _narrow(task: _CornerJob, plan: Division, found: Found) -> Finest:
     job, used, reason = task.job, plan, budget.NO_FINER
     if (gap := job.chosen_gap) is None:
-        return Narrowed(found, used.parts, None)
+        return Finest(found, used.parts, None)
     for finer in _finer(plan):
         cost, before = (
             piece_count(task.grid, finer.parts),
@@ -163,11 +163,11 @@ def _narrow(task: _Task, plan: Plan, found: Found) -> Narrowed:
         if best.widest(new)[0] < before and new.estimate <= job.rtol**2:
             found, used = new, finer
     reached = best.widest(found)[0] <= 1 + gap
-    return Narrowed(found, used.parts, None if reached else reason.format(apart(1 + gap)))
+    return Finest(found, used.parts, None if reached else reason.format(apart(1 + gap)))
 
 
 def _upscale_blocks(
-    task: _Task, plan: Plan, remark: Callable[[list[str]], None]
+    task: _CornerJob, plan: Division, remark: Callable[[list[str]], None]
 ) -> tuple[Blocks, float]:
     """Also returns the solver's error. The blocks with the widest brackets are refined first."""
     grid, gap, problem = task.grid, task.job.chosen_gap, task.job.cell_problem(3)
@@ -218,7 +218,7 @@ def _upscale_blocks(
     return Blocks(widths, *known, None, None), estimate
 
 
-def _write(task: _Task, plan: Plan, by_block: Blocks) -> None:
+def _write(task: _CornerJob, plan: Division, by_block: Blocks) -> None:
     """Not collective."""
     job = task.job
     assert job.output

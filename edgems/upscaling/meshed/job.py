@@ -30,7 +30,7 @@ type Panels = dict[str, fem.Function]  # by title
 type Shown = tuple[Panels, list[fem.Function]]  # with the fields for a file
 
 
-class Narrowed(NamedTuple):
+class Finest(NamedTuple):
     found: Found
     parts: tuple[int, ...]  # of each cell, on the mesh that gave it
     stopped: str | None  # as in `Report`
@@ -55,7 +55,7 @@ def refuse_flags_of_grids(job: Job) -> None:
 def of_mesh(
     comm: MPI.Comm, read: Callable[[], Loaded], job: Job,
     remark: Callable[[list[str]], None], clock: Clock,
-    narrow: Callable[[Found], Narrowed] | None = None,
+    narrow: Callable[[Found], Finest] | None = None,
     more_panels: Callable[[Loaded], Panels] = lambda _: {},
 ) -> Report:  # fmt: skip
     """``narrow`` solves on finer meshes, if the input can give any."""
