@@ -39,6 +39,7 @@ SUITES = {
         stiffness.stiffness,
         stiffness.large_cell,
         corner_points.grids,
+        corner_points.grid_tensor,
         corner_points.judged,
         bounds.bounds,
         one_shot.cold,

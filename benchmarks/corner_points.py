@@ -77,7 +77,7 @@ def judged(folder: Path) -> None:
 
 
 def grids(folder: Path) -> None:
-    """A faulted corner-point grid of 20,000 to 2,000,000 cells, beside upscale_perm."""
+    """Reading and meshing a faulted corner-point grid of 20,000 to 2,000,000 cells."""
     paths, rows = [folder / f"{np.prod(shape)}.grdecl" for shape in SHAPES], []
     for path, shape in zip(paths, SHAPES, strict=True):
         write_deck(path, shape)
@@ -86,7 +86,11 @@ def grids(folder: Path) -> None:
             | isolated(read, path=str(path), repeats=1 + 2 * (len(rows) < 2))
         )
     table("Reading and meshing", rows)
-    write_deck(path := paths[1], SHAPES[1], seal=1.0)  # upscale_perm takes no multipliers
+
+
+def grid_tensor(folder: Path) -> None:
+    """Upscaling that grid at 200,000 cells, beside upscale_perm."""
+    write_deck(path := folder / "a.grdecl", SHAPES[1], seal=1.0)  # upscale_perm has no multipliers
     rows = []
     for name, flags in (("edgems", []), ("edgems, nodal only", ["--scheme=nodal"])):
         run = command([str(path), "--threads=1", *flags])
@@ -102,4 +106,4 @@ def grids(folder: Path) -> None:
         rows.append(
             {"solver": "upscale_perm"} | dict(zip("xyz", texts, strict=True)) | {"seconds": seconds}
         )
-    table(f"Upscaling {int(path.stem):,} cells", rows)
+    table(f"Upscaling {np.prod(SHAPES[1]):,} cells", rows)

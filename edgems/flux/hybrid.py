@@ -27,6 +27,7 @@ from edgems.solve.choice import Options
 from edgems.solve.engine import Engine
 
 _RTOL = 1e-5  # What is left goes to `balancing`, and the slivers magnify it.
+_MOST_FOR_SKELETON = 500_000  # unknowns. Past it, more cycles cost far less than its 4 kB for each.
 
 
 class _FacetSpace(FineSpace):
@@ -66,9 +67,10 @@ def agreed(
     load = np.bincount(V.dofmap.list[:cells].ravel(), surplus, space.unmerged.size).astype(float)
     held = _held(space, space.dofmap.ravel()[halves.boundary[boundary.resistances == 0]])
     bcs = [fem.dirichletbc(default_scalar_type(0), held, V)]
+    options = Options("multilevel" if space.size > _MOST_FOR_SKELETON else None)
     loads = [Load(operator, space.unmerged.reduce(load), False)]
     [found], _ = answer.solve(
-        Engine(operator, bcs, Options(), Clock()), loads, Goal(_RTOL, MOST_STEPS)
+        Engine(operator, bcs, options, Clock()), loads, Goal(_RTOL, MOST_STEPS)
     )
     values = found.x.array.real[V.dofmap.list[:cells]]
     for some, matrices in operator.elements.chunks(scaled=False):

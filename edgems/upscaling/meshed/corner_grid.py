@@ -38,7 +38,7 @@ _PARTS = 2, 3, 4, 6, 8, 12, 16
 _DEFAULT, _ASKED = Budget(2**14, 2**12, 2**16), Budget(2**18, 2**15, 2**21)
 _BATCH = 2**15  # the pieces of the blocks that are solved together
 _SHORT_CUT = 1.1  # A block's kz over its cells' mean: more has come across a fault, or aslant.
-_BYTES = 16_000  # for a piece, with both bounds
+_BYTES = 18_000  # for a piece, with both bounds
 
 
 class _CornerJob(NamedTuple):
