@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 import edgems
-from benchmarks.measure import best_of, isolated, peak, table, timed
+from benchmarks.measure import in_turns, isolated, peak, table, timed
 from benchmarks.upscaling import command
 from demos.reservoir import write_deck
 from edgems.io import formats
@@ -28,9 +28,9 @@ PUBLIC = {
 }
 
 
-def read(path: str, repeats: int) -> dict[str, Any]:
+def read(path: str) -> dict[str, Any]:
     edgems.read("channels_3d", cells=2)  # which loads the libraries
-    seconds, medium = best_of(repeats, partial(edgems.read, path))
+    seconds, medium = timed(partial(edgems.read, path))
     return {"tetrahedra": len(medium.ijk), "seconds": seconds, "peak GB": peak()}
 
 
@@ -78,13 +78,11 @@ def judged(folder: Path) -> None:
 
 def grids(folder: Path) -> None:
     """Reading and meshing a faulted corner-point grid of 20,000 to 2,000,000 cells."""
-    paths, rows = [folder / f"{np.prod(shape)}.grdecl" for shape in SHAPES], []
+    paths = [folder / f"{np.prod(shape)}.grdecl" for shape in SHAPES]
     for path, shape in zip(paths, SHAPES, strict=True):
         write_deck(path, shape)
-        rows.append(
-            {"cells": int(path.stem)}
-            | isolated(read, path=str(path), repeats=1 + 2 * (len(rows) < 2))
-        )
+    runs = in_turns(2, [partial(isolated, read, path=str(path)) for path in paths])
+    rows = [{"cells": int(path.stem)} | run for path, run in zip(paths, runs, strict=True)]
     table("Reading and meshing", rows)
 
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
@@ -148,16 +147,13 @@ def corners(pillars: np.ndarray, depths: np.ndarray) -> np.ndarray:
 
 def signed_volumes(pillars: np.ndarray, depths: np.ndarray) -> np.ndarray:
     """Of the trilinear cells. Two Gauss points along each index are exact."""
-    x = np.moveaxis(corners(pillars, depths), (3, 4, 5, 6), (0, 1, 2, 3))
-    edges = [np.diff(x, axis=axis).squeeze(axis) for axis in range(3)]
-    total = np.zeros(depths.shape[:3])
-    for point in product(GAUSS, repeat=3):
-        weights = np.array([[1 - share, share] for share in point])
-        k, j, i = (
-            np.einsum("a,b,ab...->...", *np.delete(weights, axis, 0), edges[axis])
-            for axis in range(3)
-        )
-        total += (np.cross(i, j, axis=0) * k).sum(axis=0) / 8
+    weights, total = np.kron(*[np.column_stack([1 - GAUSS, GAUSS])] * 2), np.zeros(depths.shape[:3])
+    for layer, volumes in zip(depths, total, strict=True):  # one at a time fits in the cache
+        x = corners(pillars, layer[None])[0].transpose(2, 3, 4, 5, 0, 1).copy()
+        # The derivative along each index, at the points of the other two.
+        edges = (np.diff(x, axis=axis) for axis in range(3))
+        k, j, i = ((weights @ some.reshape(4, -1)).reshape(some.shape) for some in edges)
+        volumes[:] = (np.cross(i, j, axis=3) * k).sum(axis=(0, 1, 2, 3)) / 8
     return total
 
 
