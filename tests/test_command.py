@@ -141,7 +141,7 @@ def test_stopping_short_is_a_warning(tmp_path):
         "--rtol=1e-25",
         "--json",
     ]
-    done = subprocess.run(words, capture_output=True, text=True, check=True)
+    done = subprocess.run(words, capture_output=True, encoding="utf-8", check=True)
     assert "warning: rounding stopped the iteration" in done.stderr
     assert json.loads(done.stdout)["converged"] is False
 
@@ -240,7 +240,9 @@ def test_files_are_written_though_the_reader_has_left(tmp_path):
     ours, theirs = os.pipe()
     os.close(ours)
     words = [sys.executable, "-m", "edgems", "solve", "periodic", "--cells=8", "--output=u.vtu"]
-    done = subprocess.run(words, cwd=tmp_path, stdout=theirs, stderr=subprocess.PIPE, text=True)
+    done = subprocess.run(
+        words, cwd=tmp_path, stdout=theirs, stderr=subprocess.PIPE, encoding="utf-8"
+    )
     os.close(theirs)
     assert (done.returncode, "rror" in done.stderr) == (0, False)
     assert pyvista.read(tmp_path / "u.vtu").n_cells == 64

@@ -72,7 +72,7 @@ def with_dolfinx(version, folder, *words):
         f"from mpi4py import MPI; import dolfinx; dolfinx.__version__ = '{version}'"
     )
     env = os.environ | {"PYTHONPATH": f"{folder}:{ROOT}"}
-    return subprocess.run([sys.executable, *words], env=env, capture_output=True, text=True)
+    return subprocess.run([sys.executable, *words], env=env, capture_output=True, encoding="utf-8")
 
 
 def test_an_older_dolfinx_is_named(tmp_path):
@@ -130,7 +130,7 @@ class Machine:
 
     def run(self, *words, **variables):
         env = {"PATH": str(self.home / "bin"), "HOME": str(self.home)} | variables
-        return subprocess.run(words, env=env, cwd=self.clone, capture_output=True, text=True)
+        return subprocess.run(words, env=env, cwd=self.clone, capture_output=True, encoding="utf-8")
 
     def install(self, purpose="test", **variables):
         return self.run("/bin/sh", "scripts/install.sh", purpose, **variables)

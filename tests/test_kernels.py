@@ -117,7 +117,9 @@ def test_the_cache_follows_a_kernel_in_another_file(tmp_path):
 
     def run():
         words = [sys.executable, "-c", code]
-        done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, check=True)
+        done = subprocess.run(
+            words, cwd=tmp_path, capture_output=True, encoding="utf-8", check=True
+        )
         return "compiling" in done.stdout, float(done.stdout.split()[-1])
 
     assert [run(), run()] == [(True, 6.0), (False, 6.0)]
@@ -133,7 +135,7 @@ def test_kernels_run_with_no_folder_to_cache_them_in(tmp_path):
     code = "from numpy import *; from edgems.kernels import rows; "
     code += "print(rows.take(eye(2), arange(1)))"
     done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | env, capture_output=True, text=True
+        [sys.executable, "-c", code], env=os.environ | env, capture_output=True, encoding="utf-8"
     )
     assert done.stdout == "[[1. 0.]]\n"
     assert done.stderr.count("set NUMBA_CACHE_DIR") == 1

@@ -51,7 +51,7 @@ def test_commands_on_gallery_fields(tmp_path, monkeypatch, capfd):
 
 def test_the_benchmarks_start():
     listing = subprocess.check_output(
-        [sys.executable, "-m", "benchmarks", "-h"], cwd=ROOT, text=True
+        [sys.executable, "-m", "benchmarks", "-h"], cwd=ROOT, encoding="utf-8"
     )
     (named,) = re.findall(r'SUITES="(.*?)"', (ROOT / "docs" / "benchmarks.md").read_text())
     assert all(f"\n  {suite} " in listing for suite in named.split())

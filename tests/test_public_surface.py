@@ -159,7 +159,7 @@ def test_a_problems_grid_is_read_only():
 @pytest.mark.parametrize("command", FLAGS)
 def test_flags_and_that_help_loads_nothing_heavy(command):
     words = [sys.executable, "-X", "importtime", "-m", "edgems", command, "--help"]
-    done = subprocess.run(words, capture_output=True, text=True, check=True)
+    done = subprocess.run(words, capture_output=True, encoding="utf-8", check=True)
     expected = f"{INPUT_FLAGS} {FLAGS[command]}".split()
     assert set(re.findall(r"--([a-z-]+)", done.stdout)) == set(expected)
     assert not re.search(r"\| +(dolfinx|mpi4py|numpy|numba)$", done.stderr, re.M)
