@@ -41,7 +41,7 @@ def _command(count, *words):
 def mpiexec(count, *words, timeout=300, cwd=ROOT):
     """Run Python on ranks of its own, for a test of a whole program."""
     env = os.environ | _CROWDED | {"MPIEXEC_TIMEOUT": str(timeout)}
-    options = {"env": env, "cwd": cwd, "capture_output": True, "text": True}
+    options = {"env": env, "cwd": cwd, "capture_output": True, "encoding": "utf-8"}
     return subprocess.run(_command(count, *words), timeout=timeout + 20, **options)
 
 
