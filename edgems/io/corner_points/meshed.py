@@ -61,7 +61,7 @@ def _cells(
         sides = {name: named_place(name, 3).side for name in names}
         touching = {name: parts[on_side(mesh.sides, x).any(axis=1)] for name, x in sides.items()}
         found = pores.survey(holding, parts, touching)
-        mesh = mesh.only(found.kept)
+        mesh = mesh if found.kept.all() else mesh.only(found.kept)
         for name, side in sides.items():
             cell, facet = np.nonzero(on_side(mesh.sides, side))
             places[name] = Place(

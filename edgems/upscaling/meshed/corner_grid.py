@@ -23,13 +23,13 @@ from edgems.io.to_mesh import Loaded, of_corner_points
 from edgems.runtime import memory
 from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock, stages
-from edgems.text import apart, counted, option, times
-from edgems.upscaling import best, budget
-from edgems.upscaling.budget import Budget
+from edgems.text import counted, option, times
+from edgems.upscaling import best
+from edgems.upscaling.budget import Budget, Narrowed, Rung
 from edgems.upscaling.cell_problem import CellProblem, Found
 from edgems.upscaling.meshed.bounds import lower_bounds
 from edgems.upscaling.meshed.index_sides import IndexSides
-from edgems.upscaling.meshed.job import Finest, Panels, of_mesh
+from edgems.upscaling.meshed.job import Panels, of_mesh
 from edgems.upscaling.meshed.response import respond
 from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report
@@ -140,30 +140,19 @@ def _finer(plan: Division) -> Iterator[Division]:
             yield plan._replace(parts=tuple(max(parts, n) for n in plan.parts))
 
 
-def _narrow(task: _CornerJob, plan: Division, found: Found) -> Finest:
-    job, used, reason = task.job, plan, budget.NO_FINER
-    if (gap := job.chosen_gap) is None:
-        return Finest(found, used.parts, None)
-    for finer in _finer(plan):
-        cost, before = (
-            piece_count(task.grid, finer.parts),
-            best.widest(found)[0],
-        )
-        if before <= 1 + gap:
-            break
-        if cost > task.budget.whole:
-            reason = task.budget.spent(job, max(used.parts) > 1)
-            break
+def _narrow(task: _CornerJob, plan: Division, found: Found) -> Narrowed:
+    def solve(finer: Division, cost: int) -> Found | None:
         try:
             _require_room(task.comm, cost)
-            new = task.solve(finer, job.cell_problem(3))[0]
+            return task.solve(finer, task.job.cell_problem(3))[0]
         except memory.TooLarge:
-            reason = budget.NO_MEMORY
-            break
-        if best.widest(new)[0] < before and new.estimate <= job.rtol**2:
-            found, used = new, finer
-    reached = best.widest(found)[0] <= 1 + gap
-    return Finest(found, used.parts, None if reached else reason.format(apart(1 + gap)))
+            return None
+
+    def rung(finer: Division) -> Rung:
+        cost = piece_count(task.grid, finer.parts)
+        return Rung(finer.parts, cost, partial(solve, finer, cost))
+
+    return task.budget.narrow(task.job, found, plan.parts, map(rung, _finer(plan)))
 
 
 def _upscale_blocks(
@@ -181,8 +170,7 @@ def _upscale_blocks(
         chosen = np.argsort(-spreads.max(axis=1), kind="stable")
         chosen = chosen[wide[chosen].any(axis=1)]
         if finer is not plan:
-            chosen = chosen[costs[chosen] <= task.budget.each_block]
-            chosen = chosen[np.cumsum(costs[chosen]) <= left]
+            chosen = task.budget.affordable(chosen, costs, left)
             left -= costs[chosen].sum()
         if not len(chosen):
             break

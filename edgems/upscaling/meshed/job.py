@@ -1,7 +1,6 @@
 """`upscale` on a mesh. Collective."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -16,6 +15,7 @@ from edgems.runtime.progress import Clock
 from edgems.sampling import index_fields
 from edgems.text import option
 from edgems.upscaling import elasticity
+from edgems.upscaling.budget import Narrowed
 from edgems.upscaling.cell_problem import Found
 from edgems.upscaling.darcy import cell_means, darcy_velocity
 from edgems.upscaling.meshed.bounds import lower_bounds
@@ -28,12 +28,6 @@ from edgems.upscaling.report import Report, pathless, report
 
 type Panels = dict[str, fem.Function]  # by title
 type Shown = tuple[Panels, list[fem.Function]]  # with the fields for a file
-
-
-class Finest(NamedTuple):
-    found: Found
-    parts: tuple[int, ...]  # of each cell, on the mesh that gave it
-    stopped: str | None  # as in `Report`
 
 
 def refuse_flags_of_grids(job: Job) -> None:
@@ -55,7 +49,7 @@ def refuse_flags_of_grids(job: Job) -> None:
 def of_mesh(
     comm: MPI.Comm, read: Callable[[], Loaded], job: Job,
     remark: Callable[[list[str]], None], clock: Clock,
-    narrow: Callable[[Found], Finest] | None = None,
+    narrow: Callable[[Found], Narrowed] | None = None,
     more_panels: Callable[[Loaded], Panels] = lambda _: {},
 ) -> Report:  # fmt: skip
     """``narrow`` solves on finer meshes, if the input can give any."""

@@ -60,7 +60,7 @@ def of_grid(
             shares = core.shares(comm, grid, axes)
             whole = task.solve(axes, viewers)
             task.judge(plain := whole.found)
-            finest, finest_cut, stopped = narrow_box(task, request.cells, plain)
+            finest, parts, stopped = narrow_box(task, request.cells, plain)
         if job.fields:
             image.finish()
         measures = whole.measures.within(shares[0])
@@ -72,7 +72,7 @@ def of_grid(
         resampled, chart = grid.is_altered_by(request.cells), None
         result = result._replace(resampled=resampled, why=job.why, stopped=stopped)
         if not job.elastic:
-            result.values["refinement"] = list(finest_cut.parts)
+            result.values["refinement"] = list(parts)
         if job.blocks or job.output:
             with clock("blocks"):
                 whole, porous = whole._replace(found=finest), "porosity" in result.values

@@ -8,7 +8,7 @@ import math
 from collections import ChainMap
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from functools import partial
 
 from mpi4py import MPI
 
@@ -19,9 +19,8 @@ from edgems.runtime import memory, workers
 from edgems.runtime.parallel import allreduce, together
 from edgems.runtime.progress import stages
 from edgems.runtime.team import alone, in_team
-from edgems.text import apart
 from edgems.upscaling import best
-from edgems.upscaling.budget import NO_FINER, NO_MEMORY, Budget
+from edgems.upscaling.budget import Budget, Narrowed, Rung
 from edgems.upscaling.cell_problem import Found
 from edgems.upscaling.voxels.axes import Cut, CutAxis, axes_of, axis_of
 from edgems.upscaling.voxels.solving import GridJob
@@ -38,38 +37,23 @@ _BATCH = 2**17  # the cost of the blocks that are solved together
 _DEFAULT, _ASKED = Budget(2**18, 2**17, 2**24), Budget(2**22, 2**20, 2**26)
 
 
-class Narrowed(NamedTuple):
-    found: Found
-    cut: Cut  # which gave it
-    stopped: str | None  # why the gap was not reached, and the cure
-
-
 def budget(task: GridJob) -> Budget:
     return _DEFAULT if task.job.gap is None else _ASKED
 
 
 def narrow_box(task: GridJob, cells: tuple[int, ...] | None, found: Found) -> Narrowed:
     """For a grid resampled to so many ``cells``."""
-    grid, gap = task.grid, task.job.chosen_gap
-    used = Cut((task.job.parts,) * len(grid.lines))
-    if gap is None:
-        return Narrowed(found, used, None)
-    reason = NO_FINER
-    for cut in _ladder(task, axes_of(grid, cells, used)):
-        cost, before = math.prod(grid.counts(cells)) * _cost(cut), best.widest(found)[0]
-        if before <= 1 + gap:
-            break
-        if cost > budget(task).whole:
-            reason = budget(task).spent(task.job, max(used.parts) > 1)
-            break
-        if not _fits(task, cost):
-            reason = NO_MEMORY
-            break
-        finer = task.solve(axes_of(grid, cells, cut)).found
-        if best.widest(finer)[0] < before and finer.estimate <= task.problem.rtol**2:
-            found, used = finer, cut
-    reached = best.widest(found)[0] <= 1 + gap
-    return Narrowed(found, used, None if reached else reason.format(apart(1 + gap)))
+    grid, first = task.grid, Cut((task.job.parts,) * len(task.grid.lines))
+
+    def solve(cut: Cut, cost: float) -> Found | None:
+        return task.solve(axes_of(grid, cells, cut)).found if _fits(task, cost) else None
+
+    def rung(cut: Cut) -> Rung:
+        cost = math.prod(grid.counts(cells)) * _cost(cut)
+        return Rung(cut.parts, cost, partial(solve, cut, cost))
+
+    ladder = map(rung, _ladder(task, axes_of(grid, cells, first)))
+    return budget(task).narrow(task.job, found, first.parts, ladder)
 
 
 def for_blocks(task: GridJob) -> GridJob:
@@ -91,8 +75,7 @@ def narrow_blocks(task: GridJob, axes: list[CutAxis], found: Found) -> Found:
         spreads, costs = best.spreads(found), sizes * _cost(cut)
         wide = spreads > 1 + gap
         boxes = np.argsort(-spreads.max(axis=1), kind="stable")
-        boxes = boxes[wide[boxes].any(axis=1) & (costs[boxes] <= budget(task).each_block)]
-        boxes = boxes[np.cumsum(costs[boxes]) <= left]
+        boxes = budget(task).affordable(boxes[wide[boxes].any(axis=1)], costs, left)
         if not len(boxes):
             continue
         at_once = max(_BATCH, costs[boxes].max()) * max(_threads(task), task.comm.size)
