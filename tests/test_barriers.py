@@ -105,6 +105,13 @@ def test_a_barrier_holds_under_a_wedge(deck):
     assert low < expected < high < 1.15 * low
 
 
+def test_a_barrier_holds_under_a_wedge_at_the_top(deck):
+    surfaces = np.array([[0, 0], [0, 2], [4, 4.0]])[:, None]
+    grid = upright([0, 100], [0, 10], surfaces).write(deck, MULTZ=along(2, [1e-6, 1]))
+    low, high = edgems.upscale(grid, directions="z", refine=2).bounds[2]
+    assert low < 4e-6 / 2 < high < 1.15 * low
+
+
 def test_a_component_of_zero_seals(deck):
     grid = upright([0, 5, 9], [0, 4], np.array([0.0, 1, 2, 3])[:, None, None] + [0, 1, 1])
     result = edgems.upscale(grid.write(deck, PERMX=5, PERMZ=along(2, [5, 0, 5])), refine=1)
@@ -233,6 +240,46 @@ def test_a_block_with_a_dead_side_is_not_cut_off(deck, axis):
     found = result.block_tensors[..., axis, axis].astype(float)
     assert found == pytest.approx(np.full((2, 2, 2), [100, 50, 10][axis]), rel=1e-3)
     assert "4 blocks had a side that does not conduct" in str(result)
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_nor_is_it_in_the_include_of_a_box(deck, tmp_path, axis):
+    """The last block's rows are whole, broken in the middle, and a cell short."""
+    active = np.ones((3, 1, 8))
+    active[..., 7], active[1, 0, 5], active[2, 0, 6] = 0, 0, 0
+    kappa, order = [2, 2, 2, 2, 1, 4, 4, 9] * np.ones((3, 1, 1)), np.roll(range(3), axis)
+    lines, blocks = [range(9), [0, 1], [0, 1, 3, 6]], np.array([2, 1, 1])
+    turned = [x.T.transpose(order).T for x in (active, kappa)]
+    level(*(lines[a] for a in order)).write(deck, ACTNUM=turned[0], PERMX=turned[1])
+    result = edgems.upscale(deck, blocks=blocks[order], output=(coarse := tmp_path / "c.inc"))
+    assert result.block_tensors[..., axis, axis].ravel()[1] == 0
+    assert keyword(coarse, f"PERM{'XYZ'[axis]}") == pytest.approx([2, (1 * 2 + 3 * 1.6) / 6])
+    assert "in c.inc, 1 block had a side that does not conduct" in str(result)
+
+
+@pytest.mark.parametrize("dip", [0, 0.01])
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize("layer", [1, 2])
+def test_an_inactive_wall_on_a_blocks_side_still_seals(deck, tmp_path, dip, axis, layer):
+    grid = upright(*[range(0, 50, 10)] * 2, np.arange(5.0)[:, None, None] + dip * np.arange(5))
+    grid.write(deck, ACTNUM=along(axis, np.arange(4) != layer))
+    edgems.upscale(deck, blocks=2, refine=1, output=tmp_path / "c.inc")
+    again = edgems.upscale(tmp_path / "c.inc", refine=1).effective_tensor.diagonal()
+    assert again == pytest.approx(0.75 * (np.arange(3) != axis), rel=5e-3)
+
+
+def test_a_coarse_cell_passes_the_flow_of_its_block(deck, tmp_path):
+    """The block bulges along y, so its corners enclose two thirds of it."""
+    upright([0, 10], [0, 5, 10], np.array([[0, 0, 0], [1, 2, 1]])[..., None]).write(deck, PERMX=4)
+    result = edgems.upscale(deck, blocks=1, output=tmp_path / "c.inc")
+    assert keyword(tmp_path / "c.inc", "PERMX") == pytest.approx([6])
+    assert result.block_bounds[0, 0, 0, 0] == pytest.approx([6, 6])
+
+
+def test_the_coarse_deck_of_a_box_whose_z_falls(deck, tmp_path):
+    level(*LINES[:2], [100, 99, 96]).write(deck, MULTX=0.5)
+    edgems.upscale(deck, blocks=1, refine=1, output=tmp_path / "c.inc")
+    assert keyword(tmp_path / "c.inc", "ZCORN").tolist() == [100] * 4 + [96] * 4
 
 
 def test_a_short_cut_across_a_fault_does_not_raise_a_blocks_kz(deck):

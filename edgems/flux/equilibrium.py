@@ -10,6 +10,7 @@ cube, and at most its diameter over π for a simplex (Payne and Weinberger, 1960
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,8 +28,8 @@ from edgems.flux.terms import Terms, refuse
 from edgems.kernels import fluxes
 from edgems.kernels.lanes import size
 from edgems.operator.fine_space import geometry_element
+from edgems.runtime.memory import TooLarge
 from edgems.runtime.parallel import allreduce, together
-from edgems.sampling import GridMesh
 
 # Of the rules that are tried in turn, where none is exact. Their counts of points alternate, as any
 # two with an even count agree on a jump near a cell's middle.
@@ -74,21 +75,23 @@ class Equilibrium:
         own, resistances = np.empty((2, *halves.shape))
         self.jacobians, slopes = np.empty(len(own)), self._slopes(halves.middles)
         points, weights = basix.make_quadrature(cell, 1 if terms.even else _DEGREES[0])
-        has_slivers, kappa = isinstance(space.V.mesh, GridMesh), [np.empty((0, 9))]
+        tetrahedra, tensors = cell == basix.CellType.tetrahedron, [np.empty((0, 9))]
         self._kept = []  # data that are even serve the bound too
         for cells, data in self._data(points):
             means = data[:, 0] if terms.even else weights / weights.sum() @ data
             given = self._field, cells, means, slopes, halves.normals
             fluxes.own_flows(*given, own, resistances, self.jacobians, *self._sizes)
-            if has_slivers:
-                kappa.append(means[:, :9])
+            if tetrahedra:
+                tensors.append(means[:, :9])
             if terms.even:
                 self._kept.append((cells, data))
         resistances *= basix.cell.volume(cell)
         self._boundary = find_boundary(halves, terms, held)
         sources, reacted, volumes = terms.sources(), terms.reacted(), np.abs(self.jacobians)
-        if has_slivers:
-            own = hybrid.agreed(halves, own, np.concatenate(kappa), self._boundary, sources)
+        kappa = np.concatenate(tensors)
+        if tetrahedra and hybrid.pays(halves, kappa, resistances, volumes):
+            with suppress(TooLarge):  # without it the flux still balances, and the bound holds
+                own = hybrid.agreed(halves, own, kappa, resistances, self._boundary, sources)
         self._balancer = Balancer(
             halves, own, resistances, self._boundary, sources, reacted, volumes
         )

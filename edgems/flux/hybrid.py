@@ -21,13 +21,14 @@ from edgems.operator.periodic import Images
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce, firsts
 from edgems.runtime.progress import Clock
+from edgems.sampling import GridMesh
 from edgems.solve import answer
 from edgems.solve.block import MOST_STEPS, Goal
 from edgems.solve.choice import Options
 from edgems.solve.engine import Engine
 
 _RTOL = 1e-5  # What is left goes to `balancing`, and the slivers magnify it.
-_MOST_FOR_SKELETON = 500_000  # unknowns. Past it, more cycles cost far less than its 4 kB for each.
+_SLIVERY = 20.0  # a mean that is about 3 on a mesh that gmsh has optimised
 
 
 class _FacetSpace(FineSpace):
@@ -49,9 +50,25 @@ class _FacetSpace(FineSpace):
         return Images(numbers[order, 1], numbers[order, 0], shifts[order], facing)
 
 
+def pays(halves: Halves, kappa: np.ndarray, resistances: np.ndarray, jacobians: np.ndarray) -> bool:
+    """For tetrahedra, with κ as rows of nine. Collective.
+
+    It does if some are slivers in the metric of κ, so that their four normals are nearly parallel.
+    In a corner-point grid with none, it still narrows a bracket more cheaply than a finer cut does.
+    """
+    if isinstance(halves.space.V.mesh, GridMesh):
+        return True
+    # The square of the largest volume that three of a cell's unit normals span.
+    scaled = kappa.reshape(-1, 3, 3) * np.sort(resistances, axis=1)[:, None, 1:]
+    spans = 27 * jacobians * np.linalg.det(scaled)
+    total, count = allreduce(halves.space.comm, [(1 / spans.clip(1e-30)).sum(), len(spans)])
+    return bool(total > _SLIVERY * count)
+
+
 def agreed(
-    halves: Halves, own: np.ndarray, kappa: np.ndarray, boundary: Boundary, sources: np.ndarray
-) -> np.ndarray:
+    halves: Halves, own: np.ndarray, kappa: np.ndarray, resistances: np.ndarray,
+    boundary: Boundary, sources: np.ndarray,
+) -> np.ndarray:  # fmt: skip
     """From the ``own`` flows of tetrahedra, and their κ as rows of nine. Collective."""
     space = _FacetSpace(halves)
     V, cells = space.V, len(own)
@@ -65,9 +82,12 @@ def agreed(
     surplus = flows.ravel().copy()
     surplus[halves.boundary] -= boundary.outflows
     load = np.bincount(V.dofmap.list[:cells].ravel(), surplus, space.unmerged.size).astype(float)
-    held = _held(space, space.dofmap.ravel()[halves.boundary[boundary.resistances == 0]])
+    # A Robin condition that resists less than its cell does is taken for a held side.
+    open_ = halves.boundary[boundary.resistances < resistances.ravel()[halves.boundary]]
+    held = _held(space, space.dofmap.ravel()[open_])
     bcs = [fem.dirichletbc(default_scalar_type(0), held, V)]
-    options = Options("multilevel" if space.size > _MOST_FOR_SKELETON else None)
+    # A few slivers would send the default to the skeleton, for an estimate that is not needed here.
+    options = Options("multilevel")
     loads = [Load(operator, space.unmerged.reduce(load), False)]
     [found], _ = answer.solve(
         Engine(operator, bcs, options, Clock()), loads, Goal(_RTOL, MOST_STEPS)

@@ -13,7 +13,7 @@ from edgems.io.arrays import layout
 from edgems.io.corner_points import meshed as corner_points
 from edgems.io.corner_points.grid import CornerGrid
 from edgems.io.corner_points.pieces import Division
-from edgems.io.corner_points.requested import plan_for
+from edgems.io.corner_points.requested import division_for
 from edgems.io.described import described
 from edgems.io.formats import Content, read
 from edgems.io.meshes import meshing
@@ -51,8 +51,8 @@ def meshed_from(
     """The same, for what rank 0 has read."""
     if comm.bcast(isinstance(content, CornerGrid)):
         cells = cast(CornerGrid, content)
-        plan = on_root(comm, lambda: plan_for(cells, request, repeats=holding is None))
-        return of_corner_points(comm, cells, plan, holding)
+        division = on_root(comm, lambda: division_for(cells, request, repeats=holding is None))
+        return of_corner_points(comm, cells, division, holding)
     if comm.bcast(isinstance(content, Raster)):
         grid = on_root(comm, lambda: layout.lay_out(name, cast(Raster, content), request))
         lines = dict(zip(grid.axes, grid.lines, strict=True))
@@ -76,10 +76,10 @@ def meshed_from(
 
 
 def of_corner_points(
-    comm: MPI.Comm, grid: CornerGrid, plan: Division, holding: Holding | None = None
+    comm: MPI.Comm, grid: CornerGrid, division: Division, holding: Holding | None = None
 ) -> Loaded:
     """Only rank 0 needs the ``grid``. Collective."""
-    meshed, outline, summary = corner_points.distributed(comm, grid, plan, holding)
+    meshed, outline, summary = corner_points.distributed(comm, grid, division, holding)
     VIEWS[meshed.material.function_space.mesh] = outline.view
     return Loaded(*meshed, outline, summary)
 

@@ -7,7 +7,7 @@ dual, so that a checkerboard comes out within 2 %, however wide its bracket is.
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.text import BOUNDARIES, apart
+from edgems.text import BOUNDARIES, apart, counted
 from edgems.upscaling.cell_problem import Effective, Found
 
 _OUTWARD = np.array([1 - 1e-12, 1 + 1e-12])  # lest rounding turn a bound that is sharp
@@ -66,6 +66,14 @@ def about_blocks(boundary: str, scheme: str, bounds: np.ndarray | None) -> list[
         return [first, f"These are the {scheme} scheme's values, with no bounds."]
     mean = "Each value is the geometric mean of two bounds on the true one. They are"
     return [first, mean, f"{width_in_words(bounds)}."]
+
+
+def on_rows(count: int, cause: str) -> list[str]:
+    """A remark on the blocks for which a flow test says nothing."""
+    return [
+        f"{counted(count, 'block')} had {cause}: along that axis κ is that of the rows of cells "
+        "side by side, with no bounds"
+    ] * bool(count)
 
 
 def widest(found: Found) -> np.ndarray:

@@ -111,6 +111,18 @@ def test_a_checkerboard(contrast):
     assert 1 <= problem.error_bound() / error < 3
 
 
+def test_tetrahedra_that_anisotropy_makes_slivers():
+    """Weighing each facet by itself gives 14 times the error."""
+    domain = distort(box(8, "tetrahedron"))
+    x, V = ufl.SpatialCoordinate(domain), space(domain)[0]
+    kappa, exact = constant(V, np.diag([1, 1, 1e-3])), ufl.sinh(x[0]) * ufl.cos(x[1])
+    a, L, bcs, source = manufactured(domain, kappa, exact, c=1.0, alpha=2.0)
+    problem = edgems.MultiscaleProblem(a, L, bcs)
+    u = problem.solve()
+    assert 1 < problem.error_bound() / true_error(a, u, exact) < 8
+    assert imbalance(problem.flux(), source(u)) < 1e-12
+
+
 def test_a_layer_of_spe10(data):
     values = np.loadtxt(data("spe10_layer85.txt")).reshape(220, 60)
     problem, _ = drop(values, (60, 220), (1200, 2200))

@@ -139,6 +139,11 @@ class Grid:
         ]
 
 
+def block_ends(cells: tuple[int, ...], blocks: tuple[int, ...] = ()) -> list[np.ndarray]:
+    """By axis, the first cell of each block, and then the count. Blocks are as even as can be."""
+    return [np.arange(m + 1) * n // m for n, m in zip(cells, blocks or [1] * 3, strict=False)]
+
+
 def slab_axis(shape: tuple[int, ...], request: Request) -> int:
     """The index of a raster along which ranks share it: the slowest that its grid keeps."""
     return int(_flat_axis(shape, request) == 2)

@@ -26,7 +26,7 @@ class CornerGrid:
         z_sign: z over the depth. It is −1 if the file's z falls as k rises.
         first: The file's i, j and k of the first cell, from 1.
         coord: The file's own pillars, which may lie elsewhere, as [j, i, end, axis].
-        datum: What the file's z is more than ours.
+        datum: The file's z where ours is 0, and the sign of its z over ours.
         unit: Its GRIDUNIT, if any.
     """
 
@@ -41,7 +41,7 @@ class CornerGrid:
     z_sign: int = 1
     first: tuple[int, ...] = (1, 1, 1)
     coord: np.ndarray | None = None
-    datum: float = 0.0
+    datum: tuple[float, int] = (0.0, 1)
     unit: str = ""
 
     @property

@@ -30,13 +30,13 @@ class _Known(NamedTuple):
 
 
 def distributed(
-    comm: MPI.Comm, grid: CornerGrid, plan: Division, holding: pores.Holding | None
+    comm: MPI.Comm, grid: CornerGrid, division: Division, holding: pores.Holding | None
 ) -> tuple[meshing.Meshed, Outline, list[tuple[str, str]]]:
     """On a `GridMesh`; with a summary's first lines. Only rank 0 needs the grid. Collective."""
     cells, known = None, None
     with together(comm):
         if comm.rank == 0:
-            cells, known = _cells(grid, plan, holding)
+            cells, known = _cells(grid, division, holding)
     outline, summary, box, lengths, volumes = comm.bcast(known)
     material, contacts, tags, _ = meshing.mesh_cells(comm, cells, ordered=True)
     material = with_file_box(material, box, GridMesh)
@@ -49,12 +49,12 @@ def distributed(
 
 
 def _cells(
-    grid: CornerGrid, plan: Division, holding: pores.Holding | None
+    grid: CornerGrid, division: Division, holding: pores.Holding | None
 ) -> tuple[meshing.Cells, _Known]:
     from edgems.io.corner_points import tetrahedra  # with SciPy modules that are slow to load
     from edgems.io.meshes import adjacency
 
-    mesh, places = tetrahedra.mesh(grid, plan), {}
+    mesh, places = tetrahedra.mesh(grid, division), {}
     found = pores.Pores(np.ones(0, bool), False, [], [])
     if holding is not None:
         parts, names = adjacency.parts(mesh.nodes), list(holding.values) or ["boundary"]
@@ -75,15 +75,19 @@ def _cells(
     shown = size, extent, values[:, : 1 if (values == values[:, :1]).all() else 3], "κ"
     summary = described(MPI.COMM_SELF, grid.where, grid.notes + found.notes, *shown)
     every = np.arange(grid.conducts.size)
-    by_cell = np.column_stack([grid.ijk(every), plan.block_of(grid).ravel()]).astype(np.int32)
+    by_cell = np.column_stack([grid.ijk(every), division.block_of().ravel()]).astype(np.int32)
     tags = np.hstack([by_cell[mesh.cell], np.ascontiguousarray(mesh.sides).view(np.int32)])
     material, contacts = mesh.kappa[:, : 1 if scalar else 3], np.zeros(len(tags), bool)
-    if plan.along_layers and not scalar and (dips := grid.dips().reshape(-1, 2)[mesh.cell]).any():
+    if (
+        division.along_layers
+        and not scalar
+        and (dips := grid.dips().reshape(-1, 2)[mesh.cell]).any()
+    ):
         material = _turned(material, dips)
     cells = meshing.Cells(
         "tetrahedron", 1, mesh.nodes, mesh.points, material, False, contacts, tags
     )
-    return cells, _Known(outline, summary, grid.box(), *blocks.sizes(grid, plan))
+    return cells, _Known(outline, summary, grid.box(), *blocks.sizes(grid, division))
 
 
 def _turned(kappa: np.ndarray, dips: np.ndarray) -> np.ndarray:

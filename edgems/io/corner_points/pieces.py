@@ -9,34 +9,46 @@ from edgems.io.corner_points.grid import ROUNDING, CornerGrid, lerp, on_pillars
 
 
 class Division(NamedTuple):
-    """What to mesh. Tuples are by axis, i first.
+    """What to mesh. Sequences are by axis, i first.
 
     Attributes:
         parts: The even pieces that each cell is cut into.
-        blocks: How many there are. They do not touch in the mesh.
+        ends: The first cell of each block, and then the count. Blocks do not touch in the mesh.
         only: The blocks that are wanted, by flat number; or None for all.
         repeats: Whether opposite sides get the same facets, as if a fault lay between them.
         along_layers: Whether κ turns with the dip of the layers, as a simulator has it.
     """
 
-    parts: tuple[int, ...] = (1, 1, 1)
-    blocks: tuple[int, ...] = (1, 1, 1)
+    parts: tuple[int, ...]
+    ends: list[np.ndarray]
     only: np.ndarray | None = None
     repeats: bool = False
     along_layers: bool = False
 
-    def ends(self, grid: CornerGrid) -> list[np.ndarray]:
-        """The first cell of each block along each axis, and then the count of the cells."""
-        return [np.arange(m + 1) * n // m for n, m in zip(grid.shape, self.blocks, strict=True)]
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """How many there are."""
+        return tuple(len(ends) - 1 for ends in self.ends)
 
-    def places(self, grid: CornerGrid) -> list[np.ndarray]:
-        """Along each axis, each cell's block."""
-        return [runs(np.diff(ends))[0] for ends in self.ends(grid)]
+    @property
+    def places(self) -> list[np.ndarray]:
+        """Each cell's block."""
+        return [runs(np.diff(ends))[0] for ends in self.ends]
 
-    def block_of(self, grid: CornerGrid) -> np.ndarray:
+    def block_of(self) -> np.ndarray:
         """The flat number of each cell's block."""
-        k, j, i = np.ix_(*self.places(grid)[::-1])
-        return (k * self.blocks[1] + j) * self.blocks[0] + i
+        return np.arange(np.prod(self.blocks)).reshape(self.blocks[::-1])[
+            np.ix_(*self.places[::-1])
+        ]
+
+    def around(self, blocks: np.ndarray) -> tuple[list[slice], "Division"]:
+        """The least ranges of cells that hold some blocks, and how to mesh just those in them."""
+        index = np.array(np.unravel_index(blocks, self.blocks[::-1]))[::-1]
+        first, last = index.min(axis=1), index.max(axis=1)
+        ends = [x[a : b + 2] for x, a, b in zip(self.ends, first, last, strict=True)]
+        only = np.ravel_multi_index((index - first[:, None])[::-1], (last - first + 1)[::-1])
+        ranges = [slice(int(x[0]), int(x[-1])) for x in ends]
+        return ranges, self._replace(ends=[x - x[0] for x in ends], only=only)
 
 
 class CutCells(NamedTuple):
@@ -72,10 +84,11 @@ class PillarLattice:
         size: The pillars of one layer of blocks. The next layer's follow them.
     """
 
-    def __init__(self, grid: CornerGrid, plan: Division) -> None:
+    def __init__(self, grid: CornerGrid, division: Division) -> None:
         self._pillars, self.lines = grid.pillars, []
-        for n, parts, ends in zip(grid.shape[:2], plan.parts, plan.ends(grid), strict=False):
-            self.lines.append(np.sort(np.concatenate([np.arange(n * parts + 1) / parts, ends])))
+        for parts, ends in zip(division.parts[:2], division.ends, strict=False):
+            cuts = np.arange(ends[-1] * parts + 1) / parts
+            self.lines.append(np.sort(np.concatenate([cuts, ends])))
         self.steps, self.size = (1, len(self.lines[0])), len(self.lines[0]) * len(self.lines[1])
 
     def place(self, pillars: np.ndarray, axis: int) -> np.ndarray:
@@ -91,12 +104,12 @@ class PillarLattice:
         return on_pillars(every.reshape(-1, 2, 2)[pillars % self.size], depths)
 
 
-def pieces_of(grid: CornerGrid, plan: Division, lattice: PillarLattice) -> CutCells:
-    chosen = grid.conducts & (plan.only is None or np.isin(plan.block_of(grid), plan.only))
-    parts, (j, i, k) = plan.parts, np.nonzero(chosen.transpose(1, 2, 0))
+def pieces_of(grid: CornerGrid, division: Division, lattice: PillarLattice) -> CutCells:
+    chosen = grid.conducts & (division.only is None or np.isin(division.block_of(), division.only))
+    parts, (j, i, k) = division.parts, np.nonzero(chosen.transpose(1, 2, 0))
     which, number = runs(np.full(len(k), np.prod(parts)))
     index, part = [x[which] for x in (i, j, k)], np.unravel_index(number, parts)
-    cell, places = np.ravel_multi_index(index[::-1], chosen.shape), plan.places(grid)
+    cell, places = np.ravel_multi_index(index[::-1], chosen.shape), division.places
     depths, column = grid.depths.reshape(-1, 2, 2, 2)[cell], places[2][index[2]] * lattice.size
     on_ends = np.array([[x == 0, x == n - 1] for x, n in zip(part, parts, strict=True)])
     on_sides = on_ends.copy()
@@ -105,22 +118,22 @@ def pieces_of(grid: CornerGrid, plan: Division, lattice: PillarLattice) -> CutCe
             shares = (part[axis][:, None] + np.arange(2))[..., None, None] / parts[axis]
             along = np.moveaxis(depths, 3 - axis, 1)
             along[:] = lerp(along[:, :1], along[:, 1:], shares)
-    for axis, ends in enumerate(plan.ends(grid)[:2]):
+    for axis, ends in enumerate(division.ends[:2]):
         block = places[axis][index[axis]]
         column += lattice.steps[axis] * (1 + block + index[axis] * parts[axis] + part[axis])
         on_sides[axis] &= [index[axis] == ends[block], index[axis] + 1 == ends[block + 1]]
-    on_sides[2] &= _outermost(grid, plan).reshape(2, -1)[:, cell]
+    on_sides[2] &= _outermost(grid, division).reshape(2, -1)[:, cell]
     kappa, real = grid.kappa.reshape(-1, 3)[cell], np.ones(len(cell), bool)
     on_ends, on_sides = np.moveaxis(on_ends, 2, 0), np.moveaxis(on_sides, 2, 0)
     pieces = CutCells(cell, column, depths, kappa, on_ends, on_sides, real)
-    for axis in range(2 * plan.repeats):
+    for axis in range(2 * division.repeats):
         pieces = _wrapped(pieces, axis, lattice.steps[axis] * grid.shape[axis] * parts[axis])
     return pieces.take(np.argsort(pieces.column, kind="stable"))
 
 
-def _outermost(grid: CornerGrid, plan: Division) -> np.ndarray:
+def _outermost(grid: CornerGrid, division: Division) -> np.ndarray:
     """Masks of the cells whose top is that of their block's column, and likewise the bottom."""
-    gaps = np.abs(grid.depths - grid.outline(plan.ends(grid)[2])[plan.places(grid)[2]])
+    gaps = np.abs(grid.depths - grid.outline(division.ends[2])[division.places[2]])
     return np.moveaxis(gaps.max(axis=(4, 5)), 3, 0) <= ROUNDING * grid.widths[..., 2]
 
 

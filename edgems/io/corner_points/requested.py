@@ -8,6 +8,7 @@ import numpy as np
 
 from edgems.exceptions import InputError
 from edgems.io.arrays.interpret import crop_advice, index_ranges
+from edgems.io.arrays.layout import block_ends
 from edgems.io.corner_points import barriers
 from edgems.io.corner_points.grid import CornerGrid
 from edgems.io.corner_points.pieces import Division
@@ -68,7 +69,9 @@ def piece_count(grid: CornerGrid, parts: tuple[int, ...]) -> int:
     return (int(grid.conducts.sum()) * parts[2] + int(films)) * parts[0] * parts[1]
 
 
-def plan_for(grid: CornerGrid, request: Request, parts: int = 1, repeats: bool = False) -> Division:
+def division_for(
+    grid: CornerGrid, request: Request, parts: int = 1, repeats: bool = False
+) -> Division:
     """With each cell that --cells makes cut into so many even ``parts``."""
     cells = grid.shape if request.cells is None else request.cells
     cells = cells * 3 if len(cells) == 1 else cells
@@ -83,4 +86,4 @@ def plan_for(grid: CornerGrid, request: Request, parts: int = 1, repeats: bool =
     if pieces > _MOST_PIECES:
         raise InputError(f"{what} is past the limit of {_MOST_PIECES:,}: {crop_advice()}")
     memory.require(MPI.COMM_SELF, pieces * _BYTES_A_PIECE, what, crop_advice())
-    return Division(counts, repeats=repeats and grid.box() is not None)
+    return Division(counts, block_ends(grid.shape), repeats=repeats and grid.box() is not None)

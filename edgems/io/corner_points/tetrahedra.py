@@ -7,16 +7,18 @@ tetrahedron then has an upright edge, and no angle near 180° however flat the p
 
 from typing import NamedTuple
 
+import basix
 import numpy as np
 
-from edgems.io.corner_points import barriers
+from edgems.io.corner_points import films
+from edgems.io.corner_points.draft import Draft, Nodes, volumes
 from edgems.io.corner_points.faces import overlay
 from edgems.io.corner_points.grid import CornerGrid, lerp
 from edgems.io.corner_points.pieces import CutCells, Division, PillarLattice, pieces_of
 from edgems.io.meshes.adjacency import equal_rows, split_points
 
 INSIDE, ELSEWHERE = -1, 6  # a facet that is on none of the six sides
-FACETS = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
+FACETS = np.array(basix.topology(basix.CellType.tetrahedron)[2])
 _SAME = 1e-4  # of a piece's thickness: depths on a pillar that are one node
 
 
@@ -45,39 +47,15 @@ class Tetrahedra(NamedTuple):
         return Tetrahedra(first[nodes], self.points[used], *(values[some] for values in self[2:]))
 
 
-class _Nodes(NamedTuple):
-    """By node.
-
-    Attributes:
-        pillars: The two that it lies between. They are one if it is on a pillar; −1 for a middle.
-        moves: By axis, how far a film pushes it, as the high side sees it.
-        side: For the middle of a block's top or bottom, that side.
-        outer: Whether it may lie on the outside.
-    """
-
-    points: np.ndarray
-    pillars: np.ndarray
-    moves: np.ndarray
-    side: np.ndarray
-    outer: np.ndarray
-
-
-class _Mesh(NamedTuple):
-    nodes: _Nodes
-    cells: np.ndarray
-    piece: np.ndarray
-    kappa: np.ndarray
-
-
-def mesh(grid: CornerGrid, plan: Division) -> Tetrahedra:
-    lattice = PillarLattice(grid, plan)
-    pieces = barriers.with_level_films(grid, pieces_of(grid, plan, lattice))
+def mesh(grid: CornerGrid, division: Division) -> Tetrahedra:
+    lattice = PillarLattice(grid, division)
+    pieces = films.with_level(grid, pieces_of(grid, division, lattice), division.repeats)
     # A component that is zero has sealed its faces. Within the cell it takes the next least.
     least = np.where(pieces.kappa > 0, pieces.kappa, pieces.kappa.max(axis=1, keepdims=True))
     pieces = pieces._replace(kappa=np.maximum(pieces.kappa, least.min(axis=1, keepdims=True)))
     found = _cones(grid, pieces, lattice)
     for axis in (0, 1):
-        found = _with_upright_films(grid, pieces, lattice, found, axis)
+        found = films.with_upright(grid, pieces, lattice, found, axis)
     nodes, cells, piece, kappa = found
     cell, sides = pieces.cell[piece], _sides(found, pieces, lattice)
     some, facet = np.nonzero((sides >= 0) & (sides < ELSEWHERE))
@@ -92,16 +70,6 @@ def mesh(grid: CornerGrid, plan: Division) -> Tetrahedra:
     turned = volumes(points, cells) < 0
     cells[turned, :2], sides[turned, :2] = cells[turned, 1::-1], sides[turned, 1::-1]
     return Tetrahedra(cells, points, kappa[kept], cell[kept], sides).only(slice(None))
-
-
-def volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The signed volumes of tetrahedra."""
-    found, x = np.empty(len(cells)), np.ascontiguousarray(points.T)
-    for start in range(0, len(cells), step := 2**14):
-        corners = x[:, cells[start : start + step].T]
-        a, b, c = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)
-        found[start : start + step] = (np.cross(a, b, axis=0) * c).sum(axis=0) / 6
-    return found
 
 
 def _pillar_nodes(
@@ -125,12 +93,14 @@ def _pillar_nodes(
     return corners.reshape(pieces.depths.shape), pillars[apart], depths[apart]
 
 
-def _cones(grid: CornerGrid, pieces: CutCells, lattice: PillarLattice) -> _Mesh:
+def _cones(grid: CornerGrid, pieces: CutCells, lattice: PillarLattice) -> Draft:
     corners, pillars, depths = _pillar_nodes(pieces, lattice)
     points, count = lattice.points(pillars, depths), len(pillars)
-    moves = np.stack([_moves(grid, pieces, lattice, pillars, depths, axis) for axis in (0, 1)], 1)
+    moves = np.stack(
+        [films.moves(grid, pieces, lattice, pillars, depths, axis) for axis in (0, 1)], 1
+    )
     none = np.full(count, INSIDE, np.int8)
-    parts = [_Nodes(points, pillars[:, None].repeat(2, 1), moves, none, np.zeros(count, bool))]
+    parts = [Nodes(points, pillars[:, None].repeat(2, 1), moves, none, np.zeros(count, bool))]
     # A piece's top shares its middle with the bottom of the piece above, if the two are one face.
     shared = np.append(False, (corners[1:, 0] == corners[:-1, 1]).all(axis=(1, 2)))
     shared &= np.append(False, np.diff(pieces.column) == 0)
@@ -141,7 +111,7 @@ def _cones(grid: CornerGrid, pieces: CutCells, lattice: PillarLattice) -> _Mesh:
     side = np.where(bare & pieces.on_sides[:, 2], [4, 5], INSIDE).astype(np.int8)[new]
     centres = (rims[:, 0] + rims[:, 1] + (rims[:, 2] + rims[:, 3])) / 4
     still = np.zeros((len(side), 2, 3))
-    parts.append(_Nodes(centres, np.full((len(side), 2), -1), still, side, bare[new]))
+    parts.append(Nodes(centres, np.full((len(side), 2), -1), still, side, bare[new]))
     cells, owners, outer = [], [], [corners[bare].ravel()]
     for axis in (0, 1):
         far, near = (corners.take(end, axis=3 - axis) for end in (1, 0))
@@ -151,7 +121,7 @@ def _cones(grid: CornerGrid, pieces: CutCells, lattice: PillarLattice) -> _Mesh:
         ahead = moves[b] * (np.arange(2) == axis)[:, None]
         crossings = lerp(points[a], points[b], shares), pillars[faces.rungs]
         pushed = lerp(moves[a], ahead, shares[..., None])
-        parts.append(_Nodes(*crossings, pushed, none[a], np.zeros(len(a), bool)))
+        parts.append(Nodes(*crossings, pushed, none[a], np.zeros(len(a), bool)))
         real = [np.append(pieces.real, False)[piece] for piece in faces.cells]
         outer.append(faces.triangles[real[0] != real[1]].ravel())
         for high, (segments, piece) in enumerate(faces.floors):
@@ -161,7 +131,7 @@ def _cones(grid: CornerGrid, pieces: CutCells, lattice: PillarLattice) -> _Mesh:
             owners.append(np.concatenate([walled, piece[kept]]))
             bases = bases if high == axis else bases[:, ::-1]
             cells.append(np.column_stack([bases, middles[owners[-1], 0]]))
-    nodes = _Nodes(*map(np.concatenate, zip(*parts, strict=True)))
+    nodes = Nodes(*map(np.concatenate, zip(*parts, strict=True)))
     nodes.outer[np.concatenate(outer)] = True
     every, piece = np.concatenate(cells), np.concatenate(owners)
     signed = volumes(nodes.points, every)
@@ -170,69 +140,10 @@ def _cones(grid: CornerGrid, pieces: CutCells, lattice: PillarLattice) -> _Mesh:
         "inside out, or has no width, as its pillars cross, meet or turn back",
         "mend the pillars, or make it inactive",
     )
-    return _Mesh(nodes, every, piece, pieces.kappa[piece])
+    return Draft(nodes, every, piece, pieces.kappa[piece])
 
 
-def _moves(
-    grid: CornerGrid, pieces: CutCells, lattice: PillarLattice, pillars: np.ndarray,
-    depths: np.ndarray, axis: int,
-) -> np.ndarray:  # fmt: skip
-    """Both pillars of a hindered face part along their whole length, and so stay straight."""
-    piece, end = np.nonzero(barriers.hindered(grid, pieces, axis))
-    first = pieces.column[piece] + end * lattice.steps[axis]
-    some = np.isin(pillars, [first, first + lattice.steps[1 - axis]])
-    moves = np.zeros((len(pillars), 3))
-    here, next_ = (
-        lattice.points(pillars[some] + n, depths[some]) for n in (0, lattice.steps[axis])
-    )
-    moves[some] = barriers.FILM * (next_ - here)
-    return moves
-
-
-def _planes(nodes: _Nodes, lattice: PillarLattice, axis: int) -> np.ndarray:
-    """The line of the lattice that each node lies on, or −1."""
-    a, b = lattice.place(nodes.pillars, axis).T
-    return np.where((a == b) & (nodes.pillars[:, 0] >= 0), a, -1)
-
-
-def _with_upright_films(
-    grid: CornerGrid, pieces: CutCells, lattice: PillarLattice, found: _Mesh, axis: int
-) -> _Mesh:
-    """Part the nodes that `_moves` has chosen, and fill the gap between facing cells."""
-    nodes, cells, piece, kappa = found
-    planes, moving = _planes(nodes, lattice, axis), nodes.moves[:, axis].any(axis=1)
-    parted, count = np.flatnonzero(moving & (planes >= 0)), len(planes)
-    if not len(parted):
-        return found
-    copy = np.arange(count)
-    copy[parted] = count + np.arange(len(parted))
-    nodes = _Nodes(*(np.concatenate([values, values[parted]]) for values in nodes))
-    nodes.points[copy[moving]] += nodes.moves[copy[moving], axis]
-    near = np.flatnonzero((copy >= count)[cells].any(axis=1))
-    column = lattice.place(pieces.column[piece[near]], axis)[:, None]
-    on = [planes[cells[near]] == column + end for end in (1, 0)]
-    some = [np.flatnonzero(mask.sum(axis=1) == 3) for mask in on]
-    walls = [cells[near[x]][mask[x]].reshape(-1, 3) for x, mask in zip(some, on, strict=True)]
-    low, high = equal_rows(np.sort(np.concatenate(walls), axis=1))
-    triangles, low, high = walls[0][low], near[some[0][low]], near[some[1][high - len(some[0])]]
-    cells[near] = np.where(on[1], copy[cells[near]], cells[near])
-    film, wall = barriers.prisms(triangles, copy[triangles])
-    a, b, c = nodes.points[triangles[wall]].swapaxes(0, 1)
-    thickness = (
-        6 * np.abs(volumes(nodes.points, film)) / np.linalg.norm(np.cross(b - a, c - a), axis=1)
-    )
-    low, high = low[wall], high[wall]
-    pairs = pieces.cell[piece[low]], pieces.cell[piece[high]]
-    added = np.where(
-        pieces.on_ends[piece[high], axis, 0], barriers.resistances(grid, axis, *pairs), 0
-    )
-    with np.errstate(divide="ignore"):
-        values = np.minimum(np.minimum(kappa[low], kappa[high]), (thickness / added)[:, None])
-    more = (cells, film), (piece, piece[high]), (kappa, values)
-    return _Mesh(nodes, *map(np.concatenate, more))
-
-
-def _sides(found: _Mesh, pieces: CutCells, lattice: PillarLattice) -> np.ndarray:
+def _sides(found: Draft, pieces: CutCells, lattice: PillarLattice) -> np.ndarray:
     """As `Tetrahedra.sides`."""
     nodes, cells, piece, _ = found
     near = np.flatnonzero(nodes.outer[cells].sum(axis=1) >= 3)
@@ -244,7 +155,7 @@ def _sides(found: _Mesh, pieces: CutCells, lattice: PillarLattice) -> np.ndarray
     side = nodes.side[triangles].max(axis=1)
     for axis, end in np.ndindex(2, 2):
         line = lattice.place(pieces.column[piece[some]], axis) + end
-        on = (_planes(nodes, lattice, axis)[triangles] == line[:, None]).all(axis=1)
+        on = (nodes.planes(lattice, axis)[triangles] == line[:, None]).all(axis=1)
         side[on & pieces.on_sides[piece[some], axis, end]] = 2 * axis + end
     sides = np.full(cells.shape, INSIDE, np.int8)
     sides[some, facet] = np.where(side == INSIDE, ELSEWHERE, side)

@@ -22,6 +22,7 @@ _STEPS = (
 class DeckBox(NamedTuple):
     widths: list[np.ndarray]  # x first
     top: float | None
+    z_sign: int = 1  # −1 if the file's z falls as k rises
 
 
 class Geometry:
@@ -164,7 +165,7 @@ class Geometry:
         nothing = np.zeros((*depths.shape[:3], 3)), np.broadcast_to(1.0, (3, 2, *depths.shape[:3]))
         grid = CornerGrid(self._path, pillars, sign * depths, *nothing, notes=notes, z_sign=sign)
         grid.coord = self.corners[0] if self.has_corners else coord
-        grid.datum = (box and box.top) or 0.0
+        grid.datum = (box.top or 0.0, box.z_sign) if box else (0.0, 1)
         stepped = not (box or self._given) and np.ptp(self._tops, axis=(1, 2)).any()
         grid.remarks += [_STEPS] * bool(stepped)
         return grid
@@ -198,5 +199,5 @@ def _box_of(coord: np.ndarray, depths: np.ndarray) -> DeckBox | None:
     level = np.column_stack([lines[2][:-1], lines[2][1:]])[:, None, None, :, None, None]
     upright = off < ROUNDING * min(w.min() for w in widths[:2])
     if upright and np.abs(depths - level).max() < ROUNDING * widths[2].min():
-        return DeckBox(widths, float(layers[0, 0]))
+        return DeckBox(widths, float(layers[0, 0]), 1 if layers[-1, 1] > layers[0, 0] else -1)
     return None

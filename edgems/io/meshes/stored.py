@@ -16,6 +16,10 @@ _TAGS = (
     "gmsh:physical", "CellEntityIds", "physical_region", "cell_tags", "medit:ref", "su2:tag",
     "nastran:ref", "netgen:index", "avsucd:material", "ugrid:ref", "tetgen:ref",
 )  # fmt: skip
+_OF_A_DECK = (
+    "this looks like the mesh of a corner-point grid. Its sides and its effective κ are here those "
+    "of its bounding box: for the grid's own, give the deck"
+)
 
 
 def _material(
@@ -71,6 +75,7 @@ def from_listing(where: str, listing: Listing, request: Request) -> MeshFile:
     groups = [group for group in file.groups if group.dim == file.dim]
     if file.dim < 2:  # it can only serve --facets
         return file
+    file.remarks += [_OF_A_DECK] * ("ijk" in arrays and file.cell == "tetrahedron")
     if chosen:
         parts = [_on_cells(file, listing, of_cells, name) for name in chosen]
         file.material = _material(where, file, chosen, parts, request)

@@ -14,7 +14,8 @@ from edgems.io.corner_points.grid import CornerGrid
 from edgems.io.eclipse.cells import PERM
 from edgems.io.output.staging import staged
 
-SUFFIXES = ".inc", ".grdecl", ".npz", ".csv"
+INCLUDES = ".inc", ".grdecl"
+SUFFIXES = *INCLUDES, ".npz", ".csv"
 
 type Keywords = dict[str, np.ndarray | str]  # of a deck, each with its array or its record
 
@@ -72,7 +73,7 @@ def box_keywords(
 def corner_point_keywords(grid: CornerGrid) -> Keywords:
     assert grid.coord is not None
     found = _dimensions(grid.shape) | ({"GRIDUNIT": f"'{grid.unit}'"} if grid.unit else {})
-    depths = grid.z_sign * grid.depths + grid.datum
+    depths = grid.datum[0] + grid.datum[1] * grid.z_sign * grid.depths
     found |= {"COORD": grid.coord, "ZCORN": depths.transpose(0, 3, 1, 4, 2, 5)}
     found |= zip(PERM, np.moveaxis(grid.kappa, 3, 0), strict=True)
     if grid.pores is None:

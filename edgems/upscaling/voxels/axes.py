@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgems.io.arrays.layout import Grid
+from edgems.io.arrays.layout import Grid, block_ends
 from edgems.text import times
 
 
@@ -59,14 +59,12 @@ class CutAxis(NamedTuple):
 def axes_of(
     grid: Grid, cells: tuple[int, ...] | None, cut: Cut, blocks: tuple[int, ...] = ()
 ) -> list[CutAxis]:
-    """x first. The ``blocks`` have as even a number of cells as can be."""
-    counts = blocks or (1,) * len(grid.lines)
-    axes = []
+    """x first."""
+    ends, axes = block_ends(grid.counts(cells), blocks), []
     for axis, (lines, source) in enumerate(grid.resampling(cells)):
         n = len(source)
         widths = np.full(n, np.ptp(lines) / n) if is_even(lines) else np.diff(lines)
-        ends = np.arange(counts[axis] + 1) * n // counts[axis]
-        axes.append(axis_of(widths, source, ends, cut, axis))
+        axes.append(axis_of(widths, source, ends[axis], cut, axis))
     return axes
 
 

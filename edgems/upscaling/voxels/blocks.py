@@ -1,8 +1,7 @@
-"""The blocks of a grid, each upscaled by itself, and their files. Collective."""
+"""The blocks of a grid, each upscaled by itself. Collective."""
 
 import numpy as np
 
-from edgems.io.output import permeability
 from edgems.io.output.permeability import Blocks
 from edgems.upscaling import best
 from edgems.upscaling.voxels import core
@@ -39,16 +38,3 @@ def upscale_blocks(
         inside=None if task.grid.outside is None else shaped(shares),
     )
     return blocks, found.estimate
-
-
-def write(task: GridJob, axes: list[CutAxis], blocks: Blocks) -> None:
-    """Not collective."""
-    grid, job, porosity = task.grid, task.job, task.grid.porosity
-    assert job.output
-    if porosity is not None:
-        for axis in axes[::-1]:  # each takes the first index, and leaves its blocks as the last
-            volumes = np.moveaxis(porosity[axis.uncut_source], 0, -1) * axis.cell_widths
-            porosity = np.add.reduceat(volumes, axis.ends[:-1], axis=-1) / axis.lengths
-    about = best.about_blocks(task.problem.boundary, job.scheme, blocks.bounds)
-    keywords = permeability.box_keywords(blocks, grid.thickness, grid.top, porosity)
-    permeability.write(job.output, blocks, about, keywords, len(axes) == 2 and not grid.thickness)

@@ -16,13 +16,12 @@ from edgems.io.output.image_data import ImageData
 from edgems.io.output.slices import Slices
 from edgems.io.output.staging import staged
 from edgems.io.request import Request
-from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import Clock
 from edgems.text import times
 from edgems.upscaling import best
 from edgems.upscaling.options import Job
 from edgems.upscaling.report import Report, pathless, report
-from edgems.upscaling.voxels import blocks, core, views
+from edgems.upscaling.voxels import blocks, core, deck, views
 from edgems.upscaling.voxels.axes import Cut, axes_of
 from edgems.upscaling.voxels.lattice import Viewer
 from edgems.upscaling.voxels.refining import budget, narrow_box
@@ -80,7 +79,7 @@ def of_grid(
             result.add_blocks(by_block, estimate)
             remark(budget(task).too_wide(job, by_block.bounds))
             if job.output:
-                on_root(comm, lambda: blocks.write(task, block_axes, by_block))
+                deck.write(task, block_axes, by_block, remark)
             if job.blocks:
                 tensor = best.tensors(of_sample)[0]
                 chart = partial(draw_blocks, by_block, tensor, box[0], grid.view)
