@@ -239,11 +239,11 @@ def test_the_flux_balances_and_the_bound_is_sharp_beside_slivers(deck):
 
 def test_a_saved_mesh_has_the_same_bound(deck, tmp_path, solve):
     flow = "--source=0", "--dirichlet=xmin=1", "--dirichlet=xmax=0", "--bound"
-    grid = random_grid(5, box=True, lean=0.2)
+    grid = random_grid(4, box=True, lean=0.2)
     grid.write(deck, PERMX=np.random.default_rng(0).lognormal(size=grid.shape), MULTX=0.5)
     first = solve(deck, *flow, "--output", tmp_path / "u.vtu")
     again = solve(tmp_path / "u.vtu", *flow)
-    assert again["error_bound"] == pytest.approx(first["error_bound"], rel=0.05)
+    assert again["error_bound"] == pytest.approx(first["error_bound"], rel=0.01)
     assert "for the grid's own, give the deck" in str(edgems.upscale(tmp_path / "u.vtu"))
 
 
