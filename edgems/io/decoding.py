@@ -90,11 +90,17 @@ def numbers(source: TextFile, text: str, first_line: int) -> np.ndarray:
     """The blank-separated numbers in ``text``, which starts at that line of the source."""
     try:
         if "_" not in text and text.isascii():  # Python reads 1_0 as ten
-            return np.array(text.translate(_FORTRAN).split(), dtype=float)
+            return _floats(text)
     except ValueError:
         pass
     for line, content in enumerate(text.split("\n"), first_line):
         for token in content.split():
             if not is_number(token):
                 raise source.error(line, f"{token[:40]!r} is not a number")
-    return np.array(text.translate(_FORTRAN).split(), dtype=float)
+    return _floats(text)
+
+
+def _floats(text: str) -> np.ndarray:
+    """A part at a time, as a word takes eight times the memory of its number."""
+    parts = (x[0].translate(_FORTRAN).split() for x in re.finditer(r"(?s).{0,200000}\S*", text))
+    return np.concatenate([np.array(words, dtype=float) for words in parts])

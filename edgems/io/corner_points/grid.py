@@ -65,15 +65,21 @@ class CornerGrid:
     @cached_property
     def widths(self) -> np.ndarray:
         """By cell and axis, between the middles of opposite faces: in plan, or in depth."""
-        x = corners(self.pillars, self.depths)
-        steps = [np.diff(x, axis=5 - axis).mean(axis=(3, 4, 5)) for axis in range(3)]
-        across = [np.hypot(step[..., 0], step[..., 1]) for step in steps[:2]]
-        return np.stack([*across, steps[2][..., 2]], axis=3)
+        steps = self._steps
+        return np.stack([*np.hypot(steps[:2, ..., 0], steps[:2, ..., 1]), steps[2, ..., 2]], axis=3)
+
+    @cached_property
+    def _steps(self) -> np.ndarray:
+        """By axis and cell, from the middle of the low face to that of the high."""
+        found = np.empty((3, *self.depths.shape[:3], 3))
+        for k, layer in enumerate(self.depths):  # one at a time fits in the cache
+            x = corners(self.pillars, layer[None])[0]
+            found[:, k] = [np.diff(x, axis=4 - axis).mean(axis=(2, 3, 4)) for axis in range(3)]
+        return found
 
     def dips(self) -> np.ndarray:
         """By cell: the slopes of its middle surface, as dz/dx and dz/dy."""
-        x = corners(self.pillars, self.depths).mean(axis=3)
-        normals = np.cross(x[..., 1, 1, :] - x[..., 0, 0, :], x[..., 1, 0, :] - x[..., 0, 1, :])
+        normals = np.cross(*self._steps[:2])
         upright = np.where(normals[..., 2:] == 0, np.inf, normals[..., 2:])
         return -self.z_sign * normals[..., :2] / upright
 
