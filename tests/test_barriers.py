@@ -10,6 +10,7 @@ import pytest
 import edgems
 from demos.reservoir import write_deck
 from edgems import InputError
+from edgems.io.corner_points.links import sideways
 from edgems.io.formats import read
 from edgems.io.request import Request
 from tests.decks import level, random_grid, upright
@@ -101,15 +102,18 @@ def test_a_barrier_holds_under_a_wedge(deck):
     multipliers = np.array([[1e-6, 1], [1, 1e-6], [1, 1]])[:, None]
     grid = upright([0, 10, 20], [0, 10], surfaces).write(deck, MULTZ=multipliers)
     expected = 4e-6 * (1 / 2 + 1 / 1.25) / 2
-    low, high = edgems.upscale(grid, directions="z", refine=2).bounds[2]
-    assert low < expected < high < 1.15 * low
+    bounds = edgems.upscale(grid, directions="z", refine=2).bounds[2]
+    assert bounds == pytest.approx([expected] * 2, rel=2e-3)
 
 
-def test_a_barrier_holds_under_a_wedge_at_the_top(deck):
-    surfaces = np.array([[0, 0], [0, 2], [4, 4.0]])[:, None]
+@pytest.mark.parametrize(("top", "wedge"), [(0, 2), (0, 0.02), (-1e-3, 2)])
+def test_a_barrier_holds_under_a_wedge_at_the_top(deck, top, wedge):
+    surfaces = np.array([[0, top], [0, wedge], [4, 4.0]])[:, None]
     grid = upright([0, 100], [0, 10], surfaces).write(deck, MULTZ=along(2, [1e-6, 1]))
-    low, high = edgems.upscale(grid, directions="z", refine=2).bounds[2]
-    assert low < 4e-6 / 2 < high < 1.15 * low
+    bounds = edgems.upscale(grid, directions="z", refine=2).bounds[2]
+    assert bounds == pytest.approx([2e-6] * 2, rel=2e-3)
+    found = edgems.effective_tensor(edgems.read(deck).kappa, "no-flow")
+    assert found[2, 2] == pytest.approx(2e-6, rel=2e-3)
 
 
 def test_a_component_of_zero_seals(deck):
@@ -243,18 +247,21 @@ def test_a_block_with_a_dead_side_is_not_cut_off(deck, axis):
 
 
 @pytest.mark.parametrize("axis", range(3))
-def test_nor_is_it_in_the_include_of_a_box(deck, tmp_path, axis):
+@pytest.mark.parametrize("by_zeros", [False, True])
+def test_nor_is_it_in_the_include_of_a_box(deck, tmp_path, axis, by_zeros):
     """The last block's rows are whole, broken in the middle, and a cell short."""
     active = np.ones((3, 1, 8))
     active[..., 7], active[1, 0, 5], active[2, 0, 6] = 0, 0, 0
     kappa, order = [2, 2, 2, 2, 1, 4, 4, 9] * np.ones((3, 1, 1)), np.roll(range(3), axis)
     lines, blocks = [range(9), [0, 1], [0, 1, 3, 6]], np.array([2, 1, 1])
     turned = [x.T.transpose(order).T for x in (active, kappa)]
-    level(*(lines[a] for a in order)).write(deck, ACTNUM=turned[0], PERMX=turned[1])
+    given = {"ACTNUM": turned[0]} if not by_zeros else {}
+    level(*(lines[a] for a in order)).write(deck, PERMX=turned[0] * turned[1], **given)
     result = edgems.upscale(deck, blocks=blocks[order], output=(coarse := tmp_path / "c.inc"))
     assert result.block_tensors[..., axis, axis].ravel()[1] == 0
     assert keyword(coarse, f"PERM{'XYZ'[axis]}") == pytest.approx([2, (1 * 2 + 3 * 1.6) / 6])
     assert "in c.inc, 1 block had a side that does not conduct" in str(result)
+    assert "in 1 block, a value is that of the rows" in coarse.read_text()
 
 
 @pytest.mark.parametrize("dip", [0, 0.01])
@@ -266,6 +273,55 @@ def test_an_inactive_wall_on_a_blocks_side_still_seals(deck, tmp_path, dip, axis
     edgems.upscale(deck, blocks=2, refine=1, output=tmp_path / "c.inc")
     again = edgems.upscale(tmp_path / "c.inc", refine=1).effective_tensor.diagonal()
     assert again == pytest.approx(0.75 * (np.arange(3) != axis), rel=5e-3)
+
+
+@pytest.mark.parametrize("by", ["ACTNUM", "MULTX_"])
+@pytest.mark.parametrize("layer", [0, 1])
+def test_a_wall_of_half_the_height_behind_a_fault(deck, tmp_path, by, layer):
+    """The throw is one layer, so the flow's only way leads into the top layer beyond the fault."""
+    surfaces = np.array([[0, 1, 2], [1, 2, 3]])[..., None, None]
+    wall = np.ones((2, 1, 4))
+    wall[layer, 0, 2] = 0
+    upright(range(0, 50, 10), [0, 10], surfaces, np.array([[0, 0, 1, 1]])).write(deck, **{by: wall})
+    fine = edgems.upscale(deck, blocks=(2, 1, 2), output=tmp_path / "c.inc").effective_tensor
+    again = edgems.upscale(tmp_path / "c.inc").effective_tensor
+    for found in fine, again:
+        assert found[0, 0] > 0.5 if layer else found[0, 0] < 1e-9
+
+
+def test_a_wall_seals_a_fault_though_the_column_conducts_further_down(deck, tmp_path):
+    active = np.ones((4, 1, 4))
+    active[:3, 0, 2], active[2] = 0, 0
+    surfaces = np.add.outer([0, 0.05], np.arange(5.0))[..., None, None]
+    grid = upright(range(0, 50, 10), [0, 10], surfaces, np.array([[0, 0, 1, 1]]))
+    grid.write(deck, ACTNUM=active, PERMX=along(2, [100, 100, 1, 1]))
+    edgems.upscale(deck, blocks=(2, 1, 2), refine=1, output=tmp_path / "c.inc")
+    assert edgems.upscale(tmp_path / "c.inc").effective_tensor[0, 0] == pytest.approx(0.25, rel=0.1)
+
+
+@pytest.mark.parametrize("shale", [{"ACTNUM": [1, 1, 0, 1]}, {"MULTZ": [1, 0, 1, 1]}])
+def test_a_fault_inside_a_block_leads_round_a_shale_between_two(deck, tmp_path, shale):
+    """One or two pairs of cells join the blocks, each by a two-point link of κ A / L = 1."""
+    surfaces = np.add.outer([0, 2], np.arange(5.0))[..., None, None]
+    grid = upright([0, 10, 20], [0, 10], surfaces, np.array([[0, 1]]))
+    grid.write(deck, **{name: along(2, x) for name, x in shale.items()})
+    edgems.upscale(deck, blocks=(1, 1, 2), refine=1, output=(coarse := tmp_path / "c.inc"))
+    halves = (1 / (keyword(coarse, "PERMZ") * 200)).sum()
+    links = 1 if "ACTNUM" in shale else 2
+    assert keyword(coarse, "MULTZ")[0] / halves == pytest.approx(1 / (1 / links + halves), rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_links_across_a_fault_add_up_to_the_area_that_cells_share(deck, seed):
+    random = np.random.default_rng(seed)
+    depths, active = np.cumsum(random.random((2, 7)), axis=1), random.random((6, 1, 2)) > 0.3
+    grid = upright([0, 4, 10], [0, 5], depths[..., None, None], np.array([[0, 1]]))
+    cells = read(grid.write(deck, PERMX=3, ACTNUM=active, MULTX=0.25), Request())
+    shared = np.minimum.outer(*depths[:, 1:]) - np.maximum.outer(*depths[:, :-1])
+    links = 3 * 5 * shared.clip(0) * np.outer(*active[:, 0].T) / 5
+    for column in (0, 1):
+        found = sideways(cells, 0, 1 - column, np.array([column]))[..., 0]
+        assert found == pytest.approx(np.outer([1, 0.25], links.sum(axis=1 - column)))
 
 
 def test_a_coarse_cell_passes_the_flow_of_its_block(deck, tmp_path):

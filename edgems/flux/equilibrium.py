@@ -19,7 +19,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from edgems.exceptions import InputError
+from edgems.exceptions import InputError, Singular
 from edgems.flux import hybrid
 from edgems.flux.balancing import Balancer
 from edgems.flux.boundary import find_boundary
@@ -90,7 +90,7 @@ class Equilibrium:
         sources, reacted, volumes = terms.sources(), terms.reacted(), np.abs(self.jacobians)
         kappa = np.concatenate(tensors)
         if tetrahedra and hybrid.pays(halves, kappa, resistances, volumes):
-            with suppress(TooLarge):  # without it the flux still balances, and the bound holds
+            with suppress(TooLarge, Singular):  # Without it the flux balances, and bounds hold.
                 own = hybrid.agreed(halves, own, kappa, resistances, self._boundary, sources)
         self._balancer = Balancer(
             halves, own, resistances, self._boundary, sources, reacted, volumes

@@ -18,6 +18,7 @@ from edgems.operator import Operator
 from edgems.operator.fine_space import FineSpace
 from edgems.operator.loads import Load
 from edgems.operator.periodic import Images
+from edgems.runtime import memory
 from edgems.runtime.halo import Halo
 from edgems.runtime.parallel import allreduce, firsts
 from edgems.runtime.progress import Clock
@@ -28,7 +29,8 @@ from edgems.solve.choice import Options
 from edgems.solve.engine import Engine
 
 _RTOL = 1e-5  # What is left goes to `balancing`, and the slivers magnify it.
-_SLIVERY = 20.0  # a mean that is about 3 on a mesh that gmsh has optimised
+_BYTES = 700  # for a tetrahedron, at the least
+_SLIVERY = 20.0  # The mean of 1 / span is about 3 on a mesh that gmsh has optimised.
 
 
 class _FacetSpace(FineSpace):
@@ -50,17 +52,17 @@ class _FacetSpace(FineSpace):
         return Images(numbers[order, 1], numbers[order, 0], shifts[order], facing)
 
 
-def pays(halves: Halves, kappa: np.ndarray, resistances: np.ndarray, jacobians: np.ndarray) -> bool:
-    """For tetrahedra, with κ as rows of nine. Collective.
+def pays(halves: Halves, kappa: np.ndarray, resistances: np.ndarray, volumes: np.ndarray) -> bool:
+    """Whether `agreed` is worth its cost, for tetrahedra with κ as rows of nine. Collective.
 
-    It does if some are slivers in the metric of κ, so that their four normals are nearly parallel.
+    It is if some are slivers in the metric of κ, so that their four normals are nearly parallel.
     In a corner-point grid with none, it still narrows a bracket more cheaply than a finer cut does.
     """
     if isinstance(halves.space.V.mesh, GridMesh):
         return True
-    # The square of the largest volume that three of a cell's unit normals span.
+    # A span is the square of the largest volume that three of a cell's unit normals span.
     scaled = kappa.reshape(-1, 3, 3) * np.sort(resistances, axis=1)[:, None, 1:]
-    spans = 27 * jacobians * np.linalg.det(scaled)
+    spans = 27 * volumes * np.linalg.det(scaled)
     total, count = allreduce(halves.space.comm, [(1 / spans.clip(1e-30)).sum(), len(spans)])
     return bool(total > _SLIVERY * count)
 
@@ -70,6 +72,7 @@ def agreed(
     boundary: Boundary, sources: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """From the ``own`` flows of tetrahedra, and their κ as rows of nine. Collective."""
+    memory.require(halves.space.comm, _BYTES * len(own), "the flux's solve", "use fewer cells")
     space = _FacetSpace(halves)
     V, cells = space.V, len(own)
     tensor = fem.Function(fem.functionspace(V.mesh, ("DG", 0, (3, 3))))
@@ -83,8 +86,8 @@ def agreed(
     surplus[halves.boundary] -= boundary.outflows
     load = np.bincount(V.dofmap.list[:cells].ravel(), surplus, space.unmerged.size).astype(float)
     # A Robin condition that resists less than its cell does is taken for a held side.
-    open_ = halves.boundary[boundary.resistances < resistances.ravel()[halves.boundary]]
-    held = _held(space, space.dofmap.ravel()[open_])
+    nearly_held = halves.boundary[boundary.resistances < resistances.ravel()[halves.boundary]]
+    held = _held(space, space.dofmap.ravel()[nearly_held])
     bcs = [fem.dirichletbc(default_scalar_type(0), held, V)]
     # A few slivers would send the default to the skeleton, for an estimate that is not needed here.
     options = Options("multilevel")

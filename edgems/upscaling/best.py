@@ -7,6 +7,7 @@ dual, so that a checkerboard comes out within 2 %, however wide its bracket is.
 import numpy as np
 
 from edgems.exceptions import InputError
+from edgems.io.output.permeability import Blocks
 from edgems.text import BOUNDARIES, apart, counted
 from edgems.upscaling.cell_problem import Effective, Found
 
@@ -59,13 +60,16 @@ def width_in_words(bounds: np.ndarray) -> str:
     return f"{apart(np.median(some))} apart in the median, and {apart(some.max())} at most"
 
 
-def about_blocks(boundary: str, scheme: str, bounds: np.ndarray | None) -> list[str]:
+def about_blocks(boundary: str, scheme: str, blocks: Blocks) -> list[str]:
     """The lines that head their include file."""
-    first = f"Upscaled by edgems, with {BOUNDARIES[boundary]}. Units are the input's."
-    if bounds is None:
-        return [first, f"These are the {scheme} scheme's values, with no bounds."]
-    mean = "Each value is the geometric mean of two bounds on the true one. They are"
-    return [first, mean, f"{width_in_words(bounds)}."]
+    lines = [f"Upscaled by edgems, with {BOUNDARIES[boundary]}. Units are the input's."]
+    if blocks.bounds is None:
+        lines += [f"These are the {scheme} scheme's values, with no bounds."]
+    else:
+        lines += ["Each value is the geometric mean of two bounds on the true one. They are"]
+        lines += [f"{width_in_words(blocks.bounds)}."]
+    rows = f"But in {counted(blocks.by_rows, 'block')}, a value is that of the rows of cells."
+    return lines + [rows] * bool(blocks.by_rows)
 
 
 def on_rows(count: int, cause: str) -> list[str]:

@@ -52,6 +52,7 @@ class Grid:
         in_phases: Whether all ranks have one table, of at most `_PHASES` distinct rows.
         thickness: Of a 2-D grid, if the file has one.
         whole: Whether the file has a value for every cell.
+        is_deck: Whether it is a simulator's, in which a κ of zero marks a cell as inactive.
         top: The depth of its first layer.
         view: How it is drawn.
         axes: The file's axis for each of its own.
@@ -71,6 +72,7 @@ class Grid:
     in_phases: bool = False
     thickness: float | None = None
     whole: bool = True
+    is_deck: bool = False
     top: float = 0.0
     view: View = PLAIN
     axes: tuple[int, ...] = (0, 1, 2)
@@ -141,7 +143,8 @@ class Grid:
 
 def block_ends(cells: tuple[int, ...], blocks: tuple[int, ...] = ()) -> list[np.ndarray]:
     """By axis, the first cell of each block, and then the count. Blocks are as even as can be."""
-    return [np.arange(m + 1) * n // m for n, m in zip(cells, blocks or [1] * 3, strict=False)]
+    counts = blocks or (1,) * len(cells)
+    return [np.arange(m + 1) * n // m for n, m in zip(cells, counts, strict=True)]
 
 
 def slab_axis(shape: tuple[int, ...], request: Request) -> int:
@@ -213,7 +216,7 @@ def lay_out(where: str, raster: Raster, request: Request, slab: Slab | None = No
         notes.append(f"{counted(inactive, what)} left out")
     if impermeable := census(~grid.conducts) - inactive - missing - census(outside):
         notes.append(f"{counted(impermeable, request.quantity.void)} left out")
-    grid.whole = not (inactive or missing)
+    grid.whole, grid.is_deck = not (inactive or missing), raster.downward == "z"
     return grid
 
 

@@ -5,15 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from edgems.io.arrays.layout import block_ends
+from edgems.io.corner_points.barriers import passing
 from edgems.io.corner_points.blocks import sizes, totals
 from edgems.io.corner_points.grid import CornerGrid, nearest_above, signed_volumes
+from edgems.io.corner_points.links import half_links, sideways
 from edgems.io.corner_points.pieces import Division
 
 _LEAST_ROOM = 0.5  # of the volume of a block's cells
 
 
 def coarse_cells(grid: CornerGrid, division: Division) -> CornerGrid:
-    """With no κ yet. Each has its block's outer corners, so a fault between two keeps its throw."""
+    """A grid with no κ, whose cells have the blocks' outer corners. So faults keep their throw."""
     ends = division.ends
     around = np.ix_(ends[1], ends[0])
     index = [np.column_stack([x[:-1], x[1:] - 1]) for x in ends[::-1]]
@@ -28,14 +30,15 @@ def coarse_cells(grid: CornerGrid, division: Division) -> CornerGrid:
     nothing = np.zeros((*bulk.shape, 3)), np.ones((3, 2, *bulk.shape))
     coarse = CornerGrid(grid.where, pillars, depths, *nothing, pores)
     coarse.coord = None if grid.coord is None else grid.coord[around]
-    coarse.z_sign, coarse.datum, coarse.unit = grid.z_sign, grid.datum, grid.unit
+    coarse.z_sign, coarse.unit = grid.z_sign, grid.unit
+    coarse.datum, coarse.file_sign = grid.datum, grid.file_sign
     return coarse
 
 
 def gains(grid: CornerGrid, division: Division, coarse: CornerGrid) -> np.ndarray:
     """By flat block and axis: the factor on κ with which its coarse cell passes the same flow."""
-    singly = Division(division.parts, block_ends(coarse.shape, coarse.shape))
-    (lengths, volumes), (new_lengths, new_volumes) = sizes(grid, division), sizes(coarse, singly)
+    lengths, volumes = sizes(grid, division)
+    new_lengths, new_volumes = sizes(coarse, _singly(coarse))
     old, new = volumes[:, None] * new_lengths**2, new_volumes[:, None] * lengths**2
     return np.divide(old, new, out=np.ones_like(old), where=(old > 0) & (new > 0))
 
@@ -43,12 +46,23 @@ def gains(grid: CornerGrid, division: Division, coarse: CornerGrid) -> np.ndarra
 def with_kappa(
     grid: CornerGrid, division: Division, coarse: CornerGrid, kappa: np.ndarray
 ) -> CornerGrid:
-    """And with the barriers between its cells."""
+    """The ``coarse`` grid with that κ, and with multipliers for the barriers between its cells."""
     coarse = replace(coarse, kappa=kappa, multipliers=np.ones_like(coarse.multipliers))
-    for axis in range(3):
-        between = np.moveaxis(coarse.multipliers[axis, 1], 2 - axis, 0)[:-1]
-        between[:] = _multipliers(grid, division, coarse, axis)
+    for axis in np.flatnonzero(np.array(division.blocks[:2]) > 1).tolist():
+        minus, plus = np.moveaxis(coarse.multipliers[axis], 3 - axis, 1)
+        singly = _singly(coarse)
+        _, touching = _across(coarse, singly, axis, 1) > 0
+        plus[:-1] = np.where(touching, _factors(coarse, axis, *_across(grid, division, axis, 1)), 1)
+        # At a fault, a shut face may still be met by blocks that have other ways to flow.
+        fine, left = _across(grid, division, axis, 0)[1], _across(coarse, singly, axis, 0)[1]
+        minus[1:] = (fine > 0) | (left == 0)
+    downward = _factors(coarse, 2, *_between_layers(grid, division), _by_faults(grid, division))
+    coarse.multipliers[2, 1, :-1] = np.where(coarse.conducts[:-1], downward, 1)
     return coarse
+
+
+def _singly(coarse: CornerGrid) -> Division:
+    return Division((1, 1, 1), block_ends(coarse.shape, coarse.shape))
 
 
 def _with_room(pillars: np.ndarray, depths: np.ndarray, bulk: np.ndarray) -> np.ndarray:
@@ -63,55 +77,54 @@ def _with_room(pillars: np.ndarray, depths: np.ndarray, bulk: np.ndarray) -> np.
     return depths + np.stack([pushed[:-1], pushed[1:]], axis=3)[..., None, None]
 
 
-def _facing(grid: CornerGrid, division: Division, axis: int) -> list[np.ndarray]:
-    """The cells on the two sides of each face between blocks. Pinched-out layers do not count."""
-    cells = np.arange(grid.conducts.size).reshape(grid.conducts.shape)
-    firsts, solid = division.ends[axis][1:-1], ~grid.collapsed
-    if axis < 2:
-        return [cells.take(firsts - back, 2 - axis) for back in (1, 0)]
-    below = len(cells) - 1 - nearest_above(solid[::-1])[::-1]
-    layers = nearest_above(solid)[firsts], below[firsts - 1]
-    return [k.clip(0, len(cells) - 1) * cells[0].size + cells[0] for k in layers]
+def _factors(
+    coarse: CornerGrid, axis: int, free: np.ndarray, hindered: np.ndarray,
+    detours: np.ndarray | float = 0.0,
+) -> np.ndarray:  # fmt: skip
+    """Multipliers that add the resistance which the fine ones add to the links across a face.
 
-
-def _multipliers(grid: CornerGrid, division: Division, coarse: CornerGrid, axis: int) -> np.ndarray:
-    """Between the blocks along an axis, which comes first.
-
-    They add the resistance that the fine ones add to the two-point links across that face, and
-    seal a face that has no such link.
+    The ``detours`` are in parallel with those links. A face that nothing crosses is sealed.
     """
-    low, high = _facing(grid, division, axis)
-    factors = grid.multipliers[axis, 1].ravel()[low] * grid.multipliers[axis, 0].ravel()[high]
-
-    def summed(values: np.ndarray) -> np.ndarray:
-        return np.moveaxis(totals(division, values, tuple({0, 1, 2} - {axis})), 2 - axis, 0)
-
+    halves = np.moveaxis(half_links(coarse, axis), 2 - axis, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        fine, own = (  # from a cell's middle to its face
-            np.nan_to_num(
-                x.widths[..., axis] ** 2 / (2 * x.kappa[..., axis] * x.volumes),
-                nan=np.inf,
-                posinf=np.inf,
-            )
-            for x in (grid, coarse)
-        )
-        pair, own = fine.ravel()[[low, high]], np.moveaxis(own, 2 - axis, 0)
-        # Across a fault, cells that have no neighbour in the indices may still meet others.
-        both, either = 1 / pair.sum(axis=0), 0.5 / pair[0] * _may_meet(grid, low, high, axis)
-        free, with_barriers = (
-            np.where(summed(both) > 0, summed(both * x), summed(either * x)) for x in (1, factors)
-        )
-        found = 1 / (1 + (1 / with_barriers - 1 / free) / (own[:-1] + own[1:]))
-    live = np.moveaxis(coarse.conducts, 2 - axis, 0)[:-1]
-    beyond = np.broadcast_to(coarse.conducts.any(axis=0), coarse.conducts.shape)
-    needless = ~(live & np.moveaxis(beyond, 2 - axis, 0)[1:])
-    return np.where(free > 0, np.where(with_barriers >= free, 1.0, np.nan_to_num(found)), needless)
+        added = 1 / (hindered + detours) - np.where(free > 0, 1 / free, 0.0)
+        found = 1 / (1 + added.clip(0) / (1 / halves[:-1] + 1 / halves[1:]))
+    return np.where(hindered + detours > 0, found, 0.0)
 
 
-def _may_meet(grid: CornerGrid, low: np.ndarray, high: np.ndarray, axis: int) -> np.ndarray:
-    """A mask of the pairs that a fault parts, where the ``high`` cell's column conducts."""
-    if axis == 2:
-        return np.zeros(low.shape, bool)
-    depths, columns = grid.depths.reshape(-1, 2, 2, 2), grid.conducts.any(axis=0).ravel()
-    faces = (depths[cells].take(end, -1 - axis) for cells, end in ((low, 1), (high, 0)))
-    return np.not_equal(*faces).any(axis=(-2, -1)) & columns[high % len(columns)]
+def _across(grid: CornerGrid, division: Division, axis: int, end: int) -> np.ndarray:
+    """`sideways`, through one end of each block that has a neighbour there, axis first."""
+    columns = _columns(grid).take(division.ends[axis][1:-1] - end, 1 - axis)
+    links = sideways(grid, axis, end, columns.ravel()).reshape(2, -1, *columns.shape)
+    return np.moveaxis(np.array([totals(division, x, (1 - axis, 2)) for x in links]), 3 - axis, 1)
+
+
+def _between_layers(grid: CornerGrid, division: Division) -> list[np.ndarray]:
+    """The links from each block to the one under it, without the multipliers and with them."""
+    firsts, solid = division.ends[2][1:-1], ~grid.collapsed
+    below = len(solid) - 1 - nearest_above(solid[::-1])[::-1]
+    layers = (k.clip(0, len(solid) - 1) for k in (nearest_above(solid)[firsts], below[firsts - 1]))
+    low, high = (k * solid[0].size + _columns(grid) for k in layers)
+    halves, factors = half_links(grid, 2).ravel(), passing(grid, 2)
+    with np.errstate(divide="ignore"):
+        free = 1 / (1 / halves[low] + 1 / halves[high])
+    return [totals(division, x, (0, 1)) for x in (free, free * factors[1, low] * factors[0, high])]
+
+
+def _by_faults(grid: CornerGrid, division: Division) -> np.ndarray:
+    """The links from each block to those under it that a fault inside the block makes."""
+    found, places = np.zeros(grid.conducts.shape), division.places
+    lowest = division.ends[2][places[2] + 1] - 1
+    for axis in (0, 1):
+        inner = np.flatnonzero(np.diff(places[axis]) == 0)
+        faces = (grid.depths.take(1 - n, 5 - axis).take(inner + n, 2 - axis) for n in (0, 1))
+        faulted = np.not_equal(*faces).any(axis=(0, 3, 4))
+        for end in range(2 * faulted.any()):
+            some = _columns(grid).take(inner + 1 - end, 1 - axis)[faulted]
+            found.reshape(len(found), -1)[:, some] += sideways(grid, axis, end, some, lowest)[1]
+    return totals(division, found)[:-1]
+
+
+def _columns(grid: CornerGrid) -> np.ndarray:
+    """Their flat numbers, as [j, i]."""
+    return np.arange(grid.conducts[0].size).reshape(grid.conducts[0].shape)

@@ -4,14 +4,15 @@ import numpy as np
 
 from edgems.io.corner_points.barriers import passing, resistances
 from edgems.io.corner_points.draft import Draft, Nodes, volumes
-from edgems.io.corner_points.grid import GAUSS, CornerGrid
+from edgems.io.corner_points.grid import CornerGrid
 from edgems.io.corner_points.pieces import CutCells, PillarLattice
 from edgems.io.meshes.adjacency import equal_rows
 
 _FILM = 1e-4  # of a piece's width
+_MOST = 0.1  # of a piece's thickness at a corner, that films may take
 
 
-def with_level(grid: CornerGrid, pieces: CutCells, flat_top: bool) -> CutCells:
+def with_level_films(grid: CornerGrid, pieces: CutCells) -> CutCells:
     """Where a multiplier lies between two layers, a film is cut from the bottom of the upper."""
     touch = (np.diff(pieces.column) == 0) & (np.diff(pieces.cell) != 0)
     touch &= (pieces.depths[:-1, 1] == pieces.depths[1:, 0]).all(axis=(1, 2))
@@ -20,27 +21,32 @@ def with_level(grid: CornerGrid, pieces: CutCells, flat_top: bool) -> CutCells:
     upper, added = upper[added > 0], added[added > 0]
     if not len(upper):
         return pieces
-    raised = _raised(pieces, upper, flat_top)
+    raised = _raised(pieces, upper, _thickness(grid, pieces.take(upper)))
     pieces = pieces._replace(depths=raised[:, :2]).take(
         np.sort(np.append(np.arange(len(raised)), upper))
     )
     film = upper + np.arange(len(upper)) + 1
     pieces.depths[film] = raised[upper, 1:]
-    # Its conductance goes as the mean of one over its thickness.
-    weights = np.array([1 - GAUSS, GAUSS])
-    thickness = weights.T @ (raised[upper, 2] - raised[upper, 1]) @ weights
-    kappa = 1 / ((1 / thickness).mean(axis=(1, 2)) * added)
+    kappa = 1 / ((1 / (raised[upper, 2] - raised[upper, 1])).mean(axis=(1, 2)) * added)
     pieces.kappa[film] = np.minimum(pieces.kappa[film], kappa[:, None])
     pieces.on_sides[film, 2, 0] = False
     return pieces
 
 
-def _raised(pieces: CutCells, upper: np.ndarray, flat_top: bool) -> np.ndarray:
+def _thickness(grid: CornerGrid, upper: CutCells) -> float:
+    """Of every level film: linear elements would misjudge films that taper, or are offset."""
+    _, layer = np.unique(grid.ijk(upper.cell)[:, 2], return_inverse=True)
+    heights = np.diff(upper.depths, axis=1).mean(axis=(1, 2, 3))
+    thinnest = (np.bincount(layer, heights) / np.bincount(layer)).min()
+    return _FILM * max(thinnest, 0.01 * heights.mean())  # Rounding must not swallow a film.
+
+
+def _raised(pieces: CutCells, upper: np.ndarray, thickness: float) -> np.ndarray:
     """The tops and bottoms of the pieces, and then the bottoms of the films under the ``upper``.
 
     A film must part the nodes at a pinched corner too. There it takes its room from the nearest
-    piece above that has any, as its neighbours in other columns do. If the column has none, it
-    lifts the top, unless that must stay flat.
+    piece above that has any, as its neighbours in other columns do. If none has any, it rises into
+    the void; but at the grid's highest level it sinks, so that a flat top stays flat.
     """
     top, bottom = pieces.depths.reshape(-1, 2, 4).swapaxes(0, 1)
     numbers, corner = np.arange(len(top))[:, None], np.arange(4)
@@ -48,12 +54,18 @@ def _raised(pieces: CutCells, upper: np.ndarray, flat_top: bool) -> np.ndarray:
     starts = (bottom > top) | (top != np.roll(bottom, 1, axis=0)) | first
     giver = np.maximum.accumulate(numbers * starts)
     last = np.minimum.accumulate(np.where(np.roll(starts, -1, 0), numbers, len(top))[::-1])[::-1]
-    has_film = np.bincount(upper, minlength=len(top))[:, None]
-    below = np.cumsum(has_film)[last] - np.cumsum(has_film)[:, None]
-    rooms, usual = bottom - top, np.median((bottom - top).max(axis=1))
-    step = _FILM * np.where(first & (rooms == 0) & (not flat_top), usual, rooms)[giver, corner]
-    own, film = bottom - step * (below + has_film), bottom - step * below
+    rooms, has_film = bottom - top, np.bincount(upper, minlength=len(top))
+    through = np.cumsum(has_film)
+    sinks = (bottom - top.min() < _FILM * thickness) & (rooms[giver, corner] == 0)
+    next_ = np.minimum(last + 1, len(top) - 1)
+    presses = sinks & (last < next_) & ~first[next_, 0] & (top[next_, corner] == bottom)
+    room = rooms[np.where(presses, next_, giver), corner]
+    above, below = through[:, None] - (through - has_film)[giver], through[last] - through[:, None]
+    step = np.minimum(thickness, np.where(room > 0, _MOST * room / (above + below).clip(1), np.inf))
+    shift = np.where(sinks, above, -below)
+    own, film = bottom + step * (shift - has_film[:, None]), bottom + step * shift
     top = np.where(starts, np.minimum(top, own), own)
+    top = np.where(np.roll(presses, 1, 0) & starts, np.roll(film, 1, 0), top)
     return np.stack([top, own, film], axis=1).reshape(-1, 3, 2, 2)
 
 
@@ -79,7 +91,7 @@ def _hindered(grid: CornerGrid, pieces: CutCells, axis: int) -> np.ndarray:
     return inner & (passing(grid, axis)[:, pieces.cell].T < 1)
 
 
-def with_upright(
+def with_upright_films(
     grid: CornerGrid, pieces: CutCells, lattice: PillarLattice, found: Draft, axis: int
 ) -> Draft:
     """Part the nodes that `moves` has chosen, and fill the gap between facing cells."""

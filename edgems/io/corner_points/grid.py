@@ -26,7 +26,8 @@ class CornerGrid:
         z_sign: z over the depth. It is −1 if the file's z falls as k rises.
         first: The file's i, j and k of the first cell, from 1.
         coord: The file's own pillars, which may lie elsewhere, as [j, i, end, axis].
-        datum: The file's z where ours is 0, and the sign of its z over ours.
+        datum: The file's z where the depth is 0.
+        file_sign: The file's z over the depth. It differs from `z_sign` in a box that was moved.
         unit: Its GRIDUNIT, if any.
     """
 
@@ -41,7 +42,8 @@ class CornerGrid:
     z_sign: int = 1
     first: tuple[int, ...] = (1, 1, 1)
     coord: np.ndarray | None = None
-    datum: tuple[float, int] = (0.0, 1)
+    datum: float = 0.0
+    file_sign: int = 1
     unit: str = ""
 
     @property

@@ -49,13 +49,13 @@ class Tetrahedra(NamedTuple):
 
 def mesh(grid: CornerGrid, division: Division) -> Tetrahedra:
     lattice = PillarLattice(grid, division)
-    pieces = films.with_level(grid, pieces_of(grid, division, lattice), division.repeats)
+    pieces = films.with_level_films(grid, pieces_of(grid, division, lattice))
     # A component that is zero has sealed its faces. Within the cell it takes the next least.
     least = np.where(pieces.kappa > 0, pieces.kappa, pieces.kappa.max(axis=1, keepdims=True))
     pieces = pieces._replace(kappa=np.maximum(pieces.kappa, least.min(axis=1, keepdims=True)))
     found = _cones(grid, pieces, lattice)
     for axis in (0, 1):
-        found = films.with_upright(grid, pieces, lattice, found, axis)
+        found = films.with_upright_films(grid, pieces, lattice, found, axis)
     nodes, cells, piece, kappa = found
     cell, sides = pieces.cell[piece], _sides(found, pieces, lattice)
     some, facet = np.nonzero((sides >= 0) & (sides < ELSEWHERE))

@@ -165,7 +165,7 @@ class Geometry:
         nothing = np.zeros((*depths.shape[:3], 3)), np.broadcast_to(1.0, (3, 2, *depths.shape[:3]))
         grid = CornerGrid(self._path, pillars, sign * depths, *nothing, notes=notes, z_sign=sign)
         grid.coord = self.corners[0] if self.has_corners else coord
-        grid.datum = (box.top or 0.0, box.z_sign) if box else (0.0, 1)
+        grid.datum, grid.file_sign = (box.top or 0.0, box.z_sign) if box else (0.0, sign)
         stepped = not (box or self._given) and np.ptp(self._tops, axis=(1, 2)).any()
         grid.remarks += [_STEPS] * bool(stepped)
         return grid

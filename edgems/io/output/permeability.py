@@ -28,6 +28,7 @@ class Blocks(NamedTuple):
         directions: The axes that were solved along.
         across: The mean κ across a 2-D grid.
         inside: The share of each that the sample takes up, if it does not fill the box.
+        by_rows: How many have, along some axis, the κ of their rows of cells.
     """
 
     widths: list[np.ndarray]
@@ -37,6 +38,7 @@ class Blocks(NamedTuple):
     bounds: np.ndarray | None
     porosity: np.ndarray | None
     inside: np.ndarray | None
+    by_rows: int = 0
 
     def columns(self) -> dict[str, np.ndarray]:
         """For a table. Blocks are counted from 1, and entries that are not known are left out."""
@@ -73,15 +75,16 @@ def box_keywords(
 def corner_point_keywords(grid: CornerGrid) -> Keywords:
     assert grid.coord is not None
     found = _dimensions(grid.shape) | ({"GRIDUNIT": f"'{grid.unit}'"} if grid.unit else {})
-    depths = grid.datum[0] + grid.datum[1] * grid.z_sign * grid.depths
+    depths = grid.datum + grid.file_sign * grid.depths
     found |= {"COORD": grid.coord, "ZCORN": depths.transpose(0, 3, 1, 4, 2, 5)}
     found |= zip(PERM, np.moveaxis(grid.kappa, 3, 0), strict=True)
     if grid.pores is None:
         found["ACTNUM"] = grid.conducts
     else:
         found |= _pores(grid.pores / np.where(grid.volumes > 0, grid.volumes, np.inf))
-    factors = zip("XYZ", grid.multipliers[:, 1], strict=True)
-    found |= {f"MULT{axis}": values for axis, values in factors if (values < 1).any()}
+    for axis, (minus, plus) in zip("XYZ", grid.multipliers, strict=True):
+        forms = {f"MULT{axis}": plus, f"MULT{axis}-": minus}
+        found |= {name: values for name, values in forms.items() if (values < 1).any()}
     # Without it, a simulator would not join the blocks on the two sides of one that is pinched out.
     return found | {"PINCH": "1e-9 NOGAP"} if grid.collapsed.any() else found
 

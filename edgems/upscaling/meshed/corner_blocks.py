@@ -68,36 +68,38 @@ class _Narrowest:
 
 def _narrowest(task: CornerJob, division: Division) -> _Narrowest:
     """The blocks with the widest brackets are cut finer first."""
-    sizes, left = blocks.totals(division, 1 * task.grid.conducts).ravel(), task.budget.all_blocks
-    found = _Narrowest(task, division, sizes > 0)
+    cells, left = blocks.totals(division, 1 * task.grid.conducts).ravel(), task.budget.all_blocks
+    narrowest = _Narrowest(task, division, cells > 0)
     for cut in [division, *finer_than(division)] if task.job.chosen_gap else [division]:
-        costs, chosen = sizes * math.prod(cut.parts), np.flatnonzero(found.wide.any(axis=1))
+        costs, chosen = cells * math.prod(cut.parts), np.flatnonzero(narrowest.wide.any(axis=1))
         if cut is not division:
-            widest_first = np.argsort(-found.spreads[chosen].max(axis=1), kind="stable")
+            widest_first = np.argsort(-narrowest.spreads[chosen].max(axis=1), kind="stable")
             chosen = np.sort(task.budget.affordable(chosen[widest_first], costs, left))
             left -= costs[chosen].sum()
         if not len(chosen):
             break
         batches = np.array_split(chosen, min(math.ceil(costs[chosen].sum() / _BATCH), len(chosen)))
         for batch in stages(batches, f"blocks, cut {times(cut.parts)}"):
-            found.solve(cut, batch)
-    return found
+            narrowest.solve(cut, batch)
+    return narrowest
 
 
 def upscale_blocks(
     task: CornerJob, division: Division, remark: Callable[[list[str]], None]
 ) -> tuple[Blocks, float]:
     """κ is for the cells of the coarse grid. Also returns the solver's error."""
-    grid, shape, found = task.grid, division.blocks[::-1], _narrowest(task, division)
-    for axis in np.flatnonzero(found.by_rows.any(axis=0)).tolist():
-        some = found.by_rows[:, axis]
-        found.tensors[some, axis, axis] = blocks.rows_in_parallel(grid, division, axis)[some]
-    found.bounds[found.by_rows] = np.nan
+    grid, shape, narrowest = task.grid, division.blocks[::-1], _narrowest(task, division)
+    for axis in np.flatnonzero(narrowest.by_rows.any(axis=0)).tolist():
+        some = narrowest.by_rows[:, axis]
+        narrowest.tensors[some, axis, axis] = blocks.rows_in_parallel(grid, division, axis)[some]
+    narrowest.bounds[narrowest.by_rows] = np.nan
     cause = "a side that does not conduct, or a short cut from top to bottom"
-    remark(best.on_rows(int(found.by_rows.any(axis=1).sum()), cause))
+    remark(best.on_rows(by_rows := int(narrowest.by_rows.any(axis=1).sum()), cause))
     gains = coarse.gains(grid, division, coarse.coarse_cells(grid, division))
-    tensors = (found.tensors * np.sqrt(gains[:, :, None] * gains[:, None])).reshape(*shape, 3, 3)
-    bounds = (found.bounds * gains[..., None]).reshape(*shape, 3, 2)
+    tensors = (narrowest.tensors * np.sqrt(gains[:, :, None] * gains[:, None])).reshape(
+        *shape, 3, 3
+    )
+    bounds = (narrowest.bounds * gains[..., None]).reshape(*shape, 3, 2)
     by_block = Blocks(
         widths=[np.ones(n) for n in division.blocks],
         directions=task.job.cell_problem(3).loadings,
@@ -106,8 +108,9 @@ def upscale_blocks(
         bounds=bounds if task.job.scheme == "both" else None,
         porosity=None,
         inside=None,
+        by_rows=by_rows,
     )
-    return by_block, found.estimate
+    return by_block, narrowest.estimate
 
 
 def panel(grid: CornerGrid, division: Division, by_block: Blocks | None, medium: Loaded) -> Panels:
@@ -127,5 +130,5 @@ def write(task: CornerJob, division: Division, by_block: Blocks) -> None:
     assert job.output
     cells, kappa = coarse.coarse_cells(grid, division), by_block.tensors.diagonal(0, 3, 4)
     keywords = permeability.corner_point_keywords(coarse.with_kappa(grid, division, cells, kappa))
-    about = best.about_blocks(job.chosen_boundary, job.scheme, by_block.bounds)
+    about = best.about_blocks(job.chosen_boundary, job.scheme, by_block)
     permeability.write(job.output, by_block, about, keywords)

@@ -5,8 +5,6 @@ from functools import partial
 
 from mpi4py import MPI
 
-import numpy as np
-
 from edgems.exceptions import InputError
 from edgems.io.arrays.interpret import crop_advice
 from edgems.io.arrays.layout import block_ends
@@ -89,7 +87,7 @@ def _narrow(task: CornerJob, whole: Division, found: Found) -> Narrowed:
     def solve(finer: Division, cost: int) -> Found | None:
         try:
             _require_room(task.comm, cost)
-            return task.solve(finer, task.job.cell_problem(3), np.zeros(1, int))[0]
+            return task.solve(finer, task.job.cell_problem(3))[0]
         except memory.TooLarge:
             return None
 

@@ -1,6 +1,6 @@
 """Solving on the blocks of a corner-point grid, cut ever finer. Collective."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -33,10 +33,10 @@ class CornerJob(NamedTuple):
         return _DEFAULT if self.job.gap is None else _ASKED
 
     def solve(
-        self, division: Division, problem: CellProblem, blocks: np.ndarray
+        self, division: Division, problem: CellProblem, numbers: Sequence[int] | np.ndarray = (0,)
     ) -> tuple[Found, np.ndarray]:
-        """For some flat ``blocks``; and their `IndexSides.unmeasured`, for no-flow sides."""
-        ranges, within = division.around(blocks)
+        """For the blocks of these flat ``numbers``; and, for no-flow sides, their `unmeasured`."""
+        ranges, within = division.around(np.asarray(numbers))
         medium = of_corner_points(self.comm, self.grid.cropped(ranges), within)
         response, own = respond(medium.material, None, problem), within.only
         lower = lower_bounds(response, np.zeros(3)) if self.job.scheme == "both" else None
@@ -46,7 +46,7 @@ class CornerJob(NamedTuple):
         found, sides = Found(nodal, lower=lower), response.sides
         if isinstance(sides, IndexSides) and not problem.couples:
             return found, sides.unmeasured()[own]
-        return found, np.zeros((len(blocks), 3), bool)
+        return found, np.zeros((len(numbers), 3), bool)
 
 
 def finer_than(division: Division) -> Iterator[Division]:
