@@ -68,8 +68,8 @@ def about_blocks(boundary: str, scheme: str, blocks: Blocks) -> list[str]:
     else:
         lines += ["Each value is the geometric mean of two bounds on the true one. They are"]
         lines += [f"{width_in_words(blocks.bounds)}."]
-    rows = f"But in {counted(blocks.by_rows, 'block')}, a value is that of the rows of cells."
-    return lines + [rows] * bool(blocks.by_rows)
+    but = f"But in {counted(blocks.estimated, 'block')}, a value is a two-point estimate."
+    return lines + [but] * bool(blocks.estimated)
 
 
 def on_rows(count: int, cause: str) -> list[str]:

@@ -136,6 +136,15 @@ class CornerGrid:
         return np.sort(box.T * [1, 1, self.z_sign], axis=0)
 
 
+def level_grid(widths: list[np.ndarray]) -> CornerGrid:
+    """A box of cells with these widths, x first, and no κ."""
+    x, y, z = (np.cumsum([0, *some]) for some in widths)
+    plan, shape = np.stack(np.meshgrid(x, y), axis=2), [len(some) for some in widths[::-1]]
+    layers = np.column_stack([z[:-1], z[1:]]).reshape(-1, 1, 1, 2, 1, 1)
+    depths, nothing = layers * np.ones((*shape, 2, 2, 2)), np.zeros((*shape, 3))
+    return CornerGrid("", np.stack([plan, 0 * plan], 2), depths, nothing, np.ones((3, 2, *shape)))
+
+
 def lerp(low: np.ndarray, high: np.ndarray, share: np.ndarray) -> np.ndarray:
     """It is exact at both ends, and where they are equal, so that neighbours agree."""
     return np.where(share == 1, high, low + share * (high - low))

@@ -81,13 +81,16 @@ def _seams(points: np.ndarray, cells: np.ndarray, cell: str) -> list[tuple[Any, 
     for others in KDTree(centres).query(centres, min(_NEIGHBOURS + 1, len(every)))[1].T:
         along, distances = resolved(centres, others)
         if square:
-            margins = 0.5 - np.abs(along).max(axis=1)
-        else:  # the least barycentric coordinate
-            margins = 1 / x.shape[1] + np.minimum(along.min(axis=1), -along.sum(axis=1))
+            shares, slopes = 0.5 - np.abs(along), duals[others]
+        else:  # the barycentric coordinates
+            shares = 1 / x.shape[1] + np.column_stack([along, -along.sum(axis=1)])
+            slopes = np.hstack([duals[others], duals[others].sum(axis=1, keepdims=True)])
+        # The distance to the nearest edge: a share would misjudge the end of a long, thin facet.
+        margins = (shares / np.linalg.norm(slopes, axis=2).clip(1e-300)).min(axis=1)
         near = _NEAR * np.minimum(heights, heights[others])
         # The end of a thin layer is close to the next facet, whether in its plane or across it.
         tilts = np.max([resolved(corner, others)[1] for corner in x.swapaxes(0, 1)], axis=0)
-        inside = margins * widths[others] > -_NEAR * np.minimum(widths, widths[others])
+        inside = margins > -_NEAR * np.minimum(widths, widths[others])
         lying = inside & (distances < near) & (tilts < 0.1 * widths)
         if (lying := lying & (owners != owners[others])).any():
             gaps = np.linalg.norm(x[lying, :, None] - x[others[lying], None], axis=3).min(axis=2)

@@ -28,7 +28,7 @@ class Blocks(NamedTuple):
         directions: The axes that were solved along.
         across: The mean κ across a 2-D grid.
         inside: The share of each that the sample takes up, if it does not fill the box.
-        by_rows: How many have, along some axis, the κ of their rows of cells.
+        estimated: How many have, along some axis, a κ that is not their own flow test's.
     """
 
     widths: list[np.ndarray]
@@ -38,7 +38,7 @@ class Blocks(NamedTuple):
     bounds: np.ndarray | None
     porosity: np.ndarray | None
     inside: np.ndarray | None
-    by_rows: int = 0
+    estimated: int = 0
 
     def columns(self) -> dict[str, np.ndarray]:
         """For a table. Blocks are counted from 1, and entries that are not known are left out."""
@@ -82,11 +82,15 @@ def corner_point_keywords(grid: CornerGrid) -> Keywords:
         found["ACTNUM"] = grid.conducts
     else:
         found |= _pores(grid.pores / np.where(grid.volumes > 0, grid.volumes, np.inf))
-    for axis, (minus, plus) in zip("XYZ", grid.multipliers, strict=True):
-        forms = {f"MULT{axis}": plus, f"MULT{axis}-": minus}
-        found |= {name: values for name, values in forms.items() if (values < 1).any()}
+    found |= multiplier_keywords(grid)
     # Without it, a simulator would not join the blocks on the two sides of one that is pinched out.
     return found | {"PINCH": "1e-9 NOGAP"} if grid.collapsed.any() else found
+
+
+def multiplier_keywords(grid: CornerGrid) -> Keywords:
+    names = (f"MULT{axis}{form}" for axis in "XYZ" for form in ("-", ""))
+    every = zip(names, grid.multipliers.reshape(6, -1), strict=True)
+    return {name: values for name, values in every if (values < 1).any()}
 
 
 def _dimensions(shape: Sequence[int]) -> Keywords:

@@ -12,15 +12,23 @@ from edgems.io.corner_points.pieces import Division
 from edgems.io.output import permeability
 from edgems.io.output.permeability import Blocks
 from edgems.io.to_mesh import Loaded
+from edgems.runtime.parallel import on_root
 from edgems.runtime.progress import stages
-from edgems.text import times
+from edgems.text import counted, times
 from edgems.upscaling import best
 from edgems.upscaling.cell_problem import Found
+from edgems.upscaling.coarse_deck.columns import missed_flows
+from edgems.upscaling.coarse_deck.leaks import in_words
+from edgems.upscaling.coarse_deck.multipliers import with_multipliers
 from edgems.upscaling.meshed.corner_job import CornerJob, finer_than
 from edgems.upscaling.meshed.job import Panels
 
 _BATCH = 2**15  # the pieces of the blocks that are solved together
 _SHORT_CUT = 1.1  # A block's kz over its cells' mean: more has come across a fault, or aslant.
+_RAISED = (
+    "in {} a fault leads flow into other layers of blocks: κ has its share of that flow, with no "
+    "bounds"
+)
 
 
 class _Narrowest:
@@ -84,6 +92,21 @@ def _narrowest(task: CornerJob, division: Division) -> _Narrowest:
     return narrowest
 
 
+def _add_missed_flows(task: CornerJob, division: Division, narrowest: _Narrowest) -> int:
+    """Returns how many blocks had any. Linear data reach the top and bottom, and so miss none."""
+    problem, axes = task.job.cell_problem(3), np.arange(2)
+    if problem.couples or division.blocks[2] == 1:
+        return 0
+    lengths, volumes = blocks.sizes(task.grid, division)
+    shapes = volumes[:, None] / lengths[:, :2].clip(1e-100) ** 2
+    flows = shapes * narrowest.tensors[:, axes, axes]
+    missed = on_root(task.comm, lambda: missed_flows(task.grid, division, flows))
+    missed *= np.isin(axes, problem.loadings)
+    narrowest.tensors[:, axes, axes] += missed / shapes.clip(1e-300)
+    narrowest.bounds[:, :2][missed > 0] = np.nan
+    return int(missed.any(axis=1).sum())
+
+
 def upscale_blocks(
     task: CornerJob, division: Division, remark: Callable[[list[str]], None]
 ) -> tuple[Blocks, float]:
@@ -94,7 +117,9 @@ def upscale_blocks(
         narrowest.tensors[some, axis, axis] = blocks.rows_in_parallel(grid, division, axis)[some]
     narrowest.bounds[narrowest.by_rows] = np.nan
     cause = "a side that does not conduct, or a short cut from top to bottom"
-    remark(best.on_rows(by_rows := int(narrowest.by_rows.any(axis=1).sum()), cause))
+    remark(best.on_rows(int(narrowest.by_rows.any(axis=1).sum()), cause))
+    raised = _add_missed_flows(task, division, narrowest)
+    remark([_RAISED.format(counted(raised, "block"))] * bool(raised))
     gains = coarse.gains(grid, division, coarse.coarse_cells(grid, division))
     tensors = (narrowest.tensors * np.sqrt(gains[:, :, None] * gains[:, None])).reshape(
         *shape, 3, 3
@@ -108,7 +133,7 @@ def upscale_blocks(
         bounds=bounds if task.job.scheme == "both" else None,
         porosity=None,
         inside=None,
-        by_rows=by_rows,
+        estimated=int(np.isnan(bounds).any(axis=(3, 4)).sum()),
     )
     return by_block, narrowest.estimate
 
@@ -124,11 +149,15 @@ def panel(grid: CornerGrid, division: Division, by_block: Blocks | None, medium:
     return {f"the blocks' κ along {'xyz'[axis]}": kappa}
 
 
-def write(task: CornerJob, division: Division, by_block: Blocks) -> None:
-    """Not collective."""
+def write(task: CornerJob, division: Division, by_block: Blocks) -> list[str]:
+    """Returns remarks on the file. Not collective."""
     _, grid, job = task
     assert job.output
-    cells, kappa = coarse.coarse_cells(grid, division), by_block.tensors.diagonal(0, 3, 4)
-    keywords = permeability.corner_point_keywords(coarse.with_kappa(grid, division, cells, kappa))
-    about = best.about_blocks(job.chosen_boundary, job.scheme, by_block)
-    permeability.write(job.output, by_block, about, keywords)
+    cells, ratios = coarse.coarse_cells(grid, division), np.full(3, np.nan)
+    cells.kappa = by_block.tensors.diagonal(0, 3, 4)
+    if job.output.suffix.lower() in permeability.INCLUDES:
+        cells, ratios = with_multipliers(grid, division, cells)
+    lines, remarks = in_words(ratios)
+    about = best.about_blocks(job.chosen_boundary, job.scheme, by_block) + lines
+    permeability.write(job.output, by_block, about, permeability.corner_point_keywords(cells))
+    return [f"in {job.output.name}, {text}" for text in remarks]

@@ -52,7 +52,7 @@ def of_corner_grid(
         result.add_blocks(by_block, estimate)
         remark(task.budget.too_wide(job, by_block.bounds))
         if job.output:
-            on_root(comm, lambda: corner_blocks.write(task, parted, by_block))
+            remark(on_root(comm, lambda: corner_blocks.write(task, parted, by_block)))
     return result
 
 

@@ -4,10 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from edgems.io.corner_points.blocks import rows_in_parallel
+from edgems.io.corner_points.coarse import coarse_cells
+from edgems.io.corner_points.grid import level_grid
+from edgems.io.corner_points.pieces import Division
 from edgems.io.output import permeability
-from edgems.io.output.permeability import Blocks
+from edgems.io.output.permeability import Blocks, Keywords
 from edgems.runtime.parallel import on_root
 from edgems.upscaling import best
+from edgems.upscaling.coarse_deck.leaks import in_words
+from edgems.upscaling.coarse_deck.multipliers import with_multipliers
 from edgems.upscaling.voxels.axes import CutAxis
 from edgems.upscaling.voxels.solving import GridJob
 
@@ -24,18 +30,17 @@ def write(
     slabs = comm.gather(grid.material) if for_simulator and grid.outside is None else None
 
     def write_and_remark() -> list[str]:
-        tensors, seals = blocks.tensors, dict[str, np.ndarray]()
-        if slabs:
-            material = np.concatenate(slabs)[cells]
-            tensors = _with_rows(material, axes, tensors)
-            seals = _seals(material, axes, tensors)
-        changed = int((tensors != blocks.tensors).any(axis=(-2, -1)).sum())
-        remarks = best.on_rows(changed, "a side that does not conduct")
-        written = blocks._replace(tensors=tensors, by_rows=changed)
-        about = best.about_blocks(problem.boundary, job.scheme, written)
+        multipliers: Keywords = {}
+        written, lines, remarks = blocks, list[str](), list[str]()
+        if slabs and not (material := np.concatenate(slabs)[cells]).any(axis=-1).all():
+            written, multipliers, ratios = _for_simulator(material, axes, blocks)
+            lines, remarks = in_words(ratios)
+        remarks += best.on_rows(written.estimated, "a side that does not conduct")
+        about = best.about_blocks(problem.boundary, job.scheme, written) + lines
         porosity = None if grid.porosity is None else _means(grid.porosity[cells], axes)
-        keywords = permeability.box_keywords(written, grid.thickness, grid.top, porosity) | seals
-        permeability.write(path, written, about, keywords, len(axes) == 2 and not grid.thickness)
+        keywords = permeability.box_keywords(written, grid.thickness, grid.top, porosity)
+        flat = len(axes) == 2 and not grid.thickness
+        permeability.write(path, written, about, keywords | multipliers, flat)
         return [f"in {path.name}, {text}" for text in remarks]
 
     remark(on_root(comm, write_and_remark))
@@ -49,37 +54,23 @@ def _means(values: np.ndarray, axes: list[CutAxis]) -> np.ndarray:
     return values
 
 
-def _with_rows(material: np.ndarray, axes: list[CutAxis], tensors: np.ndarray) -> np.ndarray:
-    """A block that a dead side would cut off gets what `rows_in_parallel` gives corner points."""
-    tensors, active = tensors.copy(), material.any(axis=-1)
+def _for_simulator(
+    material: np.ndarray, axes: list[CutAxis], blocks: Blocks
+) -> tuple[Blocks, Keywords, np.ndarray]:
+    """As for corner points: no block is cut off by a dead side, and multipliers keep the walls."""
+    dim, tensors = len(axes), blocks.tensors.copy()
+    widths = [*(axis.cell_widths for axis in axes), np.ones(1)][:3]
+    division = Division((1, 1, 1), [*(axis.ends for axis in axes), np.arange(2)][:3])
+    grid, live = level_grid(widths), material.any(axis=-1)
+    grid.kappa[..., :dim] = material
     for a, axis in enumerate(axes):
-        index, kappa = len(axes) - 1 - a, material[..., a % material.shape[-1]]
         cell = np.arange(axis.ends[-1]).reshape(-1, *[1] * a)
-        first, last = np.isin(cell, axis.ends), np.isin(cell + 1, axis.ends)
-        dead = (_means(active & first, axes) == 0) | (_means(active & last, axes) == 0)
-        if not dead.any():
-            continue
-        widths = active * axis.cell_widths[cell]
-        starts = active & (first | ~np.roll(active, 1, index))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            by_cell = widths, np.where(active, widths / kappa, 0.0), 1 * starts
-            lengths, series, runs = (np.add.reduceat(x, axis.ends[:-1], index) for x in by_cell)
-            rows = np.where(runs == 1, lengths / series, 0.0).repeat(np.diff(axis.ends), index)
-        own = tensors[..., a, a]
-        np.copyto(own, _means(rows, axes), where=dead & (own == 0))
-    return tensors
-
-
-def _seals(material: np.ndarray, axes: list[CutAxis], tensors: np.ndarray) -> dict[str, np.ndarray]:
-    """Multipliers of zero, for the faces between blocks that no two conducting cells share."""
-    seals = {}
-    for a, axis in enumerate(axes):
-        index, conducts = len(axes) - 1 - a, material[..., a % material.shape[-1]] > 0
-        last = np.isin(np.arange(axis.ends[-1]) + 1, axis.ends).reshape(-1, *[1] * a)
-        linked = _means(last & conducts & np.roll(conducts, -1, index), axes) > 0
-        live = tensors[..., a, a] > 0
-        sealed = ~linked & live & np.roll(live, -1, index)
-        np.moveaxis(sealed, index, 0)[-1] = False
-        if sealed.any():
-            seals[f"MULT{'XYZ'[a]}"] = 1.0 - sealed
-    return seals
+        sides = [_means(live & np.isin(cell + end, axis.ends), axes) for end in (0, 1)]
+        own, rows = tensors[..., a, a], rows_in_parallel(grid, division, a)
+        np.copyto(own, rows.reshape(own.shape), where=(np.min(sides, axis=0) == 0) & (own == 0))
+    cells = coarse_cells(grid, division)
+    cells.kappa[..., :dim] = tensors.diagonal(0, -2, -1)
+    cells, ratios = with_multipliers(grid, division, cells)
+    changed = int((tensors != blocks.tensors).any(axis=(-2, -1)).sum())
+    written = blocks._replace(tensors=tensors, estimated=changed)
+    return written, permeability.multiplier_keywords(cells), ratios
