@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from edgems.io.corner_points.connections import Connections, half_transmissibilities
 from edgems.io.corner_points.grid import CornerGrid
@@ -45,8 +46,11 @@ class Trial:
     ) -> None:  # fmt: skip
         self._links, self._count = links, coarse.conducts.size
         self._block = division.block_of().ravel()
-        self._volumes = (grid.volumes * grid.conducts).ravel()
-        self._compartment = self._medians(1.0 * compartments(fine, len(self._block)))
+        volumes = (grid.volumes * grid.conducts).ravel()
+        self._shares = volumes / self._totals(volumes).clip(1e-300)[self._block]
+        parts = sparse.csr_array((self._shares, (self._block, compartments(fine, len(volumes)))))
+        parts.data = parts.data.round(4)  # so that a tie goes the same way in every block
+        self._compartment = parts.argmax(axis=1)
         flows = (self._fine_flow(grid, fine, division, coarse, axis) for axis in range(3))
         self._flows = {axis: flow for axis, flow in enumerate(flows) if flow}
 
@@ -80,10 +84,9 @@ class Trial:
 
     def _medians(self, values: np.ndarray) -> np.ndarray:
         """By volume. It is zero in a block that does not conduct."""
-        order, totals = np.lexsort((values, self._block)), self._totals(self._volumes)
-        shares = self._volumes / np.where(totals > 0, totals, 1.0)[self._block]
-        halfway = np.cumsum(totals > 0) - 0.5001  # A tie goes the same way in every block.
-        return values[order[np.searchsorted(np.cumsum(shares[order]), halfway)]] * (totals > 0)
+        order, live = np.lexsort((values, self._block)), self._totals(self._shares) > 0
+        halfway = np.cumsum(live) - 0.5001  # Rounding must not decide a tie.
+        return values[order[np.searchsorted(np.cumsum(self._shares[order]), halfway)]] * live
 
     def _ratio(self, actual: np.ndarray, flow: _FineFlow) -> float:
         coarse = drive(self._links._replace(actual=actual), *flow.sides).energies.sum()
@@ -107,10 +110,9 @@ class Trial:
                 continue
             drops = flow.pressures[low] - flow.pressures[high]
             most, factor = _most(flow.energies[low] + flow.energies[high], drops), 1.0
-            for _ in range(_FITS):  # A block's energy has been granted to each of its faces.
-                tightened = as_written(
-                    np.minimum(actual, np.where(most < actual, factor * most, np.inf))
-                )
+            most[most >= actual] = np.inf
+            for _ in range(_FITS):  # All a block's faces were granted its energy, so fit a factor.
+                tightened = as_written(np.minimum(actual, factor * most))
                 factor = np.clip(factor / np.fmax(self._ratio(tightened, flow), 0.1), *_FACTORS)
             actual = self._unless_choked(actual, tightened, _LEFT_BY_LEAKS)
         return actual
@@ -132,6 +134,5 @@ def in_words(ratios: np.ndarray) -> tuple[list[str], list[str]]:
     each = ", ".join(f"{x:.3g} along {axis}" for axis, x in known.items())
     text = f"the two-point flow from side to side, over that of the fine grid, is {each}"
     far = any(not 1 / _FAR < x < _FAR for x in known.values())
-    return [f"T{text[1:]}."] * bool(known), [
-        f"{text}: more blocks would bring it nearer to 1"
-    ] * far
+    remark = f"{text}: more blocks would bring it nearer to 1"
+    return [f"T{text[1:]}."] * bool(known), [remark] * far
