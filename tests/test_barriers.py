@@ -108,6 +108,15 @@ def test_a_barrier_holds_under_a_wedge_at_the_top(deck, top, wedge):
     assert found[2, 2] == pytest.approx(2e-6, rel=2e-3)
 
 
+@pytest.mark.parametrize("corner", [0, 1e-5, 1e-3, 1e-2])
+def test_a_barrier_holds_under_a_corner_that_is_nearly_pinched(deck, corner):
+    surfaces = np.array([0.0, 5, 10, 15])[:, None, None] * np.ones((2, 2))
+    surfaces[1, 0, 0] = 10 - corner
+    upright([0, 10], [0, 10], surfaces).write(deck, MULTZ=along(2, [1, 1e-6, 1]))
+    bounds = edgems.upscale(deck, directions="z", refine=1).bounds[2]
+    assert bounds == pytest.approx([15e-6 / ((3.75 + 5) / 2)] * 2, rel=2e-3)
+
+
 def test_a_component_of_zero_seals(deck):
     grid = upright([0, 5, 9], [0, 4], np.array([0.0, 1, 2, 3])[:, None, None] + [0, 1, 1])
     result = edgems.upscale(grid.write(deck, PERMX=5, PERMZ=along(2, [5, 0, 5])), refine=1)

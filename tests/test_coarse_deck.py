@@ -6,6 +6,8 @@ import subprocess
 
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 import edgems
 from demos.reservoir import write_deck
@@ -145,12 +147,13 @@ def test_a_wall_seals_a_fault_though_the_column_conducts_further_down(deck, tmp_
 def test_a_fault_inside_a_block_leads_round_a_shale_between_two(deck, tmp_path, shale):
     """One or two pairs of cells join the blocks, each by a two-point link of κ A / L = 1."""
     surfaces = np.add.outer([0, 2], np.arange(5.0))[..., None, None]
-    grid = upright([0, 10, 20], [0, 10], surfaces, np.array([[0, 1]]))
+    grid = upright(range(0, 70, 10), [0, 10], surfaces, np.array([[0, 0, 0, 1, 1, 1]]))
     grid.write(deck, **{name: along(2, x) for name, x in shale.items()})
-    edgems.upscale(deck, blocks=(1, 1, 2), refine=1, output=(coarse := tmp_path / "c.inc"))
-    halves = (1 / (keyword(coarse, "PERMZ") * 200)).sum()
+    edgems.upscale(deck, blocks=(3, 1, 2), refine=1, output=(coarse := tmp_path / "c.inc"))
+    halves = (1 / (keyword(coarse, "PERMZ")[1::3] * 200)).sum()
     links = 1 if "ACTNUM" in shale else 2
-    assert keyword(coarse, "MULTZ")[0] / halves == pytest.approx(1 / (1 / links + halves), rel=0.02)
+    assert keyword(coarse, "MULTZ")[1] / halves == pytest.approx(1 / (1 / links + halves), rel=0.02)
+    assert edgems.upscale(coarse, refine=1).effective_tensor[0, 0] > 0.1
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -198,6 +201,66 @@ def test_a_compartment_that_reaches_no_side_stays_apart(deck):
     edgems.upscale(deck, blocks=(5, 5, 1), refine=1, output=(coarse := deck.with_name("c.inc")))
     x, y = (keyword(coarse, name).reshape(5, 5) for name in ("MULTX", "MULTY"))
     assert not (x[2, 1:3].any() or y[1:3, 2].any())
+
+
+def compartments_of(path):
+    """The share of the rock in each, largest first."""
+    grid = read(path, Request())
+    low, high, _, _, actual = connections(grid)
+    joined = sparse.coo_array((actual, (low, high)), (grid.conducts.size,) * 2).tocsr() > 0
+    volumes = np.bincount(connected_components(joined)[1], (grid.volumes * grid.conducts).ravel())
+    return np.sort(volumes[volumes > 0])[::-1] / volumes.sum()
+
+
+@pytest.mark.parametrize("trace", ["diagonal", "aslant", "straight"])
+@pytest.mark.parametrize("throw", [0, 1.5])
+def test_a_sealing_fault_and_a_shale_make_four_compartments_inside_an_outline(deck, trace, throw):
+    j, i = np.indices((18, 18))
+    east = {"diagonal": i > j, "aslant": i > 4 + j // 2, "straight": i > 6}[trace]
+    surfaces = np.add.outer([0, throw], np.arange(5.0))[..., None, None]
+    seals = around(east, 0) | {"MULTZ": along(2, [1, 0, 1, 1])}
+    grid = upright(*[range(0, 190, 10)] * 2, surfaces, 1 * east)
+    grid.write(deck, ACTNUM=np.hypot(i - 8.5, j - 8.5) < 9, **seals)
+    coarse = deck.with_name("c.inc")
+    edgems.upscale(deck, blocks=(6, 6, 2), refine=1, scheme="nodal", output=coarse)
+    assert compartments_of(coarse) == pytest.approx(compartments_of(deck), abs=0.05)
+    assert len(compartments_of(deck)) == 4
+
+
+@pytest.mark.parametrize("place", [4, 5, 6])
+def test_a_barrier_inside_a_block_moves_to_its_nearer_face(deck, place):
+    multipliers = np.where(np.arange(12) == place, 1e-3, 1)
+    level(range(13), [0, 1], [0, 1]).write(deck, PERMX=7, MULTX=multipliers)
+    edgems.upscale(deck, blocks=(3, 1, 1), refine=1, output=(coarse := deck.with_name("c.inc")))
+    assert keyword(coarse, "PERMX") == pytest.approx([7] * 3, rel=1e-3)
+    expected = np.where(np.arange(3) == (place > 4), 4 / (4 + 999), 1)
+    assert keyword(coarse, "MULTX") == pytest.approx(expected, rel=2e-3)
+
+
+def test_the_user_hears_of_rock_that_is_cut_off(deck):
+    """The seal is nearest to the grid's side, so it stays in the first block."""
+    level(range(9), [0, 1], [0, 1]).write(deck, MULTX=np.arange(8) > 0)
+    result = edgems.upscale(deck, blocks=(2, 1, 1), refine=1, output=deck.with_name("c.inc"))
+    assert "50 % of the rock is cut off from the rest of its compartment" in str(result)
+
+
+def test_faces_far_from_a_barrier_get_no_multiplier(deck):
+    kappa = np.random.default_rng(0).lognormal(0, 3, (4, 8, 8))
+    kappa[0, 0, 0] = 0
+    level(range(9), range(9), range(5)).write(deck, PERMX=kappa)
+    coarse = deck.with_name("c.inc")
+    edgems.upscale(deck, blocks=(4, 4, 2), boundary="linear", output=coarse)
+    assert (read(coarse, Request()).multipliers[..., 2:, :] == 1).all()
+
+
+def test_a_slight_throw_does_not_claim_the_flow_between_layers(deck):
+    found = []
+    for throw in 1e-6, 0.01:
+        surfaces = np.add.outer([0, throw], [0, 5, 10])[..., None, None]
+        grid = upright(range(0, 50, 10), [0, 10], surfaces, np.array([[0, 0, 1, 1]]))
+        grid.write(deck, PERMX=np.repeat([[[100, 1]], [[1, 100]]], 2, axis=2), MULTY=0.5)
+        found.append(edgems.upscale(deck, blocks=(1, 1, 2), refine=1).block_tensors[..., 0, 0])
+    assert np.array(found) == pytest.approx(200 / 101, rel=0.01)
 
 
 def test_compartments_that_run_side_by_side_are_not_cut(deck):

@@ -5,7 +5,7 @@ That takes a solve on the graph of the cells, as for finite volumes. It is a rou
 `Balance` mends what it leaves.
 """
 
-from functools import partial, reduce
+from functools import reduce
 
 from mpi4py import MPI
 
@@ -16,12 +16,12 @@ from edgems.flux.boundary import Boundary
 from edgems.flux.halves import Halves
 from edgems.kernels import fluxes
 from edgems.kernels.components import least_joined
-from edgems.linalg.krylov import Convergence, Correction, System
+from edgems.linalg.krylov import Convergence, Correction
 from edgems.multigrid.balance import Balance, Flows
 from edgems.multigrid.graph import Edges, Graph, Links
 from edgems.multigrid.level import Level
 from edgems.operator.graph import grid_places, whole_portion
-from edgems.runtime.parallel import allreduce, dot, firsts
+from edgems.runtime.parallel import allreduce, firsts
 from edgems.solve.iteration import iterate
 from edgems.text import describe
 
@@ -71,11 +71,9 @@ class Balancer:
         return largest > share * self._passing
 
     def _add(self, flows: np.ndarray, sources: np.ndarray) -> None:
-        graph, level, load = self._level.graph, self._level, self._cells.evened(sources)
-        inner, state = partial(dot, graph.comm), Convergence(np.ones(1), _STEPS)
-        system = System(graph.product, lambda r: Correction.of(r, level.solve(r), inner), inner)
+        load, state = self._cells.evened(sources), Convergence(np.ones(1), _STEPS)
         rule = _LittleWaste(self._balance, load, self._spent, state)
-        iterate(system, rule, np.zeros((len(load), 1)), state)
+        iterate(self._level.system(), rule, np.zeros((len(load), 1)), state)
         self._cells.add(flows.ravel(), rule.flows, rule.drained)
 
     def with_more(self, sources: np.ndarray) -> np.ndarray:

@@ -98,6 +98,7 @@ class Raster:
     directions: tuple[int, ...] = (0, 1, 2)
     downward: str | None = None
     porosity: np.ndarray | None = None
+    is_deck: bool = False
 
     def __post_init__(self) -> None:
         self.axes = self.axes or (Axis(),) * len(self.shape)

@@ -6,17 +6,19 @@ cycle: the K-cycle of Notay and Vassilevski (Numer. Linear Algebra Appl. 15, 200
 *linear* operator is needed, two steps of a fixed length stand in for those.
 """
 
+from functools import partial
+
 import numpy as np
 
 from edgems.kernels import blockwise, relaxation
 from edgems.kernels.lanes import size
-from edgems.linalg.krylov import ratio
+from edgems.linalg.krylov import Correction, System, ratio
 from edgems.multigrid.coarsest import STRETCH, Eliminated, Factored, Inverse
 from edgems.multigrid.graph import Graph
 from edgems.multigrid.nullspace import CONSTANTS, NearNullspace, coarsen
 from edgems.multigrid.pieces import find_pieces
 from edgems.runtime.memory import Room
-from edgems.runtime.parallel import dots
+from edgems.runtime.parallel import dot, dots
 from edgems.runtime.team import Team
 
 _VISIBLE = 2.2**-2  # on a good mesh, rᵀBr is at least this share of the squared error
@@ -97,6 +99,11 @@ class Level(Inverse):
     def visible(self) -> float:
         """The least share of the squared error that rᵀBr is expected to show."""
         return _VISIBLE / self.limit_ratio
+
+    def system(self) -> System[Correction]:
+        """Its graph's, with one cycle for a preconditioner."""
+        inner = partial(dot, self.graph.comm)
+        return System(self.graph.product, lambda r: Correction.of(r, self.solve(r), inner), inner)
 
     def solve(self, r: np.ndarray, linear: bool = False, z: np.ndarray | None = None) -> np.ndarray:
         """One cycle, perhaps into ``z``."""

@@ -216,7 +216,7 @@ def lay_out(where: str, raster: Raster, request: Request, slab: Slab | None = No
         notes.append(f"{counted(inactive, what)} left out")
     if impermeable := census(~grid.conducts) - inactive - missing - census(outside):
         notes.append(f"{counted(impermeable, request.quantity.void)} left out")
-    grid.whole, grid.is_deck = not (inactive or missing), raster.downward == "z"
+    grid.whole, grid.is_deck = not (inactive or missing), raster.is_deck
     return grid
 
 

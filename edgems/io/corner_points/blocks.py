@@ -39,7 +39,9 @@ def mean_kz(grid: CornerGrid, division: Division) -> np.ndarray:
     return sums[0] / sums[1].clip(1e-300)
 
 
-def rows_in_parallel(grid: CornerGrid, division: Division, axis: int) -> np.ndarray:
+def rows_in_parallel(
+    grid: CornerGrid, division: Division, axis: int, with_barriers: bool = True
+) -> np.ndarray:
     """By flat block: κ along an axis, if no flow left its row. A row ends with its active cells."""
     widths, block = grid.widths[..., axis] * grid.conducts, division.block_of().ravel()
     numbers = np.moveaxis(np.arange(widths.size).reshape(widths.shape), 2 - axis, 0)
@@ -49,11 +51,9 @@ def rows_in_parallel(grid: CornerGrid, division: Division, axis: int) -> np.ndar
     with np.errstate(divide="ignore", invalid="ignore"):
         resistances = np.where(widths > 0, widths / grid.kappa[..., axis], 0.0)
         added = barriers.resistances(grid, axis, low, high)
-        touch = dead[low] == dead[high]
-        if axis == 2:
-            depths = grid.depths.reshape(-1, 2, 4)
-            touch &= (depths[low, 1] == depths[high, 0]).all(axis=1)
-        resistances.flat[low] += np.where(touch, added, np.inf)
+        touch = (dead[low] == dead[high]) & (axis < 2 or grid.touching(low, high))
+        if with_barriers:
+            resistances.flat[low] += np.where(touch, added, np.inf)
         volumes, series = (
             totals(division, x, (axis,)) for x in (grid.volumes * grid.conducts, resistances)
         )

@@ -34,7 +34,8 @@ def coarse_cells(grid: CornerGrid, division: Division) -> CornerGrid:
 def gains(grid: CornerGrid, division: Division, coarse: CornerGrid) -> np.ndarray:
     """By flat block and axis: the factor on κ with which its coarse cell passes the same flow."""
     lengths, volumes = sizes(grid, division)
-    new_lengths, new_volumes = sizes(coarse, Division((1,) * 3, block_ends(*[coarse.shape] * 2)))
+    singly = Division(division.parts, block_ends(coarse.shape, coarse.shape))
+    new_lengths, new_volumes = sizes(coarse, singly)
     old, new = volumes[:, None] * new_lengths**2, new_volumes[:, None] * lengths**2
     return np.divide(old, new, out=np.ones_like(old), where=(old > 0) & (new > 0))
 

@@ -18,7 +18,7 @@ class Connections(NamedTuple):
 
     Attributes:
         free: The transmissibility that the pair would have without multipliers.
-        actual: And with them.
+        actual: Its transmissibility with them.
     """
 
     low: np.ndarray
@@ -32,14 +32,21 @@ class Connections(NamedTuple):
 
 
 def connections(grid: CornerGrid) -> Connections:
-    found, widths = [], grid.widths.reshape(-1, 3)
+    """With their two-point transmissibilities."""
+    found, thickness = [], grid.widths[..., 2].ravel()
     for axis in range(3):
-        low, high, heights = _side_by_side(grid, axis) if axis < 2 else _one_on_another(grid)
-        halves, factors = half_transmissibilities(grid, axis), passing(grid, axis)
-        some = (halves[low] > 0) & (halves[high] > 0) & (heights > 0)
-        low, high, heights = low[some], high[some], heights[some]
-        shares = (heights / widths[x, 2] if axis < 2 else 1.0 for x in (low, high))
-        free = 1 / sum(1 / (halves[x] * s) for x, s in zip((low, high), shares, strict=True))
+        if axis < 2:
+            low, high, heights = _side_by_side(grid, axis)
+            shares = heights / thickness[[low, high]].clip(1e-300)
+        else:
+            low, high = stacked(grid.conducts)
+            shares = 1.0 * grid.touching(low, high)
+        halves, factors = (
+            shares * half_transmissibilities(grid, axis)[[low, high]],
+            passing(grid, axis),
+        )
+        some = halves.all(axis=0)
+        low, high, free = low[some], high[some], 1 / (1 / halves[:, some]).sum(axis=0)
         actual = free * factors[1, low] * factors[0, high]
         found.append((low, high, np.full(len(low), axis, np.int8), free, actual))
     return Connections(*map(np.concatenate, zip(*found, strict=True)))
@@ -49,12 +56,6 @@ def half_transmissibilities(grid: CornerGrid, axis: int) -> np.ndarray:
     """By flat cell, from its middle to a face."""
     flows, squares = 2 * grid.kappa[..., axis] * grid.volumes, grid.widths[..., axis] ** 2
     return np.divide(flows, squares, out=np.zeros_like(flows), where=squares > 0).ravel()
-
-
-def _one_on_another(grid: CornerGrid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pairs in a column, and a mask of those with no void between them."""
-    (upper, lower), depths = stacked(grid.conducts), grid.depths.reshape(-1, 2, 4)
-    return upper, lower, (depths[upper, 1] == depths[lower, 0]).all(axis=1)
 
 
 def _side_by_side(grid: CornerGrid, axis: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

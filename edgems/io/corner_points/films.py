@@ -9,7 +9,7 @@ from edgems.io.corner_points.pieces import CutCells, PillarLattice
 from edgems.io.meshes.adjacency import equal_rows
 
 _FILM = 1e-4  # of a piece's width
-_MOST = 0.1  # of a piece's thickness at a corner, that films may take
+_ROOMY = 10  # in films' thicknesses: a corner of a piece that is thinner counts as pinched
 
 
 def with_level_films(grid: CornerGrid, pieces: CutCells) -> CutCells:
@@ -34,7 +34,7 @@ def with_level_films(grid: CornerGrid, pieces: CutCells) -> CutCells:
 
 
 def _thickness(grid: CornerGrid, upper: CutCells) -> float:
-    """Of every level film: linear elements would misjudge films that taper, or are offset."""
+    """All level films are as thick, as linear elements misjudge those that taper or are offset."""
     _, layer = np.unique(grid.ijk(upper.cell)[:, 2], return_inverse=True)
     heights = np.diff(upper.depths, axis=1).mean(axis=(1, 2, 3))
     thinnest = (np.bincount(layer, heights) / np.bincount(layer)).min()
@@ -50,21 +50,25 @@ def _raised(pieces: CutCells, upper: np.ndarray, thickness: float) -> np.ndarray
     """
     top, bottom = pieces.depths.reshape(-1, 2, 4).swapaxes(0, 1)
     numbers, corner = np.arange(len(top))[:, None], np.arange(4)
-    first = np.diff(pieces.column, prepend=-1)[:, None] > 0
-    starts = (bottom > top) | (top != np.roll(bottom, 1, axis=0)) | first
-    giver = np.maximum.accumulate(numbers * starts)
+    roomy = bottom - top > _ROOMY * thickness
+    joined = (top == np.roll(bottom, 1, axis=0)) & (np.diff(pieces.column, prepend=-1) == 0)[
+        :, None
+    ]
+    # At each corner, a run is one piece and the pinched ones under it. Their films move as one.
+    starts = roomy | ~joined
+    first = np.maximum.accumulate(numbers * starts)
     last = np.minimum.accumulate(np.where(np.roll(starts, -1, 0), numbers, len(top))[::-1])[::-1]
-    rooms, has_film = bottom - top, np.bincount(upper, minlength=len(top))
-    through = np.cumsum(has_film)
-    sinks = (bottom - top.min() < _FILM * thickness) & (rooms[giver, corner] == 0)
-    next_ = np.minimum(last + 1, len(top) - 1)
-    presses = sinks & (last < next_) & ~first[next_, 0] & (top[next_, corner] == bottom)
-    room = rooms[np.where(presses, next_, giver), corner]
-    above, below = through[:, None] - (through - has_film)[giver], through[last] - through[:, None]
-    step = np.minimum(thickness, np.where(room > 0, _MOST * room / (above + below).clip(1), np.inf))
+    has_film = np.bincount(upper, minlength=len(top))
+    through, next_ = np.cumsum(has_film), (last + 1) % len(top)
+    above, below = through[:, None] - (through - has_film)[first], through[last] - through[:, None]
+    # A run that sinks presses down the top of the piece that it lies on.
+    sinks = (~roomy & (top - top.min() < thickness))[first, corner]
+    presses = sinks & joined[next_, corner]
+    room = np.where(roomy, bottom - top, np.inf)[np.where(presses, next_, first), corner]
+    step = np.minimum(thickness, room / (3 * (above + below).clip(1)))
     shift = np.where(sinks, above, -below)
-    own, film = bottom + step * (shift - has_film[:, None]), bottom + step * shift
-    top = np.where(starts, np.minimum(top, own), own)
+    lift = step * (shift - has_film[:, None])
+    top, own, film = np.where(roomy, top, top + lift), bottom + lift, bottom + step * shift
     top = np.where(np.roll(presses, 1, 0) & starts, np.roll(film, 1, 0), top)
     return np.stack([top, own, film], axis=1).reshape(-1, 3, 2, 2)
 

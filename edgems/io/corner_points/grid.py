@@ -85,6 +85,11 @@ class CornerGrid:
         upright = np.where(normals[..., 2:] == 0, np.inf, normals[..., 2:])
         return -self.z_sign * normals[..., :2] / upright
 
+    def touching(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        """A mask of the pairs of flat cells in a column that have no void between them."""
+        depths = self.depths.reshape(-1, 2, 4)
+        return (depths[upper, 1] == depths[lower, 0]).all(axis=1)
+
     def ijk(self, cells: np.ndarray) -> np.ndarray:
         """The file's indices, for the flat numbers of some cells."""
         return np.stack(np.unravel_index(cells, self.shape[::-1])[::-1], axis=-1) + self.first

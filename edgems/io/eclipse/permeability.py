@@ -217,7 +217,7 @@ class _Deck:
                 x, y, z = box.widths
                 axes = Axis("z", z, datum=box.top), Axis("y", y), Axis("x", x)
             masked = [k if active.all() else np.ma.masked_array(k, ~active) for k in components]
-            raster = Raster(masked, notes, axes, "kappa", downward="z")
+            raster = Raster(masked, notes, axes, "kappa", downward="z", is_deck=True)
             raster.not_a_box = self._geometry.lacking
             raster.porosity = None if pores is None or not box else pores / self._bulk()
             return raster

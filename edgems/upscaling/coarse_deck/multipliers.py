@@ -1,68 +1,78 @@
-"""The multipliers between blocks. Not collective."""
+"""The barriers between blocks. Not collective."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from edgems.io.corner_points.connections import Connections, connections
 from edgems.io.corner_points.grid import CornerGrid
 from edgems.io.corner_points.pieces import Division
-from edgems.upscaling.coarse_deck.leaks import Trial
+from edgems.text import counted
+from edgems.upscaling.coarse_deck import compartments
+from edgems.upscaling.coarse_deck.faces import FaceFactors, by_face
+from edgems.upscaling.coarse_deck.fine import FineModel
+from edgems.upscaling.coarse_deck.inside import moved_to_faces
+from edgems.upscaling.coarse_deck.trial import Trial
+
+BYTES = 1000  # for a fine cell
+_LEFT_BY_SEALS = 0.8  # the share of each flow that moving the level seals must leave
 
 
-def with_multipliers(
-    grid: CornerGrid, division: Division, coarse: CornerGrid
-) -> tuple[CornerGrid, np.ndarray]:
-    """The ``coarse`` grid with them; and `Trial.ratios`, of its flows to the fine ones."""
-    fine, links = connections(grid), connections(coarse)
-    count = coarse.conducts.size
+class CoarseDeck(NamedTuple):
+    """``lines`` are for the head of its file."""
 
-    def as_written(wanted: np.ndarray) -> np.ndarray:
-        minus, plus = _by_block(links, wanted, count)
-        return links.free * plus[links.axis, links.low] * minus[links.axis, links.high]
-
-    trial = Trial(grid, fine, division, coarse, links)
-    actual = trial.stop_leaks(as_written(_on_faces(fine, division, links)), as_written)
-    factors = _by_block(links, actual, count).swapaxes(0, 1).reshape(coarse.multipliers.shape)
-    return replace(coarse, multipliers=factors), trial.ratios(actual)
+    grid: CornerGrid
+    lines: list[str]
+    remarks: list[str]
 
 
-def _on_faces(fine: Connections, division: Division, links: Connections) -> np.ndarray:
-    """The coarse ``links``' transmissibilities, with the barriers that lie on their faces."""
-    block, count = division.block_of().ravel(), int(np.prod(division.blocks))
-    fine = fine._replace(low=block[fine.low], high=block[fine.high])
+def with_multipliers(grid: CornerGrid, division: Division, coarse: CornerGrid) -> CoarseDeck:
+    """From a ``coarse`` grid that has the blocks' own κ."""
+    model = FineModel(grid, division)
+    coarse, moved = moved_to_faces(model, coarse)
+    between, trial = connections(coarse), Trial(model, coarse)
+    faces = FaceFactors(between, *np.ones((2, 3, model.count)))
+    faces = faces.lowered(_factors(between, moved + _on_faces(model)))
+    faces, _ = compartments.sealed(model, faces, upright_only=True)
+    sealed, parts = compartments.sealed(model, faces, upright_only=False)
+    faces = faces if trial.chokes(faces, sealed, _LEFT_BY_SEALS) else sealed
+    faces = trial.tightened(faces)
+    flows, far = trial.in_words(faces)
+    remarks = compartments.remarks(model, parts, faces.connections)
+    blocks = counted(count := int(moved.any(axis=(0, 1)).sum()), "block")
+    lines = [f"in {blocks}, a barrier has moved from κ to a multiplier"] * bool(count)
+    lines = [f"{text[0].upper()}{text[1:]}." for text in lines + flows + remarks]
+    lines += ["In Eclipse, MULTX- and its kin need GRIDOPTS."] * bool((faces.minus < 1).any())
+    remarks += [f"{text}: more blocks would bring it nearer to 1" for text in flows * far]
+    multipliers = np.stack(faces[1:], axis=1).reshape(coarse.multipliers.shape)
+    return CoarseDeck(replace(coarse, multipliers=multipliers), lines, remarks)
+
+
+def _on_faces(model: FineModel) -> np.ndarray:
+    """By end, axis and block: the resistance that fine multipliers add to the links across a face.
+
+    It is infinite for a face that no link crosses.
+    """
+    fine, count = model.connections, model.count
+    fine = fine._replace(low=model.block[fine.low], high=model.block[fine.high])
     fine = fine.where(fine.low != fine.high)
     # A fault inside a column of blocks makes detours from one of them to a lower one.
-    detour = (fine.axis < 2) & ((fine.low - fine.high) % (count // division.blocks[2]) == 0)
+    detour = (fine.axis < 2) & ((fine.low - fine.high) % (count // model.division.blocks[2]) == 0)
     upper, lower = np.minimum(fine.low, fine.high), np.maximum(fine.low, fine.high)
     low, high = np.where(detour, upper, fine.low), np.where(detour, lower, fine.high)
     axis = np.where(detour, 2, fine.axis)
-    free, actual = (_sums(axis, low, x, count) for x in (fine.free * ~detour, fine.actual))
-    entering, own = (
-        _sums(axis, high, fine.actual, count),
-        _sums(links.axis, links.low, links.free, count),
-    )
-    with np.errstate(divide="ignore", invalid="ignore"):
+    free, actual = (by_face(axis, low, x, count) for x in (fine.free * ~detour, fine.actual))
+    with np.errstate(divide="ignore"):
         added = (1 / actual - np.where(free > 0, 1 / free, 0.0)).clip(0)
-        factors = 1 / (1 + added * own)
-    return links.free * factors[links.axis, links.low] * (entering[links.axis, links.high] > 0)
+    return np.array([np.where(by_face(axis, high, fine.actual, count) > 0, 0.0, np.inf), added])
 
 
-def _by_block(links: Connections, wanted: np.ndarray, count: int) -> np.ndarray:
-    """The minus and plus forms, by axis and block, that come nearest to ``wanted`` values.
-
-    At a fault a face has several connections. The plus form serves those of a high face alike,
-    so the minus form must seal a low face whose neighbours stay open to other blocks.
-    """
-    low, high, axis, free, _ = links
-    shut = (_sums(axis, high, wanted, count) == 0)[axis, high]
-    passed, possible = (_sums(axis, low, x, count) for x in (wanted, free * ~shut))
-    plus = np.divide(passed, possible, out=np.ones(passed.shape), where=possible > 0)
-    plus[(passed == 0) & (_sums(axis, low, free, count) > 0)] = 0
-    minus = _sums(axis, high, shut * plus[axis, low], count) == 0
-    return np.array([minus, np.where(plus > 1 - 1e-9, 1.0, plus)])
-
-
-def _sums(axis: np.ndarray, block: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """By axis and block."""
-    return np.bincount(count * axis.astype(int) + block, values, 3 * count).reshape(3, count)
+def _factors(between: Connections, added: np.ndarray) -> np.ndarray:
+    """For each connection, from the resistances that are ``added`` to whole faces."""
+    low, high, axis, free, _ = between
+    entering, leaving = (
+        added[end, axis, block] * by_face(axis, block, free, added.shape[2])[axis, block]
+        for end, block in enumerate((high, low))
+    )
+    return 1 / (1 + entering + leaving)

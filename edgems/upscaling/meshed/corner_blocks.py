@@ -18,14 +18,14 @@ from edgems.text import counted, times
 from edgems.upscaling import best
 from edgems.upscaling.cell_problem import Found
 from edgems.upscaling.coarse_deck.columns import missed_flows
-from edgems.upscaling.coarse_deck.leaks import in_words
-from edgems.upscaling.coarse_deck.multipliers import with_multipliers
+from edgems.upscaling.coarse_deck.fine import FineModel
+from edgems.upscaling.coarse_deck.multipliers import CoarseDeck, with_multipliers
 from edgems.upscaling.meshed.corner_job import CornerJob, finer_than
 from edgems.upscaling.meshed.job import Panels
 
 _BATCH = 2**15  # the pieces of the blocks that are solved together
 _SHORT_CUT = 1.1  # A block's kz over its cells' mean: more has come across a fault, or aslant.
-_RAISED = (
+_MISSED = (
     "in {} a fault leads flow into other layers of blocks: κ has its share of that flow, with no "
     "bounds"
 )
@@ -93,14 +93,14 @@ def _narrowest(task: CornerJob, division: Division) -> _Narrowest:
 
 
 def _add_missed_flows(task: CornerJob, division: Division, narrowest: _Narrowest) -> int:
-    """Returns how many blocks had any. Linear data reach the top and bottom, and so miss none."""
+    """Returns how many blocks gain flow. Linear data reach the top and bottom, and miss none."""
     problem, axes = task.job.cell_problem(3), np.arange(2)
     if problem.couples or division.blocks[2] == 1:
         return 0
     lengths, volumes = blocks.sizes(task.grid, division)
     shapes = volumes[:, None] / lengths[:, :2].clip(1e-100) ** 2
     flows = shapes * narrowest.tensors[:, axes, axes]
-    missed = on_root(task.comm, lambda: missed_flows(task.grid, division, flows))
+    missed = on_root(task.comm, lambda: missed_flows(FineModel(task.grid, division), flows))
     missed *= np.isin(axes, problem.loadings)
     narrowest.tensors[:, axes, axes] += missed / shapes.clip(1e-300)
     narrowest.bounds[:, :2][missed > 0] = np.nan
@@ -118,8 +118,8 @@ def upscale_blocks(
     narrowest.bounds[narrowest.by_rows] = np.nan
     cause = "a side that does not conduct, or a short cut from top to bottom"
     remark(best.on_rows(int(narrowest.by_rows.any(axis=1).sum()), cause))
-    raised = _add_missed_flows(task, division, narrowest)
-    remark([_RAISED.format(counted(raised, "block"))] * bool(raised))
+    missing = _add_missed_flows(task, division, narrowest)
+    remark([_MISSED.format(counted(missing, "block"))] * bool(missing))
     gains = coarse.gains(grid, division, coarse.coarse_cells(grid, division))
     tensors = (narrowest.tensors * np.sqrt(gains[:, :, None] * gains[:, None])).reshape(
         *shape, 3, 3
@@ -153,11 +153,10 @@ def write(task: CornerJob, division: Division, by_block: Blocks) -> list[str]:
     """Returns remarks on the file. Not collective."""
     _, grid, job = task
     assert job.output
-    cells, ratios = coarse.coarse_cells(grid, division), np.full(3, np.nan)
-    cells.kappa = by_block.tensors.diagonal(0, 3, 4)
+    deck = CoarseDeck(coarse.coarse_cells(grid, division), [], [])
+    deck.grid.kappa = by_block.tensors.diagonal(0, 3, 4)
     if job.output.suffix.lower() in permeability.INCLUDES:
-        cells, ratios = with_multipliers(grid, division, cells)
-    lines, remarks = in_words(ratios)
-    about = best.about_blocks(job.chosen_boundary, job.scheme, by_block) + lines
-    permeability.write(job.output, by_block, about, permeability.corner_point_keywords(cells))
-    return [f"in {job.output.name}, {text}" for text in remarks]
+        deck = with_multipliers(grid, division, deck.grid)
+    about = best.about_blocks(job.chosen_boundary, job.scheme, by_block) + deck.lines
+    permeability.write(job.output, by_block, about, permeability.corner_point_keywords(deck.grid))
+    return [f"in {job.output.name}, {text}" for text in deck.remarks]

@@ -9,13 +9,28 @@ from edgems.io.corner_points.coarse import coarse_cells
 from edgems.io.corner_points.grid import level_grid
 from edgems.io.corner_points.pieces import Division
 from edgems.io.output import permeability
-from edgems.io.output.permeability import Blocks, Keywords
+from edgems.io.output.permeability import Blocks
+from edgems.runtime import memory
 from edgems.runtime.parallel import on_root
 from edgems.upscaling import best
-from edgems.upscaling.coarse_deck.leaks import in_words
-from edgems.upscaling.coarse_deck.multipliers import with_multipliers
+from edgems.upscaling.coarse_deck.multipliers import BYTES, CoarseDeck, with_multipliers
 from edgems.upscaling.voxels.axes import CutAxis
 from edgems.upscaling.voxels.solving import GridJob
+
+
+def require_room(task: GridJob, cells: int) -> None:
+    """For `write`, before the solves. Collective."""
+    if _needs_multipliers(task):
+        need, what = cells * BYTES * (task.comm.rank == 0), "an include that keeps the deck's walls"
+        memory.require(task.comm, need, what, "write .npz or .csv")
+
+
+def _needs_multipliers(task: GridJob) -> bool:
+    comm, grid, job, _ = task
+    is_include = job.output and job.output.suffix.lower() in permeability.INCLUDES
+    if not (grid.is_deck and is_include and grid.outside is None):
+        return False
+    return comm.allreduce(not grid.material.any(axis=-1).all()) > 0
 
 
 def write(
@@ -25,22 +40,20 @@ def write(
     comm, grid, job, problem = task
     path, cells = job.output, np.ix_(*(axis.uncut_source for axis in axes[::-1]))
     assert path
-    for_simulator = grid.is_deck and path.suffix.lower() in permeability.INCLUDES
-    # Rank 0 has held a deck's whole arrays before, while it read them.
-    slabs = comm.gather(grid.material) if for_simulator and grid.outside is None else None
+    slabs = comm.gather(grid.material) if _needs_multipliers(task) else None
 
     def write_and_remark() -> list[str]:
-        multipliers: Keywords = {}
-        written, lines, remarks = blocks, list[str](), list[str]()
-        if slabs and not (material := np.concatenate(slabs)[cells]).any(axis=-1).all():
-            written, multipliers, ratios = _for_simulator(material, axes, blocks)
-            lines, remarks = in_words(ratios)
-        remarks += best.on_rows(written.estimated, "a side that does not conduct")
-        about = best.about_blocks(problem.boundary, job.scheme, written) + lines
+        written, deck = blocks, None
+        if slabs:
+            written, deck = _for_simulator(np.concatenate(slabs)[cells], axes, blocks)
+        about = best.about_blocks(problem.boundary, job.scheme, written)
+        remarks = best.on_rows(written.estimated, "a side that does not conduct")
         porosity = None if grid.porosity is None else _means(grid.porosity[cells], axes)
         keywords = permeability.box_keywords(written, grid.thickness, grid.top, porosity)
-        flat = len(axes) == 2 and not grid.thickness
-        permeability.write(path, written, about, keywords | multipliers, flat)
+        if deck:
+            about, remarks = about + deck.lines, remarks + deck.remarks
+            keywords |= permeability.multiplier_keywords(deck.grid)
+        permeability.write(path, written, about, keywords, len(axes) == 2 and not grid.thickness)
         return [f"in {path.name}, {text}" for text in remarks]
 
     remark(on_root(comm, write_and_remark))
@@ -56,7 +69,7 @@ def _means(values: np.ndarray, axes: list[CutAxis]) -> np.ndarray:
 
 def _for_simulator(
     material: np.ndarray, axes: list[CutAxis], blocks: Blocks
-) -> tuple[Blocks, Keywords, np.ndarray]:
+) -> tuple[Blocks, CoarseDeck]:
     """As for corner points: no block is cut off by a dead side, and multipliers keep the walls."""
     dim, tensors = len(axes), blocks.tensors.copy()
     widths = [*(axis.cell_widths for axis in axes), np.ones(1)][:3]
@@ -68,9 +81,9 @@ def _for_simulator(
         sides = [_means(live & np.isin(cell + end, axis.ends), axes) for end in (0, 1)]
         own, rows = tensors[..., a, a], rows_in_parallel(grid, division, a)
         np.copyto(own, rows.reshape(own.shape), where=(np.min(sides, axis=0) == 0) & (own == 0))
-    cells = coarse_cells(grid, division)
-    cells.kappa[..., :dim] = tensors.diagonal(0, -2, -1)
-    cells, ratios = with_multipliers(grid, division, cells)
     changed = int((tensors != blocks.tensors).any(axis=(-2, -1)).sum())
-    written = blocks._replace(tensors=tensors, estimated=changed)
-    return written, permeability.multiplier_keywords(cells), ratios
+    coarse = coarse_cells(grid, division)
+    coarse.kappa[..., :dim] = tensors.diagonal(0, -2, -1)
+    deck = with_multipliers(grid, division, coarse)
+    tensors[..., range(dim), range(dim)] = deck.grid.kappa[..., :dim]
+    return blocks._replace(tensors=tensors, estimated=changed), deck

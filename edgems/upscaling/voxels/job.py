@@ -1,5 +1,6 @@
 """`upscale` on a grid: the whole box, its fields and its blocks. Collective."""
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -43,6 +44,7 @@ def of_grid(
     counts = job.block_counts(grid.counts(request.cells))
     axes, block_axes = axes_of(grid, request.cells, cut), axes_of(grid, request.cells, cut, counts)
     lines = [x[0] + axis.offsets[1:] for x, axis in zip(grid.lines, axes, strict=True)]
+    deck.require_room(task, math.prod(grid.counts(request.cells)))
     remark(grid.remarks)
     size = "grid", f"{times(len(x) - 1 for x in lines)} cells"
     box, values = np.transpose([x[[0, -1]] for x in grid.lines]), grid.table[grid.conducts]
