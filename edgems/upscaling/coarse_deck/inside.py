@@ -47,7 +47,7 @@ def moved_to_faces(model: FineModel, coarse: CornerGrid) -> tuple[CornerGrid, np
 
 
 def _barriers(model: FineModel, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the blocks with a barrier across the axis, and of those with it in their high half."""
+    """Masks of the blocks with a barrier across the axis, and of those with it nearer the end."""
     fine, index = model.connections.where(model.connections.axis == axis), model.index(axis)
     ends = model.division.ends[axis]
     middles = ((ends[:-1] + ends[1:]) / 2)[model.division.places[axis][index]]
