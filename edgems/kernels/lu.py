@@ -22,7 +22,9 @@ from edgems.kernels.vectors import assign, axpy
 from edgems.runtime.memory import Room
 
 SMALL = 1e-7  # a pivot over its row of A, below which it is looked at
-_MOST_GROWTH = 1e8  # balances the change of a pivot against the rounding that it lets in
+# It balances the change of a pivot against the rounding that it lets in. A box and its halves may
+# resonate at once, so growth compounds, and its square must stay well under 1 / ε.
+_MOST_GROWTH = 1e7
 _SOUND = 1e-2  # a pivot over its row, above which rounding the factors is harmless
 _TINY = 1e-16
 _SKEW = 1e-13
