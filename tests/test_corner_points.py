@@ -99,6 +99,16 @@ def test_a_uniform_box_has_its_kappa_however_it_is_faulted(deck, seed):
     assert pytest.approx(np.tile([100, 50, 10], (2, 1)), rel=1e-4) == np.array(result.bounds).T
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_films_leave_the_mesh_conforming_and_the_box_as_it_was(deck, seed):
+    grid, random = random_grid(seed, box=True), np.random.default_rng(seed)
+    multipliers = {f"MULT{axis}": random.choice([0.1, 1], grid.shape) for axis in "XYZ"}
+    medium, (x, y) = edgems.read(grid.write(deck, **multipliers)), grid.coord[-1, -1, 0, :2]
+    assert signed_volumes(medium.mesh).min() > 0
+    assert signed_volumes(medium.mesh).sum() == pytest.approx(5 * x * y, rel=1e-6)
+    assert contacts(medium, grid.shape)[1] == pytest.approx(2 * (x * y + 5 * (x + y)), rel=1e-6)
+
+
 @pytest.mark.parametrize("boundary", ["no-flow", "linear", "periodic"])
 def test_a_faulted_grid_that_is_also_a_finer_box(deck, boundary):
     random = np.random.default_rng(1)
