@@ -1,6 +1,7 @@
 """Corner-point grids: reading and meshing the demo's reservoir, and upscaling it beside OPM."""
 
 import os
+import os
 import shutil
 import subprocess
 from functools import partial
@@ -30,8 +31,9 @@ PUBLIC = {
 
 def read(path: str) -> dict[str, Any]:
     edgems.read("channels_3d", cells=2)  # which loads the libraries
-    seconds, medium = timed(partial(edgems.read, path))
-    return {"tetrahedra": len(medium.ijk), "seconds": seconds, "peak GB": peak()}
+    before, (seconds, medium) = os.times(), timed(partial(edgems.read, path))
+    times = {"seconds": seconds, "of them in the system": os.times().system - before.system}
+    return {"tetrahedra": len(medium.ijk)} | times | {"peak GB": peak()}
 
 
 def upscale_perm(path: Path, boundary: str = "no-flow") -> np.ndarray:

@@ -127,7 +127,7 @@ def with_upright_films(
     with np.errstate(divide="ignore"):
         values = np.minimum(np.minimum(kappa[low], kappa[high]), (thickness / added)[:, None])
     more = (cells, film), (piece, piece[high]), (kappa, values)
-    return Draft(nodes, *map(np.concatenate, more))
+    return Draft(nodes, *(np.concatenate(pair, dtype=pair[0].dtype) for pair in more))
 
 
 def _prisms(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -40,8 +40,8 @@ class Tetrahedra(NamedTuple):
     def only(self, some: np.ndarray | slice) -> "Tetrahedra":
         """With just their points, in the order in which they are first used."""
         nodes = self.nodes[some]
-        first = np.full(len(self.points), nodes.size)
-        np.minimum.at(first, nodes.ravel(), np.arange(nodes.size))
+        first = np.full(len(self.points), nodes.size, np.int32)
+        np.minimum.at(first, nodes.ravel(), np.arange(nodes.size, dtype=np.int32))
         used = np.argsort(first)[: np.count_nonzero(first < nodes.size)]
         first[used] = np.arange(len(used))
         return Tetrahedra(first[nodes], self.points[used], *(values[some] for values in self[2:]))
@@ -130,10 +130,10 @@ def _cones(grid: CornerGrid, pieces: CutCells, lattice: PillarLattice) -> Draft:
             bases = np.concatenate([faces.triangles[real[high]], floor])
             owners.append(np.concatenate([walled, piece[kept]]))
             bases = bases if high == axis else bases[:, ::-1]
-            cells.append(np.column_stack([bases, middles[owners[-1], 0]]))
+            cells.append(np.hstack([bases, middles[owners[-1], :1]], dtype=np.int32))
     nodes = Nodes(*map(np.concatenate, zip(*parts, strict=True)))
     nodes.outer[np.concatenate(outer)] = True
-    every, piece = np.concatenate(cells), np.concatenate(owners)
+    every, piece = np.concatenate(cells), np.concatenate(owners, dtype=np.int32)
     signed = volumes(nodes.points, every)
     grid.refuse(
         pieces.cell[piece[~(signed * signed.sum() > 0)]],

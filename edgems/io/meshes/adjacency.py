@@ -41,10 +41,11 @@ def equal_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _pieces(cells: np.ndarray, cell: str, chosen: np.ndarray) -> np.ndarray:
     """For each ``chosen`` entry of ``cells``, a number that those joined through facets share."""
-    near = np.flatnonzero(chosen.any(axis=1))
-    keys = facets(cells[near], cell)
+    near = chosen.any(axis=1)
+    cells, chosen = cells[near], chosen[near]
+    keys = facets(cells, cell)
     sides, keys = keys.shape[1], keys.reshape(-1, keys.shape[2])
-    b, a = (near[rows // sides] for rows in equal_rows(keys))
+    b, a = (rows // sides for rows in equal_rows(keys))
     same = (cells[a, :, None] == cells[b, None]) & chosen[a, :, None] & chosen[b, None]
     pair, i, j = np.nonzero(same)
     entry = (np.cumsum(chosen) - 1).reshape(chosen.shape)

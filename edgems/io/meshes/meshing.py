@@ -137,7 +137,7 @@ def _geometry(cell: str, degree: int, dim: int) -> ufl.Mesh:
 
 def _distribute(comm: MPI.Comm, cells: Cells) -> Meshed:
     geometry = _geometry(cells.cell, cells.degree, cells.points.shape[1])
-    domain = mesh.create_mesh(comm, cells.nodes, geometry, cells.points)
+    domain = mesh.create_mesh(comm, np.asarray(cells.nodes, np.int64), geometry, cells.points)
     original = np.array(domain.topology.original_cell_index)
     halo = Halo(private_comm(domain.comm), len(cells.nodes), original[:0]).including(original)
     places = halo.to_local(original)
