@@ -1,7 +1,6 @@
 """Corner-point grids: reading and meshing the demo's reservoir, and upscaling it beside OPM."""
 
 import os
-import os
 import shutil
 import subprocess
 from functools import partial

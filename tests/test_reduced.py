@@ -56,7 +56,9 @@ def errors(space, setup, truth):
 
 
 @pytest.mark.parametrize("cells", marked([256, 512], slow=[512]))
-@pytest.mark.parametrize("field", ["spe10_kx.npy", "channels_2d.npy"])
+@pytest.mark.parametrize(
+    "field", marked(["spe10_kx.npy", "channels_2d.npy"], slow=["channels_2d.npy"])
+)
 def test_the_default_space_on_real_fields(data, field, cells):
     values = np.load(data(field)).astype(float)
     setup = diffusion(box(cells), values[84] if values.ndim == 3 else values)
