@@ -116,6 +116,12 @@ def as_command():
 
 
 @pytest.fixture
+def deck(tmp_path):
+    """Where a test writes its deck."""
+    return tmp_path / "a.grdecl"
+
+
+@pytest.fixture
 def parse(tmp_path):
     """What the readers make of some text or bytes."""
 

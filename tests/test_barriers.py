@@ -12,11 +12,6 @@ LINES = [0, 10, 40, 60], [0, 20, 30, 70], [100, 101, 104, 106]
 KAPPA = np.array([3.0, 50.0, 7.0])
 
 
-@pytest.fixture
-def deck(tmp_path):
-    return tmp_path / "a.grdecl"
-
-
 def along(axis, values):
     return np.reshape(values, (-1, *[1] * axis))
 

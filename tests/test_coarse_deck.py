@@ -19,11 +19,6 @@ from tests.test_barriers import LINES, along, in_series
 from tests.test_corner_points import UNIFORM, trilinear_volumes
 
 
-@pytest.fixture
-def deck(tmp_path):
-    return tmp_path / "a.grdecl"
-
-
 def keyword(path, name):
     return np.array(re.search(rf"^{name}\n([^/]*)", path.read_text(), re.M)[1].split(), float)
 

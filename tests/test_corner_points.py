@@ -23,11 +23,6 @@ UNIFORM = {"PERMX": 100, "PERMY": 50, "PERMZ": 10}
 SEEDS = [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 200))]
 
 
-@pytest.fixture
-def deck(tmp_path):
-    return tmp_path / "a.grdecl"
-
-
 def signed_volumes(domain):
     x = domain.geometry.x[cell_nodes(domain)]
     return np.linalg.det(x[:, 1:] - x[:, :1]) / 6

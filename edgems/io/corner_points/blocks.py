@@ -43,17 +43,12 @@ def rows_in_parallel(
     grid: CornerGrid, division: Division, axis: int, with_barriers: bool = True
 ) -> np.ndarray:
     """By flat block: κ along an axis, if no flow left its row. A row ends with its active cells."""
-    widths, block = grid.widths[..., axis] * grid.conducts, division.block_of().ravel()
-    numbers = np.moveaxis(np.arange(widths.size).reshape(widths.shape), 2 - axis, 0)
-    low, high = (numbers.ravel()[x] for x in stacked(grid.conducts.ravel()[numbers]))
-    low, high = (cells[block[low] == block[high]] for cells in (low, high))
-    dead = np.cumsum(~grid.conducts & ~grid.collapsed, axis=2 - axis).ravel()
+    widths = grid.widths[..., axis] * grid.conducts
     with np.errstate(divide="ignore", invalid="ignore"):
         resistances = np.where(widths > 0, widths / grid.kappa[..., axis], 0.0)
-        added = barriers.resistances(grid, axis, low, high)
-        touch = (dead[low] == dead[high]) & (axis < 2 or grid.touching(low, high))
         if with_barriers:
-            resistances.flat[low] += np.where(touch, added, np.inf)
+            low, added = _barriers_in_rows(grid, division, axis)
+            resistances.flat[low] += added
         volumes, series = (
             totals(division, x, (axis,)) for x in (grid.volumes * grid.conducts, resistances)
         )
@@ -63,3 +58,16 @@ def rows_in_parallel(
         )
         lengths, bulk = sizes(grid, division)
         return np.nan_to_num(sums.ravel() * lengths[:, axis] / bulk)
+
+
+def _barriers_in_rows(
+    grid: CornerGrid, division: Division, axis: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The flat cells that another follows in their block's row, and the resistance between them."""
+    numbers = np.moveaxis(np.arange(grid.conducts.size).reshape(grid.conducts.shape), 2 - axis, 0)
+    low, high = (numbers.ravel()[x] for x in stacked(grid.conducts.ravel()[numbers]))
+    block = division.block_of().ravel()
+    low, high = (cells[block[low] == block[high]] for cells in (low, high))
+    dead = np.cumsum(~grid.conducts & ~grid.collapsed, axis=2 - axis).ravel()
+    touch = (dead[low] == dead[high]) & (axis < 2 or grid.touching(low, high))
+    return low, np.where(touch, barriers.resistances(grid, axis, low, high), np.inf)

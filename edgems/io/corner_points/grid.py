@@ -8,7 +8,7 @@ import numpy as np
 from edgems.exceptions import InputError
 
 ROUNDING = 1e-3  # of a cell's size: how far the numbers in a file may miss each other
-GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
+_GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
 
 
 @dataclass
@@ -141,13 +141,23 @@ class CornerGrid:
         return np.sort(box.T * [1, 1, self.z_sign], axis=0)
 
 
+def level_cells(
+    widths: list[np.ndarray], tops: np.ndarray, bottoms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `coord` and `depths` of level cells, on a lattice of these widths along x and y."""
+    x, y = np.meshgrid(*(np.cumsum([0, *some]) for some in widths))
+    depths = np.stack([tops, bottoms], axis=3)
+    ends = [np.stack([x, y, np.full_like(x, z)], axis=2) for z in (depths.min(), depths.max())]
+    return np.stack(ends, axis=2), depths[..., None, None] * np.ones((2, 2))
+
+
 def level_grid(widths: list[np.ndarray]) -> CornerGrid:
     """A box of cells with these widths, x first, and no κ."""
-    x, y, z = (np.cumsum([0, *some]) for some in widths)
-    plan, shape = np.stack(np.meshgrid(x, y), axis=2), [len(some) for some in widths[::-1]]
-    layers = np.column_stack([z[:-1], z[1:]]).reshape(-1, 1, 1, 2, 1, 1)
-    depths, nothing = layers * np.ones((*shape, 2, 2, 2)), np.zeros((*shape, 3))
-    return CornerGrid("", np.stack([plan, 0 * plan], 2), depths, nothing, np.ones((3, 2, *shape)))
+    shape = [len(some) for some in widths[::-1]]
+    z = np.cumsum([0, *widths[2]])[:, None, None] * np.ones(shape[1:])
+    coord, depths = level_cells(widths[:2], z[:-1], z[1:])
+    upright = coord[..., :2] * [[1], [0]]
+    return CornerGrid("", upright, depths, np.zeros((*shape, 3)), np.ones((3, 2, *shape)))
 
 
 def lerp(low: np.ndarray, high: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -169,7 +179,10 @@ def corners(pillars: np.ndarray, depths: np.ndarray) -> np.ndarray:
 
 def signed_volumes(pillars: np.ndarray, depths: np.ndarray) -> np.ndarray:
     """Of the trilinear cells. Two Gauss points along each index are exact."""
-    weights, total = np.kron(*[np.column_stack([1 - GAUSS, GAUSS])] * 2), np.zeros(depths.shape[:3])
+    weights, total = (
+        np.kron(*[np.column_stack([1 - _GAUSS, _GAUSS])] * 2),
+        np.zeros(depths.shape[:3]),
+    )
     for layer, volumes in zip(depths, total, strict=True):  # one at a time fits in the cache
         x = corners(pillars, layer[None])[0].transpose(2, 3, 4, 5, 0, 1).copy()
         # The derivative along each index, at the points of the other two.

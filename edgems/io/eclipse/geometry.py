@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgems.exceptions import InputError
-from edgems.io.corner_points.grid import ROUNDING, CornerGrid
+from edgems.io.corner_points.grid import ROUNDING, CornerGrid, level_cells
 from edgems.io.eclipse.cells import DeckCells
 from edgems.io.eclipse.deck import Keyword
 
@@ -136,10 +136,8 @@ class Geometry:
         assert self._widths
         thickness = self._widths[2]
         if "DEPTHZ" not in self._given:
-            return _level_cells(self._widths_in_plan, self._tops, thickness)
-        coord, depths = _level_cells(
-            self._widths_in_plan, np.cumsum(thickness, 0) - thickness, thickness
-        )
+            return level_cells(self._widths_in_plan, self._tops, self._tops + thickness)
+        coord, depths = _from_zero(self._widths_in_plan, thickness)
         surface = np.lib.stride_tricks.sliding_window_view(self._given["DEPTHZ"], (2, 2))
         return coord, depths + surface[:, :, None]
 
@@ -147,9 +145,7 @@ class Geometry:
         """With no κ yet. A ``box`` lies as a deck's box always does, from the origin."""
         if box:
             thickness = box.widths[2][:, None, None] * np.ones((self._cells.shape or ())[::-1])
-            coord, depths = _level_cells(
-                box.widths[:2], np.cumsum(thickness, 0) - thickness, thickness
-            )
+            coord, depths = _from_zero(box.widths[:2], thickness)
         else:
             coord, depths = self.corners
         sign = -1 if np.sum(np.sign(depths[:, :, :, 1] - depths[:, :, :, 0])) < 0 else 1
@@ -171,14 +167,10 @@ class Geometry:
         return grid
 
 
-def _level_cells(
-    widths: list[np.ndarray], tops: np.ndarray, thickness: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `Geometry.corners`, for level cells on a lattice."""
-    x, y = np.meshgrid(*(np.cumsum([0, *some]) for some in widths))
-    depths = np.stack([tops, tops + thickness], axis=3)
-    ends = [np.stack([x, y, np.full_like(x, z)], axis=2) for z in (depths.min(), depths.max())]
-    return np.stack(ends, axis=2), depths[..., None, None] * np.ones((2, 2))
+def _from_zero(widths: list[np.ndarray], thickness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`level_cells` that lie on each other, from a depth of zero."""
+    tops = np.cumsum(thickness, 0) - thickness
+    return level_cells(widths, tops, tops + thickness)
 
 
 def _pillars(coord: np.ndarray) -> np.ndarray:

@@ -19,14 +19,10 @@ _TRIES, _PRIORITY = 4, 100.0
 
 
 def sealed(
-    model: FineModel, faces: FaceFactors, upright_only: bool
+    model: FineModel, faces: FaceFactors, shares: sparse.csr_array
 ) -> tuple[FaceFactors, np.ndarray]:
-    """With seals between the compartments; and the compartment of each block.
-
-    With ``upright_only``, level seals inside a block do not count. Two compartments may run through
-    the same blocks, one above the other, and then a seal on the blocks' faces would cut both.
-    """
-    shares, (low, high), tries = shares_of(model, upright_only), faces.between[:2], []
+    """With seals between the compartments of `shares_of`; and the compartment of each block."""
+    shares, (low, high), tries = shares.copy(), faces.between[:2], []
     for _ in range(_TRIES):
         parts = shares.argmax(axis=1)
         new = faces.lowered(1.0 * (parts[low] == parts[high]))
@@ -41,7 +37,11 @@ def sealed(
 
 
 def shares_of(model: FineModel, upright_only: bool) -> sparse.csr_array:
-    """By block and compartment."""
+    """By block and compartment.
+
+    With ``upright_only``, level seals inside a block do not count. Two compartments may run through
+    the same blocks, one above the other, and then a seal on the blocks' faces would cut both.
+    """
     fine, block = model.connections, model.block
     if upright_only:
         layer = model.grid.conducts[0].size

@@ -7,7 +7,6 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from edgems.exceptions import ConvergenceWarning
 from edgems.io.corner_points.connections import Connections
@@ -28,13 +27,14 @@ class Driven(NamedTuple):
 
 def compartments(joined: Connections, count: int) -> np.ndarray:
     """A number for each of so many cells. Those that some path joins have the same."""
-    return connected_components(_matrix(joined, count), directed=False)[1]
+    return _parts(_matrix(joined, count))
 
 
 def drive(joined: Connections, inlet: np.ndarray, outlet: np.ndarray) -> Driven:
     """Each cell has these transmissibilities to a pressure of 1, and to one of 0."""
     count = len(inlet)
-    part = compartments(joined, count)
+    matrix = _matrix(joined, count)
+    part = _parts(matrix)
     fed, drained = (np.bincount(part, x)[part] > 0 for x in (inlet, outlet))
     p, flowing = (1.0 + fed - drained) / 2, np.flatnonzero(fed & drained)
 
@@ -44,7 +44,7 @@ def drive(joined: Connections, inlet: np.ndarray, outlet: np.ndarray) -> Driven:
         return inner + inlet * (1 - p) ** 2 + outlet * p**2
 
     if len(flowing):
-        matrix = _matrix(joined, count)[flowing][:, flowing]
+        matrix = matrix[flowing][:, flowing]
         ends = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
         edges, leak = Edges(*ends, matrix.data, matrix.data), (inlet + outlet)[flowing]
         graph = Graph(MPI.COMM_SELF, edges, leak, np.zeros(len(leak), bool))
@@ -67,3 +67,9 @@ def _matrix(joined: Connections, count: int) -> sparse.csr_array:
     """Each open connection, in the row of its later cell."""
     low, high, _, _, actual = joined.where(joined.actual > 0)
     return sparse.csr_array((actual, (np.maximum(low, high), np.minimum(low, high))), (count,) * 2)
+
+
+def _parts(matrix: sparse.csr_array) -> np.ndarray:
+    from scipy.sparse.csgraph import connected_components  # slow to load
+
+    return connected_components(matrix, directed=False)[1]

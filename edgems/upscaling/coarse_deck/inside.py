@@ -8,24 +8,23 @@ from edgems.io.corner_points.blocks import rows_in_parallel
 from edgems.io.corner_points.coarse import gains
 from edgems.io.corner_points.connections import half_transmissibilities
 from edgems.io.corner_points.grid import CornerGrid
-from edgems.upscaling.coarse_deck.compartments import shares_of
 from edgems.upscaling.coarse_deck.fine import FineModel
 
 _STRONG = 0.25  # a block's κ over its rock's, under which the barrier in it moves to a face
 
 
-def moved_to_faces(model: FineModel, coarse: CornerGrid) -> tuple[CornerGrid, np.ndarray]:
+def moved_to_faces(
+    model: FineModel, coarse: CornerGrid, parts: np.ndarray
+) -> tuple[CornerGrid, np.ndarray]:
     """The grid with the κ of such blocks' rock; and the resistances for their faces to add.
 
     Those are by end, axis and block. A barrier that is nearest to the grid's own side stays.
+    ``parts`` has the compartment of each block.
     """
     grid, division = model.grid, model.division
     kappa, added = coarse.kappa.reshape(-1, 3).copy(), np.zeros((2, 3, model.count))
-    parts = shares_of(model, upright_only=True).argmax(axis=1).reshape(coarse.conducts.shape)
-    of_unit_kappa, scales = (
-        replace(coarse, kappa=np.ones_like(coarse.kappa)),
-        gains(grid, division, coarse),
-    )
+    parts, scales = parts.reshape(coarse.conducts.shape), gains(grid, division, coarse)
+    of_unit_kappa = replace(coarse, kappa=np.ones_like(coarse.kappa))
     for axis in (0, 1):
         present, is_high = _barriers(model, axis)
         # A seal must go to the face that the compartments will have between them.

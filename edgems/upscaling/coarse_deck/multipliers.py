@@ -30,12 +30,13 @@ class CoarseDeck(NamedTuple):
 def with_multipliers(grid: CornerGrid, division: Division, coarse: CornerGrid) -> CoarseDeck:
     """From a ``coarse`` grid that has the blocks' own κ."""
     model = FineModel(grid, division)
-    coarse, moved = moved_to_faces(model, coarse)
+    upright, every = (compartments.shares_of(model, upright_only=x) for x in (True, False))
+    coarse, moved = moved_to_faces(model, coarse, upright.argmax(axis=1))
     between, trial = connections(coarse), Trial(model, coarse)
     faces = FaceFactors(between, *np.ones((2, 3, model.count)))
     faces = faces.lowered(_factors(between, moved + _on_faces(model)))
-    faces, _ = compartments.sealed(model, faces, upright_only=True)
-    sealed, parts = compartments.sealed(model, faces, upright_only=False)
+    faces, _ = compartments.sealed(model, faces, upright)
+    sealed, parts = compartments.sealed(model, faces, every)
     faces = faces if trial.chokes(faces, sealed, _LEFT_BY_SEALS) else sealed
     faces = trial.tightened(faces)
     flows, far = trial.in_words(faces)

@@ -70,10 +70,8 @@ class Trial:
             some = (limits < actual) & (self._has_barrier[low] | self._has_barrier[high])
             if not some.any() or np.isnan(before := flow.ratio(faces)):
                 continue
-            shares, factor = (
-                np.divide(limits, actual, out=np.full(len(low), np.inf), where=some),
-                1.0,
-            )
+            shares = np.divide(limits, actual, out=np.full(len(low), np.inf), where=some)
+            factor = 1.0
             # Each of a block's faces was allowed all its energy, so a common factor is fitted.
             for _ in range(_FITS):
                 new = faces.lowered((factor * shares).clip(max=1))
